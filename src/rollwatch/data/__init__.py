@@ -1,0 +1,1 @@
+"""Reading, storing, validating and versioning metrics and deployments."""

@@ -1,0 +1,108 @@
+"""The things that every layer speaks of. Times are seconds since 1970; NaN is a missing value."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Split = Literal["train", "validation", "test"]
+Metadata = Mapping[str, float | str]
+
+
+class SeriesKey(NamedTuple):
+    service: str
+    metric: str
+
+
+@dataclass(frozen=True)
+class Deployment:
+    """One attempt to change some services, from `start` (included) to `end` (excluded)."""
+
+    id: str
+    services: tuple[str, ...]
+    start: int
+    end: int
+    split: Split = "train"
+    metadata: Metadata = field(default_factory=dict)
+    outcome: str | None = None
+
+
+@dataclass(frozen=True)
+class Label:
+    """One person's score for a deployment: -1 unsure, then 0 normal to 3 faulty."""
+
+    deployment_id: str
+    labeler: str
+    score: int
+
+
+@dataclass(frozen=True)
+class Truth:
+    """What a deployment is taken to be, and on whose word."""
+
+    faulty: bool
+    by: Literal["people", "bot"]
+
+
+@dataclass(frozen=True)
+class Incident:
+    """A labelled range of time in which one service misbehaved."""
+
+    service: str
+    start: int
+    end: int
+    type: str | None = None
+    metrics: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class ServiceFrame:
+    """All series of one service on the grid: one row per metric, one column per step."""
+
+    service: str
+    metrics: tuple[str, ...]
+    first_slot: int
+    step_seconds: int
+    values: Floats
+
+    @property
+    def end_slot(self) -> int:
+        return self.first_slot + int(self.values.shape[1])
+
+    def between(self, first: int, end: int) -> Floats:
+        """The columns from slot `first` up to `end`, with NaN where the frame does not reach.
+
+        The result may be a view, so do not write to it.
+        """
+        low, high = max(first, self.first_slot), min(end, self.end_slot)
+        held = self.values[:, low - self.first_slot : max(high - self.first_slot, 0)]
+        if (low, high) == (first, end):
+            return held
+        padded = np.full((len(self.metrics), end - first), np.nan)
+        if low < high:
+            padded[:, low - first : high - first] = held
+        return padded
+
+
+@dataclass(frozen=True, eq=False)
+class Rollout:
+    """All that a model may see of a deployment. Arrays have one row per series.
+
+    `history` ends just before `first_slot`, where `live` begins. `control`, shaped like `live`,
+    holds the same metrics of stable pods that run beside the new ones.
+    """
+
+    series: tuple[SeriesKey, ...]
+    first_slot: int
+    step_seconds: int
+    history: Floats
+    live: Floats
+    control: Floats | None = None
+    metadata: Metadata = field(default_factory=dict)
+
+    def time_of(self, step: int) -> int:
+        """When a live step, counted from 0, begins."""
+        return (self.first_slot + step) * self.step_seconds

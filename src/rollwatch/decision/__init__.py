@@ -1,0 +1,1 @@
+"""From scores and safety rules to a verdict."""

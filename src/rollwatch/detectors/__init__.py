@@ -1,0 +1,1 @@
+"""Detectors that score each time step of any service."""

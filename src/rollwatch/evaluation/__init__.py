@@ -1,0 +1,1 @@
+"""Replay, comparisons and reports."""

@@ -1,0 +1,1 @@
+"""Which series drove a verdict or an alarm."""

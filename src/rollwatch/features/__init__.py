@@ -1,0 +1,1 @@
+"""The online feature extractor that training, replay and serving share."""

@@ -1,0 +1,1 @@
+"""From people's scores and the bot's rules to one truth per deployment."""

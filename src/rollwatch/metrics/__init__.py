@@ -1,0 +1,1 @@
+"""Measures of detection quality, and ways to choose a threshold."""

@@ -1,0 +1,1 @@
+"""The scoring service, its rollout adapters and the web console."""

@@ -1,0 +1,66 @@
+"""How scores and safety rules become a verdict."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from rollwatch.settings.base import Section
+
+
+class MetricRule(Section):
+    """What is known about a metric. An unset key is inferred from its name and history."""
+
+    bad: Literal["up", "down", "both", "never"] | None = None
+    """The direction in which a change is a fault. `never` leaves the metric unscored."""
+    max: float | None = None
+    """A hard limit: a value above it is a rollback, whatever the model says."""
+    min: float | None = None
+    """A hard limit: a value below it is a rollback, whatever the model says."""
+    absent_means_zero: bool | None = None
+    """For counts that are only reported when something happened."""
+    counter: bool | None = None
+    """Whether the series is a running total, of which the increases are judged."""
+    traffic: Literal["per_step", "per_second", "no"] | None = None
+    """Marks the request volume, which only decides whether there is enough traffic to judge."""
+
+
+class Policy(Section):
+    """The rules for one service."""
+
+    threshold: float | None = Field(None, gt=0, le=1)
+    """The score that calls a rollback. Unset, it is the model's own."""
+    warmup_steps: int = Field(0, ge=0)
+    """Steps at the start of a rollout that are not judged at all."""
+    steps_in_a_row: int = Field(1, ge=1)
+    """How many judged steps in a row must reach the threshold or break a hard limit."""
+    min_steps: int = Field(3, ge=1)
+    """Judged steps that are needed before the verdict can be `healthy`."""
+    horizon_steps: int = Field(60, ge=1)
+    """Judged steps for which the model scores. After them only the safety rules apply."""
+    min_requests: float = Field(30, ge=0)
+    """Requests in a step below which there is too little traffic to judge."""
+    no_traffic: Literal["wait", "rollback", "judge"] = "wait"
+    """What too little traffic means: wait for more, roll back, or judge regardless."""
+    metrics: dict[str, MetricRule] = {}
+    """Rules by metric name, in which `*` matches any text."""
+
+
+class DecisionSettings(Policy):
+    """How scores and safety rules become a verdict."""
+
+    services: dict[str, Policy] = {}
+    """Changes to any of the above, by service name."""
+
+    def policy_for(self, service: str) -> Policy:
+        """The fleet's rules with one service's changes laid over them."""
+        own = self.services.get(service)
+        if own is None:
+            return self
+        changes = {name: getattr(own, name) for name in own.model_fields_set}
+        changes["metrics"] = self.metrics | {
+            name: self.metrics.get(name, rule).model_copy(
+                update=rule.model_dump(exclude_unset=True)
+            )
+            for name, rule in own.metrics.items()
+        }
+        return self.model_copy(update=changes)

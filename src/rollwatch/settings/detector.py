@@ -1,0 +1,7 @@
+"""Which detector is trained, and how."""
+
+from rollwatch.settings.base import Section
+
+
+class DetectorSettings(Section):
+    """Which detector is trained, and how."""

@@ -1,0 +1,7 @@
+"""Schedules, reviews and where the pipeline runs."""
+
+from rollwatch.settings.base import Section
+
+
+class OrchestrationSettings(Section):
+    """Schedules, reviews and where the pipeline runs."""

@@ -1,0 +1,98 @@
+"""All settings of one installation."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, ValidationError
+
+from rollwatch.errors import InputError
+from rollwatch.settings.base import Section
+from rollwatch.settings.console import ConsoleSettings
+from rollwatch.settings.data import DataSettings
+from rollwatch.settings.decision import DecisionSettings
+from rollwatch.settings.detector import DetectorSettings
+from rollwatch.settings.evaluation import EvaluationSettings
+from rollwatch.settings.features import FeatureSettings
+from rollwatch.settings.gates import GateSettings
+from rollwatch.settings.labels import LabelSettings
+from rollwatch.settings.melody import MelodySettings
+from rollwatch.settings.model import ModelSettings
+from rollwatch.settings.orchestration import OrchestrationSettings
+from rollwatch.settings.prometheus import PrometheusSettings
+from rollwatch.settings.rollouts import RolloutSettings
+from rollwatch.settings.service import ServiceSettings
+from rollwatch.settings.stores import StoreSettings
+
+
+def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """`base` with `changes` laid over it, table by table."""
+    result = dict(base)
+    for key, value in changes.items():
+        both_tables = isinstance(value, dict) and isinstance(result.get(key), dict)
+        result[key] = merged(result[key], value) if both_tables else value
+    return result
+
+
+def describe(error: ValidationError) -> str:
+    """The first fault in a set of settings, as `key: cause`. It never shows the value."""
+    fault = error.errors()[0]
+    cause = "there is no such setting" if fault["type"] == "extra_forbidden" else fault["msg"]
+    return f"{'.'.join(map(str, fault['loc']))}: {cause.removeprefix('Value error, ')}"
+
+
+class Settings(Section):
+    """All settings of one installation."""
+
+    home: Path = Path(".rollwatch")
+    """Where the lake, runs, registry and database are kept unless `stores` says otherwise."""
+    seed: int = Field(0, ge=0, lt=2**31)
+    """Seeds everything that is random, so that a run can be repeated."""
+    stores: StoreSettings = StoreSettings()
+    data: DataSettings = DataSettings()
+    labels: LabelSettings = LabelSettings()
+    features: FeatureSettings = FeatureSettings()
+    model: ModelSettings = ModelSettings()
+    melody: MelodySettings = MelodySettings()
+    detector: DetectorSettings = DetectorSettings()
+    decision: DecisionSettings = DecisionSettings()
+    evaluation: EvaluationSettings = EvaluationSettings()
+    gates: GateSettings = GateSettings()
+    service: ServiceSettings = ServiceSettings()
+    console: ConsoleSettings = ConsoleSettings()
+    prometheus: PrometheusSettings = PrometheusSettings()
+    rollouts: RolloutSettings = RolloutSettings()
+    orchestration: OrchestrationSettings = OrchestrationSettings()
+
+    def changed(self, **changes: Any) -> Self:
+        """A checked copy, such as `settings.changed(model={"name": "melody-s"})`."""
+        try:
+            return self.model_validate(merged(self.model_dump(exclude_unset=True), changes))
+        except ValidationError as error:
+            raise InputError(describe(error)) from error
+
+    def _under_home(self, name: str) -> str:
+        return str(self.home.absolute() / name)
+
+    @property
+    def lake_address(self) -> str:
+        return self.stores.lake or self._under_home("lake")
+
+    @property
+    def snapshots_address(self) -> str:
+        return self.stores.snapshots or self._under_home("snapshots")
+
+    @property
+    def cache_address(self) -> str:
+        return self.stores.cache or self._under_home("cache")
+
+    @property
+    def artifacts_address(self) -> str:
+        return self.stores.artifacts or self._under_home("artifacts")
+
+    @property
+    def database_address(self) -> str:
+        return self.stores.database or f"sqlite:///{self._under_home('rollwatch.db')}"
+
+    @property
+    def registry_address(self) -> str:
+        return self.stores.registry or f"sqlite:///{self._under_home('mlflow.db')}"

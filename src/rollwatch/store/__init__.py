@@ -1,0 +1,1 @@
+"""The database: live deployments, labels, reviews and their migrations."""
