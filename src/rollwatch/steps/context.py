@@ -1,0 +1,65 @@
+"""What a step is given, and what it leaves behind."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from rollwatch.settings import Settings
+
+RESULT = "result.json"
+BUNDLE = "bundle"
+REPORT = "report.html"
+EVALUATION = "evaluation.json"
+LATEST = "latest"
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """What one run was asked to do. Every step of the run gets the same."""
+
+    run_id: str
+    """Registering twice under one id makes one version, so a step can be retried."""
+    data: str | None = None
+    until: int | None = None
+    data_version: str | None = None
+    """A snapshot to train on, or `latest`, in place of ingesting."""
+    auto_promote: bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a step's function returns. `details` reach the next step."""
+
+    summary: str
+    details: dict[str, Any] = field(default_factory=dict)
+    metrics: dict[str, float] = field(default_factory=dict)
+    skipped: bool = False
+
+
+@dataclass(frozen=True)
+class StepResult:
+    """The record in a finished step's folder."""
+
+    step: str
+    status: Literal["done", "skipped"]
+    summary: str
+    details: dict[str, Any]
+    metrics: dict[str, float]
+    seconds: float
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+@dataclass(frozen=True)
+class Context:
+    """All that a step may use besides the stores that the settings name."""
+
+    settings: Settings
+    options: RunOptions
+    output: Path
+    input: Path
+    """The parent's folder. A step that starts without a parent finds no such folder."""
+    given: Mapping[str, Any]
+    """The parent's details."""
