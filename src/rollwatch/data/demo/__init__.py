@@ -1,0 +1,1 @@
+"""A synthetic fleet, with the same bytes on every machine."""
