@@ -41,6 +41,8 @@ class Policy(Section):
     """Requests in a step below which there is too little traffic to judge."""
     no_traffic: Literal["wait", "rollback", "judge"] = "wait"
     """What too little traffic means: wait for more, roll back, or judge regardless."""
+    vanished: Literal["wait", "rollback", "judge"] = "wait"
+    """What it means when one series stops while others go on. The model sees it in any case."""
     metrics: dict[str, MetricRule] = {}
     """Rules by metric name, in which `*` matches any text."""
 

@@ -1,0 +1,178 @@
+"""Makes live values comparable with their history, before any featurizer sees them.
+
+Counters become increases, what the control shows too is taken out, and the noise of thin
+traffic is shrunk or set aside.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rollwatch.data.records import Floats
+from rollwatch.features.baseline import COUNT, HIGH, LEVEL, LOW, MEDIAN, Baseline
+from rollwatch.features.compiling import kernel
+from rollwatch.features.counters import increases
+from rollwatch.features.roles import Flags, Kind, Roles
+from rollwatch.features.signals import Steps
+
+# Squares of larger values overflow, and no metric means anything by them.
+LARGEST = 1e100
+CONTROL_STEPS = 3
+# An outage never hits two groups of pods exactly alike.
+CONTROL_SLACK = 2.0
+FULL_TRAFFIC = 0.8
+
+
+class State(IntEnum):
+    """What one service offered at one step."""
+
+    EMPTY = 0
+    WARMING_UP = 1
+    TOO_THIN = 2
+    # Scored, so that units cannot move a score, but not trusted for a verdict.
+    MAYBE_THIN = 3
+    JUDGED = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioned:
+    """`measured` keeps each series' own units, and `values` is what the featurizers get.
+
+    `states` is services by steps.
+    """
+
+    measured: Floats
+    values: Floats
+    states: NDArray[np.int8]
+
+
+@kernel
+def _cleaned(values: Floats, absent_means_zero: Flags, service: Steps) -> Floats:
+    out = np.empty(values.shape)
+    for row in range(len(values)):
+        for step in range(values.shape[1]):
+            value = values[row, step]
+            out[row, step] = min(max(value, -LARGEST), LARGEST) if np.isfinite(value) else np.nan
+    for row in np.flatnonzero(absent_means_zero):
+        # Absence is a zero only while the service is heard from: silence is never health.
+        for step in range(values.shape[1]):
+            if np.isnan(out[row, step]):
+                for other in range(len(values)):
+                    if service[other] == service[row] and np.isfinite(values[other, step]):
+                        out[row, step] = 0.0
+                        break
+    return out
+
+
+def measure(values: Floats, roles: Roles) -> Floats:
+    """Values with infinities as gaps, absent counts as zeros, and counters as increases.
+
+    A counter's first point has no increase, since new pods start a count of their own.
+    """
+    values = np.require(values, np.float64, ("C", "W"))
+    measured = _cleaned(values, roles.absent_means_zero & ~roles.counter, roles.service)
+    for row in np.flatnonzero(roles.counter):
+        measured[row] = increases(measured[row])
+    return measured
+
+
+@kernel
+def _discount_control(values: Floats, control: Floats, table: Floats) -> None:
+    for row in range(len(values)):
+        level = table[row, LEVEL]
+        for step in range(values.shape[1]):
+            change = values[row, step] - level
+            explained = 0.0
+            for stable in control[row, max(step + 1 - CONTROL_STEPS, 0) : step + 1]:
+                if (stable - level) * change > 0:
+                    unusual = stable < table[row, LOW] or stable > table[row, HIGH]
+                    explained = max(
+                        explained, abs(stable - level) * (CONTROL_SLACK if unusual else 1)
+                    )
+            if explained > 0:
+                values[row, step] = level + np.sign(change) * max(abs(change) - explained, 0.0)
+
+
+@kernel
+def _weigh_traffic(
+    values: Floats,
+    measured: Floats,
+    table: Floats,
+    service: Steps,
+    on_requests: Flags,
+    traffic: Steps,
+    requests_per_unit: Floats,
+    declared: Flags,
+    floors: Floats,
+    warmups: Steps,
+) -> NDArray[np.int8]:
+    states = np.zeros((len(traffic), values.shape[1]), np.int8)
+    for row in range(len(values)):
+        if table[row, COUNT] > 0 and row != traffic[service[row]]:
+            for step in range(values.shape[1]):
+                if not np.isnan(values[row, step]):
+                    states[service[row], step] = State.JUDGED.value
+    for owner, source in enumerate(traffic):
+        for step in range(values.shape[1]):
+            if source >= 0 and not np.isnan(measured[source, step]):
+                volume = measured[source, step]
+                requests = volume * requests_per_unit[source]
+                if requests < floors[owner]:
+                    # Whole numbers are surely requests. Others may be in any unit.
+                    whole = abs(requests - np.rint(requests)) <= 1e-6 * requests
+                    if declared[source] or whole:
+                        states[owner, step] = State.TOO_THIN.value
+                    elif states[owner, step] and (
+                        table[source, MEDIAN] * requests_per_unit[source] >= floors[owner]
+                    ):
+                        states[owner, step] = State.MAYBE_THIN.value
+                share = volume / (FULL_TRAFFIC * table[source, LEVEL])
+                if 0 < share < 1:
+                    for row in np.flatnonzero(on_requests & (service == owner)):
+                        change = values[row, step] - table[row, LEVEL]
+                        values[row, step] = table[row, LEVEL] + change * np.sqrt(share)
+            if step < warmups[owner]:
+                states[owner, step] = State.WARMING_UP.value
+    for row in range(len(values)):
+        for step in range(values.shape[1]):
+            if State.WARMING_UP.value <= states[service[row], step] <= State.TOO_THIN.value:
+                values[row, step] = table[row, LEVEL]
+    return states
+
+
+class Conditioner:
+    """Causal: a step's result never depends on a later step."""
+
+    def __init__(self, roles: Roles, baseline: Baseline, step_seconds: int) -> None:
+        self._roles, self._table = roles, baseline.table
+        self._requests_per_unit = np.where(roles.per_second & ~roles.counter, step_seconds, 1.0)
+        self._warmups = roles.per_service("warmup_steps", np.int64)
+        self._floors = np.array(
+            [0.0 if one.no_traffic == "judge" else one.min_requests for one in roles.policies]
+        )
+        self.traffic = np.full(len(roles.services), -1)
+        candidates = np.flatnonzero(roles.kind == Kind.TRAFFIC)
+        for row in sorted(candidates, key=lambda row: (roles.declared_traffic[row], -row)):
+            self.traffic[roles.service[row]] = row
+
+    def apply(self, live: Floats, control: Floats | None) -> Conditioned:
+        roles = self._roles
+        measured = measure(live, roles)
+        values = measured.copy()
+        if control is not None:
+            _discount_control(values, measure(control, roles), self._table)
+        states = _weigh_traffic(
+            values,
+            measured,
+            self._table,
+            roles.service,
+            roles.on_requests,
+            self.traffic,
+            self._requests_per_unit,
+            roles.declared_traffic,
+            self._floors,
+            self._warmups,
+        )
+        return Conditioned(measured, values, states)

@@ -1,0 +1,103 @@
+"""The online feature extractor. Training, replay and the service all feed this one class."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rollwatch.clock import WEEK
+from rollwatch.data.records import Floats, Rollout
+from rollwatch.features.baseline import Baseline
+from rollwatch.features.compiling import kernel
+from rollwatch.features.conditioning import Conditioner, State, measure
+from rollwatch.features.melody import MelodyFeaturizer
+from rollwatch.features.relative import RelativeFeaturizer
+from rollwatch.features.roles import Roles
+from rollwatch.features.signals import Featurizer, Signals, Steps
+from rollwatch.features.spec import FeatureSpec
+from rollwatch.settings.decision import DecisionSettings
+
+RECENT_STEPS = 60
+
+# Makes a featurizer of a higher layer from a rollout whose history has counters as increases.
+ExtraFeaturizer = Callable[[Rollout], Featurizer]
+
+
+def _without_leading_gap(history: Floats) -> Floats:
+    """So that a short history reads the same however far its caller padded it."""
+    if history.size and np.isfinite(history[:, 0]).any():
+        return history
+    present = np.flatnonzero(np.isfinite(history).any(axis=0))
+    return history[:, present[0] :] if len(present) else np.full((len(history), 1), np.nan)
+
+
+@kernel
+def _first_change(old: Floats, old_steps: Steps, new: Floats, new_steps: Steps) -> int:
+    same = 0
+    while same < min(len(old_steps), len(new_steps)) and old_steps[same] == new_steps[same]:
+        same += 1
+    for row in range(len(new)):
+        for column in range(same):
+            before, after = old[row, column], new[row, column]
+            if before != after and not (np.isnan(before) and np.isnan(after)):
+                same = column
+                break
+    return same
+
+
+class Extractor:
+    """Keeps what the featurizers need of one rollout's history, and none of the rest.
+
+    It starts with the live values that the rollout already has.
+    """
+
+    def __init__(
+        self,
+        spec: FeatureSpec,
+        rollout: Rollout,
+        decision: DecisionSettings,
+        extra: ExtraFeaturizer | None = None,
+    ) -> None:
+        self.first_slot, self.step_seconds = rollout.first_slot, rollout.step_seconds
+        week = max(WEEK // rollout.step_seconds, 1)
+        history = _without_leading_gap(rollout.history[:, -week:])
+        self.roles = Roles(rollout.series, history, decision)
+        history = measure(history, self.roles)
+        self.recent = history[:, -RECENT_STEPS:].copy()
+        self.baseline = Baseline.of(history, rollout.step_seconds)
+        self.conditioner = Conditioner(self.roles, self.baseline, rollout.step_seconds)
+        self.horizon = int(self.roles.per_service("horizon_steps", int).max(initial=1))
+        self._featurizers: list[Featurizer] = []
+        if "melody" in spec.families:
+            self._featurizers.append(MelodyFeaturizer(spec, rollout.series, history))
+        if "relative" in spec.families:
+            self._featurizers.append(RelativeFeaturizer(spec, self.baseline, self.roles))
+        self._values = np.empty((len(rollout.series), 0))
+        if extra is not None:
+            past = Rollout(
+                rollout.series, rollout.first_slot, rollout.step_seconds, history, self._values
+            )
+            self._featurizers.append(extra(past))
+        channels = tuple(name for one in self._featurizers for name in one.channels)
+        nothing = np.empty((0, len(rollout.series), len(channels)), np.float32)
+        self.signals = Signals(
+            rollout.series, channels, nothing, np.empty(0, np.int64), rollout.metadata
+        )
+        self.update(rollout.live, rollout.control)
+
+    def update(self, live: Floats, control: Floats | None = None) -> int:
+        """Takes all live values so far. Returns the first row of `signals` that is new."""
+        self.conditioned = conditioned = self.conditioner.apply(live, control)
+        scored = (conditioned.states >= State.MAYBE_THIN.value).any(axis=0)
+        steps = np.flatnonzero(scored)[: self.horizon]
+        values, old = conditioned.values.take(steps, axis=1), self.signals
+        since = _first_change(self._values, old.steps, values, steps)
+        if since < max(len(steps), len(old.steps)):
+            parts = [one.advance(values, steps, since) for one in self._featurizers]
+            rows = np.concatenate([old.values[:since], np.concatenate(parts, axis=2)])
+            self.signals = Signals(old.series, old.channels, rows, steps, old.metadata)
+            self._values = values
+        return since
+
+    def finish(self) -> None:
+        """Frees the featurizers' memory. What was extracted can still be judged, by any model."""
+        del self._featurizers

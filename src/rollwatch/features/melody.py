@@ -1,0 +1,137 @@
+"""MELODY's five featurizers as published: three rules, nearest neighbour and median forecast."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rollwatch.data.records import Floats, SeriesKey
+from rollwatch.features.compiling import kernel
+from rollwatch.features.neighbour import NearestNeighbour
+from rollwatch.features.signals import Singles, Steps
+from rollwatch.features.spec import FeatureSpec
+
+RULES = ("statistics", "threshold", "missing")
+ALGORITHMS = ("neighbour", "forecast")
+RULE_COLUMNS = tuple(f"{name}_{pool}" for name in RULES for pool in ("max", "mean"))
+ALGORITHM_COLUMNS = tuple(f"{name}_{pool}" for name in ALGORITHMS for pool in ("max", "mean"))
+LARGEST = 1e30
+
+
+@kernel
+def _summarise(history: Floats, window: int) -> tuple[Floats, Floats, Floats, Floats, Steps]:
+    """Each series' mean, deviation and maximum, and its last values with the gaps closed up."""
+    mean, deviation, highest = np.full((3, len(history)), np.nan)
+    tail = np.zeros((len(history), window))
+    lengths = np.zeros(len(history), np.int64)
+    for row in range(len(history)):
+        values = history[row][~np.isnan(history[row])]
+        if len(values):
+            offsets = values - values[-1]
+            mean[row], deviation[row] = values[-1] + offsets.mean(), offsets.std()
+            highest[row] = values.max()
+            lengths[row] = min(window, len(values))
+            tail[row, : lengths[row]] = values[-window:]
+    return mean, deviation, highest, tail, lengths
+
+
+@kernel
+def _rules(
+    values: Floats, since: int, lines: Floats, rule_steps: int, missing_steps: int, out: Singles
+) -> None:
+    for row in range(len(values)):
+        if np.isnan(lines[0, row]):
+            continue
+        for step in range(since, values.shape[1]):
+            for rule in range(2):
+                run = 0
+                while (
+                    run < rule_steps and run <= step and values[row, step - run] > lines[rule, row]
+                ):
+                    run += 1
+                out[step - since, row, rule] = run == rule_steps
+            run = 0
+            while run < missing_steps and run <= step and np.isnan(values[row, step - run]):
+                run += 1
+            out[step - since, row, 2] = run == missing_steps
+
+
+@kernel
+def _replace(ordered: Floats, old: float, new: float) -> None:
+    """Swaps one value of a sorted array for another, keeping it sorted."""
+    place = np.searchsorted(ordered, old)
+    while place + 1 < len(ordered) and ordered[place + 1] < new:
+        ordered[place] = ordered[place + 1]
+        place += 1
+    while place > 0 and ordered[place - 1] > new:
+        ordered[place] = ordered[place - 1]
+        place -= 1
+    ordered[place] = new
+
+
+@kernel
+def _middle(ordered: Floats) -> float:
+    return (
+        (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2 if len(ordered) else 0
+    )
+
+
+@kernel
+def _forecast(tail: Floats, lengths: Steps, state: Floats, values: Floats, since: int) -> Floats:
+    """`state` holds, for each series, its window, the window sorted, and its changes sorted."""
+    result = np.full((values.shape[1] - since, len(values)), np.nan)
+    for row in range(len(values)):
+        width = lengths[row]
+        if width == 0:
+            continue
+        window, levels = state[row, 0, :width], state[row, 1, :width]
+        changes = state[row, 2, : width - 1]
+        if since == 0:
+            window[:] = tail[row, :width]
+            levels[:] = np.sort(window)
+            changes[:] = np.sort(window[1:] - window[:-1])
+        for step in range(since, values.shape[1]):
+            value = values[row, step]
+            if np.isnan(value):
+                continue
+            result[step - since, row] = abs(value - _middle(levels) - width / 2 * _middle(changes))
+            _replace(levels, window[0], value)
+            if width > 1:
+                _replace(changes, window[1] - window[0], value - window[-1])
+            for index in range(width - 1):
+                window[index] = window[index + 1]
+            window[-1] = value
+    return result
+
+
+class MelodyFeaturizer:
+    """Distances are in each series' own units, so a model on them learns the services it saw."""
+
+    channels: tuple[str, ...] = RULES + ALGORITHMS
+
+    def __init__(self, spec: FeatureSpec, series: Sequence[SeriesKey], history: Floats) -> None:
+        self._settings = settings = spec.settings
+        steps = max(int(settings.history_hours * 3600) // spec.step_seconds, 1)
+        history = np.ascontiguousarray(history[:, -steps:])
+        mean, deviation, highest, self._tail, self._lengths = _summarise(history, settings.window)
+        fixed = [
+            settings.thresholds.get(key.metric, top)
+            for key, top in zip(series, highest, strict=True)
+        ]
+        self._lines = np.array([mean + settings.sigmas * deviation, fixed])
+        # The last value is a centre that no old spike can drag away from the usual values.
+        centre = self._tail[np.arange(len(history)), self._lengths - 1]
+        unit = np.where(deviation > 0, deviation, np.where(centre != 0, np.abs(centre), 1.0))
+        self._neighbour = NearestNeighbour(history, centre, unit, settings.window)
+        self._forecasts = np.empty((len(history), 3, settings.window))
+        self._position = 0
+
+    def advance(self, values: Floats, steps: Steps, since: int) -> Singles:
+        settings = self._settings
+        out = np.full((len(steps) - since, len(values), len(self.channels)), np.nan, np.float32)
+        _rules(values, since, self._lines, settings.rule_steps, settings.missing_steps, out)
+        out[:, :, 3] = np.minimum(self._neighbour.advance(values, since), LARGEST)
+        start = since if since == self._position else 0
+        self._position = len(steps)
+        errors = _forecast(self._tail, self._lengths, self._forecasts, values, start)
+        out[:, :, 4] = np.minimum(errors[since - start :], LARGEST)
+        return out

@@ -1,0 +1,28 @@
+"""What a model's features are made of, fixed when it is trained."""
+
+from collections.abc import Iterable
+from typing import Literal, Self
+
+from rollwatch.settings import Settings
+from rollwatch.settings.base import Section
+from rollwatch.settings.features import FeatureSettings
+
+# Any change to what a featurizer returns needs a new version, with the old one kept beside it.
+FEATURE_VERSION = 1
+
+Family = Literal["relative", "melody"]
+
+
+class FeatureSpec(Section):
+    version: int = FEATURE_VERSION
+    step_seconds: int
+    families: tuple[Family, ...]
+    settings: FeatureSettings = FeatureSettings()
+
+    @classmethod
+    def of(cls, settings: Settings, step_seconds: int, families: Iterable[Family]) -> Self:
+        return cls(
+            step_seconds=step_seconds,
+            families=tuple(sorted(set(families))),
+            settings=settings.features,
+        )

@@ -1,0 +1,76 @@
+"""The contract of a deployment model, and what it learns from."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar, Self
+
+from rollwatch.data.records import Floats, Truth
+from rollwatch.features.pooling import Pooled
+from rollwatch.features.signals import Signals
+from rollwatch.features.spec import Family
+from rollwatch.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Example:
+    """A deployment with at least one judged step.
+
+    `truth` is None where nobody labelled it, and for injected faults. `onset` is the first row
+    of `signals` that the fault had reached, where that is known.
+    """
+
+    deployment_id: str
+    services: tuple[str, ...]
+    signals: Signals
+    truth: Truth | None
+    onset: int | None = None
+    injected: bool = False
+
+    @property
+    def faulty(self) -> bool:
+        return self.injected or (self.truth is not None and self.truth.faulty)
+
+    @property
+    def by_people(self) -> bool:
+        return self.truth is not None and self.truth.by == "people"
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSet:
+    """Examples in order of time. `validation` holds only those that people labelled."""
+
+    train: list[Example]
+    validation: list[Example]
+
+
+class Model(ABC):
+    """Larger scores mean a fault is likelier. A row's score depends on that row alone."""
+
+    families: ClassVar[tuple[Family, ...]]
+    learns_from_injected_faults: ClassVar[bool] = False
+    # True when too few real faults were seen to learn from or to judge by.
+    provisional: bool = False
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, data: TrainingSet, settings: Settings) -> Self: ...
+
+    @abstractmethod
+    def score(self, pooled: Pooled) -> Floats:
+        """A score from 0 to 1 for each row."""
+
+    @abstractmethod
+    def shares(self, pooled: Pooled, step: int) -> Floats:
+        """How much each series raised one row's score. Only the proportions mean anything."""
+
+    @abstractmethod
+    def embed(self, pooled: Pooled) -> Floats:
+        """The last row as the model sees it, for plots."""
+
+    @abstractmethod
+    def save(self, folder: Path) -> None: ...
+
+    @classmethod
+    @abstractmethod
+    def load(cls, folder: Path) -> Self: ...

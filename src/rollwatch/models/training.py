@@ -1,0 +1,131 @@
+"""From a dataset and its truths to a bundle, for any model of the catalog."""
+
+import zlib
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rollwatch.clock import first_slot
+from rollwatch.data.dataset import Dataset
+from rollwatch.data.records import Deployment, Incident, Truth
+from rollwatch.errors import InputError
+from rollwatch.features.examples import Featurized
+from rollwatch.features.signals import Signals
+from rollwatch.features.spec import FeatureSpec
+from rollwatch.models.base import Example, TrainingSet
+from rollwatch.models.bundle import Bundle
+from rollwatch.models.catalog import model_class
+from rollwatch.models.windows import with_windows
+from rollwatch.settings import Settings
+
+__all__ = ["Plan", "plan", "train", "training_set", "with_windows"]
+
+MOST_INJECTED_INTO = 2048
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to featurize: `inject` names the deployments that also carry injected faults."""
+
+    spec: FeatureSpec
+    deployments: tuple[Deployment, ...]
+    inject: frozenset[str]
+
+
+def _sample(deployments: Sequence[Deployment], most: int) -> list[Deployment]:
+    """Between half of `most` and about `most`, and nearly the same ones as the list grows."""
+    one_in = 1 << (max(len(deployments) - 1, 0) // most).bit_length()
+    return [
+        one
+        for one in deployments
+        if zlib.crc32(f"{one.services} {one.start}".encode()) % one_in == 0
+    ]
+
+
+def plan(dataset: Dataset, truths: Mapping[str, Truth], settings: Settings) -> Plan:
+    """The train split, and what people labelled of validation. Test is never among them."""
+    model = model_class(settings.model.name)
+    chosen = sorted(
+        (
+            one
+            for one in dataset.deployments
+            if one.split == "train"
+            or (one.split == "validation" and one.id in truths and truths[one.id].by == "people")
+        ),
+        key=lambda one: (one.start, one.services, one.id),
+    )
+    hosts = [
+        one
+        for one in chosen
+        if one.split == "train" and not (one.id in truths and truths[one.id].faulty)
+    ]
+    inject = _sample(hosts, MOST_INJECTED_INTO) if model.learns_from_injected_faults else []
+    spec = FeatureSpec.of(settings, dataset.step_seconds, model.families)
+    return Plan(spec, tuple(chosen), frozenset(one.id for one in inject))
+
+
+def _row_of(signals: Signals, step: int) -> int:
+    return min(int(np.searchsorted(signals.steps, step)), len(signals.steps) - 1)
+
+
+def _onset(deployment: Deployment, incidents: Sequence[Incident], step: int) -> int | None:
+    starts = [
+        one.start for one in incidents if one.start < deployment.end and one.end > deployment.start
+    ]
+    return first_slot(min(starts), step) - first_slot(deployment.start, step) if starts else None
+
+
+def training_set(
+    dataset: Dataset,
+    truths: Mapping[str, Truth],
+    featurized: Mapping[str, Featurized],
+    settings: Settings,
+) -> TrainingSet:
+    work = plan(dataset, truths, settings)
+    incidents = defaultdict(list)
+    for incident in dataset.incidents:
+        incidents[incident.service].append(incident)
+    data = TrainingSet([], [])
+    for one in work.deployments:
+        features, truth = featurized[one.id], truths.get(one.id)
+        if len(features.real.steps) == 0:
+            continue
+        nearby = [incident for service in one.services for incident in incidents[service]]
+        onset = _onset(one, nearby, dataset.step_seconds) if truth and truth.faulty else None
+        row = None if onset is None else _row_of(features.real, onset)
+        examples = data.train if one.split == "train" else data.validation
+        examples.append(Example(one.id, one.services, features.real, truth, row))
+        examples += [
+            Example(
+                one.id, one.services, fault.signals, None, _row_of(fault.signals, fault.onset), True
+            )
+            for fault in (features.injected if one.id in work.inject else ())
+        ]
+    return data
+
+
+def train(
+    dataset: Dataset,
+    truths: Mapping[str, Truth],
+    featurized: Mapping[str, Featurized],
+    settings: Settings,
+) -> Bundle:
+    """Fits the configured model. Its threshold is chosen afterwards, by replay."""
+    data = training_set(dataset, truths, featurized, settings)
+    if not data.train:
+        raise InputError(
+            "there is nothing to train on: no deployment of the train split has both history "
+            "and live points, and the metrics are too short to cut windows from"
+        )
+    model = model_class(settings.model.name).fit(data, settings)
+    return Bundle(
+        name=settings.model.name,
+        model=model,
+        spec=FeatureSpec.of(settings, dataset.step_seconds, model.families),
+        data_version=dataset.version,
+        seen=frozenset(one.deployment_id for one in data.train + data.validation),
+        definitions=dict(dataset.definitions),
+        provisional=model.provisional,
+    )
