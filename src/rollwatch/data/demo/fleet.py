@@ -77,4 +77,4 @@ class Size:
 
 
 FULL = Size()
-TINY = Size(services=3, days=3, deployments=130, fault_share=0.25)
+TINY = Size(services=3, days=3, deployments=170, fault_share=0.3)
