@@ -1,0 +1,165 @@
+"""The connection to SQLite or PostgreSQL, and its transactions."""
+
+import sqlite3
+import threading
+import time
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any, Self
+
+import sqlalchemy as sa
+from sqlalchemy import exc
+
+from rollwatch.errors import FormatError, InputError, UnavailableError
+from rollwatch.settings import Settings
+from rollwatch.store.migrations.upgrade import is_current, upgrade
+
+METADATA = sa.MetaData()
+BUSY_SECONDS = 30
+CONNECT_SECONDS = 5
+
+
+def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:
+    give_up = time.monotonic() + BUSY_SECONDS
+    while True:
+        try:
+            connection.execute("PRAGMA journal_mode=WAL")
+            break
+        except sqlite3.OperationalError as error:
+            # Changing the journal ignores the busy timeout, and first starts may race for it.
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > give_up:
+                raise
+            time.sleep(0.02)
+    connection.execute("PRAGMA synchronous=FULL")
+
+
+def _sqlite_engine(url: sa.URL) -> sa.Engine:
+    if url.database in (None, "", ":memory:"):
+        raise InputError("stores.database: SQLite needs a file, as in sqlite:///rollwatch.db")
+    Path(str(url.database)).parent.mkdir(parents=True, exist_ok=True)
+    engine = sa.create_engine(
+        url,
+        isolation_level="AUTOCOMMIT",
+        connect_args={"timeout": BUSY_SECONDS},
+        hide_parameters=True,
+        pool_size=16,
+        max_overflow=-1,
+        pool_use_lifo=True,
+    )
+    sa.event.listen(engine, "connect", _prepare_sqlite)
+    return engine
+
+
+def _postgresql_engine(url: sa.URL) -> sa.Engine:
+    try:
+        return sa.create_engine(
+            url.set(drivername="postgresql+psycopg"),
+            isolation_level="AUTOCOMMIT",
+            connect_args={"connect_timeout": url.query.get("connect_timeout", CONNECT_SECONDS)},
+            hide_parameters=True,
+            pool_pre_ping=True,
+            pool_size=10,
+            max_overflow=10,
+            pool_timeout=BUSY_SECONDS,
+        )
+    except ImportError as error:
+        raise InputError("PostgreSQL needs: pip install 'rollwatch[postgres]'") from error
+
+
+class Database:
+    """A pool of connections. Reads see the latest commit, and writes are durable on return."""
+
+    def __init__(self, address: str) -> None:
+        try:
+            url = sa.make_url(address.replace("postgres://", "postgresql://", 1))
+        except (exc.ArgumentError, ValueError):
+            raise InputError("stores.database: this is not a SQLAlchemy address") from None
+        if url.get_backend_name() not in ("sqlite", "postgresql"):
+            raise InputError("stores.database: only SQLite and PostgreSQL are supported")
+        self.name = url.set(query={}).render_as_string(hide_password=True)
+        self.is_sqlite = url.get_backend_name() == "sqlite"
+        self.engine = _sqlite_engine(url) if self.is_sqlite else _postgresql_engine(url)
+        # SQLite lets a second writer sleep and retry; a lock hands over without the sleep.
+        self._turn: AbstractContextManager[Any] = (
+            threading.RLock() if self.is_sqlite else nullcontext()
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+    @contextmanager
+    def read(self) -> Iterator[sa.Connection]:
+        """A connection on which each statement stands alone."""
+        try:
+            with self.engine.connect() as connection:
+                yield connection
+        except (exc.OperationalError, exc.InterfaceError, exc.TimeoutError) as error:
+            cause = str(getattr(error, "orig", error)).partition("\n")[0]
+            raise UnavailableError(f"the database {self.name} cannot be used: {cause}") from error
+        except exc.DatabaseError as error:
+            if type(error.orig) is sqlite3.DatabaseError:
+                raise FormatError(f"the database {self.name} is damaged: {error.orig}") from error
+            raise
+
+    @contextmanager
+    def write(self) -> Iterator[sa.Connection]:
+        """One transaction, committed if the block ends without an error."""
+        with self._turn, self.read() as connection:
+            connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN")
+            yield connection
+            # After an error, closing the connection rolls back.
+            connection.commit()
+
+    def lock(self, connection: sa.Connection, name: str) -> None:
+        """Makes other transactions that take the same lock wait until this one ends."""
+        if not self.is_sqlite:
+            key = zlib.crc32(f"rollwatch:{name}".encode())
+            connection.execute(sa.select(sa.func.pg_advisory_xact_lock(key)))
+
+    def _insert(self, table: sa.Table) -> Any:
+        if self.is_sqlite:
+            from sqlalchemy.dialects import sqlite
+
+            return sqlite.insert(table)
+        from sqlalchemy.dialects import postgresql
+
+        return postgresql.insert(table)
+
+    def insert_new(
+        self, connection: sa.Connection, table: sa.Table, values: Mapping[str, Any]
+    ) -> bool:
+        """Inserts a row unless its key is taken, and says whether it did."""
+        statement = self._insert(table).on_conflict_do_nothing().returning(*table.primary_key)
+        return connection.execute(statement, dict(values)).first() is not None
+
+    def upsert(self, connection: sa.Connection, table: sa.Table, values: Mapping[str, Any]) -> None:
+        """Inserts a row, or changes the one with the same primary key."""
+        statement = self._insert(table).values(values)
+        connection.execute(
+            statement.on_conflict_do_update(index_elements=table.primary_key, set_=values)
+        )
+
+
+def open_database(settings: Settings) -> Database:
+    """The installation's database, created or brought up to this release's schema."""
+    database = Database(settings.database_address)
+    try:
+        with database.read() as connection:
+            current = is_current(connection, database.name)
+        if not current:
+            with database.write() as connection:
+                database.lock(connection, "schema")
+                if not is_current(connection, database.name):
+                    upgrade(connection)
+    except BaseException:
+        database.close()
+        raise
+    return database

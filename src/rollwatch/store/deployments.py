@@ -1,0 +1,231 @@
+"""Deployments that the service has seen: one row each, beside the blobs of their points.
+
+Every change to what is judged raises the row's revision, and only from the revision that the
+writer read. That is all that replicas need to agree.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal
+
+import sqlalchemy as sa
+
+from rollwatch.data.records import Metadata
+from rollwatch.store import tables
+from rollwatch.store.database import Database
+from rollwatch.store.points import Points, Strip, pack_strips, unpack_points, unpack_strips
+
+State = Literal["open", "finished", "expired"]
+VerdictName = Literal["waiting", "healthy", "rollback"]
+
+
+@dataclass(frozen=True)
+class Record:
+    """A deployment, and the verdict as its points left it. Staleness is applied on reading."""
+
+    id: str
+    services: Sequence[str]
+    start: int
+    begins: int
+    """`start`, moved onto the grid of `step_seconds`."""
+    end: int
+    """Where the newest step ends."""
+    step_seconds: int
+    opened_at: float
+    touched_at: float
+    metadata: Metadata = field(default_factory=dict)
+    scope: Mapping[str, str] = field(default_factory=dict)
+    definitions: Mapping[str, str] = field(default_factory=dict)
+    origin: str = "api"
+    group: str | None = None
+    source: Literal["push", "prometheus"] = "push"
+    has_history: bool = True
+    revision: int = 0
+    state: State = "open"
+    outcome: str | None = None
+    model_version: str | None = None
+    notice: str | None = None
+    """Why the champion does not judge it."""
+    verdict: VerdictName = "waiting"
+    score: float = 0.0
+    threshold: float = 1.0
+    steps: int = 0
+    reason: str = ""
+    explanation: Mapping[str, Any] = field(default_factory=dict)
+    decided_at: int | None = None
+    acted: bool = False
+    """Whether someone may have obeyed the rollback verdict."""
+    outage: str | None = None
+    last_point_at: float | None = None
+    waiting_since: float | None = None
+    resumed_at: float | None = None
+    polled_at: float | None = None
+    poll_due_at: float | None = None
+    closed_at: float | None = None
+    ingested_at: float | None = None
+    pruned_at: float | None = None
+
+    @property
+    def outcome_for_training(self) -> str | None:
+        """The outcome as the bot may read it: rollwatch must not learn from its own verdicts."""
+        if self.acted and self.outcome != "succeeded":
+            return "rolled_back_by_rollwatch"
+        return "unknown" if self.state == "expired" else self.outcome
+
+
+_table, _batches = tables.deployments, tables.batches
+_column = _table.c
+RECORDS = sa.select(*(_column[each.name] for each in fields(Record)))
+IS_OPEN = _column.state == "open"
+# Not "other than open", which could not use the index.
+IS_CLOSED = _column.state.in_(("finished", "expired"))
+_FIND = RECORDS.where(_column.id == sa.bindparam("key"))
+_ADVANCE = _table.update().where(
+    _column.id == sa.bindparam("key"), _column.revision == sa.bindparam("seen")
+)
+_ADD_BATCH = _batches.insert()
+_COUNT_OPEN = sa.select(sa.func.count()).where(IS_OPEN)
+
+
+def records(db: Database, query: sa.Select[Any]) -> list[Record]:
+    """Runs `RECORDS`, narrowed by the caller."""
+    with db.read() as connection:
+        return [Record(*row) for row in connection.execute(query)]
+
+
+def find(db: Database, id: str) -> Record | None:
+    with db.read() as connection:
+        row = connection.execute(_FIND, {"key": id}).first()
+    return None if row is None else Record(*row)
+
+
+def in_group(db: Database, group: str) -> list[Record]:
+    """The attempts of one rollout, newest first."""
+    return records(db, RECORDS.where(_column["group"] == group).order_by(_column.opened_at.desc()))
+
+
+def listing(
+    db: Database,
+    *,
+    search: str = "",
+    service: str | None = None,
+    verdict: str | None = None,
+    state: str | None = None,
+    since: float | None = None,
+    until: float | None = None,
+    limit: int | None = 100,
+    offset: int = 0,
+) -> list[Record]:
+    """Newest first. `search` is part of an id or service; `since` and `until` bound the opening."""
+    deployed = tables.deployed_services.c
+    of_service = sa.exists().where(deployed.deployment_id == _column.id)
+    query = RECORDS
+    if search:
+        named = of_service.where(deployed.service.icontains(search, autoescape=True))
+        query = query.where(_column.id.icontains(search, autoescape=True) | named)
+    if service is not None:
+        query = query.where(of_service.where(deployed.service == service))
+    if verdict is not None:
+        query = query.where(_column.verdict == verdict)
+    if state is not None:
+        query = query.where(_column.state == state)
+    if since is not None:
+        query = query.where(_column.opened_at >= since)
+    if until is not None:
+        query = query.where(_column.opened_at < until)
+    newest_first = query.order_by(_column.opened_at.desc(), _column.id)
+    return records(db, newest_first.limit(limit).offset(offset))
+
+
+def count_open(connection: sa.Connection) -> int:
+    return int(connection.execute(_COUNT_OPEN).scalar_one())
+
+
+def insert(db: Database, connection: sa.Connection, record: Record, history: bytes | None) -> bool:
+    """Stores a new deployment. False if its id is taken."""
+    if not db.insert_new(connection, _table, vars(record)):
+        return False
+    deployed = [{"deployment_id": record.id, "service": name} for name in record.services]
+    connection.execute(tables.deployed_services.insert(), deployed)
+    if history is not None:
+        connection.execute(
+            tables.histories.insert(), {"deployment_id": record.id, "content": history}
+        )
+    return True
+
+
+def advance(
+    connection: sa.Connection,
+    record: Record,
+    changes: Mapping[str, Any],
+    batch: bytes | None = None,
+    history: Sequence[Strip] | None = None,
+) -> Record | None:
+    """Writes the next revision, or nothing and returns None if someone else has written it."""
+    changes = {**changes, "revision": record.revision + 1}
+    seen = {"key": record.id, "seen": record.revision}
+    if not connection.execute(_ADVANCE, changes | seen).rowcount:
+        return None
+    owner = {"deployment_id": record.id}
+    if batch is not None:
+        connection.execute(_ADD_BATCH, owner | {"revision": changes["revision"], "content": batch})
+    if history is not None:
+        connection.execute(tables.histories.insert(), owner | {"content": pack_strips(history)})
+    return replace(record, **changes)
+
+
+def touch(db: Database, id: str, now: float) -> None:
+    """Notes that someone still cares about a deployment, which keeps it from expiring."""
+    with db.write() as connection:
+        connection.execute(_table.update().where(_column.id == id).values(touched_at=now))
+
+
+def history(db: Database, record: Record) -> list[Strip]:
+    if not record.has_history:
+        return []
+    stored = tables.histories.c
+    with db.read() as connection:
+        blob = connection.scalar(sa.select(stored.content).where(stored.deployment_id == record.id))
+    return [] if blob is None else unpack_strips(blob, record.id)
+
+
+def points(db: Database, record: Record, after: int = 0) -> Points:
+    """The points written after revision `after`, up to the record's own, oldest write first."""
+    query = sa.select(_batches.c.content).where(
+        _batches.c.deployment_id == record.id,
+        _batches.c.revision.between(after + 1, record.revision),
+    )
+    with db.read() as connection:
+        blobs = connection.scalars(query.order_by(_batches.c.revision)).all()
+    return Points.joined([unpack_points(blob, record.id) for blob in blobs])
+
+
+def abandoned(db: Database, before: float, limit: int) -> list[Record]:
+    return records(db, RECORDS.where(IS_OPEN, _column.touched_at < before).limit(limit))
+
+
+def prune(db: Database, before: float, now: float, limit: int) -> int:
+    """Forgets deployments that were ingested before a time, and returns how many.
+
+    The row of a rollback stays without its points: later reviews ask whether it was false.
+    """
+    old = sa.select(_column.id).where(
+        IS_CLOSED,
+        _column.ingested_at < before,
+        _column.pruned_at.is_(None),
+    )
+    with db.read() as connection:
+        ids = connection.scalars(old.limit(limit)).all()
+    # One at a time, so that steps need not wait long for the writer's turn.
+    for id in ids:
+        with db.write() as connection:
+            row = _column.id == id
+            connection.execute(_table.update().where(row).values(pruned_at=now))
+            parts = [tables.histories, _batches]
+            if connection.execute(
+                _table.delete().where(row, _column.verdict != "rollback")
+            ).rowcount:
+                parts += [tables.deployed_services, tables.shadows]
+            for part in parts:
+                connection.execute(part.delete().where(part.c.deployment_id == id))
+    return len(ids)

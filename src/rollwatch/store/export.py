@@ -1,0 +1,141 @@
+"""What the service has gathered for the next ingest: closed deployments, labels and marks."""
+
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+import sqlalchemy as sa
+
+from rollwatch.data.dataset import OwnSeries
+from rollwatch.data.records import Deployment, Floats, Incident, Rollout, ServiceFrame
+from rollwatch.errors import FormatError
+from rollwatch.store import deployments, feedback, tables
+from rollwatch.store.database import Database
+from rollwatch.store.deployments import Record
+from rollwatch.store.recording import Recording
+
+log = logging.getLogger(__name__)
+_column = tables.deployments.c
+
+
+@dataclass(frozen=True)
+class Finished:
+    deployment: Deployment
+    own: OwnSeries
+    definitions: Mapping[str, str]
+    step_seconds: int
+
+
+def rollout_of(db: Database, record: Record, step_seconds: int) -> Rollout:
+    """A stored deployment, on a step at least as long as its own."""
+    history = deployments.history(db, record)
+    recording = Recording.of(record.begins, record.step_seconds, step_seconds, history)
+    recording, _ = recording.with_points(deployments.points(db, record))
+    return recording.rollout(history, record.metadata, closed=record.state != "open")
+
+
+def _frames(rollout: Rollout, values: Floats, first: int) -> dict[str, ServiceFrame]:
+    frames, row = {}, 0
+    for service, keys in groupby(rollout.series, lambda key: key.service):
+        metrics = tuple(key.metric for key in keys)
+        own = values[row : row + len(metrics)]
+        frames[service] = ServiceFrame(service, metrics, first, rollout.step_seconds, own)
+        row += len(metrics)
+    return frames
+
+
+def _finished(record: Record, rollout: Rollout) -> Finished:
+    whole = np.hstack([rollout.history, rollout.live])
+    live = _frames(rollout, whole, rollout.first_slot - rollout.history.shape[1])
+    control = (
+        {} if rollout.control is None else _frames(rollout, rollout.control, rollout.first_slot)
+    )
+    deployment = Deployment(
+        id=record.id,
+        services=tuple(record.services),
+        start=rollout.time_of(0),
+        end=rollout.time_of(rollout.live.shape[1]),
+        metadata=record.metadata,
+        outcome=record.outcome_for_training,
+    )
+    return Finished(deployment, OwnSeries(live, control), record.definitions, rollout.step_seconds)
+
+
+def pending(db: Database, step_seconds: int | None) -> Iterator[Finished]:
+    """Closed deployments that the lake lacks, oldest first, on the lake's step if it has one.
+
+    One that can never be ingested is named in a warning, once, and left to be pruned.
+    """
+    query = deployments.RECORDS.where(deployments.IS_CLOSED, _column.ingested_at.is_(None))
+    for record in deployments.records(db, query.order_by(_column.closed_at)):
+        step = step_seconds or record.step_seconds
+        if record.step_seconds > step:
+            why = f"its step of {record.step_seconds} s is coarser than the lake's {step} s"
+        else:
+            try:
+                rollout = rollout_of(db, record, step)
+            except FormatError as error:
+                log.warning("Deployment %r is left out for now: %s", record.id, error)
+                continue
+            if np.isfinite(rollout.live).any():
+                step_seconds = step
+                yield _finished(record, rollout)
+                continue
+            why = "it has no live points"
+        log.warning("Deployment %r is not ingested: %s", record.id, why)
+        mark_ingested(db, [record.id])
+
+
+def mark_ingested(db: Database, ids: Iterable[str]) -> None:
+    statement = tables.deployments.update().where(_column.id == sa.bindparam("key"))
+    if rows := [{"key": id, "ingested_at": time.time()} for id in ids]:
+        with db.write() as connection:
+            connection.execute(statement, rows)
+
+
+def false_rollbacks(db: Database) -> list[str]:
+    """Deployments with a rollback verdict, in either mode, that most of their labelers call normal."""
+    label = tables.labels.c
+    query = (
+        sa.select(label.deployment_id, label.score)
+        .join_from(tables.labels, tables.deployments, _column.id == label.deployment_id)
+        .where(_column.verdict == "rollback", label.score >= 0)
+    )
+    votes: dict[str, int] = defaultdict(int)
+    with db.read() as connection:
+        for id, score in connection.execute(query):
+            votes[id] += 1 if score <= 1 else -1
+    return sorted(id for id, lead in votes.items() if lead > 0)
+
+
+def _ranges(db: Database, kind: feedback.MarkKind) -> list[Incident]:
+    return [
+        Incident(mark.service, mark.start, mark.end, metrics=tuple(mark.metrics))
+        for mark in feedback.marks(db)
+        if mark.kind == kind
+    ]
+
+
+def incidents(db: Database) -> list[Incident]:
+    return _ranges(db, "incident")
+
+
+def false_alarms(db: Database) -> list[Incident]:
+    return _ranges(db, "false_alarm")
+
+
+def withdrawn(db: Database) -> list[Incident]:
+    """Ranges that the lake must not hold as incidents: marks taken back, and false alarms."""
+    mark = tables.marks.c
+    query = sa.select(mark.service, mark.start, mark.end)
+    with db.read() as connection:
+        removed = connection.execute(
+            query.where(mark.kind == "incident", mark.removed_by.is_not(None))
+        ).all()
+    standing = {(each.service, each.start, each.end) for each in incidents(db)}
+    ranges = [Incident(*row) for row in removed] + false_alarms(db)
+    return [each for each in ranges if (each.service, each.start, each.end) not in standing]

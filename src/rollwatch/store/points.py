@@ -1,0 +1,142 @@
+"""Series as they were sent, and their lossless form in the database: one blob per write."""
+
+import json
+import struct
+import zlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rollwatch.data.records import Floats, SeriesKey, ServiceFrame
+from rollwatch.errors import FormatError
+
+FORMAT = 1
+_PREFIX = struct.Struct("<III")  # format, checksum of the rest, length of the JSON header
+_POINT = np.dtype([("row", "<i4"), ("control", "?"), ("time", "<i8"), ("value", "<f8")])
+
+
+class Strip(NamedTuple):
+    """Values of one series, a step apart from `start` on."""
+
+    service: str
+    metric: str
+    start: int
+    values: Floats
+
+
+def strips_of(frame: ServiceFrame) -> list[Strip]:
+    start = frame.first_slot * frame.step_seconds
+    rows = zip(frame.metrics, frame.values, strict=True)
+    return [Strip(frame.service, metric, start, values) for metric, values in rows]
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Loose points. Each names its series by a place in `series`, and may be of the control."""
+
+    series: Sequence[SeriesKey]
+    table: NDArray[np.void]
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @classmethod
+    def of(
+        cls,
+        live: Iterable[tuple[str, str, int, float | None]],
+        control: Iterable[tuple[str, str, int, float | None]] = (),
+    ) -> Self:
+        """From (service, metric, time, value), where None or NaN is a gap."""
+        rows: dict[tuple[str, str], int] = {}
+        table = [
+            (rows.setdefault((service, metric), len(rows)), is_control, time, value)
+            for is_control, points in enumerate((live, control))
+            for service, metric, time, value in points
+        ]
+        return cls([SeriesKey(*key) for key in rows], np.array(table, _POINT))
+
+    @classmethod
+    def of_frames(cls, live: Sequence[ServiceFrame], control: Sequence[ServiceFrame] = ()) -> Self:
+        rows: dict[SeriesKey, int] = {}
+        tables = [np.empty(0, _POINT)]
+        for is_control, frames in enumerate((live, control)):
+            for frame in frames:
+                keys = [SeriesKey(frame.service, metric) for metric in frame.metrics]
+                table = np.empty(frame.values.shape, _POINT)
+                table["row"] = np.array([rows.setdefault(key, len(rows)) for key in keys])[:, None]
+                table["control"] = is_control
+                table["time"] = np.arange(frame.first_slot, frame.end_slot) * frame.step_seconds
+                table["value"] = frame.values
+                tables.append(table.ravel())
+        return cls(list(rows), np.concatenate(tables))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Points"]) -> Self:
+        """All the parts' points, in the order given."""
+        rows: dict[SeriesKey, int] = {}
+        tables = [np.empty(0, _POINT)]
+        for part in parts:
+            places = np.array([rows.setdefault(key, len(rows)) for key in part.series], np.int32)
+            tables.append(part.table.copy())
+            tables[-1]["row"] = places[part.table["row"]]
+        return cls(list(rows), np.concatenate(tables))
+
+    def where(self, chosen: NDArray[Any]) -> "Points":
+        return Points(self.series, self.table[chosen])
+
+    @property
+    def has_live_values(self) -> bool:
+        return not (np.isnan(self.table["value"]) | self.table["control"]).all()
+
+
+def _pack(header: Any, arrays: Sequence[NDArray[Any]]) -> bytes:
+    text = json.dumps(header, separators=(",", ":")).encode()
+    content = b"".join([text, *(array.tobytes() for array in arrays)])
+    return _PREFIX.pack(FORMAT, zlib.crc32(content), len(text)) + content
+
+
+def _unpack(blob: bytes, owner: str) -> tuple[Any, memoryview]:
+    version, checksum, length = _PREFIX.unpack_from(blob.ljust(_PREFIX.size, b"\0"))
+    content = memoryview(blob)[_PREFIX.size :]
+    if version > FORMAT:
+        raise FormatError(f"the stored points of {owner!r} have the newer format {version}")
+    if not length or zlib.crc32(content) != checksum:
+        raise FormatError(f"the stored points of {owner!r} are damaged: wrong checksum")
+    return json.loads(bytes(content[:length])), content[length:]
+
+
+def pack_strips(strips: Sequence[Strip]) -> bytes:
+    header = [(strip.service, strip.metric, strip.start, len(strip.values)) for strip in strips]
+    return _pack(header, [strip.values.astype("<f8", copy=False) for strip in strips])
+
+
+def unpack_strips(blob: bytes, owner: str) -> list[Strip]:
+    header, content = _unpack(blob, owner)
+    rest, strips = np.frombuffer(content, "<f8"), []
+    for service, metric, start, count in header:
+        strips.append(Strip(service, metric, start, rest[:count]))
+        rest = rest[count:]
+    return strips
+
+
+def pack_points(points: Points) -> bytes:
+    return _pack(points.series, [points.table])
+
+
+def unpack_points(blob: bytes, owner: str) -> Points:
+    header, content = _unpack(blob, owner)
+    return Points([SeriesKey(*key) for key in header], np.frombuffer(content, _POINT))
+
+
+def pack_frame(frame: ServiceFrame) -> bytes:
+    header = (frame.metrics, frame.first_slot, frame.step_seconds, frame.values.shape)
+    return _pack(header, [frame.values.astype("<f8", copy=False)])
+
+
+def unpack_frame(blob: bytes, service: str) -> ServiceFrame:
+    (metrics, first, step_seconds, shape), content = _unpack(blob, service)
+    values = np.frombuffer(content, "<f8").reshape(shape).copy()
+    return ServiceFrame(service, tuple(metrics), first, step_seconds, values)

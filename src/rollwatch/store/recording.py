@@ -1,0 +1,200 @@
+"""A deployment's points on the grid, whatever order they came in and however often."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rollwatch.clock import WEEK, first_slot, slot_of
+from rollwatch.data import grid
+from rollwatch.data.records import Floats, Metadata, Rollout, SeriesKey, ServiceFrame
+from rollwatch.store.points import Points, Strip
+
+# A point's key is its time, then its lane: twice its series' row, plus one for the control.
+LANE_BITS = 16
+LANES = (1 << LANE_BITS) - 1
+
+
+def _lay(
+    matrix: Floats, lanes: NDArray[np.int64], columns: NDArray[np.int64], values: Floats
+) -> None:
+    """Writes points, given in order of time, into a matrix. Those of one cell are averaged."""
+    cells = np.sort(columns * len(matrix) + lanes)
+    if (cells[1:] > cells[:-1]).all():
+        matrix[lanes, columns] = values
+        return
+    for lane in np.unique(lanes):
+        own = lanes == lane
+        means = grid.frame_of("", {"": (columns[own], values[own])}, step_seconds=1)
+        matrix[lane, means.first_slot : means.end_slot] = means.values[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Never changed in place, so a write that fails leaves no trace in memory.
+
+    Points come at `input_step` and are laid on `step_seconds`, which may be longer.
+    """
+
+    begins: int
+    input_step: int
+    step_seconds: int
+    rows: dict[SeriesKey, int] = field(default_factory=dict)
+    """Each series' row, in order of arrival."""
+    order: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    """The rows in order of name."""
+    keys: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    values: Floats = field(default_factory=lambda: np.empty(0))
+    matrix: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    """Lanes by steps."""
+    newest: int | None = None
+    """The time of the latest point that is not of the control."""
+    has_control: bool = False
+    amendments: int = 0
+    """How often points have added a series or changed the history."""
+
+    @classmethod
+    def of(cls, begins: int, input_step: int, step_seconds: int, history: Sequence[Strip]) -> Self:
+        series = [SeriesKey(strip.service, strip.metric) for strip in history]
+        return cls(begins, input_step, step_seconds)._with_series(series)
+
+    @property
+    def first_slot(self) -> int:
+        return first_slot(self.begins, self.step_seconds)
+
+    @property
+    def nbytes(self) -> int:
+        return self.keys.nbytes + self.values.nbytes + self.matrix.nbytes
+
+    def _with_series(self, series: Sequence[SeriesKey]) -> Self:
+        if all(key in self.rows for key in series):
+            return self
+        rows = dict(self.rows)
+        for key in series:
+            rows.setdefault(key, len(rows))
+        blank = np.full((2 * (len(rows) - len(self.rows)), self.matrix.shape[1]), np.nan)
+        return replace(
+            self,
+            rows=rows,
+            order=np.array([rows[key] for key in sorted(rows)]),
+            matrix=np.vstack([self.matrix, blank]),
+            amendments=self.amendments + 1,
+        )
+
+    def with_points(self, points: Points) -> tuple[Self, Points]:
+        """The recording with these points in it, and those of them that were news.
+
+        A later value for the same time corrects the earlier one, but a gap never erases a value.
+        """
+        if not len(points):
+            return self, points
+        named = self._with_series(points.series)
+        table = points.table
+        rows = np.array([named.rows[key] for key in points.series])
+        keys = table["time"] << LANE_BITS | 2 * rows[table["row"]] + table["control"]
+        chosen = np.lexsort((~np.isnan(table["value"]), keys))
+        chosen = chosen[np.append(keys[chosen[1:]] != keys[chosen[:-1]], True)]
+        keys, values = keys[chosen], table["value"][chosen]
+        if not len(self.keys) or keys[0] > self.keys[-1]:
+            all_keys = np.concatenate([self.keys, keys])
+            all_values = np.concatenate([self.values, values])
+        else:
+            places = np.searchsorted(self.keys, keys)
+            nearest = np.minimum(places, len(self.keys) - 1)
+            unseen = self.keys[nearest] != keys
+            corrected = ~unseen & ~np.isnan(values) & (values != self.values[nearest])
+            all_values = self.values.copy()
+            all_values[places[corrected]] = values[corrected]
+            all_values = np.insert(all_values, places[unseen], values[unseen])
+            all_keys = np.insert(self.keys, places[unseen], keys[unseen])
+            chosen = chosen[unseen | corrected]
+        news = points.where(chosen)
+        return (named._regridded(all_keys, all_values, news) if len(news) else named), news
+
+    def _regridded(self, keys: NDArray[np.int64], values: Floats, news: Points) -> Self:
+        times, control = news.table["time"], news.table["control"]
+        columns = slot_of(keys >> LANE_BITS, self.step_seconds) - self.first_slot
+        changed = slot_of(int(times[0]), self.step_seconds) - self.first_slot
+        matrix = np.full((len(self.matrix), max(int(columns[-1]) + 1, 0)), np.nan)
+        kept = min(max(changed, 0), self.matrix.shape[1])
+        matrix[:, :kept] = self.matrix[:, :kept]
+        tail = slice(np.searchsorted(columns, kept), None)
+        _lay(matrix, keys[tail] & LANES, columns[tail], values[tail])
+        live_times = times[~control]
+        return replace(
+            self,
+            keys=keys,
+            values=values,
+            matrix=matrix,
+            newest=max(int(live_times[-1]), self.newest or 0) if len(live_times) else self.newest,
+            has_control=self.has_control or len(live_times) < len(times),
+            amendments=self.amendments + (changed < 0),
+        )
+
+    def steps(self, closed: bool) -> int:
+        """The steps to judge. While finer points may still come, only the complete ones."""
+        if self.newest is None:
+            return 0
+        end = slot_of(self.newest, self.step_seconds) + 1
+        if not closed and self.input_step < self.step_seconds:
+            end = min(end, slot_of(self.newest + self.input_step, self.step_seconds))
+        return max(end - self.first_slot, 0)
+
+    def live(self, closed: bool) -> tuple[Floats, Floats | None]:
+        """The live and control values, with series in order of name."""
+        steps = self.matrix[:, : self.steps(closed)]
+        return steps[2 * self.order], steps[2 * self.order + 1] if self.has_control else None
+
+    def _early_points(self) -> tuple[NDArray[np.int64], NDArray[np.int64], Floats]:
+        """The rows, times and values of points that belong before the first step."""
+        times = self.keys >> LANE_BITS
+        early = slot_of(times, self.step_seconds) < self.first_slot
+        early &= (self.keys & 1 == 0) & ~np.isnan(self.values)
+        return (self.keys[early] & LANES) // 2, times[early], self.values[early]
+
+    def history_span(self, history: Sequence[Strip]) -> range:
+        """The slots, at the input's step, that the history covers."""
+        start = self.first_slot * self.step_seconds
+        times = [strip.start for strip in history if len(strip.values)]
+        times += (self.keys[:1] >> LANE_BITS).tolist()
+        oldest = min(max(min(times, default=start), start - WEEK), start)
+        end = first_slot(start, self.input_step)
+        return range(min(slot_of(oldest, self.input_step), end), end)
+
+    def _history(self, history: Sequence[Strip]) -> Floats:
+        span = self.history_span(history)
+        places = np.argsort(self.order)
+        past = np.full((len(self.rows), len(span)), np.nan)
+        for service, metric, start, values in history:
+            offset = slot_of(start, self.input_step) - span.start
+            within = values[max(-offset, 0) : max(len(span) - offset, 0)]
+            row = past[places[self.rows[SeriesKey(service, metric)]], max(offset, 0) :]
+            np.copyto(row[: len(within)], within, where=np.isfinite(within))
+        rows, times, values = self._early_points()
+        if len(rows):
+            columns = slot_of(times, self.input_step) - span.start
+            within_span = (columns >= 0) & (columns < len(span))
+            late = np.full_like(past, np.nan)
+            _lay(late, places[rows][within_span], columns[within_span], values[within_span])
+            np.copyto(past, late, where=~np.isnan(late))
+        if self.input_step == self.step_seconds:
+            return past
+        names = tuple(f"{row:06}" for row in range(len(past)))
+        frame = ServiceFrame("", names, span.start, self.input_step, past)
+        frame = grid.resampled(frame, self.step_seconds)
+        oldest = frame.first_slot if frame.values.size else self.first_slot
+        return frame.between(min(oldest, self.first_slot), self.first_slot)
+
+    def rollout(self, history: Sequence[Strip], metadata: Metadata, closed: bool) -> Rollout:
+        live, control = self.live(closed)
+        return Rollout(
+            series=tuple(sorted(self.rows)),
+            first_slot=self.first_slot,
+            step_seconds=self.step_seconds,
+            history=self._history(history),
+            live=live,
+            control=control,
+            metadata=metadata,
+        )

@@ -1,0 +1,129 @@
+"""The service's tables as they are today. A change here needs a migration.
+
+Times of the data are whole seconds; times of the wall clock end in `_at` and have fractions.
+"""
+
+from typing import Any
+
+import sqlalchemy as sa
+
+from rollwatch.store.database import METADATA
+
+
+def _key(name: str, kind: Any = sa.Text) -> sa.Column[Any]:
+    return sa.Column(name, kind, primary_key=True)
+
+
+def _required(kind: Any, *names: str) -> list[sa.Column[Any]]:
+    return [sa.Column(name, kind, nullable=False) for name in names]
+
+
+def _optional(kind: Any, *names: str) -> list[sa.Column[Any]]:
+    return [sa.Column(name, kind) for name in names]
+
+
+deployments = sa.Table(
+    "live_deployments",
+    METADATA,
+    _key("id"),
+    *_required(sa.JSON, "services", "metadata", "scope", "definitions", "explanation"),
+    *_required(sa.BigInteger, "start", "begins", "end"),
+    *_required(sa.Integer, "step_seconds", "revision", "steps"),
+    *_required(sa.Text, "origin", "source", "state", "verdict", "reason"),
+    *_required(sa.Double, "score", "threshold", "opened_at", "touched_at"),
+    *_required(sa.Boolean, "has_history", "acted"),
+    *_optional(sa.Text, "group", "outcome", "model_version", "notice", "outage"),
+    *_optional(sa.BigInteger, "decided_at"),
+    *_optional(sa.Double, "last_point_at", "waiting_since", "resumed_at"),
+    *_optional(sa.Double, "polled_at", "poll_due_at", "closed_at", "ingested_at", "pruned_at"),
+    sa.Index("live_deployments_by_state", "state", "ingested_at"),
+    sa.Index("live_deployments_by_group", "group"),
+    sa.Index("live_deployments_by_age", "opened_at"),
+)
+deployed_services = sa.Table("live_services", METADATA, _key("deployment_id"), _key("service"))
+histories = sa.Table(
+    "live_histories", METADATA, _key("deployment_id"), *_required(sa.LargeBinary, "content")
+)
+batches = sa.Table(
+    "live_batches",
+    METADATA,
+    _key("deployment_id"),
+    _key("revision", sa.Integer),
+    *_required(sa.LargeBinary, "content"),
+)
+shadows = sa.Table(
+    "shadow_scores",
+    METADATA,
+    _key("deployment_id"),
+    _key("version"),
+    *_required(sa.Integer, "revision"),
+    *_required(sa.Double, "scored_at"),
+    *_optional(sa.Text, "served_version", "served_verdict", "shadow_verdict"),
+    *_optional(sa.Double, "served_score", "shadow_score"),
+)
+announcements = sa.Table(
+    "announcements",
+    METADATA,
+    _key("deployment_id"),
+    *_required(sa.Text, "body"),
+    *_required(sa.Integer, "attempts"),
+    *_required(sa.Double, "created_at", "due_at"),
+)
+labels = sa.Table(
+    "live_labels",
+    METADATA,
+    _key("deployment_id"),
+    _key("labeler"),
+    *_required(sa.Integer, "score"),
+    *_required(sa.Text, "by"),
+    *_required(sa.Double, "at"),
+)
+marks = sa.Table(
+    "marks",
+    METADATA,
+    _key("id", sa.Integer),
+    *_required(sa.Text, "service", "kind", "comment", "by"),
+    *_required(sa.BigInteger, "start", "end"),
+    *_required(sa.JSON, "metrics"),
+    *_required(sa.Double, "at"),
+    *_optional(sa.Text, "removed_by"),
+)
+modes = sa.Table("modes", METADATA, _key("scope"), _key("name"), *_required(sa.Text, "mode"))
+mode_changes = sa.Table(
+    "mode_changes",
+    METADATA,
+    _key("id", sa.Integer),
+    *_required(sa.Text, "scope", "name", "by", "reason"),
+    *_optional(sa.Text, "before", "after"),
+    *_required(sa.Double, "at"),
+)
+watches = sa.Table(
+    "watches",
+    METADATA,
+    _key("service"),
+    *_required(sa.Text, "source", "epoch"),
+    *_required(sa.JSON, "definitions"),
+    *_required(sa.Integer, "step_seconds", "revision"),
+    *_required(sa.LargeBinary, "pending"),
+    *_required(sa.Boolean, "observed", "alarming"),
+    *_optional(sa.Text, "detector_version", "outage"),
+    *_optional(sa.BigInteger, "scored_until"),
+    *_optional(sa.Double, "score", "threshold", "last_point_at", "poll_due_at"),
+)
+watch_blocks = sa.Table(
+    "watch_blocks",
+    METADATA,
+    _key("service"),
+    _key("revision", sa.Integer),
+    *_required(sa.LargeBinary, "content"),
+)
+alarms = sa.Table(
+    "alarms",
+    METADATA,
+    _key("service"),
+    _key("start", sa.BigInteger),
+    *_required(sa.BigInteger, "end"),
+    *_required(sa.Double, "peak", "threshold"),
+    *_required(sa.Text, "detector_version"),
+    *_required(sa.JSON, "explanation"),
+)

@@ -1,0 +1,137 @@
+"""Services that the detector watches between deployments, and the alarms that it raised."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal
+
+import sqlalchemy as sa
+
+from rollwatch.data.records import ServiceFrame
+from rollwatch.store import tables
+from rollwatch.store.database import Database
+from rollwatch.store.points import pack_frame, unpack_frame
+
+
+@dataclass(frozen=True)
+class Watch:
+    """Its blocks are the past that the detector adapted to, then the steps scored since."""
+
+    service: str
+    source: Literal["push", "prometheus"]
+    step_seconds: int
+    epoch: str
+    """Changes whenever the blocks are folded into a new past."""
+    pending: bytes
+    """Points of a step that is not complete yet."""
+    definitions: Mapping[str, str] = field(default_factory=dict)
+    revision: int = 0
+    detector_version: str | None = None
+    scored_until: int | None = None
+    observed: bool = False
+    alarming: bool = False
+    score: float | None = None
+    threshold: float | None = None
+    last_point_at: float | None = None
+    outage: str | None = None
+    poll_due_at: float | None = None
+
+
+@dataclass(frozen=True)
+class Alarm:
+    service: str
+    start: int
+    end: int
+    peak: float
+    threshold: float
+    detector_version: str
+    explanation: Mapping[str, Any]
+
+    @property
+    def evidence(self) -> list[dict[str, Any]]:
+        return list(self.explanation["evidence"])
+
+    @property
+    def rule(self) -> str:
+        return str(self.explanation["rule"])
+
+    @property
+    def sentence(self) -> str:
+        return str(self.explanation["sentence"])
+
+
+_table, _blocks, _alarm = tables.watches, tables.watch_blocks, tables.alarms.c
+_WATCHES = sa.select(*(_table.c[each.name] for each in fields(Watch)))
+
+
+def find(db: Database, service: str) -> Watch | None:
+    with db.read() as connection:
+        row = connection.execute(_WATCHES.where(_table.c.service == service)).first()
+    return None if row is None else Watch(*row)
+
+
+def watched(db: Database) -> list[str]:
+    with db.read() as connection:
+        return sorted(connection.scalars(sa.select(_table.c.service)))
+
+
+def _add_block(connection: sa.Connection, watch: Watch, frame: ServiceFrame) -> None:
+    block = {"service": watch.service, "revision": watch.revision, "content": pack_frame(frame)}
+    connection.execute(_blocks.insert(), block)
+
+
+def insert(db: Database, watch: Watch, past: ServiceFrame) -> None:
+    """Stores a new watch, unless its service has one."""
+    with db.write() as connection:
+        if db.insert_new(connection, _table, vars(watch)):
+            _add_block(connection, watch, past)
+
+
+def advance(
+    db: Database,
+    watch: Watch,
+    changes: Mapping[str, Any],
+    block: ServiceFrame | None = None,
+    raised: Sequence[Alarm] = (),
+) -> Watch | None:
+    """Writes the next revision, or returns None if someone else has. A new epoch drops the blocks."""
+    changes = {**changes, "revision": watch.revision + 1}
+    unchanged = _table.update().filter_by(
+        service=watch.service, revision=watch.revision, epoch=watch.epoch
+    )
+    advanced = replace(watch, **changes)
+    with db.write() as connection:
+        if not connection.execute(unchanged.values(changes)).rowcount:
+            return None
+        if advanced.epoch != watch.epoch:
+            connection.execute(_blocks.delete().filter_by(service=watch.service))
+        if block is not None:
+            _add_block(connection, advanced, block)
+        for alarm in raised:
+            db.upsert(connection, tables.alarms, vars(alarm))
+    return advanced
+
+
+def blocks(db: Database, service: str) -> list[ServiceFrame]:
+    query = sa.select(_blocks.c.content).filter_by(service=service).order_by(_blocks.c.revision)
+    with db.read() as connection:
+        return [unpack_frame(blob, service) for blob in connection.scalars(query)]
+
+
+def remove(db: Database, service: str) -> None:
+    """Ends a watch. Its alarms stay."""
+    with db.write() as connection:
+        for table in (_table, _blocks):
+            connection.execute(table.delete().filter_by(service=service))
+
+
+def alarms(
+    db: Database, service: str, since: int | None = None, until: int | None = None
+) -> list[Alarm]:
+    """The alarms that overlap a range of time, oldest first."""
+    query = sa.select(*(_alarm[each.name] for each in fields(Alarm))).filter_by(service=service)
+    if since is not None:
+        query = query.where(_alarm.end > since)
+    if until is not None:
+        query = query.where(_alarm.start < until)
+    with db.read() as connection:
+        return [Alarm(*row) for row in connection.execute(query.order_by(_alarm.start))]
