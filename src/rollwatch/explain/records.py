@@ -1,0 +1,57 @@
+"""What an explanation holds, and its form in JSON."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from datetime import datetime
+from typing import Any, Literal, Self
+
+from rollwatch.clock import iso
+
+Direction = Literal["above", "below", "missing", "within"]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One series that drove a score. A figure that is not known is None."""
+
+    service: str
+    metric: str
+    share: float
+    usual_low: float | None
+    usual_high: float | None
+    observed: float | None
+    since: int | None
+    direction: Direction
+    text: str
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"since": None if self.since is None else iso(self.since)}
+
+    @classmethod
+    def from_json(cls, content: Mapping[str, Any]) -> Self:
+        known = {field.name: content[field.name] for field in fields(cls)}
+        if known["since"] is not None:
+            known["since"] = int(datetime.fromisoformat(known["since"]).timestamp())
+        return cls(**known)
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Why a score is what it is: the series behind it, strongest first, a rule and a sentence."""
+
+    evidence: tuple[Evidence, ...] = ()
+    rule: str = ""
+    sentence: str = ""
+
+    @property
+    def top_metrics(self) -> list[str]:
+        return list(dict.fromkeys(item.metric for item in self.evidence))
+
+    def to_json(self) -> dict[str, Any]:
+        evidence = [item.to_json() for item in self.evidence]
+        return {"evidence": evidence, "rule": self.rule, "sentence": self.sentence}
+
+    @classmethod
+    def from_json(cls, content: Mapping[str, Any]) -> Self:
+        evidence = tuple(map(Evidence.from_json, content["evidence"]))
+        return cls(evidence, content["rule"], content["sentence"])

@@ -1,0 +1,76 @@
+"""Numbers, evidence and rules, as text."""
+
+import math
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+import numpy as np
+
+from rollwatch.data.records import SeriesKey
+from rollwatch.explain.records import Evidence
+from rollwatch.explain.rules import Term
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A value to a few significant digits, with every digit of its whole part."""
+    if value == 0 or not 1e-6 <= abs(value) < 1e12:
+        return f"{value + 0.0:.{digits}g}"
+    text = f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def numbers(*values: float) -> list[str]:
+    """Values with as many digits as it takes to tell them apart."""
+    for digits in range(3, 13):
+        texts = [number(value, digits) for value in values]
+        if len(set(texts)) == len(set(values)):
+            break
+    return texts
+
+
+def _clock(timestamp: int) -> str:
+    return datetime.fromtimestamp(timestamp, UTC).strftime("%H:%M UTC")
+
+
+def clause(item: Evidence, before: float | None = None) -> str:
+    """What one series did, from its metric's name on. `before` is the level it came from."""
+    since = "" if item.since is None else f" from {_clock(item.since)}"
+    if item.observed is None:
+        return f"{item.metric} was missing{since}"
+    if item.usual_low is None or item.usual_high is None:
+        return f"{item.metric} was {number(item.observed)}, with no history to compare"
+    observed, low, high = numbers(item.observed, item.usual_low, item.usual_high)
+    usual = f"(usually {low})" if low == high else f"(usually {low} to {high})"
+    if item.direction == "within":
+        if before is None or before == item.observed:
+            return f"{item.metric} was {observed} {usual}"
+        start, end = numbers(before, item.observed)
+        return f"{item.metric} moved from {start} to {end} {usual}"
+    verb = "rose" if item.direction == "above" else "fell"
+    return f"{item.metric} {verb} to {observed} {usual}{since}"
+
+
+def _named_once(services: Sequence[str], parts: Sequence[str]) -> list[str]:
+    """Puts the service's name before each part, unless the part before had the same one."""
+    return [
+        part if place and service == services[place - 1] else f"{service} {part}"
+        for place, (service, part) in enumerate(zip(services, parts, strict=True))
+    ]
+
+
+def sentence(evidence: Sequence[Evidence]) -> str:
+    """The first series, and the second too if it matters nearly as much."""
+    told = [item for item in evidence[:2] if item.share >= evidence[0].share / 3]
+    parts = [item.text.removeprefix(f"{item.service} ") for item in told]
+    return ", and ".join(_named_once([item.service for item in told], parts)) + "." if told else ""
+
+
+def _comparison(term: Term) -> str:
+    if not term.sign:
+        return "is missing"
+    return f"{'>' if term.sign > 0 else '<'} {np.format_float_positional(term.limit, trim='-')}"
+
+
+def rule_text(terms: Sequence[Term], series: Sequence[SeriesKey]) -> str:
+    parts = [f"{series[term.row].metric} {_comparison(term)}" for term in terms]
+    return " and ".join(_named_once([series[term.row].service for term in terms], parts))
