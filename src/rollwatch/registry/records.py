@@ -13,6 +13,16 @@ Status = Literal[
 ]
 Action = Literal["register", "gate", "promote", "reject", "revert"]
 
+PIPELINE = "pipeline"
+"""The name under which the pipeline's own decisions stand in the audit trail."""
+
+# The files of a version, named alike in the folders of the steps that make them.
+BUNDLE = "bundle"
+REPORT = "report.html"
+EVALUATION = "evaluation.json"
+COMPARISON = "comparison.json"
+VERDICTS = "verdicts.parquet"
+
 
 @dataclass(frozen=True)
 class Gate:

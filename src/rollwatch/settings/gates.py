@@ -14,9 +14,7 @@ class GateSettings(Section):
     """A fixed floor on a model's AUPRC, on top of `min_skill`."""
     min_skill: float = Field(0.15, ge=0, le=1)
     """How far AUPRC must lie along the way from chance (the share of faults) to 1."""
-    min_share_of_rule: float = Field(0.6, ge=0)
-    """The least share of the label-free rule's AUPRC that a model must reach."""
-    min_recall: float = Field(0.0, ge=0, le=1)
+    min_recall: float = Field(0.1, ge=0, le=1)
     """A floor on the share of faulty deployments that a model rolls back."""
     max_false_rollback_rate: float = Field(0.15, ge=0, le=1)
     """A model fails if it is shown to roll back more than this share of healthy deployments."""
@@ -25,9 +23,11 @@ class GateSettings(Section):
     min_injected_recall: float = Field(0.2, ge=0, le=1)
     """A floor on the share of injected faults that a model without labels rolls back."""
     min_faults: int = Field(10, ge=1)
-    """Faulty deployments that are needed to compare with the champion. With fewer, a person does."""
+    """Faulty deployments needed to compare with the champion. With fewer, a person decides."""
     margin: float = Field(0.05, ge=0, le=1)
-    """How far a figure may fall below the champion's and still count as no worse."""
+    """How far AUPRC or range F1 may fall below the champion's and still count as no worse."""
+    recall_margin: float = Field(0.1, ge=0, le=1)
+    """How far recall may fall below the champion's and still count as no worse."""
     false_rollback_margin: float = Field(0.02, ge=0, le=1)
     """How far the false-rollback rate may rise above the champion's and still count as no worse."""
     confidence: float = Field(0.9, gt=0.5, lt=1)

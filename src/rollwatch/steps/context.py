@@ -8,9 +8,6 @@ from typing import Any, Literal
 from rollwatch.settings import Settings
 
 RESULT = "result.json"
-BUNDLE = "bundle"
-REPORT = "report.html"
-EVALUATION = "evaluation.json"
 LATEST = "latest"
 
 
@@ -60,6 +57,6 @@ class Context:
     options: RunOptions
     output: Path
     input: Path
-    """The parent's folder. A step that starts without a parent finds no such folder."""
+    """The parent's folder. A step that starts without a parent finds it empty."""
     given: Mapping[str, Any]
     """The parent's details."""

@@ -1,0 +1,70 @@
+"""Reads and writes one kind's versions and audit trail on one connection."""
+
+import time
+from dataclasses import asdict
+from typing import Any
+
+import sqlalchemy as sa
+
+from rollwatch.errors import InputError
+from rollwatch.registry.records import Action, Event, Kind, Review, Status, Version
+from rollwatch.store.reviews import EVENTS, VERSIONS
+
+LARGEST_NUMBER = 2**31 - 1
+
+
+def events(connection: sa.Connection) -> list[Event]:
+    columns = [column for column in EVENTS.c if column.name != "id"]
+    rows = connection.execute(sa.select(*columns).order_by(EVENTS.c.id))
+    return [Event(**row) for row in rows.mappings()]
+
+
+class Ledger:
+    """One kind's rows."""
+
+    def __init__(self, connection: sa.Connection, kind: Kind) -> None:
+        self.connection = connection
+        self.kind = kind
+
+    def versions(self, **equal: object) -> list[Version]:
+        query = sa.select(VERSIONS).filter_by(kind=self.kind, **equal).order_by(VERSIONS.c.number)
+        return [
+            Version(**{**row, "review": row["review"] and Review.from_json(row["review"])})
+            for row in self.connection.execute(query).mappings()
+        ]
+
+    def version(self, number: int) -> Version:
+        found = self.versions(number=number) if 0 < number <= LARGEST_NUMBER else []
+        if not found:
+            raise InputError(
+                f"there is no {self.kind} version {number}; see `rollwatch models list`"
+            )
+        return found[0]
+
+    def with_status(self, status: Status) -> Version | None:
+        found = self.versions(status=status)
+        return found[-1] if found else None
+
+    def champion_number(self) -> int | None:
+        query = sa.select(VERSIONS.c.number).filter_by(kind=self.kind, status="champion")
+        return self.connection.execute(query).scalar()
+
+    def last_retired(self) -> Version | None:
+        """Of the versions that were replaced in good standing, the one that served last."""
+        retired = {version.number: version for version in self.versions(status="retired")}
+        query = sa.select(EVENTS.c.champion_after).filter_by(kind=self.kind)
+        served = self.connection.execute(query.order_by(EVENTS.c.id.desc())).scalars().all()
+        return next((retired[number] for number in served if number in retired), None)
+
+    def add(self, version: Version) -> None:
+        self.connection.execute(sa.insert(VERSIONS).values(asdict(version)))
+
+    def change(self, where: dict[str, object], **values: Any) -> None:
+        statement = sa.update(VERSIONS).filter_by(kind=self.kind, **where).values(values)
+        self.connection.execute(statement)
+
+    def record(self, action: Action, number: int, before: int | None, by: str, why: str) -> None:
+        """Adds a line to the trail, after the change that it tells of."""
+        after = self.champion_number()
+        event = Event(int(time.time()), self.kind, action, number, before, after, by, why)
+        self.connection.execute(sa.insert(EVENTS).values(asdict(event)))

@@ -1,0 +1,146 @@
+"""The rules by which a version changes its status.
+
+Each function runs inside a transaction that holds the kind's lock, so that its checks, its
+change and its line in the audit trail stand or fall together.
+"""
+
+from dataclasses import replace
+
+from rollwatch.errors import ConflictError
+from rollwatch.registry.ledger import Ledger
+from rollwatch.registry.records import PIPELINE, Review, Version
+
+UNDER_REVIEW = ("registered", "refused", "waiting", "superseded")
+
+
+def _named(number: int | None) -> str:
+    return "none" if number is None else f"version {number}"
+
+
+def _expect_champion(ledger: Ledger, expected: int | None, advice: str) -> None:
+    if (champion := ledger.champion_number()) != expected:
+        change = f"is now {_named(champion)}, not {_named(expected)}"
+        raise ConflictError(f"the champion {ledger.kind} {change}. {advice}")
+
+
+def _review_again(version: Version) -> str:
+    kind = "" if version.kind == "model" else f" --kind {version.kind}"
+    return f"Compare them with `rollwatch models review {version.number}{kind}`"
+
+
+def enter(ledger: Ledger, version: Version) -> Version:
+    """Adds a new version. Entering the same one again changes nothing."""
+    if taken := ledger.versions(number=version.number):
+        if (taken[0].run_id, taken[0].checksum) != (version.run_id, version.checksum):
+            raise ConflictError(
+                f"MLflow offered the number of {version}, which the database already has. "
+                "stores.registry and stores.database must belong to the same installation"
+            )
+        return taken[0]
+    reverted = bool(ledger.versions(checksum=version.checksum, reverted=True))
+    ledger.add(replace(version, reverted=reverted))
+    why = f"run {version.run_id}"
+    ledger.record("register", version.number, ledger.champion_number(), PIPELINE, why)
+    return ledger.version(version.number)
+
+
+def record_review(ledger: Ledger, number: int, review: Review, by: str) -> Version:
+    """Stores a review. Unless it failed, the version becomes the challenger."""
+    version = ledger.version(number)
+    _expect_champion(ledger, review.champion, _review_again(version))
+    if version.status in UNDER_REVIEW:
+        if review.outcome != "failed":
+            ledger.change({"status": "waiting"}, status="superseded")
+        status = "refused" if review.outcome == "failed" else "waiting"
+        ledger.change({"number": number}, status=status)
+    ledger.change({"number": number}, review=review.to_json())
+    ledger.record("gate", number, review.champion, by, f"{review.outcome}: {review.reasons()}")
+    return ledger.version(number)
+
+
+def needs_a_person(version: Version) -> str | None:
+    """Why a version may not be promoted automatically, if there is a reason."""
+    if version.reverted:
+        return "the same bundle was reverted before"
+    if version.status != "waiting":
+        return f"its status is {version.status}"
+    if version.review and version.review.outcome != "passed":
+        return version.review.reasons()
+    return None
+
+
+def _objection(version: Version, champion: int | None) -> str | None:
+    """What only force overrules."""
+    if version.status == "retired":
+        return None
+    if version.review is None:
+        return f"it has not been through the gates. {_review_again(version)}"
+    if version.review.outcome == "failed":
+        return f"the gates refused it ({version.review.reasons()})"
+    if version.status == "rejected":
+        return "it was rejected"
+    if version.review.champion != champion:
+        return (
+            f"it was reviewed against {_named(version.review.champion)}, and the champion is "
+            f"{_named(champion)}. {_review_again(version)}"
+        )
+    return None
+
+
+def promote(
+    ledger: Ledger,
+    number: int,
+    against: int | None,
+    by: str,
+    why: str,
+    *,
+    automatic: bool,
+    force: bool,
+) -> Version:
+    """Makes a version the champion, if `against` still is."""
+    version = ledger.version(number)
+    if version.status == "champion":
+        raise ConflictError(f"{version} is already the champion")
+    _expect_champion(ledger, against, _review_again(version))
+    if automatic and (reason := needs_a_person(version)):
+        raise ConflictError(f"{version} needs a person's approval: {reason}")
+    if objection := _objection(version, against):
+        if automatic or not force:
+            raise ConflictError(f"{version} cannot be promoted without --force: {objection}")
+        why = f"{why} (forced)"
+    ledger.change({"status": "champion"}, status="retired")
+    ledger.change({"number": number}, status="champion")
+    ledger.record("promote", number, against, by, why)
+    return ledger.version(number)
+
+
+def reject(ledger: Ledger, number: int, by: str, why: str) -> Version:
+    version = ledger.version(number)
+    if version.status == "champion":
+        raise ConflictError(f"{version} is the champion; take it back with `models revert`")
+    if version.status not in UNDER_REVIEW:
+        raise ConflictError(f"{version} is already {version.status}")
+    ledger.change({"number": number}, status="rejected")
+    ledger.record("reject", number, ledger.champion_number(), by, why)
+    return ledger.version(number)
+
+
+def revert_plan(ledger: Ledger) -> tuple[Version, Version]:
+    """The champion, and the version that a revert would restore."""
+    champion, earlier = ledger.with_status("champion"), ledger.last_retired()
+    if champion is None:
+        raise ConflictError(f"there is no champion {ledger.kind} to revert")
+    if earlier is None:
+        raise ConflictError(f"{champion} has no earlier champion to go back to")
+    return champion, earlier
+
+
+def revert(ledger: Ledger, expected: int, by: str, why: str) -> Version:
+    """Puts the previous champion back, if `expected` still serves."""
+    _expect_champion(ledger, expected, "Nothing was reverted")
+    champion, earlier = revert_plan(ledger)
+    ledger.change({"checksum": champion.checksum}, reverted=True)
+    ledger.change({"number": champion.number}, status="reverted")
+    ledger.change({"number": earlier.number}, status="champion")
+    ledger.record("revert", champion.number, champion.number, by, why)
+    return ledger.version(earlier.number)

@@ -1,0 +1,284 @@
+"""Versions of models and detectors: reading them, registering them, and deciding on them.
+
+The database decides who serves, because MLflow's aliases have no compare-and-swap. MLflow numbers
+the versions, holds their runs, and is told of each decision afterwards.
+"""
+
+import hashlib
+import io
+import json
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from rollwatch.data.storage import Store
+from rollwatch.errors import FormatError, InputError, RollwatchError
+from rollwatch.files import sha256_of
+from rollwatch.progress import log
+from rollwatch.registry import ledger, promotion
+from rollwatch.registry.ledger import Ledger
+from rollwatch.registry.records import (
+    BUNDLE,
+    KINDS,
+    REPORT,
+    VERDICTS,
+    Change,
+    Event,
+    Kind,
+    Review,
+    Version,
+)
+from rollwatch.registry.tracking import tracking
+from rollwatch.sealed import MANIFEST
+from rollwatch.settings import Settings
+from rollwatch.store.database import Database, open_database
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _signed(by: str, why: str) -> tuple[str, str]:
+    if not by.strip():
+        raise InputError("a decision needs the name of who made it")
+    if "\0" in by + why:
+        raise InputError("a name or reason cannot hold a NUL character")
+    return by, why
+
+
+class Registry:
+    """One installation's registry. Reads are single queries, cheap enough to poll."""
+
+    def __init__(self, settings: Settings, database: Database | None = None) -> None:
+        self.settings = settings
+        self.artifacts = Store.at(settings.artifacts_address, settings)
+        self._owns_database = database is None
+        self.database = database or open_database(settings)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._owns_database:
+            self.database.close()
+
+    @contextmanager
+    def _reading(self, kind: Kind) -> Iterator[Ledger]:
+        if kind not in KINDS:
+            raise InputError(f"the kinds are {' and '.join(KINDS)}, not {kind!r}")
+        with self.database.read() as connection:
+            yield Ledger(connection, kind)
+
+    @contextmanager
+    def _deciding(self, kind: Kind) -> Iterator[Ledger]:
+        with self.database.write() as connection:
+            self.database.lock(connection, f"registry:{kind}")
+            yield Ledger(connection, kind)
+        try:
+            self.mirror(kind)
+        except (RollwatchError, OSError) as error:
+            log.warning("The decision stands, but MLflow does not show it yet: %s", error)
+
+    def versions(self, kind: Kind = "model") -> list[Version]:
+        """Oldest first."""
+        with self._reading(kind) as rows:
+            return rows.versions()
+
+    def champion(self, kind: Kind = "model") -> Version | None:
+        with self._reading(kind) as rows:
+            return rows.with_status("champion")
+
+    def challenger(self, kind: Kind = "model") -> Version | None:
+        with self._reading(kind) as rows:
+            return rows.with_status("waiting")
+
+    def reverted(self, kind: Kind = "model") -> set[int]:
+        """The versions that were taken out of service and have not been promoted since."""
+        with self._reading(kind) as rows:
+            return {version.number for version in rows.versions(status="reverted")}
+
+    def find(self, reference: str | int, kind: Kind = "model") -> Version:
+        """A version by its number or alias."""
+        text = str(reference).strip().lower()
+        if text in ("champion", "challenger"):
+            found = self.champion(kind) if text == "champion" else self.challenger(kind)
+            if found is None:
+                raise InputError(
+                    f"there is no {text} {kind} in {self.database.name}. "
+                    "Train one with `rollwatch run --data DIR`, or check --home"
+                )
+            return found
+        digits = text.removeprefix("v")
+        if not (digits.isascii() and digits.isdigit() and len(digits) < 20):
+            raise InputError(f"{reference!r} is not a version number, champion or challenger")
+        with self._reading(kind) as rows:
+            return rows.version(int(digits))
+
+    def events(self, kind: Kind | None = None) -> list[Event]:
+        """The audit trail, oldest first."""
+        with self.database.read() as connection:
+            return [event for event in ledger.events(connection) if kind in (None, event.kind)]
+
+    def bundle_folder(self, version: Version) -> Path:
+        """The bundle on this machine, fetched into the home if it is kept on S3."""
+        stored = self.artifacts.child(f"{version.location}/{BUNDLE}")
+        folder = stored.local or self.settings.home / "bundles" / version.checksum
+        try:
+            if stored.local is None and not folder.exists():
+                stored.download("", folder)
+            checksum = sha256_of(folder / MANIFEST)
+        except FileNotFoundError as error:
+            raise FormatError(f"the bundle of {version} is missing: {stored.address}") from error
+        if checksum != version.checksum:
+            raise FormatError(f"{folder / MANIFEST} is damaged: its checksum is not {version}'s")
+        return folder
+
+    def load(self, version: Version) -> Any:
+        """The checked `Bundle` of a model, or `DetectorBundle` of a detector."""
+        if version.kind == "detector":
+            from rollwatch.detectors.bundle import load_detector
+
+            return load_detector(self.bundle_folder(version))
+        from rollwatch.models.bundle import load_bundle
+
+        return load_bundle(self.bundle_folder(version))
+
+    def _file(self, version: Version, name: str) -> bytes | None:
+        try:
+            return self.artifacts.read(f"{version.location}/{name}")
+        except FileNotFoundError:
+            return None
+
+    def report(self, version: Version) -> str | None:
+        """The evaluation report, one self-contained page."""
+        content = self._file(version, REPORT)
+        return None if content is None else content.decode()
+
+    def document(self, version: Version, name: str) -> Any:
+        """`EVALUATION` or `COMPARISON` as JSON values, or None if the version has no such file."""
+        content = self._file(version, name)
+        return None if content is None else json.loads(content)
+
+    def verdicts(self, version: Version) -> "pd.DataFrame | None":
+        """What a model said of the deployments in its snapshot when it was registered."""
+        import pandas as pd
+
+        content = self._file(version, VERDICTS)
+        return None if content is None else pd.read_parquet(io.BytesIO(content))
+
+    def shadow_disagreements(self, version: Version) -> list[Change]:
+        """Live rollouts on which this model, scoring in shadow, differed from the served one."""
+        from rollwatch.store import shadow
+
+        if version.kind != "model":
+            return []
+        return [
+            Change(
+                one.deployment_id,
+                one.served_verdict,
+                one.shadow_verdict,
+                one.served_score,
+                one.shadow_score,
+            )
+            for one in shadow.comparison(self.database, str(version.number)).disagreements
+        ]
+
+    def register(
+        self,
+        kind: Kind,
+        bundle: Path,
+        *,
+        run_id: str,
+        name: str,
+        data_version: str | None,
+        provisional: bool = False,
+        metrics: Mapping[str, float] = {},
+        params: Mapping[str, object] = {},
+        lineage: Mapping[str, Any] = {},
+        files: Iterable[Path] = (),
+    ) -> Version:
+        """Makes a bundle a new version. The same bundle from the same run is registered once.
+
+        The ledger is written last, so a kill leaves no version without its files.
+        """
+        checksum = sha256_of(bundle / MANIFEST)
+        with self._reading(kind) as rows:
+            if done := rows.versions(run_id=run_id, checksum=checksum):
+                return done[0]
+        key = hashlib.sha256(f"{kind} {checksum} {run_id}".encode()).hexdigest()
+        facts = {"name": name, "data_version": data_version, "provisional": provisional}
+        with tracking(self.settings) as mlflow:
+            run = mlflow.run_for(key, f"{kind} {run_id}")
+            location = mlflow.location(run)
+            self.artifacts.upload(bundle, f"{location}/{BUNDLE}")
+            for file in files:
+                self.artifacts.write(f"{location}/{file.name}", file.read_bytes())
+            mlflow.log(run, {**params, **facts}, metrics)
+            number = mlflow.number_for(kind, run, facts)
+        version = Version(
+            kind=kind,
+            number=number,
+            name=name,
+            status="registered",
+            data_version=data_version,
+            provisional=provisional,
+            created_at=int(time.time()),
+            metrics=dict(metrics),
+            review=None,
+            reverted=False,
+            run_id=run_id,
+            location=location,
+            checksum=checksum,
+            lineage={**lineage, "mlflow_run": run},
+        )
+        with self._deciding(kind) as rows:
+            return promotion.enter(rows, version)
+
+    def record_review(self, version: Version, review: Review, *, by: str) -> Version:
+        """Stores a review, unless the champion has changed since it was made."""
+        with self._deciding(version.kind) as rows:
+            return promotion.record_review(rows, version.number, review, _signed(by, "")[0])
+
+    def promote(
+        self,
+        number: int,
+        *,
+        against: int | None,
+        by: str,
+        why: str,
+        kind: Kind = "model",
+        automatic: bool = False,
+        force: bool = False,
+    ) -> Version:
+        """Makes a version the champion, if its bundle loads and `against` still serves."""
+        self.load(self.find(number, kind))
+        with self._deciding(kind) as rows:
+            return promotion.promote(
+                rows, number, against, *_signed(by, why), automatic=automatic, force=force
+            )
+
+    def reject(self, number: int, *, by: str, why: str, kind: Kind = "model") -> Version:
+        with self._deciding(kind) as rows:
+            return promotion.reject(rows, number, *_signed(by, why))
+
+    def revert(
+        self, *, by: str, why: str, kind: Kind = "model", champion: int | None = None
+    ) -> Version:
+        """Restores and returns the previous champion. Given `champion`, only while that serves."""
+        with self._reading(kind) as rows:
+            serving, earlier = promotion.revert_plan(rows)
+        self.load(earlier)
+        with self._deciding(kind) as rows:
+            return promotion.revert(rows, champion or serving.number, *_signed(by, why))
+
+    def mirror(self, kind: Kind) -> None:
+        """Brings MLflow up to date, again if another decision fell while it was being told."""
+        told: list[Version] = []
+        while (versions := self.versions(kind)) != told:
+            with tracking(self.settings) as mlflow:
+                mlflow.mirror(kind, versions)
+            told = versions

@@ -1,0 +1,182 @@
+"""MLflow: a run for each version, its registered model, and aliases that mirror the ledger."""
+
+import logging
+import os
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+from filelock import FileLock
+
+from rollwatch.errors import InputError, UnavailableError
+from rollwatch.files import atomic_file
+from rollwatch.registry.records import BUNDLE, Kind, Version
+from rollwatch.settings import Settings
+
+EXPERIMENT = "rollwatch"
+VERSIONS_FOLDER = "versions"
+ALIASES = {"champion": "champion", "waiting": "challenger"}
+LONGEST_VALUE = 5_000
+QUIET_ENVIRONMENT = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    # MLflow's own retries would hold a person's promotion for minutes while it is down.
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
+}
+
+
+def registered_name(kind: Kind) -> str:
+    return f"rollwatch-{kind}"
+
+
+def sqlite_file(address: str) -> Path | None:
+    """The file behind a SQLite address."""
+    is_sqlite = address.startswith("sqlite")
+    return Path(str(sa.make_url(address).database)) if is_sqlite else None
+
+
+def without_password(address: str) -> str:
+    try:
+        return sa.make_url(address).set(query={}).render_as_string(hide_password=True)
+    except (sa.exc.ArgumentError, ValueError):
+        return "stores.registry"
+
+
+def _client(address: str) -> Any:
+    from mlflow import MlflowClient
+
+    logging.getLogger("mlflow").setLevel(logging.ERROR)
+    return MlflowClient(address, address)
+
+
+def _create_whole(file: Path) -> None:
+    """MLflow builds its tables in many transactions, and cannot open what a kill leaves."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(file.with_name(f".{file.name}.lock")):
+        if not file.exists():
+            with atomic_file(file) as scratch:
+                _client(f"sqlite:///{scratch}").search_experiments(max_results=1)
+
+
+class Tracking:
+    """The calls that rollwatch makes of one MLflow store."""
+
+    def __init__(self, client: Any, settings: Settings) -> None:
+        self.client = client
+        self.artifacts = f"{settings.artifacts_address.rstrip('/')}/{VERSIONS_FOLDER}"
+
+    def _create_once(self, create: Any, *arguments: str) -> None:
+        from mlflow.exceptions import MlflowException
+
+        try:
+            create(*arguments)
+        except MlflowException as error:
+            if error.error_code != "RESOURCE_ALREADY_EXISTS":
+                raise
+
+    def run_for(self, key: str, title: str) -> str:
+        """The MLflow run of a registration, which an attempt before this one may have begun."""
+        self._create_once(self.client.create_experiment, EXPERIMENT, self.artifacts)
+        experiment = self.client.get_experiment_by_name(EXPERIMENT).experiment_id
+        found = self.client.search_runs([experiment], f"tags.registration = '{key}'")
+        tags = {"registration": key}
+        run = found[0] if found else self.client.create_run(experiment, tags=tags, run_name=title)
+        return str(run.info.run_id)
+
+    def log(self, run: str, params: Mapping[str, object], metrics: Mapping[str, float]) -> None:
+        from mlflow.entities import Metric, Param
+
+        now = int(time.time() * 1000)
+        logged = self.client.get_run(run).data.params
+        self.client.log_batch(
+            run,
+            metrics=[Metric(name, value, now, 0) for name, value in metrics.items()],
+            params=[
+                Param(name, str(value)[:LONGEST_VALUE])
+                for name, value in params.items()
+                if name not in logged
+            ],
+        )
+        self.client.set_terminated(run)
+
+    def location(self, run: str) -> str:
+        """Where MLflow's pages look for a run's files, relative to the artifact store."""
+        return f"{VERSIONS_FOLDER}/{run}/artifacts"
+
+    def number_for(self, kind: Kind, run: str, tags: Mapping[str, object]) -> int:
+        """Registers the run's bundle as a model version, unless that has been done."""
+        name = registered_name(kind)
+        self._create_once(self.client.create_registered_model, name)
+        if found := self.client.search_model_versions(f"name = '{name}' and run_id = '{run}'"):
+            return int(found[0].version)
+        source = f"{self.client.get_run(run).info.artifact_uri}/{BUNDLE}"
+        texts = {key: str(value) for key, value in tags.items()}
+        return int(self.client.create_model_version(name, source, run, texts).version)
+
+    def aliases(self, kind: Kind) -> dict[str, int]:
+        found = self.client.search_registered_models(f"name = '{registered_name(kind)}'")
+        model = self.client.get_registered_model(found[0].name) if found else None
+        return {alias: int(number) for alias, number in model.aliases.items()} if model else {}
+
+    def mirror(self, kind: Kind, versions: list[Version]) -> None:
+        """Makes MLflow's aliases and tags say what the ledger says."""
+        name, shown = registered_name(kind), self.aliases(kind)
+        wanted = aliases_of(versions)
+        for alias in ALIASES.values():
+            if alias in wanted and shown.get(alias) != wanted[alias]:
+                self.client.set_registered_model_alias(name, alias, str(wanted[alias]))
+            elif alias in shown and alias not in wanted:
+                self.client.delete_registered_model_alias(name, alias)
+        found = self.client.search_model_versions(f"name = '{name}'")
+        tagged = {int(one.version): one.tags for one in found}
+        for version in versions:
+            for key, text in _tags(version).items():
+                if version.number in tagged and tagged[version.number].get(key) != text:
+                    self.client.set_model_version_tag(name, str(version.number), key, text)
+
+
+def aliases_of(versions: list[Version]) -> dict[str, int]:
+    return {ALIASES[one.status]: one.number for one in versions if one.status in ALIASES}
+
+
+def _tags(version: Version) -> dict[str, str]:
+    gates = version.review.gates if version.review else ()
+    return {"status": version.status} | {
+        f"gate.{gate.name}": f"{gate.result}: {gate.note}"[:LONGEST_VALUE] for gate in gates
+    }
+
+
+@contextmanager
+def tracking(settings: Settings) -> Iterator[Tracking]:
+    """The installation's MLflow store. Its failures become one message."""
+    address = settings.registry_address
+    if not address.startswith(("sqlite", "postgresql", "http://", "https://")):
+        raise InputError("stores.registry must be a sqlite, postgresql or http(s) address")
+    for name, value in QUIET_ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    from mlflow.exceptions import MlflowException
+
+    try:
+        if (file := sqlite_file(address)) is None and address.startswith("postgresql"):
+            address = _reachable_postgresql(address)
+        elif file and not file.exists():
+            _create_whole(file)
+        yield Tracking(_client(address), settings)
+    except (MlflowException, sa.exc.SQLAlchemyError) as error:
+        shown = without_password(address)
+        cause = str(error).partition("\n")[0].replace(address, shown)
+        raise UnavailableError(f"the MLflow registry {shown} cannot be used: {cause}") from error
+
+
+def _reachable_postgresql(address: str) -> str:
+    """Connects once, since MLflow would retry a server that is down for two minutes."""
+    url = sa.make_url(address).set(drivername="postgresql+psycopg")
+    try:
+        engine = sa.create_engine(url, poolclass=sa.NullPool, connect_args={"connect_timeout": 5})
+    except ImportError as error:
+        raise InputError("PostgreSQL needs: pip install 'rollwatch[postgres]'") from error
+    engine.connect().close()
+    return url.render_as_string(hide_password=False)

@@ -1,0 +1,123 @@
+"""The record of one run: what was asked, of which code, and what each step read and wrote."""
+
+import hashlib
+import json
+import platform
+import time
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any, Self
+
+import rollwatch
+from rollwatch.clock import iso
+from rollwatch.files import read_json, sha256_of, write_json
+from rollwatch.settings import Settings
+from rollwatch.steps.context import RESULT, RunOptions, StepResult
+
+MANIFEST = "manifest.json"
+MANIFEST_FORMAT = 1
+LIBRARIES = ("numpy", "numba", "lightgbm", "torch", "scikit-learn")
+# Addresses and tokens stay out of manifests and MLflow. None of these changes a result.
+LEFT_OUT = {"home", "stores", "service", "console", "prometheus", "rollouts", "orchestration"}
+
+
+def public_settings(settings: Settings) -> dict[str, Any]:
+    """The settings that decide what a run makes."""
+    return settings.model_dump(mode="json", exclude=LEFT_OUT)
+
+
+@cache
+def code_version() -> dict[str, str]:
+    """The release, a hash of its source as installed, and the libraries that do arithmetic."""
+    package, digest = Path(rollwatch.__file__).parent, hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return {
+        "rollwatch": rollwatch.__version__,
+        "source_sha256": digest.hexdigest(),
+        "python": platform.python_version(),
+        **{name: metadata.version(name) for name in LIBRARIES},
+    }
+
+
+def folder_hash(folder: Path) -> str:
+    """A hash of all that a step hands on, and so not of its timing."""
+    result = read_json(folder / RESULT)
+    files = {
+        path.relative_to(folder).as_posix(): sha256_of(path)
+        for path in folder.rglob("*")
+        if path.is_file() and path != folder / RESULT
+    }
+    content = [result["status"], result["details"], files]
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+class Manifest:
+    """Written whole after every step."""
+
+    def __init__(self, folder: Path, content: dict[str, Any]) -> None:
+        self.folder = folder
+        self.content = content
+        self.run_id: str = content["run_id"]
+
+    @classmethod
+    def new(cls, folder: Path, request: str, settings: Settings, options: RunOptions) -> Self:
+        manifest = cls(folder, {"format_version": MANIFEST_FORMAT, **vars(options)})
+        manifest._write(
+            status="running",
+            started_at=iso(time.time()),
+            request=request,
+            seed=settings.seed,
+            code=code_version(),
+            settings=public_settings(settings),
+            steps={},
+        )
+        return manifest
+
+    @classmethod
+    def read(cls, path: Path) -> Self | None:
+        """None if the file is damaged: a new run is always safe."""
+        try:
+            return cls(path.parent, read_json(path))
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def _write(self, **changes: Any) -> None:
+        self.content.update(changes)
+        write_json(self.folder / MANIFEST, self.content)
+
+    def resumes(self, request: str) -> bool:
+        return self.content.get("request") == request and self.content["status"] != "finished"
+
+    def holds(self, name: str, input_hash: str | None) -> bool:
+        """Whether a step was finished on this input, and its output is as it was left."""
+        entry = self.content["steps"].get(name)
+        try:
+            return bool(
+                entry
+                and entry["input_hash"] == input_hash
+                and entry["output_hash"] == folder_hash(self.folder / name)
+            )
+        except (OSError, ValueError, KeyError):
+            return False
+
+    def add(self, result: StepResult, input_hash: str | None) -> None:
+        entry = {
+            **result.to_json(),
+            "input_hash": input_hash,
+            "output_hash": folder_hash(self.folder / result.step),
+        }
+        self.content.pop("error", None)
+        if result.step == "snapshot":
+            self.content["data_version"] = result.details["data_version"]
+        self._write(status="running", steps={**self.content["steps"], result.step: entry})
+
+    def fail(self, name: str, message: str) -> None:
+        # The cause may be a full disk, and the user must hear of that rather than of this.
+        with suppress(OSError):
+            self._write(status="failed", error={"step": name, "message": message})
+
+    def finish(self) -> None:
+        self._write(status="finished", finished_at=iso(time.time()))

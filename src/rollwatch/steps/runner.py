@@ -1,0 +1,124 @@
+"""The local runner: the graph's steps one after another, with a manifest to resume from."""
+
+import hashlib
+import json
+import shutil
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from rollwatch.errors import RollwatchError
+from rollwatch.progress import log
+from rollwatch.settings import Settings
+from rollwatch.steps.context import RunOptions, StepResult
+from rollwatch.steps.execute import read_result, run_step
+from rollwatch.steps.graph import STEPS, Step
+from rollwatch.steps.manifest import MANIFEST, Manifest, code_version, folder_hash, public_settings
+
+RUNS = "runs"
+LOCK = ".run.lock"
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished run. Its folder holds the manifest and each step's output."""
+
+    id: str
+    folder: Path
+    results: dict[str, StepResult]
+
+
+@contextmanager
+def only_run(home: Path) -> Iterator[None]:
+    """Waits until no other run is using the home. A killed run's lock dies with it."""
+    home.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(home / LOCK)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        log.info("Another run is using %s; waiting for it to end", home)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _request(settings: Settings, options: RunOptions) -> str:
+    """Equal for two commands that ask the same of the same code."""
+    asked = [public_settings(settings), vars(replace(options, run_id="")), code_version()]
+    return hashlib.sha256(json.dumps(asked, sort_keys=True).encode()).hexdigest()
+
+
+def _begin(settings: Settings, options: RunOptions) -> Manifest:
+    """The last run's manifest if it asked the same and was cut short, or else a new one."""
+    runs, request = settings.home / RUNS, _request(settings, options)
+    for leftover in runs.glob("*/.*.partial"):
+        shutil.rmtree(leftover, ignore_errors=True)
+    paths = sorted(runs.glob(f"*/{MANIFEST}"), key=lambda path: path.stat().st_mtime_ns)
+    last = Manifest.read(paths[-1]) if paths else None
+    if last and last.resumes(request):
+        log.info("Resuming run %s", last.run_id)
+        return last
+    run_id = f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{uuid.uuid4().hex[:6]}"
+    log.info("Run %s", run_id)
+    return Manifest.new(runs / run_id, request, settings, replace(options, run_id=run_id))
+
+
+def _input_hash(step: Step, folder: Path, results: dict[str, StepResult]) -> str | None:
+    if step.needs == ("snapshot",):
+        return str(results["snapshot"].details["data_version"])
+    return folder_hash(folder / step.needs[0]) if step.needs else None
+
+
+def _take_step(
+    step: Step,
+    manifest: Manifest,
+    results: dict[str, StepResult],
+    settings: Settings,
+    options: RunOptions,
+) -> StepResult:
+    folder, given = manifest.folder, _input_hash(step, manifest.folder, results)
+    # The sources may have changed since a kill, so the ingest stage is always taken again.
+    if step.stage == "retrain" and manifest.holds(step.name, given):
+        log.info("  Kept from before the interruption")
+        return read_result(folder / step.name)
+    inputs = {name: folder / name for name in step.needs}
+    shutil.rmtree(folder / step.name, ignore_errors=True)
+    result = run_step(step.name, inputs, folder / step.name, settings, options)
+    manifest.add(result, given)
+    return result
+
+
+def run_pipeline(
+    settings: Settings,
+    data: str | Path | None = None,
+    until: int | None = None,
+    data_version: str | None = None,
+    auto_promote: bool = False,
+) -> Run:
+    """Runs every step. Asked the same again after a kill or a failure, it carries on."""
+    if data is not None and "://" not in str(data):
+        data = Path(data).expanduser().absolute()
+    asked = RunOptions("", str(data) if data else None, until, data_version, auto_promote)
+    results: dict[str, StepResult] = {}
+    with only_run(settings.home):
+        manifest = _begin(settings, asked)
+        options = replace(asked, run_id=manifest.run_id)
+        for number, step in enumerate(STEPS, start=1):
+            log.info("[%d/%d] %s: %s", number, len(STEPS), step.name, step.summary)
+            try:
+                result = _take_step(step, manifest, results, settings, options)
+            except RollwatchError as error:
+                manifest.fail(step.name, str(error))
+                raise
+            results[step.name] = result
+            skipped = "Skipped. " if result.status == "skipped" else ""
+            log.info("  %s%s (%.1f s)", skipped, result.summary, result.seconds)
+        manifest.finish()
+    return Run(manifest.run_id, manifest.folder, results)
