@@ -1,7 +1,145 @@
 """Prometheus as the source of history and live points."""
 
+import re
+from pathlib import Path
+from typing import Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import Field, SecretStr, field_validator, model_validator
+
+from rollwatch.settings import promql
 from rollwatch.settings.base import Section
+
+HEADER_TEXT = re.compile(r"[!-~]([ -~]*[!-~])?")
+
+
+class MetricQuery(Section):
+    """The PromQL templates of one metric. Each must give one series."""
+
+    query: str
+    """The service's history, with `$pods` standing for all of its pods."""
+    live: str | None = None
+    """A rollout's points. Unset, it is `query` with `$pods` standing for the new pods."""
+    control: str | None = None
+    """The stable pods' points. Unset, it is `query` with `$pods` standing for those."""
+
+    @field_validator("query")
+    @classmethod
+    def _needs_no_rollout(cls, template: str) -> str:
+        return promql.checked(template, promql.OF_A_SERVICE)
+
+    @field_validator("live", "control")
+    @classmethod
+    def _is_a_template(cls, template: str | None) -> str | None:
+        return template and promql.checked(template, promql.OF_A_ROLLOUT)
 
 
 class PrometheusSettings(Section):
     """Prometheus as the source of history and live points."""
+
+    url: str | None = None
+    """The server, such as `http://prometheus.monitoring:9090`. No request can name another."""
+    preset: Literal["istio", "kubernetes"] | None = None
+    """Ready queries. With neither a preset nor `metrics`, it is `kubernetes`."""
+    metrics: dict[str, MetricQuery] = {}
+    """Queries by metric name. They add to the preset's, or replace them."""
+    without: tuple[str, ...] = ()
+    """Metrics of the preset to leave out."""
+    selector: str = ""
+    """Label matchers added to every query of the preset, such as `cluster="eu-1"`."""
+    cluster: str = "default"
+    """The value of `$cluster`, and the cluster in deployments' ids, unless a rollout names one."""
+    namespace: str = "default"
+    """The namespace of a service whose name is not of the form `workload.namespace`."""
+    services: tuple[str, ...] = ()
+    """The services to backfill and ingest. With none, they are looked for."""
+    services_query: str | None = None
+    """Finds the services: one series each, named by its `service` label or its only label."""
+    revisions_query: str | None = None
+    """Finds a service's past rollouts: one series per running version, labelled `revision`."""
+    rollout_steps: int = Field(30, ge=1)
+    """The longest that a rollout found by `backfill` is taken to last."""
+    step_seconds: int = Field(60, ge=1)
+    """The step of backfills, of the hourly ingest, and of rollouts that a controller opens."""
+    scrape_seconds: int = Field(30, ge=1)
+    """The longest scrape interval of the metrics. `$window` is one step plus this."""
+    settle_seconds: float = Field(30, ge=0)
+    """How long after its end a step is first read, so that its last samples have arrived."""
+    history_days: float = Field(7, gt=0, le=7)
+    """How much history is read when a deployment opens."""
+    chunk_points: int = Field(10_080, ge=1, le=11_000)
+    """Steps asked for in one request. It is halved where the server finds a query too large."""
+    timeout_seconds: float = Field(30, gt=0)
+    """How long to wait for one answer."""
+    retries: int = Field(2, ge=0)
+    """Further tries after a lost connection, a timeout, 429 or a 5xx answer."""
+    retry_seconds: float = Field(0.5, ge=0)
+    """The pause before the first of them. It doubles with each."""
+    token: SecretStr | None = None
+    """A bearer token."""
+    token_file: Path | None = None
+    """A file that holds a bearer token. It is read for each request, so it may be rotated."""
+    username: str | None = None
+    """The user for basic authentication."""
+    password: SecretStr | None = None
+    """The password for basic authentication."""
+    headers: dict[str, SecretStr] = {}
+    """More headers, such as Mimir's `X-Scope-OrgID`."""
+    ca_file: Path | None = None
+    """The certificates to trust for `https`, in place of the usual ones."""
+
+    @field_validator("url")
+    @classmethod
+    def _is_a_plain_address(cls, url: str | None) -> str | None:
+        if url is None:
+            return None
+        parts = urlsplit(url)
+        if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+            raise ValueError("must look like http://host:9090")
+        if "@" in parts.netloc or parts.query or parts.fragment:
+            raise ValueError("must hold no user, password or query: those have their own settings")
+        return url.rstrip("/")
+
+    @field_validator("metrics", mode="before")
+    @classmethod
+    def _text_is_a_query(cls, metrics: object) -> object:
+        if not isinstance(metrics, dict):
+            return metrics
+        return {
+            name: {"query": value} if isinstance(value, str) else value
+            for name, value in metrics.items()
+        }
+
+    @field_validator("metrics")
+    @classmethod
+    def _names_are_words(cls, metrics: dict[str, MetricQuery]) -> dict[str, MetricQuery]:
+        if not all(re.fullmatch(r"\S+", name) and name.isprintable() for name in metrics):
+            raise ValueError("a metric's name must be one word")
+        return metrics
+
+    @field_validator("selector", "services_query")
+    @classmethod
+    def _needs_no_service(cls, template: str | None) -> str | None:
+        return template and promql.checked(template, promql.OF_THE_FLEET)
+
+    @field_validator("revisions_query")
+    @classmethod
+    def _needs_no_rollout(cls, template: str | None) -> str | None:
+        return template and promql.checked(template, promql.OF_A_SERVICE)
+
+    @field_validator("headers")
+    @classmethod
+    def _can_be_sent(cls, headers: dict[str, SecretStr]) -> dict[str, SecretStr]:
+        for name, value in headers.items():
+            plain_name = re.fullmatch(r"[\w-]+", name, re.ASCII)
+            if not (plain_name and HEADER_TEXT.fullmatch(value.get_secret_value())):
+                raise ValueError("names and values must be plain ASCII on one line")
+        return headers
+
+    @model_validator(mode="after")
+    def _has_one_way_in(self) -> Self:
+        if sum(way is not None for way in (self.token, self.token_file, self.username)) > 1:
+            raise ValueError("set only one of token, token_file and username")
+        if (self.username is None) != (self.password is None):
+            raise ValueError("username and password go together")
+        return self

@@ -1,0 +1,1 @@
+"""History, live points and past rollouts from Prometheus."""

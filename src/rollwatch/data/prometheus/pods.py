@@ -1,0 +1,53 @@
+"""Tells a workload's pods apart by their names, which every exporter reports.
+
+A Deployment or Rollout names a pod `workload-hash-suffix`. Flagger keeps the stable version in a
+second Deployment, `workload-primary`.
+"""
+
+from collections.abc import Mapping
+
+from rollwatch.settings.promql import literal_pattern
+
+PRIMARY = "primary-"
+# Kubernetes writes hashes without vowels, so `api` does not match the pods of a job `api-migrate`.
+HASH_LETTER = "[bcdfghjklmnpqrstvwxz2456789]"
+HASH = f"{HASH_LETTER}{{5,10}}"
+SUFFIX = "[a-z0-9]{5}"
+# What comes before the suffix is cut to this length.
+LONGEST_PREFIX = 58
+
+# Captures the workload, then the revision.
+ANY_POD = f"(.+?)-((?:{PRIMARY})?{HASH})-{SUFFIX}"
+
+
+def _of_revision(workload: str, revision: str) -> str:
+    return literal_pattern(f"{workload}-{revision}-"[:LONGEST_PREFIX]) + SUFFIX
+
+
+def _of_deployment(prefix: str) -> str:
+    if len(prefix) + len("0123456789-") <= LONGEST_PREFIX:
+        return f"{literal_pattern(prefix)}{HASH}-{SUFFIX}"
+    return f"{literal_pattern(prefix[:LONGEST_PREFIX])}{HASH_LETTER}*-?{SUFFIX}"
+
+
+def all_pods(workload: str) -> str:
+    return f"{_of_deployment(f'{workload}-')}|{_of_deployment(f'{workload}-{PRIMARY}')}"
+
+
+def new_pods(workload: str, scope: Mapping[str, str]) -> str:
+    """The pods that a rollout brings, or all if the scope does not say which those are."""
+    if scope.get("revision"):
+        return _of_revision(workload, scope["revision"])
+    if scope.get("controller") == "flagger":
+        return _of_deployment(f"{workload}-")
+    return all_pods(workload)
+
+
+def stable_pods(workload: str, scope: Mapping[str, str]) -> str | None:
+    """The pods that run beside the new ones, if the scope tells the two apart."""
+    new, stable = scope.get("revision"), scope.get("stable_revision")
+    if new and stable and new != stable:
+        return _of_revision(workload, stable)
+    if scope.get("controller") == "flagger":
+        return _of_deployment(f"{workload}-{PRIMARY}")
+    return None
