@@ -30,7 +30,7 @@ class Session:
     """Its assessment depends only on the values given, never on the order in which they came."""
 
     def __init__(self, extractor: Extractor, model: Model, threshold: float, by_rule: bool) -> None:
-        self.series = extractor.signals.series
+        self.series, self.roles = extractor.signals.series, extractor.roles
         self.first_slot, self.step_seconds = extractor.first_slot, extractor.step_seconds
         self._extractor, self._model, self._by_rule = extractor, model, by_rule
         self._safety = SafetyRules(extractor)

@@ -9,33 +9,26 @@ from rollwatch.clock import DAY
 from rollwatch.data.records import Floats
 from rollwatch.features.compiling import kernel
 
-# Columns of `Baseline.table`.
-(
-    COUNT,
-    LOWEST,
-    RARE_LOW,
-    LOW,
-    MEDIAN,
-    HIGH,
-    RARE_HIGH,
-    HIGHEST,
-    MEAN,
-    DEVIATION,
-    LEVEL,
-    LAST,
-    JUMP,
-    SHIFT,
-    DAILY_SHIFT,
-    DAILY_OFFSET,
-    LONGEST_GAP,
-    LAST_GAP,
-) = range(18)
-COLUMNS = 18
-QUANTILES = (0.0, 0.001, 0.01, 0.5, 0.99, 0.999, 1.0)
-RECENT_STEPS = 30
-BIN_SECONDS = 600
+# Columns of `Baseline.table`. First the number of points, and the quantiles of `QUANTILES`.
+COUNT, LOWEST, RARE_LOW, LOW, MEDIAN, HIGH, RARE_HIGH, HIGHEST = range(8)
+# The mean, and the spread around it, around a moving level, and around the daily cycle.
+MEAN, DEVIATION, SHIFT, DAILY_SHIFT = range(8, 12)
+# The change from one point to the next that one in a thousand exceeds, and the largest of late.
+JUMP, RECENT_JUMP = range(12, 14)
+# Just before the rollout: the level, its distance from the daily cycle, and the range of late.
+LEVEL, DAILY_OFFSET, RECENT_LOW, RECENT_HIGH = range(14, 18)
+# The last point, the steps since, and the longest gap among the points that set the level.
+LAST, LAST_GAP, LONGEST_GAP = range(18, 21)
+COLUMNS = 21
 # Rows of `Baseline.daily`.
 TYPICAL, FLOOR, CEILING = range(3)
+
+QUANTILES = (0.0, 0.001, 0.01, 0.5, 0.99, 0.999, 1.0)
+LEVEL_POINTS = 30
+RECENT_POINTS = 120
+BIN_SECONDS = 600
+# An earlier outage or a glitch counts as lying at most this many usual ranges outside that range.
+OUTLIER_RANGES = 10.0
 
 
 @kernel
@@ -47,8 +40,8 @@ def _quantile(ordered: Floats, share: float) -> float:
 
 
 @kernel
-def _small_median(values: Floats) -> float:
-    """The median of a few values, which it sorts in place."""
+def _median_of_few(values: Floats) -> float:
+    """Sorts in place, by insertion."""
     for index in range(1, len(values)):
         value = values[index]
         while index and values[index - 1] > value:
@@ -59,115 +52,142 @@ def _small_median(values: Floats) -> float:
 
 
 @kernel
-def _levels(history: Floats, ordered: Floats, table: Floats) -> None:
-    recent = np.empty(RECENT_STEPS)
-    for row in range(len(history)):
-        values, out = history[row], table[row]
-        count = np.searchsorted(ordered[row], np.inf)
-        out[COUNT] = count
-        if count == 0:
+def _distribution(ordered: Floats, out: Floats) -> None:
+    for offset, share in enumerate(QUANTILES):
+        out[LOWEST + offset] = _quantile(ordered, share)
+    reach = OUTLIER_RANGES * (out[HIGH] - out[LOW])
+    if reach > 1e-9 * abs(out[MEDIAN]):
+        for column in range(LOWEST, HIGHEST + 1):
+            out[column] = min(max(out[column], out[LOW] - reach), out[HIGH] + reach)
+    lowest, median, highest = out[LOWEST], out[MEDIAN], out[HIGHEST]
+    total = squares = 0.0
+    for value in ordered:
+        offset_value = min(max(value, lowest), highest) - median
+        total += offset_value
+        squares += offset_value * offset_value
+    mean = total / len(ordered)
+    out[MEAN] = median + mean
+    out[DEVIATION] = np.sqrt(max(squares / len(ordered) - mean * mean, 0.0))
+
+
+@kernel
+def _recent(values: Floats, out: Floats) -> None:
+    latest = np.empty(RECENT_POINTS)
+    seen = gap = longest = 0
+    for index in range(len(values) - 1, -1, -1):
+        if np.isnan(values[index]):
+            gap += 1
             continue
-        for offset, share in enumerate(QUANTILES):
-            out[LOWEST + offset] = _quantile(ordered[row, :count], share)
-        total = squares = 0.0
-        for value in ordered[row, :count]:
-            total += value - out[MEDIAN]
-            squares += (value - out[MEDIAN]) ** 2
-        out[MEAN] = out[MEDIAN] + total / count
-        out[DEVIATION] = np.sqrt(max(squares / count - (total / count) ** 2, 0.0))
-        seen = gap = longest = 0
-        for index in range(len(values) - 1, -1, -1):
-            if np.isnan(values[index]):
-                gap += 1
-                continue
-            if seen == 0:
-                out[LAST], out[LAST_GAP] = values[index], gap
-            recent[seen] = values[index]
-            seen, longest, gap = seen + 1, max(longest, gap), 0
-            if seen == RECENT_STEPS:
-                break
-        out[LEVEL], out[LONGEST_GAP] = _small_median(recent[:seen]), longest
+        if seen == 0:
+            out[LAST], out[LAST_GAP] = values[index], gap
+        elif seen < LEVEL_POINTS:
+            longest = max(longest, gap)
+        latest[seen] = values[index]
+        seen, gap = seen + 1, 0
+        if seen == RECENT_POINTS:
+            break
+    out[LONGEST_GAP], out[RECENT_JUMP] = longest, 0.0
+    out[RECENT_LOW] = out[RECENT_HIGH] = latest[0]
+    for index in range(1, seen):
+        out[RECENT_JUMP] = max(out[RECENT_JUMP], abs(latest[index] - latest[index - 1]))
+        out[RECENT_LOW] = min(out[RECENT_LOW], latest[index])
+        out[RECENT_HIGH] = max(out[RECENT_HIGH], latest[index])
+    out[LEVEL] = _median_of_few(latest[: min(seen, LEVEL_POINTS)])
 
 
 @kernel
-def _daily(history: Floats, day_steps: int, bin_steps: int, daily: Floats) -> None:
+def _daily_cycle(values: Floats, day_steps: int, bin_steps: int, daily: Floats) -> None:
     """Each part of the day, counted from the rollout's start, as the earlier days had it."""
-    length, bins = history.shape[1], daily.shape[2]
-    days = -(-length // day_steps)
-    means, lows, highs = np.empty((3, days))
-    for row in range(len(history)):
-        for part in range(bins):
-            seen = 0
-            for day in range(1, days + 1):
-                start = length - day * day_steps + part * bin_steps
-                total, count, low, high = 0.0, 0, np.inf, -np.inf
-                for value in history[row, max(start, 0) : max(start + bin_steps, 0)]:
-                    if not np.isnan(value):
-                        total, count = total + value, count + 1
-                        low, high = min(low, value), max(high, value)
-                if count:
-                    means[seen], lows[seen], highs[seen] = total / count, low, high
-                    seen += 1
-            if seen:
-                daily[row, TYPICAL, part] = _small_median(means[:seen])
-                _small_median(lows[:seen])
-                _small_median(highs[:seen])
-                # One odd day, such as an earlier incident, must not widen the range.
-                odd = 1 if seen >= 3 else 0
-                daily[row, FLOOR, part], daily[row, CEILING, part] = (
-                    lows[odd],
-                    highs[seen - 1 - odd],
-                )
-
-
-@kernel
-def _changes(
-    history: Floats, daily: Floats, day_steps: int, bin_steps: int, table: Floats
-) -> Floats:
-    """How far each point lay from the one before, and from the level some steps before."""
-    length = history.shape[1]
-    out = np.full((3, len(history), length), np.nan)
-    for row in range(len(history)):
-        values = history[row]
-        level = offset = previous = np.nan
-        phase = (-length) % day_steps
-        for index in range(length):
-            value = values[index]
-            typical = daily[row, TYPICAL, phase // bin_steps]
-            phase = phase + 1 if phase + 1 < day_steps else 0
-            if np.isnan(value):
-                continue
-            out[0, row, index] = abs(value - previous)
-            out[1, row, index] = abs(value - level)
-            out[2, row, index] = abs(value - typical - offset)
-            previous = value
-            level = value if np.isnan(level) else level + (value - level) / RECENT_STEPS
-            residual = value - typical
-            offset = residual if np.isnan(offset) else offset + (residual - offset) / RECENT_STEPS
-        recent = np.empty(RECENT_STEPS)
+    days = -(-len(values) // day_steps)
+    means, lows, highs = np.empty(days), np.empty(days), np.empty(days)
+    for part in range(daily.shape[1]):
         seen = 0
-        for index in range(max(length - RECENT_STEPS, 0), length):
-            residual = (
-                values[index] - daily[row, TYPICAL, (index - length) % day_steps // bin_steps]
-            )
-            if not np.isnan(residual):
-                recent[seen] = residual
+        for day in range(1, days + 1):
+            start = len(values) - day * day_steps + part * bin_steps
+            total, count, low, high = 0.0, 0, np.inf, -np.inf
+            for index in range(max(start, 0), min(start + bin_steps, len(values))):
+                value = values[index]
+                if not np.isnan(value):
+                    total, count = total + value, count + 1
+                    low, high = min(low, value), max(high, value)
+            if count:
+                means[seen], lows[seen], highs[seen] = total / count, low, high
                 seen += 1
-        table[row, DAILY_OFFSET] = _small_median(recent[:seen]) if seen else 0.0
-    return out
+        # One day alone would be its own yardstick, and look perfectly regular.
+        if seen >= 2:
+            daily[TYPICAL, part] = _median_of_few(means[:seen])
+            _median_of_few(lows[:seen])
+            _median_of_few(highs[:seen])
+            # One odd day, such as an earlier incident, must not widen the range.
+            odd = 1 if seen >= 3 else 0
+            daily[FLOOR, part], daily[CEILING, part] = lows[odd], highs[seen - 1 - odd]
 
 
 @kernel
-def _usual_changes(ordered: Floats, table: Floats) -> None:
-    for view in range(3):
-        for row in range(len(table)):
-            count = np.searchsorted(ordered[view, row], np.inf)
-            table[row, JUMP + view] = _quantile(ordered[view, row, :count], 0.99) if count else 0.0
+def _changes(values: Floats, typical: Floats, day_steps: int, bin_steps: int, out: Floats) -> None:
+    largest_jumps = np.zeros(int(out[COUNT]) // 1000 + 1)
+    level = previous = offset = np.nan
+    shifts = daily_shifts = 0.0
+    daily_count = 0
+    phase = -len(values) % day_steps
+    part, inside = divmod(phase, bin_steps)
+    for value in values:
+        expected = typical[part]
+        phase, inside = phase + 1, inside + 1
+        if phase == day_steps:
+            phase = part = inside = 0
+        elif inside == bin_steps:
+            part, inside = part + 1, 0
+        if np.isnan(value):
+            continue
+        if np.isnan(level):
+            level = previous = value
+        jump, place = abs(value - previous), 0
+        if jump > largest_jumps[0]:
+            while place + 1 < len(largest_jumps) and largest_jumps[place + 1] < jump:
+                largest_jumps[place] = largest_jumps[place + 1]
+                place += 1
+            largest_jumps[place] = jump
+        previous, shift = value, value - level
+        shifts += shift * shift
+        level += shift * (1 / LEVEL_POINTS)
+        if not np.isnan(expected):
+            if daily_count == 0:
+                offset = value - expected
+            shift = value - expected - offset
+            daily_shifts, daily_count = daily_shifts + shift * shift, daily_count + 1
+            offset += shift * (1 / LEVEL_POINTS)
+    out[JUMP], out[SHIFT] = largest_jumps[0], np.sqrt(shifts / out[COUNT])
+    out[DAILY_SHIFT] = np.sqrt(daily_shifts / daily_count)
+    offsets, seen = np.empty(LEVEL_POINTS), 0
+    for back in range(1, min(LEVEL_POINTS, len(values)) + 1):
+        offsets[seen] = values[-back] - typical[-back % day_steps // bin_steps]
+        seen += not np.isnan(offsets[seen])
+    out[DAILY_OFFSET] = _median_of_few(offsets[:seen]) if seen else np.nan
+
+
+@kernel
+def _summarise(
+    history: Floats, ordered: Floats, day_steps: int, bin_steps: int, table: Floats, daily: Floats
+) -> None:
+    values = np.empty(history.shape[1])
+    for row in range(len(history)):
+        out = table[row]
+        out[COUNT] = count = np.searchsorted(ordered[row], np.inf)
+        if count:
+            _distribution(ordered[row, :count], out)
+            lowest, highest = out[LOWEST], out[HIGHEST]
+            for index in range(len(values)):
+                value = history[row, index]
+                values[index] = lowest if value < lowest else highest if value > highest else value
+            _recent(values, out)
+            _daily_cycle(values, day_steps, bin_steps, daily[row])
+            _changes(values, daily[row, TYPICAL], day_steps, bin_steps, out)
 
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """Quantiles, the level just before the rollout, usual changes, and the daily cycle."""
+    """`table` is series by columns; `daily` is series by rows by parts of the day."""
 
     table: Floats
     daily: Floats
@@ -180,9 +200,5 @@ class Baseline:
         bin_steps = max(BIN_SECONDS // step_seconds, 1)
         table = np.full((len(history), COLUMNS), np.nan)
         daily = np.full((len(history), 3, -(-day_steps // bin_steps)), np.nan)
-        _levels(history, np.sort(history, axis=1), table)
-        _daily(history, day_steps, bin_steps, daily)
-        changes = _changes(history, daily, day_steps, bin_steps, table)
-        changes.sort(axis=2)
-        _usual_changes(changes, table)
+        _summarise(history, np.sort(history, axis=1), day_steps, bin_steps, table, daily)
         return cls(table, daily, day_steps, bin_steps)

@@ -70,7 +70,7 @@ class Extractor:
         if "melody" in spec.families:
             self._featurizers.append(MelodyFeaturizer(spec, rollout.series, history))
         if "relative" in spec.families:
-            self._featurizers.append(RelativeFeaturizer(spec, self.baseline, self.roles))
+            self._featurizers.append(RelativeFeaturizer(self.baseline, self.roles))
         self._values = np.empty((len(rollout.series), 0))
         if extra is not None:
             past = Rollout(

@@ -41,7 +41,7 @@ def _shape(kind: str, steps: int, rng: np.random.Generator) -> Floats:
 
 def _unit(base: Floats, rng: np.random.Generator) -> float:
     """The size of a change that is just past usual, or 0 for a series that was always 0."""
-    spread = max(base[usual.SHIFT], base[usual.DEVIATION])
+    spread = max(3 * base[usual.SHIFT], base[usual.DEVIATION])
     wide = max(base[usual.HIGH] - base[usual.LOW], spread)
     return float(
         max(
@@ -60,7 +60,7 @@ def inject(
     user's rules. The result is None where no series can carry a fault.
     """
     if extractor is None:
-        spec = FeatureSpec(step_seconds=rollout.step_seconds, families=())
+        spec = FeatureSpec(step_seconds=rollout.step_seconds, families=("relative",))
         extractor = Extractor(spec, rollout, DecisionSettings())
     roles, table = extractor.roles, extractor.baseline.table
     steps = min(rollout.live.shape[1], extractor.horizon)

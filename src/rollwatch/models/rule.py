@@ -10,9 +10,9 @@ from rollwatch.features.pooling import Pooled
 from rollwatch.models.base import Model, TrainingSet
 from rollwatch.settings import Settings
 
-COLUMNS = ("sigma_max", "shift_max")
+COLUMNS = ("again_max",)
 SERIES = 3
-HALFWAY = 3.0
+HALFWAY = 1.0
 THRESHOLD = 0.5
 
 

@@ -8,8 +8,6 @@ from rollwatch.settings.base import Section
 class FeatureSettings(Section):
     """The online feature extractor. A bundle keeps the values that it was trained with."""
 
-    restart_steps: int = Field(3, ge=0)
-    """Steps at the start of a rollout in which any series is forgiven a single spike."""
     history_hours: float = Field(48, gt=0, le=168)
     """The history that MELODY's featurizers read. The relative ones read up to a week."""
     window: int = Field(100, ge=2)
