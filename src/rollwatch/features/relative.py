@@ -84,7 +84,7 @@ def _advance(
         base = table[row]
         if base[usual.COUNT] == 0 or not (bad_up[row] or bad_down[row]):
             continue
-        up, down = float(bad_up[row]), float(bad_down[row])
+        up, down = 1.0 * bad_up[row], 1.0 * bad_down[row]
         level, mean = base[usual.LEVEL], base[usual.MEAN]
         floor = SHARE_OF_LEVEL * abs(base[usual.MEDIAN]) + SHARE_OF_SPREAD * base[usual.DEVIATION]
         recent_scale = base[usual.RECENT_HIGH] - base[usual.RECENT_LOW] + floor
