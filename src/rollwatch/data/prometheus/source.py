@@ -186,6 +186,10 @@ class PrometheusSource:
         query = render(self._queries.revisions, self._values(service, step_seconds, NO_SCOPE))
         return self._by_label("revisions_query", "revision", query, first, end, step_seconds)
 
+    def ping(self) -> None:
+        """Raises unless the server answers."""
+        self._api.result("query", {"query": "1"})
+
     def check(self) -> str:
         """Has the server evaluate every query once, and says so in a line."""
         scope = {"revision": "new", "stable_revision": "stable"}

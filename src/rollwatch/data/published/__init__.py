@@ -1,0 +1,1 @@
+"""Converts public datasets from the layouts in which their authors published them."""

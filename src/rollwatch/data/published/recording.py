@@ -1,0 +1,14 @@
+"""What every public dataset is read into."""
+
+from dataclasses import dataclass
+
+from rollwatch.data.records import Incident, ServiceFrame
+
+
+@dataclass(frozen=True)
+class Recording:
+    """One service. Before the slot `labelled_from`, nobody looked for incidents."""
+
+    frame: ServiceFrame
+    incidents: tuple[Incident, ...]
+    labelled_from: int

@@ -1,0 +1,1 @@
+"""Argo Rollouts and Flagger, each answered in its own terms."""

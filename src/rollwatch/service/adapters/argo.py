@@ -1,0 +1,103 @@
+"""Argo Rollouts: a `web` measurement, and a notification of how the rollout ended."""
+
+import time
+from typing import Literal
+
+from fastapi import APIRouter
+from pydantic import BaseModel, ConfigDict
+
+from rollwatch.errors import RollwatchError
+from rollwatch.progress import log
+from rollwatch.service.adapters.attempts import Attempts, KubernetesName, OptionalName, top_metrics
+from rollwatch.service.auth import Scorer
+from rollwatch.service.dependencies import EngineDep
+from rollwatch.service.engine import Engine
+from rollwatch.service.verdicts import Verdict
+
+router = APIRouter(prefix="/argo", tags=["Argo Rollouts"])
+
+
+class ArgoRollout(BaseModel):
+    """A Rollout, and the pod template hash of its new version."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    cluster: OptionalName = ""
+    namespace: KubernetesName
+    name: KubernetesName
+    revision: KubernetesName
+
+
+class ArgoQuestion(ArgoRollout):
+    stable_revision: OptionalName = ""
+    service: OptionalName = ""
+
+
+class ArgoOutcome(ArgoRollout):
+    outcome: Literal["succeeded", "rolled_back"]
+
+
+class ArgoMeasurement(BaseModel):
+    """Small, since Argo keeps its text in the AnalysisRun's status. Conditions read `action`."""
+
+    action: Literal["pass", "wait", "pause", "rollback"]
+    verdict: Literal["waiting", "healthy", "rollback"]
+    reason: str
+    deployment_id: str | None = None
+    mode: str = "observe"
+    score: float | None = None
+    threshold: float | None = None
+    top_metrics: list[str] = []
+    rule: str | None = None
+    explanation: str | None = None
+
+
+class ArgoReceipt(BaseModel):
+    """The attempt that was closed, if one was under way."""
+
+    deployment_id: str | None
+
+
+def _attempts(engine: Engine, rollout: ArgoRollout, service: str, stable: str) -> Attempts:
+    pods = {"revision": rollout.revision, "stable_revision": stable}
+    place = (rollout.cluster, rollout.namespace, rollout.name)
+    return Attempts(engine, "argo", *place, rollout.revision, service, pods)
+
+
+def _verdict(attempts: Attempts) -> Verdict:
+    engine, latest = attempts.engine, attempts.latest()
+    if latest is not None and latest.closed_at is not None and latest.outcome is None:
+        # Argo asks again if an answer is lost, and each analysis of a rollout asks for itself.
+        just_said = time.time() - latest.closed_at < engine.settings.rollouts.repeat_seconds
+        if latest.acted and just_said:
+            return engine.verdict(latest.id)
+    verdict = attempts.open()
+    if verdict.action == "rollback":
+        # Closed at once, so that a retry starts clean even if no notification comes.
+        engine.finish(verdict.deployment_id)
+    return verdict
+
+
+@router.post("/measure")
+def measure(question: ArgoQuestion, caller: Scorer, engine: EngineDep) -> ArgoMeasurement:
+    """What to do with a rollout. The first call opens its deployment."""
+    attempts = _attempts(engine, question, question.service, question.stable_revision)
+    try:
+        verdict = _verdict(attempts)
+    except RollwatchError as error:
+        log.warning("could not judge %s: %s", attempts.service, error)
+        # Answered with 200, since Argo throws away the body of any other status.
+        if attempts.only_observed():
+            return ArgoMeasurement(action="pass", verdict="waiting", reason=str(error))
+        return ArgoMeasurement(action="wait", verdict="waiting", reason=str(error), mode="enforce")
+    shown = verdict.model_dump(include=set(ArgoMeasurement.model_fields))
+    return ArgoMeasurement(**shown, top_metrics=top_metrics(verdict))
+
+
+@router.post("/outcome")
+def report_outcome(report: ArgoOutcome, caller: Scorer, engine: EngineDep) -> ArgoReceipt:
+    """Closes the attempt with Argo's outcome. Safe to repeat."""
+    latest = _attempts(engine, report, "", "").latest()
+    if latest is None or latest.state == "expired" or latest.outcome is not None:
+        return ArgoReceipt(deployment_id=None)
+    return ArgoReceipt(deployment_id=engine.finish(latest.id, report.outcome).deployment_id)

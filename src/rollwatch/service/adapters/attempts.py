@@ -1,0 +1,110 @@
+"""A controller's attempts to roll out one workload, each of them a deployment.
+
+Neither controller numbers its attempts: a retry looks just like the first try. So an attempt lasts
+until something closes it, and the next call opens a new one.
+"""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import StringConstraints
+
+from rollwatch.service.engine import Engine
+from rollwatch.service.opening import Opening
+from rollwatch.service.verdicts import Verdict
+from rollwatch.store import deployments, modes
+from rollwatch.store.deployments import Record
+
+KubernetesName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9._-]+$", max_length=63)]
+# Empty where a template leaves an optional argument unset.
+OptionalName = Annotated[str, StringConstraints(pattern=r"^[!-~]*$", max_length=100)]
+
+METRICS_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Attempts:
+    """The attempts at one revision. `pods` is the scope that finds its pods in Prometheus."""
+
+    engine: Engine
+    controller: str
+    cluster: str
+    namespace: str
+    name: str
+    revision: str
+    named_service: str
+    pods: Mapping[str, str]
+
+    @property
+    def _scope(self) -> dict[str, str]:
+        given = {"cluster": self.cluster, "namespace": self.namespace, **self.pods}
+        defaults = {"cluster": self.engine.settings.prometheus.cluster, "workload": self.name}
+        known = {key: value for key, value in given.items() if value}
+        return defaults | known | {"controller": self.controller}
+
+    @property
+    def service(self) -> str:
+        workload = self._scope["workload"]
+        qualified = self.engine.settings.rollouts.service_name == "workload.namespace"
+        return self.named_service or (f"{workload}.{self.namespace}" if qualified else workload)
+
+    @property
+    def _group(self) -> str:
+        return f"{self._scope['cluster']}/{self.namespace}/{self.name}"
+
+    def _is_of_this_revision(self, record: Record) -> bool:
+        return record.id.startswith(f"{self._group}/{self.revision}/")
+
+    def _all(self) -> list[Record]:
+        return deployments.in_group(self.engine.database, self._group)
+
+    def latest(self) -> Record | None:
+        """The workload's newest attempt, open or not, if it was at this revision."""
+        return next(filter(self._is_of_this_revision, self._all()[:1]), None)
+
+    def current(self) -> Record | None:
+        """The attempt that is under way."""
+        latest = self.latest()
+        return latest if latest is not None and latest.state == "open" else None
+
+    def abandon(self) -> None:
+        """Closes whatever is open: the controller has moved on without saying how it ended."""
+        for record in self._all():
+            if record.state == "open":
+                self.engine.finish(record.id, "unknown")
+
+    def open(self) -> Verdict:
+        """Begins an attempt. Two replicas that do so at once arrive at the same id."""
+        earlier = self._all()
+        if earlier and earlier[0].state == "open" and self._is_of_this_revision(earlier[0]):
+            return self.engine.verdict(earlier[0].id)
+        for record in earlier:
+            if record.state == "open":
+                self.engine.finish(record.id, "unknown")
+        now = int(time.time())
+        # With the date in it, an id is not used again once older attempts have been pruned.
+        stem = f"{self._group}/{self.revision}/{time.strftime('%Y%m%d', time.gmtime(now))}."
+        numbers = [int(each.id.removeprefix(stem)) for each in earlier if each.id.startswith(stem)]
+        opening = Opening(
+            id=f"{stem}{max(numbers, default=0) + 1}",
+            services=(self.service,),
+            start=now,
+            step_seconds=self.engine.settings.prometheus.step_seconds,
+            scope=self._scope,
+            origin=self.controller,
+            group=self._group,
+        )
+        return self.engine.open(opening, exist_ok=True)
+
+    def only_observed(self) -> bool:
+        """Whether a new attempt would be in observe mode, where nothing may hold it up."""
+        switches = {
+            (each.scope, each.name): each.mode for each in modes.modes(self.engine.database)
+        }
+        return switches.get(("service", self.service), switches["fleet", ""]) == "observe"
+
+
+def top_metrics(verdict: Verdict) -> list[str]:
+    return [entry.metric for entry in verdict.evidence[:METRICS_SHOWN]]

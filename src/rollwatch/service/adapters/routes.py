@@ -1,0 +1,10 @@
+"""The routes of all rollout controllers."""
+
+from fastapi import APIRouter
+
+from rollwatch.service.adapters import argo, flagger
+from rollwatch.service.refusals import REFUSALS
+
+router = APIRouter(prefix="/v1", responses=REFUSALS)
+router.include_router(argo.router)
+router.include_router(flagger.router)
