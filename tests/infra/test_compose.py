@@ -1,0 +1,70 @@
+"""The compose file, as Docker Compose reads it."""
+
+import json
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from infra.dockerfile import read_stages
+from rollwatch.settings import load_settings
+from tests.support.servers import program
+
+FOLDER = Path(__file__).parents[2] / "infra/compose"
+EXAMPLE = FOLDER / "example.env"
+SECRETS = [line[:-1] for line in EXAMPLE.read_text().splitlines() if line.endswith("=")]
+
+
+def config(variables):
+    compose = (
+        ["docker-compose"] if shutil.which("docker-compose") else [program("docker"), "compose"]
+    )
+    return subprocess.run(
+        [*compose, "--env-file", EXAMPLE, "config", "--format", "json"],
+        cwd=FOLDER,
+        env={"PATH": os.environ["PATH"], **variables},
+        capture_output=True,
+        text=True,
+    )
+
+
+@pytest.fixture(scope="module")
+def services():
+    result = config({name: f"a-long-value-for-{name}" for name in SECRETS})
+    assert (result.returncode, result.stderr) == (0, "")
+    return json.loads(result.stdout)["services"]
+
+
+def test_it_holds_a_whole_installation_and_publishes_only_on_loopback(services):
+    assert {"service", "airflow", "airflow-scheduler", "postgres", "mlflow", "s3"} <= set(services)
+    ports = [port for service in services.values() for port in service.get("ports", ())]
+    assert [port["host_ip"] for port in ports] == ["127.0.0.1"] * 3
+
+
+@pytest.mark.parametrize("missing", SECRETS)
+def test_no_secret_has_a_default(missing):
+    result = config({name: "a-long-enough-value" for name in SECRETS if name != missing})
+    assert result.returncode != 0
+    assert missing in result.stderr
+
+
+def test_what_it_builds_and_mounts_exists(services):
+    for service in services.values():
+        if build := service.get("build"):
+            dockerfile = Path(build["context"]) / build["dockerfile"]
+            assert build["target"] in read_stages(dockerfile.read_text(), {})
+        for volume in service.get("volumes", ()):
+            if volume["type"] == "bind" and volume["target"] != "/data":
+                assert Path(volume["source"]).is_file()
+
+
+@pytest.mark.parametrize("name", ["service", "airflow-scheduler"])
+def test_rollwatch_finds_every_store_outside_its_container(services, name, monkeypatch):
+    for variable, value in services[name]["environment"].items():
+        monkeypatch.setenv(variable, value)
+    settings = load_settings(FOLDER / "rollwatch.toml")
+    unset = [store for store, address in settings.stores if address is None]
+    assert unset == ["dask_scheduler"]
+    assert bool(settings.service.tokens) == (name == "service")
