@@ -1,7 +1,118 @@
 """Schedules, reviews and where the pipeline runs."""
 
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
 from rollwatch.settings.base import Section
+
+
+def _cron(text: str) -> str:
+    if len(text.split()) not in (0, 5):
+        raise ValueError("a schedule has five cron fields, such as '0 3 * * 1', or is empty")
+    return text.strip()
+
+
+def _web_address(text: str) -> str:
+    if not text.startswith(("http://", "https://")):
+        raise ValueError("the address must begin with http:// or https://")
+    return text.rstrip("/")
+
+
+Cron = Annotated[str, AfterValidator(_cron)]
+WebAddress = Annotated[str, AfterValidator(_web_address)]
+
+
+class WatchSettings(Section):
+    """The limits past which the daily watch asks for a retrain."""
+
+    days: int = Field(7, ge=1)
+    """How far back the watch looks."""
+    min_deployments: int = Field(20, ge=2)
+    """Recent deployments that are needed to judge drift and the rollback rate."""
+    min_labelled_rollbacks: int = Field(5, ge=1)
+    """Recent rollbacks with a person's label that are needed to judge precision."""
+    max_drift: float = Field(0.4, ge=0, le=1)
+    """The largest Kolmogorov-Smirnov distance between a feature now and in training."""
+    max_rollback_rate: float = Field(0.2, ge=0, le=1)
+    """The largest share of judged deployments that may get the verdict `rollback`."""
+    min_precision: float = Field(0.5, ge=0, le=1)
+    """The least share of labelled rollbacks that people must have called faulty."""
+
+
+class KubeflowSettings(Section):
+    """Where Kubeflow Pipelines runs, and what its pods ask for."""
+
+    host: WebAddress | None = None
+    """The API's address. When it is set, Airflow retrains there and not on its own workers."""
+    token_file: Path | None = None
+    """A file that holds a bearer token for the API. It is read anew at each request."""
+    namespace: str = "kubeflow"
+    """The namespace of runs: in a multi-user installation, your profile's."""
+    experiment: str = "rollwatch"
+    """The experiment that runs are filed under. It is created if need be."""
+    service_account: str | None = None
+    """The Kubernetes service account of the pods, if not Kubeflow's default."""
+    image: str = "rollwatch:cpu"
+    """The image of every step that has no GPU."""
+    gpu_image: str = "rollwatch:cuda"
+    """The image of the training steps when they have a GPU."""
+    gpus: int = Field(1, ge=0)
+    """GPUs for each training step. With 0 it has no node selector or toleration either."""
+    gpu_resource: str = "nvidia.com/gpu"
+    """The name under which nodes offer GPUs."""
+    node_selector: dict[str, str] = {"nvidia.com/gpu.present": "true"}
+    """Labels that the nodes of training steps must have."""
+    tolerations: tuple[str, ...] = ("nvidia.com/gpu",)
+    """Taints that training steps tolerate, each as `key` or `key=value`."""
+    cpu: str = Field("1", pattern=r"^(\d+(\.\d+)?|\d+m)$")
+    """The CPU that each step requests."""
+    memory: str = Field("4Gi", pattern=r"^\d+([KMGT]i?)?$")
+    """The memory that each step requests."""
+    config_map: str = "rollwatch-settings"
+    """The ConfigMap that holds `rollwatch.toml` for the pods."""
+    secret: str = "rollwatch-stores"
+    """The Secret that holds `secret_keys`."""
+    secret_keys: tuple[str, ...] = (
+        "ROLLWATCH_STORES__DATABASE",
+        "ROLLWATCH_STORES__REGISTRY",
+        "AWS_ACCESS_KEY_ID",
+        "AWS_SECRET_ACCESS_KEY",
+    )
+    """Keys of the Secret that become variables of each step. A key may be absent."""
+    poll_seconds: float = Field(60, gt=0)
+    """How often Airflow asks how a run is going."""
+    timeout_hours: float = Field(24, gt=0)
+    """How long Airflow follows a run before it gives up."""
 
 
 class OrchestrationSettings(Section):
     """Schedules, reviews and where the pipeline runs."""
+
+    sources: tuple[str, ...] = ()
+    """What a run ingests when it is given no data: folders, `s3://` folders and `.dvc` files."""
+    ingest_schedule: Cron = "0 * * * *"
+    """When new data is ingested, as five cron fields in UTC. Empty means only by hand."""
+    retrain_schedule: Cron = "0 3 * * 1"
+    """When models are retrained. Empty means only by hand, or when the watch asks."""
+    watch_schedule: Cron = "30 6 * * *"
+    """When drift, the rollback rate and precision are checked. Empty means only by hand."""
+    retries: int = Field(2, ge=0)
+    """How often a failed task is tried again. Bad input is never retried."""
+    retry_seconds: float = Field(60, ge=0)
+    """The pause before a retry."""
+    task_minutes: float = Field(60, gt=0)
+    """How long a task may run."""
+    training_minutes: float = Field(360, gt=0)
+    """How long a training task may run."""
+    gpu_queue: str | None = None
+    """The Airflow queue of the training tasks, for workers that have a GPU."""
+    review_hours: float = Field(72, gt=0)
+    """How long a review waits for an answer. Silence rejects the challenger."""
+    service_urls: tuple[WebAddress, ...] = ()
+    """Services, or replicas of one, that must serve a promoted version. Empty means no check."""
+    serving_seconds: float = Field(180, gt=0)
+    """How long they have to take up a promoted version before it is reverted."""
+    watch: WatchSettings = WatchSettings()
+    kubeflow: KubeflowSettings = KubeflowSettings()

@@ -1,0 +1,85 @@
+"""The signatures that a step can have, by the artifacts that it reads and writes.
+
+Kubeflow copies a function's source into its pod, so each one imports what it needs itself.
+"""
+
+from kfp.dsl import HTML, Dataset, Input, Metrics, Model, Output
+
+
+def from_sources(
+    step: str,
+    dataset: Output[Dataset],
+    metrics: Output[Metrics],
+    run_id: str = "",
+    data: str = "",
+    until: int = 0,
+    data_version: str = "",
+    label_set: str = "",
+    model: str = "",
+    device: str = "",
+    leave_to_review: bool = False,
+) -> None:
+    import uuid
+
+    from rollwatch.steps.operations.pod import run_in_pod
+    from rollwatch.steps.operations.request import Request
+
+    request = Request(
+        run_id=run_id or f"kubeflow-{uuid.uuid4()}",
+        data=data,
+        until=int(until),
+        data_version=data_version,
+        label_set=label_set,
+        model=model,
+        device=device,
+        leave_to_review=leave_to_review,
+    )
+    run_in_pod(step, request, dataset, metrics)
+
+
+def dataset_to_dataset(
+    step: str, source: Input[Dataset], dataset: Output[Dataset], metrics: Output[Metrics]
+) -> None:
+    from rollwatch.steps.operations.pod import run_in_pod
+
+    run_in_pod(step, source, dataset, metrics)
+
+
+def dataset_to_dataset_and_report(
+    step: str,
+    source: Input[Dataset],
+    dataset: Output[Dataset],
+    metrics: Output[Metrics],
+    report: Output[HTML],
+) -> None:
+    from rollwatch.steps.operations.pod import run_in_pod
+
+    run_in_pod(step, source, dataset, metrics, report)
+
+
+def dataset_to_model(
+    step: str, source: Input[Dataset], model: Output[Model], metrics: Output[Metrics]
+) -> None:
+    from rollwatch.steps.operations.pod import run_in_pod
+
+    run_in_pod(step, source, model, metrics)
+
+
+def model_to_model(
+    step: str, source: Input[Model], model: Output[Model], metrics: Output[Metrics]
+) -> None:
+    from rollwatch.steps.operations.pod import run_in_pod
+
+    run_in_pod(step, source, model, metrics)
+
+
+def model_to_model_and_report(
+    step: str,
+    source: Input[Model],
+    model: Output[Model],
+    metrics: Output[Metrics],
+    report: Output[HTML],
+) -> None:
+    from rollwatch.steps.operations.pod import run_in_pod
+
+    run_in_pod(step, source, model, metrics, report)

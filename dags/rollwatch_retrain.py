@@ -1,0 +1,127 @@
+"""Trains, evaluates and gates a new model and detector, here or on Kubeflow."""
+
+from dataclasses import asdict
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from airflow.sdk import (
+    DAG,
+    Asset,
+    AssetOrTimeSchedule,
+    CronTriggerTimetable,
+    ExceptionRetryPolicy,
+    Param,
+    RetryAction,
+    RetryRule,
+    task,
+)
+from airflow.sdk.exceptions import AirflowSkipException
+
+from rollwatch.settings import load_settings
+from rollwatch.steps import graph
+from rollwatch.steps.operations import tasks
+from rollwatch.steps.operations.request import Request
+
+settings = load_settings()
+kubeflow = settings.orchestration.kubeflow
+challengers = {kind: Asset(name) for kind, name in tasks.CHALLENGER_ASSETS.items()}
+retry_policy = ExceptionRetryPolicy([RetryRule(tasks.NOT_RETRIED, RetryAction.FAIL)])
+
+schedule: Any = [Asset(tasks.RETRAIN_ASSET)]
+if cron := settings.orchestration.retrain_schedule:
+    weekly = CronTriggerTimetable(cron, timezone="UTC")
+    schedule = AssetOrTimeSchedule(timetable=weekly, assets=schedule)
+
+
+def optional(title: str, meaning_of_empty: str, **schema: Any) -> Param:
+    description = f"Empty means {meaning_of_empty}."
+    return Param(None, type=["null", "string"], title=title, description=description, **schema)
+
+
+CHOICES = {
+    "data_version": optional("Data version", "the latest", pattern="^([0-9a-f]{4,64}|latest)$"),
+    "label_set": optional("Label set", "labels.set", enum=[None, "hard", "soft", "naive"]),
+    "model": optional("Model", "model.name", pattern="^[A-Za-z0-9_.-]+$"),
+    "device": optional("Device", "model.device", enum=[None, "auto", "cpu", "cuda"]),
+}
+FORCE = Param(False, type="boolean", title="Force", description="Train even with nothing new.")
+
+
+@task(inlets=[Asset(tasks.SNAPSHOT_ASSET)], multiple_outputs=False)
+def plan(**context: Any) -> dict[str, Any]:
+    """Fixes the data version, and skips what has nothing new to learn from."""
+    from rollwatch.steps.operations.planning import plan_retraining
+
+    params = context["params"]
+    chosen = {name: params[name] for name in CHOICES}
+    request = Request(tasks.name_of(context["dag_run"]), leave_to_review=True, **chosen)
+    with tasks.skipping_with(AirflowSkipException):
+        return asdict(plan_retraining(settings, request, params["force"]))
+
+
+@task
+def run_step(name: str, **context: Any) -> str:
+    planned = context["ti"].xcom_pull(task_ids="plan")
+    if reason := planned["skipped"].get(graph.step_named(name).branch):
+        raise AirflowSkipException(reason)
+    result = tasks.run_task(name, Request(**planned["request"]), settings)
+    if result.status == "skipped":
+        raise AirflowSkipException(result.summary)
+    return result.summary
+
+
+@task
+def submit(planned: dict[str, Any]) -> str:
+    """Starts the Kubeflow pipeline on the planned data version."""
+    from pipelines import server
+
+    parameters = {name: value for name, value in planned["request"].items() if value is not None}
+    parameters |= {f"with_{kind}": kind not in planned["skipped"] for kind in challengers}
+    return server.submit(settings.orchestration, parameters["run_id"], parameters)
+
+
+@task.sensor(
+    mode="reschedule",
+    poke_interval=kubeflow.poll_seconds,
+    timeout=timedelta(hours=kubeflow.timeout_hours),
+)
+def follow(kubeflow_run: str) -> bool:
+    """Waits for the Kubeflow run, holding no worker between one look and the next."""
+    from pipelines import server
+
+    return server.has_finished(kubeflow, kubeflow_run)
+
+
+@task
+def announce(kind: Any, **context: Any) -> str:
+    """Asks for a review, unless the gates refused the new version."""
+    from rollwatch.steps.operations.review import trained_by
+
+    with tasks.skipping_with(AirflowSkipException):
+        version = trained_by(settings, kind, tasks.name_of(context["dag_run"]))
+    context["outlet_events"][challengers[kind]].extra = {"version": version.number}
+    return str(version)
+
+
+with DAG(
+    "rollwatch_retrain",
+    description=__doc__,
+    schedule=schedule,
+    start_date=datetime(2024, 1, 1, tzinfo=UTC),
+    catchup=False,
+    max_active_runs=1,
+    params={**CHOICES, "force": FORCE},
+    default_args={**tasks.task_defaults(settings), "retry_policy": retry_policy},
+    tags={"rollwatch"},
+) as dag:
+    planned = plan()
+    if kubeflow.host:
+        ends = dict.fromkeys(challengers, follow(submit(planned)))
+    else:
+        ends = {}
+        for step in graph.steps_of("retrain"):
+            added = run_step.override(**tasks.task_arguments(step, settings))(step.name)
+            added << [dag.task_dict.get(parent, planned.operator) for parent in step.needs]
+            ends[step.branch] = added
+    for kind, asset in challengers.items():
+        ends[kind] >> announce.override(task_id=f"announce_{kind}", outlets=[asset])(kind)

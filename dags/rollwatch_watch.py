@@ -1,0 +1,47 @@
+"""Checks feature drift, the rollback rate and precision, and asks for a retrain past a limit."""
+
+from dataclasses import asdict
+from datetime import UTC, datetime
+from typing import Any
+
+from airflow.sdk import DAG, Asset, ExceptionRetryPolicy, RetryAction, RetryRule, task
+from airflow.sdk.exceptions import AirflowSkipException
+
+from rollwatch.settings import load_settings
+from rollwatch.steps.operations import tasks
+
+settings = load_settings()
+retrain_wanted = Asset(tasks.RETRAIN_ASSET)
+retry_policy = ExceptionRetryPolicy([RetryRule(tasks.NOT_RETRIED, RetryAction.FAIL)])
+
+
+@task(multiple_outputs=False)
+def measure(name: str, **context: Any) -> dict[str, Any]:
+    from rollwatch.steps.operations.watch import CHECKS
+
+    with tasks.skipping_with(AirflowSkipException):
+        return asdict(CHECKS[name](settings, tasks.time_of(context["dag_run"])))
+
+
+@task(outlets=[retrain_wanted], trigger_rule="none_failed_min_one_success")
+def ask_for_retrain(readings: list[dict[str, Any] | None], **context: Any) -> list[str]:
+    """Triggers rollwatch_retrain if any figure is past its limit."""
+    reasons = [reading["sentence"] for reading in readings if reading and reading["past_limit"]]
+    if not reasons:
+        raise AirflowSkipException("nothing that could be measured is past its limit")
+    context["outlet_events"][retrain_wanted].extra = {"reasons": reasons}
+    return reasons
+
+
+with DAG(
+    "rollwatch_watch",
+    description=__doc__,
+    schedule=settings.orchestration.watch_schedule or None,
+    start_date=datetime(2024, 1, 1, tzinfo=UTC),
+    catchup=False,
+    max_active_runs=1,
+    default_args={**tasks.task_defaults(settings), "retry_policy": retry_policy},
+    tags={"rollwatch"},
+) as dag:
+    names = ("drift", "rollback_rate", "precision")
+    ask_for_retrain([measure.override(task_id=name)(name) for name in names])

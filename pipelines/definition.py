@@ -1,0 +1,100 @@
+"""The Kubeflow pipeline: the graph's steps and edges, and what each pod asks for."""
+
+from pathlib import Path
+from typing import Any
+
+from kfp import compiler, dsl, kubernetes
+from kfp.dsl.graph_component import GraphComponent
+
+from components.steps import artifact_of, component_for
+from rollwatch.settings.orchestration import KubeflowSettings, OrchestrationSettings
+from rollwatch.steps.graph import STEPS, Step
+
+COMPILED = Path(__file__).with_name("rollwatch.yaml")
+# The image's working folder, where rollwatch looks for rollwatch.toml.
+SETTINGS_FOLDER = "/etc/rollwatch"
+
+
+def _ask_for_gpu(task: dsl.PipelineTask, cluster: KubeflowSettings) -> None:
+    task.set_accelerator_type(cluster.gpu_resource).set_accelerator_limit(cluster.gpus)
+    for label, value in cluster.node_selector.items():
+        kubernetes.add_node_selector(task, label_key=label, label_value=value)
+    for taint in cluster.tolerations:
+        key, _, value = taint.partition("=")
+        kubernetes.add_toleration(task, key, "Equal" if value else "Exists", value or None)
+
+
+def _task(step: Step, settings: OrchestrationSettings, **inputs: Any) -> dsl.PipelineTask:
+    cluster = settings.kubeflow
+    on_gpu = step.trains and cluster.gpus > 0
+    component = component_for(step, cluster.gpu_image if on_gpu else cluster.image)
+    task = component(step=step.name, **inputs)
+    # Steps read the lake and the registry, so equal inputs do not mean an equal result.
+    task.set_caching_options(False)
+    task.set_retry(settings.retries, backoff_duration=f"{settings.retry_seconds:.0f}s")
+    task.set_cpu_request(cluster.cpu).set_memory_request(cluster.memory)
+    minutes = settings.training_minutes if step.trains else settings.task_minutes
+    kubernetes.set_timeout(task, round(minutes * 60))
+    kubernetes.use_config_map_as_volume(task, cluster.config_map, SETTINGS_FOLDER)
+    variables = {key: key for key in cluster.secret_keys}
+    kubernetes.use_secret_as_env(task, cluster.secret, variables, optional=True)
+    if on_gpu:
+        _ask_for_gpu(task, cluster)
+    return task
+
+
+def build_pipeline(settings: OrchestrationSettings) -> GraphComponent:
+    @dsl.pipeline(name="rollwatch")
+    def pipeline(
+        data: str = "",
+        until: int = 0,
+        data_version: str = "",
+        label_set: str = "",
+        model: str = "",
+        device: str = "",
+        with_model: bool = True,
+        with_detector: bool = True,
+        run_id: str = "",
+        leave_to_review: bool = False,
+    ) -> None:
+        """Ingests and validates data, then trains, evaluates and gates a model and a detector.
+
+        Args:
+            data: A dataset folder that the pods can read. Empty means the configured sources.
+            until: Use only the data before this time, in seconds since 1970. 0 means all.
+            data_version: A snapshot to train on, or latest, in place of ingesting.
+            label_set: hard, soft or naive. Empty means the setting.
+            model: The deployment model to train. Empty means the setting.
+            device: auto, cpu or cuda. Empty means the setting.
+            with_model: Whether to train the deployment model.
+            with_detector: Whether to train the detector.
+            run_id: The name under which versions are registered. Empty means a new one.
+            leave_to_review: Never replace a champion, whatever gates.auto_promote says.
+        """
+        request = {
+            "run_id": run_id,
+            "data": data,
+            "until": until,
+            "data_version": data_version,
+            "label_set": label_set,
+            "model": model,
+            "device": device,
+            "leave_to_review": leave_to_review,
+        }
+        outputs: dict[str, Any] = {}
+
+        def add_steps(branch: str | None) -> None:
+            for step in (step for step in STEPS if step.branch == branch):
+                inputs = {"source": outputs[step.needs[0]]} if step.needs else request
+                outputs[step.name] = _task(step, settings, **inputs).outputs[artifact_of(step)]
+
+        add_steps(None)
+        for branch, wanted in (("model", with_model), ("detector", with_detector)):
+            with dsl.If(wanted == True, name=branch):  # noqa: E712 (this builds the condition)
+                add_steps(branch)
+
+    return pipeline
+
+
+def compile_pipeline(settings: OrchestrationSettings, path: Path) -> None:
+    compiler.Compiler().compile(build_pipeline(settings), str(path))

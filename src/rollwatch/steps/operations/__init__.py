@@ -1,0 +1,1 @@
+"""What Airflow's and Kubeflow's tasks do, as plain functions that import neither."""

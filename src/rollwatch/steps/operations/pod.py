@@ -1,0 +1,76 @@
+"""Runs one step in a Kubeflow pod, which keeps nothing once it ends."""
+
+import html
+import json
+import logging
+import math
+import shutil
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Protocol
+
+from rollwatch.errors import InputError
+from rollwatch.registry.records import REPORT
+from rollwatch.settings import Settings, load_settings
+from rollwatch.steps.execute import run_step
+from rollwatch.steps.graph import step_named
+from rollwatch.steps.operations.request import Request
+
+LASTING_STORES = ("lake", "snapshots", "artifacts", "database", "registry")
+log = logging.getLogger(__name__)
+
+
+class Artifact(Protocol):
+    """The part of a Kubeflow artifact that a step uses."""
+
+    path: str
+    metadata: dict[str, Any]
+
+
+def _require_addresses(settings: Settings) -> None:
+    missing = [f"stores.{name}" for name in LASTING_STORES if not getattr(settings.stores, name)]
+    if missing:
+        raise InputError(
+            f"{', '.join(missing)}: a step's home is lost with its pod, so these need an address"
+        )
+
+
+def run_in_pod(
+    name: str,
+    source: Request | Artifact,
+    output: Artifact,
+    metrics: Artifact,
+    report: Artifact | None = None,
+) -> None:
+    """Runs a step and fills in its artifacts.
+
+    The first step is given the request. It travels on in each output's metadata, where the
+    lineage view shows it.
+    """
+    if isinstance(source, Request):
+        request, inputs = source, {}
+    else:
+        request = Request(**json.loads(source.metadata["request"]))
+        inputs = dict.fromkeys(step_named(name).needs, source.path)
+    with tempfile.TemporaryDirectory(prefix="rollwatch-home-") as home:
+        settings = request.applied_to(load_settings(home=home))
+        _require_addresses(settings)
+        log.info("%s runs in the scratch home %s", name, home)
+        result = run_step(name, inputs, output.path, settings, request.options)
+    shown = {key: result.details.get(key) for key in ("data_version", "version", "outcome")}
+    output.metadata.update(
+        {key: str(value) for key, value in shown.items() if value is not None},
+        request=json.dumps(asdict(request)),
+        status=result.status,
+        summary=result.summary,
+    )
+    figures = {**result.metrics, "seconds": result.seconds}
+    metrics.metadata.update({key: value for key, value in figures.items() if math.isfinite(value)})
+    if report is not None:
+        written, page = Path(output.path) / REPORT, Path(report.path)
+        page.parent.mkdir(parents=True, exist_ok=True)
+        if written.exists():
+            shutil.copyfile(written, page)
+        else:
+            page.write_text(f"<p>{html.escape(result.summary)}</p>\n", encoding="utf-8")

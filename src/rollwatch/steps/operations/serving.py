@@ -1,0 +1,62 @@
+"""Checks that the service has taken up a promoted version, and reverts it if not."""
+
+import time
+
+import httpx
+
+from rollwatch.errors import ConflictError
+from rollwatch.registry.records import Kind
+from rollwatch.registry.registry import Registry
+from rollwatch.settings import Settings
+from rollwatch.steps.operations.tasks import ACTOR, NothingToDo
+
+# Each on a new connection, so that one address in front of several replicas reaches most of them.
+ANSWERS_IN_A_ROW = 10
+PAUSE_SECONDS = 1.0
+
+
+def _objection(client: httpx.Client, address: str, kind: Kind, number: int) -> str | None:
+    """How a service shows that it does not serve the version, if it does."""
+    name = httpx.URL(address).copy_with(userinfo=b"")
+    for _ in range(ANSWERS_IN_A_ROW):
+        try:
+            ready = client.get(f"{address}/readyz").raise_for_status().json()
+            served = ready[f"{kind}_version"]
+        except httpx.HTTPStatusError as error:
+            return f"{name} answers {error.response.status_code}"
+        except httpx.HTTPError as error:
+            return f"{name} cannot be reached ({error})"
+        except (ValueError, KeyError, TypeError):
+            return f"{name} does not answer as rollwatch does"
+        if served != str(number):
+            problems = "".join(f" ({problem})" for problem in ready.get("problems", ()))
+            return f"{name} serves {f'version {served}' if served else f'no {kind}'}{problems}"
+    return None
+
+
+def confirm_or_revert(settings: Settings, kind: Kind, number: int) -> str:
+    """Waits for every service to serve the version. Failing that, reverts it and raises."""
+    addresses, version = settings.orchestration.service_urls, f"{kind} version {number}"
+    if not addresses:
+        raise NothingToDo(f"orchestration.service_urls is empty, so {version} was not checked")
+    deadline = time.monotonic() + settings.orchestration.serving_seconds
+    client = httpx.Client(timeout=10, headers={"Connection": "close"})
+    with Registry(settings) as registry, client:
+        while True:
+            status = registry.find(number, kind).status
+            if status == "reverted":
+                raise ConflictError(f"{version} has been reverted")
+            if status != "champion":
+                raise NothingToDo(f"{version} is no longer the champion")
+            found = [_objection(client, address, kind, number) for address in addresses]
+            if not any(found):
+                return f"{version} is being served"
+            if time.monotonic() >= deadline:
+                break
+            time.sleep(PAUSE_SECONDS)
+        why = f"{version} was promoted, but {'; '.join(filter(None, found))}"
+        try:
+            restored = registry.revert(kind=kind, champion=number, by=ACTOR, why=why)
+        except ConflictError as error:
+            raise ConflictError(f"{why}. It could not be reverted: {error}") from error
+    raise ConflictError(f"{why}. It is reverted, and {restored} is the champion again")

@@ -1,0 +1,84 @@
+"""What the DAGs share: the assets that join them, retries and timeouts, and running a step."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime, timedelta
+from typing import Any, Protocol
+
+from rollwatch.errors import ConflictError, FormatError, InputError
+from rollwatch.settings import Settings
+from rollwatch.steps.context import StepResult
+from rollwatch.steps.execute import run_step, step_location
+from rollwatch.steps.graph import Step, step_named
+from rollwatch.steps.operations.request import Request
+
+SNAPSHOT_ASSET = "rollwatch_snapshot"
+RETRAIN_ASSET = "rollwatch_retrain_wanted"
+CHALLENGER_ASSETS = {
+    "model": "rollwatch_model_challenger",
+    "detector": "rollwatch_detector_challenger",
+}
+NOT_RETRIED = [InputError, FormatError, ConflictError]
+ACTOR = "airflow"
+"""The name in the audit trail for what a DAG decides without a person."""
+
+
+class NothingToDo(Exception):
+    """A task has no work, for the reason given. It is skipped, and nothing has gone wrong."""
+
+
+@contextmanager
+def skipping_with(skip: type[Exception]) -> Iterator[None]:
+    """Turns `NothingToDo` into the orchestrator's own way to skip a task."""
+    try:
+        yield
+    except NothingToDo as reason:
+        raise skip(str(reason)) from None
+
+
+class Run(Protocol):
+    """The part of an Airflow run that tasks use."""
+
+    dag_id: str
+    run_id: str
+    data_interval_end: datetime | None
+    run_after: datetime
+
+
+def name_of(run: Run) -> str:
+    return f"{run.dag_id}-{run.run_id}"
+
+
+def time_of(run: Run) -> int:
+    """The end of a run's interval, or, if it has none, when it was due. A retry gets the same."""
+    return int((run.data_interval_end or run.run_after).timestamp())
+
+
+def task_defaults(settings: Settings) -> dict[str, Any]:
+    return {
+        "owner": "rollwatch",
+        "retries": settings.orchestration.retries,
+        "retry_delay": timedelta(seconds=settings.orchestration.retry_seconds),
+        "execution_timeout": timedelta(minutes=settings.orchestration.task_minutes),
+    }
+
+
+def task_arguments(step: Step, settings: Settings) -> dict[str, Any]:
+    arguments: dict[str, Any] = {"task_id": step.name, "doc_md": f"{step.summary}."}
+    if step.trains:
+        arguments["execution_timeout"] = timedelta(minutes=settings.orchestration.training_minutes)
+        if settings.orchestration.gpu_queue:
+            arguments["queue"] = settings.orchestration.gpu_queue
+    return arguments
+
+
+def run_task(name: str, request: Request, settings: Settings) -> StepResult:
+    """Runs a step on its parent's output, which any worker finds in the artifact store."""
+    step = step_named(name)
+    inputs = {
+        parent: step_location(settings, request.run_id, parent)
+        for parent in step.needs
+        if step_named(parent).stage == step.stage
+    }
+    output = step_location(settings, request.run_id, name)
+    return run_step(name, inputs, output, request.applied_to(settings), request.options)

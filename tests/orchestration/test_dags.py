@@ -1,0 +1,146 @@
+"""The DAGs as Airflow parses them: their edges are the graph's, and they are cheap to import."""
+
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from rollwatch.steps import graph
+
+HERE = Path(__file__).parent
+STEPS = {step.name for step in graph.STEPS}
+CONFIGS = {
+    "plain": "",
+    "gpu": '[orchestration]\ngpu_queue = "gpu"\nretrain_schedule = ""',
+    "kubeflow": '[orchestration.kubeflow]\nhost = "http://127.0.0.1:1"',
+}
+
+
+@pytest.fixture(scope="module")
+def parsed(tmp_path_factory):
+    if not importlib.util.find_spec("airflow"):
+        pytest.skip("needs Airflow")
+    folder = tmp_path_factory.mktemp("dags")
+    for name, text in CONFIGS.items():
+        (folder / f"{name}.toml").write_text(text)
+    command = [sys.executable, HERE / "describe_dags.py", HERE.parents[1] / "dags", "dags.json"]
+    variables = {"AIRFLOW_HOME": str(folder), "AIRFLOW__CORE__DAGBAG_IMPORT_TIMEOUT": "600"}
+    subprocess.run(
+        [*command, *(f"{name}.toml" for name in CONFIGS)],
+        cwd=folder,
+        env={**os.environ, **variables},
+        check=True,
+    )
+    described = json.loads((folder / "dags.json").read_text())
+    assert [one["errors"] for one in described.values()] == [{}] * len(CONFIGS)
+    assert not (folder / ".rollwatch").exists(), "parsing must not touch the home"
+    return described
+
+
+def task_edges(dags):
+    """Every edge between two tasks: within a DAG, or through an asset that one reads or awaits."""
+    tasks = {name: task for dag in dags.values() for name, task in dag["tasks"].items()}
+    assert len(tasks) == sum(len(dag["tasks"]) for dag in dags.values())
+    edges = {(parent, name) for name, task in tasks.items() for parent in task["upstream"]}
+    for dag in dags.values():
+        for name, task in dag["tasks"].items():
+            assets = {*task["inlets"], *([] if task["upstream"] else dag["triggers"])}
+            edges |= {(other, name) for other in tasks if assets & set(tasks[other]["outlets"])}
+    return edges
+
+
+def edges_among(kept, edges):
+    """The edges that remain when every other task is joined into the paths through it."""
+
+    def reached(name):
+        children = {child for parent, child in edges if parent == name}
+        return (children & kept).union(*map(reached, children - kept))
+
+    return {(name, child) for name in kept for child in reached(name)}
+
+
+@pytest.mark.parametrize("config", ["plain", "gpu"])
+def test_the_steps_and_their_edges_are_the_graphs(parsed, config):
+    dags = parsed[config]["dags"]
+    assert edges_among(STEPS, task_edges(dags)) == graph.edges()
+    for step in graph.STEPS:
+        assert dags[step.stage]["tasks"][step.name]["runs"] == step.name
+
+
+def test_assets_lead_from_the_gates_to_review_and_from_the_watch_to_retraining(parsed):
+    dags = parsed["plain"]["dags"]
+    crossing = {
+        (parent, child)
+        for parent, child in task_edges(dags)
+        if not any(parent in dag["tasks"] and child in dag["tasks"] for dag in dags.values())
+    }
+    kinds = ("model", "detector")
+    reviews = {(f"announce_{one}", f"{other}.prepare") for one in kinds for other in kinds}
+    assert crossing == {("snapshot", "plan"), ("ask_for_retrain", "plan"), *reviews}
+    retrain = dags["retrain"]
+    assert retrain["tasks"]["announce_model"]["upstream"] == ["gate"]
+    assert retrain["tasks"]["announce_detector"]["upstream"] == ["gate_detector"]
+    assert retrain["triggers"] == ["rollwatch_retrain_wanted"]
+
+
+def test_schedules_are_hourly_weekly_and_daily_and_can_be_turned_off(parsed):
+    crons = {name: dag["cron"] for name, dag in parsed["plain"]["dags"].items()}
+    assert crons == {
+        "ingest": "0 * * * *",
+        "retrain": "0 3 * * 1",
+        "review": None,
+        "watch": "30 6 * * *",
+    }
+    by_hand = parsed["gpu"]["dags"]["retrain"]
+    assert (by_hand["cron"], by_hand["triggers"]) == (None, ["rollwatch_retrain_wanted"])
+
+
+def test_every_task_has_retries_and_a_timeout(parsed):
+    for config in parsed.values():
+        for dag in config["dags"].values():
+            assert not dag["catchup"]
+            for name, task in dag["tasks"].items():
+                assert (name, task["retries"], task["has_timeout"]) == (name, 2, True)
+
+
+def test_parsing_imports_no_numerical_library(parsed):
+    heavy = {"numpy", "pandas", "pyarrow", "torch", "numba", "mlflow", "dvc", "kfp", "scipy"}
+    for config in parsed.values():
+        assert not heavy & set(config["imported"])
+    assert "rollwatch" in parsed["plain"]["imported"]
+
+
+def test_retraining_takes_typed_parameters(parsed):
+    params = parsed["plain"]["dags"]["retrain"]["params"]
+    assert set(params) == {"data_version", "label_set", "model", "device", "force"}
+    assert params["label_set"]["enum"] == [None, "hard", "soft", "naive"]
+    assert params["device"]["enum"] == [None, "auto", "cpu", "cuda"]
+
+
+def test_only_training_goes_to_the_gpu_queue(parsed):
+    tasks = parsed["gpu"]["dags"]["retrain"]["tasks"]
+    routed = {name for name, task in tasks.items() if task["queue"] == "gpu"}
+    assert routed == {"train", "train_detector"}
+
+
+def test_with_a_kubeflow_host_the_run_is_submitted_and_followed_without_a_worker(parsed):
+    tasks = parsed["kubeflow"]["dags"]["retrain"]["tasks"]
+    assert {name: task["upstream"] for name, task in tasks.items()} == {
+        "plan": [],
+        "submit": ["plan"],
+        "follow": ["submit"],
+        "announce_model": ["follow"],
+        "announce_detector": ["follow"],
+    }
+    assert tasks["follow"]["mode"] == "reschedule"
+
+
+@pytest.mark.parametrize("kind", ["model", "detector"])
+def test_silence_rejects(parsed, kind):
+    ask = parsed["plain"]["dags"]["review"]["tasks"][f"{kind}.ask"]
+    assert "ApprovalOperator" in ask["operators"]
+    assert ask["defaults"] == ["Reject"]
