@@ -70,18 +70,18 @@ def _work_through(work: Work[Result], dataset: Dataset, batch: list[Deployment])
     return [work(dataset, deployment) for deployment in batch]
 
 
-def dask_client(address: str) -> Any:
+def dask_client(address: str, seconds: float = WORKER_SECONDS) -> Any:
     """A client of the scheduler, once it has a worker."""
     try:
         from distributed import Client
     except ImportError as error:
         raise InputError("stores.dask_scheduler needs: pip install 'rollwatch[dask]'") from error
     try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        client = Client(address, timeout=min(seconds, CONNECT_SECONDS), set_as_default=False)
     except (OSError, ValueError) as error:
         raise UnavailableError(f"stores.dask_scheduler: cannot reach {address}: {error}") from error
     try:
-        client.wait_for_workers(1, timeout=WORKER_SECONDS)
+        client.wait_for_workers(1, timeout=seconds)
     except TimeoutError as error:
         client.close()
         raise UnavailableError(f"the Dask scheduler at {address} has no workers") from error

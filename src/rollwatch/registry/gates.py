@@ -1,6 +1,6 @@
 """The floors that every version must reach, and what "no worse than the champion" means."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy.stats import binom
 
 from rollwatch.evaluation.results import Comparison, Evaluation
 from rollwatch.metrics.points import average_precision
-from rollwatch.registry.records import Gate
+from rollwatch.registry.records import Change, Gate
 from rollwatch.settings import Settings
 from rollwatch.settings.gates import GateSettings
 
@@ -131,9 +131,12 @@ def _for_a_person(gate: Gate) -> Gate:
     return replace(gate, result="undecided") if gate.result == "failed" else gate
 
 
-def false_rollbacks_gate(new: int, replayed: int) -> Gate:
-    """`new` counts the confirmed false rollbacks that only the challenger would make."""
-    note = f"it repeats {new} of {replayed} confirmed false rollbacks that the champion avoids"
+def false_rollbacks_gate(replayed: Sequence[Change]) -> Gate:
+    """A person must accept any confirmed false rollback that only the challenger would repeat."""
+    new = sum(one.challenger == "rollback" != one.champion for one in replayed)
+    note = (
+        f"of {len(replayed)} confirmed false rollbacks, it repeats {new} that the champion avoids"
+    )
     return Gate("false_rollbacks_brought_back", new, 0, "undecided" if new else "passed", note)
 
 

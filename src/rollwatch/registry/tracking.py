@@ -2,9 +2,10 @@
 
 import logging
 import os
+import sqlite3
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,12 @@ EXPERIMENT = "rollwatch"
 VERSIONS_FOLDER = "versions"
 ALIASES = {"champion": "champion", "waiting": "challenger"}
 LONGEST_VALUE = 5_000
+ARTIFACT_COLUMNS = (
+    ("experiments", "artifact_location"),
+    ("runs", "artifact_uri"),
+    ("model_versions", "source"),
+    ("model_versions", "storage_location"),
+)
 QUIET_ENVIRONMENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     # MLflow's own retries would hold a person's promotion for minutes while it is down.
@@ -180,3 +187,14 @@ def _reachable_postgresql(address: str) -> str:
         raise InputError("PostgreSQL needs: pip install 'rollwatch[postgres]'") from error
     engine.connect().close()
     return url.render_as_string(hide_password=False)
+
+
+def relocate(file: Path, old: str, new: str) -> None:
+    """Points a SQLite store at artifacts that have moved. MLflow keeps their absolute paths."""
+    with closing(sqlite3.connect(file)) as connection, connection:
+        for table, column in ARTIFACT_COLUMNS:
+            connection.execute(
+                f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
+                f"WHERE substr({column}, 1, length(:old)) = :old",
+                {"old": old.rstrip("/"), "new": new.rstrip("/")},
+            )

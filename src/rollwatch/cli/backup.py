@@ -1,0 +1,27 @@
+"""`rollwatch backup`: copies a home to an archive."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rollwatch.cli.output import print_json
+
+if TYPE_CHECKING:
+    from rollwatch.settings import Settings
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="a new .tar.gz")
+
+
+def run(args: argparse.Namespace, settings: "Settings") -> int:
+    from rollwatch.steps.backup import back_up
+
+    archived = back_up(settings, args.out)
+    if args.json:
+        print_json({"out": str(args.out), **vars(archived)})
+        return 0
+    print(f"Wrote {args.out}: {archived.files:,} files of the {', '.join(archived.stores)}.")
+    if archived.left_out:
+        print(f"Not included, since they are on servers: {', '.join(archived.left_out)}.")
+    return 0

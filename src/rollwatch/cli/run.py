@@ -1,0 +1,115 @@
+"""`rollwatch run`: the whole pipeline, or one step of it."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from rollwatch.cli.output import print_json, printable
+from rollwatch.errors import InputError
+from rollwatch.steps.graph import STEPS, step_named
+
+if TYPE_CHECKING:
+    from rollwatch.settings import Settings
+    from rollwatch.steps.runner import Run
+
+SHOWN = ("snapshot", "evaluate", "gate", "evaluate_detector", "gate_detector")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--data", metavar="DIR", help="a dataset to ingest: a folder, s3:// address or .dvc file")
+    add("--until", metavar="TIME", help="train on the data before this time")
+    add("--data-version", metavar="HASH", help="train on this snapshot, and ingest nothing")
+    add("--auto-promote", action="store_true", help="replace the champion if every gate passes")
+    add("--model", metavar="NAME", help="the model to train, in place of model.name")
+    add("--label-set", choices=("hard", "soft", "naive"), help="in place of labels.set")
+    add("--device", choices=("auto", "cpu", "cuda"), help="in place of model.device")
+    add("--seed", type=int, help="in place of seed")
+    steps = [step.name for step in STEPS]
+    add("--step", choices=steps, metavar="NAME", help=f"run one step alone: {', '.join(steps)}")
+    add("--run-id", metavar="ID", help="with --step: steps that share an id read each other")
+
+
+def _applied(args: argparse.Namespace, settings: "Settings") -> "Settings":
+    def given(**values: object) -> dict[str, object]:
+        return {key: value for key, value in values.items() if value is not None}
+
+    return settings.changed(
+        model=given(name=args.model, device=args.device),
+        labels=given(set=args.label_set),
+        **given(seed=args.seed),
+    )
+
+
+def _one_step(args: argparse.Namespace, settings: "Settings", until: int | None) -> None:
+    from rollwatch.steps.context import RunOptions
+    from rollwatch.steps.execute import run_step, step_location
+
+    needs = step_named(args.step).needs
+    if args.data_version and needs == ("snapshot",):
+        needs = ()
+    inputs = {name: step_location(settings, args.run_id, name) for name in needs}
+    options = RunOptions(args.run_id, args.data, until, args.data_version, args.auto_promote)
+    output = step_location(settings, args.run_id, args.step)
+    result = run_step(args.step, inputs, output, settings, options)
+    if args.json:
+        print_json({**result.to_json(), "location": output})
+    else:
+        print(printable(result.summary))
+
+
+def described(finished: "Run", settings: "Settings") -> dict[str, object]:
+    """A run as JSON values."""
+    from rollwatch.registry.records import KINDS, REPORT
+    from rollwatch.registry.registry import Registry
+    from rollwatch.steps.manifest import MANIFEST
+
+    with Registry(settings) as registry:
+        champions = {kind: registry.champion(kind) for kind in KINDS}
+    results = finished.results
+    return {
+        "run_id": finished.id,
+        "manifest": str(finished.folder / MANIFEST),
+        "report": str(finished.folder / "evaluate" / REPORT),
+        "data_version": results["snapshot"].details["data_version"],
+        "model": {**results["gate"].details, "metrics": results["evaluate"].metrics},
+        "detector": {
+            **results["gate_detector"].details,
+            "metrics": results["evaluate_detector"].metrics,
+        }
+        if results["gate_detector"].status == "done"
+        else None,
+        "champion": {kind: found and found.number for kind, found in champions.items()},
+        "steps": [
+            {key: getattr(result, key) for key in ("step", "status", "summary", "seconds")}
+            for result in results.values()
+        ],
+    }
+
+
+def print_run(finished: "Run") -> None:
+    from rollwatch.registry.records import REPORT
+
+    for summary in dict.fromkeys(finished.results[name].summary for name in SHOWN):
+        print(printable(summary))
+    print(f"Report: {finished.folder / 'evaluate' / REPORT}")
+
+
+def run(args: argparse.Namespace, settings: "Settings") -> int:
+    from rollwatch.data.formats.times import parse_time
+    from rollwatch.steps.runner import run_pipeline
+
+    if args.data_version and (args.data or args.until):
+        raise InputError("--data-version names fixed data, so --data and --until do not apply")
+    if bool(args.step) != bool(args.run_id):
+        raise InputError("--step and --run-id go together")
+    settings = _applied(args, settings)
+    until = None if args.until is None else parse_time(args.until, settings.data.timezone)
+    if args.step:
+        _one_step(args, settings, until)
+        return 0
+    finished = run_pipeline(settings, args.data, until, args.data_version, args.auto_promote)
+    if args.json:
+        print_json(described(finished, settings))
+    else:
+        print_run(finished)
+    return 0

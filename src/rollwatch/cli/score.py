@@ -1,0 +1,63 @@
+"""`rollwatch score`: replays a folder's deployments, and writes their verdicts."""
+
+import argparse
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rollwatch.cli.output import print_json
+from rollwatch.clock import iso
+from rollwatch.errors import InputError
+from rollwatch.files import write_csv
+
+if TYPE_CHECKING:
+    from rollwatch.settings import Settings
+
+HEADER = ("deployment_id", "score", "verdict", "decided_at", "top_metrics")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--data", type=Path, required=True, metavar="DIR", help="the dataset; no label is read")
+    add("--split", choices=("train", "validation", "test"), help="score only this split")
+    add("--model", default="champion", metavar="ALIAS_OR_VERSION", help="the champion by default")
+    add("--out", type=Path, required=True, metavar="FILE", help="the CSV file to write")
+
+
+def run(args: argparse.Namespace, settings: "Settings") -> int:
+    from rollwatch.data.reading import read_dataset
+    from rollwatch.registry.registry import Registry
+    from rollwatch.steps.scoring import score_deployments
+
+    if args.out.is_dir():
+        raise InputError(f"--out: {args.out} is a folder; name a file")
+    with Registry(settings) as registry:
+        version = registry.find(args.model)
+        bundle = registry.load(version)
+    dataset = read_dataset(
+        args.data, settings, labels=False, split=args.split, step_seconds=bundle.spec.step_seconds
+    )
+    if not dataset.deployments:
+        where = f" in the {args.split} split" if args.split else ""
+        raise InputError(f"{args.data} has no deployments{where} to score")
+    scored = score_deployments(bundle, dataset, dataset.deployments, settings)
+    rows = (
+        (
+            one.deployment_id,
+            one.score,
+            one.verdict,
+            "" if one.decided_at is None else iso(one.decided_at),
+            " ".join(one.explanation.top_metrics),
+        )
+        for one in scored
+    )
+    write_csv(args.out, HEADER, rows)
+    counts = Counter(one.verdict for one in scored)
+    verdicts = {name: counts[name] for name in ("healthy", "rollback", "waiting")}
+    if args.json:
+        about = {"model_version": version.number, "threshold": bundle.threshold}
+        print_json({"out": str(args.out), **about, "deployments": len(scored), **verdicts})
+    else:
+        said = ", ".join(f"{count:,} {name}" for name, count in verdicts.items())
+        print(f"Scored {len(scored):,} deployments with {version}: {said}. Wrote {args.out}")
+    return 0

@@ -1,0 +1,173 @@
+"""The steps from the sources to a data version."""
+
+import html
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from rollwatch.data import lake, snapshots, validation
+from rollwatch.data.dataset import Dataset
+from rollwatch.data.storage import Store, safe_name
+from rollwatch.errors import InputError
+from rollwatch.files import write_csv
+from rollwatch.labels import truth
+from rollwatch.progress import log
+from rollwatch.registry.records import REPORT
+from rollwatch.settings import Settings
+from rollwatch.steps import sources
+from rollwatch.steps.context import LATEST, Context, Outcome
+
+REASONS_SHOWN = 3
+ADDITIONS = {
+    "points_added": "new points",
+    "points_revised": "revised points",
+    "deployments_added": "new deployments",
+    "labels_changed": "new or changed labels",
+    "incidents_changed": "new or changed incidents",
+}
+
+
+def _docs_key(context: Context) -> str:
+    return f"data-docs/{safe_name(context.options.run_id)}"
+
+
+def _docs_store(context: Context) -> Store:
+    return Store.at(context.settings.artifacts_address, context.settings).child(_docs_key(context))
+
+
+@contextmanager
+def _data_docs(context: Context) -> Iterator[Path]:
+    """A folder for Data Docs. They are kept with the artifacts, above all if the data is bad."""
+    folder, store = context.output / "docs", _docs_store(context)
+    try:
+        yield folder
+    except InputError as error:
+        if not (folder / "index.html").exists():
+            raise
+        store.upload(folder)
+        page = store.address_of("index.html")
+        raise InputError(f"{str(error).replace(str(folder), store.address)}\nSee {page}") from error
+    if folder.exists():
+        store.upload(folder)
+        shutil.rmtree(folder)
+
+
+def ingest(context: Context) -> Outcome:
+    settings, options = context.settings, context.options
+    found: dict[str, dict[str, Any]] = {}
+    for data in [options.data] if options.data else settings.orchestration.sources:
+        with sources.dataset_folder(data, settings) as folder, _data_docs(context) as docs:
+            found[f"files at {data}"] = asdict(lake.ingest_folder(folder, settings, docs))
+    if settings.prometheus.url:
+        found["prometheus"] = sources.from_prometheus(settings, options.until)
+    found["service"] = sources.from_service(settings)
+    if lake.lake_step(settings) is None:
+        raise InputError("there is no data yet: name a dataset with --data, or set prometheus.url")
+    totals = {name: sum(one.get(name, 0) for one in found.values()) for name in ADDITIONS}
+    news = [f"{count:,} {ADDITIONS[name]}" for name, count in totals.items() if count]
+    details = {"revision": lake.revision(settings), "sources": found}
+    return Outcome(f"{', '.join(news) or 'Nothing new'}.", details, totals)
+
+
+def _lake(context: Context) -> Dataset:
+    """The lake as this run's ingest left it, whatever has been added since."""
+    return lake.open_lake(context.settings, context.options.until, context.given["revision"])
+
+
+def _validated(context: Context) -> Dataset:
+    return validation.without(_lake(context), context.given["validation"]["set_aside"])
+
+
+def _write_page(path: Path, summary: str, docs: str, lines: list[str]) -> None:
+    items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
+    path.write_text(
+        '<!doctype html><html lang="en"><meta charset="utf-8"><title>Validation</title>'
+        f"<h1>Validation</h1><p>{html.escape(summary)}</p><ul>{items}</ul>"
+        f"<p>Every expectation is in the Data Docs: <code>{html.escape(docs)}</code></p></html>\n",
+        encoding="utf-8",
+    )
+
+
+def validate(context: Context) -> Outcome:
+    dataset = _lake(context)
+    with _data_docs(context) as folder:
+        checked = validation.validate(dataset, context.settings, folder)
+    aside, docs = checked.set_aside, _docs_store(context).address_of("index.html")
+    reasons = [f"{name!r} is set aside: {reason}" for name, reason in aside.items()]
+    for line in (*checked.warnings, *reasons[:REASONS_SHOWN]):
+        log.warning("  %s", line)
+    write_csv(context.output / "set_aside.csv", ("deployment_id", "reason"), aside.items())
+    counts = {"services": len(dataset.services), "deployments": len(dataset.deployments)}
+    summary = (
+        f"{counts['services']:,} services on a step of {dataset.step_seconds} s, and "
+        f"{counts['deployments']:,} deployments, of which {len(aside):,} are set aside."
+    )
+    _write_page(context.output / REPORT, summary, docs, [*checked.warnings, *reasons])
+    details = {
+        "revision": context.given["revision"],
+        "validation": {**counts, "set_aside": aside, "warnings": list(checked.warnings)},
+        "data_docs": f"{_docs_key(context)}/index.html",
+    }
+    return Outcome(summary, details, {**counts, "set_aside": len(aside)})
+
+
+def label(context: Context) -> Outcome:
+    dataset = _validated(context)
+    truths = truth.assign(dataset, context.settings)
+    write_csv(
+        context.output / "truths.csv",
+        ("deployment_id", "split", "faulty", "by"),
+        (
+            (one.id, one.split, int(truths[one.id].faulty), truths[one.id].by)
+            for one in dataset.deployments
+            if one.id in truths
+        ),
+    )
+    splits = truth.summary(dataset, truths)
+    totals = {kind: sum(counts[kind] for counts in splits.values()) for kind in splits["train"]}
+    summary = (
+        "{faulty:,} faulty and {normal:,} normal by people, {normal_by_bot:,} normal by the bot, "
+        "{unlabelled:,} unlabelled."
+    ).format(**totals)
+    return Outcome(summary, {**context.given, "labels": splits}, dict(totals))
+
+
+def resolved(version: str | None, settings: Settings) -> str:
+    """The whole name of a snapshot, from its first digits, `latest` or None."""
+    name = snapshots.latest(settings) if version in (None, LATEST) else version
+    if name is None:
+        raise InputError("there is no data version yet: ingest with `rollwatch run --data DIR`")
+    return str(snapshots.open_snapshot(name, settings).version)
+
+
+def origin(version: str, settings: Settings) -> dict[str, Any]:
+    """What validation and labelling found when a data version was made."""
+    with suppress(FileNotFoundError):
+        artifacts = Store.at(settings.artifacts_address, settings)
+        return dict(json.loads(artifacts.read(f"data-versions/{version}.json")))
+    return {}
+
+
+def snapshot(context: Context) -> Outcome:
+    settings, given = context.settings, context.given
+    if context.options.data_version:
+        if not_ingested := context.options.data or context.options.until:
+            raise InputError(f"a data version is fixed, so {not_ingested} cannot be applied to it")
+        version = resolved(context.options.data_version, settings)
+        return Outcome(f"Data version {version}.", {"data_version": version, "changed": False})
+    before = snapshots.latest(settings)
+    version = snapshots.take(_validated(context), settings)
+    checked = given["validation"]
+    facts = {
+        "validation": {**checked, "set_aside": len(checked["set_aside"])},
+        "data_docs": given["data_docs"],
+        "labels": given["labels"],
+    }
+    artifacts = Store.at(settings.artifacts_address, settings)
+    artifacts.write(f"data-versions/{version}.json", json.dumps(facts).encode())
+    summary = f"Data version {version}{', as before' if version == before else ''}."
+    return Outcome(summary, {"data_version": version, "changed": version != before})

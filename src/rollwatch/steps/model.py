@@ -1,0 +1,128 @@
+"""The steps that make and measure the deployment model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from rollwatch.data.dataset import Dataset
+from rollwatch.data.records import Truth
+from rollwatch.data.snapshots import open_snapshot
+from rollwatch.evaluation import evaluate as evaluating
+from rollwatch.evaluation.report import write_report
+from rollwatch.evaluation.results import Evaluation
+from rollwatch.evaluation.threshold import with_threshold
+from rollwatch.features import batch
+from rollwatch.files import write_json
+from rollwatch.labels import truth
+from rollwatch.models import training
+from rollwatch.models.bundle import Bundle, load_bundle, save_bundle
+from rollwatch.models.windows import is_window
+from rollwatch.registry.records import BUNDLE, EVALUATION, REPORT, VERDICTS
+from rollwatch.settings import Settings
+from rollwatch.steps.context import Context, Outcome
+from rollwatch.steps.ingestion import resolved
+from rollwatch.steps.scoring import score_deployments
+
+MOST_UNLABELLED_VERDICTS = 5_000
+VERDICT_COLUMNS = pa.schema(
+    {
+        "deployment_id": pa.string(),
+        "score": pa.float64(),
+        "verdict": pa.string(),
+        "decided_at": pa.int64(),
+        "top_metrics": pa.string(),
+        "embedding": pa.list_(pa.float32()),
+    }
+)
+
+
+def examples(version: str, settings: Settings) -> tuple[Dataset, dict[str, Truth]]:
+    """A snapshot, topped up with windows where deployments are few, and its truths."""
+    dataset = open_snapshot(version, settings)
+    truths = truth.assign(dataset, settings)
+    return training.with_windows(dataset, settings), truths
+
+
+def featurize(context: Context) -> Outcome:
+    settings = context.settings
+    version = context.given.get("data_version") or resolved(context.options.data_version, settings)
+    dataset, truths = examples(version, settings)
+    plan = training.plan(dataset, truths, settings)
+    computed, total = batch.fill_cache(dataset, plan, settings), len(plan.deployments)
+    windows = sum(is_window(one.id) for one in plan.deployments)
+    cut = f" and {windows:,} windows cut from the metrics" if windows else ""
+    return Outcome(
+        f"{total - windows:,} deployments{cut}, {total - computed:,} of them from the cache.",
+        {"data_version": version},
+        {"computed": computed, "cached": total - computed},
+    )
+
+
+def train(context: Context) -> Outcome:
+    settings, version = context.settings, context.given["data_version"]
+    dataset, truths = examples(version, settings)
+    features = batch.featurize(dataset, training.plan(dataset, truths, settings), settings)
+    bundle = training.train(dataset, truths, features, settings)
+    save_bundle(bundle, context.output / BUNDLE)
+    provisional = " It had too few labels, and is provisional." if bundle.provisional else ""
+    summary = f"Fitted the model {bundle.name} on {len(bundle.seen):,} examples.{provisional}"
+    return Outcome(summary, {"data_version": version}, {"examples": len(bundle.seen)})
+
+
+def _write_verdicts(
+    path: Path, bundle: Bundle, dataset: Dataset, truths: Mapping[str, Truth], settings: Settings
+) -> None:
+    """For the console's lists: all that people labelled, and the newest of the rest."""
+    labelled = {name for name, known in truths.items() if known.by == "people"}
+    real = [one for one in dataset.deployments if not is_window(one.id)]
+    others = sorted((one for one in real if one.id not in labelled), key=lambda one: one.start)
+    chosen = [one for one in real if one.id in labelled] + others[-MOST_UNLABELLED_VERDICTS:]
+    rows = [
+        {**vars(one), "top_metrics": " ".join(one.explanation.top_metrics)}
+        for one in score_deployments(bundle, dataset, chosen, settings, for_lists=True)
+    ]
+    pq.write_table(pa.Table.from_pylist(rows, VERDICT_COLUMNS), path)
+
+
+def figures_of(evaluation: Evaluation) -> dict[str, float]:
+    return {name: figure.value for name, figure in evaluation.figures.items()}
+
+
+def _summary(evaluation: Evaluation) -> str:
+    said, figures = [], figures_of(evaluation)
+    if {"auprc", "recall", "false_rollback_rate"} <= figures.keys():
+        said.append(
+            "AUPRC {auprc:.3f}, recall {recall:.0%} and {false_rollback_rate:.1%} false rollbacks "
+            "on {0:,} faulty and {1:,} healthy held-out deployments.".format(
+                evaluation.faulty, evaluation.healthy, **figures
+            )
+        )
+    if evaluation.provisional and {"alarm_rate", "injected_recall"} <= figures.keys():
+        said.append(
+            "Provisional: alarms on {alarm_rate:.1%} of held-out rollouts, and on "
+            "{injected_recall:.0%} of injected faults.".format(**figures)
+        )
+    return " ".join(said) or "There is too little held-out data to measure the model."
+
+
+def evaluate(context: Context) -> Outcome:
+    settings, version = context.settings, context.given["data_version"]
+    dataset, truths = examples(version, settings)
+    bundle = with_threshold(load_bundle(context.input / BUNDLE), dataset, truths, settings)
+    evaluation = evaluating.evaluate(bundle, dataset, truths, settings)
+    bundle = replace(bundle, provisional=bundle.provisional or evaluation.provisional)
+    save_bundle(bundle, context.output / BUNDLE)
+    write_json(context.output / EVALUATION, evaluation.model_dump(mode="json"))
+    write_report(context.output / REPORT, evaluation)
+    _write_verdicts(context.output / VERDICTS, bundle, dataset, truths, settings)
+    details = {
+        "data_version": version,
+        "name": bundle.name,
+        "provisional": bundle.provisional,
+        "threshold": bundle.threshold,
+        "figures": figures_of(evaluation),
+    }
+    return Outcome(_summary(evaluation), details, figures_of(evaluation))

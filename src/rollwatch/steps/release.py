@@ -1,0 +1,110 @@
+"""The steps that register a model or detector, and decide whether it serves."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from typing import Any
+
+from rollwatch.errors import ConflictError
+from rollwatch.progress import log
+from rollwatch.registry.promotion import needs_a_person
+from rollwatch.registry.records import BUNDLE, EVALUATION, PIPELINE, REPORT, VERDICTS, Kind, Version
+from rollwatch.registry.registry import Registry
+from rollwatch.steps.context import Context, Outcome
+from rollwatch.steps.ingestion import origin
+from rollwatch.steps.manifest import code_version, public_settings
+from rollwatch.steps.review import review
+
+
+def _parameters(settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Two levels of keys. Below them stand users' own names, which MLflow may refuse."""
+    for section, values in settings.items():
+        if isinstance(values, dict):
+            yield from ((f"{section}.{key}", value) for key, value in values.items())
+        else:
+            yield section, values
+
+
+def _register(kind: Kind, context: Context) -> Outcome:
+    settings, given = context.settings, context.given
+    used, code = public_settings(settings), code_version()
+    files = [context.input / name for name in (EVALUATION, REPORT, VERDICTS)]
+    with Registry(settings) as registry:
+        version = registry.register(
+            kind,
+            context.input / BUNDLE,
+            run_id=context.options.run_id,
+            name=given["name"],
+            data_version=given["data_version"],
+            provisional=given["provisional"],
+            metrics=given["figures"],
+            params=dict(_parameters({**used, "code": code, "threshold": given["threshold"]})),
+            lineage={
+                **origin(given["data_version"], settings),
+                "threshold": given["threshold"],
+                "seed": settings.seed,
+                "label_set": settings.labels.set,
+                "code": code,
+            },
+            files=[file for file in files if file.exists()],
+        )
+    return Outcome(f"Registered {version}.", {"kind": kind, "version": version.number})
+
+
+def register(context: Context) -> Outcome:
+    return _register("model", context)
+
+
+def register_detector(context: Context) -> Outcome:
+    return _register("detector", context)
+
+
+def standing(version: Version) -> str:
+    """Where a version stands after its gates, and what a person can do about it."""
+    name = f"{str(version).capitalize()}{' (provisional)' if version.provisional else ''}"
+    kind = "" if version.kind == "model" else f" --kind {version.kind}"
+    if version.status == "champion":
+        return f"{name} is the champion."
+    if version.status == "refused" and version.review:
+        return f"{name} was refused by the gates ({version.review.reasons()})."
+    if version.status == "waiting":
+        why = needs_a_person(version) or "it passed every gate"
+        return f"{name} waits for review ({why}): `rollwatch models show {version.number}{kind}`."
+    return f"{name} is {version.status}."
+
+
+def _promoted_if_allowed(registry: Registry, version: Version, auto_promote: bool) -> Version:
+    against = version.review.champion if version.review else None
+    if needs_a_person(version) or not (auto_promote or against is None):
+        return version
+    why = "the first to pass the gates" if against is None else "passed the gates; auto-promote"
+    return registry.promote(
+        version.number, against=against, by=PIPELINE, why=why, kind=version.kind, automatic=True
+    )
+
+
+def gate(context: Context) -> Outcome:
+    auto_promote = context.options.auto_promote or context.settings.gates.auto_promote
+    with Registry(context.settings) as registry:
+        version = registry.find(context.given["version"], context.given["kind"])
+        # On a retry it may have been decided already, by the first attempt or by a person.
+        while version.status in ("registered", "waiting"):
+            reviewed = review(registry, version, by=PIPELINE)
+            try:
+                version = _promoted_if_allowed(registry, reviewed, auto_promote)
+                break
+            except ConflictError as error:
+                log.info("  Not promoted: %s", error)
+                version = registry.find(version.number, version.kind)
+    found = version.review
+    details = {
+        **context.given,
+        "status": version.status,
+        "outcome": found.outcome if found else "undecided",
+        "champion": found.champion if found else None,
+        "gates": [asdict(one) for one in found.gates] if found else [],
+    }
+    values = {one["name"]: one["value"] for one in details["gates"] if one["value"] is not None}
+    return Outcome(standing(version), details, values)
+
+
+gate_detector = gate

@@ -1,0 +1,89 @@
+"""The places that new data comes from: a folder, Prometheus, and the running service."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from rollwatch.clock import WEEK
+from rollwatch.data import lake
+from rollwatch.data.dataset import Dataset
+from rollwatch.errors import InputError
+from rollwatch.settings import Settings
+from rollwatch.steps.execute import fetched
+from rollwatch.store import export, feedback
+from rollwatch.store.database import Database, open_database
+
+# Each brings its own week of history, so only so many are held at once.
+DEPLOYMENTS_AT_ONCE = 50
+
+
+def _pulled(pointer: Path) -> Path:
+    """The folder that a `.dvc` file pins. DVC fetches it if it is absent, and never replaces it."""
+    from dvc.exceptions import DvcException
+    from dvc.repo import Repo
+    from dvc.utils.serialize import load_yaml
+
+    try:
+        folder: Path = pointer.parent / load_yaml(str(pointer))["outs"][0]["path"]
+        if not folder.exists():
+            with Repo(str(pointer.parent)) as repo:
+                repo.pull([str(pointer)])
+    except (KeyError, IndexError, TypeError) as error:
+        raise InputError(f"{pointer} does not name a folder under `outs`") from error
+    except (DvcException, OSError) as error:
+        raise InputError(f"{pointer}: DVC cannot fetch what it pins: {error}") from error
+    return folder
+
+
+@contextmanager
+def dataset_folder(data: str, settings: Settings) -> Iterator[Path]:
+    """A local folder, for a folder, an `s3://` address or a `.dvc` file."""
+    with fetched(data, settings) as path:
+        yield _pulled(path) if path.suffix == ".dvc" and not path.is_dir() else path
+
+
+def from_prometheus(settings: Settings, until: int | None) -> dict[str, Any]:
+    """Pulls from where the lake ends, and at most a week. `rollwatch backfill` goes further."""
+    from rollwatch.data.prometheus.ingest import ingest_recent
+
+    end = min(until or int(time.time()), int(time.time()))
+    start = max(max(lake.last_times(settings).values(), default=0), end - WEEK)
+    return ingest_recent(settings, start, end) if start < end else {}
+
+
+def _finished_deployments(database: Database, settings: Settings) -> int:
+    pending, count = export.pending(database, lake.lake_step(settings)), 0
+    while batch := list(islice(pending, DEPLOYMENTS_AT_ONCE)):
+        arrived = Dataset.of(
+            [],
+            step_seconds=batch[0].step_seconds,
+            deployments=[one.deployment for one in batch],
+            own={one.deployment.id: one.own for one in batch},
+            definitions={name: text for one in batch for name, text in one.definitions.items()},
+        )
+        lake.ingest(arrived, settings, source="service")
+        export.mark_ingested(database, [one.deployment.id for one in batch])
+        count += len(batch)
+    return count
+
+
+def from_service(settings: Settings) -> dict[str, int]:
+    """Takes the closed deployments, and what people have said in the console or the API."""
+    counts = {"deployments_added": 0, "labels_changed": 0, "incidents_changed": 0}
+    with open_database(settings) as database:
+        counts["deployments_added"] = _finished_deployments(database, settings)
+        labels, incidents = feedback.labels(database), export.incidents(database)
+        withdrawn = export.withdrawn(database)
+    step = lake.lake_step(settings)
+    if step is None or not (labels or incidents or withdrawn):
+        return counts
+    # The label of a deployment that is still open waits in the database until it has closed.
+    known = {deployment.id for deployment in lake.open_lake(settings).deployments}
+    labels = [label for label in labels if label.deployment_id in known]
+    said = Dataset.of([], step_seconds=step, labels=labels, incidents=incidents)
+    added = asdict(lake.ingest(said, settings, source="console", withdrawn=withdrawn))
+    return counts | {name: added[name] for name in ("labels_changed", "incidents_changed")}

@@ -1,0 +1,143 @@
+import numpy as np
+import pytest
+
+from rollwatch.evaluation.compare import compare
+from rollwatch.evaluation.figures import Outcomes, counts_of
+from rollwatch.evaluation.results import Case, Evaluation
+from rollwatch.registry import gates
+from rollwatch.registry.records import Change, Review
+from rollwatch.settings import Settings
+
+SETTINGS = Settings().changed(evaluation={"bootstrap_rounds": 100, "confidence": 0.8})
+
+
+def evaluation(separation, seed=0, threshold=2.0, provisional=False, **counts):
+    """Scores are standard normal, and `separation` higher where there is a fault."""
+    rng = np.random.default_rng(seed)
+    cases = [
+        Case(
+            id=f"{kind}{index}",
+            services=("cart",),
+            start=index,
+            kind=kind,
+            score=score,
+            verdict="rollback" if score >= threshold else "healthy",
+        )
+        for kind, count in counts.items()
+        for index, score in enumerate(
+            rng.normal(separation if kind in ("faulty", "injected") else 0, size=count)
+        )
+    ]
+    figures = {
+        name: {"value": value, "low": value, "high": value}
+        for name, value in Outcomes(cases).figures().items()
+    }
+    about = {"model": "default", "split": "test", "threshold": threshold}
+    return Evaluation(
+        **about, provisional=provisional, figures=figures, cases=cases, **counts_of(cases)
+    )
+
+
+def results(found):
+    return {gate.name: gate.result for gate in found}
+
+
+def outcome(found):
+    return Review(None, tuple(found)).outcome
+
+
+def compared(new, old, label_free=False):
+    return gates.against_champion(compare(new, old, SETTINGS), label_free, SETTINGS.gates)
+
+
+@pytest.mark.parametrize(("faulty", "healthy"), [(7, 23), (14, 166), (78, 700)])
+def test_the_floors_pass_a_fair_model_and_refuse_chance(faulty, healthy):
+    def floors(separation, seed):
+        measured = evaluation(separation, seed, faulty=faulty, healthy=healthy)
+        return gates.model_floors(measured, SETTINGS)
+
+    assert [outcome(floors(2.5, seed)) for seed in range(4)] == ["passed"] * 4
+    assert [results(floors(0, seed))["auprc"] for seed in range(8)] == ["failed"] * 8
+
+
+def test_a_good_ranking_fails_at_a_useless_threshold():
+    def floors(threshold):
+        measured = evaluation(4, threshold=threshold, faulty=30, healthy=300)
+        return results(gates.model_floors(measured, SETTINGS))
+
+    assert floors(99) == {"auprc": "passed", "recall": "failed", "false_rollback_rate": "passed"}
+    assert floors(0) == {"auprc": "passed", "recall": "passed", "false_rollback_rate": "failed"}
+
+
+def test_a_floor_that_the_user_sets_is_exact():
+    strict = SETTINGS.changed(gates={"min_auprc": 0.99})
+    gate = gates.model_floors(evaluation(2, faulty=30, healthy=300), strict)[0]
+    assert (gate.name, gate.limit, gate.result) == ("auprc", 0.99, "failed")
+
+
+@pytest.mark.parametrize(
+    ("separation", "threshold", "expected"),
+    [(3, 2, ("passed", "passed")), (3, 0, ("failed", "passed")), (0, 2, ("passed", "failed"))],
+)
+def test_a_provisional_model_is_held_to_alarms_and_injected_faults(separation, threshold, expected):
+    measured = evaluation(separation, 0, threshold, True, unlabelled=300, injected=100)
+    found = results(gates.model_floors(measured, SETTINGS))
+    assert found == dict(zip(("alarm_rate", "injected_recall"), expected, strict=True))
+
+
+def test_nothing_to_measure_is_never_a_pass():
+    assert outcome(gates.model_floors(evaluation(3, provisional=True), SETTINGS)) == "undecided"
+
+
+@pytest.mark.parametrize(
+    ("separation", "seed", "expected"),
+    [(2.5, 0, "passed"), (4, 0, "passed"), (1, 0, "failed"), (2.5, 4, "undecided")],
+)
+def test_a_challenger_must_be_shown_no_worse(separation, seed, expected):
+    counts = {"faulty": 20, "healthy": 200}
+    found = compared(evaluation(separation, seed, **counts), evaluation(2.5, **counts))
+    assert outcome(found) == expected
+
+
+def test_more_false_rollbacks_for_more_recall_is_a_persons_choice():
+    counts = {"faulty": 20, "healthy": 200}
+    found = compared(evaluation(3, threshold=1.2, **counts), evaluation(3, **counts))
+    assert results(found)["false_rollback_rate_against_champion"] == "undecided"
+
+
+@pytest.mark.parametrize("label_free", [False, True])
+def test_too_few_faults_leave_even_a_better_model_to_a_person(label_free):
+    counts = {"faulty": 3, "healthy": 200, "injected": 100}
+    [gate] = compared(evaluation(5, **counts), evaluation(1, **counts), label_free)
+    assert (gate.name, gate.value, gate.result) == ("faults_to_compare", 3, "undecided")
+
+
+def test_injected_faults_compare_only_models_that_both_had_no_labels():
+    good, bad = (evaluation(gap, unlabelled=200, injected=100) for gap in (3, 1))
+    assert outcome(compared(good, bad, label_free=True)) == "passed"
+    assert outcome(compared(bad, good, label_free=True)) == "failed"
+    assert outcome(compared(good, bad, label_free=False)) == "undecided"
+
+
+@pytest.mark.parametrize(
+    ("champion", "challenger", "expected"),
+    [("rollback", "rollback", 0), ("rollback", "healthy", 0), ("healthy", "rollback", 1)],
+)
+def test_a_false_rollback_that_comes_back_needs_a_person(champion, challenger, expected):
+    gate = gates.false_rollbacks_gate([Change("d", champion, challenger, 0.5, 0.5, False)])
+    assert (gate.value, gate.result) == (expected, "undecided" if expected else "passed")
+
+
+def test_a_detector_is_judged_by_incidents_or_else_by_its_alarm_rate():
+    fair = {"range_f1": 0.3, "auprc": 0.4, "incident_rate": 0.05, "alarm_rate": 0.01}
+
+    def judged(figures, champion=None):
+        return gates.detector_gates(figures, champion, SETTINGS.gates)
+
+    assert results(judged(fair)) == {"range_f1": "passed", "auprc": "passed"}
+    assert results(judged(fair | {"auprc": 0.06}))["auprc"] == "failed"
+    assert outcome(judged(fair, fair)) == "passed"
+    assert results(judged(fair, fair | {"range_f1": 0.5}))["range_f1_against_champion"] == "failed"
+    [quiet], [noisy] = judged({"alarm_rate": 0.01}), judged({"alarm_rate": 0.3})
+    assert (quiet.result, noisy.result) == ("passed", "failed")
+    assert "no incidents" in quiet.note

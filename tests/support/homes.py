@@ -1,0 +1,79 @@
+"""Trained homes for tests, and versions made without training."""
+
+import shutil
+import subprocess
+import sys
+import uuid
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from rollwatch.registry.records import EVALUATION, REPORT, VERDICTS, Gate, Review
+from rollwatch.registry.registry import Registry
+from rollwatch.registry.tracking import relocate
+from rollwatch.settings import Settings
+
+
+@dataclass(frozen=True)
+class Home:
+    """`data` is the dataset that it was trained on, shared by all copies: never change it."""
+
+    home: Path
+    data: Path
+
+    @property
+    def settings(self):
+        return Settings(home=self.home)
+
+    def copy(self, target):
+        shutil.copytree(self.home, target)
+        relocate(target / "mlflow.db", str(self.home / "artifacts"), str(target / "artifacts"))
+        return Home(target, self.data)
+
+
+def train_home(folder):
+    """Runs the real command on a tiny synthetic fleet, unless the folder has had that done."""
+    from rollwatch.data.demo.fleet import TINY
+    from rollwatch.data.demo.writing import write_demo
+
+    trained = Home(folder / "home", folder / "data")
+    if not (folder / "ready").exists():
+        write_demo(trained.data, TINY)
+        command = ["-m", "rollwatch", "run", "--home", trained.home, "--data", trained.data]
+        done = subprocess.run(
+            [sys.executable, *command], cwd=folder, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        with Registry(trained.settings) as registry:
+            assert registry.champion("model") and registry.champion("detector"), done.stdout
+        (folder / "ready").touch()
+    return trained
+
+
+def add_challenger(settings, kind="model", outcome="passed", threshold=None):
+    """Registers the champion again with another threshold, and a review of the given outcome."""
+    from rollwatch.detectors.bundle import save_detector
+    from rollwatch.models.bundle import save_bundle
+
+    run_id = f"test-{uuid.uuid4().hex}"
+    with Registry(settings) as registry:
+        champion = registry.find("champion", kind)
+        bundle, folder = registry.load(champion), settings.home / "runs" / run_id
+        nudged = bundle.threshold * (1 - 1e-9 * len(registry.versions(kind)))
+        save = save_bundle if kind == "model" else save_detector
+        save(replace(bundle, threshold=threshold or nudged), folder / "bundle")
+        files = registry.artifacts.child(champion.location)
+        for name in filter(files.exists, (EVALUATION, REPORT, VERDICTS)):
+            (folder / name).write_bytes(files.read(name))
+        version = registry.register(
+            kind,
+            folder / "bundle",
+            run_id=run_id,
+            name=champion.name,
+            data_version=champion.data_version,
+            metrics=champion.metrics,
+            lineage=champion.lineage,
+            files=[path for path in folder.iterdir() if path.is_file()],
+        )
+        gate = Gate("auprc_against_champion", 0.0, -0.05, outcome, f"{outcome}, says the test")
+        review = Review(champion.number, (gate,), champion.metrics, champion.metrics)
+        return registry.record_review(version, review, by="test")
