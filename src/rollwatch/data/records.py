@@ -2,14 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
 Split = Literal["train", "validation", "test"]
 Metadata = Mapping[str, float | str]
+
+SPLITS: tuple[Split, ...] = ("train", "validation", "test")
+UNSURE, FAULTY = -1, 3
+"""The lowest and the highest score of a label."""
 
 
 class SeriesKey(NamedTuple):
@@ -28,6 +34,8 @@ class Deployment:
     split: Split = "train"
     metadata: Metadata = field(default_factory=dict)
     outcome: str | None = None
+    fixed_split: bool = field(default=False, compare=False)
+    """Whether the user chose the split. Otherwise it follows time, and moves as data arrives."""
 
 
 @dataclass(frozen=True)
@@ -67,10 +75,17 @@ class ServiceFrame:
     first_slot: int
     step_seconds: int
     values: Floats
+    phase_seconds: int = 0
+    """How long after the start of their step the points were stamped, if they agree on it."""
 
     @property
     def end_slot(self) -> int:
         return self.first_slot + int(self.values.shape[1])
+
+    @cached_property
+    def reported(self) -> Flags:
+        """Which steps have a value of any metric."""
+        return np.asarray(np.isfinite(self.values).any(axis=0))
 
     def between(self, first: int, end: int) -> Floats:
         """The columns from slot `first` up to `end`, with NaN where the frame does not reach.

@@ -1,0 +1,155 @@
+"""`rollwatch check`: reads and validates a dataset, and prints what was understood."""
+
+import argparse
+from collections import defaultdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rollwatch.cli.output import print_json, print_table, printable
+from rollwatch.clock import iso
+from rollwatch.settings.root import Settings
+
+if TYPE_CHECKING:
+    from rollwatch.data.dataset import Dataset
+
+ROWS_SHOWN = 30
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--data", type=Path, required=True, metavar="DIR", help="the dataset")
+    parser.add_argument("--until", metavar="TIME", help="use only the data before this time")
+    parser.add_argument("--docs", type=Path, metavar="DIR", help="a new folder for the Data Docs")
+
+
+def _services(dataset: "Dataset", settings: Settings) -> list[dict[str, Any]]:
+    import numpy as np
+
+    from rollwatch.features.roles import counters_in
+
+    services = []
+    for frame in map(dataset.frame, dataset.services):
+        counters = counters_in(frame, settings.decision)
+        metrics = [
+            {
+                "metric": metric,
+                "points": len(values),
+                "min": float(values.min()),
+                "median": float(np.median(values)),
+                "max": float(values.max()),
+                "counter": metric in counters,
+            }
+            for metric, row in zip(frame.metrics, frame.values, strict=True)
+            if len(values := row[np.isfinite(row)])
+        ]
+        services.append(
+            {
+                "service": frame.service,
+                "start": iso(frame.first_slot * frame.step_seconds),
+                "end": iso(frame.end_slot * frame.step_seconds),
+                "missing_share": float(np.isnan(frame.values).mean()),
+                "metrics": metrics,
+            }
+        )
+    return services
+
+
+def _print_some(header: list[str], rows: list[list[Any]]) -> None:
+    print()
+    print_table(header, rows[:ROWS_SHOWN])
+    if len(rows) > ROWS_SHOWN:
+        print(f"and {len(rows) - ROWS_SHOWN:,} more; --json lists them all")
+
+
+def _print_series(services: list[dict[str, Any]]) -> None:
+    rows = [
+        [
+            each["service"],
+            len(each["metrics"]),
+            each["start"],
+            each["end"],
+            f"{each['missing_share']:.1%}",
+        ]
+        for each in services
+    ]
+    _print_some(["service", "metrics", "from", "to", "missing"], rows)
+    by_metric, counters = defaultdict(list), defaultdict(list)
+    for service in services:
+        for series in service["metrics"]:
+            by_metric[series["metric"]].append(series)
+            if series["counter"]:
+                counters[series["metric"]].append(service["service"])
+    rows = [
+        [
+            metric,
+            len(found),
+            f"{sum(each['points'] for each in found):,}",
+            f"{min(each['min'] for each in found):.6g}",
+            f"{max(each['max'] for each in found):.6g}",
+        ]
+        for metric, found in sorted(by_metric.items())
+    ]
+    _print_some(["metric", "services", "points", "min", "max"], rows)
+    if counters:
+        print("\nTaken for counters, whose increases are judged (decision.metrics.NAME.counter):")
+        for metric, names in sorted(counters.items()):
+            print(printable(f"  {metric} of {', '.join(names)}"))
+    else:
+        print("\nNo series was taken for a counter.")
+
+
+def _print(report: dict[str, Any]) -> None:
+    print(
+        f"services: {len(report['services']):,}, step: {report['step_seconds']} s, "
+        f"deployments: {report['deployments']:,}, labels: {report['labels']:,}, "
+        f"incidents: {report['incidents']:,}"
+    )
+    _print_series(report["services"])
+    if report["deployments"]:
+        kinds = [kind.replace("_", " ") for kind in report["splits"]["train"]]
+        rows = [[split, *counts.values()] for split, counts in report["splits"].items()]
+        _print_some([f"split ({report['label_set']} labels)", *kinds], rows)
+    for name, kind in report["metadata"].items():
+        print(printable(f"Metadata that models see: {name} ({kind})"))
+    if report["set_aside"]:
+        _print_some(["set aside", "because"], [list(row) for row in report["set_aside"].items()])
+    print()
+    for kind in ("note", "warning"):
+        for sentence in report[f"{kind}s"]:
+            print(printable(f"{kind.capitalize()}: {sentence}"))
+    print(f"The dataset can be used. Deployments set aside: {len(report['set_aside']):,}.")
+
+
+def run(args: argparse.Namespace, settings: Settings) -> int:
+    from rollwatch.data.formats.times import parse_time
+    from rollwatch.data.reading import read_dataset
+    from rollwatch.data.validation import validate, without
+    from rollwatch.errors import InputError
+    from rollwatch.labels import truth
+
+    if args.docs and args.docs.exists():
+        raise InputError(f"{args.docs}: it exists already. Give --docs a new folder")
+    until = None if args.until is None else parse_time(args.until, settings.data.timezone)
+    dataset = read_dataset(args.data, settings, until)
+    validation = validate(dataset, settings, args.docs)
+    usable = without(dataset, validation.set_aside)
+    places = {name: f"{place}: " for name, place in dataset.places.items()}
+    report = {
+        "step_seconds": dataset.step_seconds,
+        "timezone": settings.data.timezone,
+        "services": _services(dataset, settings),
+        "deployments": len(dataset.deployments),
+        "labels": len(dataset.labels),
+        "incidents": len(dataset.incidents),
+        "label_set": settings.labels.set,
+        "splits": truth.summary(usable, truth.assign(usable, settings)),
+        "metadata": {
+            name: "text" if isinstance(value, str) else "number"
+            for deployment in dataset.deployments
+            for name, value in deployment.metadata.items()
+        },
+        "notes": list(dataset.notes),
+        **validation.to_json(),
+        "set_aside": {name: places[name] + why for name, why in validation.set_aside.items()},
+    }
+    (print_json if args.json else _print)(report)
+    return 0

@@ -1,0 +1,1 @@
+"""Files as people and tools save them, turned into tables of typed cells."""

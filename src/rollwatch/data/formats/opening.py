@@ -1,0 +1,71 @@
+"""Opens a file of any supported format as a table."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from rollwatch.data.formats.columns import Shape
+from rollwatch.data.formats.delimited import delimited_table
+from rollwatch.data.formats.jsonfiles import json_table
+from rollwatch.data.formats.table import Chunk, Reading, Table, check_width, plain
+from rollwatch.data.formats.text import check_size, text_file
+from rollwatch.errors import InputError
+
+CELLS_IN_CHUNK = 2_000_000
+STARTS_AS_JSON = re.compile(r'\s*(\{\s*["}]|\[\s*[\[\]{])')
+
+
+@contextmanager
+def _parquet_file(path: Path) -> Iterator[pq.ParquetFile]:
+    with path.open("rb") as file:
+        try:
+            yield pq.ParquetFile(file, pre_buffer=False, buffer_size=2**16)
+        except (pa.ArrowException, OSError, ValueError) as error:
+            cause = "the Parquet file is truncated or damaged. Export it again"
+            raise InputError(f"{path}: {cause} ({str(error).strip()[:200]!r})") from error
+
+
+def _decoded(column: pa.Array) -> pa.Array:
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if column.type in (pa.large_string(), pa.string_view(), pa.binary(), pa.null()):
+        column = column.cast(pa.string())
+    column.validate(full=True)
+    return column
+
+
+def _parquet_table(path: Path, limit: str, reading: Reading) -> Table:
+    with _parquet_file(path) as file:
+        header, facts = [plain(name) for name in file.schema_arrow.names], file.metadata
+        stored = sum(facts.row_group(at).total_byte_size for at in range(facts.num_row_groups))
+    check_width(path, len(header), reading.settings)
+    # Runs of one value take almost no room in the file, so count the cells too.
+    check_size(path, max(stored, facts.num_rows * len(header) * 8), limit, reading.settings)
+
+    def chunks() -> Iterator[Chunk]:
+        first, rows = 1, CELLS_IN_CHUNK // max(len(header), 1) + 1
+        with _parquet_file(path) as file:
+            for batch in file.iter_batches(rows, use_threads=False):
+                numbers = np.arange(first, first + batch.num_rows)
+                yield Chunk([_decoded(column) for column in batch.columns], numbers)
+                first += batch.num_rows
+
+    return Table(path, header, chunks, reading, "row")
+
+
+def open_table(path: Path, shape: Shape, limit: str, reading: Reading) -> Table | None:
+    """A file's table, or None if it is empty. `limit` names the limit on its size."""
+    with path.open("rb") as raw:
+        if raw.read(4) == b"PAR1" or path.suffix.lower() == ".parquet":
+            return _parquet_table(path, limit, reading)
+    file = text_file(path, limit, reading.settings)
+    with file.open() as stream:
+        head = stream.read(4096)
+    if STARTS_AS_JSON.match(head) or re.search(r"\.(nd)?jsonl?(\.gz)?$", path.name.lower()):
+        return json_table(file, reading)
+    return delimited_table(file, shape, reading)

@@ -1,0 +1,184 @@
+"""Lays a dataset over a stored one, writing only the objects that change."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rollwatch.clock import DAY, WEEK, iso
+from rollwatch.data.dataset import Dataset, OwnSeries
+from rollwatch.data.formats.table import shown
+from rollwatch.data.grid import overlaid, resampled
+from rollwatch.data.records import Deployment, Incident, Label, ServiceFrame
+from rollwatch.data.stored import (
+    Manifest,
+    Record,
+    Stored,
+    decode_frame,
+    encode_frame,
+    encode_own,
+    encode_records,
+    name_of,
+    weeks_of,
+)
+from rollwatch.data.tables import incident_order
+from rollwatch.errors import InputError
+from rollwatch.progress import track
+from rollwatch.settings.data import Limits
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a dataset came from."""
+
+    name: str = ""
+    restates: bool = False
+    """Whether it lists again what it listed before, so that what it now omits is withdrawn."""
+    withdrawn: tuple[Incident, ...] = ()
+
+
+@dataclass
+class Changes:
+    points_added: int = 0
+    points_revised: int = 0
+    deployments_added: int = 0
+    labels_changed: int = 0
+    incidents_changed: int = 0
+
+
+def _count(frame: ServiceFrame) -> int:
+    return int(np.isfinite(frame.values).sum())
+
+
+def _revised(old: ServiceFrame, merged: ServiceFrame) -> int:
+    rows = [merged.metrics.index(metric) for metric in old.metrics]
+    now = merged.between(old.first_slot, old.end_slot)[rows]
+    return int((np.isfinite(old.values) & (now != old.values)).sum())
+
+
+def _range_of(incident: Incident) -> tuple[str, int, int]:
+    return incident.service, incident.start, incident.end
+
+
+class Merge:
+    """One merge. `put` stores an object under its name."""
+
+    def __init__(self, base: Stored, put: Callable[[str, bytes], None], source: Source) -> None:
+        self._base, self._put, self._source = base, put, source
+        self._step = base.manifest.step_seconds
+        self._known = base.manifest.objects
+        self.changes = Changes()
+
+    def _store(self, content: bytes) -> str:
+        name = name_of(content)
+        if name not in self._known:
+            self._put(name, content)
+            self._known.add(name)
+        return name
+
+    def _week(self, old_name: str | None, part: ServiceFrame) -> str:
+        if old_name is None:
+            self.changes.points_added += _count(part)
+            return self._store(encode_frame(part))
+        old = decode_frame(self._base.read(old_name))
+        merged = overlaid(old, part)
+        added, revised = _count(merged) - _count(old), _revised(old, merged)
+        self.changes.points_added += added
+        self.changes.points_revised += revised
+        return self._store(encode_frame(merged)) if added or revised else old_name
+
+    def _series(self, dataset: Dataset) -> Manifest:
+        series, ends = dict(self._base.manifest.series), dict(self._base.manifest.ends)
+        for service in track(dataset.services, "services stored", len(dataset.services)):
+            weeks = dict(series.get(service, {}))
+            for week, part in weeks_of(resampled(dataset.frame(service), self._step)):
+                weeks[week] = self._week(weeks.get(week), part)
+                ends[service] = max(ends.get(service, 0), int(part.end_slot) * self._step)
+            if weeks:
+                series[service] = weeks
+        return replace(self._base.manifest, series=series, ends=ends)
+
+    def _own(self, dataset: Dataset) -> dict[str, str]:
+        names = dict(self._base.manifest.own)
+        for deployment in dataset.deployments:
+            own = dataset.own_series(deployment)
+            live, control = (
+                {service: resampled(frame, self._step) for service, frame in frames.items()}
+                for frames in (own.live, own.control)
+            )
+            if live or control:
+                names[deployment.id] = self._store(encode_own(OwnSeries(live, control)))
+        return names
+
+    def _restated(self, source: str) -> bool:
+        return self._source.restates and source == self._source.name
+
+    def _deployments(self, dataset: Dataset) -> list[tuple[Deployment, str]]:
+        by_id = {each.id: (each, source) for each, source in self._base.records(Deployment)}
+        self.changes.deployments_added = len({each.id for each in dataset.deployments} - set(by_id))
+        by_id |= {each.id: (each, "") for each in dataset.deployments}
+        return sorted(by_id.values(), key=lambda row: (row[0].start, row[0].id))
+
+    def _labels(self, dataset: Dataset, known: set[str]) -> list[tuple[Label, str]]:
+        old, listed = self._base.records(Label), {each.id for each in dataset.deployments}
+        rows = {
+            (label.deployment_id, label.labeler): (label, source)
+            for label, source in old
+            if not self._restated(source)
+            or (label.deployment_id in known and label.deployment_id not in listed)
+        }
+        for label in dataset.labels:
+            key = label.deployment_id, label.labeler
+            if key not in rows or rows[key][0] != label:
+                rows[key] = label, self._source.name
+        differing = {row[0] for row in old} ^ {row[0] for row in rows.values()}
+        self.changes.labels_changed = len(
+            {(each.deployment_id, each.labeler) for each in differing}
+        )
+        return [rows[key] for key in sorted(rows)]
+
+    def _incidents(self, dataset: Dataset) -> list[tuple[Incident, str]]:
+        old = dict(self._base.records(Incident))
+        withdrawn = set(map(_range_of, self._source.withdrawn))
+        replaced = withdrawn | set(map(_range_of, dataset.incidents))
+        # A file that is exported for a moving window drops old incidents without retracting them.
+        starts = [each.start for each in dataset.incidents or dataset.deployments]
+        rows = {
+            incident: source
+            for incident, source in old.items()
+            if _range_of(incident) not in replaced
+            and not (self._restated(source) and starts and incident.end > min(starts))
+        }
+        rows |= {each: old.get(each, self._source.name) for each in dataset.incidents}
+        self.changes.incidents_changed = len(set(map(_range_of, old.keys() ^ rows.keys())))
+        return sorted(rows.items(), key=lambda row: incident_order(row[0]))
+
+    def _table(self, kind: type[Record], rows: list[tuple[Record, str]]) -> dict[str, str]:
+        return {kind.__name__.lower(): self._store(encode_records(kind, rows))} if rows else {}
+
+    def of(self, dataset: Dataset) -> Manifest:
+        """Stores what is new, and returns the manifest of the two together."""
+        deployments = self._deployments(dataset)
+        tables = (
+            self._table(Deployment, deployments)
+            | self._table(Label, self._labels(dataset, {each.id for each, _ in deployments}))
+            | self._table(Incident, self._incidents(dataset))
+        )
+        return replace(
+            self._series(dataset),
+            own=self._own(dataset),
+            tables=tables,
+            definitions={**self._base.manifest.definitions, **dataset.definitions},
+        )
+
+
+def check_span(manifest: Manifest, services: Iterable[str], limits: Limits) -> None:
+    """Refuses to let separate ingests stretch a service further than one could."""
+    for service in services:
+        weeks = [int(week) for week in manifest.series.get(service, {})]
+        if weeks and (max(weeks) - min(weeks) - 1) * WEEK > limits.span_days * DAY:
+            raise InputError(
+                f"with the lake's points, {shown(service)} would reach from the week of "
+                f"{iso(min(weeks) * WEEK)} to that of {iso(max(weeks) * WEEK)}. Correct the "
+                "times, or raise data.limits.span_days"
+            )
