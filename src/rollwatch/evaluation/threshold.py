@@ -1,0 +1,107 @@
+"""Chooses a model's threshold on the validation split, by replay."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rollwatch.data.dataset import Dataset
+from rollwatch.data.records import Floats, Truth
+from rollwatch.decision.judge import Judge
+from rollwatch.evaluation import held_out
+from rollwatch.evaluation.held_out import HeldOut
+from rollwatch.evaluation.replay import replay
+from rollwatch.evaluation.results import Kind
+from rollwatch.metrics.thresholds import allowed_alarms, best_f1, within_budget
+from rollwatch.models.bundle import Bundle
+from rollwatch.settings import Settings
+from rollwatch.settings.evaluation import EvaluationSettings
+
+# A step that was not judged scores 0, and must never reach the threshold.
+LOWEST = 1e-6
+FALLBACK = 0.5
+
+
+class Choice(NamedTuple):
+    threshold: float
+    basis: str
+    provisional: bool
+
+
+def _has_labels(kinds: Sequence[Kind], settings: EvaluationSettings) -> bool:
+    return min(kinds.count("faulty"), kinds.count("healthy")) >= settings.min_faults
+
+
+def _budget(kinds: Sequence[Kind], settings: EvaluationSettings) -> float | None:
+    if settings.false_rollback_budget is None and not _has_labels(kinds, settings):
+        return settings.unlabelled_budget
+    return settings.false_rollback_budget
+
+
+def validation_set(
+    dataset: Dataset, truths: Mapping[str, Truth], settings: Settings
+) -> list[HeldOut]:
+    """People's labels, and unlabelled deployments too where a budget needs more than those."""
+    chosen = held_out.labelled(dataset, truths, "validation")
+    kinds, rules = [one.kind for one in chosen], settings.evaluation
+    budget = _budget(kinds, rules)
+    if budget and allowed_alarms(kinds.count("healthy"), budget, rules.budget_confidence) < 1:
+        taken = {one.deployment.id for one in chosen}
+        chosen += held_out.unlabelled(dataset, "validation", settings, without=taken)
+    return chosen
+
+
+def _by_budget(normal: Floats, budget: float, confidence: float) -> tuple[float, str]:
+    basis = (
+        f"It keeps rollbacks within a budget of {budget * 100:g}% on {len(normal):,} validation "
+        "deployments that are not known to be faulty"
+    )
+    threshold = within_budget(normal, budget, confidence)
+    if threshold > 1:
+        # No threshold holds back a safety rule, so the model only gets to add no alarm of its own.
+        certain = normal >= 1
+        threshold = float(np.nextafter(normal[~certain].max(initial=FALLBACK), 1))
+        return threshold, (
+            f"The budget of {budget * 100:g}% cannot be assured: {certain.sum():,} of "
+            f"{len(normal):,} validation deployments that are not known to be faulty score 1, as "
+            "when a safety rule fires. The threshold lies just above all the others."
+        )
+    if allowed_alarms(len(normal), budget, confidence) < 0:
+        return threshold, f"{basis}, but they are too few to assure that for new ones."
+    return threshold, f"{basis}, with {confidence:.0%} confidence that this holds for new ones."
+
+
+def choose(kinds: Sequence[Kind], scores: Floats, settings: EvaluationSettings) -> Choice:
+    """The threshold for the replayed scores of `validation_set`, and how it came about."""
+    faulty = np.array([kind == "faulty" for kind in kinds], dtype=bool)
+    budget = _budget(kinds, settings)
+    if budget is None:
+        threshold = best_f1(faulty, scores)
+        basis = (
+            f"It lies in the middle of the best F1 on {faulty.sum():,} faulty and "
+            f"{(~faulty).sum():,} healthy validation deployments."
+        )
+    elif faulty.all():
+        threshold, basis = FALLBACK, "It is a default: validation holds nothing to choose one on."
+    else:
+        threshold, basis = _by_budget(scores[~faulty], budget, settings.budget_confidence)
+    return Choice(max(threshold, LOWEST), basis, not _has_labels(kinds, settings))
+
+
+def with_threshold(
+    bundle: Bundle, dataset: Dataset, truths: Mapping[str, Truth], settings: Settings
+) -> Bundle:
+    """The bundle with its threshold. It becomes provisional if too few faults are labelled."""
+    chosen = validation_set(dataset, truths, settings)
+    deployments = [one.deployment for one in chosen]
+    assessments = replay(Judge(bundle, settings.decision), dataset, deployments, settings)
+    scores = np.array([assessments[one.id].score for one in deployments])
+    choice = choose([one.kind for one in chosen], scores, settings.evaluation)
+    return replace(
+        bundle,
+        threshold=choice.threshold,
+        threshold_basis=choice.basis,
+        provisional=bundle.provisional or choice.provisional,
+        seen=bundle.seen | set(assessments),
+    )

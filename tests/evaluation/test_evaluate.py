@@ -1,0 +1,115 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from rollwatch.decision.judge import Judge
+from rollwatch.evaluation import held_out
+from rollwatch.evaluation.evaluate import evaluate
+from rollwatch.evaluation.threshold import choose, with_threshold
+from rollwatch.labels.truth import assign
+from rollwatch.models.windows import is_window, with_windows
+from rollwatch.settings.evaluation import EvaluationSettings
+from tests.support.small_fleet import ONSET, quick_settings, small_fleet, trained
+
+
+@pytest.fixture(scope="module")
+def settings(tmp_path_factory):
+    return quick_settings(tmp_path_factory.mktemp("home"), model={"name": "lightgbm"})
+
+
+@pytest.fixture(scope="module")
+def fleet():
+    return small_fleet()
+
+
+@pytest.fixture(scope="module")
+def truths(fleet, settings):
+    return assign(fleet, settings)
+
+
+@pytest.fixture(scope="module")
+def bundle(fleet, truths, settings):
+    return with_threshold(trained(fleet, settings), fleet, truths, settings)
+
+
+def test_an_evaluation_reports_the_judges_verdicts_on_the_test_split(
+    bundle, fleet, truths, settings
+):
+    found = evaluate(bundle, with_windows(fleet, settings), truths, settings)
+    assert (found.faulty, found.healthy, found.unlabelled, found.injected) == (10, 30, 0, 0)
+    assert not found.provisional
+    assert found.value("f1") > 0.9
+    assert [each.faulty for each in found.services] == [2] * 5
+    deployments = {one.id: one for one in fleet.deployments if one.split == "test"}
+    for case in found.cases:
+        said = Judge(bundle, settings.decision).replay(fleet.rollout(deployments[case.id]))
+        assert (case.score, case.verdict) == (said.score, said.verdict)
+        if case.delay is not None:
+            assert case.delay == said.decided_step - ONSET
+    assert found.value("steps_to_detection") <= 2
+
+
+def test_what_a_model_has_seen_is_never_measured(bundle, fleet, truths, settings):
+    assert evaluate(bundle, fleet, truths, settings, split="validation").cases == ()
+    found = evaluate(bundle, fleet, truths, settings, exclude=frozenset({"a-35"}))
+    assert found.faulty == 9
+
+
+def test_the_test_split_has_no_say_in_the_threshold(bundle, fleet, truths, settings):
+    tested = {one.id for one in fleet.deployments if one.split == "test"}
+    flipped = {k: replace(v, faulty=v.faulty != (k in tested)) for k, v in truths.items()}
+    assert with_threshold(bundle, fleet, flipped, settings).threshold == bundle.threshold
+    assert not bundle.seen & tested
+
+
+def test_without_labels_a_model_is_provisional_and_meets_injected_faults(settings):
+    settings = settings.changed(model={"name": "rule"}, evaluation={"max_unlabelled": 120})
+    fleet = replace(small_fleet(), labels=(), deployments=())
+    fleet = with_windows(fleet, settings)
+    few = [one for one in fleet.deployments if one.split == "train"][:10]
+    bundle = trained(replace(fleet, deployments=tuple(few)), settings)
+    bundle = with_threshold(replace(bundle, provisional=False), fleet, {}, settings)
+    assert bundle.provisional
+    assert "budget of 2%" in bundle.threshold_basis
+    found = evaluate(bundle, fleet, {}, settings)
+    assert found.provisional
+    assert (found.faulty, found.healthy, found.injected) == (0, 0, 20)
+    assert found.value("alarm_rate") < 0.1 < found.value("injected_recall")
+    assert not {"auprc", "recall", "alarms_per_week"} & set(found.figures)
+
+
+def test_unlabelled_means_real_ones_first_and_none_that_were_rolled_back(fleet, settings):
+    marked = [replace(one, outcome="rolled_back") for one in fleet.deployments if one.id == "a-32"]
+    others = [one for one in fleet.deployments if one.id != "a-32"]
+    dataset = with_windows(replace(fleet, labels=(), deployments=(*marked, *others)), settings)
+    names = [one.deployment.id for one in held_out.unlabelled(dataset, "test", settings)]
+    assert "a-32" not in names
+    assert sum(not is_window(name) for name in names) == 29
+    assert len(names) == 49
+
+
+def test_a_budget_overrules_the_best_f1():
+    kinds = ["healthy"] * 400 + ["faulty"] * 200
+    scores = np.append(np.linspace(0, 0.8, 400), np.linspace(0.6, 0.99, 200))
+    free = choose(kinds, scores, EvaluationSettings())
+    bound = choose(kinds, scores, EvaluationSettings(false_rollback_budget=0.01))
+    assert np.mean(scores[:400] >= bound.threshold) < 0.01 < np.mean(scores[:400] >= free.threshold)
+    assert not free.provisional
+    assert not bound.provisional
+
+
+@pytest.mark.parametrize(
+    ("scores", "lowest", "highest", "words"),
+    [
+        ([], 0.5, 0.5, "nothing to choose"),
+        ([0.0] * 200, 1e-9, 0.01, "80% confidence"),
+        ([0.3] * 10, 0.3, 0.31, "too few"),
+        ([0.7] * 180 + [1.0] * 20, 0.7, 0.71, "cannot be assured"),
+    ],
+)
+def test_a_threshold_stays_usable_and_says_what_it_rests_on(scores, lowest, highest, words):
+    choice = choose(["unlabelled"] * len(scores), np.array(scores), EvaluationSettings())
+    assert lowest <= choice.threshold <= highest
+    assert words in choice.basis
+    assert choice.provisional
