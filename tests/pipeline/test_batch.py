@@ -26,7 +26,7 @@ def settings(tmp_path):
 
 
 def fleet(steps=600, change=lambda values: None, own=None):
-    """A deployment of each service every 50 steps. More steps leave the earlier ones as they are."""
+    """A deployment of each service every 50 steps. More steps leave the first as they are."""
     frames = []
     for seed, service in enumerate(SERVICES):
         values = np.random.default_rng(seed).normal(100, 5, (steps, 3)).T.copy()
@@ -140,7 +140,7 @@ def test_a_dask_cluster_gives_the_same_features(settings):
     from distributed import LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
-    options |= {"scheduler_kwargs": {"dashboard": False}, "worker_dashboard_address": None}
+    options |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster:
         on_dask = settings.changed(stores={"dask_scheduler": cluster.scheduler_address})
         assert_as_without_a_cache(fleet(), on_dask)

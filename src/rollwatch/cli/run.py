@@ -96,6 +96,7 @@ def print_run(finished: "Run") -> None:
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
     from rollwatch.data.formats.times import parse_time
+    from rollwatch.models.catalog import model_class
     from rollwatch.steps.runner import run_pipeline
 
     if args.data_version and (args.data or args.until):
@@ -103,6 +104,7 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     if bool(args.step) != bool(args.run_id):
         raise InputError("--step and --run-id go together")
     settings = _applied(args, settings)
+    model_class(settings.model.name)  # A mistyped name should not cost an ingest.
     until = None if args.until is None else parse_time(args.until, settings.data.timezone)
     if args.step:
         _one_step(args, settings, until)

@@ -20,6 +20,7 @@ PIPELINE = "pipeline"
 BUNDLE = "bundle"
 REPORT = "report.html"
 EVALUATION = "evaluation.json"
+CHAMPION_EVALUATION = "champion-evaluation.json"
 COMPARISON = "comparison.json"
 VERDICTS = "verdicts.parquet"
 

@@ -49,8 +49,7 @@ def _data_docs(context: Context) -> Iterator[Path]:
         if not (folder / "index.html").exists():
             raise
         store.upload(folder)
-        page = store.address_of("index.html")
-        raise InputError(f"{str(error).replace(str(folder), store.address)}\nSee {page}") from error
+        raise InputError(str(error).replace(str(folder), store.address)) from error
     if folder.exists():
         store.upload(folder)
         shutil.rmtree(folder)

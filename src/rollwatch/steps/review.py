@@ -1,6 +1,5 @@
 """Builds the case for a registered version: floors, and a comparison with the champion."""
 
-import json
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,7 +16,15 @@ from rollwatch.evaluation.results import Comparison, Evaluation
 from rollwatch.models.bundle import Bundle
 from rollwatch.models.windows import is_window
 from rollwatch.registry import gates
-from rollwatch.registry.records import COMPARISON, EVALUATION, REPORT, Change, Review, Version
+from rollwatch.registry.records import (
+    CHAMPION_EVALUATION,
+    COMPARISON,
+    EVALUATION,
+    REPORT,
+    Change,
+    Review,
+    Version,
+)
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 from rollwatch.steps.model import examples, figures_of
@@ -91,12 +98,13 @@ def _false_rollbacks(
 
 
 def _keep_comparison(
-    registry: Registry, version: Version, evaluation: Evaluation, comparison: Comparison
+    registry: Registry, version: Version, new: Evaluation, old: Evaluation, comparison: Comparison
 ) -> None:
     files = registry.artifacts.child(version.location)
-    files.write(COMPARISON, json.dumps(comparison.model_dump(mode="json")).encode())
+    files.write(CHAMPION_EVALUATION, old.model_dump_json().encode())
+    files.write(COMPARISON, comparison.model_dump_json().encode())
     with tempfile.TemporaryDirectory() as folder:
-        write_report(Path(folder, REPORT), evaluation, comparison)
+        write_report(Path(folder, REPORT), new, comparison)
         files.upload(Path(folder))
 
 
@@ -125,7 +133,7 @@ def _review_model(
     # An interval of this coverage leaves `gates.confidence` on either side of each end.
     coverage = {"confidence": 2 * settings.gates.confidence - 1}
     comparison = compare(new, old, settings.changed(evaluation=coverage))
-    _keep_comparison(registry, version, new, comparison)
+    _keep_comparison(registry, version, new, old, comparison)
     label_free = bundle.model.provisional and serving.model.provisional
     found += gates.against_champion(comparison, label_free, settings.gates)
     if replayed:

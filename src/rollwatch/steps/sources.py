@@ -8,7 +8,6 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from rollwatch.clock import WEEK
 from rollwatch.data import lake
 from rollwatch.data.dataset import Dataset
 from rollwatch.errors import InputError
@@ -19,6 +18,7 @@ from rollwatch.store.database import Database, open_database
 
 # Each brings its own week of history, so only so many are held at once.
 DEPLOYMENTS_AT_ONCE = 50
+HOUR = 3_600
 
 
 def _pulled(pointer: Path) -> Path:
@@ -47,12 +47,12 @@ def dataset_folder(data: str, settings: Settings) -> Iterator[Path]:
 
 
 def from_prometheus(settings: Settings, until: int | None) -> dict[str, Any]:
-    """Pulls from where the lake ends, and at most a week. `rollwatch backfill` goes further."""
+    """Catches up on every service that reported in the last hour before `until`, or before now."""
     from rollwatch.data.prometheus.ingest import ingest_recent
 
-    end = min(until or int(time.time()), int(time.time()))
-    start = max(max(lake.last_times(settings).values(), default=0), end - WEEK)
-    return ingest_recent(settings, start, end) if start < end else {}
+    now = int(time.time())
+    end = now if until is None else min(until, now)
+    return ingest_recent(settings, end - HOUR, end)
 
 
 def _finished_deployments(database: Database, settings: Settings) -> int:
