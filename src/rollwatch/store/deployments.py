@@ -141,6 +141,11 @@ def count_open(connection: sa.Connection) -> int:
     return int(connection.execute(_COUNT_OPEN).scalar_one())
 
 
+def open_ids(db: Database) -> set[str]:
+    with db.read() as connection:
+        return set(connection.scalars(sa.select(_column.id).where(IS_OPEN)))
+
+
 def insert(db: Database, connection: sa.Connection, record: Record, history: bytes | None) -> bool:
     """Stores a new deployment. False if its id is taken."""
     if not db.insert_new(connection, _table, vars(record)):

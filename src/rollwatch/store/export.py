@@ -98,7 +98,7 @@ def mark_ingested(db: Database, ids: Iterable[str]) -> None:
 
 
 def false_rollbacks(db: Database) -> list[str]:
-    """Deployments with a rollback verdict, in either mode, that most of their labelers call normal."""
+    """Rollback verdicts, of either mode, on deployments that most labelers call normal."""
     label = tables.labels.c
     query = (
         sa.select(label.deployment_id, label.score)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +31,12 @@ def _lay(
         matrix[lane, means.first_slot : means.end_slot] = means.values[0]
 
 
+class Size(NamedTuple):
+    series: int
+    steps: int
+    points: int
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
     """Never changed in place, so a write that fails leaves no trace in memory.
@@ -41,6 +47,8 @@ class Recording:
     begins: int
     input_step: int
     step_seconds: int
+    oldest: int
+    """The time of the earliest point, the history's included."""
     rows: dict[SeriesKey, int] = field(default_factory=dict)
     """Each series' row, in order of arrival."""
     order: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
@@ -58,7 +66,8 @@ class Recording:
     @classmethod
     def of(cls, begins: int, input_step: int, step_seconds: int, history: Sequence[Strip]) -> Self:
         series = [SeriesKey(strip.service, strip.metric) for strip in history]
-        return cls(begins, input_step, step_seconds)._with_series(series)
+        oldest = min([begins, *(strip.start for strip in history if len(strip.values))])
+        return cls(begins, input_step, step_seconds, oldest)._with_series(series)
 
     @property
     def first_slot(self) -> int:
@@ -122,14 +131,15 @@ class Recording:
         matrix[:, :kept] = self.matrix[:, :kept]
         tail = slice(np.searchsorted(columns, kept), None)
         _lay(matrix, keys[tail] & LANES, columns[tail], values[tail])
-        live_times = times[~control]
+        live_times = times[~control][-1:].tolist() + ([] if self.newest is None else [self.newest])
         return replace(
             self,
             keys=keys,
             values=values,
             matrix=matrix,
-            newest=max(int(live_times[-1]), self.newest or 0) if len(live_times) else self.newest,
-            has_control=self.has_control or len(live_times) < len(times),
+            oldest=min(self.oldest, int(times[0])),
+            newest=max(live_times, default=None),
+            has_control=self.has_control or bool(control.any()),
             amendments=self.amendments + (changed < 0),
         )
 
@@ -140,6 +150,13 @@ class Recording:
         end = slot_of(self.newest, self.step_seconds) + 1
         if not closed and self.input_step < self.step_seconds:
             end = min(end, slot_of(self.newest + self.input_step, self.step_seconds))
+        return max(end - self.first_slot, 0)
+
+    def steps_of_all(self) -> int:
+        """The steps that are complete in every series."""
+        newest = np.full(len(self.rows), (self.first_slot - 1) * self.step_seconds)
+        np.maximum.at(newest, (self.keys & LANES) // 2, self.keys >> LANE_BITS)
+        end = slot_of(int(newest.min()) + self.input_step, self.step_seconds)
         return max(end - self.first_slot, 0)
 
     def live(self, closed: bool) -> tuple[Floats, Floats | None]:
@@ -154,17 +171,24 @@ class Recording:
         early &= (self.keys & 1 == 0) & ~np.isnan(self.values)
         return (self.keys[early] & LANES) // 2, times[early], self.values[early]
 
-    def history_span(self, history: Sequence[Strip]) -> range:
-        """The slots, at the input's step, that the history covers."""
+    def _history_span(self, oldest: int) -> range:
+        """The slots, at the input's step, of a history that reaches back to some time."""
         start = self.first_slot * self.step_seconds
-        times = [strip.start for strip in history if len(strip.values)]
-        times += (self.keys[:1] >> LANE_BITS).tolist()
-        oldest = min(max(min(times, default=start), start - WEEK), start)
         end = first_slot(start, self.input_step)
-        return range(min(slot_of(oldest, self.input_step), end), end)
+        return range(min(slot_of(max(oldest, start - WEEK), self.input_step), end), end)
 
-    def _history(self, history: Sequence[Strip]) -> Floats:
-        span = self.history_span(history)
+    def size_with(self, points: Points) -> Size:
+        """How large it would be with these points, reckoned before anything is allocated."""
+        times = points.table["time"]
+        series = len(self.rows) + sum(key not in self.rows for key in points.series)
+        last = slot_of(int(times.max(initial=self.oldest)), self.step_seconds)
+        steps = max(last + 1 - self.first_slot, self.matrix.shape[1])
+        past = len(self._history_span(int(times.min(initial=self.oldest))))
+        return Size(series, steps, series * past + max(series * steps, len(self.keys)))
+
+    def history(self, history: Sequence[Strip]) -> Floats:
+        """Up to a week before the first step, with series in order of name."""
+        span = self._history_span(self.oldest)
         places = np.argsort(self.order)
         past = np.full((len(self.rows), len(span)), np.nan)
         for service, metric, start, values in history:
@@ -193,7 +217,7 @@ class Recording:
             series=tuple(sorted(self.rows)),
             first_slot=self.first_slot,
             step_seconds=self.step_seconds,
-            history=self._history(history),
+            history=self.history(history),
             live=live,
             control=control,
             metadata=metadata,

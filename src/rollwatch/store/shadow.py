@@ -35,7 +35,7 @@ class Comparison:
 
 
 def awaiting(db: Database, version: str, limit: int) -> list[Record]:
-    """Deployments that have changed since `version` scored them: closed ones first, newest first."""
+    """Deployments that changed since `version` scored them: closed before open, newest first."""
     recent = IS_OPEN & (_shadow.scored_at > time.time() - OPEN_RESCORE_SECONDS)
     done = sa.exists().where(
         _shadow.deployment_id == _deployment.id,

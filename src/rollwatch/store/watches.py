@@ -93,7 +93,7 @@ def advance(
     block: ServiceFrame | None = None,
     raised: Sequence[Alarm] = (),
 ) -> Watch | None:
-    """Writes the next revision, or returns None if someone else has. A new epoch drops the blocks."""
+    """Writes the next revision, or returns None if someone else has. A new epoch drops blocks."""
     changes = {**changes, "revision": watch.revision + 1}
     unchanged = _table.update().filter_by(
         service=watch.service, revision=watch.revision, epoch=watch.epoch
@@ -111,10 +111,16 @@ def advance(
     return advanced
 
 
-def blocks(db: Database, service: str) -> list[ServiceFrame]:
-    query = sa.select(_blocks.c.content).filter_by(service=service).order_by(_blocks.c.revision)
+def blocks(db: Database, watch: Watch, after: int = -1) -> list[ServiceFrame]:
+    """The blocks written after a revision, up to the watch's own. Empty if its epoch is over."""
+    query = sa.select(_blocks.c.content).where(
+        _blocks.c.service == watch.service,
+        _blocks.c.revision.between(after + 1, watch.revision),
+        sa.exists().where(_table.c.service == watch.service, _table.c.epoch == watch.epoch),
+    )
     with db.read() as connection:
-        return [unpack_frame(blob, service) for blob in connection.scalars(query)]
+        blobs = connection.scalars(query.order_by(_blocks.c.revision))
+        return [unpack_frame(blob, watch.service) for blob in blobs]
 
 
 def remove(db: Database, service: str) -> None:

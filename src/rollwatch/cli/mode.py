@@ -1,0 +1,58 @@
+"""`rollwatch mode`: shows or switches between observe and enforce."""
+
+import argparse
+import getpass
+
+from rollwatch.cli.output import print_json, print_table
+from rollwatch.clock import iso
+from rollwatch.errors import InputError
+from rollwatch.settings import Settings
+
+CHANGES_SHOWN = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "mode",
+        nargs="?",
+        choices=("observe", "enforce", "inherit"),
+        help="the mode to set; inherit removes an exception. Without it, the modes are shown",
+    )
+    scope = parser.add_mutually_exclusive_group()
+    scope.add_argument("--service", help="set it for one service, not for the fleet")
+    scope.add_argument("--deployment", help="set it for one deployment, not for the fleet")
+    parser.add_argument("--reason", default="", help="why, for the audit trail")
+    parser.add_argument("--by", help="who, for the audit trail (your login name)")
+
+
+def _login_name() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):
+        raise InputError("your login name is not known here: give --by") from None
+
+
+def run(args: argparse.Namespace, settings: Settings) -> int:
+    from rollwatch.store import modes
+    from rollwatch.store.database import open_database
+
+    scope: modes.Scope = "fleet" if args.service is None else "service"
+    if args.deployment is not None:
+        scope = "deployment"
+    with open_database(settings) as database:
+        if args.mode is not None:
+            mode = None if args.mode == "inherit" else args.mode
+            name = args.service or args.deployment
+            modes.set_mode(database, scope, name, mode, args.by or _login_name(), args.reason)
+        switches = [vars(switch) for switch in modes.modes(database)]
+        changes = [
+            vars(one) | {"at": iso(one.at)} for one in modes.changes(database, CHANGES_SHOWN)
+        ]
+    if args.json:
+        print_json({"modes": switches, "changes": changes})
+        return 0
+    print_table(list(switches[0]), [list(switch.values()) for switch in switches])
+    if changes and args.mode is None:
+        print()
+        print_table(list(changes[0]), [list(change.values()) for change in changes])
+    return 0

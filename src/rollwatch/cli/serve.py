@@ -1,0 +1,19 @@
+"""`rollwatch serve`: the scoring service and the web console."""
+
+import argparse
+
+from rollwatch.settings import Settings
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (127.0.0.1)")
+    parser.add_argument(
+        "--port", type=int, default=8000, help="the port (8000); 0 picks a free one"
+    )
+
+
+def run(args: argparse.Namespace, settings: Settings) -> int:
+    from rollwatch.service.server import serve
+
+    serve(settings, args.host, args.port)
+    return 0

@@ -1,0 +1,66 @@
+"""Builds the web application."""
+
+import time
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager, closing
+
+from fastapi import FastAPI
+
+from rollwatch import __version__
+from rollwatch.service.adapters import routes as adapters
+from rollwatch.service.auth import Tokens
+from rollwatch.service.console import routes as console
+from rollwatch.service.engine import Engine
+from rollwatch.service.guard import Guard
+from rollwatch.service.jobs import background_work
+from rollwatch.service.lanes import Lanes
+from rollwatch.service.refusals import answer_errors
+from rollwatch.service.routes import deployments, health, models, modes, watches
+from rollwatch.service.watching import Watcher
+from rollwatch.settings import Settings
+from rollwatch.store.database import open_database
+
+
+@asynccontextmanager
+async def _running(app: FastAPI) -> AsyncIterator[None]:
+    engine: Engine = app.state.engine
+    with ExitStack() as stack:
+        stack.enter_context(engine.database)
+        engine.models.start()
+        engine.up_since = time.time()
+        stack.enter_context(background_work(engine, app.state.watcher))
+        lanes = Lanes(engine.settings.service.limits.queued_openings)
+        app.state.lanes = stack.enter_context(closing(lanes))
+        yield
+
+
+def create_app(settings: Settings, loopback_names: bool = False) -> FastAPI:
+    """Opens the database. Models are loaded, and background work begins, when the app starts.
+
+    With `loopback_names`, a request that names any other host is refused.
+    """
+    app = FastAPI(
+        title="rollwatch",
+        summary="Says when to roll back a deployment, and why.",
+        version=__version__,
+        lifespan=_running,
+        # FastAPI's own pages load scripts from the internet.
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.tokens = Tokens(settings.service.tokens)
+    app.state.engine = engine = Engine(settings, open_database(settings))
+    app.state.watcher = Watcher(engine)
+    app.add_middleware(
+        Guard,
+        telemetry=engine.telemetry,
+        body_megabytes=settings.service.limits.body_megabytes,
+        loopback_names=loopback_names,
+    )
+    answer_errors(app)
+    for routes in (deployments, health, modes, models, watches, adapters):
+        app.include_router(routes.router)
+    console.mount(app)
+    return app

@@ -1,0 +1,292 @@
+"""Deployments from opening to closing. Whatever it returns is already in the database."""
+
+import logging
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Protocol
+
+import sqlalchemy as sa
+
+from rollwatch.decision.session import Session
+from rollwatch.errors import ConflictError
+from rollwatch.registry.registry import Registry
+from rollwatch.service import verdicts
+from rollwatch.service.models import Models
+from rollwatch.service.opening import Opening, check_repeats
+from rollwatch.service.refusals import NotFoundError, TooManyError
+from rollwatch.service.telemetry import Telemetry
+from rollwatch.service.tracking import NO_POINTS, Tracker
+from rollwatch.service.turns import Turns, until_written
+from rollwatch.service.verdicts import Verdict
+from rollwatch.service.webhook import announcement
+from rollwatch.settings import Settings
+from rollwatch.store import announcements, deployments, feedback, modes
+from rollwatch.store.database import Database
+from rollwatch.store.deployments import Record
+from rollwatch.store.export import rollout_of
+from rollwatch.store.points import Points, Strip, pack_points, pack_strips
+
+log = logging.getLogger(__name__)
+
+
+def _in_lake(id: str, settings: Settings) -> bool:
+    from rollwatch.data import lake
+
+    if lake.lake_step(settings) is None:
+        return False
+    return any(deployment.id == id for deployment in lake.open_lake(settings).deployments)
+
+
+class FirstPoll(Protocol):
+    """What opening a deployment needs of whoever polls Prometheus."""
+
+    definitions: Mapping[str, str]
+
+    def poll_first(self, record: Record) -> None: ...
+
+
+class Engine:
+    """Safe to call from any thread, and beside other replicas on the same database."""
+
+    def __init__(self, settings: Settings, database: Database) -> None:
+        self.settings, self.database = settings, database
+        self.registry = Registry(settings, database)
+        self.models = Models(self.registry, settings.decision)
+        self.telemetry = Telemetry()
+        self.tracker = Tracker(database, self.models, settings.service)
+        self.up_since = time.time()
+        """When this replica last began to answer. No deadline counts the time before."""
+        self.poller: FirstPoll | None = None
+        self._turns = Turns()
+
+    def find(self, id: str) -> Record:
+        record = deployments.find(self.database, id)
+        if record is None:
+            raise NotFoundError(f"there is no deployment {id!r}")
+        return record
+
+    def present(self, record: Record) -> Verdict:
+        mode = modes.mode_of(self.database, record)
+        return verdicts.present(record, mode, time.time(), self.up_since, self.settings.service)
+
+    def open(self, opening: Opening, exist_ok: bool = False) -> Verdict:
+        """Opens a deployment. With `exist_ok`, one that has the id is taken to be the same."""
+        poller = self.poller if opening.history is None else None
+        if opening.history is None and poller is None:
+            opening = replace(opening, history=())
+        record = opening.record(time.time())
+        if poller is not None:
+            record = replace(
+                record,
+                source="prometheus",
+                definitions=poller.definitions,
+                poll_due_at=record.opened_at,
+                waiting_since=max(record.opened_at, record.start),
+            )
+        with self._turns.at(record.id):
+            is_new = deployments.find(self.database, record.id) is None
+            opened = self._insert(record, opening.history) if is_new else None
+        if opened is None:
+            if not exist_ok:
+                check_repeats(record, self.find(record.id))
+        elif poller is None:
+            return self.present(opened)
+        else:
+            poller.poll_first(opened)
+        return self.verdict(record.id)
+
+    def _check_room(self, connection: sa.Connection) -> None:
+        limit = self.settings.service.limits.open_deployments
+        if deployments.count_open(connection) >= limit:
+            raise TooManyError(
+                f"{limit} deployments are open, which is service.limits.open_deployments"
+            )
+
+    def _insert(self, record: Record, history: Sequence[Strip] | None) -> Record | None:
+        with self.database.read() as connection:
+            self._check_room(connection)
+        assignment = self.models.assign(record.step_seconds, record.definitions)
+        record = replace(record, model_version=assignment.version, notice=assignment.notice)
+        tracked, _ = self.tracker.judge(record, NO_POINTS, closed=False, history=history or ())
+        changes = verdicts.judged(record, tracked, record.opened_at, self.settings.service)
+        record = replace(record, **changes)
+        blob = None if history is None else pack_strips(history)
+        with self.database.write() as connection:
+            self.database.lock(connection, "openings")
+            self._check_room(connection)
+            if not deployments.insert(self.database, connection, record, blob):
+                return None
+        if history is not None:
+            self.tracker.keep(record, tracked)
+        self.telemetry.opened.labels(record.model_version or "rule").inc()
+        log.info("Opened", extra={"deployment_id": record.id, "version": record.model_version})
+        return record
+
+    def _revise(self, id: str, attempt: Callable[[Record], Record | None]) -> Record:
+        """Repeats an attempt on the stored record until no other replica comes between."""
+        with self._turns.at(id):
+            return until_written(lambda: attempt(self.find(id)))
+
+    def _judge(
+        self,
+        record: Record,
+        points: Points = NO_POINTS,
+        changes: Mapping[str, Any] = {},
+        history: Sequence[Strip] | None = None,
+    ) -> Record | None:
+        now, closing = time.time(), "state" in changes
+        tracked, news = self.tracker.judge(record, points, closing, history)
+        moved = tracked.assignment.version != record.model_version
+        if not (len(news) or changes or moved):
+            self.tracker.keep(record, tracked)
+            return record
+        changes = {**verdicts.judged(record, tracked, now, self.settings.service), **changes}
+        if news.has_live_values:
+            changes["last_point_at"] = now
+        if closing:
+            changes |= self._last_word(replace(record, **changes | {"state": "open"}), now)
+        written = self._write(record, changes, pack_points(news) if len(news) else None, history)
+        if written is not None:
+            self.tracker.keep(written, tracked)
+            self.telemetry.points.inc(len(news))
+        return written
+
+    def _last_word(self, record: Record, now: float) -> dict[str, Any]:
+        verdict, reason = verdicts.standing(record, now, self.settings.service)
+        return {"verdict": verdict, "reason": reason, "closed_at": now}
+
+    def _write(
+        self,
+        record: Record,
+        changes: dict[str, Any],
+        batch: bytes | None = None,
+        history: Sequence[Strip] | None = None,
+    ) -> Record | None:
+        """Stores a revision, and with a new rollback its announcement, in one transaction."""
+        said = None
+        if changes.get("verdict", record.verdict) == "rollback" and not record.acted:
+            said = self.present(replace(record, **changes))
+            # The adapters pass everything in observe mode; what other clients do is not known.
+            changes["acted"] = said.mode == "enforce" or record.origin == "api"
+        news = said if record.verdict != "rollback" else None
+        with self.database.write() as connection:
+            written = deployments.advance(connection, record, changes, batch, history)
+            if written and news and self.settings.service.webhook.url:
+                announcements.queue(connection, record.id, announcement(record, news), time.time())
+        if written and news:
+            self.telemetry.rollbacks.labels(news.model_version or "rule", news.mode).inc()
+            details = {"deployment_id": record.id, "mode": news.mode, "reason": news.reason}
+            log.warning("Rollback", extra=details)
+        if written and written.state != record.state:
+            self.telemetry.closed.labels(written.state, written.verdict).inc()
+            log.info(written.state.title(), extra={"deployment_id": record.id})
+        return written
+
+    def observe(self, id: str, points: Points) -> Verdict:
+        """Stores points, and returns the verdict with them included."""
+
+        def attempt(record: Record) -> Record | None:
+            if record.state != "open":
+                raise ConflictError(f"deployment {id!r} has {record.state}, and takes no points")
+            if record.source == "prometheus":
+                raise ConflictError(
+                    f"deployment {id!r} gets its points from Prometheus. "
+                    "To send them yourself, open it with a history, even an empty one"
+                )
+            return self._judge(record, points)
+
+        return self._answer(self._revise(id, attempt))
+
+    def take_poll(self, id: str, history: Sequence[Strip] | None, points: Points) -> None:
+        """Stores what Prometheus answered."""
+
+        def attempt(record: Record) -> Record | None:
+            if record.state != "open":
+                return record
+            now = time.time()
+            changes: dict[str, Any] = {"outage": None, "polled_at": now}
+            missed = now - (record.polled_at or 0) > verdicts.usual_patience(record.step_seconds)
+            if record.outage or missed:
+                changes["resumed_at"] = now
+            if history is None or record.has_history:
+                return self._judge(record, points, changes)
+            return self._judge(record, points, changes | {"has_history": True}, history)
+
+        self._enforce_deadline(self._revise(id, attempt))
+
+    def take_outage(self, id: str, problem: str) -> None:
+        """Notes that Prometheus could not be read."""
+
+        def attempt(record: Record) -> Record | None:
+            unchanged = record.state != "open" or record.outage == problem
+            return record if unchanged else self._write(record, {"outage": problem})
+
+        self._revise(id, attempt)
+
+    def verdict(self, id: str) -> Verdict:
+        record = self.find(id)
+        if self.models.was_reverted(record):
+            record = self._revise(id, lambda now: self._judge(now) if now.state == "open" else now)
+        return self._answer(record)
+
+    def _answer(self, record: Record) -> Verdict:
+        now = time.time()
+        # Often enough to keep it from expiring, and seldom enough to keep reads from writing.
+        lately = now - self.settings.service.expire_seconds / 20
+        if record.state == "open" and record.touched_at < lately:
+            deployments.touch(self.database, record.id, now)
+        return self.present(self._enforce_deadline(record))
+
+    def _enforce_deadline(self, record: Record) -> Record:
+        settings = self.settings.service
+
+        def attempt(record: Record) -> Record | None:
+            verdict = self.present(record)
+            if not verdict.overdue:
+                return record
+            changes = {"verdict": "rollback", "reason": verdict.reason, "decided_at": record.end}
+            return self._write(record, changes)
+
+        rolls_back = settings.on_deadline == "rollback"
+        if rolls_back and verdicts.is_overdue(record, time.time(), self.up_since, settings):
+            return self._revise(record.id, attempt)
+        return record
+
+    def finish(self, id: str, outcome: str | None = None) -> Verdict:
+        """Closes a deployment. An outcome may still be added later, but not changed."""
+
+        def attempt(record: Record) -> Record | None:
+            if record.state == "open":
+                return self._judge(record, changes={"state": "finished", "outcome": outcome})
+            if outcome in (None, record.outcome):
+                return record
+            if record.outcome is not None:
+                raise ConflictError(f"deployment {id!r} has finished as {record.outcome!r}")
+            # The next ingest takes it in again, unless its points have been pruned.
+            again = {} if record.pruned_at else {"ingested_at": None}
+            return self._write(record, {"state": "finished", "outcome": outcome, **again})
+
+        return self.present(self._revise(id, attempt))
+
+    def expire(self, record: Record) -> None:
+        """Closes a deployment that nobody asks about, unless it has changed since it was read."""
+        changes = self._last_word(record, time.time()) | {"state": "expired"}
+        if record.verdict != "rollback":
+            changes |= {"verdict": "waiting", "reason": "It expired: nobody finished it."}
+        self._write(record, changes)
+        self.tracker.cache.drop(record.id)
+
+    def label(self, id: str, labeler: str, score: int, by: str) -> None:
+        """Stores a person's score for a deployment that the service or the lake knows."""
+        if deployments.find(self.database, id) is None and not _in_lake(id, self.settings):
+            raise NotFoundError(f"there is no deployment {id!r}")
+        feedback.put_label(self.database, id, labeler, score, by)
+
+    def session(self, id: str) -> Session:
+        """A replay of a stored deployment that the caller may keep."""
+        record = self.find(id)
+        if record.pruned_at is not None:
+            raise NotFoundError(f"the points of deployment {id!r} are now only in the lake")
+        assignment = self.models.assigned(record)
+        return assignment.judge.open(rollout_of(self.database, record, assignment.step_seconds))

@@ -1,0 +1,96 @@
+"""Runs the application on a port until it is told to stop."""
+
+import gc
+import logging
+import signal
+import socket
+import sys
+import threading
+from contextlib import suppress
+
+import uvicorn
+
+from rollwatch.errors import InputError, UnavailableError
+from rollwatch.service.app import create_app
+from rollwatch.service.guard import is_loopback
+from rollwatch.service.telemetry import JsonLines
+from rollwatch.settings import Settings
+
+log = logging.getLogger(__name__)
+SHUTDOWN_SECONDS = 20
+# Longer than the idle time of most clients and balancers, which then close first, without a race.
+KEEP_ALIVE_SECONDS = 120
+# A step hands the interpreter back and forth a dozen times, and may wait this long for each.
+SWITCH_SECONDS = 0.0005
+
+
+def _log_as_json() -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(JsonLines())
+    logging.getLogger().handlers = [handler]
+    own = logging.getLogger("rollwatch")
+    own.handlers, own.propagate = [], True
+    own.setLevel(logging.INFO)
+    logging.captureWarnings(True)
+
+
+def _listener(host: str, port: int) -> socket.socket:
+    listener = socket.socket(
+        socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP
+    )
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((host, port))
+    except (OSError, OverflowError) as error:
+        listener.close()
+        raise InputError(f"cannot listen on {host}, port {port}: {error}") from error
+    return listener
+
+
+def check_exposure(settings: Settings, host: str) -> bool:
+    """Whether only loopback protects the service. Refuses a host that would leave it open."""
+    unguarded = not (settings.service.tokens or settings.service.allow_unauthenticated)
+    if unguarded and not is_loopback(host):
+        raise InputError(
+            f"refusing to listen on {host or 'every address'} with no tokens: anyone could roll "
+            "back a deployment. Set service.tokens, or service.allow_unauthenticated"
+        )
+    return unguarded
+
+
+class _Server(uvicorn.Server):
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        # What is loaded by now stays, so the collector need never pause to look through it.
+        gc.freeze()
+        for listener in (sockets or []) if self.started else []:
+            host, port = listener.getsockname()[:2]
+            log.info("Ready on http://%s:%s", f"[{host}]" if ":" in host else host, port)
+
+
+def serve(settings: Settings, host: str, port: int) -> None:
+    """Returns after SIGTERM, once the requests under way have been answered."""
+    loopback_names = check_exposure(settings, host)
+    with _listener(host, port) as listener:
+        app = create_app(settings, loopback_names)
+        _log_as_json()
+        sys.setswitchinterval(SWITCH_SECONDS)
+        config = uvicorn.Config(
+            app,
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            lifespan="on",
+            ws="none",
+            timeout_keep_alive=KEEP_ALIVE_SECONDS,
+            timeout_graceful_shutdown=SHUTDOWN_SECONDS,
+        )
+        if threading.current_thread() is threading.main_thread():
+            # Uvicorn raises the signal again when it is done, which would make a clean stop fail.
+            signal.signal(signal.SIGTERM, lambda *_: None)
+        server = _Server(config)
+        with suppress(KeyboardInterrupt):
+            server.run([listener])
+        if not server.started:
+            raise UnavailableError("the service could not start; the log above says why")
+        log.info("Stopped")

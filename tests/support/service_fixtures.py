@@ -1,0 +1,69 @@
+"""The scoring service for tests: in this process, or as the real command on a free port."""
+
+import json
+import os
+import sys
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import pytest
+
+
+@dataclass(frozen=True)
+class Service:
+    url: str
+    server: object
+
+    def kill(self):
+        self.server.process.kill()
+        self.server.process.wait()
+
+    def stop(self):
+        """Sends SIGTERM, and returns the exit status."""
+        self.server.process.terminate()
+        return self.server.process.wait(120)
+
+    def log(self):
+        return [json.loads(line) for line in self.server.log.read_text().splitlines()]
+
+
+@pytest.fixture
+def serve(tmp_path):
+    """`serve(home, env={})` runs `rollwatch serve`, and returns once it is ready."""
+    from tests.support.servers import answers, free_port, running, wait_for
+
+    with ExitStack() as stack:
+
+        def start(home, env=None):
+            port = free_port()
+            command = [sys.executable, "-m", "rollwatch", "serve", "--home", home, "--port", port]
+            log = tmp_path / f"service-{port}.log"
+            server = stack.enter_context(
+                running(command, log, env=os.environ | (env or {}), cwd=tmp_path)
+            )
+            url = f"http://127.0.0.1:{port}"
+            wait_for(lambda: answers(f"{url}/readyz"), "the service", 600, [server])
+            return Service(url, server)
+
+        yield start
+
+
+@pytest.fixture
+def replica(tmp_path):
+    """`replica(settings=None, **changes)` starts the app here, and returns a client of it.
+
+    Without settings, all replicas of a test share one empty home.
+    """
+    from fastapi.testclient import TestClient
+
+    from rollwatch.service.app import create_app
+    from rollwatch.settings import Settings
+
+    with ExitStack() as stack:
+
+        def start(settings=None, **changes):
+            settings = settings or Settings(home=tmp_path / "home")
+            settings = settings.changed(service={"refresh_seconds": 0.05}).changed(**changes)
+            return stack.enter_context(TestClient(create_app(settings)))
+
+        yield start
