@@ -1,0 +1,124 @@
+"""From a service's raw metrics to what a detector reads."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from rollwatch.data.records import ServiceFrame
+from rollwatch.detectors.base import Array, Steps
+from rollwatch.detectors.baseline import Profile, level_context, without_level
+from rollwatch.detectors.trailing import mean
+from rollwatch.features.roles import counters_in
+from rollwatch.settings.base import Section
+from rollwatch.settings.decision import DecisionSettings
+from rollwatch.settings.detector import Scaling
+
+LIMIT = 100.0
+"""No input is more standard deviations from usual than this, so nothing downstream overflows."""
+LARGEST_VALUE = 1e100
+SPREAD_OF_A_CONSTANT = 0.01
+SMALLEST_SPREAD = 1e-12
+SMALLEST_RESIDUAL_SPREAD = 0.05
+
+
+def raw_steps(values: Array, first_slot: int, step_seconds: int) -> Steps:
+    """A frame's values, turned to a row per step. Infinite values are gaps."""
+    rows = np.array(values.T, np.float64, order="C")
+    rows[np.isinf(rows)] = np.nan
+    return Steps(np.clip(rows, -LARGEST_VALUE, LARGEST_VALUE, out=rows), first_slot, step_seconds)
+
+
+def as_rates(values: Array, counters: Array) -> Array:
+    """Counters as their rise since the step before. A reset is a gap."""
+    if not counters.any():
+        return values
+    rises = np.diff(values[:, counters], axis=0, prepend=np.nan)
+    rates = values.copy()
+    rates[:, counters] = np.where(rises < 0, np.nan, rises)
+    return rates
+
+
+def centre_and_spread(values: Array) -> tuple[Array, Array]:
+    """Each column's mean and standard deviation, with a floor. NaN for an empty column."""
+    centre = mean(values)
+    spread = np.sqrt(mean(np.square(values - centre)))
+    floor = np.maximum(SPREAD_OF_A_CONSTANT * np.abs(centre), SMALLEST_SPREAD)
+    # Rounding leaves a constant a spread of about 1e-16 of its level.
+    return centre, np.where(spread > SMALLEST_SPREAD * np.abs(centre), spread, floor)
+
+
+class Recipe(Section):
+    """How one fitted detector's inputs are made and its scores smoothed. Stored in its bundle."""
+
+    scaling: Scaling
+    smoothing: float
+    history_steps: int
+    masked: dict[str, tuple[str, ...]]
+    decision: DecisionSettings
+    """Only for what it says of which metrics are counters."""
+    columns: tuple[str, ...] | None = None
+    """The metrics that the detector binds to, or None if it takes each service's own."""
+    fleet_scales: dict[str, tuple[float, float]] = {}
+    """Each metric's mean and standard deviation over the training fleet."""
+
+    def reads(self, service: str, metric: str) -> bool:
+        masked = (*self.masked.get(service, ()), *self.masked.get("*", ()))
+        return metric not in masked and (self.columns is None or metric in self.columns)
+
+    def context(self, step_seconds: int) -> int:
+        """How many raw steps before a step go into its scaled value."""
+        return 1 + (level_context(step_seconds) if self.scaling == "residual" else 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Scaler:
+    """A recipe adapted to one service. A metric with no past to scale it by stays a gap."""
+
+    sources: Array
+    """Which of the service's metrics are read."""
+    targets: Array
+    """The detector's column for each of them."""
+    width: int
+    counters: Array
+    centre: Array
+    spread: Array
+    profile: Profile | None = None
+    residual_spread: Array | None = None
+
+    @classmethod
+    def of(cls, recipe: Recipe, service: str, metrics: tuple[str, ...], past: Steps) -> Self:
+        read = [metric for metric in metrics if recipe.reads(service, metric)]
+        columns = read if recipe.columns is None else list(recipe.columns)
+        sources = np.array([metrics.index(metric) for metric in read], np.intp)
+        own = replace(past, values=past.values.take(sources, axis=1))
+        frame = ServiceFrame(service, tuple(read), own.first_slot, own.step_seconds, own.values.T)
+        counters = np.isin(read, counters_in(frame, recipe.decision))
+        centre, spread = centre_and_spread(as_rates(own.values, counters))
+        if recipe.scaling == "global":
+            for index, metric in enumerate(read):
+                if metric in recipe.fleet_scales:
+                    centre[index], spread[index] = recipe.fleet_scales[metric]
+        targets = np.array([columns.index(metric) for metric in read], np.intp)
+        scaler = cls(sources, targets, len(columns), counters, centre, spread)
+        if recipe.scaling != "residual" or not len(past) or not read:
+            return scaler
+        scaled = scaler.scaled(past, len(past))
+        profile = Profile.of(scaled)
+        residuals = without_level(profile.removed(scaled), len(past))
+        spread = np.sqrt(mean(np.square(residuals)))
+        spread = np.where(spread > 0, np.maximum(spread, SMALLEST_RESIDUAL_SPREAD), 1)
+        return replace(scaler, profile=profile, residual_spread=spread)
+
+    def scaled(self, raw: Steps, count: int) -> Steps:
+        """The last `count` of some raw steps, scaled. The others are their context."""
+        rates = as_rates(raw.values.take(self.sources, axis=1), self.counters)
+        values = np.clip((rates - self.centre) / self.spread, -LIMIT, LIMIT).astype(np.float32)
+        if not np.array_equal(self.targets, np.arange(self.width)):
+            own, values = values, np.full((len(raw), self.width), np.nan, np.float32)
+            values[:, self.targets] = own
+        steps = replace(raw, values=values)
+        if self.profile is None or self.residual_spread is None:
+            return steps.last(count)
+        residuals = without_level(self.profile.removed(steps), count) / self.residual_spread
+        return replace(steps.last(count), values=np.clip(residuals, -LIMIT, LIMIT))

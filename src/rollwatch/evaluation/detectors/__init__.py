@@ -1,0 +1,1 @@
+"""Measuring detectors against incidents, and against each other."""

@@ -1,0 +1,75 @@
+"""Running a fitted detector over held-out time, as `rollwatch detect` would."""
+
+import time
+
+from rollwatch.clock import iso
+from rollwatch.data.dataset import Dataset
+from rollwatch.detectors.bundle import DetectorBundle
+from rollwatch.errors import InputError
+from rollwatch.evaluation.detectors.figures import (
+    Judged,
+    curves_of,
+    joined,
+    mean_figures,
+    recall_by_type,
+    service_figures,
+)
+from rollwatch.evaluation.detectors.results import DetectorEvaluation
+from rollwatch.progress import track
+from rollwatch.settings.root import Settings
+
+
+def _note(incidents: int, start: int) -> str:
+    if not incidents:
+        return (
+            f"There are no incidents to judge by from {iso(start)} on, so the detector is judged "
+            "only by how often it alarms in that held-out time. That says nothing of what it finds."
+        )
+    noun = "incident" if incidents == 1 else "incidents"
+    return (
+        f"Judged by {incidents} {noun} in the held-out time from {iso(start)} on, at the threshold "
+        "chosen beforehand and with no point adjustment."
+    )
+
+
+def evaluate(
+    bundle: DetectorBundle, dataset: Dataset, start: int, settings: Settings
+) -> DetectorEvaluation:
+    """Adapts to each service before `start`, and judges every step from there on."""
+    how = settings.detector.judging
+    judged: dict[str, Judged] = {}
+    seconds, steps, end = 0.0, 0, start
+    for service in track(dataset.services, "services scored", len(dataset.services)):
+        frame = dataset.frame(service)
+        began = time.perf_counter()
+        found = bundle.detect(frame, start)
+        seconds += time.perf_counter() - began
+        if len(found.scores):
+            judged[service] = Judged.of(found, dataset.incidents, how.skip_aftermath)
+            steps += int(found.observed.sum())
+            end = max(end, found.time_of(len(found.scores)))
+    services = {service: service_figures(one, how) for service, one in judged.items()}
+    figures = mean_figures(services.values())
+    if "alarm_rate" not in figures:
+        raise InputError(f"the detector could judge no normal step from {iso(start)} on")
+    figures |= {
+        "train_seconds": bundle.train_seconds,
+        "score_seconds": seconds,
+        "points_per_second": steps / seconds,
+    }
+    together = joined(list(judged.values()))
+    incidents = len(together.real)
+    return DetectorEvaluation(
+        detector=bundle.name,
+        judged_by="incidents" if incidents else "alarm_rate",
+        note=_note(incidents, start),
+        start=start,
+        end=end,
+        threshold=bundle.threshold,
+        threshold_rule=bundle.threshold_rule,
+        incidents=incidents,
+        figures=figures,
+        services=services,
+        recall_by_type=recall_by_type(together),
+        curves=curves_of(together, how),
+    )

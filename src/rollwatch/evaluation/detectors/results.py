@@ -1,0 +1,40 @@
+"""What is known of a detector after an evaluation. It is stored as strict JSON."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+Figures = dict[str, float]
+
+
+class Result(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Points(Result):
+    """A precision-recall curve, thinned for a plot."""
+
+    precision: tuple[float, ...]
+    recall: tuple[float, ...]
+
+
+class DetectorEvaluation(Result):
+    """A figure that cannot be measured is absent. Times are seconds since 1970."""
+
+    detector: str
+    judged_by: Literal["incidents", "alarm_rate"]
+    note: str
+    start: int
+    end: int
+    threshold: float
+    threshold_rule: str
+    incidents: int
+    figures: Figures
+    """Means over services. Those about incidents are means over the services that had one."""
+    champion: Figures | None = None
+    """The champion's figures on the same steps."""
+    services: dict[str, Figures]
+    recall_by_type: Figures
+    """Range recall at AD2."""
+    curves: dict[str, Points]
+    """For `points` and each range level, over all services with one threshold."""
