@@ -16,7 +16,7 @@ def ingest_recent(settings: Settings, start: int, end: int) -> dict[str, Any]:
     """Stores the settled steps up to `end`. Safe to repeat.
 
     A service is read from `start`, or from its last stored point if that is earlier: so steps that
-    had not settled, and runs that were missed, are caught up on. A new service gets a whole history.
+    had not settled, and runs that were missed, are caught up on. A new service gets its history.
     """
     step = lake.lake_step(settings) or settings.prometheus.step_seconds
     stored_until = lake.last_times(settings)
