@@ -1,10 +1,12 @@
 """Why a rollout scored as it did."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rollwatch.data.records import Floats
 from rollwatch.decision.session import Session
-from rollwatch.explain.evidence import MOST_SERIES, find_evidence, put_in_words
+from rollwatch.explain.evidence import MOST_SERIES, find_evidence, put_in_words, ranked
 from rollwatch.explain.ranking import strengths
 from rollwatch.explain.records import Explanation
 from rollwatch.explain.window import Window
@@ -55,3 +57,10 @@ def explain(session: Session, limit: int = MOST_SERIES) -> Explanation:
     found = find_evidence(window, weights_of(session, window), limit, _silent_rows(session, window))
     since = next((item.since for item in found.values()), None) or window.start
     return put_in_words(window, found, onset=max(since - window.start, 0) // window.step_seconds)
+
+
+def by_movement(session: Session) -> list[int]:
+    """Every row, by how plainly it moved in the whole rollout, whatever the model made of it."""
+    if not session.assessment.steps:
+        return list(range(len(session.series)))
+    return ranked(strengths(replace(window_of(session), live=session.live)))

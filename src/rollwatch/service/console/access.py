@@ -1,0 +1,84 @@
+"""Logins, and proof that a form came from one of the console's own pages."""
+
+import hashlib
+import hmac
+import secrets
+import time
+from urllib.parse import quote, unquote
+
+from fastapi import HTTPException, Request, Response
+
+from rollwatch.service.auth import Caller, Tokens
+from rollwatch.service.console.links import ROOT
+
+LOGIN, BROWSER, NAME, NOTE = (f"rollwatch_{name}" for name in ("login", "browser", "name", "note"))
+
+
+class LoginNeededError(Exception):
+    """Tokens are configured, and the request shows none."""
+
+
+def set_cookie(
+    request: Request, response: Response, name: str, value: str, seconds: float | None = None
+) -> None:
+    """Lax, so that a link in a chat opens logged in while another site's form does not."""
+    response.set_cookie(
+        name,
+        quote(value, safe=""),
+        max_age=None if seconds is None else int(seconds),
+        path=ROOT,
+        secure=request.url.scheme == "https",
+        httponly=True,
+        samesite="lax",
+    )
+
+
+def cookie(request: Request, name: str) -> str:
+    return unquote(request.cookies.get(name, ""))
+
+
+def _same(first: str, second: str) -> bool:
+    return hmac.compare_digest(first.encode(errors="replace"), second.encode(errors="replace"))
+
+
+def login_for(tokens: Tokens, caller: Caller, seconds: float) -> str:
+    """A signed claim that any replica can check. It does not hold the token."""
+    claim = f"{int(time.time() + seconds)}:{caller.name}"
+    return f"{tokens.signature(caller.name, claim)}:{claim}"
+
+
+def caller_of(request: Request, tokens: Tokens) -> Caller | None:
+    scheme, _, secret = request.headers.get("authorization", "").partition(" ")
+    if not tokens.required or scheme.lower() == "bearer":
+        return tokens.caller(secret)
+    signature, _, claim = cookie(request, LOGIN).partition(":")
+    expiry, _, name = claim.partition(":")
+    expected = tokens.signature(name, claim)
+    if expected is None or not _same(signature, expected) or int(expiry) < time.time():
+        return None
+    return tokens.named(name)
+
+
+def browser_secret(request: Request) -> str:
+    """The random value that this browser holds, or the one that it is about to be given."""
+    if not hasattr(request.state, "browser_secret"):
+        request.state.browser_secret = cookie(request, BROWSER) or secrets.token_urlsafe(32)
+    return str(request.state.browser_secret)
+
+
+def form_proof(request: Request) -> str:
+    """What each form must send back. Another site can neither read it nor work it out."""
+    held = f"{browser_secret(request)} {cookie(request, LOGIN)}"
+    return hashlib.sha256(held.encode(errors="replace")).hexdigest()
+
+
+def check_form(request: Request, proof: str) -> None:
+    if not _same(proof, form_proof(request)):
+        raise HTTPException(
+            403, "This form is out of date, or came from another site. Reload it and try again."
+        )
+
+
+def own_page(address: str) -> str:
+    """The address if it lies within the console, else the console's first page."""
+    return address if address.startswith(f"{ROOT}/") and address.isprintable() else f"{ROOT}/"

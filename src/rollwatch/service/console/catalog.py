@@ -1,0 +1,141 @@
+"""Every deployment that the console knows: the service's own, and those in the lake."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+from rollwatch.data.dataset import Dataset
+from rollwatch.data.records import Deployment, Label
+from rollwatch.errors import RollwatchError
+from rollwatch.labels.truth import by_people
+from rollwatch.service import verdicts
+from rollwatch.service.engine import Engine
+from rollwatch.store import deployments, feedback
+from rollwatch.store.deployments import Record
+
+log = logging.getLogger(__name__)
+Scores = Mapping[str, int]
+"""One deployment's labels, by labeler."""
+
+
+class Entry(NamedTuple):
+    """One row of a list. `state` is `ingested` for a deployment that only the lake holds."""
+
+    id: str
+    services: tuple[str, ...]
+    start: int
+    end: int
+    state: str
+    outcome: str | None
+    verdict: str | None = None
+    score: float | None = None
+    causes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Lake:
+    """The lake at one revision."""
+
+    revision: int | None = None
+    dataset: Dataset = field(default_factory=lambda: Dataset.of([], step_seconds=60))
+    deployments: Mapping[str, Deployment] = field(default_factory=dict)
+    scores: Mapping[str, Scores] = field(default_factory=dict)
+    problem: str | None = None
+
+
+def _with_labels(scores: Mapping[str, Scores], labels: Iterable[Label]) -> dict[str, Scores]:
+    merged = dict(scores)
+    for label in labels:
+        given = merged.get(label.deployment_id, {})
+        merged[label.deployment_id] = {**given, label.labeler: label.score}
+    return merged
+
+
+def consensus(scores: Scores | None, label_set: str) -> str:
+    """What people made of a deployment: unlabelled, disputed, unsure, faulty or normal."""
+    if not scores:
+        return "unlabelled"
+    given = set(scores.values())
+    if given & {0, 1} and given & {2, 3}:
+        return "disputed"
+    if by_people(given, label_set):
+        return "faulty"
+    return "normal" if given & {0, 1} else "unsure"
+
+
+class Catalog:
+    """Keeps the lake's tables and the champion's stored verdicts, so that lists replay nothing."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._lake = engine, Lake()
+        self._opening = threading.Lock()
+        self._ingested = lru_cache(1)(self._list_ingested)
+
+    def lake(self) -> Lake:
+        """The newest revision. If that cannot be read, the last one that could, and why."""
+        from rollwatch.data import lake
+
+        settings = self._engine.settings
+        with self._opening:
+            try:
+                revision = lake.revision(settings)
+                if revision and revision != self._lake.revision:
+                    dataset = lake.open_lake(settings, revision=revision)
+                    by_id = {deployment.id: deployment for deployment in dataset.deployments}
+                    self._lake = Lake(revision, dataset, by_id, _with_labels({}, dataset.labels))
+            except (RollwatchError, OSError) as error:
+                return replace(self._lake, problem=str(error))
+            return self._lake
+
+    def scores(self, lake: Lake) -> dict[str, Scores]:
+        """People's labels by deployment. One given here outranks that labeler's in the lake."""
+        return _with_labels(lake.scores, feedback.labels(self._engine.database))
+
+    def _list_ingested(self, revision: int | None, version: str | None) -> list[Entry]:
+        registry, said = self._engine.registry, {}
+        if version is not None and (table := registry.verdicts(registry.find(version))) is not None:
+            columns = (table[name].tolist() for name in ("verdict", "score", "top_metrics"))
+            said = {
+                id: (verdict, score, tuple(metrics.split()))
+                for id, verdict, score, metrics in zip(table.deployment_id, *columns, strict=True)
+            }
+        newest_first = sorted(self._lake.deployments.values(), key=lambda one: -one.start)
+        return [
+            Entry(
+                *(one.id, one.services, one.start, one.end, "ingested", one.outcome),
+                *said.get(one.id, ()),
+            )
+            for one in newest_first
+        ]
+
+    def _served(self, record: Record, now: float) -> Entry:
+        verdict, _ = verdicts.standing(record, now, self._engine.settings.service)
+        causes = dict.fromkeys(item["metric"] for item in record.explanation.get("evidence", ()))
+        return Entry(
+            id=record.id,
+            services=tuple(record.services),
+            start=record.start,
+            end=record.end,
+            state=record.state,
+            outcome=record.outcome,
+            verdict=verdict,
+            score=record.score,
+            causes=tuple(causes),
+        )
+
+    def entries(self, lake: Lake) -> list[Entry]:
+        """Open deployments first, then newest first. What the service said outranks a replay."""
+        now = time.time()
+        records = deployments.listing(self._engine.database, limit=None)
+        served = {record.id: self._served(record, now) for record in records}
+        try:
+            ingested = self._ingested(lake.revision, self._engine.models.version("model"))
+        except (RollwatchError, OSError) as error:
+            log.warning("The champion's stored verdicts cannot be read: %s", error)
+            ingested = self._list_ingested(lake.revision, None)
+        every = [*served.values(), *(entry for entry in ingested if entry.id not in served)]
+        return sorted(every, key=lambda entry: (entry.state != "open", -entry.start))

@@ -1,0 +1,163 @@
+"""One deployment: its verdict, the reason, and the series behind it."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Response
+from fastapi.responses import JSONResponse
+
+from rollwatch.data.records import SeriesKey
+from rollwatch.explain.records import Explanation
+from rollwatch.labels.bot import Bot
+from rollwatch.service.console import links
+from rollwatch.service.console.catalog import Lake, consensus
+from rollwatch.service.console.replays import Replay
+from rollwatch.service.console.visits import From, Named, To, Viewer, Visit
+from rollwatch.service.refusals import NotFoundError
+from rollwatch.store import deployments, modes
+from rollwatch.store.deployments import Record
+
+router = APIRouter()
+SCORE = "score"
+LEAST_STEPS_BEFORE = 40
+Version = Annotated[int | None, Query(ge=1, le=2**31)]
+Wanted = Annotated[list[str], Query(alias="series", max_length=100)]
+
+
+@dataclass(frozen=True)
+class Judgement:
+    verdict: str
+    score: float
+    threshold: float
+    reason: str
+    decided_at: int | None
+    explanation: Explanation
+    version: str | None
+    replayed: bool
+
+
+def _said_live(visit: Visit, record: Record) -> Judgement:
+    said = visit.engine.present(record)
+    return Judgement(
+        verdict=said.verdict,
+        score=said.score,
+        threshold=said.threshold,
+        reason=said.reason,
+        decided_at=record.decided_at,
+        explanation=Explanation.from_json(record.explanation) if said.evidence else Explanation(),
+        version=said.model_version,
+        replayed=False,
+    )
+
+
+def _said_in_replay(replay: Replay, services: tuple[str, ...]) -> Judgement:
+    session, notice = replay.session, replay.assignment.notice
+    said = session.assessment
+    verdict, reason = said.verdict, f"{said.reason} {notice}." if notice else said.reason
+    silent = set(services).difference(key.service for key in session.series)
+    if silent and verdict == "healthy":
+        verdict, reason = "waiting", f"Too little to judge: {min(silent)} has no metrics."
+    return Judgement(
+        verdict=verdict,
+        score=said.score,
+        threshold=said.threshold,
+        reason=reason,
+        decided_at=None if said.decided_step is None else session.time_of(said.decided_step),
+        explanation=replay.explanation if verdict == "rollback" or said.findings else Explanation(),
+        version=replay.assignment.version,
+        replayed=True,
+    )
+
+
+def _bots_word(visit: Visit, lake: Lake, id: str) -> str:
+    if id not in lake.deployments:
+        return "No label yet: it labels after the next ingest"
+    deployment = lake.deployments[id]
+    if not Bot(lake.dataset, visit.engine.settings).calls_normal(deployment):
+        return "No label: it fails one of the bot's rules"
+    return "Normal" if deployment.split == "train" else "Normal, but unused in held-out data"
+
+
+def _overlay(
+    replay: Replay, id: str, version: int | None, decided_at: int | None
+) -> dict[str, Any]:
+    session = replay.session
+    steps = max(session.live.shape[1], 1)
+    moments = [{"time": session.time_of(0), "kind": "start"}]
+    if decided_at is not None:
+        moments.append({"time": decided_at, "kind": "decision"})
+    return {
+        "source": links.path("deployment/series", id=id, version=version),
+        "step": session.step_seconds,
+        "home": [session.time_of(-max(steps, LEAST_STEPS_BEFORE)), session.time_of(steps)],
+        "points": int((session.live == session.live).sum()),
+        "moments": moments,
+        "spans": [],
+    }
+
+
+def describe(visit: Visit, id: str, version: int | None = None, blind: bool = False) -> Any:
+    """All that a page shows of a deployment. With `blind`, nothing gives the verdict away."""
+    engine, catalog = visit.engine, visit.stores.catalog
+    lake, record = catalog.lake(), deployments.find(engine.database, id)
+    replay = visit.stores.replays.of(id, record, lake, version)
+    subject = record or lake.deployments[id]
+    if record is not None and (version is None or replay is None):
+        judgement = _said_live(visit, record)
+    else:
+        assert replay is not None
+        judgement = _said_in_replay(replay, tuple(subject.services))
+    series = replay.session.series if replay else ()
+    rows = {key: row for row, key in enumerate(series)}
+    evidence = () if blind else judgement.explanation.evidence
+    at_fault = [
+        rows[key] for one in evidence if (key := SeriesKey(one.service, one.metric)) in rows
+    ]
+    scores = catalog.scores(lake).get(id, {})
+    return {
+        "id": id,
+        "subject": subject,
+        "record": record,
+        "is_open": record is not None and record.state == "open",
+        "mode": record and modes.mode_of(engine.database, record),
+        "judgement": None if blind else judgement,
+        "series": series,
+        "counters": replay.session.roles.counter if replay else (),
+        "has_control": replay is not None and replay.control is not None,
+        "at_fault": at_fault,
+        "others": [row for row in (replay.order if replay else ()) if row not in at_fault],
+        "overlay": replay
+        and _overlay(replay, id, version, None if blind else judgement.decided_at),
+        "scores": scores,
+        "consensus": consensus(scores, engine.settings.labels.set),
+        "bot": _bots_word(visit, lake, id),
+    }
+
+
+@router.get("/deployment")
+def show_deployment(visit: Viewer, id: Named, version: Version = None) -> Response:
+    return visit.page("deployment.html", **describe(visit, id, version))
+
+
+def row_of(name: str, rows: int) -> int:
+    if not (name.isascii() and name.isdigit() and len(name) < 9 and int(name) < rows):
+        raise NotFoundError(f"There is no series {name!r}.")
+    return int(name)
+
+
+@router.get("/deployment/series")
+def deployment_series(
+    visit: Viewer, id: Named, wanted: Wanted, start: From, to: To, version: Version = None
+) -> Response:
+    record = deployments.find(visit.engine.database, id)
+    replay = visit.stores.replays.of(id, record, visit.stores.catalog.lake(), version)
+    if replay is None:
+        raise NotFoundError(f"The points of deployment {id!r} are no longer kept.")
+    return JSONResponse(
+        [
+            replay.score_chart(start, to)
+            if name == SCORE
+            else replay.series_chart(row_of(name, len(replay.history)), start, to)
+            for name in wanted
+        ]
+    )

@@ -1,0 +1,85 @@
+"""The labelling queue."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Form, Query, Response
+
+from rollwatch.models.ranking import Candidate, rank
+from rollwatch.service.console.catalog import Entry, Scores, consensus
+from rollwatch.service.console.pages.deployment import describe
+from rollwatch.service.console.rendering import SCORE_NAMES
+from rollwatch.service.console.visits import Labeler, Signature, Subject, Viewer, Visit
+from rollwatch.service.refusals import NotFoundError
+from rollwatch.store import deployments, feedback
+
+router = APIRouter()
+SHOWN_AHEAD = 12
+Queue = Literal["new", "disputed", "mine"]
+
+
+def _most_useful_first(
+    visit: Visit, entries: Sequence[Entry], scores: Mapping[str, Scores]
+) -> dict[str, str]:
+    """Unlabelled deployments, each with the reason for its place. Unscored ones come last."""
+    ready = [
+        one
+        for one in entries
+        if one.id not in scores and (one.state != "open" or one.verdict == "rollback")
+    ]
+    labelled = Counter(name for one in entries if one.id in scores for name in one.services)
+    # Every model takes a step of one second, so this is the serving one.
+    threshold = visit.engine.models.assign(1, {}).judge.threshold
+    scored = (Candidate(one.id, one.services, one.score) for one in ready if one.score is not None)
+    ranked = {one.deployment_id: one.why for one in rank(scored, threshold, labelled)}
+    return ranked | {one.id: "not scored yet" for one in ready if one.score is None}
+
+
+@router.get("/label")
+def show_queue(
+    visit: Viewer,
+    queue: Queue = "new",
+    id: Annotated[str, Query(pattern=r"^[^\x00]*$")] = "",
+    reveal: bool = False,
+    previous: str = "",
+) -> Response:
+    catalog, label_set = visit.stores.catalog, visit.engine.settings.labels.set
+    lake = catalog.lake()
+    entries, scores = catalog.entries(lake), catalog.scores(lake)
+    reasons = _most_useful_first(visit, entries, scores)
+    labelled, me = [one.id for one in entries if one.id in scores], visit.name or visit.caller.name
+    queues = {
+        "new": list(reasons),
+        "disputed": [one for one in labelled if consensus(scores[one], label_set) == "disputed"],
+        "mine": [one for one in labelled if me in scores[one]],
+    }
+    waiting = queues[queue]
+    id = id or next(iter(waiting), "")
+    place = waiting.index(id) + 1 if id in waiting else 0
+    ahead = (waiting[place:] + waiting[: max(place - 1, 0)])[:SHOWN_AHEAD]
+    by_id = {one.id: one for one in entries}
+    return visit.page(
+        "labelling.html",
+        **(describe(visit, id, blind=not reveal) if id else {"id": None}),
+        queue=queue,
+        sizes={name: len(ids) for name, ids in queues.items()},
+        ahead=[by_id[one] for one in ahead],
+        why=reasons.get(id) if reveal else None,
+        previous=previous,
+    )
+
+
+@router.post("/label")
+def put_label(
+    visit: Labeler,
+    id: Subject,
+    score: Annotated[int, Form(ge=-1, le=3)],
+    name: Signature = "",
+    next: Annotated[str, Form()] = "",
+) -> Response:
+    database = visit.engine.database
+    if deployments.find(database, id) is None and id not in visit.stores.catalog.lake().deployments:
+        raise NotFoundError(f"There is no deployment {id!r}.")
+    feedback.put_label(database, id, name.strip() or visit.caller.name, score, visit.author(name))
+    return visit.done(next, f"Labelled {id} as {SCORE_NAMES[score].lower()}.", name)

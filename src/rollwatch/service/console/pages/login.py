@@ -1,0 +1,44 @@
+"""Logging in with a token, and out again."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Form, HTTPException, Request, Response
+from fastapi.responses import RedirectResponse
+
+from rollwatch.service.console import access, links
+from rollwatch.service.console.visits import render, stores_of
+
+router = APIRouter()
+Field = Annotated[str, Form()]
+
+
+@router.get("/login")
+def ask_for_token(request: Request, next: str = "") -> Response:
+    if access.caller_of(request, stores_of(request).tokens) is not None:
+        return RedirectResponse(access.own_page(next), 303)
+    return render(request, "login.html", next=next, refused=False)
+
+
+@router.post("/login")
+def log_in(request: Request, token: Field = "", next: Field = "", proof: Field = "") -> Response:
+    access.check_form(request, proof)
+    stores = stores_of(request)
+    try:
+        caller = stores.tokens.caller(token)
+    except HTTPException:
+        return render(request, "login.html", 401, next=next, refused=True)
+    seconds = stores.engine.settings.console.login_hours * 3600
+    response = RedirectResponse(access.own_page(next), 303)
+    login = access.login_for(stores.tokens, caller, seconds)
+    access.set_cookie(request, response, access.LOGIN, login, seconds)
+    # The name that was typed under another login must not sign this one's labels.
+    access.set_cookie(request, response, access.NAME, "", 0)
+    return response
+
+
+@router.post("/logout")
+def log_out(request: Request, proof: Field = "") -> Response:
+    access.check_form(request, proof)
+    response = RedirectResponse(links.path("login"), 303)
+    access.set_cookie(request, response, access.LOGIN, "", 0)
+    return response

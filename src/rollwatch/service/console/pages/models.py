@@ -1,0 +1,120 @@
+"""Versions, the audit trail, and the review of one version."""
+
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Form, Query, Response
+from fastapi.responses import HTMLResponse
+
+from rollwatch.errors import InputError
+from rollwatch.registry.records import COMPARISON, KINDS, Kind, Version
+from rollwatch.service.console import links
+from rollwatch.service.console.catalog import consensus
+from rollwatch.service.console.comparison import flattened, side_by_side
+from rollwatch.service.console.visits import Comment, Page, Promoter, Signature, Viewer, Visit
+from rollwatch.service.refusals import NotFoundError
+from rollwatch.store import modes, shadow
+
+router = APIRouter()
+EVENTS_SHOWN = 50
+HEADLINES = {
+    "model": ("auprc", "recall", "false_rollback_rate", "injected_recall", "alarm_rate"),
+    "detector": ("range_f1", "auprc", "alarm_rate"),
+}
+# A report is a page from the artifact store, so it gets no scripts, cookies or requests.
+REPORT_POLICY = "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+Number = Annotated[int, Query(ge=1, le=2**31 - 1)]
+
+
+@router.get("/models")
+def list_versions(visit: Viewer, page: Page = 1) -> Response:
+    registry = visit.engine.registry
+    versions = {kind: registry.versions(kind)[::-1] for kind in KINDS}
+    events = registry.events()[::-1]
+    pages = max(-(-len(events) // EVENTS_SHOWN), 1)
+    page = min(page, pages)
+    return visit.page(
+        "models.html",
+        versions=versions,
+        columns={
+            kind: [name for name in names if any(name in one.metrics for one in versions[kind])][:3]
+            for kind, names in HEADLINES.items()
+        },
+        events=events[(page - 1) * EVENTS_SHOWN : page * EVENTS_SHOWN],
+        page=page,
+        pages=pages,
+        switches=modes.changes(visit.engine.database, EVENTS_SHOWN),
+        problems=visit.engine.models.problems,
+    )
+
+
+def _find(visit: Visit, kind: Kind, number: int) -> Version:
+    try:
+        return visit.engine.registry.find(number, kind)
+    except InputError as error:
+        raise NotFoundError(str(error)) from error
+
+
+def _embeddings(visit: Visit, versions: list[Version]) -> list[tuple[Version, list[object]]]:
+    catalog, label_set = visit.stores.catalog, visit.engine.settings.labels.set
+    labels = {
+        id: label
+        for id, scores in catalog.scores(catalog.lake()).items()
+        if (label := consensus(scores, label_set)) in ("faulty", "normal")
+    }
+    drawn = ((one, flattened(visit.engine.registry, one, labels)) for one in versions)
+    return [(version, list(points)) for version, points in drawn if points]
+
+
+@router.get("/review")
+def show_review(visit: Viewer, version: Number, kind: Kind = "model") -> Response:
+    registry, shown = visit.engine.registry, _find(visit, kind, version)
+    against = shown.review.champion if shown.review else None
+    rival = None if against is None else registry.find(against, kind)
+    is_model = kind == "model"
+    return visit.page(
+        "review.html",
+        version=shown,
+        rival=rival,
+        champion=registry.champion(kind),
+        can_revert=any(one.status == "retired" for one in registry.versions(kind)),
+        compared=side_by_side(registry, shown),
+        differences=(registry.document(shown, COMPARISON) or {}).get("differences", {}),
+        shadow=shadow.comparison(visit.engine.database, str(version)) if is_model else None,
+        embeddings=_embeddings(visit, [*filter(None, [rival]), shown]) if is_model else [],
+        events=[event for event in registry.events(kind)[::-1] if event.version == version],
+    )
+
+
+@router.get("/report")
+def show_report(visit: Viewer, version: Number, kind: Kind = "model") -> Response:
+    report = visit.engine.registry.report(_find(visit, kind, version))
+    if report is None:
+        raise NotFoundError(f"The {kind} version {version} has no report.")
+    return HTMLResponse(report, headers={"Content-Security-Policy": REPORT_POLICY})
+
+
+@router.post("/decide")
+def decide(
+    visit: Promoter,
+    kind: Annotated[Kind, Form()],
+    version: Annotated[int, Form(ge=1, le=2**31 - 1)],
+    decision: Annotated[Literal["approve", "reject", "revert"], Form()],
+    champion: Annotated[int | None, Form()] = None,
+    reason: Comment = "",
+    name: Signature = "",
+) -> Response:
+    """`champion` is the one that the page showed, so a decision made meanwhile is never undone."""
+    if not reason.strip():
+        raise InputError("A decision needs a reason, which goes in the audit trail.")
+    registry, by, why = visit.engine.registry, visit.author(name), reason.strip()
+    if decision == "approve":
+        registry.promote(version, against=champion, by=by, why=why, kind=kind)
+        note = f"Approved: {kind} version {version} is the champion."
+    elif decision == "reject":
+        registry.reject(version, by=by, why=why, kind=kind)
+        note = f"Rejected {kind} version {version}."
+    else:
+        restored = registry.revert(by=by, why=why, kind=kind, champion=version)
+        note = f"Reverted: {restored} is the champion again."
+    visit.engine.models.refresh()
+    return visit.done(links.review_path(kind, version), note, name)

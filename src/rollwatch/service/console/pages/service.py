@@ -1,0 +1,184 @@
+"""One service: its metrics and alarms, and marks on ranges of its time."""
+
+from fnmatch import fnmatchcase
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from fastapi import APIRouter, Form, Response
+from fastapi.responses import JSONResponse
+
+from rollwatch.clock import first_slot
+from rollwatch.errors import InputError
+from rollwatch.explain.alarm import explain_alarm
+from rollwatch.features.roles import Kind
+from rollwatch.service.console import links
+from rollwatch.service.console.pages.deployment import SCORE, Wanted, row_of
+from rollwatch.service.console.rendering import when
+from rollwatch.service.console.timelines import Span, Timeline, alarms_of, labelled_ranges
+from rollwatch.service.console.visits import (
+    LAST_SECOND,
+    Comment,
+    From,
+    Labeler,
+    Moment,
+    Named,
+    Page,
+    Signature,
+    Subject,
+    To,
+    Viewer,
+)
+from rollwatch.store import feedback
+
+router = APIRouter()
+KEY_KINDS = (Kind.ERRORS, Kind.SUCCESS, Kind.LATENCY, Kind.TRAFFIC)
+MOST_KEY_METRICS = 4
+LEAST_STEPS_AROUND = 90
+TABLE_ROWS = 200
+
+
+def _key_rows(timeline: Timeline, patterns: tuple[str, ...]) -> list[int]:
+    if patterns:
+        metrics = enumerate(timeline.frame.metrics)
+        return [row for row, name in metrics if any(fnmatchcase(name, one) for one in patterns)]
+    rows = [int(row) for kind in KEY_KINDS for row in np.flatnonzero(timeline.roles.kind == kind)]
+    return rows[:MOST_KEY_METRICS] or list(range(min(len(timeline.values), 2)))
+
+
+def _overlay(timeline: Timeline, spans: list[Span], chosen: Span | None) -> dict[str, Any]:
+    name, step, home = timeline.frame.service, timeline.frame.step_seconds, timeline.extent
+    drawn = [
+        {
+            "start": span.start,
+            "end": span.end,
+            "kind": span.kind,
+            "href": links.path("service", name=name, start=span.start, end=span.end),
+        }
+        for span in spans
+    ]
+    if chosen is not None:
+        drawn.append({"start": chosen.start, "end": chosen.end, "kind": "chosen"})
+        around = max(chosen.end - chosen.start, LEAST_STEPS_AROUND * step)
+        home = max(chosen.start - 2 * around, 0), chosen.end + around
+    return {
+        "source": links.path("service/series", name=name),
+        "step": step,
+        "home": home,
+        "moments": [],
+        "spans": drawn,
+    }
+
+
+@router.get("/service")
+def show_service(visit: Viewer, name: Named, start: Moment = None, end: Moment = None) -> Response:
+    engine, lake = visit.engine, visit.stores.catalog.lake()
+    timeline = visit.stores.timelines.of(name, lake)
+    metrics = timeline.frame.metrics
+    alarms, labelled = alarms_of(engine, timeline), labelled_ranges(engine, lake, name)
+    chosen, explanation, during, at_fault = None, None, [], []
+    if start is not None and end is not None and start < end:
+        chosen = Span(start, end, "chosen")
+        explanation = explain_alarm(timeline.frame, start, end, engine.settings.decision)
+        at_fault = [metrics.index(item.metric) for item in explanation.evidence]
+        during = [
+            one
+            for one in visit.stores.catalog.entries(lake)
+            if name in one.services and one.start < end and start < one.end
+        ]
+    pinned = _key_rows(timeline, engine.settings.console.key_metrics)
+    return visit.page(
+        "service.html",
+        name=name,
+        timeline=timeline,
+        detector=engine.models.version("detector"),
+        pinned=pinned,
+        others=[
+            row for row in dict.fromkeys([*at_fault, *range(len(metrics))]) if row not in pinned
+        ],
+        alarms=[(span, next(filter(span.overlaps, labelled), None)) for span in alarms],
+        labelled=labelled,
+        chosen=chosen,
+        explanation=explanation,
+        during=during,
+        overlay=_overlay(timeline, alarms + labelled, chosen),
+    )
+
+
+@router.get("/service/series")
+def service_series(visit: Viewer, name: Named, wanted: Wanted, start: From, to: To) -> Response:
+    timeline = visit.stores.timelines.of(name, visit.stores.catalog.lake())
+    return JSONResponse(
+        [
+            timeline.score_chart(start, to)
+            if one == SCORE
+            else timeline.series_chart(row_of(one, len(timeline.values)), start, to)
+            for one in wanted
+        ]
+    )
+
+
+@router.get("/service/table")
+def show_table(
+    visit: Viewer, name: Named, start: From = 0, to: To = LAST_SECOND, page: Page = 1
+) -> Response:
+    timeline = visit.stores.timelines.of(name, visit.stores.catalog.lake())
+    frame, step, scores = timeline.frame, timeline.frame.step_seconds, timeline.scores
+    slots = range(
+        max(first_slot(start, step), frame.first_slot), min(first_slot(to, step), frame.end_slot)
+    )
+    pages = max(-(-len(slots) // TABLE_ROWS), 1)
+    page = min(page, pages)
+    rows = []
+    for slot in slots[(page - 1) * TABLE_ROWS : page * TABLE_ROWS]:
+        values, score = timeline.values[:, slot - frame.first_slot], None
+        if scores is not None:
+            place = slot * step // scores.step_seconds - scores.first_slot
+            if 0 <= place < len(scores.scores) and scores.observed[place]:
+                score = float(scores.scores[place])
+        unusual = (values < timeline.usual[:, 0]) | (values > timeline.usual[:, 1])
+        rows.append((slot * step, score, list(zip(values.tolist(), unusual, strict=True))))
+    shown = {"from_": slots.start * step, "to": slots.stop * step} if slots else {}
+    return visit.page(
+        "table.html", name=name, timeline=timeline, rows=rows, page=page, pages=pages, shown=shown
+    )
+
+
+def _typed_time(text: str, field: str) -> int:
+    from rollwatch.data.formats.times import parse_time
+
+    try:
+        return parse_time(text.strip())
+    except InputError as error:
+        raise InputError(f"The {field} of the range: {error}") from error
+
+
+@router.post("/mark")
+def add_mark(
+    visit: Labeler,
+    service: Subject,
+    start: Subject,
+    end: Subject,
+    kind: Annotated[Literal["incident", "false_alarm"], Form()],
+    metrics: Annotated[tuple[str, ...], Form()] = (),
+    comment: Comment = "",
+    name: Signature = "",
+) -> Response:
+    timeline = visit.stores.timelines.of(service, visit.stores.catalog.lake())
+    first, last = _typed_time(start, "start"), _typed_time(end, "end")
+    if first < last and (last <= timeline.extent[0] or first >= timeline.extent[1]):
+        held = " to ".join(map(when, timeline.extent))
+        raise InputError(f"That range holds no data: {service} has data from {held} UTC.")
+    at_fault = [one for one in metrics if one in timeline.frame.metrics and kind == "incident"]
+    author = visit.author(name)
+    feedback.add_mark(visit.engine.database, service, first, last, kind, author, at_fault, comment)
+    what = "an incident" if kind == "incident" else "a false alarm"
+    address = links.path("service", name=service, start=first, end=last)
+    return visit.done(address, f"Marked as {what}. The next training run will use it.", name)
+
+
+@router.post("/unmark")
+def remove_mark(
+    visit: Labeler, service: Subject, mark: Annotated[int, Form(ge=0, le=2**31 - 1)]
+) -> Response:
+    feedback.remove_mark(visit.engine.database, mark, visit.author(visit.name))
+    return visit.done(links.service_path(service), "Removed the mark.")

@@ -1,0 +1,71 @@
+"""Templates, in which every value is escaped, and the words that they share."""
+
+from datetime import UTC, datetime
+from functools import cache
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from rollwatch import __version__
+from rollwatch.explain import wording
+from rollwatch.service.console import links
+
+SCORE_NAMES = {-1: "Unsure", 0: "Normal", 1: "Likely normal", 2: "Likely faulty", 3: "Faulty"}
+ACRONYMS = {"auprc", "f1", "vus", "pr", "ad1", "ad2", "ad3", "ad4"}
+
+
+def when(timestamp: float, seconds: bool = False) -> str:
+    """A time in UTC, with its seconds if they are asked for and it has any."""
+    moment = datetime.fromtimestamp(timestamp, UTC)
+    return moment.strftime("%Y-%m-%d %H:%M:%S" if seconds and moment.second else "%Y-%m-%d %H:%M")
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("h", 3600)):
+        if seconds >= 2 * size:
+            return f"{round(seconds / size, 1):g} {unit}"
+    return f"{round(seconds / 60):g} min" if seconds >= 60 else f"{max(seconds, 0):g} s"
+
+
+def number(value: float | None) -> str:
+    return "-" if value is None or value != value else wording.number(value, 4)
+
+
+def figure(value: float | None) -> str:
+    """A score or a measured figure: three decimals unless it is large."""
+    if value is None:
+        return "-"
+    return f"{value:.3f}" if abs(value) < 100 and not isinstance(value, int) else f"{value:,.0f}"
+
+
+def words(name: str) -> str:
+    """One of rollwatch's own identifiers, as a heading."""
+    text = " ".join(word.upper() if word in ACRONYMS else word for word in name.split("_"))
+    return text[:1].upper() + text[1:]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+@cache
+def templates() -> Environment:
+    environment = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+    )
+    environment.filters.update(
+        {each.__name__: each for each in (when, duration, number, figure, words, counted)}
+    )
+    environment.globals.update(
+        path=links.path,
+        deployment_path=links.deployment_path,
+        service_path=links.service_path,
+        review_path=links.review_path,
+        score_names=SCORE_NAMES,
+        release=__version__,
+    )
+    return environment

@@ -1,0 +1,111 @@
+"""One deployment judged again, with its series ready to be drawn."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rollwatch.data.records import Floats, Rollout
+from rollwatch.decision.judge import Judge
+from rollwatch.decision.session import Session
+from rollwatch.explain.records import Explanation
+from rollwatch.explain.rollout import by_movement, explain
+from rollwatch.features.conditioning import measure
+from rollwatch.service.cache import Cache
+from rollwatch.service.console.catalog import Lake
+from rollwatch.service.console.thinning import line
+from rollwatch.service.engine import Engine
+from rollwatch.service.models import Assignment
+from rollwatch.service.refusals import NotFoundError
+from rollwatch.store.deployments import Record
+from rollwatch.store.export import rollout_of
+
+CACHED_BYTES = 64e6
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """`history` and `control` are in the form that was judged, with counters as increases."""
+
+    assignment: Assignment
+    session: Session
+    history: Floats
+    control: Floats | None
+    explanation: Explanation
+    order: list[int]
+    """Every row, by how plainly it moved. No model has a say in it."""
+
+    def _live_line(self, values: Floats, start: int, end: int) -> dict[str, Any]:
+        return line(values, self.session.first_slot, self.session.step_seconds, start, end)
+
+    def score_chart(self, start: int, end: int) -> dict[str, Any]:
+        """A step that was not judged is a gap, so that it never looks like a low score."""
+        session = self.session
+        scores, horizon = session.assessment.scores, self.assignment.judge.decision.horizon_steps
+        unjudged = np.isnan(session.live).all(axis=0) | (np.arange(len(scores)) >= horizon)
+        return {
+            "live": self._live_line(np.where(unjudged & (scores == 0), np.nan, scores), start, end),
+            "threshold": session.assessment.threshold,
+        }
+
+    def series_chart(self, row: int, start: int, end: int) -> dict[str, Any]:
+        session, usual = self.session, self.session.usual[row]
+        # The first live value is drawn with the history too, which joins the two lines.
+        past = np.append(self.history[row], session.live[row, :1])
+        oldest = session.first_slot - self.history.shape[1]
+        chart = {
+            "history": line(past, oldest, session.step_seconds, start, end),
+            "live": self._live_line(session.live[row], start, end),
+            "usual": usual.tolist() if np.isfinite(usual).all() else None,
+        }
+        if self.control is not None:
+            chart["control"] = self._live_line(self.control[row], start, end)
+        return chart
+
+
+def _replayed(assignment: Assignment, rollout: Rollout) -> Replay:
+    session = assignment.judge.open(rollout)
+    control = None if rollout.control is None else measure(rollout.control, session.roles)
+    history = measure(rollout.history, session.roles)
+    return Replay(assignment, session, history, control, explain(session), by_movement(session))
+
+
+class Replays:
+    """Keeps the last few, since a page and each zoom of its charts need the same one."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._cache: Cache[Replay] = Cache(CACHED_BYTES)
+
+    def _assignment(self, record: Record | None, lake: Lake, version: str | None) -> Assignment:
+        models = self._engine.models
+        if record is not None and version is None:
+            return models.assigned(record)
+        source = lake.dataset if record is None else record
+        return models.assign(source.step_seconds, source.definitions, version)
+
+    def of(self, id: str, record: Record | None, lake: Lake, version: int | None) -> Replay | None:
+        """By the version that judged it, unless another is named. None if its points are gone."""
+        if record is None and id not in lake.deployments:
+            raise NotFoundError(lake.problem or f"There is no deployment {id!r}.")
+        if version is not None:
+            self._engine.registry.find(version)
+        assignment = self._assignment(record, lake, None if version is None else str(version))
+        held = record if record is not None and record.pruned_at is None else None
+        edition = (held.opened_at, held.revision) if held else lake.revision
+        key = repr((id, edition, assignment.version))
+        if (replay := self._cache.get(key)) is not None:
+            return replay
+        if held is not None:
+            rollout = rollout_of(self._engine.database, held, assignment.step_seconds)
+        elif id in lake.deployments:
+            rollout = lake.dataset.rollout(lake.deployments[id])
+        else:
+            return None
+        if rollout.step_seconds != assignment.step_seconds and assignment.version is not None:
+            notice = f"Model version {assignment.version} was trained on another step"
+            rule = Judge(None, self._engine.settings.decision)
+            assignment = replace(assignment, version=None, judge=rule, notice=notice)
+        replay = _replayed(assignment, rollout)
+        self._cache.put(key, replay, replay.history.nbytes + replay.session.nbytes)
+        return replay

@@ -1,0 +1,93 @@
+"""The console as an application of its own, mounted in the service's."""
+
+import importlib.util
+from pathlib import Path
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse, RedirectResponse
+from fastapi.staticfiles import StaticFiles
+from starlette.datastructures import MutableHeaders
+from starlette.exceptions import HTTPException
+from starlette.middleware.gzip import GZipMiddleware
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from rollwatch.errors import ConflictError, InputError, RollwatchError
+from rollwatch.service.console import access, links
+from rollwatch.service.console.pages import deployment, labelling, lists, login, models, service
+from rollwatch.service.console.visits import render
+from rollwatch.service.refusals import NotFoundError, describe
+
+CHART_SCRIPTS = ("bokeh.min.js", "bokeh-api.min.js")
+STATUSES = ((NotFoundError, 404), (InputError, 422), (ConflictError, 409))
+HEADERS = {
+    # Bokeh writes <style> elements. Scripts, and style attributes, are never inline.
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; "
+        "style-src-attr 'none'; img-src 'self' data:; connect-src 'self'; form-action 'self'; "
+        "base-uri 'none'; frame-ancestors 'none'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "private, no-cache",
+}
+
+
+def _with_headers(app: ASGIApp) -> ASGIApp:
+    async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                headers = MutableHeaders(scope=message)
+                for name, value in HEADERS.items():
+                    headers.setdefault(name, value)
+            await send(message)
+
+        await app(scope, receive, send_with_headers)
+
+    return guarded
+
+
+def _chart_script(name: str) -> Response:
+    """Found without importing Bokeh, which would add a second to every start."""
+    package = importlib.util.find_spec("bokeh")
+    if name not in CHART_SCRIPTS or package is None or package.origin is None:
+        raise HTTPException(404)
+    script = Path(package.origin).parent / "server" / "static" / "js" / name
+    return FileResponse(script, headers={"Cache-Control": "private, max-age=3600"})
+
+
+def _error_page(request: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        status, message = error.status_code, error.detail
+    elif isinstance(error, RequestValidationError):
+        status, message = 422, describe(error).removeprefix("body.").removeprefix("query.")
+    else:
+        status = next((code for kind, code in STATUSES if isinstance(error, kind)), 503)
+        message = str(error)
+    return render(request, "error.html", status, code=status, message=message)
+
+
+def _to_login(request: Request, error: Exception) -> Response:
+    wanted = f"{request.url.path}?{request.url.query}" if request.method == "GET" else None
+    return RedirectResponse(links.path("login", next=wanted), 303)
+
+
+def _to_first_page() -> Response:
+    return RedirectResponse(links.path())
+
+
+def mount(app: FastAPI) -> None:
+    """Serves the console under /console, and sends / there."""
+    console = FastAPI(openapi_url=None)
+    console.state.service, console.state.stores = app, None
+    for page in (lists, deployment, labelling, service, models, login):
+        console.include_router(page.router)
+    console.add_api_route("/charts/{name}", _chart_script)
+    console.mount("/static", StaticFiles(packages=[(__package__, "static")]))
+    for kind in (HTTPException, RequestValidationError, RollwatchError):
+        console.add_exception_handler(kind, _error_page)
+    console.add_exception_handler(access.LoginNeededError, _to_login)
+    console.add_middleware(GZipMiddleware, compresslevel=1)
+    app.mount(links.ROOT, _with_headers(console))
+    for address in ("/", links.ROOT):
+        app.add_api_route(address, _to_first_page, include_in_schema=False)

@@ -1,0 +1,136 @@
+// One series over time: its line, its usual band, and the ranges and moments laid over it.
+
+import { colour, figure, range, short, show, source } from "./plot.js";
+
+const SPAN_COLOURS = { alarm: "bad", incident: "mark", false_alarm: "good", chosen: "accent" };
+const MOMENT_COLOURS = { start: "muted", end: "muted", decision: "bad" };
+const LINE_COLOURS = { history: "past", control: "warn", live: "accent" };
+const field = (name) => ({ field: name });
+
+export function utc(milliseconds) {
+  return new Date(milliseconds).toISOString().slice(0, 16).replace("T", " ");
+}
+
+function timeFormatter() {
+  const clock = "%H:%M";
+  const seconds = "%H:%M:%S";
+  return new Bokeh.DatetimeTickFormatter({
+    seconds, minsec: seconds, minutes: clock, hourmin: clock, hours: clock,
+    days: "%b %d", months: "%b %Y",
+  });
+}
+
+export class TimeChart {
+  constructor(element, times) {
+    this.element = element;
+    this.key = element.dataset.series;
+    this.holder = element.querySelector(".plot");
+    this.readout = element.querySelector("output");
+    this.times = times;
+    this.values = range(0, 1);
+    this.lines = {};
+    this.boxes = source({ left: [], right: [], bottom: [], top: [], color: [], fill: [], edge: [] });
+    this.rules = source({ x0: [], x1: [], y0: [], y1: [], color: [] });
+    this.dots = source({ x: [], y: [], color: [], size: [] });
+  }
+
+  async build() {
+    const plot = figure({ x_axis_type: "datetime", x_range: this.times, y_range: this.values });
+    plot.below[0].formatter = timeFormatter();
+    plot.below[0].ticker.desired_num_ticks = Math.max(3, Math.floor(this.holder.clientWidth / 130));
+    plot.left[0].ticker.desired_num_ticks = 3;
+    plot.quad({
+      left: field("left"), right: field("right"), bottom: field("bottom"), top: field("top"),
+      color: field("color"), fill_alpha: field("fill"), line_alpha: field("edge"),
+      source: this.boxes,
+    });
+    plot.segment({
+      x0: field("x0"), x1: field("x1"), y0: field("y0"), y1: field("y1"),
+      line_color: field("color"), line_dash: [4, 3], source: this.rules,
+    });
+    for (const [name, tone] of Object.entries(LINE_COLOURS)) {
+      this.lines[name] = source({ x: [], y: [] });
+      plot.line({
+        x: field("x"), y: field("y"), line_color: colour(tone), line_join: "round",
+        line_width: name === "live" ? 1.5 : 1, source: this.lines[name],
+      });
+    }
+    plot.scatter({
+      x: field("x"), y: field("y"), color: field("color"), size: field("size"), source: this.dots,
+    });
+    this.view = await show(plot, this.holder);
+    this.cursor = this.holder.appendChild(document.createElement("div"));
+    this.cursor.className = "cursor";
+    this.cursor.hidden = true;
+  }
+
+  draw(series, overlay) {
+    const dots = { x: [], y: [], color: [], size: [] };
+    const dot = (x, y, tone, size) => {
+      for (const [name, value] of Object.entries({ x, y, color: colour(tone), size })) dots[name].push(value);
+    };
+    this.points = [];
+    const shown = [...(series.usual ?? []), ...(series.threshold == null ? [] : [0, series.threshold])];
+    const decision = overlay.moments.find((moment) => moment.kind === "decision");
+    for (const [name, tone] of Object.entries(LINE_COLOURS)) {
+      const { time, value } = series[name] ?? { time: [], value: [] };
+      const x = time.map((seconds) => seconds * 1000);
+      this.lines[name].data = { x, y: value.map((y) => y ?? NaN) };
+      value.forEach((y, index) => {
+        if (y === null) return;
+        if (x[index] >= this.times.start && x[index] <= this.times.end) shown.push(y);
+        if (name !== "control") this.points.push([x[index], y]);
+        // A point between two gaps has no line to show it.
+        if (value[index - 1] == null && value[index + 1] == null) dot(x[index], y, tone, 3);
+        if (name === "live" && time[index] === decision?.time) dot(x[index], y, "bad", 7);
+      });
+    }
+    this.dots.data = dots;
+    const [low, high] = shown.length ? [Math.min(...shown), Math.max(...shown)] : [0, 1];
+    const margin = (high - low || Math.abs(high) || 1) * 0.1;
+    this.values.setv({ start: low - margin, end: high + margin });
+    this.drawOverlay(series, overlay, low - margin, high + margin);
+    this.resting = this.points.length ? "" : "no values in this range";
+    this.point(null);
+    this.element.dataset.highest = shown.length ? high : "";
+  }
+
+  drawOverlay(series, overlay, bottom, top) {
+    const { start, end } = this.times;
+    const boxes = [];
+    if (series.usual) boxes.push([start, end, ...series.usual, colour("good"), 0.1, 0.15]);
+    for (const span of overlay.spans) {
+      const [left, right] = [span.start * 1000, span.end * 1000];
+      if (right < start || left > end) continue;
+      const tone = colour(SPAN_COLOURS[span.kind]);
+      // What people said is a strip along the top, so that it never hides what the detector said.
+      if (span.kind === "alarm") boxes.push([left, right, bottom, top, tone, 0.13, 0.13]);
+      else if (span.kind === "chosen") boxes.push([left, right, bottom, top, tone, 0.05, 0.6]);
+      else boxes.push([left, right, top - (top - bottom) * 0.05, top, tone, 1, 1]);
+    }
+    const rules = overlay.moments.map(({ time, kind }) =>
+      [time * 1000, time * 1000, bottom, top, colour(MOMENT_COLOURS[kind])]);
+    if (series.threshold != null) rules.push([start, end, series.threshold, series.threshold, colour("bad")]);
+    for (const [target, rows] of [[this.boxes, boxes], [this.rules, rules]]) {
+      const names = Object.keys(target.data);
+      target.data = Object.fromEntries(names.map((name, place) => [name, rows.map((row) => row[place])]));
+    }
+  }
+
+  timeAt(pixel) {
+    return Math.min(Math.max(this.view.frame.x_scale.invert(pixel), this.times.start), this.times.end);
+  }
+
+  // Shows the value at a time, or shades from that time to another. With null, shows nothing.
+  point(time, other = time) {
+    if (!this.points) return;
+    this.cursor.hidden = time === null;
+    this.readout.textContent = this.resting;
+    if (time === null) return;
+    const [left, right] = [time, other].map((at) => this.view.frame.x_scale.compute(at)).sort((a, b) => a - b);
+    Object.assign(this.cursor.style, { left: `${left}px`, width: `${right - left}px` });
+    if (!this.points.length) return;
+    const [x, y] = this.points.reduce((a, b) => (Math.abs(b[0] - time) < Math.abs(a[0] - time) ? b : a));
+    this.readout.textContent = `${short(y)} at ${utc(x).slice(5)}`;
+  }
+}
