@@ -83,6 +83,15 @@ class EncoderSettings(Section):
     """TEADAL's margin."""
 
 
+class TranAdSettings(Section):
+    """TranAD."""
+
+    window: int = Field(20, ge=2)
+    """Steps that the encoder reads."""
+    hidden: int = Field(64, ge=1)
+    """Units in each layer's dense block."""
+
+
 class UniAdSettings(Section):
     """Uni-AD."""
 
@@ -126,7 +135,7 @@ class YmirSettings(Section):
     extra_members: tuple[str, ...] = ()
     """Names of further detectors for the bank, such as your own."""
     confidence: float = Field(0.95, gt=0, lt=1)
-    """How sure the ESD test must be before the semi-supervised mode makes a pseudo-label."""
+    """How sure the ESD test must be of an outlier, and so of a pseudo-label."""
 
 
 class DetectorSettings(Section):
@@ -156,6 +165,7 @@ class DetectorSettings(Section):
     judging: JudgingSettings = JudgingSettings()
     divad: DivadSettings = DivadSettings()
     encoder: EncoderSettings = EncoderSettings()
+    tranad: TranAdSettings = TranAdSettings()
     uni_ad: UniAdSettings = UniAdSettings()
     mace: MaceSettings = MaceSettings()
     ymir: YmirSettings = YmirSettings()

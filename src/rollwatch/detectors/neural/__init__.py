@@ -1,0 +1,1 @@
+"""What the PyTorch detectors share: windows, the training loop, saving and scoring."""
