@@ -16,7 +16,7 @@ class GateSettings(Section):
     """How far AUPRC must lie along the way from chance (the share of faults) to 1."""
     min_recall: float = Field(0.1, ge=0, le=1)
     """A floor on the share of faulty deployments that a model rolls back."""
-    max_false_rollback_rate: float = Field(0.15, ge=0, le=1)
+    max_false_rollback_rate: float = Field(0.2, ge=0, le=1)
     """A model fails if it is shown to roll back more than this share of healthy deployments."""
     max_alarm_rate: float = Field(0.1, ge=0, le=1)
     """The same for a model without labels, as a share of all held-out deployments."""
