@@ -172,6 +172,14 @@ def audit(dataset: Dataset, settings: Settings) -> Audit:
             found.fatal.append(f"{name} has values beyond {LARGEST}")
     if not found.series and not dataset.deployments:
         found.fatal.append("there are no metrics")
+    for kind in ("service", "metric"):
+        names = sorted({row[kind] for row in found.series})
+        spellings = Counter(name.casefold() for name in names)
+        if alike := [name for name in names if spellings[name.casefold()] > 1]:
+            found.warnings.append(
+                f"these {kind}s differ only in case: {_some(alike)}. If they are one, set "
+                f"data.rename_{kind}s"
+            )
     _judge_deployments(found, dataset, settings)
     _judge_labels(found, dataset, settings)
     return found

@@ -3,6 +3,8 @@
 import html
 import logging
 import os
+import re
+import shutil
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +18,7 @@ from rollwatch.files import atomic_folder
 from rollwatch.settings.root import Settings
 
 MEASURED = ("steps", "history_steps", "steps_nearby")
+LOGO = re.compile(r"https://great-expectations-web-assets[^\s\"')]*")
 
 
 class Outcome(NamedTuple):
@@ -162,6 +165,14 @@ def _run(tables: dict[str, pd.DataFrame], settings: Settings, site: Path | None)
     return outcomes
 
 
+def _slim(site: Path) -> None:
+    """Removes the logos, which report each view to their maker, and megabytes of fonts."""
+    for page in [*site.rglob("*.html"), *site.rglob("*.css")]:
+        page.write_text(LOGO.sub("data:,", page.read_text(encoding="utf-8")), encoding="utf-8")
+    for folder in ("fonts", "images"):
+        shutil.rmtree(site / "static" / folder, ignore_errors=True)
+
+
 def run_suites(
     dataset: Dataset, found: Audit, settings: Settings, docs: Path | None
 ) -> list[Outcome]:
@@ -170,4 +181,6 @@ def run_suites(
     if docs is None:
         return _run(tables, settings, None)
     with atomic_folder(docs.absolute()) as site:
-        return _run(tables, settings, site)
+        outcomes = _run(tables, settings, site)
+        _slim(site)
+    return outcomes

@@ -29,11 +29,16 @@ def _fill(row: Floats, columns: Integers, values: Floats) -> None:
 
 
 def phase_of(times: ArrayLike, step_seconds: int) -> int:
-    """The offset from the start of their step that most times share, or 0 if there is none."""
+    """How long after the start of their step most points are stamped, or 0 if they disagree."""
     stamps = np.asarray(times, dtype=np.int64)
     offsets = stamps - slot_of(stamps, step_seconds) * step_seconds
-    usual = int(np.median(offsets)) if len(offsets) else 0
-    return usual if (offsets == usual).sum() > 0.75 * len(offsets) else 0
+    usual, most = int(np.median(offsets)) if len(offsets) else 0, 0.75 * len(offsets)
+    if (offsets == usual).sum() > most:
+        return max(usual, 0)
+    # Seen through jitter, the phase is taken to be a round number of seconds.
+    jitter = min(step_seconds // 8, 9)
+    near = (np.abs(offsets - usual) <= jitter).sum() > most
+    return round(usual / 5) * 5 if near and usual > jitter else 0
 
 
 def frame_of(

@@ -8,17 +8,18 @@ import re
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from rollwatch.clock import DAY
 from rollwatch.data import splits
 from rollwatch.data.audit import audit
 from rollwatch.data.dataset import Dataset
-from rollwatch.data.merging import Merge, Source, check_span
+from rollwatch.data.merging import Merge, Source, check_reach
 from rollwatch.data.reading import read_dataset
 from rollwatch.data.records import Incident
 from rollwatch.data.storage import Store
-from rollwatch.data.stored import Manifest, Stored, name_of
+from rollwatch.data.stored import Manifest, Stored, checksum_of
 from rollwatch.data.validation import validate
 from rollwatch.errors import ConflictError, InputError
 from rollwatch.progress import log
@@ -59,8 +60,11 @@ class _Lake:
     def fetch(self, name: str) -> bytes:
         return self.store.read(_object_key(name))
 
-    def put(self, name: str, content: bytes) -> None:
+    def put(self, revision: int, content: bytes) -> str:
+        """No later revision writes the same name, so pruning cannot take an object from it."""
+        name = f"{revision}/{checksum_of(content)}"
         self.store.write(_object_key(name), content)
+        return name
 
     def revisions(self) -> dict[int, float]:
         """When each revision was made."""
@@ -86,7 +90,7 @@ class _Lake:
         """Removes what was replaced, or left by a killed writer, more than a few days ago."""
         cutoff, revisions = time.time() - KEEP_SECONDS, self.revisions()
         oldest_kept = max((number for number in revisions if revisions[number] < cutoff), default=0)
-        if not any(number < oldest_kept for number in revisions):
+        if not oldest_kept:
             return
         needed = set()
         for number in revisions:
@@ -100,6 +104,22 @@ class _Lake:
 
 def _lake(settings: Settings) -> _Lake:
     return _Lake(Store.at(settings.lake_address, settings))
+
+
+def _base(lake: _Lake, revision: int, dataset: Dataset) -> Manifest:
+    """The manifest to build on. The first series to arrive set the lake's step."""
+    base = lake.manifest(revision) if revision else Manifest(dataset.step_seconds)
+    if not base.series and not base.own:
+        return replace(base, step_seconds=dataset.step_seconds)
+    if dataset.step_seconds > base.step_seconds and (
+        dataset.services or any(dataset.own_series(each).live for each in dataset.deployments)
+    ):
+        raise InputError(
+            f"these metrics come every {dataset.step_seconds} s, but the lake at "
+            f"{lake.store.address} has a step of {base.step_seconds} s. Use another home, or "
+            f"set data.step_seconds = {base.step_seconds} to store them with gaps"
+        )
+    return base
 
 
 def _commit(
@@ -116,29 +136,20 @@ def _commit(
     dataset = replace(dataset, deployments=tuple(deployments))
     for _ in range(ATTEMPTS):
         revision = lake.newest()
-        base = lake.manifest(revision) if revision else Manifest(dataset.step_seconds)
-        if not base.series and not base.own:
-            base = replace(base, step_seconds=dataset.step_seconds)
-        has_series = dataset.services or any(
-            dataset.own_series(each).live for each in dataset.deployments
-        )
-        if has_series and dataset.step_seconds > base.step_seconds:
-            raise InputError(
-                f"these metrics come every {dataset.step_seconds} s, but the lake at "
-                f"{lake.store.address} has a step of {base.step_seconds} s. Use another home, or "
-                f"set data.step_seconds = {base.step_seconds} to store them with gaps"
-            )
-        merge = Merge(lake.stored(base), lake.put, source)
+        base = _base(lake, revision, dataset)
+        merge = Merge(lake.stored(base), partial(lake.put, revision + 1), source)
         merged = merge.of(dataset)
-        check_span(merged, dataset.services, settings.data.limits)
+        check_reach(merged, merge.metric_counts, settings.data.limits)
         if vet:
             vet(lake.stored(merged))
-        changed = merged != base
-        if changed and not lake.store.create(_revision_key(revision + 1), merged.to_bytes()):
-            continue
-        if changed:
+        if merged == base:
+            return Ingested(revision, merged.checksum, False, **vars(merge.changes))
+        key = _revision_key(revision + 1)
+        if lake.newest() == revision and lake.store.create(key, merged.to_bytes()):
+            for metric in sorted(base.definitions.items() - merged.definitions.items()):
+                log.warning("  %r has a new definition; its older points keep the old", metric[0])
             lake.prune()
-        return Ingested(revision + changed, merged.checksum, changed, **vars(merge.changes))
+            return Ingested(revision + 1, merged.checksum, True, **vars(merge.changes))
     raise ConflictError(f"{lake.store.address}: other runs kept changing the lake. Try again")
 
 
@@ -174,7 +185,7 @@ def ingest_folder(folder: Path | str, settings: Settings, docs: Path | None = No
         if audit(view, settings).fatal:
             validate(view, settings, docs)
 
-    source = f"folder-{name_of(bytes(Path(folder).resolve()))[:16]}"
+    source = f"folder-{checksum_of(bytes(Path(folder).resolve()))[:16]}"
     return _commit(dataset, settings, Source(source, restates=True), vet)
 
 

@@ -1,6 +1,6 @@
 """Lays a dataset over a stored one, writing only the objects that change."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,11 +14,12 @@ from rollwatch.data.stored import (
     Manifest,
     Record,
     Stored,
+    checksum_in,
+    checksum_of,
     decode_frame,
     encode_frame,
     encode_own,
     encode_records,
-    name_of,
     weeks_of,
 )
 from rollwatch.data.tables import incident_order
@@ -61,20 +62,20 @@ def _range_of(incident: Incident) -> tuple[str, int, int]:
 
 
 class Merge:
-    """One merge. `put` stores an object under its name."""
+    """One merge. `put` stores an object, and returns its name."""
 
-    def __init__(self, base: Stored, put: Callable[[str, bytes], None], source: Source) -> None:
+    def __init__(self, base: Stored, put: Callable[[bytes], str], source: Source) -> None:
         self._base, self._put, self._source = base, put, source
         self._step = base.manifest.step_seconds
-        self._known = base.manifest.objects
+        self._names = {checksum_in(name): name for name in base.manifest.objects}
         self.changes = Changes()
+        self.metric_counts: dict[str, int] = {}
 
     def _store(self, content: bytes) -> str:
-        name = name_of(content)
-        if name not in self._known:
-            self._put(name, content)
-            self._known.add(name)
-        return name
+        checksum = checksum_of(content)
+        if checksum not in self._names:
+            self._names[checksum] = self._put(content)
+        return self._names[checksum]
 
     def _week(self, old_name: str | None, part: ServiceFrame) -> str:
         if old_name is None:
@@ -94,6 +95,7 @@ class Merge:
             for week, part in weeks_of(resampled(dataset.frame(service), self._step)):
                 weeks[week] = self._week(weeks.get(week), part)
                 ends[service] = max(ends.get(service, 0), int(part.end_slot) * self._step)
+                self.metric_counts[service] = len(part.metrics)
             if weeks:
                 series[service] = weeks
         return replace(self._base.manifest, series=series, ends=ends)
@@ -172,13 +174,15 @@ class Merge:
         )
 
 
-def check_span(manifest: Manifest, services: Iterable[str], limits: Limits) -> None:
+def check_reach(manifest: Manifest, metric_counts: dict[str, int], limits: Limits) -> None:
     """Refuses to let separate ingests stretch a service further than one could."""
-    for service in services:
-        weeks = [int(week) for week in manifest.series.get(service, {})]
-        if weeks and (max(weeks) - min(weeks) - 1) * WEEK > limits.span_days * DAY:
+    for service, metrics in metric_counts.items():
+        weeks = [int(week) for week in manifest.series[service]]
+        seconds = (max(weeks) - min(weeks) - 1) * WEEK
+        too_long = seconds > limits.span_days * DAY
+        if too_long or metrics * seconds // manifest.step_seconds > limits.service_cells:
             raise InputError(
                 f"with the lake's points, {shown(service)} would reach from the week of "
                 f"{iso(min(weeks) * WEEK)} to that of {iso(max(weeks) * WEEK)}. Correct the "
-                "times, or raise data.limits.span_days"
+                f"times, or raise data.limits.{'span_days' if too_long else 'service_cells'}"
             )

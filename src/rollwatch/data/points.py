@@ -1,8 +1,10 @@
 """Sorts the points of metrics files by service, so that one service at a time is in memory."""
 
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +23,8 @@ from rollwatch.data.spill import Parked, Spill
 METRICS = Shape(("timestamp",), ("service", "metric", "value"))
 PODS = Shape(("timestamp", "deployment_id"), ("pods", "service", "metric", "value"))
 LONGEST_NAME = 1_000
+# A number in an unknown unit, as opposed to an address, a date or a version.
+NUMBER_LIKE = re.compile(r"[<>~(+-]?\d[\d, ]*(\.\d+)?\D*")
 
 
 class Owner(NamedTuple):
@@ -55,13 +59,30 @@ class _Block:
 
 
 class Points:
-    """All points that have been read, by owner."""
+    """All points that have been read, by owner. Add them all before asking for any."""
 
     def __init__(self) -> None:
         self._spill = Spill()
         self._blocks: dict[Owner, list[_Block]] = defaultdict(list)
         self._metric_lists: dict[tuple[str, ...], tuple[str, ...]] = {}
         self.units_by_series: dict[tuple[Owner, str], str] = {}
+
+    @cached_property
+    def _header_spellings(self) -> dict[str, str]:
+        """One spelling for names that differ only in case, unless one file has both."""
+        spellings = defaultdict(set)
+        apart = set()
+        for metrics in self._metric_lists:
+            counts = Counter(metric.casefold() for metric in set(metrics))
+            apart |= {folded for folded, count in counts.items() if count > 1}
+            for metric in metrics:
+                spellings[metric.casefold()].add(metric)
+        return {
+            name: max(names)
+            for folded, names in spellings.items()
+            if folded not in apart
+            for name in names
+        }
 
     @property
     def owners(self) -> list[Owner]:
@@ -78,6 +99,7 @@ class Points:
     def of(self, owner: Owner) -> dict[str, list[Piece]]:
         """An owner's points by metric, in the order in which they were read."""
         pieces = defaultdict(list)
+        spellings = self._header_spellings
         for block in self._blocks[owner]:
             rows, times, values = map(self._spill.get, (block.rows, block.times, block.values))
             units = None if block.units is None else self._spill.get(block.units)
@@ -87,7 +109,7 @@ class Points:
                 cells: Any = run if ends else index
                 its_units = None if units is None else units[cells]
                 piece = Piece(block.table, rows[run], times[run], values[cells], its_units)
-                pieces[metric].append(piece)
+                pieces[metric if ends else spellings.get(metric, metric)].append(piece)
         return pieces
 
 
@@ -117,20 +139,39 @@ def _with_date_and_time_joined(table: Table) -> Table:
     return replace(table, header=table.header[:date] + table.header[date + 1 :], chunks=chunks)
 
 
+def _holds_measurements(table: Table, index: int) -> bool:
+    """Whether a column is a metric that happens to have a name like `app`."""
+    chunk = next(table.chunks(), None)
+    cells = [plain(cell) for cell in distinct(table.text(chunk, index))[0]] if chunk else []
+    parsed = [parse_number(cell, ".") or parse_number(cell, ",") for cell in cells]
+    if chunk is None or not all(parsed):
+        return False
+    ids = all(cell.isdigit() or cell.isalpha() for cell in cells)
+    return not ids or len(cells) > max(len(chunk.rows) / 2, 1)
+
+
+def _roles(table: Table, shape: Shape) -> dict[str, int]:
+    """A long table has the roles `metric` and `value`, and a wide one has neither."""
+    roles = shape.roles(table)
+    for role in {"service", "metric"} & set(roles) - set(table.settings.columns):
+        if simplified(table.header[roles[role]]) != role and _holds_measurements(
+            table, roles[role]
+        ):
+            del roles[role]
+    if "metric" in roles and simplified(table.header[roles["metric"]]).startswith("metric"):
+        Shape(("value",)).roles(table)
+    if "metric" in roles and "value" in roles:
+        return roles | Shape((), ("unit",)).find(table.header, table.settings)
+    return {role: index for role, index in roles.items() if role not in ("metric", "value")}
+
+
 class _MetricsFile:
     """Reads one long or wide table into `Points`."""
 
     def __init__(self, table: Table, shape: Shape, points: Points) -> None:
         self._table, self._points = table, points
-        self._roles = roles = shape.roles(table)
-        self._long = "metric" in roles and "value" in roles
-        if self._long:
-            roles |= Shape((), ("unit",)).find(table.header, table.settings)
-        elif "metric" in roles and simplified(table.header[roles["metric"]]) != "name":
-            Shape(("value",)).roles(table)
-        else:
-            roles.pop("metric", None)
-            roles.pop("value", None)
+        self._roles = roles = _roles(table, shape)
+        self._long = "metric" in roles
         others = other_columns(table, list(roles.values()))
         if self._long and others:
             names = ", ".join(shown(table.header[index]) for index in others[:8])
@@ -141,7 +182,7 @@ class _MetricsFile:
         self._with_words: dict[int, tuple[int, str]] = {}
         self._numbers = NumberReader(table, self._values)
         self._times = TimeReader(table, [roles["timestamp"]])
-        self._namer = Namer(table.path, table.settings)
+        self._namer = Namer(table.path, table.reading)
 
     def _names(self, chunk: Chunk) -> tuple[list[dict[str, str]], Integers]:
         """The different combinations of names in a chunk, and which one each row has."""
@@ -162,7 +203,8 @@ class _MetricsFile:
         metric = settings.rename_metrics.get(metric, metric)
         for what, name in {**names, "service": service, "metric": metric}.items():
             if what != "unit" and (not name or "\n" in name or len(name) > LONGEST_NAME):
-                raise self._table.fault(row, f"{shown(name)} cannot be the name of a {what}")
+                cause = f"{shown(name)} has a line break or is too long" if name else "is empty"
+                raise self._table.fault(row, f"the {what} {cause}")
         pods = names.get("pods", "new").lower() if "deployment_id" in names else ""
         if pods not in ("", "new", "stable"):
             raise self._table.fault(row, f"pods is {shown(pods)}, but must be new or stable")
@@ -186,7 +228,7 @@ class _MetricsFile:
             if cell in self._table.settings.missing_values:
                 continue
             parsed = parse_number(cell, ".") or parse_number(cell, ",")
-            if parsed is None and not cell.lstrip("<>~+-")[:1].isdigit():
+            if parsed is None and not NUMBER_LIKE.fullmatch(cell):
                 if index not in self._with_words:
                     self._with_words[index] = chunk.rows[(which == code).argmax()], cell
             elif parsed is None or not np.isnan(parsed[0]):

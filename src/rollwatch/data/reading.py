@@ -17,7 +17,7 @@ from rollwatch.data.formats.opening import open_table
 from rollwatch.data.formats.table import Reading, Table, shown
 from rollwatch.data.points import METRICS, PODS, Owner, Points, add_table
 from rollwatch.data.records import Deployment, ServiceFrame
-from rollwatch.data.series import build_frame, find_step
+from rollwatch.data.series import FrameBuilder, find_step
 from rollwatch.data.spill import Parked, Spill
 from rollwatch.errors import InputError
 from rollwatch.progress import track
@@ -89,8 +89,9 @@ class _Frames:
         self._spill = Spill()
         self._parked: dict[Owner, tuple[ServiceFrame, Parked]] = {}
         self._pods: dict[str, list[Owner]] = defaultdict(list)
+        builder = FrameBuilder(points, self.step, reading)
         for owner in track(points.owners, "services read", len(points.owners)):
-            if frame := build_frame(points, owner, self.step, reading):
+            if frame := builder.frame(owner):
                 self._keep(owner, frame)
             else:
                 reading.note(f"{shown(owner.service)} has no values, and was left out.")
@@ -153,6 +154,7 @@ def read_dataset(
         raise InputError(f"{folder}: not a folder. A dataset is a folder that holds metrics/")
     frames = _Frames(folder, reading, step_seconds)
     services = set(frames.services)
+    first, last = min(frames.slots) * frames.step, max(frames.slots) * frames.step
     dataset = Dataset(
         step_seconds=frames.step,
         services=tuple(frames.services),
@@ -160,9 +162,9 @@ def read_dataset(
         own_series=frames.of_deployment,
     )
     if table := _small_table(folder, "deployments", tables.DEPLOYMENTS, reading):
-        deployments, places = tables.read_deployments(table, services)
+        deployments, places = tables.read_deployments(table, services, last)
         dataset = replace(dataset, deployments=tuple(deployments), places=places)
-        _check_times_meet(dataset, min(frames.slots) * frames.step, max(frames.slots) * frames.step)
+        _check_times_meet(dataset, first, last)
     # Splits that follow time are cut by where the labelled deployments fall.
     cut_by_labels = split and not all(each.fixed_split for each in dataset.deployments)
     if (labels or cut_by_labels) and (
@@ -170,7 +172,7 @@ def read_dataset(
     ):
         dataset = replace(dataset, labels=tuple(tables.read_labels(table)))
     if labels and (table := _small_table(folder, "incidents", tables.INCIDENTS, reading)):
-        incidents = tables.read_incidents(table, services, frames.metrics)
+        incidents = tables.read_incidents(table, services, frames.metrics, last)
         dataset = replace(dataset, incidents=tuple(incidents))
     if table := _small_table(folder, "definitions", tables.DEFINITIONS, reading):
         dataset = replace(dataset, definitions=tables.read_definitions(table))

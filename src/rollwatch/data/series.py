@@ -18,6 +18,7 @@ from rollwatch.errors import InputError
 from rollwatch.settings.data import Limits
 
 USUAL_STEP = 60
+CELLS_ALWAYS_ALLOWED = 20_000_000
 
 
 class _Moment(NamedTuple):
@@ -85,7 +86,7 @@ def _one_value_each(
         return times, values
     order = np.flatnonzero(np.isfinite(values))
     if not len(order):
-        return times, values
+        return np.sort(times), values
     order = order[np.argsort(times[order], kind="stable")]
     times, values = times[order], values[order]
     repeats = times[1:] == times[:-1]
@@ -116,15 +117,6 @@ def _check_span(first: _Moment, last: _Moment, middle: float, limits: Limits) ->
         raise InputError(
             f"{stray.place}: {iso(stray.seconds)} is more than {limits.span_days:,} days from "
             f"{iso(other.seconds)} in {other.place}. Correct it, or raise data.limits.span_days"
-        )
-
-
-def check_cells(what: str, metrics: int, steps: int, limits: Limits) -> None:
-    if metrics * steps > limits.service_cells:
-        raise InputError(
-            f"{what} would take {metrics:,} metrics times {steps:,} steps, more than "
-            f"{limits.service_cells:,} cells. Remove stray times, set a longer data.step_seconds, "
-            "or raise data.limits.service_cells"
         )
 
 
@@ -172,23 +164,46 @@ def find_step(points: Points, reading: Reading, at_least: int | None) -> int:
     return step
 
 
-def build_frame(points: Points, owner: Owner, step: int, reading: Reading) -> ServiceFrame | None:
-    """An owner's frame, or None if it has no values. Only pods keep their empty series."""
-    series, by_metric = {}, points.of(owner)
-    for metric, pieces in by_metric.items():
-        times, values = _joined(pieces)
-        values = _in_one_unit(metric, pieces, values, reading)
-        name = f"{shown(metric)} of {shown(owner.service)}"
-        times, values = _one_value_each(name, pieces, times, values, reading)
-        if not owner.pods and not (present := np.isfinite(values)).all():
-            times, values = times[present], values[present]
-        if len(times):
-            series[metric] = times // MICROS, values
-    if not series:
-        return None
-    first = min(int(times.min()) for times, _ in series.values())
-    last = max(int(times.max()) for times, _ in series.values())
-    path = by_metric[next(iter(series))][0].table.path
-    what = f"{path}: {shown(owner.service)}, from {iso(first)} to {iso(last)},"
-    check_cells(what, len(series), (last - first) // step + 1, reading.settings.limits)
-    return frame_of(owner.service, series, step)
+class FrameBuilder:
+    """Builds the frames of one dataset, and refuses those that stray times would make huge."""
+
+    def __init__(self, points: Points, step: int, reading: Reading) -> None:
+        self._points, self._step, self._reading = points, step, reading
+        self._spare_cells = CELLS_ALWAYS_ALLOWED
+
+    def _check_room(self, service: str, times: list[Integers], pieces: list[list[Piece]]) -> None:
+        limits = self._reading.settings.limits
+        first, last = min(int(each[0]) for each in times), max(int(each[-1]) for each in times)
+        cells = len(times) * ((last - first) // self._step + 1)
+        self._spare_cells += sum(map(len, times)) * limits.cells_per_point - cells
+        if cells <= limits.service_cells and self._spare_cells >= 0:
+            return
+        middle = np.median(max(times, key=len))
+        stray = first if middle - first > last - middle else last
+        piece = next(
+            each for some in pieces for each in some if (each.times // MICROS == stray).any()
+        )
+        limit = "service_cells" if cells > limits.service_cells else "cells_per_point"
+        raise InputError(
+            f"{_place([piece], int((piece.times // MICROS == stray).argmax()))}: with this time, "
+            f"{shown(service)} runs from {iso(first)} to {iso(last)} and would take {cells:,} "
+            f"cells. Correct it, set a longer data.step_seconds, or raise data.limits.{limit}"
+        )
+
+    def frame(self, owner: Owner) -> ServiceFrame | None:
+        """An owner's frame, or None if it has no values. Only pods keep their empty series."""
+        series, by_metric = {}, self._points.of(owner)
+        for metric, pieces in by_metric.items():
+            times, values = _joined(pieces)
+            values = _in_one_unit(metric, pieces, values, self._reading)
+            name = f"{shown(metric)} of {shown(owner.service)}"
+            times, values = _one_value_each(name, pieces, times, values, self._reading)
+            if not owner.pods and not (present := np.isfinite(values)).all():
+                times, values = times[present], values[present]
+            if len(times):
+                series[metric] = times // MICROS, values
+        if not series:
+            return None
+        seconds = [times for times, _ in series.values()]
+        self._check_room(owner.service, seconds, list(by_metric.values()))
+        return frame_of(owner.service, series, self._step)

@@ -15,7 +15,7 @@ from pathlib import Path
 from rollwatch.data.dataset import Dataset
 from rollwatch.data.merging import Merge, Source
 from rollwatch.data.storage import Store
-from rollwatch.data.stored import Manifest, Stored
+from rollwatch.data.stored import Manifest, Stored, checksum_of
 from rollwatch.errors import FormatError, InputError, UnavailableError
 from rollwatch.settings.root import Settings
 
@@ -32,8 +32,10 @@ def _remote_key(digest: str) -> str:
 
 
 def _write_folder(dataset: Dataset, folder: Path) -> None:
-    def put(name: str, content: bytes) -> None:
+    def put(content: bytes) -> str:
+        name = checksum_of(content)
         (folder / f"{name}.parquet").write_bytes(content)
+        return name
 
     folder.mkdir()
     nothing = Stored(Manifest(dataset.step_seconds), {"": b""}.__getitem__, str(folder))
@@ -72,7 +74,8 @@ def _publish(workspace: Path, version: str, store: Store) -> None:
     """Copies DVC's cache to the remote. The pointer goes last: with it, the version exists."""
     cache, present = Store(str(workspace)), set(store.keys("remote"))
     for key in cache.keys("remote/files/md5"):
-        if key not in present:
+        # Where it is cheap to look, taking a snapshot again mends a damaged copy.
+        if key not in present or (store.local and store.read(key) != cache.read(key)):
             store.write(key, cache.read(key))
     store.write(".dvc/config", _configuration(store))
     pointer = cache.read("snapshot.dvc").replace(b"path: snapshot", f"path: v-{version}".encode())

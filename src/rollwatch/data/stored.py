@@ -1,8 +1,8 @@
 """The stored form of a dataset, which the lake and its snapshots share.
 
-A manifest names Parquet objects, and an object's name is the SHA-256 of its bytes. Each service
-has one object per week, so that new points rewrite little. Each table has one, and so has each
-deployment with series of its own.
+A manifest names Parquet objects, and an object's name ends with the SHA-256 of its bytes. Each
+service has one object per week, so that new points rewrite little. Each table has one, and so has
+each deployment with series of its own.
 """
 
 import hashlib
@@ -46,8 +46,12 @@ COLUMNS: dict[type, dict[str, pa.DataType]] = {
 Record = TypeVar("Record", Deployment, Label, Incident)
 
 
-def name_of(content: bytes) -> str:
+def checksum_of(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+def checksum_in(name: str) -> str:
+    return name.rpartition("/")[2]
 
 
 def _canonical(content: Any) -> bytes:
@@ -75,7 +79,7 @@ class Manifest:
 
     @property
     def checksum(self) -> str:
-        return name_of(_canonical(vars(self)))
+        return checksum_of(_canonical(vars(self)))
 
     def to_bytes(self) -> bytes:
         return _canonical(
@@ -211,7 +215,7 @@ class Stored:
             raise FormatError(
                 f"{self.address}: the object {name} is missing. Restore it from a backup"
             ) from error
-        if name_of(content) != name:
+        if checksum_of(content) != checksum_in(name):
             raise FormatError(
                 f"{self.address}: the object {name} has a wrong checksum. Restore it from a backup"
             )

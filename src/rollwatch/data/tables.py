@@ -8,13 +8,13 @@ from typing import Generic, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from rollwatch.clock import iso
+from rollwatch.clock import DAY, iso
 from rollwatch.data.formats.columns import SYNONYMS, Shape, other_columns, simplified
 from rollwatch.data.formats.numbers import MISSING, NumberReader, parse_number
 from rollwatch.data.formats.table import Chunk, Table, plain, shown
 from rollwatch.data.formats.times import MICROS, TimeReader
 from rollwatch.data.formats.units import NAMES, UNITS
-from rollwatch.data.records import FAULTY, UNSURE, Deployment, Incident, Label, Split
+from rollwatch.data.records import FAULTY, UNSURE, Deployment, Flags, Incident, Label, Split
 
 DEPLOYMENTS = Shape(("deployment_id", "services", "start", "end"), ("split", "outcome"))
 LABELS = Shape(("deployment_id", "score"), ("labeler",))
@@ -66,32 +66,35 @@ class _Sheet:
             raise self.table.fault(self.rows[cells.index("")], f"{role} is empty")
         return cells
 
-    def drop_blank(self, role: str, meaning: str) -> None:
-        """Leaves out the rows that have no value in a column, and says so."""
-        filled = np.array([not _is_blank(cell) for cell in self.column(role)], dtype=bool)
-        if not filled.all():
-            first = f"{self.table.counted_in} {self.chunk.rows[filled.argmin()]}"
-            self.table.note(
-                f"rows with no {role} were left out as {meaning}: {(~filled).sum()}, from {first}."
-            )
-            columns = [column.filter(filled) for column in self.chunk.columns]
-            self.chunk = Chunk(columns, self.chunk.rows[filled])
+    def filled(self, role: str) -> Flags:
+        return np.array([not _is_blank(cell) for cell in self.column(role)], dtype=bool)
 
-    def ranges(self) -> Iterator[tuple[int, int]]:
-        columns = [self.roles["start"], self.roles["end"]]
-        reader = TimeReader(self.table, columns)
-        starts, ends = (
-            (reader.read(self.chunk, index) // MICROS).tolist() if self.rows else []
-            for index in columns
-        )
+    def ranges(self, last: int) -> Iterator[tuple[int, int]]:
+        """Each row's start and end. One with no end lasts until `last`."""
+        indices = self.roles["start"], self.roles["end"]
+        reader = TimeReader(self.table, indices)
+
+        def seconds(index: int, wanted: Flags) -> list[int]:
+            times = np.full(len(wanted), -1)
+            if wanted.any():
+                columns = [column.filter(wanted) for column in self.chunk.columns]
+                times[wanted] = (
+                    reader.read(Chunk(columns, self.chunk.rows[wanted]), index) // MICROS
+                )
+            return list(times.tolist())
+
+        ended = self.filled("end")
+        starts, ends = seconds(indices[0], np.ones_like(ended)), seconds(indices[1], ended)
+        if not ended.all():
+            self.table.note("rows with no end were taken to last until the metrics end.")
         for row, start, end in zip(self.rows, starts, ends, strict=True):
-            if end < start:
+            if 0 <= end < start:
                 raise self.table.fault(
                     row,
                     f"the end, {iso(end)}, is before the start, {iso(start)}. Correct it, or check "
                     "data.timezone and data.date_order",
                 )
-            yield start, end
+            yield start, max(start, last) if end < 0 else end
 
 
 class _Unique(Generic[Record]):
@@ -162,16 +165,28 @@ def _metadata(sheet: _Sheet) -> list[dict[str, float | str]]:
 
 
 def read_deployments(
-    table: Table, services: Collection[str]
+    table: Table, services: Collection[str], last: int
 ) -> tuple[list[Deployment], dict[str, str]]:
-    """The deployments in order of start, and where each is in the file."""
+    """The deployments in order of start, and where each is in the file.
+
+    One with no end is still running, if it started within a day of `last`, when the metrics end.
+    """
     sheet, unique = _Sheet(table, DEPLOYMENTS), _Unique[Deployment](table)
-    sheet.drop_blank("end", "still running")
-    columns = (sheet.names("deployment_id"), sheet.names("services"), sheet.ranges())
-    extras = (sheet.column("split"), sheet.column("outcome"), _metadata(sheet))
-    for row, name, listed, (start, end), split, outcome, metadata in zip(
+    columns = (sheet.names("deployment_id"), sheet.names("services"), sheet.ranges(last))
+    extras = (sheet.column("split"), sheet.column("outcome"), _metadata(sheet), sheet.filled("end"))
+    for row, name, listed, (start, end), split, outcome, metadata, ended in zip(
         sheet.rows, *columns, *extras, strict=True
     ):
+        if not ended and end - start > DAY:
+            table.note(f"deployment {shown(name)} never ended, and was left out.")
+            continue
+        if end - start > table.settings.limits.deployment_days * DAY:
+            raise table.fault(
+                row,
+                f"from {iso(start)} to {iso(end)} is too long for a deployment. Correct it, or "
+                "raise data.limits.deployment_days",
+            )
+        outcome = outcome if ended else "unknown"
         fixed = not _is_blank(split)
         if fixed and split.lower() not in SPLIT_NAMES:
             raise table.fault(row, f"the split {shown(split)} is not train, validation or test")
@@ -192,9 +207,11 @@ def read_deployments(
 
 def read_labels(table: Table) -> list[Label]:
     sheet, unique = _Sheet(table, LABELS), _Unique[Label](table)
-    sheet.drop_blank("score", "not yet scored")
     columns = (sheet.names("deployment_id"), sheet.column("labeler"), sheet.column("score"))
     for row, name, labeler, cell in zip(sheet.rows, *columns, strict=True):
+        if _is_blank(cell):
+            table.note("rows with no score were left out.")
+            continue
         score, unit = parse_number(cell, "," if "," in cell else ".") or (np.nan, "")
         if unit or cell.isalpha() or score not in range(UNSURE, FAULTY + 1):
             raise table.fault(
@@ -208,10 +225,11 @@ def read_labels(table: Table) -> list[Label]:
     return sorted(unique.records.values(), key=lambda each: (each.deployment_id, each.labeler))
 
 
-def read_incidents(table: Table, services: Collection[str], metrics: set[str]) -> list[Incident]:
+def read_incidents(
+    table: Table, services: Collection[str], metrics: set[str], last: int
+) -> list[Incident]:
     sheet, settings = _Sheet(table, INCIDENTS), table.settings
-    sheet.drop_blank("end", "still open")
-    columns = (sheet.names("services"), sheet.ranges(), sheet.column("type"))
+    columns = (sheet.names("services"), sheet.ranges(last), sheet.column("type"))
     incidents = {
         Incident(
             service, start, end, kind or None, _listed(cause, metrics, settings.rename_metrics)

@@ -42,6 +42,8 @@ class Limits(Section):
     """Days from the first point to the last."""
     service_cells: int = Field(250_000_000, ge=1)
     """One service's metrics times its steps, gaps included. Each takes 8 bytes of memory."""
+    cells_per_point: int = Field(50, ge=1)
+    """Cells of all services, beyond the first 20 million, for each point that was read."""
     deployment_days: int = Field(31, ge=1)
     """The length of one deployment."""
 

@@ -20,6 +20,9 @@ class BotSettings(Section):
         "finished",
         "promoted",
         "healthy",
+        "deployed",
+        "passed",
+        "done",
         "ok",
     )
     """The outcomes that pass. A deployment with no outcome passes too."""

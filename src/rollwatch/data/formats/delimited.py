@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import IO
 
 import numpy as np
@@ -28,9 +29,12 @@ from rollwatch.errors import InputError
 DELIMITERS = ",;\t|"
 LINES_ABOVE_HEADER = 100
 BLOCK_CHARACTERS = 8 * 2**20
+CELLS_IN_CHUNK = 1_000_000
+MOST_OMITTED_CELLS = 20_000_000
+BLANK = re.compile(r"\s*+")
 SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t|\s]*', re.IGNORECASE)
 # Rules and row counts, as database shells and Markdown print them.
-DECORATION = re.compile(r"[-+=:|\s]{3,}|\(\d+ rows?( affected)?\)|\x1a")
+DECORATION = re.compile(r"[-+=:|\s]{3,}|\(\d+ rows?( affected)?\)|```\w*|\x1a")
 
 
 @dataclass(frozen=True)
@@ -54,8 +58,18 @@ def _filled(cells: list[str]) -> int:
     return sum(map(bool, cells))
 
 
+def _wordy(cells: list[str]) -> int:
+    return sum(cell[:1].isalpha() for cell in cells)
+
+
+def _is_row_under(layout: _Layout, lines: list[str], shape: Shape, reading: Reading) -> bool:
+    cells = _first_record(lines, layout.delimiter)[0]
+    key = shape.find(layout.header, reading.settings)[shape.required[0]]
+    return len(cells) == len(layout.header) and any(map(str.isdigit, cells[key]))
+
+
 def _find_header(file: TextFile, shape: Shape, reading: Reading) -> _Layout | None:
-    """The first line that names the required columns, unless it is a title that only seems to."""
+    """The fullest line above the data that names the required columns. A title may seem to."""
     lines: list[str] = []
     with file.open() as stream:
         while len(lines) < LINES_ABOVE_HEADER and sum(map(len, lines)) < BLOCK_CHARACTERS:
@@ -74,13 +88,12 @@ def _find_header(file: TextFile, shape: Shape, reading: Reading) -> _Layout | No
             continue
         check_width(file.path, len(widest.header), reading.settings)
         fits = [layout for layout in layouts if shape.fits(layout.header, reading.settings)]
-        if fitting and not fits:
+        if fitting and not fits and _is_row_under(fitting[-1], lines[number:], shape, reading):
             break
-        fitting += fits
+        fitting += [layout for layout in fits if _filled(layout.header) > 1]
         others.append(widest)
-    found = [layout for layout in fitting if _filled(layout.header) > 1]
-    if found:
-        return max(reversed(found), key=lambda layout: _filled(layout.header))
+    if fitting:
+        return max(fitting, key=lambda layout: (_filled(layout.header), _wordy(layout.header)))
     return max(others, key=lambda layout: len(layout.header), default=None)
 
 
@@ -105,7 +118,7 @@ def _regular(block: str, first_line: int, layout: _Layout) -> Chunk | None:
     named = next((index for index, name in enumerate(layout.header) if name), 0)
     leading = pc.utf8_trim(columns[named], PADDING)
     unusual = pc.is_in(leading, pa.array(["", layout.header[named]]))
-    for start in ("#", "--", ":-"):
+    for start in ("#", "--", ":-", "```"):
         unusual = pc.or_(unusual, pc.starts_with(leading, start))
     if pc.any(unusual).as_py():
         return None
@@ -118,6 +131,7 @@ class _Rows:
     def __init__(self, file: TextFile, stream: IO[str], layout: _Layout, reading: Reading) -> None:
         self._file, self._stream, self._layout, self._reading = file, stream, layout, reading
         self._line = layout.lines + 1
+        self._omitted = 0
         for _ in range(layout.lines):
             file.next_line(stream)
 
@@ -127,7 +141,9 @@ class _Rows:
             if chunk := _regular(block, self._line, self._layout):
                 self._line += len(chunk.rows)
                 yield chunk
-            elif rows := dict(self._irregular(block)):
+                continue
+            found = self._irregular(block)
+            while rows := dict(islice(found, CELLS_IN_CHUNK // len(self._layout.header) + 1)):
                 columns = [
                     pa.array(cells, pa.string()) for cells in zip(*rows.values(), strict=True)
                 ]
@@ -160,8 +176,12 @@ class _Rows:
                 raise InputError(f"{self._place}: {cause}") from error
             if not taken[-1]:
                 cut_short(self._place, "it ends inside quotation marks", self._reading)
-            elif self._is_data(cells, taken[0]) and (row := self._fitted(cells, taken[-1])):
-                yield self._line, row
+            elif self._is_data(cells, taken[0]):
+                last = len(block) < BLOCK_CHARACTERS and BLANK.fullmatch(block, source.tell())
+                # One short row at the very end is a cut, but many are a way of writing.
+                cut = not taken[-1].endswith("\n") or bool(last and not self._omitted)
+                if row := self._fitted(cells, cut):
+                    yield self._line, row
             self._line += len(taken)
             taken.clear()
 
@@ -175,8 +195,8 @@ class _Rows:
             return False
         return plain(cells[0]) != header[0] or list(map(plain, cells)) != header
 
-    def _fitted(self, cells: list[str], line: str) -> list[str] | None:
-        """A row with as many cells as the header."""
+    def _fitted(self, cells: list[str], cut: bool) -> list[str] | None:
+        """A row with as many cells as the header. If it is short, `cut` says why."""
         header = self._layout.header
         if "".join(cells[len(header) :]).strip(PADDING):
             raise InputError(
@@ -184,11 +204,15 @@ class _Rows:
                 f"holds {self._layout.delimiter!r} must be in quotation marks"
             )
         if any(header[len(cells) :]):
-            if not line.endswith("\n"):
+            if cut:
                 sign = f"its last row has {len(cells)} cells of {len(header)}"
                 cut_short(self._place, sign, self._reading)
                 return None
-            self._reading.note("short rows were taken to end with empty cells.", self._file.path)
+            if not self._omitted:
+                self._reading.note(f"{self._place}: short rows were taken to end with empty cells.")
+            self._omitted += len(header) - len(cells)
+            if self._omitted > MOST_OMITTED_CELLS:
+                raise InputError(f"{self._place}: far too many rows are shorter than the header")
         return (cells + [""] * (len(header) - len(cells)))[: len(header)]
 
 
@@ -197,6 +221,8 @@ def delimited_table(file: TextFile, shape: Shape, reading: Reading) -> Table | N
     layout = _find_header(file, shape, reading)
     if layout is None:
         return None
+    if layout.lines > 1:
+        reading.note("the lines above the header were skipped.", file.path)
 
     def chunks() -> Iterator[Chunk]:
         with file.open() as stream:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from rollwatch.data.formats.columns import simplified
 from rollwatch.data.formats.names import Namer
 from rollwatch.data.formats.table import Chunk, Reading, Table, cut_short, shown
 from rollwatch.data.records import SeriesKey
@@ -48,7 +49,7 @@ def _expect(place: str, what: str, found: Any, kind: type, inner: Any = object) 
 
 
 def _prometheus(path: Path, answer: dict[str, Any], reading: Reading) -> Iterator[_Series]:
-    if answer.get("status", "success") != "success":
+    if simplified(str(answer.get("status", "success"))) != "success":
         raise InputError(f"{path}: this is an error from Prometheus: {shown(answer.get('error'))}")
     for warning in _expect(str(path), "`warnings`", answer.get("warnings") or [], list, str):
         if "truncated" in warning or "partial" in warning:
@@ -57,7 +58,7 @@ def _prometheus(path: Path, answer: dict[str, Any], reading: Reading) -> Iterato
             reading.note(f"Prometheus warned {shown(warning)}.", path)
     data = _expect(str(path), "`data`", answer.get("data", answer), dict)
     results = _expect(str(path), "the list of series in `result`", data.get("result"), list, dict)
-    namer = Namer(path, reading.settings)
+    namer = Namer(path, reading)
     for number, result in enumerate(results, start=1):
         place = f"{path}, series {number}"
         if "histograms" in result or "histogram" in result:
@@ -84,10 +85,11 @@ def _cloudwatch(path: Path, pages: list[dict[str, Any]], reading: Reading) -> It
     for query, label in names:
         ids_by_label[label].add(query)
     last_page = {name: number for number, name in enumerate(names, start=1)}
-    namer = Namer(path, reading.settings)
+    namer = Namer(path, reading)
     for number, (result, (query, label)) in enumerate(zip(results, names, strict=True), start=1):
-        place, status = f"{path}, series {number}", result.get("StatusCode", "Complete")
-        if status != "Complete" and (status != "PartialData" or last_page[query, label] == number):
+        place, status = f"{path}, series {number}", str(result.get("StatusCode", "Complete"))
+        continued = simplified(status) == "partialdata" and last_page[query, label] != number
+        if simplified(status) != "complete" and not continued:
             cut_short(place, f"its StatusCode is {shown(status)}", reading)
         times = _expect(place, "Timestamps", result.get("Timestamps"), list)
         values = _expect(place, "Values", result.get("Values"), list)

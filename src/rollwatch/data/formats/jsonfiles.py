@@ -100,9 +100,10 @@ def _flat(place: str, record: Any, prefix: str = "") -> dict[str, str]:
 
 def _table(path: Path, records: Callable[[], Records], unit: str, reading: Reading) -> Table | None:
     names: dict[str, str] = {}
-    for _, record in records():
+    for count, (_, record) in enumerate(records(), start=1):
         names |= record
         check_width(path, len(names), reading.settings)
+        check_size(path, count * len(names) * 8, "file_megabytes", reading.settings)
 
     def chunks() -> Iterator[Chunk]:
         source = (pair for pair in records() if any(pair[1].values()))

@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
 
+from rollwatch.data.formats.table import Reading, plain
 from rollwatch.data.records import SeriesKey
-from rollwatch.settings.data import DataSettings
 
 EXTENSIONS = re.compile(
     r"(\.(csv|tsv|psv|txt|tab|dat|json|jsonl|ndjson|(snappy\.|zstd\.|gz\.)?parquet|pq))?(\.gz)?$",
@@ -39,7 +39,7 @@ PLACE_LABELS = {
 def name_of_file(path: Path) -> str:
     """A file's name less its extensions, and less what Grafana adds to a panel's title."""
     name = GRAFANA_DOWNLOAD.sub("", EXTENSIONS.sub("", path.name, count=1))
-    return name.encode(errors="replace").decode().strip()
+    return plain(name.encode(errors="replace").decode())
 
 
 def _partition(path: Path, key: str) -> str | None:
@@ -67,8 +67,8 @@ def _labels_in(text: str) -> dict[str, str] | None:
 class Namer:
     """Names the series of one file. It does not apply the renamings in the settings."""
 
-    def __init__(self, path: Path, settings: DataSettings) -> None:
-        self._settings = settings
+    def __init__(self, path: Path, reading: Reading) -> None:
+        self._path, self._reading, self._settings = path, reading, reading.settings
         self._file = name_of_file(path)
         self._service = _partition(path, "service")
 
@@ -80,6 +80,11 @@ class Namer:
         metric = labels.get(settings.metric_label) or labels.get("__name__") or self._file
         spent = {*PLACE_LABELS, *settings.ignore_labels, *candidates, settings.metric_label}
         rest = ",".join(f"{name}={labels[name]}" for name in sorted(labels) if name not in spent)
+        if rest:
+            self._reading.note(
+                "labels that may tell series apart were kept in metric names (data.ignore_labels).",
+                self._path,
+            )
         return SeriesKey(
             service or self._service or self._file, f"{metric}{{{rest}}}" if rest else metric
         )

@@ -1,5 +1,6 @@
 """A file of any format as a header and chunks of columns, which know where they came from."""
 
+import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +16,8 @@ from rollwatch.files import FORMULA_STARTS
 from rollwatch.settings.data import DataSettings
 
 PADDING = " \t\n\r\u00a0\u202f\u200b\ufeff"
+# No-break spaces, and the full-width forms of ASCII.
+LOOKALIKES = {0xA0: 0x20, 0x202F: 0x20} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 def shown(cell: object) -> str:
@@ -24,7 +27,9 @@ def shown(cell: object) -> str:
 
 
 def plain(cell: str) -> str:
-    """A cell less its padding and the guards that keep text as text in a spreadsheet."""
+    """A cell in one spelling, less its padding and a spreadsheet's guards against formulas."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell).translate(LOOKALIKES)
     cell = cell.strip(PADDING)
     if cell.startswith('="') and cell.endswith('"') and cell.count('"') == 2:
         return cell[2:-1]

@@ -32,7 +32,7 @@ from rollwatch.settings.data import DataSettings
 MICROS = 10**6
 LATEST = 7_258_118_400 * MICROS
 """The start of the year 2200."""
-EPOCH_NUMBER = re.compile(r"-?\d{1,20}([.,]\d{0,12})?([eE]\+?\d\d?)?", re.ASCII)
+EPOCH_NUMBER = re.compile(r"-?\d{1,20}([.,]\d{0,20})?([eE]\+?\d\d?)?", re.ASCII)
 GROUPED_NUMBER = re.compile(r"\d{1,3}([,. '\u00a0\u202f\u2019]\d{3}){3,6}([.,]0{1,2})?", re.ASCII)
 COMPACT_DATE = r"^(19|20|21)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-5]\d)?)?$"
 # Spreadsheets count days from 1899-12-30. These are the years 2000 to 2060.
@@ -139,6 +139,9 @@ class TimeReader:
         if pa.types.is_timestamp(column.type) and not column.null_count:
             micros = column.cast(pa.timestamp("us", column.type.tz), safe=False).cast(pa.int64())
             return micros.to_numpy(), everywhere & (column.type.tz is None)
+        if column.type in (pa.float16(), pa.float32()):
+            cause = "is in single precision, which has lost its last digits. Export the times again"
+            raise self._fault(chunk, index, everywhere, cause)
         text = unpadded(self._table.text(chunk, index))
         first = text[0].as_py()
         with suppress(pa.ArrowInvalid):
