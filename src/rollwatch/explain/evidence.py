@@ -90,13 +90,16 @@ def find_evidence(
     }
 
 
+def normal_range(window: Window, onset: int = 0) -> Floats:
+    """The steps just before `onset`: twice as many as follow it, and at least the recent ones."""
+    length = max(2 * (window.live.shape[1] - onset), RECENT_STEPS)
+    return np.hstack([window.history[:, -length:], window.live[:, :onset]])[:, -length:]
+
+
 def find_terms(window: Window, found: Mapping[int, Evidence], onset: int = 0) -> tuple[Term, ...]:
-    """The rule that tells the steps from `onset` on from twice as many steps before them."""
-    anomalous = window.live[:, onset:]
-    length = max(2 * anomalous.shape[1], RECENT_STEPS)
-    normal = np.hstack([window.history[:, -length:], window.live[:, :onset]])[:, -length:]
+    """The rule that tells the steps from `onset` on from the normal range before them."""
     suspects = [(row, _sign(item, window.level[row]), item.share) for row, item in found.items()]
-    return find_rule(anomalous, normal, suspects)
+    return find_rule(window.live[:, onset:], normal_range(window, onset), suspects)
 
 
 def put_in_words(window: Window, found: Mapping[int, Evidence], onset: int = 0) -> Explanation:
