@@ -42,6 +42,10 @@ REFUSALS: dict[int | str, dict[str, Any]] = {
 _STATUSES = ((NotFoundError, 404), (InputError, 422), (ConflictError, 409), (TooManyError, 429))
 
 
+def status_of(error: RollwatchError) -> int:
+    return next((status for kind, status in _STATUSES if isinstance(error, kind)), 503)
+
+
 def refuse(status: int, detail: str) -> JSONResponse:
     headers = {"Retry-After": "5"} if status in (429, 503) else None
     return JSONResponse({"detail": detail.encode(errors="replace").decode()}, status, headers)
@@ -64,7 +68,7 @@ def describe(error: ValidationError | RequestValidationError) -> str:
 def answer_errors(app: FastAPI) -> None:
     @app.exception_handler(RollwatchError)
     async def known(request: Request, error: RollwatchError) -> JSONResponse:
-        status = next((status for kind, status in _STATUSES if isinstance(error, kind)), 503)
+        status = status_of(error)
         if status == 503:
             log.error("%s", error)
         return refuse(status, str(error))

@@ -1,0 +1,44 @@
+"""From a served deployment to the next model's data."""
+
+from dataclasses import replace
+
+from numpy.testing import assert_array_equal
+
+from rollwatch.cli.main import main
+from rollwatch.data.reading import read_dataset
+from rollwatch.data.records import Label
+from rollwatch.data.snapshots import open_snapshot
+from rollwatch.registry.registry import Registry
+from rollwatch.store import export
+from tests.support.service_traffic import finish, ok, play
+
+
+def test_serve_finish_label_run(replica, home, monkeypatch):
+    client, dataset = replica(home.settings), read_dataset(home.data, home.settings)
+    last = max(dataset.deployments, key=lambda deployment: deployment.start)
+    rollouts = {"fine": dataset.rollout(last), "blamed": dataset.rollout(last)}
+    rollouts = {
+        id: replace(each, first_slot=each.first_slot + 1440) for id, each in rollouts.items()
+    }
+    rollouts["blamed"] = replace(rollouts["blamed"], live=rollouts["blamed"].live * 100)
+    for id, rollout in rollouts.items():
+        play(client, id, rollout)
+        finish(client, id, outcome="succeeded" if id == "fine" else "rolled_back")
+    for id in (*rollouts, last.id):
+        ok(client.post(f"/v1/deployments/{id}/labels", json={"labeler": "on-call", "score": 0}))
+
+    monkeypatch.setenv("ROLLWATCH_DETECTOR__ENABLED", "false")
+    assert main(["run", "--home", str(home.home), "--data", str(home.data)]) == 0
+
+    with Registry(home.settings) as registry:
+        newest = registry.versions()[-1]
+        assert list(export.pending(registry.database, 60)) == []
+    assert newest.number == 2
+    data = open_snapshot(newest.data_version, home.settings)
+    learned = {deployment.id: deployment for deployment in data.deployments}
+    for id, rollout in rollouts.items():
+        assert_array_equal(data.rollout(learned[id]).live, rollout.live)
+        assert_array_equal(data.rollout(learned[id]).history, rollout.history)
+    assert {Label(id, "on-call", 0) for id in (*rollouts, last.id)} <= set(data.labels)
+    assert learned["blamed"].outcome == "rolled_back_by_rollwatch"
+    assert [each.deployment_id for each in newest.review.false_rollbacks] == ["blamed"]
