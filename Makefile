@@ -1,0 +1,53 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PY := $(BIN)/python
+INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# What `make demo` needs, and that plus everything for the tests and orchestrators.
+PLAIN := .venv/.installed
+FULL := .venv/.installed-with-extras
+
+.PHONY: demo test lint install reference benchmarks airflow rehearse-image \
+	kubeflow-compile kubeflow-local kubeflow-submit kubeflow-schedule
+
+demo: $(PLAIN)
+	$(BIN)/rollwatch demo $(ARGS)
+
+# Tests that share a server are in one file, so each file goes to one worker.
+test: $(FULL)
+	$(PY) -m pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(FULL)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
+	$(BIN)/mypy
+
+install: $(FULL)
+
+reference: $(FULL)
+	$(PY) docs/generate_reference.py
+
+benchmarks: $(FULL)
+	$(PY) -m benchmarks $(ARGS)
+
+airflow: $(FULL)
+	$(PY) -m infra.local_airflow $(ARGS)
+
+kubeflow-compile kubeflow-local kubeflow-submit kubeflow-schedule: kubeflow-%: $(FULL)
+	$(PY) -m pipelines $* $(ARGS)
+
+rehearse-image: $(FULL)
+	$(PY) -m infra.rehearse_image $(ARGS)
+
+$(PY):
+	$(PYTHON) -m venv .venv
+
+$(PLAIN): pyproject.toml constraints.txt | $(PY)
+	@echo "Installing rollwatch into .venv. The first time takes a few minutes."
+	$(INSTALL) -e .
+	@touch $@
+
+$(FULL): pyproject.toml constraints.txt | $(PY)
+	@echo "Installing rollwatch and its extras into .venv. The first time takes a few minutes."
+	$(INSTALL) -e '.[airflow,kfp,s3,postgres,dask,dev]'
+	@touch $@ $(PLAIN)
