@@ -59,6 +59,8 @@ class Size:
     deployments: int = 1000
     """How many are tried. One that would overlap another of the same service is dropped."""
     fault_share: float = 0.12
+    reviewed_share: float = 0.25
+    """Of the deployments that went well. The rest are left to the bot."""
 
     def __post_init__(self) -> None:
         if not 1 <= self.services <= len(SERVICES) or self.days < 2:
@@ -77,4 +79,4 @@ class Size:
 
 
 FULL = Size()
-TINY = Size(services=3, days=3, deployments=170, fault_share=0.3)
+TINY = Size(services=3, days=3, deployments=170, fault_share=0.25, reviewed_share=0.9)

@@ -96,11 +96,11 @@ def plan_releases(size: Size, seed: int) -> list[Release]:
     return releases
 
 
-def opinions(release: Release, seed: int) -> list[tuple[str, int]]:
+def opinions(release: Release, size: Size, seed: int) -> list[tuple[str, int]]:
     """Labelers and their scores. People review what went wrong, and a sample of the rest."""
     chance = Chance(seed, "labels", release.id)
     fault = release.fault
-    if not (fault or release.outcome == "rolled_back" or chance.happens(0.25)):
+    if not (fault or release.outcome == "rolled_back" or chance.happens(size.reviewed_share)):
         return []
     subtlety = 1.5 - fault.severity if fault else 0.5
     scores = []

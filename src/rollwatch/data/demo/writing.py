@@ -43,7 +43,9 @@ def _tables(releases: Sequence[Release], size: Size, seed: int) -> dict[str, byt
         )
         for release in releases
     ]
-    labels = [(release.id, *opinion) for release in releases for opinion in opinions(release, seed)]
+    labels = [
+        (release.id, *opinion) for release in releases for opinion in opinions(release, size, seed)
+    ]
     incidents = [
         (
             fault.service.name,
