@@ -1,3 +1,4 @@
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 from rollwatch.decision.judge import Judge
 from rollwatch.evaluation import held_out
 from rollwatch.evaluation.evaluate import evaluate
-from rollwatch.evaluation.threshold import choose, with_threshold
+from rollwatch.evaluation.threshold import choose, validation_set, with_threshold
 from rollwatch.labels.truth import assign
 from rollwatch.models.windows import is_window, with_windows
 from rollwatch.settings.evaluation import EvaluationSettings
@@ -87,6 +88,13 @@ def test_unlabelled_means_real_ones_first_and_none_that_were_rolled_back(fleet, 
     assert "a-32" not in names
     assert sum(not is_window(name) for name in names) == 29
     assert len(names) == 49
+
+
+def test_where_people_label_mostly_faults_the_unlabelled_join_the_threshold(fleet, settings):
+    labels = [label for label in fleet.labels if label.score or label.deployment_id[0] == "a"]
+    dataset = replace(fleet, labels=tuple(labels))
+    chosen = validation_set(with_windows(dataset, settings), assign(dataset, settings), settings)
+    assert Counter(one.kind for one in chosen) == {"faulty": 10, "healthy": 6, "unlabelled": 24}
 
 
 def test_a_budget_overrules_the_best_f1():

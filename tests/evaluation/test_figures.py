@@ -76,6 +76,13 @@ def test_what_cannot_be_measured_is_absent():
     }
 
 
+def test_no_false_rollback_in_thirty_does_not_prove_that_there_are_none():
+    figures = evaluation(cases(*[("healthy", 0.1)] * 30, *[("faulty", 0.9)] * 10)).figures
+    assert figures["false_rollback_rate"].high == pytest.approx(0.1157, abs=1e-4)
+    assert figures["false_rollbacks_per_week"].high == pytest.approx(11.57, abs=1e-2)
+    assert figures["recall"].low == pytest.approx(0.6915, abs=1e-4)
+
+
 def test_an_evaluation_survives_strict_json():
     found = evaluation(cases(*MIXED))
     text = json.dumps(found.model_dump(mode="json"), allow_nan=False)

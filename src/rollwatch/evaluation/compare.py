@@ -17,6 +17,7 @@ def compare(challenger: Evaluation, champion: Evaluation, settings: Settings) ->
     new = Outcomes(shared, per_week)
     old = Outcomes([theirs[case.id, case.kind] for case in shared], per_week)
     return Comparison(
+        confidence=settings.evaluation.confidence,
         challenger=new.figures(),
         champion=old.figures(),
         differences=new.ahead_of(old, settings),

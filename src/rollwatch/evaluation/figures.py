@@ -15,7 +15,20 @@ from rollwatch.settings.root import Settings
 KINDS: tuple[Kind, ...] = get_args(Kind)
 EVERY_ROW = slice(None)
 
+# The figures that are the share of some kinds of case that were rolled back.
+SHARES: dict[str, tuple[Kind, ...]] = {
+    "recall": ("faulty",),
+    "false_rollback_rate": ("healthy",),
+    "alarm_rate": ("healthy", "unlabelled"),
+    "injected_recall": ("injected",),
+}
+WEEKLY = {"false_rollbacks_per_week": "false_rollback_rate", "alarms_per_week": "alarm_rate"}
+
 Rows = NDArray[np.int64] | slice
+
+
+def _among(kinds: Sequence[Kind]) -> NDArray[np.bool_]:
+    return np.array([kind in kinds for kind in KINDS])
 
 
 class Outcomes:
@@ -33,28 +46,22 @@ class Outcomes:
             column[rows] for column in (self.kind, self.score, self.flagged, self.delay)
         )
         faulty, healthy, unlabelled, injected = (kind == code for code in range(len(KINDS)))
-        labelled, presumed_sound = faulty | healthy, healthy | unlabelled
-        found: dict[str, float] = {}
-        if faulty.any():
+        found = {
+            name: float(flagged[members].mean())
+            for name, kinds in SHARES.items()
+            if (members := _among(kinds)[kind]).any()
+        }
+        if self.per_week is not None:
+            found |= {name: found[of] * self.per_week for name, of in WEEKLY.items() if of in found}
+        if faulty.any() and healthy.any():
+            labelled = faulty | healthy
             quality = point_quality(faulty[labelled], flagged[labelled])
-            found["recall"] = quality.recall
-            if healthy.any():
-                found["auprc"] = average_precision(faulty[labelled], score[labelled])
-                found["f1"] = quality.f1
-                if flagged[labelled].any():
-                    found["precision"] = quality.precision
-        for members, rate, weekly in (
-            (healthy, "false_rollback_rate", "false_rollbacks_per_week"),
-            (presumed_sound, "alarm_rate", "alarms_per_week"),
-        ):
-            if members.any():
-                found[rate] = float(flagged[members].mean())
-                if self.per_week is not None:
-                    found[weekly] = found[rate] * self.per_week
-        if injected.any():
-            found["injected_recall"] = float(flagged[injected].mean())
-            if presumed_sound.any():
-                found["injected_auprc"] = average_precision(injected[~faulty], score[~faulty])
+            found["auprc"] = average_precision(faulty[labelled], score[labelled])
+            found["f1"] = quality.f1
+            if flagged[labelled].any():
+                found["precision"] = quality.precision
+        if injected.any() and (healthy | unlabelled).any():
+            found["injected_auprc"] = average_precision(injected[~faulty], score[~faulty])
         for members, prefix in ((faulty, ""), (injected, "injected_")):
             delays = delay[members & ~np.isnan(delay)]
             if delays.size:
@@ -62,7 +69,18 @@ class Outcomes:
         return found
 
     def with_intervals(self, settings: Settings) -> dict[str, Figure]:
-        return self._bootstrapped(self.figures, settings)
+        """A bootstrap is sure of a share of none or of all, so those get an exact bound instead."""
+        figures = self._bootstrapped(self.figures, settings)
+        tail = (1 - settings.evaluation.confidence) / 2
+        for name, kinds in SHARES.items():
+            if name in figures and (value := figures[name].value) in (0, 1):
+                doubt = 1 - tail ** (1 / _among(kinds)[self.kind].sum())
+                low, high = (0, doubt) if value == 0 else (1 - doubt, 1)
+                figures[name] = Figure(value=value, low=low, high=high)
+        for weekly, rate in WEEKLY.items():
+            if weekly in figures and self.per_week is not None:
+                figures[weekly] = Figure(**{key: x * self.per_week for key, x in figures[rate]})
+        return figures
 
     def ahead_of(self, other: Self, settings: Settings) -> dict[str, Figure]:
         """The differences from another model's outcomes of the same cases, resampled in pairs."""

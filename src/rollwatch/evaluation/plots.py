@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from rollwatch.evaluation.pages import BLUE, GREY, ORANGE, RED, Plot, drawing
 from rollwatch.evaluation.results import Case
@@ -34,6 +34,7 @@ def score_spread(cases: Sequence[Case], threshold: float) -> Plot:
             if scores := [case.score for case in cases if case.kind == kind]:
                 axes.hist(scores, 25, range=(0, 1), color=colour, alpha=0.6, label=kind, log=True)
         axes.axvline(threshold, color="black", linestyle="--", label="threshold")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter("")
         axes.set(xlim=UNIT, ylim=(0.7, None))

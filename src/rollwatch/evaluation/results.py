@@ -73,6 +73,7 @@ class Evaluation(Counts):
 class Comparison(Counts):
     """Two models on the same cases. A difference is the challenger's less the champion's."""
 
+    confidence: float = 0.95
     challenger: dict[str, float] = {}
     champion: dict[str, float] = {}
     differences: dict[str, Figure] = {}

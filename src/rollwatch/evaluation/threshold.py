@@ -15,12 +15,14 @@ from rollwatch.evaluation.replay import replay
 from rollwatch.evaluation.results import Kind
 from rollwatch.metrics.thresholds import allowed_alarms, best_f1, within_budget
 from rollwatch.models.bundle import Bundle
+from rollwatch.models.windows import is_window
 from rollwatch.settings import Settings
 from rollwatch.settings.evaluation import EvaluationSettings
 
 # A step that was not judged scores 0, and must never reach the threshold.
 LOWEST = 1e-6
 FALLBACK = 0.5
+HEALTHY_PER_FAULT = 10
 
 
 class Choice(NamedTuple):
@@ -42,14 +44,22 @@ def _budget(kinds: Sequence[Kind], settings: EvaluationSettings) -> float | None
 def validation_set(
     dataset: Dataset, truths: Mapping[str, Truth], settings: Settings
 ) -> list[HeldOut]:
-    """People's labels, and unlabelled deployments too where a budget needs more than those."""
+    """People's labels, and unlabelled deployments too where those name too few healthy ones.
+
+    People tend to label what went wrong, and a best F1 on that alone would roll back too much.
+    """
     chosen = held_out.labelled(dataset, truths, "validation")
     kinds, rules = [one.kind for one in chosen], settings.evaluation
     budget = _budget(kinds, rules)
-    if budget and allowed_alarms(kinds.count("healthy"), budget, rules.budget_confidence) < 1:
-        taken = {one.deployment.id for one in chosen}
-        chosen += held_out.unlabelled(dataset, "validation", settings, without=taken)
-    return chosen
+    healthy, taken = kinds.count("healthy"), {one.deployment.id for one in chosen}
+    if budget is None:
+        enough = healthy >= HEALTHY_PER_FAULT * kinds.count("faulty")
+        taken |= {one.id for one in dataset.deployments if is_window(one.id)}
+    else:
+        enough = allowed_alarms(healthy, budget, rules.budget_confidence) >= 1
+    if enough:
+        return chosen
+    return chosen + held_out.unlabelled(dataset, "validation", settings, without=taken)
 
 
 def _by_budget(normal: Floats, budget: float, confidence: float) -> tuple[float, str]:
@@ -79,8 +89,8 @@ def choose(kinds: Sequence[Kind], scores: Floats, settings: EvaluationSettings) 
     if budget is None:
         threshold = best_f1(faulty, scores)
         basis = (
-            f"It lies in the middle of the best F1 on {faulty.sum():,} faulty and "
-            f"{(~faulty).sum():,} healthy validation deployments."
+            f"It lies in the middle of the best F1 on {faulty.sum():,} faulty validation "
+            f"deployments and {(~faulty).sum():,} others."
         )
     elif faulty.all():
         threshold, basis = FALLBACK, "It is a default: validation holds nothing to choose one on."

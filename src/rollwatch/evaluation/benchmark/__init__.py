@@ -1,0 +1,1 @@
+"""Compares deployment models on one dataset."""
