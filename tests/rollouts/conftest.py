@@ -1,0 +1,56 @@
+import math
+
+import pytest
+
+from rollwatch.store import deployments, modes
+
+TOKEN = "a-token-with-the-role-score"
+
+
+class Installation:
+    """The service in this process, on a step of one second, reading a stub of Prometheus.
+
+    The stable pods are always sound. `new_pods` is `sound`, `slow` or `silent`.
+    """
+
+    def __init__(self, replica, prometheus, mode, **changes):
+        self.prometheus, self.token, self.new_pods = prometheus, TOKEN, "sound"
+        prometheus.value = self._latency
+        queries = {"query": "whole", "live": "new", "control": "stable"}
+        tokens = {
+            "rollouts": {"token": TOKEN, "roles": ["score"]},
+            "labels": {"token": f"not-{TOKEN}", "roles": ["label"]},
+        }
+        self.http = replica(
+            prometheus={
+                "url": prometheus.url,
+                "metrics": {"latency_ms": queries},
+                "step_seconds": 1,
+                "settle_seconds": 0,
+                "history_days": 0.003,
+                "retries": 0,
+            },
+            service={"tokens": tokens, "stale_seconds": 120, **changes.pop("service", {})},
+            **changes,
+        )
+        self.database = self.http.app.state.engine.database
+        self.set_mode(mode)
+
+    def _latency(self, query, time):
+        state = self.new_pods if query == "new" else "sound"
+        usual = 100 + math.sin(time)
+        return {"sound": usual, "slow": 100 * usual, "silent": None}[state]
+
+    def set_mode(self, mode):
+        modes.set_mode(self.database, "fleet", None, mode, "test", "test")
+
+    def attempts(self):
+        return deployments.listing(self.database)[::-1]
+
+    def outcomes(self):
+        return [each.outcome_for_training for each in self.attempts()]
+
+
+@pytest.fixture
+def install(stub_prometheus, replica):
+    return lambda mode="enforce", **changes: Installation(replica, stub_prometheus, mode, **changes)

@@ -1,0 +1,182 @@
+"""Both controllers, driven from the shipped YAML, through what can befall a rollout."""
+
+import re
+import time
+
+import pytest
+
+from tests.support.controllers import Argo, Flagger, run_to_the_end
+from tests.support.servers import wait_for
+
+either = pytest.mark.parametrize("kind", [Argo, Flagger])
+NEW, OLD = "6c8b5f94d7", "5d4f7b9c6d"
+
+
+def deploying(kind, rollwatch, revision=NEW):
+    controller = kind(rollwatch.http, rollwatch.token)
+    if kind is Argo:
+        # Ticks come far faster than the example's interval, so they need a higher count.
+        controller.template["spec"]["metrics"][0].update(count=5000, inconclusiveLimit=5000)
+    controller.deploy(revision, OLD)
+    return controller
+
+
+def tick(controller, times):
+    for _ in range(times):
+        controller.tick()
+    return controller.phase, controller.weight
+
+
+@either
+def test_a_fault_is_explained_and_its_retry_starts_clean(install, kind):
+    rollwatch = install()
+    rollwatch.new_pods = "slow"
+    controller = deploying(kind, rollwatch)
+    assert run_to_the_end(controller) == "Aborted"
+    shown = str(controller.values[-1] if kind is Argo else controller.warnings)
+    assert "latency_ms" in shown
+    assert rollwatch.attempts()[0].explanation["rule"] in shown
+
+    rollwatch.new_pods = "sound"
+    controller.deploy(NEW, OLD)
+    assert run_to_the_end(controller) == "Promoted"
+    assert rollwatch.outcomes() == ["rolled_back_by_rollwatch", "succeeded"]
+    for attempt in rollwatch.attempts():
+        assert re.fullmatch(rf"default/shop/checkout/{NEW}/\d{{8}}\.[12]", attempt.id)
+        assert list(attempt.services) == ["checkout.shop"]
+
+
+@either
+def test_observing_lets_everything_pass(install, kind):
+    rollwatch = install("observe")
+    rollwatch.new_pods = "slow"
+    controller = deploying(kind, rollwatch)
+    controller.tick()
+    wait_for(lambda: rollwatch.attempts()[0].verdict == "rollback", "the verdict")
+    assert run_to_the_end(controller, 0) == "Promoted"
+
+    rollwatch.prometheus.down = True
+    assert run_to_the_end(deploying(kind, rollwatch, "7f9d6c5b48"), 0) == "Promoted"
+    assert rollwatch.outcomes() == ["succeeded", "succeeded"]
+
+
+@either
+def test_an_outage_of_either_holds_the_rollout(install, kind):
+    rollwatch = install(service={"waiting_deadline_seconds": 60, "on_deadline": "rollback"})
+    controller = deploying(kind, rollwatch)
+    controller.tick()
+    controller.unreachable = True
+    assert tick(controller, 200) == ("Progressing", 10)
+
+    rollwatch.prometheus.down, controller.unreachable = True, False
+    wait_for(lambda: rollwatch.attempts()[0].outage, "the outage to be noticed")
+    assert tick(controller, 25) == ("Progressing", 10)
+
+    rollwatch.prometheus.down = False
+    assert run_to_the_end(controller) == "Promoted"
+    assert rollwatch.outcomes() == ["succeeded"]
+
+
+@either
+@pytest.mark.parametrize(("action", "phase"), [("rollback", "Aborted"), ("pass", "Promoted")])
+def test_the_deadline_acts(install, kind, action, phase):
+    rollwatch = install(service={"waiting_deadline_seconds": 0.5, "on_deadline": action})
+    rollwatch.new_pods = "silent"
+    assert run_to_the_end(deploying(kind, rollwatch)) == phase
+
+
+def test_with_no_data_argo_pauses_and_flagger_holds(install):
+    rollwatch = install(service={"waiting_deadline_seconds": 0.5})
+    rollwatch.new_pods = "silent"
+    argo = Argo(rollwatch.http, rollwatch.token)
+    argo.deploy(NEW, OLD)
+    assert run_to_the_end(argo, 0.04) == "Paused"
+    assert (argo.weight, argo.values[-1]["verdict"]) == (10, "waiting")
+    assert tick(deploying(Flagger, rollwatch, "checksum"), 20) == ("Progressing", 10)
+
+
+@either
+def test_a_new_revision_or_a_persons_abort_closes_the_attempt(install, kind):
+    rollwatch = install()
+    controller = deploying(kind, rollwatch)
+    controller.tick()
+    controller.deploy("7f9d6c5b48", OLD)
+    controller.tick()
+    controller.abort()
+    assert rollwatch.outcomes() == ["unknown", "rolled_back"]
+
+
+@either
+@pytest.mark.parametrize("token", ["wrong", "not-a-token-with-the-role-score"])
+def test_without_the_role_nothing_is_opened_passed_or_aborted(install, kind, token):
+    rollwatch = install()
+    rollwatch.token = token
+    assert tick(deploying(kind, rollwatch), 30) == ("Progressing", 10 if kind is Argo else 0)
+    assert rollwatch.attempts() == []
+
+
+@either
+def test_a_full_service_holds_only_what_it_enforces(install, kind):
+    rollwatch = install(service={"limits": {"open_deployments": 1}})
+    body = {"services": ["other"], "start": 0, "step_seconds": 60, "history": []}
+    headers = {"Authorization": f"Bearer {rollwatch.token}"}
+    assert rollwatch.http.put("/v1/deployments/other", json=body, headers=headers).is_success
+    controller = deploying(kind, rollwatch)
+    assert tick(controller, 25)[0] == "Progressing"
+    rollwatch.set_mode("observe")
+    assert run_to_the_end(controller, 0) == "Promoted"
+
+
+def test_argo_hears_a_rollback_again_and_can_retry_with_no_notification(install, monkeypatch):
+    rollwatch = install()
+    rollwatch.new_pods = "slow"
+    argo = deploying(Argo, rollwatch)
+    argo.rollout["metadata"]["annotations"].clear()
+    assert run_to_the_end(argo) == "Aborted"
+    argo.deploy(NEW, OLD)
+    assert tick(argo, 1) == ("Aborted", 0)
+    assert len(rollwatch.attempts()) == 1
+
+    now = time.time
+    monkeypatch.setattr(time, "time", lambda: now() + 60)
+    argo.deploy(NEW, OLD)
+    assert tick(argo, 1) == ("Progressing", 10)
+    assert rollwatch.outcomes() == ["rolled_back_by_rollwatch", None]
+
+
+def test_flagger_gets_its_first_traffic_though_an_answer_is_lost(install):
+    rollwatch = install()
+    flagger = deploying(Flagger, rollwatch)
+    rollwatch.prometheus.down = True
+    assert tick(flagger, 3) == ("Progressing", 0)
+    assert rollwatch.attempts() == []
+
+    rollwatch.prometheus.down, rollwatch.new_pods = False, "silent"
+    flagger.lose_answers = {"confirm-traffic-increase"}
+    assert tick(flagger, 1) == ("Progressing", 0)
+    flagger.lose_answers = set()
+    assert tick(flagger, 3) == ("Progressing", 10)
+
+
+def test_flaggers_retry_starts_clean_though_the_outcome_was_lost(install):
+    rollwatch = install()
+    rollwatch.new_pods = "slow"
+    flagger = deploying(Flagger, rollwatch)
+    del flagger.analysis["webhooks"][-1]
+    assert run_to_the_end(flagger) == "Aborted"
+    flagger.deploy(NEW)
+    assert tick(flagger, 1) == ("Progressing", 10)
+
+
+def test_flaggers_blue_green_is_judged_from_its_first_iteration(install):
+    rollwatch = install(rollouts={"service_name": "workload"})
+    rollwatch.new_pods = "slow"
+    flagger = deploying(Flagger, rollwatch)
+    flagger.analysis["iterations"] = 10_000
+    flagger.analysis["webhooks"][0]["metadata"].update(
+        strategy="iterations", cluster="eu-1", workload="checkout-v2"
+    )
+    assert run_to_the_end(flagger) == "Aborted"
+    (attempt,) = rollwatch.attempts()
+    assert attempt.id.startswith("eu-1/shop/checkout/")
+    assert list(attempt.services) == ["checkout-v2"]

@@ -1,0 +1,124 @@
+"""The Python client and `rollwatch watch`, against the service."""
+
+import json
+import math
+import time
+from datetime import UTC, datetime
+
+import httpx
+import numpy as np
+import pytest
+
+from rollwatch.cli.main import main
+from rollwatch.client import Client, History, Point, UnknownDeploymentError
+from rollwatch.errors import ConflictError, InputError, UnavailableError
+from tests.support.prometheus_fixtures import QuietHandler, http_server
+from tests.support.servers import free_port
+
+TOKEN = "a-token-with-every-role"
+START = 1_772_409_600
+
+
+@pytest.fixture
+def url(replica, stub_prometheus, monkeypatch):
+    """The app in this process, behind a real socket."""
+    stub_prometheus.value = lambda query, time: 100 + math.sin(time)
+    app = replica(
+        prometheus={"url": stub_prometheus.url, "metrics": {"latency_ms": 'l{pod=~"$pods"}'}},
+        service={"tokens": {"ci": {"token": TOKEN, "roles": ["score", "label", "promote"]}}},
+    )
+
+    class Relay(QuietHandler):
+        def relay(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            answer = app.request(self.command, self.path, content=body, headers=dict(self.headers))
+            self.reply(answer.status_code, answer.content)
+
+        do_GET = do_PUT = do_POST = relay
+
+    monkeypatch.setenv("ROLLWATCH_TOKEN", TOKEN)
+    with http_server(Relay) as address:
+        monkeypatch.setenv("ROLLWATCH_URL", address)
+        yield address
+
+
+@pytest.fixture
+def client(url):
+    with Client(url, TOKEN) as client:
+        yield client
+
+
+def push(client, deployment_id, latencies):
+    past = [*(100 + np.sin(np.arange(299, dtype=np.float32))), math.nan]
+    history = [History("cart", "latency_ms", START - 300 * 60, past)]
+    client.open(deployment_id, ["cart"], datetime.fromtimestamp(START, UTC), 60, history=history)
+    points = [Point("cart", "latency_ms", START + 60 * n, each) for n, each in enumerate(latencies)]
+    return client.observe(deployment_id, points)
+
+
+def enforce(url):
+    body = {"scope": "fleet", "mode": "enforce", "reason": "test"}
+    headers = {"Authorization": f"Bearer {TOKEN}"}
+    httpx.put(f"{url}/v1/modes", json=body, headers=headers).raise_for_status()
+
+
+def watch(deployment_id, *more):
+    return main(["watch", deployment_id, "--interval", "0.05", *more])
+
+
+def test_a_deployment_from_opening_to_label(client):
+    name = "eu/cart #7?100%/../é"
+    verdict = push(client, name, [10_000] * 8)
+    assert (verdict.deployment_id, verdict.verdict, verdict.action) == (name, "rollback", "pass")
+    assert verdict.evidence[0]["metric"] == "latency_ms"
+    assert client.verdict(name) == verdict
+    client.label(name, "on-call", 3)
+    assert client.finish(name, "rolled_back").state == "finished"
+    with pytest.raises(ConflictError, match="has finished"):
+        client.finish(name, "succeeded")
+
+
+def test_refusals_have_their_types(client, url):
+    with pytest.raises(UnknownDeploymentError, match="no deployment 'nothing'"):
+        client.verdict("nothing")
+    with pytest.raises(InputError, match="no zone"):
+        client.open("a", ["cart"], datetime.fromisoformat("2026-03-02"), 60)
+    with Client(url, "wrong") as stranger, pytest.raises(InputError, match="401"):
+        stranger.verdict("nothing")
+    nobody = Client(f"http://user:secret@127.0.0.1:{free_port()}", retries=0)
+    with nobody, pytest.raises(UnavailableError, match=r"at http://127.0.0.1:\d+ cannot be"):
+        nobody.verdict("nothing")
+
+
+def test_the_client_tries_again_after_5xx(stub_prometheus):
+    stub_prometheus.script = [(503, b""), (200, {})]
+    with Client(stub_prometheus.url) as client:
+        client.label("a", "on-call", 0)
+    assert len(stub_prometheus.requests) == 2
+
+
+def test_watch_exits_by_the_verdict_once_it_is_enforced(client, url, capsys):
+    cases = {"sound": [100] * 10, "slow": [10_000] * 8, "young": [100] * 5, "silent": []}
+    for name, latencies in cases.items():
+        push(client, name, latencies)
+    assert [watch(name, "--timeout", "3") for name in cases] == [0, 0, 0, 0]
+    assert "Observing only. The verdict is rollback." in capsys.readouterr().out
+    enforce(url)
+    assert [watch(name, "--timeout", "3", "--finish") for name in cases] == [0, 1, 3, 3]
+    assert "latency_ms" in capsys.readouterr().out
+    states = [client.verdict(name).state for name in cases]
+    assert states == ["finished", "finished", "open", "open"]
+
+
+def test_watch_opens_a_deployment_on_prometheus(url, stub_prometheus, capsys):
+    enforce(url)
+    opening = ["--service", "cart.shop", "--start", str(int(time.time()) - 1200)]
+    assert watch("build-7", *opening, "--scope", "revision=6c8b5f94d7", "--json") == 0
+    assert json.loads(capsys.readouterr().out)["verdict"] == "healthy"
+    assert "cart-6c8b5f94d7-" in stub_prometheus.requests[-1][0]["query"]
+
+
+def test_watch_never_passes_what_it_cannot_see(url, capsys):
+    assert watch("nothing") == 2
+    assert "pass --service" in capsys.readouterr().err
+    assert watch("nothing", "--url", f"http://127.0.0.1:{free_port()}", "--timeout", "0.2") == 3
