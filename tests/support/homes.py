@@ -38,10 +38,6 @@ def train_home(folder):
     trained = Home(folder / "home", folder / "data")
     if not (folder / "ready").exists():
         write_demo(trained.data, TINY)
-        # Fourteen held-out deployments say too little about false rollbacks to gate on them.
-        (folder / "rollwatch.toml").write_text(
-            "[gates]\nmax_alarm_rate = 1\nmax_false_rollback_rate = 1\n"
-        )
         command = ["-m", "rollwatch", "run", "--home", trained.home, "--data", trained.data]
         done = subprocess.run(
             [sys.executable, *command], cwd=folder, capture_output=True, text=True

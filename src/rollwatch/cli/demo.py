@@ -24,7 +24,7 @@ METRICS_SHOWN = 3
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--serve", action="store_true", help="then serve it, with the console")
-    parser.add_argument("--port", type=int, default=8080, help="the port for --serve")
+    parser.add_argument("--port", type=int, default=8000, help="the port for --serve")
 
 
 def _own_settings(users: "Settings") -> "Settings":

@@ -59,7 +59,7 @@ def _featurize(
 
 def _keys(dataset: Dataset, plan: Plan, cache: FeatureCache) -> dict[str, str]:
     """Each deployment's key. An entry with injected faults also serves where none are wanted."""
-    fingerprints, keys = Fingerprints(dataset), {}
+    fingerprints, keys = Fingerprints(dataset, plan.deployments), {}
     for deployment in plan.deployments:
         key = fingerprints.of(deployment)
         with_faults = deployment.id in plan.inject or key + WITH_FAULTS in cache

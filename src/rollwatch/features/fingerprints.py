@@ -7,6 +7,8 @@ arrive later leave the ranges before them as they were.
 
 import hashlib
 import json
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +16,11 @@ from numpy.typing import NDArray
 from rollwatch.clock import WEEK, first_slot
 from rollwatch.data.dataset import Dataset
 from rollwatch.data.records import Deployment, ServiceFrame
+from rollwatch.features.parallel import cores
 
 Words = NDArray[np.uint64]
+
+MOST_LOADING = 4
 
 
 def _scrambled(words: Words) -> Words:
@@ -55,20 +60,18 @@ def _own_hash(frame: ServiceFrame) -> list[object]:
 
 
 class Fingerprints:
-    """Loads each service once, and keeps eight bytes for each of its steps."""
+    """Loads each of these deployments' services once, and keeps eight bytes for each step."""
 
-    def __init__(self, dataset: Dataset) -> None:
+    def __init__(self, dataset: Dataset, deployments: Iterable[Deployment]) -> None:
         self.dataset = dataset
-        self.known = frozenset(dataset.services)
-        self.services: dict[str, RunningHash] = {}
+        wanted = {name for one in deployments for name in one.services} & set(dataset.services)
+        with ThreadPoolExecutor(min(cores(), MOST_LOADING)) as pool:
+            hashes = pool.map(lambda name: (name, RunningHash(dataset.frame(name))), sorted(wanted))
+            self.services = dict(hashes)
 
     def _shared(self, service: str, first: int, end: int) -> list[object]:
-        if service not in self.known:
-            return [service]
-        if service not in self.services:
-            self.services[service] = RunningHash(self.dataset.frame(service))
-        running = self.services[service]
-        return [service, running.metrics, running.between(first, end)]
+        running = self.services.get(service)
+        return [service, running.metrics, running.between(first, end)] if running else [service]
 
     def of(self, deployment: Deployment) -> str:
         step = self.dataset.step_seconds

@@ -103,9 +103,10 @@ class Manifest:
         except (OSError, ValueError, KeyError):
             return False
 
-    def add(self, result: StepResult, input_hash: str | None) -> None:
+    def add(self, result: StepResult, input_hash: str | None, cpu_seconds: float) -> None:
         entry = {
             **result.to_json(),
+            "cpu_seconds": round(cpu_seconds, 3),
             "input_hash": input_hash,
             "output_hash": folder_hash(self.folder / result.step),
         }

@@ -1,4 +1,4 @@
-"""The steps that make and measure the deployment model."""
+"""The steps that fit and measure the deployment model."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,21 +9,19 @@ import pyarrow.parquet as pq
 
 from rollwatch.data.dataset import Dataset
 from rollwatch.data.records import Truth
-from rollwatch.data.snapshots import open_snapshot
 from rollwatch.evaluation import evaluate as evaluating
 from rollwatch.evaluation.report import write_report
 from rollwatch.evaluation.results import Evaluation
 from rollwatch.evaluation.threshold import with_threshold
 from rollwatch.features import batch
 from rollwatch.files import write_json
-from rollwatch.labels import truth
 from rollwatch.models import training
 from rollwatch.models.bundle import Bundle, load_bundle, save_bundle
 from rollwatch.models.windows import is_window
 from rollwatch.registry.records import BUNDLE, EVALUATION, REPORT, VERDICTS
 from rollwatch.settings import Settings
 from rollwatch.steps.context import Context, Outcome
-from rollwatch.steps.ingestion import resolved
+from rollwatch.steps.featurizing import examples
 from rollwatch.steps.scoring import score_deployments
 
 MOST_UNLABELLED_VERDICTS = 5_000
@@ -39,31 +37,9 @@ VERDICT_COLUMNS = pa.schema(
 )
 
 
-def examples(version: str, settings: Settings) -> tuple[Dataset, dict[str, Truth]]:
-    """A snapshot, topped up with windows where deployments are few, and its truths."""
-    dataset = open_snapshot(version, settings)
-    truths = truth.assign(dataset, settings)
-    return training.with_windows(dataset, settings), truths
-
-
-def featurize(context: Context) -> Outcome:
-    settings = context.settings
-    version = context.given.get("data_version") or resolved(context.options.data_version, settings)
-    dataset, truths = examples(version, settings)
-    plan = training.plan(dataset, truths, settings)
-    computed, total = batch.fill_cache(dataset, plan, settings), len(plan.deployments)
-    windows = sum(is_window(one.id) for one in plan.deployments)
-    cut = f" and {windows:,} windows cut from the metrics" if windows else ""
-    return Outcome(
-        f"{total - windows:,} deployments{cut}, {total - computed:,} of them from the cache.",
-        {"data_version": version},
-        {"computed": computed, "cached": total - computed},
-    )
-
-
 def train(context: Context) -> Outcome:
     settings, version = context.settings, context.given["data_version"]
-    dataset, truths = examples(version, settings)
+    dataset, truths = examples(version, settings, with_bot=True)
     features = batch.featurize(dataset, training.plan(dataset, truths, settings), settings)
     bundle = training.train(dataset, truths, features, settings)
     save_bundle(bundle, context.output / BUNDLE)

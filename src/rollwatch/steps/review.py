@@ -27,7 +27,8 @@ from rollwatch.registry.records import (
 )
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
-from rollwatch.steps.model import examples, figures_of
+from rollwatch.steps.featurizing import examples
+from rollwatch.steps.model import figures_of
 from rollwatch.store import deployments, export
 
 ATTEMPTS = 3

@@ -90,8 +90,9 @@ def _take_step(
         return read_result(folder / step.name)
     inputs = {name: folder / name for name in step.needs}
     shutil.rmtree(folder / step.name, ignore_errors=True)
+    started = time.process_time()
     result = run_step(step.name, inputs, folder / step.name, settings, options)
-    manifest.add(result, given)
+    manifest.add(result, given, time.process_time() - started)
     return result
 
 
