@@ -19,7 +19,9 @@ JUMP, RECENT_JUMP = range(12, 14)
 LEVEL, DAILY_OFFSET, RECENT_LOW, RECENT_HIGH = range(14, 18)
 # The last point, the steps since, and the longest gap among the points that set the level.
 LAST, LAST_GAP, LONGEST_GAP = range(18, 21)
-COLUMNS = 21
+# The last change, and the mean size of the changes in that change, of late.
+LAST_CHANGE, RECENT_BEND = range(21, 23)
+COLUMNS = 23
 # Rows of `Baseline.daily`.
 TYPICAL, FLOOR, CEILING = range(3)
 
@@ -92,6 +94,9 @@ def _recent(values: Floats, out: Floats) -> None:
         out[RECENT_JUMP] = max(out[RECENT_JUMP], abs(latest[index] - latest[index - 1]))
         out[RECENT_LOW] = min(out[RECENT_LOW], latest[index])
         out[RECENT_HIGH] = max(out[RECENT_HIGH], latest[index])
+    bends = np.abs(np.diff(latest[:seen], 2))
+    out[LAST_CHANGE] = latest[0] - latest[1] if seen > 1 else 0.0
+    out[RECENT_BEND] = bends.mean() if len(bends) else 0.0
     out[LEVEL] = _median_of_few(latest[: min(seen, LEVEL_POINTS)])
 
 

@@ -25,13 +25,14 @@ CHANNELS = (
     "collapse",  # the share of the way down to the history's lowest point
     "held",  # the lesser of this step's and the last step's rise or fall
     "again",  # the lesser of this step's and the largest earlier deviation
+    "bend",  # from where the last two points were heading, against the bends of late
     "silence",  # missing steps in a row, against the gaps of late
 )
 SIGMA, BAND, RECENT, RISE, FALL, ENVELOPE, JUMP_UP, JUMP_DOWN = range(8)
-FRESH_JUMP, COLLAPSE, HELD, AGAIN, SILENCE = range(8, 13)
+FRESH_JUMP, COLLAPSE, HELD, AGAIN, BEND, SILENCE = range(8, 14)
 
 # Added to every scale, so that a nearly constant history does not make a trifle look huge.
-SHARE_OF_LEVEL, SHARE_OF_SPREAD = 0.002, 0.3
+SHARE_OF_LEVEL, SHARE_OF_SPREAD, SHARE_OF_CHANGE = 0.002, 0.3, 0.3
 # A history of zeros has no scale at all, so any other value counts as this far off.
 NEVER_SEEN = 8.0
 LARGEST = 1000.0
@@ -87,6 +88,9 @@ def _advance(
         up, down = 1.0 * bad_up[row], 1.0 * bad_down[row]
         level, mean = base[usual.LEVEL], base[usual.MEAN]
         floor = SHARE_OF_LEVEL * abs(base[usual.MEDIAN]) + SHARE_OF_SPREAD * base[usual.DEVIATION]
+        # A smooth series may have a wide daily cycle, which says nothing of its sudden changes.
+        fine = SHARE_OF_LEVEL * abs(base[usual.MEDIAN]) + SHARE_OF_CHANGE * base[usual.JUMP]
+        change = base[usual.LAST_CHANGE]
         recent_scale = base[usual.RECENT_HIGH] - base[usual.RECENT_LOW] + floor
         lowest = highest = level
         previous, last_off, largest_off, gap = base[usual.LAST], 0.0, 0.0, 0
@@ -104,7 +108,7 @@ def _advance(
                 capped = min(max(value, lowest), highest)
                 lowest, highest, value = min(lowest, value), max(highest, value), capped
             expected, reach = _expectation(base, daily[row], part)
-            reach += floor
+            reach += min(floor, fine)
             off = max(up * (value - expected), down * (expected - value), 0.0)
             off = off / reach if reach > 0 else NEVER_SEEN * (off > 0)
             if column >= since:
@@ -129,13 +133,17 @@ def _advance(
                     max(up * (value - max(high, expected)), down * (min(low, expected) - value)),
                     reach,
                 )
-                now[JUMP_UP] = _measure(jump_up, base[usual.JUMP] + floor)
-                now[JUMP_DOWN] = _measure(jump_down, base[usual.JUMP] + floor)
-                now[FRESH_JUMP] = _measure(max(jump_up, jump_down), base[usual.RECENT_JUMP] + floor)
+                now[JUMP_UP] = _measure(jump_up, base[usual.JUMP] + fine)
+                now[JUMP_DOWN] = _measure(jump_down, base[usual.JUMP] + fine)
+                now[FRESH_JUMP] = _measure(max(jump_up, jump_down), base[usual.RECENT_JUMP] + fine)
+                bend_up = up * (value - previous - max(change, 0.0))
+                bend_down = down * (previous - value + min(change, 0.0))
+                now[BEND] = _measure(max(bend_up, bend_down), 2 * base[usual.RECENT_BEND] + fine)
                 room = level - base[usual.LOWEST]
                 now[COLLAPSE] = _measure(down * min(level - value, room), room + floor)
                 now[HELD] = _measure(min(off, last_off), 1.0)
                 now[AGAIN] = _measure(min(off, largest_off), 1.0)
+            change = value - previous
             previous, last_off, largest_off = value, off, max(largest_off, off)
     return out
 

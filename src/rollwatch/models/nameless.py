@@ -38,13 +38,18 @@ class Nameless:
     def __init__(self, columns: Sequence[str]) -> None:
         self.columns = tuple(columns)
         self.width = len(self.columns) * len(TOPS)
-        self._places: dict[tuple[str, ...], Steps] = {}
+        self._sources: dict[tuple[str, ...], Steps] = {}
+
+    def places(self, columns: Sequence[str], tops: Sequence[int] = TOPS) -> Steps:
+        """Where some columns' features lie in the matrix."""
+        starts = [self.columns.index(column) * len(TOPS) for column in columns]
+        return np.array([start + TOPS.index(top) for start in starts for top in tops], np.int64)
 
     def _indices(self, pooled: Pooled) -> Steps:
-        if pooled.columns not in self._places:
+        if pooled.columns not in self._sources:
             places = [pooled.columns.index(column) for column in self.columns]
-            self._places[pooled.columns] = np.array(places, np.int64)
-        return self._places[pooled.columns]
+            self._sources[pooled.columns] = np.array(places, np.int64)
+        return self._sources[pooled.columns]
 
     def matrix(self, pooled: Pooled) -> Singles:
         return _top_means(np.ascontiguousarray(pooled.values), self._indices(pooled))

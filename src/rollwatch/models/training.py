@@ -23,6 +23,8 @@ from rollwatch.settings import Settings
 __all__ = ["Plan", "plan", "train", "training_set", "with_windows"]
 
 MOST_INJECTED_INTO = 2048
+# Past this many, further deployments that no person labelled teach the default model nothing.
+MOST_UNLABELLED = 4096
 
 
 @dataclass(frozen=True)
@@ -47,21 +49,17 @@ def _sample(deployments: Sequence[Deployment], most: int) -> list[Deployment]:
 def plan(dataset: Dataset, truths: Mapping[str, Truth], settings: Settings) -> Plan:
     """The train split, and what people labelled of validation. Test is never among them."""
     model = model_class(settings.model.name)
-    chosen = sorted(
-        (
-            one
-            for one in dataset.deployments
-            if one.split == "train"
-            or (one.split == "validation" and one.id in truths and truths[one.id].by == "people")
-        ),
-        key=lambda one: (one.start, one.services, one.id),
-    )
-    hosts = [
-        one
-        for one in chosen
-        if one.split == "train" and not (one.id in truths and truths[one.id].faulty)
+    by_people = {name for name, truth in truths.items() if truth.by == "people"}
+    labelled = [one for one in dataset.deployments if one.id in by_people and one.split != "test"]
+    others = [
+        one for one in dataset.deployments if one.id not in by_people and one.split == "train"
     ]
-    inject = _sample(hosts, MOST_INJECTED_INTO) if model.learns_from_injected_faults else []
+    inject = []
+    if model.learns_from_injected_faults:
+        others = _sample(others, MOST_UNLABELLED)
+        healthy = [one for one in labelled if one.split == "train" and not truths[one.id].faulty]
+        inject = _sample(others + healthy, MOST_INJECTED_INTO)
+    chosen = sorted(labelled + others, key=lambda one: (one.start, one.services, one.id))
     spec = FeatureSpec.of(settings, dataset.step_seconds, model.families)
     return Plan(spec, tuple(chosen), frozenset(one.id for one in inject))
 

@@ -1,5 +1,6 @@
 """Unlabelled windows cut from the metrics, for teams with no list of deployments, or a short one."""
 
+import hashlib
 from collections import Counter
 from dataclasses import replace
 
@@ -79,14 +80,14 @@ def with_windows(dataset: Dataset, settings: Settings) -> Dataset:
         "test": (test, np.inf),
     }
     length = steps * dataset.step_seconds
-    rng = np.random.default_rng(settings.seed)
     windows = []
     for split in short:
         first, end = periods[split]
         inside = [place for place in places if first <= place[0] <= end - length]
-        chosen = rng.permutation(len(inside))[: WANTED[split] - counts[split]]
+        # By a hash, so that more data changes few of the choices and the feature cache holds.
+        inside.sort(key=lambda place: hashlib.sha256(f"{settings.seed} {place}".encode()).digest())
         windows += [
             Deployment(f"{PREFIX}{service}/{start}", (service,), start, start + length, split)
-            for start, service in (inside[index] for index in sorted(chosen))
+            for start, service in sorted(inside[: WANTED[split] - counts[split]])
         ]
     return replace(dataset, deployments=(*dataset.deployments, *windows))
