@@ -1,6 +1,7 @@
 """`rollwatch backfill` and the hourly ingest, from a real Prometheus."""
 
 import json
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -69,6 +70,13 @@ def test_the_ingest_catches_up_and_is_safe_to_repeat(cluster_url, tmp_path):
     assert ingest_recent(settings, time_at(120), time_at(180))["points_added"] == 120
     assert not ingest_recent(settings, time_at(120), time_at(180))["changed"]
     assert open_lake(settings).frame("clock").values[0].tolist() == list(range(180))
+
+
+def test_the_ingest_asks_once_for_each_series(stub_prometheus, tmp_path):
+    prometheus = {"url": stub_prometheus.url, "services": ["a", "b"], "history_days": 0.1}
+    ingest_recent(Settings().changed(home=tmp_path, prometheus=prometheus), time_at(0), time_at(60))
+    asked = Counter(form["query"] for form, _ in stub_prometheus.requests)
+    assert list(asked.values()) == [1] * 8
 
 
 @pytest.mark.parametrize(

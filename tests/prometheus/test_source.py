@@ -7,6 +7,8 @@ import pytest
 
 from rollwatch.data.prometheus import pods
 from rollwatch.data.prometheus.source import PrometheusSource
+from rollwatch.data.records import Rollout, SeriesKey
+from rollwatch.decision.judge import Judge
 from rollwatch.errors import InputError
 from rollwatch.features.roles import Kind, role_of
 from rollwatch.settings import Settings
@@ -20,7 +22,7 @@ SOUND_POD = {
     "latency_p50_ms": 50,
     "latency_p99_ms": 99,
     "memory_bytes": 100e6,
-    "restarts": 0,
+    "restart_rate": 0,
 }
 
 
@@ -54,7 +56,7 @@ def test_istio_tells_new_pods_from_stable_ones(source):
             "latency_p99_ms": 991,
             "memory_bytes": 400e6,
             "request_rate": 1,
-            "restarts": 3,
+            "restart_rate": 2,
         }
     )
     control = at(istio.control, "checkout.shop", 155, CANARY)
@@ -84,7 +86,7 @@ def test_pods_that_are_gone_give_no_data_rather_than_zeros(source):
 
 def test_the_default_is_plain_kubernetes(source):
     plain = source(namespace="shop", without=["cpu_throttled_ratio"])
-    expected = {"cpu_cores": 0.2, "memory_bytes": 100e6, "restarts": 0}
+    expected = {"cpu_cores": 0.2, "memory_bytes": 100e6, "restart_rate": 0}
     assert at(plain.live, "checkout", 30, {}) == pytest.approx(expected)
     assert plain.control("checkout", slot_at(30), slot_at(31), 60) is None
     assert "accepts the queries of cpu_cores" in plain.check()
@@ -103,6 +105,16 @@ def test_the_name_rules_read_the_presets_rightly(source):
     volume = roles.pop("request_rate")
     assert (volume.kind, volume.per_second, volume.bad_up) == (Kind.TRAFFIC, True, False)
     assert all(role.bad_up and not role.bad_down for role in roles.values())
+
+
+@pytest.mark.parametrize(("revision", "verdict"), [(BAD, "rollback"), (GOOD, "healthy")])
+def test_a_steady_crash_loop_is_a_rollback(source, revision, verdict):
+    restarts = source(without=["cpu_cores", "cpu_throttled_ratio", "memory_bytes"])
+    history = restarts.history("checkout.shop", slot_at(150), 60)
+    live = restarts.live("checkout.shop", slot_at(150), slot_at(160), 60, {"revision": revision})
+    series = (SeriesKey("checkout.shop", "restart_rate"),)
+    rollout = Rollout(series, slot_at(150), 60, history.values, live.values)
+    assert Judge(None, Settings().decision).replay(rollout).verdict == verdict
 
 
 @pytest.mark.parametrize("preset", ["istio", "kubernetes"])

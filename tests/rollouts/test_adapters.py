@@ -2,6 +2,7 @@
 
 import re
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -180,3 +181,19 @@ def test_flaggers_blue_green_is_judged_from_its_first_iteration(install):
     (attempt,) = rollwatch.attempts()
     assert attempt.id.startswith("eu-1/shop/checkout/")
     assert list(attempt.services) == ["checkout-v2"]
+
+
+def test_calls_at_the_same_moment_on_two_replicas_open_one_attempt(install):
+    replicas = [install(), install()]
+    controllers = [deploying(Argo, replica) for replica in replicas * 3]
+    with ThreadPoolExecutor(len(controllers)) as threads:
+        list(threads.map(Argo.tick, controllers))
+    (attempt,) = replicas[0].attempts()
+    assert {each.values[0]["deployment_id"] for each in controllers} == {attempt.id}
+
+
+def test_a_service_with_no_prometheus_says_so(replica):
+    argo = Argo(replica(), "no token is needed")
+    argo.deploy(NEW, OLD)
+    argo.tick()
+    assert argo.values[0]["reason"].startswith("No Prometheus is configured")

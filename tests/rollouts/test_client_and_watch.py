@@ -101,10 +101,10 @@ def test_watch_exits_by_the_verdict_once_it_is_enforced(client, url, capsys):
     cases = {"sound": [100] * 10, "slow": [10_000] * 8, "young": [100] * 5, "silent": []}
     for name, latencies in cases.items():
         push(client, name, latencies)
-    assert [watch(name, "--timeout", "3") for name in cases] == [0, 0, 0, 0]
+    assert [watch(name, "--timeout", "0.1") for name in cases] == [0, 0, 0, 0]
     assert "Observing only. The verdict is rollback." in capsys.readouterr().out
     enforce(url)
-    assert [watch(name, "--timeout", "3", "--finish") for name in cases] == [0, 1, 3, 3]
+    assert [watch(name, "--timeout", "0.1", "--finish") for name in cases] == [0, 1, 3, 3]
     assert "latency_ms" in capsys.readouterr().out
     states = [client.verdict(name).state for name in cases]
     assert states == ["finished", "finished", "open", "open"]

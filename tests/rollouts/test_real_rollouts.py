@@ -150,4 +150,3 @@ def test_a_sound_version_is_promoted_and_a_faulty_one_rolled_back(
     assert set(argo.values[-1]["top_metrics"]) & at_fault
     (warning,) = flagger.warnings
     assert any(metric in warning for metric in at_fault)
-    print(argo.values[-1], warning, seen)

@@ -14,7 +14,6 @@ from rollwatch.progress import log
 from rollwatch.settings import Settings
 
 HEALTHY, ROLLBACK, UNDECIDED = 0, 1, 3
-REQUEST_SECONDS = 30
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -141,8 +140,7 @@ def _print(verdict: Verdict | None, status: int) -> None:
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
     url = args.url or os.environ.get("ROLLWATCH_URL") or "http://127.0.0.1:8000"
-    patience = min(REQUEST_SECONDS, args.timeout)
-    with Client(url, _token(args.token_file), timeout_seconds=patience, retries=0) as client:
+    with Client(url, _token(args.token_file), retries=0) as client:
         status, verdict = _follow(client, args, settings)
         if args.finish and verdict and verdict.state == "open" and status != UNDECIDED:
             _finish(client, verdict, status)

@@ -52,7 +52,7 @@ def _kubernetes(selector: str) -> dict[str, str]:
         "cpu_cores": per_pod("rate", "container_cpu_usage_seconds_total"),
         "cpu_throttled_ratio": f"sum({throttled}) / sum({periods})",
         "memory_bytes": per_pod("avg_over_time", MEMORY),
-        "restarts": per_pod("increase", "kube_pod_container_status_restarts_total"),
+        "restart_rate": "60 * " + per_pod("rate", "kube_pod_container_status_restarts_total"),
     }
 
 

@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 from rollwatch.data.grid import frame_of
-from rollwatch.data.published.machines import Readers
-from rollwatch.data.published.recording import Recording
+from rollwatch.data.published.recording import Readers, Recording
 from rollwatch.data.records import Floats, Incident
 from rollwatch.errors import InputError
 

@@ -8,13 +8,14 @@ from typing import NamedTuple
 from rollwatch.data.dataset import Dataset
 from rollwatch.data.published import machines
 from rollwatch.data.published.exathlon import exathlon
+from rollwatch.data.published.recording import Readers
 from rollwatch.data.published.windows import cut_windows
 from rollwatch.errors import InputError
 from rollwatch.progress import track
 
 
 class Layout(NamedTuple):
-    find: Callable[[Path], machines.Readers]
+    find: Callable[[Path], Readers]
     example: str
     only_test: bool = False
 

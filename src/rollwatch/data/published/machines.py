@@ -5,7 +5,6 @@ the train table just before it, and metrics are numbered from `m01`.
 """
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,13 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from rollwatch.data.published.arrays import read_rows
-from rollwatch.data.published.recording import Recording
+from rollwatch.data.published.recording import Readers, Recording
 from rollwatch.data.records import Incident, ServiceFrame
 from rollwatch.errors import InputError
 
 TEST_BEGINS = 1_706_745_600
-
-Readers = dict[str, Callable[[], Recording]]
 
 
 @dataclass(frozen=True)

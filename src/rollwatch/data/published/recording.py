@@ -1,5 +1,6 @@
 """What every public dataset is read into."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from rollwatch.data.records import Incident, ServiceFrame
@@ -12,3 +13,7 @@ class Recording:
     frame: ServiceFrame
     incidents: tuple[Incident, ...]
     labelled_from: int
+
+
+# By service. Files are only read for the services that are asked for.
+Readers = dict[str, Callable[[], Recording]]

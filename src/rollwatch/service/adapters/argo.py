@@ -71,7 +71,7 @@ def _verdict(attempts: Attempts) -> Verdict:
         just_said = time.time() - latest.closed_at < engine.settings.rollouts.repeat_seconds
         if latest.acted and just_said:
             return engine.verdict(latest.id)
-    verdict = attempts.open()
+    verdict = attempts.verdict()
     if verdict.action == "rollback":
         # Closed at once, so that a retry starts clean even if no notification comes.
         engine.finish(verdict.deployment_id)

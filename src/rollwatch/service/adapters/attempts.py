@@ -71,18 +71,27 @@ class Attempts:
 
     def abandon(self) -> None:
         """Closes whatever is open: the controller has moved on without saying how it ended."""
-        for record in self._all():
+        self._abandon(self._all())
+
+    def _abandon(self, records: list[Record]) -> None:
+        for record in records:
             if record.state == "open":
                 self.engine.finish(record.id, "unknown")
 
-    def open(self) -> Verdict:
-        """Begins an attempt. Two replicas that do so at once arrive at the same id."""
+    def verdict(self) -> Verdict:
+        """The verdict on the attempt that is under way, which is begun if there is none."""
+        verdict = self._begin_or_continue()
+        if verdict.verdict == "waiting" and self.engine.settings.prometheus.url is None:
+            reason = f"No Prometheus is configured. {verdict.reason}"
+            return verdict.model_copy(update={"reason": reason})
+        return verdict
+
+    def _begin_or_continue(self) -> Verdict:
+        """Two replicas that begin an attempt at once arrive at the same id."""
         earlier = self._all()
         if earlier and earlier[0].state == "open" and self._is_of_this_revision(earlier[0]):
             return self.engine.verdict(earlier[0].id)
-        for record in earlier:
-            if record.state == "open":
-                self.engine.finish(record.id, "unknown")
+        self._abandon(earlier)
         now = int(time.time())
         # With the date in it, an id is not used again once older attempts have been pruned.
         stem = f"{self._group}/{self.revision}/{time.strftime('%Y%m%d', time.gmtime(now))}."

@@ -28,18 +28,18 @@ PING_SECONDS = 3
 class FlaggerMetadata(BaseModel):
     """What the Canary puts under the hook's `metadata`. Flagger cannot send a header."""
 
-    token: str = Field("", repr=False)
+    token: str = Field(default="", repr=False)
     cluster: OptionalName = ""
     service: OptionalName = ""
     workload: OptionalName = ""
     strategy: Literal["weights", "iterations"] = "weights"
-    event_message: str = Field("", alias="eventMessage")
+    event_message: str = Field(default="", alias="eventMessage")
 
 
 class FlaggerCall(BaseModel):
     name: KubernetesName
     namespace: KubernetesName
-    checksum: KubernetesName
+    checksum: KubernetesName = "no-checksum"
     phase: str = ""
     metadata: FlaggerMetadata | None = None
 
@@ -80,8 +80,10 @@ def _summary(verdict: Verdict) -> str:
 
 def _require_prometheus(canary: Attempts) -> None:
     impatient = {"retries": 0, "timeout_seconds": PING_SECONDS}
-    with PrometheusSource(canary.engine.settings.prometheus.model_copy(update=impatient)) as source:
-        source.ping()
+    settings = canary.engine.settings.prometheus.model_copy(update=impatient)
+    if settings.url is not None:
+        with PrometheusSource(settings) as source:
+            source.ping()
 
 
 def _gate(canary: Attempts, may_be_first: bool) -> JSONResponse:
@@ -90,7 +92,7 @@ def _gate(canary: Attempts, may_be_first: bool) -> JSONResponse:
         first = may_be_first and canary.current() is None
         if first and not canary.only_observed():
             _require_prometheus(canary)
-        verdict = canary.open()
+        verdict = canary.verdict()
     except RollwatchError as error:
         log.warning("could not judge %s: %s", canary.service, error)
         return _answer(canary.only_observed(), str(error))
@@ -127,7 +129,7 @@ def event(call: FlaggerCall, canary: Canary) -> JSONResponse:
         canary.abandon()
     # Blue/green and A/B runs never ask for an increase, which is what opens the others.
     if given.strategy == "iterations" and given.event_message.startswith(NO_TRAFFIC_YET):
-        return _answer(True, _summary(canary.open()))
+        return _answer(True, _summary(canary.verdict()))
     return _answer(True, "noted")
 
 
