@@ -23,7 +23,7 @@ def measure(name: str, **context: Any) -> dict[str, Any]:
         return asdict(CHECKS[name](settings, tasks.time_of(context["dag_run"])))
 
 
-@task(outlets=[retrain_wanted], trigger_rule="none_failed_min_one_success")
+@task(outlets=[retrain_wanted], trigger_rule="all_done")
 def ask_for_retrain(readings: list[dict[str, Any] | None], **context: Any) -> list[str]:
     """Triggers rollwatch_retrain if any figure is past its limit."""
     reasons = [reading["sentence"] for reading in readings if reading and reading["past_limit"]]
@@ -31,6 +31,14 @@ def ask_for_retrain(readings: list[dict[str, Any] | None], **context: Any) -> li
         raise AirflowSkipException("nothing that could be measured is past its limit")
     context["outlet_events"][retrain_wanted].extra = {"reasons": reasons}
     return reasons
+
+
+@task(trigger_rule="none_failed")
+def tidy(**context: Any) -> str:
+    """Deletes what old runs left in the artifact store."""
+    from rollwatch.steps.operations import tidying
+
+    return tidying.tidy(settings, tasks.time_of(context["dag_run"]))
 
 
 with DAG(
@@ -44,4 +52,7 @@ with DAG(
     tags={"rollwatch"},
 ) as dag:
     names = ("drift", "rollback_rate", "precision")
-    ask_for_retrain([measure.override(task_id=name)(name) for name in names])
+    readings = [measure.override(task_id=name)(name) for name in names]
+    ask_for_retrain(readings)
+    # A run's state is that of its last tasks: this makes a check that fails fail the run.
+    readings >> tidy()

@@ -34,7 +34,7 @@ COPY src src
 RUN pip install -c constraints.txt ".[dask,kfp,postgres,s3]" && pip check
 
 FROM build AS build-airflow
-RUN pip install -c constraints.txt ".[airflow]" asyncpg && pip check
+RUN pip install -c constraints.txt ".[airflow]" && pip check
 
 FROM environment AS build-mlflow
 # MLflow's server and UI, at the version of the client that rollwatch uses.

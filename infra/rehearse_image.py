@@ -42,7 +42,7 @@ BEFORE_START = {
     "airflow": [
         ["airflow", "db", "migrate"],
         ["airflow", "dags", "list-import-errors", "--local"],
-        ["python", "-c", "import asyncpg, pipelines.server"],
+        ["python", "-c", "import pipelines.server"],
     ],
 }
 

@@ -28,6 +28,7 @@ x-airflow: &airflow
   environment:
     <<: *stores
     AIRFLOW__DATABASE__SQL_ALCHEMY_CONN: postgresql+psycopg://rollwatch:${POSTGRES_PASSWORD}@postgres/airflow
+    AIRFLOW__DATABASE__SQL_ALCHEMY_CONN_ASYNC: postgresql+psycopg://rollwatch:${POSTGRES_PASSWORD}@postgres/airflow
     AIRFLOW__API__BASE_URL: http://localhost:8080
     AIRFLOW__API__SECRET_KEY: ${AIRFLOW_SECRET:?set it in .env}
     AIRFLOW__API_AUTH__JWT_SECRET: ${AIRFLOW_SECRET}

@@ -114,5 +114,7 @@ class OrchestrationSettings(Section):
     """Services, or replicas of one, that must serve a promoted version. Empty means no check."""
     serving_seconds: float = Field(180, gt=0)
     """How long they have to take up a promoted version before it is reverted."""
+    keep_days: int = Field(14, ge=1)
+    """How long the artifact store keeps the step outputs and Data Docs of Airflow's runs."""
     watch: WatchSettings = WatchSettings()
     kubeflow: KubeflowSettings = KubeflowSettings()

@@ -4,12 +4,15 @@ from dataclasses import dataclass, replace
 
 from rollwatch.data import snapshots
 from rollwatch.data.dataset import Dataset
+from rollwatch.models.catalog import model_class
 from rollwatch.registry.records import KINDS, Kind, Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 from rollwatch.steps.context import LATEST
 from rollwatch.steps.operations.request import Request
 from rollwatch.steps.operations.tasks import NothingToDo
+
+NOTHING_NEW = "nothing new to learn from"
 
 
 @dataclass(frozen=True)
@@ -20,50 +23,50 @@ class Plan:
     """The branches that are left out, each with its reason."""
 
 
-def _lessons(dataset: Dataset) -> tuple[object, ...]:
-    return dataset.deployments, dataset.labels, dataset.incidents, dict(dataset.definitions)
+def _same_deployments(dataset: Dataset, data_version: str | None, settings: Settings) -> bool:
+    if data_version is None or data_version not in snapshots.versions(settings):
+        return False
+    earlier = snapshots.open_snapshot(data_version, settings)
+    tables = ("deployments", "labels", "incidents", "definitions")
+    return all(getattr(dataset, table) == getattr(earlier, table) for table in tables)
 
 
-def _already_learned(versions: list[Version], dataset: Dataset, settings: Settings) -> str | None:
-    for version in reversed(versions):
-        if version.data_version == dataset.version:
-            return f"{version} was trained on this very data, version {dataset.version}"
-    # Metrics arrive every hour, but a model that has real faults learns from deployments alone.
-    last = versions[-1] if versions else None
-    if last and last.kind == "model" and last.data_version and not last.provisional:
-        kept = last.data_version in snapshots.versions(settings)
-        if kept and _lessons(snapshots.open_snapshot(last.data_version, settings)) == _lessons(
-            dataset
-        ):
-            return f"no deployment, label or incident has changed since {last} was trained"
-    return None
+def _trained_alike(kind: Kind, settings: Settings) -> list[Version]:
+    """The versions that the gates have judged, and that these settings would train again."""
+    with Registry(settings) as registry:
+        gated = [version for version in registry.versions(kind) if version.review]
+    if kind == "detector":
+        return [version for version in gated if version.name == settings.detector.name]
+    recipe = settings.model.name, settings.labels.set
+    return [one for one in gated if (one.name, one.lineage.get("label_set")) == recipe]
 
 
 def _reason_to_skip(kind: Kind, dataset: Dataset, settings: Settings, force: bool) -> str | None:
     if kind == "detector" and not settings.detector.enabled:
         return "detector.enabled is off"
-    if force:
+    if force or not (alike := _trained_alike(kind, settings)):
         return None
-    name = settings.model.name if kind == "model" else settings.detector.name
-    with Registry(settings) as registry:
-        gated = [one for one in registry.versions(kind) if one.name == name and one.review]
-    learned = _already_learned(gated, dataset, settings)
-    return learned and f"nothing new to learn from: {learned}"
+    if same := [version for version in alike if version.data_version == dataset.version]:
+        return f"{NOTHING_NEW}: {same[-1]} was trained on data version {dataset.version}"
+    # Metrics arrive every hour, but a model that has real faults learns from deployments alone.
+    last = alike[-1]
+    by_deployments = kind == "model" and not last.provisional
+    if by_deployments and _same_deployments(dataset, last.data_version, settings):
+        return f"{NOTHING_NEW}: no deployment, label or incident has changed since {last}"
+    return None
 
 
 def plan_retraining(settings: Settings, request: Request, force: bool = False) -> Plan:
-    """Leaves out each branch with nothing new, unless the request names what to train."""
-    pinned = request.data_version not in (None, "", LATEST)
-    version = request.data_version if pinned else snapshots.latest(settings)
+    """Leaves out each branch whose like has been trained on the same data, unless forced."""
+    latest = request.data_version in (None, "", LATEST)
+    version = snapshots.latest(settings) if latest else request.data_version
     if not version:
         raise NothingToDo("there is no snapshot to learn from yet: rollwatch_ingest makes them")
     settings = request.applied_to(settings)
+    if request.model:
+        model_class(request.model)  # A misspelt name fails here, and not after featurizing.
     dataset = snapshots.open_snapshot(version, settings)
-    forced = {
-        "model": force or pinned or bool(request.label_set or request.model),
-        "detector": force or pinned,
-    }
-    reasons = {kind: _reason_to_skip(kind, dataset, settings, forced[kind]) for kind in KINDS}
+    reasons = {kind: _reason_to_skip(kind, dataset, settings, force) for kind in KINDS}
     if all(reasons.values()):
         raise NothingToDo("; ".join(f"{kind}: {reason}" for kind, reason in reasons.items()))
     skipped: dict[str, str] = {kind: reason for kind, reason in reasons.items() if reason}

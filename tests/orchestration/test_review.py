@@ -1,0 +1,211 @@
+"""Reviews: who is asked, what an answer does, and the check on the service."""
+
+import json
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import cycle
+
+import pytest
+
+from rollwatch.errors import ConflictError
+from rollwatch.registry.registry import Registry
+from rollwatch.steps.operations import serving
+from rollwatch.steps.operations.review import Answer, decide, open_case, trained_by
+from rollwatch.steps.operations.serving import confirm_or_revert
+from rollwatch.steps.operations.tasks import NothingToDo
+from tests.support.servers import free_port
+
+APPROVAL = Answer(True, "reviewer", "it looks right")
+REJECTION = Answer(False, "reviewer")
+SILENCE = Answer(False, None)
+
+
+@pytest.fixture
+def registry(home):
+    with Registry(home.settings) as opened:
+        yield opened
+
+
+def last_event(registry):
+    event = registry.events()[-1]
+    return event.action, event.version, event.by, event.why
+
+
+def promote(registry, number, kind="model"):
+    against = registry.champion(kind).number
+    registry.promote(number, kind=kind, against=against, by="elsewhere", why="a test", force=True)
+
+
+@pytest.mark.parametrize("kind", ["model", "detector"])
+def test_an_approval_promotes_once_however_often_it_is_retried(
+    home, registry, add_challenger, kind
+):
+    add_challenger(home.settings, kind)
+    case = open_case(home.settings, kind)
+    assert case.subject == f"Promote {kind} version 2 in place of version 1?"
+    assert "| figure | champion | challenger |" in case.question
+    for _ in range(2):
+        assert decide(home.settings, case, APPROVAL)[0]
+    assert registry.champion(kind).number == 2
+    assert last_event(registry) == ("promote", 2, "reviewer", "it looks right")
+
+
+@pytest.mark.parametrize(
+    ("answer", "by", "why"),
+    [
+        (REJECTION, "reviewer", "rejected in Airflow"),
+        (SILENCE, "airflow", "nobody answered the review within 72 hours"),
+    ],
+)
+def test_a_rejection_or_silence_is_recorded(home, registry, add_challenger, answer, by, why):
+    add_challenger(home.settings)
+    case = open_case(home.settings, "model")
+    for _ in range(2):
+        assert not decide(home.settings, case, answer)[0]
+    assert (registry.champion().number, registry.find(2).status) == (1, "rejected")
+    assert last_event(registry) == ("reject", 2, by, why)
+
+
+def test_an_approval_does_not_hold_against_another_champion(home, registry, add_challenger):
+    add_challenger(home.settings)
+    case = open_case(home.settings, "model")
+    promote(registry, add_challenger(home.settings).number)
+    with pytest.raises(ConflictError, match="now version 3"):
+        decide(home.settings, case, APPROVAL)
+    assert registry.champion().number == 3
+
+
+def test_an_approval_does_not_pass_to_a_newer_challenger(home, registry, add_challenger):
+    add_challenger(home.settings)
+    case = open_case(home.settings, "model")
+    add_challenger(home.settings)
+    decide(home.settings, case, APPROVAL)
+    assert registry.champion().number == 2
+    with pytest.raises(ConflictError, match="rollwatch models review 3"):
+        open_case(home.settings, "model")
+
+
+def test_a_late_answer_does_not_undo_what_was_decided_elsewhere(home, registry, add_challenger):
+    add_challenger(home.settings)
+    case = open_case(home.settings, "model")
+    promote(registry, 2)
+    assert not decide(home.settings, case, SILENCE)[0]
+    assert registry.champion().number == 2
+    registry.revert(by="elsewhere", why="a test")
+    with pytest.raises(ConflictError, match="reverted"):
+        decide(home.settings, case, APPROVAL)
+    assert registry.champion().number == 1
+
+
+def test_auto_promotion_spares_the_person_only_when_every_gate_passed(
+    home, registry, add_challenger
+):
+    settings = home.settings.changed(gates={"auto_promote": True})
+    add_challenger(settings, outcome="undecided")
+    case = open_case(settings, "model")
+    with pytest.raises(ConflictError, match="needs a person"):
+        decide(settings, case, None)
+    add_challenger(settings)
+    with pytest.raises(ConflictError, match="needs a person"):
+        decide(home.settings, open_case(home.settings, "model"), None)
+    case = open_case(settings, "model")
+    assert not case.question
+    assert decide(settings, case, None)[0]
+    assert last_event(registry) == ("promote", 3, "airflow", "it passed every gate")
+
+
+def test_a_refused_version_gets_no_review(home, add_challenger):
+    refused = add_challenger(home.settings, outcome="failed")
+    with pytest.raises(NothingToDo, match="version 2 is refused: auprc"):
+        trained_by(home.settings, "model", refused.run_id)
+    with pytest.raises(NothingToDo, match="registered no detector"):
+        trained_by(home.settings, "detector", refused.run_id)
+    for number in (None, 2):
+        with pytest.raises(NothingToDo):
+            open_case(home.settings, "model", number)
+
+
+def test_a_first_champion_is_only_checked(home, registry):
+    assert trained_by(home.settings, "model", registry.champion().run_id).number == 1
+    case, events = open_case(home.settings, "model", 1), registry.events()
+    assert not case.question
+    assert decide(home.settings, case, None)[0]
+    assert registry.events() == events
+
+
+class Readiness(BaseHTTPRequestHandler):
+    def do_GET(self):
+        status, content = next(self.server.answers)
+        self.send_response(status)
+        self.end_headers()
+        self.wfile.write(json.dumps(content).encode())
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def checking(home, monkeypatch):
+    """Makes settings whose one service gives these answers, over and over."""
+    monkeypatch.setattr(serving, "PAUSE_SECONDS", 0.01)
+    with ThreadingHTTPServer(("127.0.0.1", 0), Readiness) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+
+        def settings(answers, seconds=0.05):
+            server.answers = cycle(answers)
+            address = f"http://127.0.0.1:{server.server_port}"
+            return home.settings.changed(
+                orchestration={"service_urls": [address], "serving_seconds": seconds}
+            )
+
+        yield settings
+        server.shutdown()
+
+
+def ready(model, detector="1", problems=()):
+    return 200, {"model_version": model, "detector_version": detector, "problems": problems}
+
+
+def test_a_service_that_is_slow_to_load_is_waited_for(registry, home, add_challenger, checking):
+    promote(registry, add_challenger(home.settings).number)
+    settings = checking([(503, {}), ready("1"), *[ready("2")] * 10], seconds=600)
+    assert confirm_or_revert(settings, "model", 2) == "model version 2 is being served"
+    assert registry.champion().number == 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "answers", "cause"),
+    [
+        ("model", [ready("1", problems=["it is damaged"])], r"serves version 1 \(it is damaged\)"),
+        ("model", [ready("2"), ready("2"), ready("1")], "serves version 1"),
+        ("model", [(503, {})], "answers 503"),
+        ("model", [(200, "another server")], "does not answer as rollwatch"),
+        ("detector", [ready("2", detector=None)], "serves no detector"),
+    ],
+)
+def test_a_version_that_is_not_served_is_reverted(
+    registry, home, add_challenger, checking, kind, answers, cause
+):
+    promote(registry, add_challenger(home.settings, kind).number, kind)
+    with pytest.raises(ConflictError, match=f"{cause}.*is reverted"):
+        confirm_or_revert(checking(answers), kind, 2)
+    assert (registry.champion(kind).number, registry.find(2, kind).status) == (1, "reverted")
+    with pytest.raises(ConflictError, match="has been reverted"):
+        confirm_or_revert(checking(answers), kind, 2)
+
+
+def test_a_first_champion_stays_when_the_service_is_down(home, registry):
+    down = {"service_urls": [f"http://me:secret@127.0.0.1:{free_port()}"], "serving_seconds": 0.01}
+    with pytest.raises(ConflictError, match=r"cannot be reached.*could not be reverted") as raised:
+        confirm_or_revert(home.settings.changed(orchestration=down), "model", 1)
+    assert "secret" not in str(raised.value)
+    assert registry.champion().number == 1
+
+
+def test_the_check_leaves_a_later_champion_alone(home, registry, add_challenger, checking):
+    promote(registry, add_challenger(home.settings).number)
+    with pytest.raises(NothingToDo, match="no longer the champion"):
+        confirm_or_revert(checking([ready("2")]), "model", 1)
+    with pytest.raises(NothingToDo, match="was not checked"):
+        confirm_or_revert(home.settings, "model", 2)
+    assert registry.champion().number == 2
