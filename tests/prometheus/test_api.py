@@ -1,13 +1,17 @@
 """Retries, authentication and odd answers, against a stub. And the settings' own checks."""
 
 import base64
+import json
+import ssl
+import subprocess
 
 import pytest
 
 from rollwatch.data.prometheus.source import PrometheusSource
 from rollwatch.errors import InputError, UnavailableError
 from rollwatch.settings import Settings
-from tests.support.servers import free_port
+from tests.support.prometheus_fixtures import QuietHandler, http_server
+from tests.support.servers import free_port, program
 
 
 def settings_of(**prometheus):
@@ -92,6 +96,25 @@ def test_a_token_file_may_be_rotated_and_is_never_quoted(stub_prometheus, tmp_pa
         with pytest.raises(UnavailableError) as refusal:
             source.ping()
     assert "secret" not in str(refusal.value)
+
+
+def test_a_private_certificate_is_trusted_only_when_named(tmp_path):
+    command = "req -x509 -newkey ed25519 -nodes -keyout key -out cert -subj /CN=test -addext"
+    command = [program("openssl"), *command.split(), "subjectAltName=IP:127.0.0.1"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(tmp_path / "cert", tmp_path / "key")
+
+    class Handler(QuietHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            _, body = success([{"metric": {}, "values": [[60, "5"]]}])
+            self.reply(200, json.dumps(body).encode())
+
+    with http_server(Handler, tls) as url:
+        assert read(url, ca_file=tmp_path / "cert")[0] == 5
+        with pytest.raises(UnavailableError, match="CERTIFICATE_VERIFY_FAILED"):
+            read(url)
 
 
 def test_the_newest_step_is_left_to_settle():

@@ -56,12 +56,14 @@ class _Server(ThreadingHTTPServer):
 
 
 @contextmanager
-def http_server(handler, port=0):
+def http_server(handler, tls=None):
     """Serves from a thread, and yields the address."""
-    with _Server(("127.0.0.1", port), handler) as server:
+    with _Server(("127.0.0.1", 0), handler) as server:
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         try:
-            yield f"http://127.0.0.1:{server.server_port}"
+            yield f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}"
         finally:
             server.shutdown()
 
