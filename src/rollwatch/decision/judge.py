@@ -32,7 +32,7 @@ class Judge:
                 f"the data has a step of {rollout.step_seconds} s, but the model was trained on "
                 f"steps of {bundle.spec.step_seconds} s"
             )
-        return self.resume(Extractor(bundle.spec, rollout, self.decision))
+        return self.resume(Extractor(bundle.spec, rollout, self.decision, bundle.detector))
 
     def resume(self, extractor: Extractor) -> Session:
         """Judges what was extracted already, so that many models can share one extraction."""

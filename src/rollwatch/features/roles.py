@@ -42,6 +42,7 @@ WORDS = (
     (Kind.TRAFFIC, r"requests|reqs|(request|req) (count|rate|volume|total)|rps|qps|traffic"),
 )
 PER_SECOND = r"rps|qps|rate|per (s|sec|second)"
+STAYING_STEPS = 10
 BAD_WHEN_LOW = (Kind.SUCCESS, Kind.HEADROOM)
 MEASURED_ON_REQUESTS = (Kind.ERRORS, Kind.SUCCESS, Kind.LATENCY)
 
@@ -82,7 +83,7 @@ def _role(metric: str, rule: MetricRule | None) -> Role:
         bad_down=bad in ("down", "both"),
         absent_means_zero=bool(rule.absent_means_zero),
         counter=rule.counter,
-        named_as_counter=metric.lower().endswith("_total") or kind == Kind.CRASHES,
+        named_as_counter=metric.lower().endswith("_total"),
         per_second=rule.traffic == "per_second" if declared_traffic else _has(PER_SECOND, metric),
         declared_traffic=declared_traffic,
         lowest=-np.inf if rule.min is None else rule.min,
@@ -109,7 +110,9 @@ def _counts_up(role: Role, history: Floats) -> bool:
     # Memory that has grown all week is a gauge all the same.
     if role.kind in (Kind.LOAD, Kind.HEADROOM, Kind.LATENCY) and not role.named_as_counter:
         return False
-    return bool(is_counter(np.array(history), role.named_as_counter))
+    # Restarts are too rare to show a total's rises, but a total stays up and a count does not.
+    stays_up = role.kind == Kind.CRASHES and bool((history[-STAYING_STEPS:] > 0).all())
+    return bool(is_counter(np.array(history), role.named_as_counter or stays_up))
 
 
 def counters_in(frame: ServiceFrame, decision: DecisionSettings) -> list[str]:

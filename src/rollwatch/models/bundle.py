@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rollwatch.errors import FormatError
 from rollwatch.features.spec import FEATURE_VERSION, FeatureSpec
@@ -10,6 +11,9 @@ from rollwatch.files import read_json, write_json
 from rollwatch.models.base import Model
 from rollwatch.models.catalog import MODELS, model_class
 from rollwatch.sealed import sealing, unseal
+
+if TYPE_CHECKING:
+    from rollwatch.detectors.featurizer import DetectorFeature
 
 KIND = "model bundle"
 FORMAT_VERSION = 1
@@ -28,6 +32,7 @@ class Bundle:
     definitions: Mapping[str, str] = field(default_factory=dict)
     provisional: bool = False
     threshold_basis: str = ""
+    detector: "DetectorFeature | None" = None
 
     def mismatches(self, step_seconds: int, definitions: Mapping[str, str]) -> list[str]:
         """Why input of this step and these definitions is not what the model learned from."""
@@ -53,11 +58,14 @@ def save_bundle(bundle: Bundle, folder: Path) -> None:
         "threshold_basis": bundle.threshold_basis,
         "data_version": bundle.data_version,
         "definitions": dict(bundle.definitions),
+        "detector": bundle.detector is not None,
         "provisional": bundle.provisional,
     }
     with sealing(folder, KIND, FORMAT_VERSION, details) as scratch:
         (scratch / "model").mkdir()
         bundle.model.save(scratch / "model")
+        if bundle.detector:
+            bundle.detector.save(scratch / "detector")
         write_json(scratch / "seen.json", sorted(bundle.seen))
 
 
@@ -70,7 +78,13 @@ def load_bundle(folder: Path) -> Bundle:
             f"{folder} holds model {name!r} on features of version {version}, which this "
             "release does not have. Upgrade rollwatch"
         )
+    detector = None
+    if details.get("detector"):
+        from rollwatch.detectors.featurizer import DetectorFeature
+
+        detector = DetectorFeature.load(folder / "detector")
     return Bundle(
+        detector=detector,
         name=name,
         model=model_class(name).load(folder / "model"),
         spec=FeatureSpec.model_validate(details["features"]),

@@ -9,7 +9,7 @@ from rollwatch.data.records import Floats
 
 # Log-odds level off here, so that the surest scores still differ and stay below a rule's 1.
 SUREST = 16.0
-# With few examples the slope stays near 1, which is about right for the default's margins.
+# With few examples the slope stays near 1.
 SLOPE_PRIOR = 4.0
 FLATTEST = 0.05
 

@@ -11,13 +11,14 @@ from rollwatch.clock import first_slot
 from rollwatch.data.dataset import Dataset
 from rollwatch.data.records import Deployment, Incident, Truth
 from rollwatch.errors import InputError
-from rollwatch.features.examples import Featurized
+from rollwatch.features.examples import Featurized, featurize_one
 from rollwatch.features.signals import Signals
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.models.base import Example, TrainingSet
 from rollwatch.models.bundle import Bundle
 from rollwatch.models.catalog import model_class
 from rollwatch.models.windows import with_windows
+from rollwatch.progress import track
 from rollwatch.settings import Settings
 
 __all__ = ["Plan", "plan", "train", "training_set", "with_windows"]
@@ -111,6 +112,19 @@ def train(
     settings: Settings,
 ) -> Bundle:
     """Fits the configured model. Its threshold is chosen afterwards, by replay."""
+    detector = None
+    if settings.features.detector and "relative" in model_class(settings.model.name).families:
+        from rollwatch.detectors.featurizer import DetectorFeature
+
+        # This feature depends on a fitted detector, so no cache can hold it.
+        detector, work = DetectorFeature.fit(dataset, settings), plan(dataset, truths, settings)
+        by_service = sorted(work.deployments, key=lambda one: one.services)
+        featurized = {
+            one.id: featurize_one(
+                dataset, one, work.spec, settings, one.id in work.inject, detector.out_of_fold(one)
+            )
+            for one in track(by_service, "adding the detector's score", len(by_service))
+        }
     data = training_set(dataset, truths, featurized, settings)
     if not data.train:
         raise InputError(
@@ -121,6 +135,7 @@ def train(
     return Bundle(
         name=settings.model.name,
         model=model,
+        detector=detector,
         spec=FeatureSpec.of(settings, dataset.step_seconds, model.families),
         data_version=dataset.version,
         seen=frozenset(one.deployment_id for one in data.train + data.validation),

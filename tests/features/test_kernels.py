@@ -1,0 +1,132 @@
+"""Each compiled kernel against its slow twin."""
+
+import numpy as np
+import pytest
+
+from rollwatch.data.records import SeriesKey
+from rollwatch.features import baseline, relative
+from rollwatch.features.baseline import Baseline
+from rollwatch.features.extractor import Extractor
+from rollwatch.features.melody import MelodyFeaturizer
+from rollwatch.features.pooling import Pooled, pool
+from rollwatch.features.signals import Signals
+from rollwatch.features.spec import FeatureSpec
+from rollwatch.models.nameless import TOPS, Nameless
+from rollwatch.settings import Settings
+from tests.support.feature_twins import melody_step
+from tests.support.relative_twins import baseline_of, relative_channels
+from tests.support.rollouts import rollout_of
+
+pytestmark = pytest.mark.filterwarnings("ignore:All-NaN", "ignore:Mean of empty")
+
+
+def series_of(kind, length, rng):
+    values = rng.normal(50, 4, length) + 10 * np.sin(np.arange(length) * 2 * np.pi / 1440)
+    if kind == "gaps":
+        values[rng.random(length) < 0.2] = np.nan
+        values[:3] = values[length // 2 : length // 2 + length // 20] = np.nan
+    if kind == "spikes":
+        for start in rng.integers(length - 12, size=max(length // 400, 2)):
+            values[start : start + 12] += 1e7 * 0.25 ** np.arange(12)
+    if kind == "constant":
+        return np.full(length, 0.1)
+    if kind == "sparse":
+        return rng.poisson(0.01, length) * 1.0
+    return values + 1e9 * (kind == "huge")
+
+
+KINDS = ["plain", "gaps", "constant", "huge", "spikes", "sparse"]
+
+
+def data(history, steps):
+    rng = np.random.default_rng(history)
+    values = np.array([series_of(kind, history + steps, rng) for kind in KINDS])
+    return values[:, :history].copy(), values[:, history:].copy()
+
+
+def melody_of(history):
+    series = [SeriesKey("shop", kind) for kind in KINDS]
+    return MelodyFeaturizer(FeatureSpec(step_seconds=60, families=("melody",)), series, history)
+
+
+@pytest.mark.parametrize("length, steps", [(2880, 130), (15, 40), (2, 14), (600, 10_000)])
+def test_melodys_featurizers_match_their_twins(length, steps):
+    history, live = data(length, steps)
+    found = melody_of(history).advance(live, np.arange(steps), 0)
+    for step in sorted({*range(min(steps, 12)), *range(steps - 1, 0, -max(steps // 30, 1))}):
+        expected = melody_step(history, live[:, : step + 1])
+        np.testing.assert_allclose(found[step], expected, rtol=5e-4, atol=1e-5)
+
+
+def test_melodys_featurizers_give_the_same_in_steps_and_after_going_back():
+    history, live = data(500, 30)
+    whole = melody_of(history).advance(live, np.arange(30), 0)
+    featurizer = melody_of(history)
+    for step in range(30):
+        if step % 4 == 0:
+            featurizer.advance(
+                live[:, : step + 1] + (np.arange(step + 1) == step), np.arange(step + 1), step
+            )
+        found = featurizer.advance(live[:, : step + 1].copy(), np.arange(step + 1), step)
+        np.testing.assert_array_equal(found[0], whole[step])
+
+
+def test_a_fixed_threshold_comes_from_the_settings():
+    settings = Settings().changed(features={"thresholds": {"cpu": 3}})
+    spec = FeatureSpec.of(settings, 60, ["melody"])
+    signals = Extractor(
+        spec, rollout_of(cpu=([9, 1, 9, 1], [4, 2, 4, 4])), settings.decision
+    ).signals
+    assert signals.values[:, 0, signals.channels.index("threshold")].tolist() == [0, 0, 0, 1]
+
+
+@pytest.mark.parametrize("length", [15, 2000, 2880, 6000])
+def test_the_baseline_matches_its_twin(length):
+    history, _ = data(length, 14)
+    found = Baseline.of(history, 60)
+    for row, values in enumerate(history):
+        expected, daily = baseline_of(values)
+        assert len(expected) == baseline.COLUMNS
+        for name, value in expected.items():
+            actual = found.table[row, getattr(baseline, name)]
+            np.testing.assert_allclose(actual, value, rtol=1e-6, atol=1e-5, err_msg=name)
+        np.testing.assert_allclose(found.daily[row], daily, rtol=1e-12)
+
+
+@pytest.mark.parametrize("length", [15, 2880, 6000])
+@pytest.mark.parametrize("name, up, down", [("m", 1, 1), ("cpu", 1, 0), ("success", 0, 1)])
+def test_the_relative_channels_match_their_twin(length, name, up, down):
+    history, live = data(length, 40)
+    live[:, 10:20] += np.linspace(-30, 60, 10)
+    metrics = {f"{name}_{kind}": pair for kind, *pair in zip(KINDS, history, live, strict=True)}
+    spec = FeatureSpec(step_seconds=60, families=("relative",))
+    decision = Settings().changed(decision={"metrics": {"*": {"counter": False}}}).decision
+    signals = Extractor(spec, rollout_of(**metrics), decision).signals
+    for row in range(len(KINDS)):
+        expected = relative_channels(history[row], live[row], up, down, forgiven=name != "m")
+        for index, channel in enumerate(relative.CHANNELS):
+            found = signals.values[:, row, index]
+            np.testing.assert_allclose(found, expected[channel], atol=0.003, err_msg=channel)
+
+
+def test_pooling_matches_its_twin():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(9, 4, 2)).astype(np.float32)
+    values[rng.random(values.shape) < 0.4] = np.nan
+    signals = Signals((), ("a", "b"), values, np.arange(9))
+    expected = [
+        np.hstack([np.nanmax(values[:end], 0), np.nanmean(values[:end], 0), values[end - 1]])
+        for end in range(1, 10)
+    ]
+    np.testing.assert_allclose(pool(signals).values, expected, atol=1e-6)
+    np.testing.assert_array_equal(pool(signals, 6).values, pool(signals).values[6:])
+
+
+@pytest.mark.parametrize("series", [1, 3, 30])
+def test_nameless_pooling_matches_its_twin(series):
+    values = np.random.default_rng(0).random((5, series, 3)).astype(np.float32)
+    values[0, 0] = np.nan
+    ordered = -np.sort(-np.nan_to_num(values), axis=1)
+    expected = [ordered[:, :top, column].sum(axis=1) / top for column in (2, 0) for top in TOPS]
+    found = Nameless(["c", "a"]).matrix(Pooled((), ("a", "b", "c"), values))
+    np.testing.assert_allclose(found, np.transpose(expected), rtol=1e-6)

@@ -1,0 +1,53 @@
+from dataclasses import replace
+
+import pytest
+
+from rollwatch.errors import FormatError
+from rollwatch.models import bundle as bundles
+from rollwatch.models.bundle import load_bundle, save_bundle
+from tests.support.rollouts import default_bundle
+
+
+@pytest.fixture
+def folder(tmp_path):
+    save_bundle(default_bundle(), tmp_path / "bundle")
+    return tmp_path / "bundle"
+
+
+def test_a_bundle_holds_only_text(folder):
+    assert {path.suffix for path in folder.rglob("*") if path.is_file()} == {".json", ".txt"}
+
+
+@pytest.mark.parametrize("name", ["manifest.json", "seen.json", "model/labelled-0.txt"])
+@pytest.mark.parametrize("damage", ["changed", "cut short", "missing"])
+def test_a_damaged_file_is_refused_by_name(folder, name, damage):
+    path = folder / name
+    text = path.read_text()
+    path.unlink()
+    if damage != "missing":
+        path.write_text(text.replace("5", "6") if damage == "changed" else text[:40])
+    with pytest.raises(FormatError, match=name):
+        load_bundle(folder)
+
+
+def test_a_newer_format_is_refused(folder, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(bundles, "FORMAT_VERSION", 99)
+        save_bundle(default_bundle(), folder)
+    with pytest.raises(FormatError, match=r"format 99.*Upgrade"):
+        load_bundle(folder)
+
+
+def test_newer_features_are_refused(folder):
+    bundle = default_bundle()
+    save_bundle(replace(bundle, spec=bundle.spec.model_copy(update={"version": 99})), folder)
+    with pytest.raises(FormatError, match="features of version 99"):
+        load_bundle(folder)
+
+
+def test_coarser_steps_and_changed_definitions_are_named():
+    bundle = replace(default_bundle(), definitions={"cpu": "avg(cpu)"})
+    assert bundle.mismatches(15, {"cpu": "avg(cpu)", "new": "x"}) == []
+    changed, coarser = bundle.mismatches(300, {"cpu": "sum(cpu)"})
+    assert "cpu is now defined as 'sum(cpu)'" in changed
+    assert "300 s" in coarser
