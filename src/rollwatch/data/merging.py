@@ -144,12 +144,13 @@ class Merge:
         withdrawn = set(map(_range_of, self._source.withdrawn))
         replaced = withdrawn | set(map(_range_of, dataset.incidents))
         # A file that is exported for a moving window drops old incidents without retracting them.
-        starts = [each.start for each in dataset.incidents or dataset.deployments]
+        starts = [each.start for each in dataset.incidents]
+        since = min(starts + [each.start for each in dataset.deployments], default=np.inf)
         rows = {
             incident: source
             for incident, source in old.items()
             if _range_of(incident) not in replaced
-            and not (self._restated(source) and starts and incident.end > min(starts))
+            and not (self._restated(source) and incident.end > since)
         }
         rows |= {each: old.get(each, self._source.name) for each in dataset.incidents}
         self.changes.incidents_changed = len(set(map(_range_of, old.keys() ^ rows.keys())))

@@ -142,21 +142,20 @@ def _with_date_and_time_joined(table: Table) -> Table:
 def _holds_measurements(table: Table, index: int) -> bool:
     """Whether a column is a metric that happens to have a name like `app`."""
     chunk = next(table.chunks(), None)
-    cells = [plain(cell) for cell in distinct(table.text(chunk, index))[0]] if chunk else []
-    parsed = [parse_number(cell, ".") or parse_number(cell, ",") for cell in cells]
-    if chunk is None or not all(parsed):
+    if chunk is None or simplified(table.header[index]).startswith(("service", "metric")):
         return False
-    ids = all(cell.isdigit() or cell.isalpha() for cell in cells)
-    return not ids or len(cells) > max(len(chunk.rows) / 2, 1)
+    cells = [plain(cell) for cell in distinct(table.text(chunk, index))[0]]
+    if not all(parse_number(cell, ".") or parse_number(cell, ",") for cell in cells):
+        return False
+    fractions = any(re.search(r"\d[.,]\d", cell) for cell in cells)
+    return fractions or len(cells) > max(len(chunk.rows) / 2, 10)
 
 
 def _roles(table: Table, shape: Shape) -> dict[str, int]:
     """A long table has the roles `metric` and `value`, and a wide one has neither."""
     roles = shape.roles(table)
     for role in {"service", "metric"} & set(roles) - set(table.settings.columns):
-        if simplified(table.header[roles[role]]) != role and _holds_measurements(
-            table, roles[role]
-        ):
+        if _holds_measurements(table, roles[role]):
             del roles[role]
     if "metric" in roles and simplified(table.header[roles["metric"]]).startswith("metric"):
         Shape(("value",)).roles(table)

@@ -150,7 +150,7 @@ def find_step(points: Points, reading: Reading, at_least: int | None) -> int:
     if ends:
         _check_span(ends[0], ends[1], float(np.median(middles)), reading.settings.limits)
     found = max(sorted(votes), key=votes.__getitem__, default=at_least or USUAL_STEP)
-    step = max(reading.settings.step_seconds or found, at_least or 1)
+    step = max(reading.settings.step_seconds or min(found, DAY), at_least or 1)
     for word, effect, metrics in (
         ("less", "are missing in between", [name for name in spacings if spacings[name] > step]),
         ("more", "were averaged", [name for name in spacings if spacings[name] < step]),

@@ -8,6 +8,7 @@ import hashlib
 import json
 import os
 import re
+import sqlite3
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,6 +30,10 @@ def _store(settings: Settings) -> Store:
 
 def _remote_key(digest: str) -> str:
     return f"remote/files/md5/{digest[:2]}/{digest[2:]}"
+
+
+def _matches(content: bytes, digest: str) -> bool:
+    return hashlib.md5(content, usedforsecurity=False).hexdigest() == digest.removesuffix(".dir")
 
 
 def _write_folder(dataset: Dataset, folder: Path) -> None:
@@ -56,9 +61,9 @@ def _add_with_dvc(workspace: Path, folder: Path) -> str:
     try:
         with Repo(str(workspace), config=config) as repo:
             (stage,) = repo.add(str(folder))
-            return str(stage.outs[0].hash_info.value).removesuffix(".dir")
-    except DvcException as error:
-        raise UnavailableError(f"DVC could not take the snapshot: {error}") from error
+    except (DvcException, sqlite3.Error) as error:
+        raise OSError(str(error)) from error
+    return str(stage.outs[0].hash_info.value).removesuffix(".dir")
 
 
 def _configuration(store: Store) -> bytes:
@@ -73,10 +78,14 @@ def _configuration(store: Store) -> bytes:
 def _publish(workspace: Path, version: str, store: Store) -> None:
     """Copies DVC's cache to the remote. The pointer goes last: with it, the version exists."""
     cache, present = Store(str(workspace)), set(store.keys("remote"))
-    for key in cache.keys("remote/files/md5"):
+    for digest in (*_listing(cache, version).values(), f"{version}.dir"):
+        # DVC only logs a file that it fails to cache, so each is checked here.
+        key, content = _remote_key(digest), cache.read(_remote_key(digest))
+        if not _matches(content, digest):
+            raise OSError("DVC stored a file only in part")
         # Where it is cheap to look, taking a snapshot again mends a damaged copy.
-        if key not in present or (store.local and store.read(key) != cache.read(key)):
-            store.write(key, cache.read(key))
+        if key not in present or (store.local and store.read(key) != content):
+            store.write(key, content)
     store.write(".dvc/config", _configuration(store))
     pointer = cache.read("snapshot.dvc").replace(b"path: snapshot", f"path: v-{version}".encode())
     store.write(f"{version}.dvc", pointer)
@@ -85,11 +94,17 @@ def _publish(workspace: Path, version: str, store: Store) -> None:
 def take(dataset: Dataset, settings: Settings) -> str:
     """Stores a dataset exactly as it is, splits included, and returns its version."""
     store = _store(settings)
-    with tempfile.TemporaryDirectory(prefix="rollwatch-snapshot-") as scratch:
-        workspace = Path(scratch).resolve()
-        _write_folder(dataset, workspace / "snapshot")
-        version = _add_with_dvc(workspace, workspace / "snapshot")
-        _publish(workspace, version, store)
+    try:
+        with tempfile.TemporaryDirectory(prefix="rollwatch-snapshot-") as scratch:
+            workspace = Path(scratch).resolve()
+            _write_folder(dataset, workspace / "snapshot")
+            version = _add_with_dvc(workspace, workspace / "snapshot")
+            _publish(workspace, version, store)
+    except OSError as error:
+        raise UnavailableError(
+            f"cannot prepare a snapshot in {tempfile.gettempdir()}: {error.strerror or error}. If "
+            "it is full, point TMPDIR at a folder with more room"
+        ) from error
     store.write("latest", version.encode())
     return version
 
@@ -118,9 +133,14 @@ def _read(store: Store, digest: str) -> bytes:
         content = store.read(key)
     except FileNotFoundError as error:
         raise FormatError(f"{store.address_of(key)}: missing. Restore it from a backup") from error
-    if hashlib.md5(content, usedforsecurity=False).hexdigest() != digest.removesuffix(".dir"):
+    if not _matches(content, digest):
         raise FormatError(f"{store.address_of(key)}: wrong checksum. Restore it from a backup")
     return content
+
+
+def _listing(store: Store, version: str) -> dict[str, str]:
+    """The hash of each of a snapshot's files, by name."""
+    return {entry["relpath"]: entry["md5"] for entry in json.loads(_read(store, f"{version}.dir"))}
 
 
 @dataclass(frozen=True)
@@ -149,8 +169,7 @@ def _whole_version(prefix: str, settings: Settings) -> str:
 def open_snapshot(version: str, settings: Settings) -> Dataset:
     """The dataset of a version, or of the only one that begins so."""
     store, version = _store(settings), _whole_version(version, settings)
-    listing = json.loads(_read(store, f"{version}.dir"))
-    digests = {entry["relpath"]: entry["md5"] for entry in listing}
+    digests = _listing(store, version)
     address = f"{store.address}, version {version}"
     manifest = Manifest.from_bytes(_read(store, digests[MANIFEST]), address)
     return Stored(manifest, _Objects(store, digests), address).dataset(version)

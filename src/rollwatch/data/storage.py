@@ -16,6 +16,8 @@ from rollwatch.settings.root import Settings
 
 S3 = "s3://"
 UNFINISHED = ".partial"
+# What S3 answers to a conditional write that came second.
+TAKEN = ("PreconditionFailed", "ConditionalRequestConflict")
 
 
 def safe_name(text: str) -> str:
@@ -69,6 +71,9 @@ class Store:
         except (FileNotFoundError, FileExistsError):
             raise
         except (OSError, BotoCoreError, ClientError) as error:
+            answer = getattr(error.__cause__ or error, "response", None) or {}
+            if answer.get("Error", {}).get("Code") in TAKEN:
+                raise FileExistsError(str(error)) from error
             raise UnavailableError(
                 f"{self.address}: {error}. Check stores.s3_endpoint and the AWS_* variables"
             ) from error

@@ -30,7 +30,6 @@ DELIMITERS = ",;\t|"
 LINES_ABOVE_HEADER = 100
 BLOCK_CHARACTERS = 8 * 2**20
 CELLS_IN_CHUNK = 1_000_000
-MOST_OMITTED_CELLS = 20_000_000
 BLANK = re.compile(r"\s*+")
 SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t|\s]*', re.IGNORECASE)
 # Rules and row counts, as database shells and Markdown print them.
@@ -131,7 +130,7 @@ class _Rows:
     def __init__(self, file: TextFile, stream: IO[str], layout: _Layout, reading: Reading) -> None:
         self._file, self._stream, self._layout, self._reading = file, stream, layout, reading
         self._line = layout.lines + 1
-        self._omitted = 0
+        self._omitted = self._written = 0
         for _ in range(layout.lines):
             file.next_line(stream)
 
@@ -211,7 +210,8 @@ class _Rows:
             if not self._omitted:
                 self._reading.note(f"{self._place}: short rows were taken to end with empty cells.")
             self._omitted += len(header) - len(cells)
-            if self._omitted > MOST_OMITTED_CELLS:
+            self._written += len(cells)
+            if self._omitted > CELLS_IN_CHUNK + 20 * self._written:
                 raise InputError(f"{self._place}: far too many rows are shorter than the header")
         return (cells + [""] * (len(header) - len(cells)))[: len(header)]
 
