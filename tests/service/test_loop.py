@@ -1,7 +1,5 @@
 """From a served deployment to the next model's data."""
 
-from dataclasses import replace
-
 from numpy.testing import assert_array_equal
 
 from rollwatch.cli.main import main
@@ -13,14 +11,9 @@ from rollwatch.store import export
 from tests.support.service_traffic import finish, ok, play
 
 
-def test_serve_finish_label_run(replica, home, monkeypatch):
-    client, dataset = replica(home.settings), read_dataset(home.data, home.settings)
-    last = max(dataset.deployments, key=lambda deployment: deployment.start)
-    rollouts = {"fine": dataset.rollout(last), "blamed": dataset.rollout(last)}
-    rollouts = {
-        id: replace(each, first_slot=each.first_slot + 1440) for id, each in rollouts.items()
-    }
-    rollouts["blamed"] = replace(rollouts["blamed"], live=rollouts["blamed"].live * 100)
+def test_serve_finish_label_run(replica, home, judged, monkeypatch):
+    client, last = replica(home.settings), read_dataset(home.data, home.settings).deployments[-1]
+    rollouts = {"fine": judged.good, "blamed": judged.bad}
     for id, rollout in rollouts.items():
         play(client, id, rollout)
         finish(client, id, outcome="succeeded" if id == "fine" else "rolled_back")

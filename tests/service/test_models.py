@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 from rollwatch.data.reading import read_dataset
@@ -24,7 +23,6 @@ from tests.support.service_traffic import (
 )
 
 WHY = {"reason": "the test says so"}
-HAIR_TRIGGER = 1e-12
 
 
 @pytest.fixture
@@ -87,17 +85,17 @@ def test_coarser_input_and_changed_definitions_are_named_and_go_to_the_rule(
     )
 
 
-def test_a_rollout_keeps_its_version_unless_that_is_reverted(replica, home, add_challenger):
-    client, rollout = replica(home.settings), made_up()
+def test_a_rollout_keeps_its_version_unless_that_is_reverted(replica, home, judged, add_challenger):
+    client, rollout = replica(home.settings), judged.good
     undisturbed = play(client, "undisturbed", rollout)
     begin(client, "before", rollout)
-    add_challenger(home.settings, threshold=0.987)
+    add_challenger(home.settings, threshold=1.0)
     assert ok(client.post("/v1/models/model/2/promote", json=WHY))["status"] == "champion"
     other = replica(home.settings)
     assert outcome_of(send(other, "before", points(rollout))) == outcome_of(undisturbed)
     assert read(other, "before")["model_version"] == "1"
     during, bad = play(other, "during", rollout), play(other, "bad", made_up(faulty=True))
-    assert (during["model_version"], during["threshold"]) == ("2", 0.987)
+    assert (during["model_version"], during["threshold"]) == ("2", 1.0)
 
     assert ok(client.post("/v1/models/model/revert", json=WHY | {"champion": 2}))["version"] == 1
     wait_for(lambda: read(other, "during")["model_version"] == "1", "the other replica")
@@ -152,11 +150,10 @@ def test_decisions_that_cannot_stand_are_refused(replica, home, registry, add_ch
     assert serving(client) == {"model_version": "1", "detector_version": "1", "problems": []}
 
 
-def test_the_challenger_scores_in_shadow(replica, home, registry, add_challenger):
+def test_the_challenger_scores_in_shadow(replica, home, registry, judged, add_challenger):
     client = replica(home.settings)
-    rollouts = {"good": made_up(), "bad": made_up(faulty=True), "coarse": made_up(step_seconds=300)}
-    rollouts["good"].live[1] *= np.linspace(1, 1.03, 12)
-    challenger = add_challenger(home.settings, threshold=HAIR_TRIGGER)
+    rollouts = {"good": judged.good, "bad": judged.bad, "coarse": made_up(step_seconds=300)}
+    challenger = add_challenger(home.settings, threshold=1e-300)
     served = {id: play(client, id, rollout) for id, rollout in rollouts.items()}
     for id in rollouts:
         finish(client, id)

@@ -1,7 +1,7 @@
 import json
 
 from rollwatch.cli.main import main
-from tests.support.service_traffic import begin, made_up, ok, play, read
+from tests.support.service_traffic import begin, made_up, ok, play, points, read, send
 
 
 def switch(client, mode, scope="fleet", name=None):
@@ -18,6 +18,15 @@ def test_a_new_installation_observes_and_the_verdict_is_the_same_in_both_modes(r
     )
     switch(other, "enforce")
     assert read(client, "d") == observed | {"mode": "enforce", "action": "rollback"}
+
+
+def test_a_switch_shows_in_the_answer_to_the_very_next_step(replica):
+    client, other, rollout = replica(), replica(), made_up()
+    begin(client, "d", rollout)
+    for step, mode in enumerate(["observe"] * 3 + ["enforce"] * 3 + ["observe"]):
+        if step in (3, 6):
+            switch(other, mode)
+        assert send(client, "d", points(rollout, [step]))["mode"] == mode
 
 
 def test_the_narrowest_scope_decides(replica):

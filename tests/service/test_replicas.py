@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
+from numpy.testing import assert_array_equal
 
 from rollwatch.settings import Settings
 from rollwatch.store import feedback
@@ -26,27 +27,32 @@ def client_of(service):
     return httpx.Client(base_url=service.url, timeout=120, trust_env=False)
 
 
+def outcomes(client, id, rollout, steps):
+    every = range(rollout.live.shape[1])
+    return [outcome_of(send(client, id, points(rollout, [at]))) for at in every[steps]]
+
+
 def stepwise(client, id, rollout):
     begin(client, id, rollout)
-    return [outcome_of(send(client, id, points(rollout, [at]))) for at in range(16)]
+    return outcomes(client, id, rollout, slice(None))
 
 
-def test_kill_9_in_mid_rollout_loses_nothing(serve, home):
-    rollout, first = drifting(), serve(home.home)
+def test_kill_9_in_mid_rollout_loses_nothing(serve, home, judged):
+    rollout, first = judged.bad, serve(home.home)
     with client_of(first) as client:
         undisturbed = stepwise(client, "undisturbed", rollout)
         begin(client, "d", rollout)
-        seen = [outcome_of(send(client, "d", points(rollout, [at]))) for at in range(8)]
+        last_chance = [each[0] for each in undisturbed].index("rollback")
+        seen = outcomes(client, "d", rollout, slice(last_chance))
         ok(client.post("/v1/deployments/d/labels", json={"labeler": "ana", "score": 2}))
         first.kill()
     with client_of(serve(home.home)) as client:
         assert outcome_of(read(client, "d")) == seen[-1]
-        seen += [outcome_of(send(client, "d", points(rollout, [at]))) for at in range(8, 16)]
+        seen += outcomes(client, "d", rollout, slice(last_chance, None))
         assert read(client, "d")["model_version"] == "1"
     assert seen == undisturbed
-    assert (seen[7][0], seen[-1][0]) == ("healthy", "rollback")
     with open_database(home.settings) as database:
-        assert (rollout_of(database, find(database, "d"), 60).live == rollout.live).all()
+        assert_array_equal(rollout_of(database, find(database, "d"), 60).live, rollout.live)
         assert [label.score for label in feedback.labels(database, "d")] == [2]
 
 
@@ -62,10 +68,10 @@ def test_two_replicas_on_postgresql_in_turn_and_then_one_killed(serve, tmp_path,
         ]
         ok(first.post("/v1/deployments/d/labels", json={"labeler": "ana", "score": 3}))
         services[0].kill()
-        seen += [outcome_of(send(second, "d", points(rollout, [at]))) for at in range(11, 16)]
+        seen += outcomes(second, "d", rollout, slice(11, None))
     assert seen == undisturbed
     with open_database(Settings(stores={"database": postgres_url})) as database:
-        assert (rollout_of(database, find(database, "d"), 60).live == rollout.live).all()
+        assert_array_equal(rollout_of(database, find(database, "d"), 60).live, rollout.live)
         assert [label.score for label in feedback.labels(database, "d")] == [3]
 
 
@@ -80,7 +86,7 @@ def test_replicas_that_race_for_one_deployment_lose_no_point(replica, request, b
         list(threads.map(lambda turn: send(turn[0], "d", [turn[1]]), turns))
     assert {outcome_of(read(client, "d")) for client in clients} == {outcome_of(expected)}
     engine = clients[0].app.state.engine
-    assert (rollout_of(engine.database, engine.find("d"), 60).live == rollout.live).all()
+    assert_array_equal(rollout_of(engine.database, engine.find("d"), 60).live, rollout.live)
 
 
 def test_a_cache_with_no_room_changes_no_score(replica):

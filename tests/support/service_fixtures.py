@@ -67,3 +67,24 @@ def replica(tmp_path):
             return stack.enter_context(TestClient(create_app(settings)))
 
         yield start
+
+
+@pytest.fixture(scope="session")
+def judged(trained_home):
+    """Two of the trained home's rollouts: its champion keeps `good`, and is slow to call `bad`."""
+    from types import SimpleNamespace
+
+    from rollwatch.data.reading import read_dataset
+    from rollwatch.decision.judge import Judge
+    from rollwatch.registry.registry import Registry
+
+    settings = trained_home.settings
+    dataset = read_dataset(trained_home.data, settings)
+    with Registry(settings) as registry:
+        judge = Judge(registry.load(registry.champion()), settings.decision)
+    rollouts = [dataset.rollout(deployment) for deployment in dataset.deployments[-60:]]
+    said = {rollout: judge.replay(rollout) for rollout in rollouts}
+    good = [each for each in rollouts if said[each].verdict == "healthy" and said[each].score > 0]
+    return SimpleNamespace(
+        good=good[0], bad=max(rollouts, key=lambda each: said[each].decided_step or 0)
+    )

@@ -25,6 +25,7 @@ from rollwatch.store import announcements, deployments, feedback, modes
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 from rollwatch.store.export import rollout_of
+from rollwatch.store.modes import Mode
 from rollwatch.store.points import Points, Strip, pack_points, pack_strips
 
 log = logging.getLogger(__name__)
@@ -66,8 +67,8 @@ class Engine:
             raise NotFoundError(f"there is no deployment {id!r}")
         return record
 
-    def present(self, record: Record) -> Verdict:
-        mode = modes.mode_of(self.database, record)
+    def present(self, record: Record, mode: Mode | None = None) -> Verdict:
+        mode = mode or modes.mode_of(self.database, record)
         return verdicts.present(record, mode, time.time(), self.up_since, self.settings.service)
 
     def open(self, opening: Opening, exist_ok: bool = False) -> Verdict:
@@ -110,10 +111,10 @@ class Engine:
         record = replace(record, model_version=assignment.version, notice=assignment.notice)
         tracked, _ = self.tracker.judge(record, NO_POINTS, closed=False, history=history or ())
         changes = verdicts.judged(record, tracked, record.opened_at, self.settings.service)
-        record = replace(record, **changes)
+        record = record.changed(changes)
         blob = None if history is None else pack_strips(history)
         with self.database.write() as connection:
-            self.database.lock(connection, "openings")
+            self.database.lock(connection, deployments.OPENINGS_LOCK)
             self._check_room(connection)
             if not deployments.insert(self.database, connection, record, blob):
                 return None
@@ -134,7 +135,9 @@ class Engine:
         points: Points = NO_POINTS,
         changes: Mapping[str, Any] = {},
         history: Sequence[Strip] | None = None,
+        mode: Mode | None = None,
     ) -> Record | None:
+        """The record with these points and changes stored, or None if it is out of date."""
         now, closing = time.time(), "state" in changes
         tracked, news = self.tracker.judge(record, points, closing, history)
         moved = tracked.assignment.version != record.model_version
@@ -144,11 +147,13 @@ class Engine:
         changes = {**verdicts.judged(record, tracked, now, self.settings.service), **changes}
         if news.has_live_values:
             changes["last_point_at"] = now
+        if len(news) and record.source == "push":
+            changes["touched_at"] = now
         if closing:
-            changes |= self._last_word(replace(record, **changes | {"state": "open"}), now)
+            changes |= self._last_word(record.changed(changes | {"state": "open"}), now)
         written = self._write(record, changes, pack_points(news) if len(news) else None, history)
         if written is not None:
-            self.tracker.keep(written, tracked)
+            self.tracker.keep(written, tracked, mode)
             self.telemetry.points.inc(len(news))
         return written
 
@@ -166,7 +171,7 @@ class Engine:
         """Stores a revision, and with a new rollback its announcement, in one transaction."""
         said = None
         if changes.get("verdict", record.verdict) == "rollback" and not record.acted:
-            said = self.present(replace(record, **changes))
+            said = self.present(record.changed(changes))
             # The adapters pass everything in observe mode; what other clients do is not known.
             changes["acted"] = said.mode == "enforce" or record.origin == "api"
         news = said if record.verdict != "rollback" else None
@@ -194,9 +199,18 @@ class Engine:
                     f"deployment {id!r} gets its points from Prometheus. "
                     "To send them yourself, open it with a history, even an empty one"
                 )
-            return self._judge(record, points)
+            alone = held is None or held.record.revision == record.revision
+            mode = modes.mode_of(self.database, record) if alone else None
+            return self._judge(record, points, mode=mode)
 
-        return self._answer(self._revise(id, attempt))
+        with self._turns.at(id):
+            held = self.tracker.cache.get(id)
+            if held is not None and held.mode is not None:
+                # The usual step reads nothing: that its write succeeds shows the cache was right.
+                written = self._judge(held.record, points, mode=held.mode)
+                if written is not None and written is not held.record:
+                    return self._answer(written, held.mode)
+            return self._answer(self._revise(id, attempt))
 
     def take_poll(self, id: str, history: Sequence[Strip] | None, points: Points) -> None:
         """Stores what Prometheus answered."""
@@ -230,13 +244,13 @@ class Engine:
             record = self._revise(id, lambda now: self._judge(now) if now.state == "open" else now)
         return self._answer(record)
 
-    def _answer(self, record: Record) -> Verdict:
+    def _answer(self, record: Record, mode: Mode | None = None) -> Verdict:
         now = time.time()
         # Often enough to keep it from expiring, and seldom enough to keep reads from writing.
         lately = now - self.settings.service.expire_seconds / 20
         if record.state == "open" and record.touched_at < lately:
             deployments.touch(self.database, record.id, now)
-        return self.present(self._enforce_deadline(record))
+        return self.present(self._enforce_deadline(record), mode)
 
     def _enforce_deadline(self, record: Record) -> Record:
         settings = self.settings.service

@@ -80,6 +80,7 @@ def background_work(engine: Engine, watcher: Watcher) -> Iterator[None]:
         threading.Thread(target=_repeat, name=name, args=(name, job, seconds, engine, stop))
         for name, (job, seconds) in jobs.items()
     ]
+    threads.append(threading.Thread(target=engine.models.warm_up, name="warm-up"))
     for thread in threads:
         thread.start()
     try:

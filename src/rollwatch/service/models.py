@@ -12,6 +12,7 @@ import numpy as np
 
 from rollwatch.data.records import Rollout, SeriesKey, ServiceFrame
 from rollwatch.decision.judge import Judge
+from rollwatch.decision.session import Session
 from rollwatch.errors import FormatError, RollwatchError, UnavailableError
 from rollwatch.explain.rollout import explain
 from rollwatch.models.bundle import Bundle
@@ -44,14 +45,12 @@ def _trial_values() -> tuple[np.ndarray, np.ndarray]:
     return values[:, :300].copy(), values[:, 300:].copy()
 
 
-def _try_model(bundle: Bundle | None) -> np.ndarray:
-    """Scores a made-up rollout, which also has the kernels compiled before a request needs them."""
+def _try_model(bundle: Bundle | None) -> Session:
+    """Judges a made-up rollout, which also has the kernels loaded before a request needs them."""
     series = (SeriesKey("trial", "latency"), SeriesKey("trial", "memory"))
     step = bundle.spec.step_seconds if bundle else 60
     rollout = Rollout(series, 10**9 // step, step, *_trial_values())
-    session = Judge(bundle, DecisionSettings()).open(rollout)
-    explain(session)
-    return session.assessment.scores
+    return Judge(bundle, DecisionSettings()).open(rollout)
 
 
 def _try_detector(bundle: "DetectorBundle") -> np.ndarray:
@@ -76,7 +75,7 @@ class Models:
 
     def _load_and_try(self, kind: Kind, version: str) -> Any:
         bundle = self._registry.load(self._registry.find(version, kind))
-        scores = _try_model(bundle) if kind == "model" else _try_detector(bundle)
+        scores = _try_model(bundle).assessment.scores if kind == "model" else _try_detector(bundle)
         if not np.isfinite(scores).all():
             raise FormatError("its scores are not numbers")
         return bundle
@@ -108,6 +107,13 @@ class Models:
                         self._swap_in(kind, earlier)
         if "model" not in self._serving:
             _try_model(None)
+
+    def warm_up(self) -> None:
+        """Loads what explaining needs, which is too slow for the start or the first rollback."""
+        _, bundle = self._serving.get("model", (None, None))
+        session = _try_model(bundle)
+        session.shares(0)
+        explain(session)
 
     def _swap_in(self, kind: Kind, version: Version) -> RollwatchError | None:
         number = str(version.number)

@@ -1,9 +1,8 @@
 """The bodies that clients send, read straight from bytes so that large ones stay cheap."""
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from datetime import datetime
-from functools import lru_cache
 from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
 
@@ -30,7 +29,6 @@ LAST_SECOND = 10**11
 _STRICT = ConfigDict(strict=True, allow_inf_nan=False)
 
 
-@lru_cache(maxsize=4096)
 def _seconds(time: float | str, zone: str) -> int:
     if isinstance(time, str):
         try:
@@ -49,7 +47,7 @@ def _seconds(time: float | str, zone: str) -> int:
 def seconds(time: float | str, place: str, zone: str) -> int:
     """A time as whole seconds since 1970. One with no offset is read in `zone`."""
     try:
-        return _seconds(time[:64] if isinstance(time, str) else time, zone)
+        return _seconds(time, zone)
     except (ValueError, OverflowError):
         shown = repr(time)[:64]
         raise InputError(f"{place}: {shown} is not ISO 8601 or an epoch number") from None
@@ -125,10 +123,10 @@ def strip_of(service: str, history: MetricHistory, zone: str) -> Strip:
     return Strip(service, history["metric"], start, _floats(history["values"]))
 
 
-def _loose(points: Sequence[Point], zone: str) -> Iterator[tuple[str, str, int, float | None]]:
-    for point in points:
-        time = seconds(point["timestamp"], "points.timestamp", zone)
-        yield point["service"], point["metric"], time, point["value"]
+def _loose(points: Sequence[Point], zone: str) -> list[tuple[str, str, int, float | None]]:
+    written = {point["timestamp"] for point in points}
+    times = {time: seconds(time, "points.timestamp", zone) for time in written}
+    return [(p["service"], p["metric"], times[p["timestamp"]], p["value"]) for p in points]
 
 
 def points_of(live: Sequence[Point], control: Sequence[Point], zone: str) -> Points:

@@ -94,7 +94,7 @@ def judged(
     if record.verdict == "rollback":
         return changes | {"score": max(assessment.score, record.score)}
     verdict, reason = assessment.verdict, assessment.reason
-    unheard = set(record.services).difference(key.service for key in session.series)
+    unheard = set(record.services).difference([key.service for key in session.series])
     if unheard and verdict != "rollback":
         verdict = "waiting"
         reason = f"Too little to judge: {min(unheard)} has no history and no live points."

@@ -55,7 +55,7 @@ def _past_of(service: str, history: Sequence[Strip], step: int, engine: Engine) 
     recording = Recording.of(end * step, step, step, history)
     check_size(recording.size_with(NO_POINTS), engine.settings.service.limits)
     values = recording.history(history)
-    metrics = tuple(key.metric for key in sorted(recording.rows))
+    metrics = tuple(key.metric for key in recording.series)
     return ServiceFrame(service, metrics, end - values.shape[1], step, values)
 
 
@@ -151,7 +151,7 @@ class Watcher:
         recording = Recording.of(first * step, watch.step_seconds, step, unsent)
         check_size(recording.size_with(points), limits)
         recording, points = recording.with_points(points)
-        metrics = tuple(key.metric for key in sorted(recording.rows))
+        metrics = tuple(key.metric for key in recording.series)
         if (
             following is None
             or metrics != known

@@ -5,7 +5,7 @@ writer read. That is all that replicas need to agree.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 import sqlalchemy as sa
@@ -17,6 +17,7 @@ from rollwatch.store.points import Points, Strip, pack_strips, unpack_points, un
 
 State = Literal["open", "finished", "expired"]
 VerdictName = Literal["waiting", "healthy", "rollback"]
+OPENINGS_LOCK = "openings"
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,12 @@ class Record:
     ingested_at: float | None = None
     pruned_at: float | None = None
 
+    def changed(self, changes: Mapping[str, Any]) -> "Record":
+        """`dataclasses.replace` at a tenth of its cost, which every step pays."""
+        copy = object.__new__(Record)
+        vars(copy).update(vars(self), **changes)
+        return copy
+
     @property
     def outcome_for_training(self) -> str | None:
         """The outcome as the bot may read it: rollwatch must not learn from its own verdicts."""
@@ -81,7 +88,10 @@ IS_OPEN = _column.state == "open"
 IS_CLOSED = _column.state.in_(("finished", "expired"))
 _FIND = RECORDS.where(_column.id == sa.bindparam("key"))
 _ADVANCE = _table.update().where(
-    _column.id == sa.bindparam("key"), _column.revision == sa.bindparam("seen")
+    _column.id == sa.bindparam("key"),
+    _column.revision == sa.bindparam("seen"),
+    # An id can be used again after pruning.
+    _column.opened_at == sa.bindparam("opened"),
 )
 _ADD_BATCH = _batches.insert()
 _COUNT_OPEN = sa.select(sa.func.count()).where(IS_OPEN)
@@ -141,6 +151,10 @@ def count_open(connection: sa.Connection) -> int:
     return int(connection.execute(_COUNT_OPEN).scalar_one())
 
 
+def invalidate_open(connection: sa.Connection) -> None:
+    connection.execute(_table.update().where(IS_OPEN).values(revision=_column.revision + 1))
+
+
 def open_ids(db: Database) -> set[str]:
     with db.read() as connection:
         return set(connection.scalars(sa.select(_column.id).where(IS_OPEN)))
@@ -168,7 +182,7 @@ def advance(
 ) -> Record | None:
     """Writes the next revision, or nothing and returns None if someone else has written it."""
     changes = {**changes, "revision": record.revision + 1}
-    seen = {"key": record.id, "seen": record.revision}
+    seen = {"key": record.id, "seen": record.revision, "opened": record.opened_at}
     if not connection.execute(_ADVANCE, changes | seen).rowcount:
         return None
     owner = {"deployment_id": record.id}
@@ -176,7 +190,7 @@ def advance(
         connection.execute(_ADD_BATCH, owner | {"revision": changes["revision"], "content": batch})
     if history is not None:
         connection.execute(tables.histories.insert(), owner | {"content": pack_strips(history)})
-    return replace(record, **changes)
+    return record.changed(changes)
 
 
 def touch(db: Database, id: str, now: float) -> None:

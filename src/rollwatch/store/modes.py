@@ -7,7 +7,7 @@ from typing import Literal
 import sqlalchemy as sa
 
 from rollwatch.errors import InputError
-from rollwatch.store import tables
+from rollwatch.store import deployments, tables
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 
@@ -55,7 +55,9 @@ def set_mode(
         raise InputError("the fleet takes no name" if name else f"name the {scope}")
     this = (_column.scope == scope) & (_column.name == name)
     with db.write() as connection:
-        db.lock(connection, "modes")
+        db.lock(connection, deployments.OPENINGS_LOCK)
+        # A replica remembers a deployment's mode for as long as it sees no other revision.
+        deployments.invalidate_open(connection)
         before = connection.scalar(tables.modes.delete().where(this).returning(_column.mode))
         if mode is not None:
             connection.execute(tables.modes.insert().values(scope=scope, name=name, mode=mode))

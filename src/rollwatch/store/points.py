@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.data.records import Floats, SeriesKey, ServiceFrame
+from rollwatch.data.records import Floats, ServiceFrame
 from rollwatch.errors import FormatError
 
 FORMAT = 1
@@ -35,9 +35,9 @@ def strips_of(frame: ServiceFrame) -> list[Strip]:
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Loose points. Each names its series by a place in `series`, and may be of the control."""
+    """Loose points. Each names its service and metric by a place in `series`."""
 
-    series: Sequence[SeriesKey]
+    series: Sequence[tuple[str, str]]
     table: NDArray[np.void]
 
     def __len__(self) -> int:
@@ -56,15 +56,15 @@ class Points:
             for is_control, points in enumerate((live, control))
             for service, metric, time, value in points
         ]
-        return cls([SeriesKey(*key) for key in rows], np.array(table, _POINT))
+        return cls(list(rows), np.array(table, _POINT))
 
     @classmethod
     def of_frames(cls, live: Sequence[ServiceFrame], control: Sequence[ServiceFrame] = ()) -> Self:
-        rows: dict[SeriesKey, int] = {}
+        rows: dict[tuple[str, str], int] = {}
         tables = [np.empty(0, _POINT)]
         for is_control, frames in enumerate((live, control)):
             for frame in frames:
-                keys = [SeriesKey(frame.service, metric) for metric in frame.metrics]
+                keys = [(frame.service, metric) for metric in frame.metrics]
                 table = np.empty(frame.values.shape, _POINT)
                 table["row"] = np.array([rows.setdefault(key, len(rows)) for key in keys])[:, None]
                 table["control"] = is_control
@@ -76,7 +76,7 @@ class Points:
     @classmethod
     def joined(cls, parts: Sequence["Points"]) -> Self:
         """All the parts' points, in the order given."""
-        rows: dict[SeriesKey, int] = {}
+        rows: dict[tuple[str, str], int] = {}
         tables = [np.empty(0, _POINT)]
         for part in parts:
             places = np.array([rows.setdefault(key, len(rows)) for key in part.series], np.int32)
@@ -128,7 +128,7 @@ def pack_points(points: Points) -> bytes:
 
 def unpack_points(blob: bytes, owner: str) -> Points:
     header, content = _unpack(blob, owner)
-    return Points([SeriesKey(*key) for key in header], np.frombuffer(content, _POINT))
+    return Points([(service, metric) for service, metric in header], np.frombuffer(content, _POINT))
 
 
 def pack_frame(frame: ServiceFrame) -> bytes:

@@ -49,7 +49,7 @@ class Recording:
     step_seconds: int
     oldest: int
     """The time of the earliest point, the history's included."""
-    rows: dict[SeriesKey, int] = field(default_factory=dict)
+    rows: dict[tuple[str, str], int] = field(default_factory=dict)
     """Each series' row, in order of arrival."""
     order: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     """The rows in order of name."""
@@ -65,7 +65,7 @@ class Recording:
 
     @classmethod
     def of(cls, begins: int, input_step: int, step_seconds: int, history: Sequence[Strip]) -> Self:
-        series = [SeriesKey(strip.service, strip.metric) for strip in history]
+        series = [(strip.service, strip.metric) for strip in history]
         oldest = min([begins, *(strip.start for strip in history if len(strip.values))])
         return cls(begins, input_step, step_seconds, oldest)._with_series(series)
 
@@ -74,11 +74,19 @@ class Recording:
         return first_slot(self.begins, self.step_seconds)
 
     @property
+    def series(self) -> tuple[SeriesKey, ...]:
+        """In order of name."""
+        return tuple(SeriesKey(*key) for key in sorted(self.rows))
+
+    @property
     def nbytes(self) -> int:
         return self.keys.nbytes + self.values.nbytes + self.matrix.nbytes
 
-    def _with_series(self, series: Sequence[SeriesKey]) -> Self:
-        if all(key in self.rows for key in series):
+    def _unknown(self, series: Sequence[tuple[str, str]]) -> int:
+        return len(series) - sum(map(self.rows.__contains__, series))
+
+    def _with_series(self, series: Sequence[tuple[str, str]]) -> Self:
+        if not self._unknown(series):
             return self
         rows = dict(self.rows)
         for key in series:
@@ -180,7 +188,7 @@ class Recording:
     def size_with(self, points: Points) -> Size:
         """How large it would be with these points, reckoned before anything is allocated."""
         times = points.table["time"]
-        series = len(self.rows) + sum(key not in self.rows for key in points.series)
+        series = len(self.rows) + self._unknown(points.series)
         last = slot_of(int(times.max(initial=self.oldest)), self.step_seconds)
         steps = max(last + 1 - self.first_slot, self.matrix.shape[1])
         past = len(self._history_span(int(times.min(initial=self.oldest))))
@@ -194,7 +202,7 @@ class Recording:
         for service, metric, start, values in history:
             offset = slot_of(start, self.input_step) - span.start
             within = values[max(-offset, 0) : max(len(span) - offset, 0)]
-            row = past[places[self.rows[SeriesKey(service, metric)]], max(offset, 0) :]
+            row = past[places[self.rows[service, metric]], max(offset, 0) :]
             np.copyto(row[: len(within)], within, where=np.isfinite(within))
         rows, times, values = self._early_points()
         if len(rows):
@@ -214,7 +222,7 @@ class Recording:
     def rollout(self, history: Sequence[Strip], metadata: Metadata, closed: bool) -> Rollout:
         live, control = self.live(closed)
         return Rollout(
-            series=tuple(sorted(self.rows)),
+            series=self.series,
             first_slot=self.first_slot,
             step_seconds=self.step_seconds,
             history=self.history(history),

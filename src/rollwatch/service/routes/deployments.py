@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Query, Request
+from fastapi import APIRouter, Query, Request, Response
 from pydantic import Field
 
 from rollwatch.clock import iso
@@ -95,11 +95,14 @@ def _observe(engine: Engine, id: str, content: bytes) -> Verdict:
     return engine.observe(id, points)
 
 
-@router.post("/{id:path}/observations", openapi_extra=ObservationsBody.described())
-async def observe(id: PathName, caller: Scorer, request: Request) -> Verdict:
+@router.post(
+    "/{id:path}/observations", response_model=Verdict, openapi_extra=ObservationsBody.described()
+)
+async def observe(id: PathName, caller: Scorer, request: Request) -> Response:
     """Stores points, in any order, and answers with the verdict that includes them."""
     content = await request.body()
-    return await lanes_of(request).step(lambda: _observe(request.app.state.engine, id, content))
+    verdict = await lanes_of(request).step(lambda: _observe(request.app.state.engine, id, content))
+    return Response(verdict.model_dump_json(), media_type="application/json")
 
 
 @router.put("/{id:path}", openapi_extra=OpeningBody.described())

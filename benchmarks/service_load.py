@@ -1,0 +1,213 @@
+"""The real service under ten times a cloud provider's load: latency, memory and restart.
+
+The data is synthetic. Requests leave on a fixed schedule whatever the service does, and each is
+timed from when it was due, so a stall counts against every request that it holds up.
+"""
+
+import argparse
+import asyncio
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict, deque
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from rollwatch.data.dataset import Dataset
+from rollwatch.data.records import Deployment, Label, ServiceFrame
+from rollwatch.data.writing import write_dataset
+from tests.support import service_traffic
+from tests.support.servers import answers, free_port, running
+
+SERIES, HISTORY, STEPS = 47, 2880, 16
+STEPS_A_SECOND, OPENINGS_A_SECOND = 200, 12
+MOST_STEPS = 60
+FIRST_SLOT = service_traffic.START // 60
+ROLLWATCH = [sys.executable, "-m", "rollwatch"]
+
+
+def fleet(deployments: int = 200) -> Dataset:
+    """One service with a daily cycle, and a fault in every tenth deployment."""
+    rng, columns = np.random.default_rng(0), HISTORY + (deployments + 2) * MOST_STEPS
+    cycle = 1 + 0.2 * np.sin(np.arange(columns) * 2 * np.pi / 1440)
+    values = rng.uniform(1, 1000, (SERIES, 1)) * cycle * rng.normal(1, 0.03, (SERIES, columns))
+    found, labels = [], []
+    for number in range(deployments):
+        first, faulty = HISTORY + number * MOST_STEPS, number % 10 == 9
+        if faulty:
+            values[rng.choice(SERIES, 3), first + 4 : first + STEPS] *= 3
+        start = (FIRST_SLOT + first) * 60
+        found.append(Deployment(f"d{number}", ("shop",), start, start + STEPS * 60))
+        labels.append(Label(f"d{number}", "generator", 3 * faulty))
+    metrics = tuple(f"metric_{row:02}" for row in range(SERIES))
+    frame = ServiceFrame("shop", metrics, FIRST_SLOT, 60, values.round(3))
+    return Dataset.of([frame], deployments=found, labels=labels)
+
+
+def train(folder: Path, dataset: Dataset) -> Path:
+    write_dataset(dataset, folder / "data", metrics_format="parquet")
+    command = [*ROLLWATCH, "run", "--home", folder / "home", "--data", folder / "data"]
+    settings = os.environ | {"ROLLWATCH_DETECTOR__ENABLED": "false"}
+    subprocess.run(command, env=settings, check=True, stdout=sys.stderr)
+    return folder / "home"
+
+
+@dataclass
+class Script:
+    """One rollout's requests, encoded beforehand so that sending them costs next to nothing."""
+
+    opening: bytes
+    steps: list[bytes]
+
+    @classmethod
+    def of(cls, dataset: Dataset, deployment: Deployment) -> "Script":
+        longer = Deployment(
+            "", deployment.services, deployment.start, deployment.start + MOST_STEPS * 60
+        )
+        rollout = dataset.rollout(longer)
+        opening = service_traffic.opening(rollout)
+        for series in opening["history"]:
+            series.update(start=deployment.start - HISTORY * 60, values=series["values"][-HISTORY:])
+        steps = [{"points": service_traffic.points(rollout, [at])} for at in range(MOST_STEPS)]
+        return cls(json.dumps(opening).encode(), [json.dumps(step).encode() for step in steps])
+
+
+class Load:
+    """A bare HTTP client, since the generator shares the cores with the service."""
+
+    def __init__(self, port: int, scripts: list[Script]) -> None:
+        self.port, self.scripts = port, scripts
+        self.idle: list[tuple[asyncio.StreamReader, asyncio.StreamWriter]] = []
+        self.waiting: deque[tuple[int, int]] = deque()
+        self.opened = self.surplus = 0
+        self.seconds: dict[str, list[float]] = defaultdict(list)
+
+    async def request(self, method: str, path: str, body: bytes) -> dict:
+        reader, writer = (
+            self.idle.pop() if self.idle else await asyncio.open_connection("127.0.0.1", self.port)
+        )
+        head = f"{method} /v1/deployments/{path} HTTP/1.1\r\nHost: localhost\r\n"
+        writer.write(f"{head}Content-Length: {len(body)}\r\n\r\n".encode() + body)
+        headers = (await reader.readuntil(b"\r\n\r\n")).lower()
+        answer = await reader.readexactly(int(headers.split(b"content-length:")[1].split()[0]))
+        self.idle.append((reader, writer))
+        assert headers.startswith(b"http/1.1 200"), answer
+        return json.loads(answer)
+
+    def script(self, number: int) -> Script:
+        return self.scripts[number % len(self.scripts)]
+
+    async def open(self, steps_done: int = 0) -> None:
+        number, self.opened = self.opened, self.opened + 1
+        verdict = await self.request("PUT", str(number), self.script(number).opening)
+        assert verdict["judged_by"] == "model", "the benchmark's home has no champion"
+        if steps_done:
+            points = [json.loads(step)["points"] for step in self.script(number).steps[:steps_done]]
+            body = json.dumps({"points": [point for step in points for point in step]}).encode()
+            await self.request("POST", f"{number}/observations", body)
+        self.waiting.append((number, steps_done))
+
+    async def replace(self) -> None:
+        await self.open()
+        self.surplus += 1
+
+    async def step(self) -> None:
+        """Advances the deployment that has waited longest. Each opening lets an old one finish."""
+        number, done = self.waiting.popleft()
+        await self.request("POST", f"{number}/observations", self.script(number).steps[done])
+        if done + 1 >= STEPS and (self.surplus or done + 1 == MOST_STEPS):
+            self.surplus = max(self.surplus - 1, 0)
+            self.tasks.create_task(
+                self.request("POST", f"{number}/finish", b'{"outcome": "succeeded"}')
+            )
+        else:
+            self.waiting.append((number, done + 1))
+
+    async def timed(self, name: str, request, due: float) -> None:
+        await request()
+        self.seconds[name].append(time.perf_counter() - due)
+
+    async def pace(self, name: str, request, rate: float, seconds: float) -> None:
+        began = time.perf_counter()
+        for count in range(round(rate * seconds)):
+            due = began + count / rate
+            await asyncio.sleep(due - time.perf_counter())
+            self.tasks.create_task(self.timed(name, request, due))
+
+    async def run(self, seconds: float, scale: float) -> None:
+        async with asyncio.TaskGroup() as self.tasks:
+            self.tasks.create_task(self.pace("step", self.step, STEPS_A_SECOND * scale, seconds))
+            self.tasks.create_task(
+                self.pace("opening", self.replace, OPENINGS_A_SECOND * scale, seconds)
+            )
+
+
+@contextmanager
+def service(home: Path, port: int):
+    """Yields the process, and the seconds from its start to its first ready answer."""
+    began = time.perf_counter()
+    with running([*ROLLWATCH, "serve", "--home", home, "--port", port], home / "log") as server:
+        while not answers(f"http://127.0.0.1:{port}/readyz"):
+            assert server.process.poll() is None, server.tail()
+            time.sleep(0.05)
+        yield psutil.Process(server.process.pid), time.perf_counter() - began
+
+
+def cpu_seconds(process: psutil.Process) -> float:
+    return sum(process.cpu_times()[:2])
+
+
+async def under_load(
+    load: Load, process: psutil.Process, held: int, seconds: float, scale: float
+) -> dict:
+    empty = process.memory_info().rss
+    for number in range(held):
+        await load.open(steps_done=number % STEPS)
+    cpu, own_cpu, began = cpu_seconds(process), time.process_time(), time.perf_counter()
+    await load.run(seconds, scale)
+    took = time.perf_counter() - began
+    steps, openings = (np.array(load.seconds[name]) * 1e3 for name in ("step", "opening"))
+    return {
+        "open_deployments": len(load.waiting),
+        "steps_a_second": len(steps) / took,
+        "openings_a_second": len(openings) / took,
+        "step_p50_ms": np.percentile(steps, 50),
+        "step_p99_ms": np.percentile(steps, 99),
+        "opening_p50_ms": np.percentile(openings, 50),
+        "opening_p99_ms": np.percentile(openings, 99),
+        "service_cores": (cpu_seconds(process) - cpu) / took,
+        "generator_cores": (time.process_time() - own_cpu) / took,
+        "mb_per_open_deployment": (process.memory_info().rss - empty) / len(load.waiting) / 1e6,
+        "resident_mb": process.memory_info().rss / 1e6,
+    }
+
+
+def measure(held: int = 1100, seconds: float = 60, scale: float = 1) -> dict:
+    """`ROLLWATCH_*` variables apply, so it can measure another model or PostgreSQL."""
+    dataset, port = fleet(), free_port()
+    load = Load(port, [Script.of(dataset, each) for each in dataset.deployments[-20:]])
+    with tempfile.TemporaryDirectory() as folder:
+        home = train(Path(folder), dataset)
+        with service(home, port) as (process, _):
+            figures = asyncio.run(under_load(load, process, held, seconds, scale))
+            process.kill()
+        with service(home, port) as (process, restart):
+            return figures | {
+                "restart_seconds": restart,
+                "restart_cpu_seconds": cpu_seconds(process),
+            }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--held", type=int, default=1100, help="deployments kept open")
+    parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("--scale", type=float, default=1, help="multiplies both rates")
+    print(json.dumps(measure(**vars(parser.parse_args())), indent=2))
