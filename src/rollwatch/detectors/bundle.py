@@ -24,6 +24,8 @@ DETAILS = (
     "fitted_until",
     "threshold",
     "threshold_rule",
+    "normal_median",
+    "normal_tail",
     "train_seconds",
     "data_version",
     "definitions",
@@ -42,6 +44,9 @@ class DetectorBundle:
     """Neither it nor its threshold saw anything from this time on."""
     threshold: float = 0.0
     threshold_rule: str = ""
+    normal_median: float = 0.0
+    normal_tail: float = 1.0
+    """The median and the 99th percentile of the normal scores that set the threshold."""
     train_seconds: float = 0.0
     data_version: str | None = None
     definitions: Mapping[str, str] = field(default_factory=dict)

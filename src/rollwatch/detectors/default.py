@@ -136,8 +136,9 @@ class DefaultDetector(Detector):
         views = self._views(steps, adapted)
         distances = adapted.distances(views)
         if self.learned is None:
-            squares = [np.square(distances[view][MEMORY:]) for view in LABEL_FREE_VIEWS]
-            return np.asarray(np.mean(squares, axis=0))
+            # Against each service's own tail, so that one threshold suits them all.
+            ratios = [distances[view][MEMORY:] / adapted.tails[view] for view in LABEL_FREE_VIEWS]
+            return np.asarray(np.square(ratios).mean(axis=0))
         log_odds = self.learned.log_odds(features(adapted, views, distances)[MEMORY:])
         return np.asarray(log_odds + np.log(distances["day"][MEMORY:] + 0.01) / 2)
 

@@ -127,5 +127,7 @@ def fit_detector(dataset: Dataset, settings: Settings, until: int | None = None)
         bundle,
         threshold=float(_threshold(rule, scores, truth, chosen.threshold)),
         threshold_rule=rule,
+        normal_median=float(np.median(scores[~truth])),
+        normal_tail=float(np.quantile(scores[~truth], 0.99)),
         train_seconds=time.perf_counter() - began,
     )

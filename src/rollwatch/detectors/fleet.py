@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -40,6 +41,14 @@ def incident_kinds(
                 incident.type or UNTYPED
             )
     return kinds
+
+
+def restricted(dataset: Dataset, services: Sequence[str]) -> Dataset:
+    """Only these services' metrics and incidents."""
+    incidents = tuple(one for one in dataset.incidents if one.service in services)
+    return replace(
+        dataset, services=tuple(services), incidents=incidents, deployments=(), labels=()
+    )
 
 
 def training_services(dataset: Dataset, settings: Settings) -> list[str]:

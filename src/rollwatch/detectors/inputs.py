@@ -55,8 +55,8 @@ class Recipe(Section):
     smoothing: float
     history_steps: int
     masked: dict[str, tuple[str, ...]]
-    decision: DecisionSettings
-    """Only for what it says of which metrics are counters."""
+    decision: DecisionSettings | None
+    """Says which metrics are counters. None if they are increases already."""
     columns: tuple[str, ...] | None = None
     """The metrics that the detector binds to, or None if it takes each service's own."""
     fleet_scales: dict[str, tuple[float, float]] = {}
@@ -93,7 +93,8 @@ class Scaler:
         sources = np.array([metrics.index(metric) for metric in read], np.intp)
         own = replace(past, values=past.values.take(sources, axis=1))
         frame = ServiceFrame(service, tuple(read), own.first_slot, own.step_seconds, own.values.T)
-        counters = np.isin(read, counters_in(frame, recipe.decision))
+        named = [] if recipe.decision is None else counters_in(frame, recipe.decision)
+        counters = np.array([metric in named for metric in read], bool)
         centre, spread = centre_and_spread(as_rates(own.values, counters))
         if recipe.scaling == "global":
             for index, metric in enumerate(read):

@@ -22,6 +22,8 @@ MEMORY = LONGEST_POOL + SUSTAINED_STEPS
 """How many earlier steps' views go into one step's features."""
 SAMPLE_ROWS = 5000
 TAIL, TAIL_IN_SIGMAS = 0.99, 2.5
+EPISODE_STEPS, EPISODE_QUANTILE, EPISODE_FACTOR = 4, 0.9, 30.0
+"""An episode lasts this many steps, each with this many times the usual squared deviation."""
 BAND = 0.002
 SMALLEST_SPREAD, SMALLEST_BAND = 0.01, 0.05
 """As shares of a metric's range in the past."""
@@ -68,6 +70,36 @@ def _silent(values: Array) -> Array:
     return trailing(np.logical_and, np.isnan(values), SILENT_STEPS)
 
 
+def _sample(flags: Array) -> Array:
+    """Some flagged rows: the same on every call, and in step with no hourly or daily job."""
+    return np.sort(np.random.default_rng(0).permutation(np.flatnonzero(flags))[:SAMPLE_ROWS])
+
+
+def _smallest_spread(values: Array) -> Array:
+    extent = np.fmax.reduce(values) - np.fmin.reduce(values)
+    # A constant was scaled by a share of its level, which makes 1 its natural unit.
+    return np.where(extent > 0, SMALLEST_SPREAD * extent, np.float32(1))
+
+
+def _calm(past: Steps, residuals: Array) -> Array:
+    """The steps outside gross episodes: an unlabelled past holds incidents too.
+
+    Lone spikes stay in, since they are part of what is usual.
+    """
+    observed = past.observed
+    if not observed.any():
+        return ~observed
+    sample = _sample(observed)
+    usual = quantile(np.abs(residuals[sample]), EPISODE_QUANTILE)
+    sigmas = _in_sigmas(residuals, np.fmax(usual, _smallest_spread(past.values)))
+    energy = np.square(sigmas).sum(axis=1)
+    limit = EPISODE_FACTOR * max(np.quantile(energy[sample], EPISODE_QUANTILE), 1)
+    lasting = trailing(np.logical_and, energy > limit, EPISODE_STEPS)
+    from_onset = trailing(np.logical_or, lasting[::-1], EPISODE_STEPS)[::-1]
+    calm = observed & ~trailing(np.logical_or, from_onset, SUSTAINED_STEPS + 1)
+    return calm if calm.any() else observed
+
+
 @dataclass(frozen=True, eq=False)
 class Usual:
     """What each view of one service looked like in its past."""
@@ -85,15 +117,11 @@ class Usual:
     @classmethod
     def of(cls, past: Steps) -> Self:
         profile = Profile.of(past)
-        observed = past.observed
-        rows = np.flatnonzero(observed) if observed.any() else np.arange(len(past))
-        # The same rows on every call, and in step with no hourly or daily job.
-        sample = np.sort(np.random.default_rng(0).permutation(rows)[:SAMPLE_ROWS])
-        extent = np.fmax.reduce(past.values) - np.fmin.reduce(past.values)
-        # A constant was scaled by a share of its level, which makes 1 its natural unit.
-        floor = np.where(extent > 0, SMALLEST_SPREAD * extent, np.float32(1))
+        views = _residuals(profile, past, len(past))
+        calm = _calm(past, views["day"])
+        sample, floor = _sample(calm), _smallest_spread(past.values[calm])
         spreads, sigmas = {}, {}
-        for view, residuals in _residuals(profile, past, len(past)).items():
+        for view, residuals in views.items():
             tail = quantile(np.abs(residuals[sample]), TAIL)
             spreads[view] = np.fmax(tail / TAIL_IN_SIGMAS, floor)
             sigmas[view] = _in_sigmas(residuals[sample], spreads[view])
@@ -103,8 +131,8 @@ class Usual:
         }
         low, high = (quantile(past.values[sample], share) for share in (BAND, 1 - BAND))
         width = np.fmax(high - low, floor * (SMALLEST_BAND / SMALLEST_SPREAD))
-        steady = _silent(past.values)[rows].mean(axis=0) < 1 - TAIL
-        metrics = max(int(np.isfinite(extent).sum()), 1)
+        steady = _silent(past.values)[calm].mean(axis=0) < 1 - TAIL
+        metrics = max(int((~np.isnan(past.values)).any(axis=0).sum()), 1)
         band = (low, high, width / BAND_WIDTH_IN_SIGMAS)
         usual = cls(profile, spreads, gaussians, {}, band, steady, metrics)
         distances = usual.distances(sigmas)

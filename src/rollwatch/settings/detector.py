@@ -86,8 +86,8 @@ class EncoderSettings(Section):
 class TranAdSettings(Section):
     """TranAD."""
 
-    window: int = Field(20, ge=2)
-    """Steps that the encoder reads."""
+    window: int = Field(10, ge=2)
+    """Steps that the encoder reads: 10 in the authors' code, and 20 in the DIVAD thesis."""
     hidden: int = Field(64, ge=1)
     """Units in each layer's dense block."""
 

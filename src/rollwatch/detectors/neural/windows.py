@@ -105,7 +105,8 @@ class Windows:
 
         def pool(wanted: Array, keys: Array, validation: bool) -> _Pool:
             part = wanted & (held == validation)
-            part = part if part.any() else wanted
+            # A domain or type that lies wholly on one side must serve on both.
+            part |= wanted & ~np.isin(keys, keys[part])
             return _Pool.of(places[part], keys[part])
 
         self._pools = {

@@ -4,7 +4,7 @@ import hashlib
 import json
 import tomllib
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from rollwatch.clock import DAY
 from rollwatch.data.dataset import Dataset
 from rollwatch.detectors.catalog import detector_class
 from rollwatch.detectors.fitting import fit_detector, held_out_start
+from rollwatch.detectors.fleet import restricted
 from rollwatch.errors import InputError
 from rollwatch.evaluation.detectors.evaluate import evaluate
 from rollwatch.evaluation.detectors.figures import mean_figures
@@ -94,14 +95,9 @@ def settings_for(label: str, settings: Settings) -> Settings:
     return changed
 
 
-def _only(dataset: Dataset, services: tuple[str, ...]) -> Dataset:
-    incidents = tuple(one for one in dataset.incidents if one.service in services)
-    return replace(dataset, services=services, incidents=incidents, deployments=(), labels=())
-
-
 def run_fold(dataset: Dataset, fold: Fold, settings: Settings) -> DetectorEvaluation:
-    bundle = fit_detector(_only(dataset, fold.fitted), settings, fold.until)
-    return evaluate(bundle, _only(dataset, fold.judged), fold.start, settings)
+    bundle = fit_detector(restricted(dataset, fold.fitted), settings, fold.until)
+    return evaluate(bundle, restricted(dataset, fold.judged), fold.start, settings)
 
 
 def _fingerprint(dataset: Dataset) -> str:

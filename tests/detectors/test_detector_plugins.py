@@ -1,0 +1,76 @@
+"""A user's own detector, added by an entry point."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from rollwatch.detectors.bundle import load_detector, save_detector
+from rollwatch.detectors.catalog import detector_class, detector_names
+from rollwatch.detectors.fitting import fit_detector
+from rollwatch.errors import FormatError, InputError
+from tests.support.toy_fleet import time_of, toy_dataset, toy_frame, toy_settings, with_fault
+
+DOCS = Path(__file__).parents[2] / "docs" / "detectors.md"
+ENTRY_POINTS = """
+[rollwatch.detectors]
+largest-jump = my_detectors:LargestJump
+default = my_detectors:LargestJump
+missing = my_detectors:Missing
+not-a-detector = pathlib:Path
+"""
+
+
+@pytest.fixture
+def installed(tmp_path, monkeypatch):
+    """Installs the example from the docs as a package."""
+    blocks = re.findall(r"```python\n(.*?)```", DOCS.read_text(encoding="utf-8"), re.DOTALL)
+    (tmp_path / "my_detectors.py").write_text(next(one for one in blocks if "LargestJump" in one))
+    info = tmp_path / "my_detectors-1.0.dist-info"
+    info.mkdir()
+    (info / "METADATA").write_text("Name: my-detectors\nVersion: 1.0\n")
+    (info / "entry_points.txt").write_text(ENTRY_POINTS)
+    monkeypatch.syspath_prepend(tmp_path)
+    return info
+
+
+def test_the_example_in_the_docs_trains_is_stored_and_names_the_metric(installed, tmp_path):
+    assert "largest-jump" in detector_names()
+    save_detector(fit_detector(toy_dataset(), toy_settings("largest-jump")), tmp_path / "bundle")
+    frame = toy_frame("unseen", 1, ("x", "y", "z"))
+    with_fault(frame, 700, rows=(1,))
+    found = load_detector(tmp_path / "bundle").detect(frame, time_of(600), shares=True)
+    assert found.alarms[100]
+    assert found.shares[100].argmax() == 1
+
+    (installed / "entry_points.txt").write_text("")
+    with pytest.raises(InputError, match="no detector called 'largest-jump'"):
+        load_detector(tmp_path / "bundle")
+
+
+def test_a_package_cannot_take_a_built_in_name(installed):
+    assert detector_class("default").__name__ == "DefaultDetector"
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("missing", "cannot be loaded"), ("not-a-detector", "not a subclass")]
+)
+def test_a_broken_entry_point_is_named(installed, name, message):
+    with pytest.raises(InputError, match=f"{name}.*{message}"):
+        detector_class(name)
+
+
+def test_a_detector_that_gives_nan_is_stopped(installed, monkeypatch):
+    bundle = fit_detector(toy_dataset(), toy_settings("largest-jump"))
+    monkeypatch.setattr(
+        bundle.detector, "score", lambda steps, _: steps.values[1:, 0] * float("nan")
+    )
+    with pytest.raises(InputError, match="LargestJump must give one finite score"):
+        bundle.detect(toy_frame("unseen", 1), time_of(600))
+
+
+def test_a_damaged_bundle_is_refused(tmp_path):
+    save_detector(fit_detector(toy_dataset(), toy_settings("mahalanobis")), tmp_path / "bundle")
+    (tmp_path / "bundle" / "detector" / "arrays.safetensors").write_bytes(b"")
+    with pytest.raises(FormatError, match="safetensors is damaged"):
+        load_detector(tmp_path / "bundle")
