@@ -55,7 +55,8 @@ def test_melodys_featurizers_match_their_twins(length, steps):
     found = melody_of(history).advance(live, np.arange(steps), 0)
     for step in sorted({*range(min(steps, 12)), *range(steps - 1, 0, -max(steps // 30, 1))}):
         expected = melody_step(history, live[:, : step + 1])
-        np.testing.assert_allclose(found[step], expected, rtol=5e-4, atol=1e-5)
+        # Single precision holds a spike of 1e7 to about 1, which sets the tolerance.
+        np.testing.assert_allclose(found[step], expected, rtol=1e-3, atol=1e-5)
 
 
 def test_melodys_featurizers_give_the_same_in_steps_and_after_going_back():

@@ -1,6 +1,9 @@
 """How kernels are compiled."""
 
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from enum import EnumType
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -8,9 +11,22 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _constants(names: Mapping[str, Any], depth: int = 1) -> Iterator[object]:
+    for name, value in sorted(names.items()):
+        if name.isupper() and isinstance(value, int | float):
+            yield name, value
+        elif isinstance(value, EnumType):
+            yield name, repr(value.__members__)
+        elif depth and isinstance(value, ModuleType) and value.__name__.startswith("rollwatch."):
+            yield from _constants(vars(value), depth - 1)
+
+
 def kernel(function: Function) -> Function:
     """Compiles once and keeps the result. The GIL is released, so threads use every core.
 
-    Kernels call only kernels of their own file: numba's cache notices no change to another.
+    numba's cache notices changes only to a kernel's own file. So a kernel calls no kernel of
+    another file, and the constants that it may have imported go into its name in the cache.
     """
+    stamp = zlib.crc32(repr(list(_constants(function.__globals__))).encode())
+    function.__qualname__ += f"_{stamp:08x}"
     return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
