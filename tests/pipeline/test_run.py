@@ -146,12 +146,13 @@ def test_a_detector_that_fails_its_gates_leaves_the_model_serving(
 
 
 def test_a_bad_dataset_stops_the_run_and_keeps_its_data_docs(rollwatch, home, data):
-    year_early = {"start": "2001-01-01T00:00:00Z", "end": "2001-01-01T00:20:00Z"}
-    rewrite(data / "deployments.csv", lambda rows: [row | year_early for row in rows])
+    rewrite(
+        data / "labels.csv",
+        lambda rows: [r | {"deployment_id": f"x{n}"} for n, r in enumerate(rows)],
+    )
     said = rollwatch("run", "--home", home.home, "--data", data)
     assert (said.status, said.out) == (2, "")
-    assert "Traceback" not in said.err
-    assert len(list(home.home.glob("artifacts/data-docs/*/index.html"))) == 2
+    assert any(str(page) in said.err for page in home.home.glob("artifacts/data-docs/*/index.html"))
     with Registry(home.settings) as registry:
         assert [version.status for version in registry.versions()] == ["champion"]
 

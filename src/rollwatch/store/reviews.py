@@ -6,8 +6,9 @@ from rollwatch.store.database import METADATA
 
 _CHAMPIONS = sa.text("status = 'champion'")
 
+# Not model_versions: MLflow has a table of that name, and may share the database.
 VERSIONS = sa.Table(
-    "model_versions",
+    "registry_versions",
     METADATA,
     sa.Column("kind", sa.Text, primary_key=True),
     sa.Column("number", sa.Integer, primary_key=True, autoincrement=False),
@@ -29,7 +30,7 @@ VERSIONS = sa.Table(
 )
 
 EVENTS = sa.Table(
-    "model_events",
+    "registry_events",
     METADATA,
     sa.Column("id", sa.Integer, primary_key=True),
     sa.Column("at", sa.BigInteger, nullable=False),

@@ -9,7 +9,7 @@ down_revision = "0001"
 
 def upgrade() -> None:
     op.create_table(
-        "model_versions",
+        "registry_versions",
         sa.Column("kind", sa.Text, primary_key=True),
         sa.Column("number", sa.Integer, primary_key=True, autoincrement=False),
         sa.Column("name", sa.Text, nullable=False),
@@ -28,14 +28,14 @@ def upgrade() -> None:
     champions = sa.text("status = 'champion'")
     op.create_index(
         "one_champion",
-        "model_versions",
+        "registry_versions",
         ["kind"],
         unique=True,
         sqlite_where=champions,
         postgresql_where=champions,
     )
     op.create_table(
-        "model_events",
+        "registry_events",
         sa.Column("id", sa.Integer, primary_key=True),
         sa.Column("at", sa.BigInteger, nullable=False),
         sa.Column("kind", sa.Text, nullable=False),
