@@ -13,7 +13,7 @@ from rollwatch.explain.rules import Term, find_rule
 from rollwatch.explain.window import RECENT_STEPS, Window
 
 MOST_SERIES = 5
-LEAST_SHARE_OF_STRONGEST = 0.05
+LEAST_SHARE_OF_STRONGEST = 0.1
 CLEAR_SHARE_OF_PEAK = 0.25
 
 
@@ -52,14 +52,16 @@ def _departure(window: Window, row: int, missing: bool) -> tuple[Direction, floa
     if not harm[len(past) :].any():
         # A hard limit or lost traffic can name a series whose change the model ignores.
         harm = np.abs(excess)
-    peak = len(past) + int(harm[len(past) :].argmax())
+    settled = len(past) + window.settling_steps
+    first = settled if harm[settled:].any() else len(past)
+    peak = first + int(harm[first:].argmax())
     if not harm[peak]:
         change = live - np.nan_to_num(window.level[row])
         lean = int(window.bad_up[row]) - int(window.bad_down[row])
         return "within", live[np.nanargmax(change * lean if lean else np.abs(change))], None
     # A stray value just outside the range, long before the peak, is not the onset.
-    clear = excess[len(past) :] / excess[peak] >= CLEAR_SHARE_OF_PEAK
-    onset = _run_start(excess * np.sign(excess[peak]) > 0, len(past) + int(clear.argmax()))
+    clear = excess[first:] / excess[peak] >= CLEAR_SHARE_OF_PEAK
+    onset = _run_start(excess * np.sign(excess[peak]) > 0, first + int(clear.argmax()))
     return "above" if excess[peak] > 0 else "below", values[peak], onset - len(past)
 
 

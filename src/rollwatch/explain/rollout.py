@@ -11,6 +11,8 @@ from rollwatch.explain.ranking import strengths
 from rollwatch.explain.records import Explanation
 from rollwatch.explain.window import Window
 
+SETTLING_STEPS = 2
+
 
 def _telling_step(session: Session) -> int:
     """The step of the decision, or else the last one with the highest score."""
@@ -33,6 +35,7 @@ def window_of(session: Session) -> Window:
         usual=session.usual,
         bad_up=session.roles.bad_up,
         bad_down=session.roles.bad_down,
+        settling_steps=SETTLING_STEPS,
     )
 
 

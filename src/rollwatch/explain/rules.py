@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from rollwatch.data.records import Floats
 
 MOST_TERMS = 3
-LEAST_SEPARATION = 0.3
+LEAST_SEPARATION = 0.05
 REPEATING_CORRELATION = 0.9
-LEAST_FALL = 0.1
+NEARLY_AS_CLEAN = 0.85
 LEAST_RECALL_KEPT = 0.8
 
 
@@ -60,16 +60,19 @@ def _best_cut(anomalous: Floats, normal: Floats) -> tuple[float, float]:
     cuts, normal = np.sort(anomalous), np.sort(normal)
     normal_below = np.searchsorted(normal, cuts)
     separation = normal_below / len(normal) - np.searchsorted(cuts, cuts) / len(cuts)
-    best = int(separation.argmax())
-    if separation[best] <= 0:
+    if separation.max() <= 0:
         return 0.0, 0.0
+    # A cut through the noise may gain a step or two. One in a wide gap will hold next time too.
+    gaps = cuts - normal[np.maximum(normal_below - 1, 0)]
+    gaps[1:] = np.minimum(gaps[1:], np.diff(cuts))
+    best = int(np.where(separation >= NEARLY_AS_CLEAN * separation.max(), gaps, -1).argmax())
     limit = roundest_between(float(normal[normal_below[best] - 1]), float(cuts[best]))
     return float(separation[best]), limit
 
 
 def _already_drifting(anomalous: Floats, normal: Floats) -> bool:
     """Whether the normal range was climbing already, at a pace that accounts for the rest."""
-    if len(normal) < 6:
+    if len(normal) < 6 or not len(anomalous):
         return False
     early, late = np.array_split(normal, 2)
     climb = np.median(late) - np.median(early)
@@ -88,7 +91,7 @@ def _separating_term(row: int, sign: int, anomalous: Floats, normal: Floats) -> 
     if not sign:
         return float(np.isnan(anomalous).mean() - np.isnan(normal).mean()), Term(row, 0)
     inside, before = _present(anomalous) * sign, _present(normal) * sign
-    if not (len(inside) and len(before)) or _already_drifting(inside, before):
+    if not (len(inside) and len(before)):
         return 0.0, Term(row, sign)
     separation, limit = _best_cut(inside, before)
     return separation, Term(row, sign, limit * sign + 0.0)
@@ -104,14 +107,20 @@ def find_rule(
     if not (suspects and anomalous.size and normal.size):
         return ()
     heaviest = max(weight for _, _, weight in suspects)
-    rewarded = []
+    sudden: list[tuple[float, Term]] = []
+    drifting: list[tuple[float, Term]] = []
     for row, sign, weight in suspects:
         separation, term = _separating_term(row, sign, anomalous[row], normal[row])
         if separation >= LEAST_SEPARATION:
-            rewarded.append((separation * math.sqrt(weight / heaviest), term))
-    rewarded.sort(key=lambda pair: -pair[0])
-    falls = -np.diff([reward for reward, _ in rewarded])
-    if len(falls) and falls.max() >= LEAST_FALL:
+            drifts = _already_drifting(
+                _present(anomalous[row]) * sign, _present(normal[row]) * sign
+            )
+            reward = separation * math.sqrt(weight / heaviest)
+            # The heaviest suspect is the finding itself, even where it is a slow leak.
+            (drifting if drifts and weight < heaviest else sudden).append((reward, term))
+    rewarded = sorted(sudden or drifting, key=lambda pair: -pair[0])
+    falls = -np.diff([reward for reward, _ in rewarded], append=0.0)
+    if rewarded:
         del rewarded[int(falls.argmax()) + 1 :]
 
     terms: list[Term] = []

@@ -47,6 +47,8 @@ class Window:
     """The low and high end of each series' usual range."""
     bad_up: NDArray[np.bool_]
     bad_down: NDArray[np.bool_]
+    settling_steps: int = 0
+    """The first steps, in which a restart makes harmless spikes."""
 
     def time_of(self, step: int) -> int:
         return self.start + step * self.step_seconds

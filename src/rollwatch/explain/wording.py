@@ -10,6 +10,8 @@ from rollwatch.data.records import SeriesKey
 from rollwatch.explain.records import Evidence
 from rollwatch.explain.rules import Term
 
+SINCE = ", starting "
+
 
 def number(value: float, digits: int = 3) -> str:
     """A value to a few significant digits, with every digit of its whole part."""
@@ -34,9 +36,9 @@ def _clock(timestamp: int) -> str:
 
 def clause(item: Evidence, before: float | None = None) -> str:
     """What one series did, from its metric's name on. `before` is the level it came from."""
-    since = "" if item.since is None else f" from {_clock(item.since)}"
+    since = "" if item.since is None else f"{SINCE}{_clock(item.since)}"
     if item.observed is None:
-        return f"{item.metric} was missing{since}"
+        return f"{item.metric} stopped reporting{since}"
     if item.usual_low is None or item.usual_high is None:
         return f"{item.metric} was {number(item.observed)}, with no history to compare"
     observed, low, high = numbers(item.observed, item.usual_low, item.usual_high)
@@ -62,6 +64,8 @@ def sentence(evidence: Sequence[Evidence]) -> str:
     """The first series, and the second too if it matters nearly as much."""
     told = [item for item in evidence[:2] if item.share >= evidence[0].share / 3]
     parts = [item.text.removeprefix(f"{item.service} ") for item in told]
+    if len(told) == 2 and told[0].since is not None and told[0].since == told[1].since:
+        parts[0] = parts[0].rpartition(SINCE)[0]
     return ", and ".join(_named_once([item.service for item in told], parts)) + "." if told else ""
 
 

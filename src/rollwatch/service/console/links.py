@@ -5,7 +5,7 @@ from urllib.parse import urlencode
 ROOT = "/console"
 
 
-def path(page: str = "", **query: object) -> str:
+def path(page: str = "", /, **query: object) -> str:
     """A page's address. Empty parameters are left out, and `from_` stands for `from`."""
     given = {key.rstrip("_"): value for key, value in query.items() if value not in (None, "")}
     return f"{ROOT}/{page}" + (f"?{urlencode(given)}" if given else "")

@@ -34,7 +34,9 @@ def figure(value: float | None) -> str:
     """A score or a measured figure: three decimals unless it is large."""
     if value is None:
         return "-"
-    return f"{value:.3f}" if abs(value) < 100 and not isinstance(value, int) else f"{value:,.0f}"
+    if isinstance(value, int) or abs(value) >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.3f}" if abs(value) < 10 else f"{value:.1f}"
 
 
 def words(name: str) -> str:

@@ -88,6 +88,7 @@ def mount(app: FastAPI) -> None:
         console.add_exception_handler(kind, _error_page)
     console.add_exception_handler(access.LoginNeededError, _to_login)
     console.add_middleware(GZipMiddleware, compresslevel=1)
-    app.mount(links.ROOT, _with_headers(console))
+    console.add_middleware(_with_headers)
+    app.mount(links.ROOT, console, name="console")
     for address in ("/", links.ROOT):
         app.add_api_route(address, _to_first_page, include_in_schema=False)

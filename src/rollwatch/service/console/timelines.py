@@ -143,7 +143,7 @@ class Timelines:
         if (timeline := self._cache.get(key)) is not None:
             return timeline
         frames = [lake.dataset.frame(service)] if in_lake else []
-        frames += watches.blocks(engine.database, service)
+        frames += watches.blocks(engine.database, watch) if watch else []
         frames += [self._frame_of_rollout(service, record)] if record else []
         frames = [frame for frame in frames if frame.values.size]
         if not frames:

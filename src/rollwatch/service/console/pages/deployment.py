@@ -19,7 +19,7 @@ from rollwatch.store.deployments import Record
 
 router = APIRouter()
 SCORE = "score"
-LEAST_STEPS_BEFORE = 40
+LEAST_STEPS_BEFORE = 30
 Version = Annotated[int | None, Query(ge=1, le=2**31)]
 Wanted = Annotated[list[str], Query(alias="series", max_length=100)]
 

@@ -15,7 +15,7 @@ from rollwatch.service.refusals import NotFoundError
 from rollwatch.store import deployments, feedback
 
 router = APIRouter()
-SHOWN_AHEAD = 12
+SHOWN_AHEAD = 10
 Queue = Literal["new", "disputed", "mine"]
 
 

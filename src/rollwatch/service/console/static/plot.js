@@ -1,6 +1,6 @@
 // Bokeh figures in the console's style. Users' text never enters Bokeh, which would read it as TeX.
 
-Bokeh.set_log_level("warn");
+Bokeh.logger.set_level("warn");
 
 export function colour(name) {
   return getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();

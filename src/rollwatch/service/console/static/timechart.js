@@ -21,14 +21,15 @@ function timeFormatter() {
 }
 
 export class TimeChart {
-  constructor(element, times) {
+  constructor(element) {
     this.element = element;
     this.key = element.dataset.series;
     this.holder = element.querySelector(".plot");
     this.readout = element.querySelector("output");
-    this.times = times;
+    this.times = range(0, 1);
     this.values = range(0, 1);
     this.lines = {};
+    this.drawn = {};
     this.boxes = source({ left: [], right: [], bottom: [], top: [], color: [], fill: [], edge: [] });
     this.rules = source({ x0: [], x1: [], y0: [], y1: [], color: [] });
     this.dots = source({ x: [], y: [], color: [], size: [] });
@@ -46,13 +47,13 @@ export class TimeChart {
     });
     plot.segment({
       x0: field("x0"), x1: field("x1"), y0: field("y0"), y1: field("y1"),
-      line_color: field("color"), line_dash: [4, 3], source: this.rules,
+      line_color: field("color"), line_dash: "dashed", source: this.rules,
     });
     for (const [name, tone] of Object.entries(LINE_COLOURS)) {
       this.lines[name] = source({ x: [], y: [] });
-      plot.line({
+      this.drawn[name] = plot.line({
         x: field("x"), y: field("y"), line_color: colour(tone), line_join: "round",
-        line_width: name === "live" ? 1.5 : 1, source: this.lines[name],
+        source: this.lines[name],
       });
     }
     plot.scatter({
@@ -64,18 +65,20 @@ export class TimeChart {
     this.cursor.hidden = true;
   }
 
-  draw(series, overlay) {
+  draw(series, overlay, [from, to]) {
+    this.times.setv({ start: from * 1000, end: to * 1000 });
     const dots = { x: [], y: [], color: [], size: [] };
     const dot = (x, y, tone, size) => {
       for (const [name, value] of Object.entries({ x, y, color: colour(tone), size })) dots[name].push(value);
     };
     this.points = [];
-    const shown = [...(series.usual ?? []), ...(series.threshold == null ? [] : [0, series.threshold])];
+    const shown = [...(series.usual ?? []), ...(series.threshold == null ? [] : [series.threshold])];
     const decision = overlay.moments.find((moment) => moment.kind === "decision");
     for (const [name, tone] of Object.entries(LINE_COLOURS)) {
       const { time, value } = series[name] ?? { time: [], value: [] };
       const x = time.map((seconds) => seconds * 1000);
       this.lines[name].data = { x, y: value.map((y) => y ?? NaN) };
+      this.drawn[name].glyph.line_width = x.length > this.holder.clientWidth / 3 ? 1 : 1.6;
       value.forEach((y, index) => {
         if (y === null) return;
         if (x[index] >= this.times.start && x[index] <= this.times.end) shown.push(y);

@@ -1,7 +1,7 @@
 // The charts of one page share a range of time, which the address bar keeps. Each is built when
 // it scrolls into view, and asks the server for just the range on show.
 
-import { pointerIn, range } from "./plot.js";
+import { pointerIn } from "./plot.js";
 import { TimeChart, utc } from "./timechart.js";
 
 const LAST_SECOND = 2 ** 37;
@@ -11,7 +11,6 @@ const SERIES_PER_REQUEST = 24;
 const overlay = () => JSON.parse(document.getElementById("overlay").textContent);
 const charts = new Map();
 const inView = new Set();
-const times = range(0, 1);
 let laidOver = overlay();
 let shown;
 let edition = 0;
@@ -26,18 +25,16 @@ async function load(batch) {
     chart.edition = asked;
     chart.built ??= chart.build();
   }
-  try {
-    const response = await fetch(address, { redirect: "error" });
-    if (!response.ok) throw new Error(response.statusText);
-    const series = await response.json();
-    await Promise.all(batch.map((chart) => chart.built));
-    if (asked === edition) batch.forEach((chart, place) => chart.draw(series[place], laidOver));
-  } catch {
-    for (const chart of batch) {
-      chart.edition = null;
-      chart.readout.textContent = "could not be loaded";
-    }
-  }
+  const series = await fetch(address, { redirect: "error" })
+    .then((response) => (response.ok ? response.json() : null))
+    .catch(() => null);
+  await Promise.all(batch.map((chart) => chart.built));
+  if (asked !== edition) return;
+  batch.forEach((chart, place) => {
+    if (series) return chart.draw(series[place], laidOver, shown);
+    chart.edition = null;
+    chart.resting = chart.readout.textContent = "could not be loaded";
+  });
 }
 
 function drawWhatIsInView() {
@@ -62,9 +59,8 @@ function zoom(wanted) {
       Math.min(Math.max(time, 0), LAST_SECOND));
   }
   shown = wanted ?? laidOver.home;
-  times.setv({ start: shown[0] * 1000, end: shown[1] * 1000 });
   history.replaceState(null, "", withRange(location.href, ["from", "to"], wanted));
-  document.getElementById("shown").textContent = `${utc(times.start)} to ${utc(times.end)} UTC`;
+  document.getElementById("shown").textContent = `${utc(shown[0] * 1000)} to ${utc(shown[1] * 1000)} UTC`;
   for (const link of document.querySelectorAll("a[data-carries]")) {
     link.href = withRange(link.href, link.dataset.carries.split(" "), shown);
   }
@@ -136,7 +132,7 @@ const watcher = new IntersectionObserver((entries) => {
 
 zoom(rangeInAddress());
 for (const element of document.querySelectorAll("figure[data-series]")) {
-  charts.set(element, new TimeChart(element, times));
+  charts.set(element, new TimeChart(element));
   followPointer(charts.get(element));
   watcher.observe(element);
 }

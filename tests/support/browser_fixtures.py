@@ -1,0 +1,57 @@
+"""Real Chromium, in which any error or request beyond the server under test fails the test."""
+
+import shutil
+from urllib.parse import urlsplit
+
+import pytest
+
+FLAGS = (
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+)
+PATIENCE_MILLISECONDS = 120_000
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Not for the whole session: while Playwright runs, it holds the thread's event loop."""
+    from playwright.sync_api import expect, sync_playwright
+
+    names = ("chromium", "chromium-browser", "google-chrome")
+    path = next(filter(None, map(shutil.which, names)), None)
+    if path is None:
+        pytest.skip("needs chromium on PATH")
+    expect.set_options(timeout=PATIENCE_MILLISECONDS)
+    with sync_playwright() as playwright:
+        chromium = playwright.chromium.launch(executable_path=path, args=FLAGS)
+        yield chromium
+        chromium.close()
+
+
+@pytest.fixture
+def page(browser):
+    context = browser.new_context(
+        viewport={"width": 1300, "height": 1000}, permissions=["clipboard-read", "clipboard-write"]
+    )
+    context.set_default_timeout(PATIENCE_MILLISECONDS)
+    tab, faults = context.new_page(), []
+
+    def stop(route):
+        faults.append(f"a request for {route.request.url}")
+        route.abort()
+
+    def note(message):
+        if message.type in ("error", "warning"):
+            faults.append(message.text)
+
+    context.route(lambda url: urlsplit(url).hostname != "127.0.0.1", stop)
+    tab.on("console", note)
+    tab.on("pageerror", lambda error: faults.append(str(error)))
+    tab.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+    yield tab
+    context.close()
+    assert not faults
