@@ -29,7 +29,7 @@ def test_every_interrupted_write_leaves_the_old_state_or_the_new(tmp_path, fault
         text=True,
         env=os.environ | {"TMPDIR": str(tmp_path)},
     )
-    statuses = {number: int(code) for number, code in map(str.split, output.splitlines())}
+    statuses = {int(number): int(code) for number, code in map(str.split, output.splitlines())}
     assert set(statuses.values()) - {0} == {status}
     lake.ingest_folder(folder, settings)
     new, version = (

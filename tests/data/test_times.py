@@ -52,6 +52,7 @@ def test_one_moment_in_many_spellings(text):
     [
         ("2024-02-30 12:00", "is not a time"),
         ("12:00", "is not a time"),
+        ("2024-01-15T12:00:00+056", "is not a time"),
         ("Jan 15 12:00", "is not a time"),
         ("", "is not a time"),
         ("2024-01-15 12:00 IST", "give its offset"),

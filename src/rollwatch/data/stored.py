@@ -193,7 +193,7 @@ def _decode_own(content: bytes) -> OwnSeries:
 
 def encode_records(kind: type[Record], records: Iterable[tuple[Record, str]]) -> bytes:
     """Each record comes with the name of its source."""
-    rows = [vars(record) | {"source": source} for record, source in records]
+    rows: list[dict[str, Any]] = [vars(record) | {"source": source} for record, source in records]
     if kind is Deployment:
         for row in rows:
             row["metadata"] = _canonical(dict(row["metadata"])).decode()

@@ -125,7 +125,7 @@ def _listed(cell: str, known: Collection[str], renamed: dict[str, str]) -> tuple
     """The names in a cell. Spaces part them, and so do commas unless a known name has them."""
     if renamed.get(cell, cell) in known:
         return (renamed.get(cell, cell),)
-    names = []
+    names: list[str] = []
     for word in cell.split():
         whole = word in known or word in renamed or "{" in word
         names += [word] if whole else [part.strip("[]\"'") for part in re.split("[,;|]", word)]

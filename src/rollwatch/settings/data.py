@@ -30,28 +30,28 @@ Role = Literal[
 class Limits(Section):
     """Past these, input is refused."""
 
-    file_megabytes: int = Field(20_000, ge=1)
+    file_megabytes: int = Field(default=20_000, ge=1)
     """The size of a metrics file after decompression."""
-    document_megabytes: int = Field(256, ge=1)
+    document_megabytes: int = Field(default=256, ge=1)
     """The size of a file that is held in memory whole: a JSON document, or any other table."""
-    columns: int = Field(10_000, ge=1)
+    columns: int = Field(default=10_000, ge=1)
     """Columns in one file."""
-    nesting: int = Field(32, ge=1, le=200)
+    nesting: int = Field(default=32, ge=1, le=200)
     """Levels of lists and objects in JSON."""
-    span_days: int = Field(3_660, ge=1)
+    span_days: int = Field(default=3_660, ge=1)
     """Days from the first point to the last."""
-    service_cells: int = Field(250_000_000, ge=1)
+    service_cells: int = Field(default=250_000_000, ge=1)
     """One service's metrics times its steps, gaps included. Each takes 8 bytes of memory."""
-    cells_per_point: int = Field(50, ge=1)
+    cells_per_point: int = Field(default=50, ge=1)
     """Cells of all services, beyond the first 20 million, for each point that was read."""
-    deployment_days: int = Field(31, ge=1)
+    deployment_days: int = Field(default=31, ge=1)
     """The length of one deployment."""
 
 
 class DataSettings(Section):
     """How input files are read and validated."""
 
-    step_seconds: int | None = Field(None, ge=1, le=86_400)
+    step_seconds: int | None = Field(default=None, ge=1, le=86_400)
     """The time step. Unset, it is the most common spacing. Finer points are averaged."""
     timezone: str = "UTC"
     """The zone of times that name none, such as `Europe/Berlin`."""
@@ -93,9 +93,9 @@ class DataSettings(Section):
     """New names for metrics."""
     units: dict[str, str] = {}
     """By metric, the unit to convert cells such as `1.2 s` to. Unset: seconds and bytes."""
-    min_history_steps: int = Field(5, ge=0)
+    min_history_steps: int = Field(default=5, ge=0)
     """Steps with data in the week before a deployment, below which it is set aside."""
-    max_set_aside_share: float = Field(0.25, ge=0, le=1)
+    max_set_aside_share: float = Field(default=0.25, ge=0, le=1)
     """The share of deployments, or of labels, that may be unusable before the run stops."""
     limits: Limits = Limits()
 

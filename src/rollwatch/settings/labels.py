@@ -28,11 +28,11 @@ class BotSettings(Section):
     """The outcomes that pass. A deployment with no outcome passes too."""
     avoid_incidents: bool = True
     """Whether a deployment fails if it overlaps an incident of one of its services."""
-    incident_margin_seconds: int = Field(0, ge=0)
+    incident_margin_seconds: int = Field(default=0, ge=0)
     """How long after its end an incident still counts."""
     respect_limits: bool = True
     """Whether a deployment fails if it breaks a hard limit under `decision.metrics`."""
-    min_reported_share: float = Field(0.5, ge=0, le=1)
+    min_reported_share: float = Field(default=0.5, ge=0, le=1)
     """The share of a deployment's steps in which each of its services must have reported."""
 
 

@@ -32,7 +32,7 @@ CLOCK = re.compile(
     r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?(?: ?(?P<half>[ap])\.?m\b\.?)?"
 )
 ZONE = re.compile(
-    r"(?:(?:utc|gmt)? ?(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?(?: [a-z]{3,4})?"
+    r"(?:(?:utc|gmt)? ?(?P<sign>[-+])(?P<hours>\d\d?+)(?::?(?P<minutes>\d\d))?(?: [a-z]{3,4})?"
     r"|(?P<name>[a-z]{1,4}))?(?: ?(?P<comment>\[[\w/+-]+\]|\([\w ]+\)))?"
 )
 YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)")
