@@ -24,7 +24,7 @@ def nearest_neighbour(history, live, window):
     whole = carried_forward(np.concatenate([past, live]))
     before_the_query = past[: len(whole) - width]
     gaps = sliding_window_view(before_the_query, width) - whole[-width:]
-    return np.sqrt((gaps**2).sum(axis=1).min())
+    return np.sqrt(np.einsum("ij,ij->i", gaps, gaps).min())
 
 
 def forecast_error(known, live, window):
