@@ -123,7 +123,10 @@ def _review_model(
     if isinstance(serving, str):
         found.append(gates.unmeasured(INCOMPARABLE, serving))
         serving = None
-    judges = Judge(bundle, settings.decision), serving and Judge(serving, settings.decision)
+    judges = (
+        Judge(bundle, settings.decision),
+        Judge(serving, settings.decision) if serving else None,
+    )
     replayed, notes = _false_rollbacks(registry, dataset, truths, *judges)
     if version.provisional:
         notes += ("Provisional: the figures named injected rest on synthetic faults.",)

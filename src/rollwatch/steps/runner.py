@@ -12,6 +12,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from rollwatch.clock import DAY
 from rollwatch.errors import RollwatchError
 from rollwatch.progress import log
 from rollwatch.settings import Settings
@@ -55,11 +56,20 @@ def _request(settings: Settings, options: RunOptions) -> str:
     return hashlib.sha256(json.dumps(asked, sort_keys=True).encode()).hexdigest()
 
 
+def _sweep(home: Path) -> None:
+    """Removes what killed runs left. Lone steps use the home too, so only old scratch goes."""
+    old = time.time() - DAY
+    scratch = [path for path in home.glob(".*.partial*") if path.stat().st_mtime < old]
+    for leftover in (*home.glob(f"{RUNS}/*/.*.partial"), *scratch):
+        if leftover.is_dir():
+            shutil.rmtree(leftover, ignore_errors=True)
+        else:
+            leftover.unlink(missing_ok=True)
+
+
 def _begin(settings: Settings, options: RunOptions) -> Manifest:
     """The last run's manifest if it asked the same and was cut short, or else a new one."""
     runs, request = settings.home / RUNS, _request(settings, options)
-    for leftover in runs.glob("*/.*.partial"):
-        shutil.rmtree(leftover, ignore_errors=True)
     paths = sorted(runs.glob(f"*/{MANIFEST}"), key=lambda path: path.stat().st_mtime_ns)
     last = Manifest.read(paths[-1]) if paths else None
     if last and last.resumes(request):
@@ -109,6 +119,7 @@ def run_pipeline(
     asked = RunOptions("", str(data) if data else None, until, data_version, auto_promote)
     results: dict[str, StepResult] = {}
     with only_run(settings.home):
+        _sweep(settings.home)
         manifest = _begin(settings, asked)
         options = replace(asked, run_id=manifest.run_id)
         for number, step in enumerate(STEPS, start=1):
