@@ -95,9 +95,10 @@ def test_a_sound_version_is_promoted_and_a_faulty_one_rolled_back(
     names = [f"checkout-{revision}" for revision in (OLD, GOOD, BAD)]
     names += [f"cart-{revision}" for revision in (f"primary-{OLD}", GOOD, f"primary-{GOOD}", BAD)]
     with ExitStack() as stack:
+        lives = {name: stack.enter_context(ExitStack()) for name in names}
         pods = {
-            name: stack.enter_context(http_server(shop(BAD in name))).removeprefix("http://")
-            for name in names
+            name: life.enter_context(http_server(shop(BAD in name))).removeprefix("http://")
+            for name, life in lives.items()
         }
         scrape = {address: {"pod": f"{name}-x7k2p"} for name, address in pods.items()}
         prometheus = start_prometheus(scrape=scrape)
@@ -113,6 +114,8 @@ def test_a_sound_version_is_promoted_and_a_faulty_one_rolled_back(
             history_days = 0.01
             [decision]
             min_requests = 2
+            [service]
+            stale_seconds = 60
             [service.tokens.controllers]
             token = "{TOKEN}"
             roles = ["score", "promote"]
@@ -121,27 +124,35 @@ def test_a_sound_version_is_promoted_and_a_faulty_one_rolled_back(
         authorised = {"Authorization": f"Bearer {TOKEN}"}
         switch = {"scope": "fleet", "mode": "enforce", "reason": "test"}
         http.put("/v1/modes", json=switch, headers=authorised).raise_for_status()
-        past = {"query": f"count(istio_requests_total offset {HISTORY_SECONDS}s) == 2"}
-        query = f"{prometheus}/api/v1/query"
-        wait_for(lambda: httpx.get(query, params=past).json()["data"]["result"], "a history")
 
+        def wait_until(query):
+            address, question = f"{prometheus}/api/v1/query", {"params": {"query": query}}
+            wait_for(
+                lambda: httpx.get(address, **question, timeout=60).json()["data"]["result"], query
+            )
+
+        wait_until(f"count(istio_requests_total offset {HISTORY_SECONDS}s) == 2")
         argo, flagger = Argo(http, TOKEN, checkout.route), Flagger(http, TOKEN, cart.route)
         flagger.canary["metadata"]["name"] = "cart"
 
-        def release_both(controller, traffic, workload, promoted):
+        def release_both(controller, traffic, workload, promoted, retired):
             traffic.canary = pods[f"{workload}-{GOOD}"]
             controller.deploy(GOOD, OLD)
             first = run_to_the_end(controller, 0.5)
             traffic.stable = pods[promoted]
             traffic.route(0)
-            time.sleep(3)
+            # Flagger's next canary has pods of the same pattern, so the last must be gone first.
+            lives[retired].close()
+            wait_until(f'absent_over_time(istio_requests_total{{pod="{retired}-x7k2p"}}[3s])')
             traffic.canary = pods[f"{workload}-{BAD}"]
             controller.deploy(BAD, GOOD)
             return first, run_to_the_end(controller, 1)
 
         with ThreadPoolExecutor(2) as threads:
-            by_argo = threads.submit(release_both, argo, checkout, "checkout", f"checkout-{GOOD}")
-            by_flagger = threads.submit(release_both, flagger, cart, "cart", f"cart-primary-{GOOD}")
+            argos_pods = ("checkout", f"checkout-{GOOD}", f"checkout-{OLD}")
+            flaggers_pods = ("cart", f"cart-primary-{GOOD}", f"cart-{GOOD}")
+            by_argo = threads.submit(release_both, argo, checkout, *argos_pods)
+            by_flagger = threads.submit(release_both, flagger, cart, *flaggers_pods)
         seen = http.get("/v1/deployments", headers=authorised).text
 
     assert by_argo.result() == ("Promoted", "Aborted"), seen
