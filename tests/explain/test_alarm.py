@@ -69,6 +69,15 @@ def test_units_do_not_move_the_ranking():
     assert same == pytest.approx(shares, abs=1e-3)
 
 
+def test_size_counts_only_where_nameless_series_share_a_scale_of_zero_to_one():
+    values = np.array([[0.001], [0.3]]) * np.random.default_rng(0).normal(1, 0.05, (2, STEPS))
+    values[:, ONSET:] *= np.array([[4], [2]])
+
+    assert explained(values, metrics=("a", "b")).top_metrics[0] == "b"
+    assert explained(values * 100, metrics=("a", "b")).top_metrics[0] == "a"
+    assert explained(values, metrics=("error_rate", "b")).top_metrics[0] == "error_rate"
+
+
 def test_a_change_that_began_before_the_range_is_dated_to_then():
     values = calm()
     values[2, ONSET - 7 :] *= 3

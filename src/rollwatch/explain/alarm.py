@@ -7,7 +7,7 @@ from rollwatch.explain.ranking import strengths
 from rollwatch.explain.records import Explanation
 from rollwatch.explain.window import USUAL_QUANTILES, Window, quantiles
 from rollwatch.features.conditioning import measure
-from rollwatch.features.roles import Roles
+from rollwatch.features.roles import Kind, Roles
 from rollwatch.settings.decision import DecisionSettings
 
 
@@ -25,7 +25,11 @@ def window_of(frame: ServiceFrame, start: int, end: int, settings: DecisionSetti
     usual = quantiles(history, USUAL_QUANTILES).T
     # A detector alarms on any departure, such as a fall in traffic, so every direction counts.
     both = roles.bad_up | True
-    return Window(series, first * step, step, history, live, usual, both, both)
+    # Named ratios are no such case: a few points of error rate matter more than many of load.
+    normalised = not (roles.kind != Kind.UNKNOWN).any() and not ((raw < 0) | (raw > 1)).any()
+    return Window(
+        series, first * step, step, history, live, usual, both, both, one_scale=normalised
+    )
 
 
 def explain_alarm(

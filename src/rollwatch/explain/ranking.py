@@ -13,6 +13,7 @@ from rollwatch.explain.window import Window, largest, means, quantiles
 SHIFT_POWER, EXCESS_POWER, LASTING_POWER, JUMP_POWER, SEASON_POWER = 0.4, 0.4, 0.6, 0.8, 0.3
 # Floors keep one view from vetoing the others.
 EXCESS_FLOOR, LASTING_FLOOR, JUMP_FLOOR, SEASON_FLOOR = 0.02, 0.1, 0.002, 0.001
+SIZE_POWER, SIZE_FLOOR = 1.25, 0.005
 
 
 def _span(window: Window) -> Floats:
@@ -54,17 +55,19 @@ def strengths(window: Window) -> Floats:
     """One figure per series: zero if it did not move, and larger the more plainly it did."""
     # Distances are shares of the span, which makes them comparable across units.
     span = _span(window)
-    shift = largest(window.harmful(window.live - window.level[:, None])) / span
+    change = largest(window.harmful(window.live - window.level[:, None]))
     usual_jump = means(np.abs(np.diff(window.history))) / span
     jump = (_largest_jump(window) / span + JUMP_FLOOR) / (usual_jump + JUMP_FLOOR)
     excess = _excess(window)
     strength = (
-        shift**SHIFT_POWER
+        (change / span) ** SHIFT_POWER
         * (largest(excess) / span + EXCESS_FLOOR) ** EXCESS_POWER
         * (means(np.sign(excess)) + LASTING_FLOOR) ** LASTING_POWER
         * jump**JUMP_POWER
         * (_against_earlier_days(window) / span + SEASON_FLOOR) ** SEASON_POWER
     )
+    if window.one_scale:
+        strength *= (change + SIZE_FLOOR) ** SIZE_POWER
     strength = np.nan_to_num(strength, posinf=0.0)
     # A series that stopped reporting has no value to measure, and matters as much as any.
     return np.where(window.vanished, max(strength.max(initial=0.0), 1.0), strength)

@@ -49,6 +49,8 @@ class Window:
     bad_down: NDArray[np.bool_]
     settling_steps: int = 0
     """The first steps, in which a restart makes harmless spikes."""
+    one_scale: bool = False
+    """Whether all series were normalised alike, so that their changes compare as they are."""
 
     def time_of(self, step: int) -> int:
         return self.start + step * self.step_seconds

@@ -163,7 +163,8 @@ def add_mark(
     comment: Comment = "",
     name: Signature = "",
 ) -> Response:
-    timeline = visit.stores.timelines.of(service, visit.stores.catalog.lake())
+    lake = visit.stores.catalog.lake()
+    timeline = visit.stores.timelines.of(service, lake)
     first, last = _typed_time(start, "start"), _typed_time(end, "end")
     if first < last and (last <= timeline.extent[0] or first >= timeline.extent[1]):
         held = " to ".join(map(when, timeline.extent))
@@ -171,9 +172,17 @@ def add_mark(
     at_fault = [one for one in metrics if one in timeline.frame.metrics and kind == "incident"]
     author = visit.author(name)
     feedback.add_mark(visit.engine.database, service, first, last, kind, author, at_fault, comment)
-    what = "an incident" if kind == "incident" else "a false alarm"
+    if kind == "incident":
+        note = "Marked as an incident. The next training run will use it."
+    elif any(
+        span.kind == "incident" and span.overlaps(Span(first, last, kind))
+        for span in labelled_ranges(visit.engine, lake, service)
+    ):
+        note = "Marked as a false alarm, but it overlaps an incident, which still stands."
+    else:
+        note = "Marked as a false alarm. The next training run will take it as normal."
     address = links.path("service", name=service, start=first, end=last)
-    return visit.done(address, f"Marked as {what}. The next training run will use it.", name)
+    return visit.done(address, note, name)
 
 
 @router.post("/unmark")
