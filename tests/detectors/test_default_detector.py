@@ -107,6 +107,18 @@ def test_each_threshold_rule_is_used_when_asked_for():
         fit_detector(toy_dataset(incidents=False), toy_settings(threshold={"rule": "f1"}))
 
 
+def test_the_best_f1_may_not_alarm_most_of_the_time():
+    frame = toy_frame("only", 0)
+    invisible = [Incident("only", time_of(at), time_of(at + 30)) for at in range(200, 740, 45)]
+    dataset = Dataset.of([frame], incidents=invisible)
+
+    def alarm_rate(**how):
+        fitted = fit_detector(dataset, toy_settings("mahalanobis-per-service", threshold=how))
+        return fitted.detect(frame, time_of(540)).alarms.mean()
+
+    assert alarm_rate() < 0.15 < 0.8 < alarm_rate(max_alarm_rate=1)
+
+
 def test_too_little_data_is_one_clear_error():
     with pytest.raises(InputError, match="too little data to train a detector"):
         train_detector(Dataset.of([toy_frame("brief", 0, length=10)]), toy_settings())

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from rollwatch.models.forest import Forest
 
 FEWEST_INCIDENTS = 8
-LABEL_FREE_VIEWS = ("day", "flat", "sustained")
+LABEL_FREE_VIEWS = ("day", "flat", "sustained", "calm")
 SECONDS_BETWEEN_ADAPTATIONS = 3 * WEEK
 NORMAL_ROWS, ANOMALOUS_ROWS = 5000, 1200
 ANOMALOUS_WEIGHT = 0.12

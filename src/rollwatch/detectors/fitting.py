@@ -81,7 +81,9 @@ def _validation_scores(
 
 def _threshold(rule: ThresholdRule, scores: Array, truth: Array, how: ThresholdSettings) -> float:
     if rule == "f1":
-        return thresholds.best_f1(truth, scores)
+        # Where incidents fill much of the time, the best F1 comes from alarming all of it.
+        quiet = np.quantile(scores[~truth], 1 - how.max_alarm_rate, method="higher")
+        return max(thresholds.best_f1(truth, scores), float(np.nextafter(quiet, np.inf)))
     if rule == "pot":
         return thresholds.peaks_over_threshold(scores[~truth], how.risk)
     choose = RULES_WITH_K[rule]

@@ -1,4 +1,4 @@
-"""Nameless features of a step: how unusual its metrics are, seen in six ways and ranked.
+"""Nameless features of a step: how unusual its metrics are, seen in seven ways and ranked.
 
 No feature depends on a metric's name, unit or position, so what is learned from them on one
 service holds for another with other metrics.
@@ -35,6 +35,7 @@ RIDGES = {
     "short": ("short", 1.0),
     "sustained": ("sustained", 1.0),
     "jump": ("jump", 1.0),
+    "calm": ("calm", 1.0),
     "day_joint": ("day", 0.05),
     "flat_joint": ("flat", 0.05),
 }
@@ -57,6 +58,8 @@ def _residuals(profile: Profile, steps: Steps, count: int) -> dict[str, Array]:
         "short": own - recent_level(flat, SHORT_BLOCK, SHORT_BLOCKS, count),
         "sustained": np.where(np.isnan(day), day, sustained),
         "jump": np.diff(flat.last(count + 1).values, axis=0),
+        # The same residuals, to be scaled by the past without its worst episodes.
+        "calm": day,
     }
 
 
@@ -81,17 +84,13 @@ def _smallest_spread(values: Array) -> Array:
     return np.where(extent > 0, SMALLEST_SPREAD * extent, np.float32(1))
 
 
-def _calm(past: Steps, residuals: Array) -> Array:
+def _calm(residuals: Array, observed: Array, sample: Array, floor: Array) -> Array:
     """The steps outside gross episodes: an unlabelled past holds incidents too.
 
     Lone spikes stay in, since they are part of what is usual.
     """
-    observed = past.observed
-    if not observed.any():
-        return ~observed
-    sample = _sample(observed)
     usual = quantile(np.abs(residuals[sample]), EPISODE_QUANTILE)
-    sigmas = _in_sigmas(residuals, np.fmax(usual, _smallest_spread(past.values)))
+    sigmas = _in_sigmas(residuals, np.fmax(usual, floor))
     energy = np.square(sigmas).sum(axis=1)
     limit = EPISODE_FACTOR * max(np.quantile(energy[sample], EPISODE_QUANTILE), 1)
     lasting = trailing(np.logical_and, energy > limit, EPISODE_STEPS)
@@ -118,20 +117,23 @@ class Usual:
     def of(cls, past: Steps) -> Self:
         profile = Profile.of(past)
         views = _residuals(profile, past, len(past))
-        calm = _calm(past, views["day"])
-        sample, floor = _sample(calm), _smallest_spread(past.values[calm])
+        rows = past.observed if past.observed.any() else ~past.observed
+        sample, floor = _sample(rows), _smallest_spread(past.values)
+        calm = _calm(views["day"], rows, sample, floor)
+        of_calm = _sample(calm), _smallest_spread(past.values[calm])
         spreads, sigmas = {}, {}
         for view, residuals in views.items():
-            tail = quantile(np.abs(residuals[sample]), TAIL)
-            spreads[view] = np.fmax(tail / TAIL_IN_SIGMAS, floor)
-            sigmas[view] = _in_sigmas(residuals[sample], spreads[view])
+            chosen, smallest = of_calm if view == "calm" else (sample, floor)
+            tail = quantile(np.abs(residuals[chosen]), TAIL)
+            spreads[view] = np.fmax(tail / TAIL_IN_SIGMAS, smallest)
+            sigmas[view] = _in_sigmas(residuals[chosen], spreads[view])
         gaussians = {
             name: Gaussian.of(sigmas[view], ridge, centred=True)
             for name, (view, ridge) in RIDGES.items()
         }
         low, high = (quantile(past.values[sample], share) for share in (BAND, 1 - BAND))
         width = np.fmax(high - low, floor * (SMALLEST_BAND / SMALLEST_SPREAD))
-        steady = _silent(past.values)[calm].mean(axis=0) < 1 - TAIL
+        steady = _silent(past.values)[rows].mean(axis=0) < 1 - TAIL
         metrics = max(int((~np.isnan(past.values)).any(axis=0).sum()), 1)
         band = (low, high, width / BAND_WIDTH_IN_SIGMAS)
         usual = cls(profile, spreads, gaussians, {}, band, steady, metrics)
@@ -151,7 +153,7 @@ class Usual:
         if np.isnan(own.values).any():
             # A metric that stops while the others go on is no sign of health.
             vanished = _silent(own.values) & self.steady & own.observed[:, None]
-            for view in ("day", "flat", "sustained"):
+            for view in ("day", "flat", "sustained", "calm"):
                 views[view][vanished] = SILENCE_IN_SIGMAS
         return views
 

@@ -32,6 +32,8 @@ class ThresholdSettings(Section):
 
     rule: ThresholdRule | None = None
     """`f1` needs incidents, the others do not. Unset: `f1` where it can be used, else `pot`."""
+    max_alarm_rate: float = Field(0.02, gt=0, le=1)
+    """The largest share of normal steps that `f1` lets alarm, whatever F1 would gain by more."""
     k: float | None = Field(None, gt=0)
     """The multiple in `sigma` (3 if unset), `mad` (3) and `iqr` (1.5)."""
     risk: float = Field(0.005, gt=0, lt=0.02)
