@@ -54,7 +54,9 @@ def test_latency_a_hundred_times_its_usual_on_seven_steps_in_ten_rolls_back(judg
 
 
 def test_ten_times_the_spread_around_the_same_mean_rolls_back(judge, seed):
-    assert judge.replay(with_live(seed, latency_ms=noise(100, 30, 30, seed))).verdict == "rollback"
+    for draw in range(seed * 10, seed * 10 + 10):
+        rollout = with_live(seed, latency_ms=noise(100, 30, 30, draw))
+        assert judge.replay(rollout).verdict == "rollback"
 
 
 @pytest.mark.parametrize("constant", [0, 1, 0.1, 1e9])
@@ -135,8 +137,10 @@ def test_an_outage_that_hits_the_stable_pods_as_hard_is_healthy(judge, seed):
     assert judge.replay(with_live(seed, control=calm, **outage(0))).verdict == "rollback"
 
 
-def test_one_error_in_ten_requests_is_too_little_traffic(judge):
-    assessment = judge.replay(with_live(0, requests=[10] * 8, errors=[1] * 8))
+@pytest.mark.parametrize("usual, now", [(2000, 10), (2000, 10.3), (10, 10)])
+def test_one_error_in_ten_requests_is_too_little_traffic(judge, usual, now):
+    metrics = {"requests": ([usual] * 2 * DAY, [now] * 8), "errors": ([0] * 2 * DAY, [1] * 8)}
+    assessment = judge.replay(rollout_of(**everyday(8) | metrics))
     assert assessment.verdict == "waiting"
     assert "too little traffic" in assessment.reason
 

@@ -67,7 +67,7 @@ class Session:
         score, threshold = float(scores.max(initial=0)), self._threshold
         present = np.flatnonzero(~np.isnan(self.live).all(axis=0))
         findings = self._safety.vanished()
-        decided = None
+        decided, against = None, f"against a threshold of {threshold:.3f}"
         verdict: Verdict
         if score >= threshold:
             verdict, decided = "rollback", int(np.argmax(scores >= threshold))
@@ -75,17 +75,16 @@ class Session:
             findings = fired + [
                 one for one in findings if one.series not in {f.series for f in fired}
             ]
-            cause = (
-                f"the score reached {scores[decided]:.3f}, against a threshold of {threshold:.3f}"
-            )
+            cause = f"the score reached {scores[decided]:.3f}, {against}"
             reason = f"At step {decided + 1}, {fired[0].text if fired else cause}."
         elif missing := self._what_is_missing(findings):
             verdict, reason = "waiting", f"Too little to judge: {missing}."
         else:
             verdict = "healthy"
-            reason = f"Nothing wrong so far: the highest score is {score:.3f}, against a threshold of {threshold:.3f}."
+            reason = f"Nothing wrong so far: the highest score is {score:.3f}, {against}."
             if horizon_end < len(scores):
-                reason += f" Past the horizon of {self._extractor.horizon} steps, only safety rules apply."
+                horizon = self._extractor.horizon
+                reason += f" Past the horizon of {horizon} steps, only safety rules apply."
         return Assessment(
             verdict=verdict,
             score=score,
@@ -117,7 +116,8 @@ class Session:
             if states[heard[-1]] == State.WARMING_UP:
                 return f"{service} is in its {policy.warmup_steps} steps of warm-up"
             if states[heard[-1]] != State.JUDGED:
-                return f"{service} has too little traffic, under {policy.min_requests:g} requests a step"
+                floor = f"{policy.min_requests:g} requests a step"
+                return f"{service} has too little traffic, under {floor}"
             needed = max(policy.min_steps, policy.steps_in_a_row)
             if (judged := np.count_nonzero(states == State.JUDGED.value)) < needed:
                 return f"{service} has {judged} of the {needed} steps that are needed"
@@ -143,7 +143,7 @@ class Session:
 
     @property
     def deviation(self) -> Floats:
-        """Steps by series: the distance from the median in the bad direction; 1 is the usual edge."""
+        """Steps by series: how far from the median in the bad direction. 1 is the usual edge."""
         roles, table = self._extractor.roles, self._extractor.baseline.table
         change = self._extractor.conditioned.values.T - table[:, MEDIAN]
         edge = np.where(change > 0, table[:, HIGH], table[:, LOW]) - table[:, MEDIAN]

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rollwatch.data.records import Floats
-from rollwatch.features.baseline import COUNT, HIGH, LEVEL, LOW, MEDIAN, Baseline
+from rollwatch.features.baseline import COUNT, HIGH, LAST, LEVEL, LOW, Baseline
 from rollwatch.features.compiling import kernel
 from rollwatch.features.counters import increases
 from rollwatch.features.roles import Flags, Kind, Roles
@@ -31,9 +31,7 @@ class State(IntEnum):
     EMPTY = 0
     WARMING_UP = 1
     TOO_THIN = 2
-    # Scored, so that units cannot move a score, but not trusted for a verdict.
-    MAYBE_THIN = 3
-    JUDGED = 4
+    JUDGED = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +94,19 @@ def _discount_control(values: Floats, control: Floats, table: Floats) -> None:
 
 
 @kernel
+def _is_whole(requests: float) -> bool:
+    return abs(requests - np.rint(requests)) <= 1e-6 * requests
+
+
+@kernel
+def _too_thin(requests: float, before: float, usual: float, floor: float, declared: bool) -> bool:
+    """A name alone does not prove the unit, and a wrong unit must not stop all judging."""
+    counted = requests == 0 or (_is_whole(requests) and _is_whole(before))
+    collapsed = usual >= floor and requests < usual / 2
+    return requests < floor and (declared or counted or collapsed)
+
+
+@kernel
 def _weigh_traffic(
     values: Floats,
     measured: Floats,
@@ -109,36 +120,31 @@ def _weigh_traffic(
     warmups: Steps,
 ) -> NDArray[np.int8]:
     states = np.zeros((len(traffic), values.shape[1]), np.int8)
+    noise = np.ones(states.shape)
     for row in range(len(values)):
         if table[row, COUNT] > 0 and row != traffic[service[row]]:
             for step in range(values.shape[1]):
                 if not np.isnan(values[row, step]):
                     states[service[row], step] = State.JUDGED.value
     for owner, source in enumerate(traffic):
+        if source >= 0:
+            unit = requests_per_unit[source]
+            before, usual = table[source, LAST] * unit, table[source, LEVEL] * unit
+            for step, requests in enumerate(measured[source] * unit):
+                if _too_thin(requests, before, usual, floors[owner], declared[source]):
+                    states[owner, step] = State.TOO_THIN.value
+                if 0 < requests < FULL_TRAFFIC * usual:
+                    noise[owner, step] = np.sqrt(FULL_TRAFFIC * usual / requests)
+                before = before if np.isnan(requests) else requests
+        states[owner, : warmups[owner]] = State.WARMING_UP.value
+    for row, owner in enumerate(service):
+        level = table[row, LEVEL]
         for step in range(values.shape[1]):
-            if source >= 0 and not np.isnan(measured[source, step]):
-                volume = measured[source, step]
-                requests = volume * requests_per_unit[source]
-                if requests < floors[owner]:
-                    # Whole numbers are surely requests. Others may be in any unit.
-                    whole = abs(requests - np.rint(requests)) <= 1e-6 * requests
-                    if declared[source] or whole:
-                        states[owner, step] = State.TOO_THIN.value
-                    elif states[owner, step] and (
-                        table[source, MEDIAN] * requests_per_unit[source] >= floors[owner]
-                    ):
-                        states[owner, step] = State.MAYBE_THIN.value
-                share = volume / (FULL_TRAFFIC * table[source, LEVEL])
-                if 0 < share < 1:
-                    for row in np.flatnonzero(on_requests & (service == owner)):
-                        change = values[row, step] - table[row, LEVEL]
-                        values[row, step] = table[row, LEVEL] + change * np.sqrt(share)
-            if step < warmups[owner]:
-                states[owner, step] = State.WARMING_UP.value
-    for row in range(len(values)):
-        for step in range(values.shape[1]):
-            if State.WARMING_UP.value <= states[service[row], step] <= State.TOO_THIN.value:
-                values[row, step] = table[row, LEVEL]
+            # Another service may be judged at this step, and this one must not sway that.
+            if State.EMPTY.value < states[owner, step] < State.JUDGED.value:
+                values[row, step] = level
+            elif on_requests[row] and noise[owner, step] > 1:
+                values[row, step] = level + (values[row, step] - level) / noise[owner, step]
     return states
 
 

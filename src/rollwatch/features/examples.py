@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from rollwatch.data.dataset import Dataset
 from rollwatch.data.records import Deployment, SeriesKey
 from rollwatch.features import injection
-from rollwatch.features.extractor import ExtraFeaturizer, Extractor
+from rollwatch.features.extractor import Extractor, ExtraFeaturizer
 from rollwatch.features.signals import Signals
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.settings import Settings

@@ -87,7 +87,7 @@ class Extractor:
     def update(self, live: Floats, control: Floats | None = None) -> int:
         """Takes all live values so far. Returns the first row of `signals` that is new."""
         self.conditioned = conditioned = self.conditioner.apply(live, control)
-        scored = (conditioned.states >= State.MAYBE_THIN.value).any(axis=0)
+        scored = (conditioned.states == State.JUDGED.value).any(axis=0)
         steps = np.flatnonzero(scored)[: self.horizon]
         values, old = conditioned.values.take(steps, axis=1), self.signals
         since = _first_change(self._values, old.steps, values, steps)

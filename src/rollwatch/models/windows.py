@@ -1,4 +1,4 @@
-"""Unlabelled windows cut from the metrics, for teams with no list of deployments, or a short one."""
+"""Unlabelled windows cut from the metrics, for teams that list few deployments or none."""
 
 import hashlib
 from collections import Counter
