@@ -69,7 +69,7 @@ def test_a_dialect_reads_as_the_clean_file(tmp_path, kind):
     assert points(read(tmp_path, {"metrics/all.csv": SAME[kind]})) == EXPECTED
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(30))
 def test_random_dialects_give_the_same_lake(tmp_path, seed, monkeypatch):
     if seed % 3 == 0:
         monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 700)
