@@ -47,7 +47,11 @@ def _write_long_csv(services: tuple[str, ...], path: Path) -> None:
             table = pa.table(
                 {"timestamp": times, **names, "value": rng.integers(0, 4096, len(times)) / 64}
             )
-            csv.write_csv(table, file, csv.WriteOptions(first == FIRST_SLOT, quoting_style="none"))
+            csv.write_csv(
+                table,
+                file,
+                csv.WriteOptions(include_header=first == FIRST_SLOT, quoting_style="none"),
+            )
 
 
 def _write(folder: Path, size: int, long_csv: bool) -> None:
