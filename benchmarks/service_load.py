@@ -167,9 +167,11 @@ def cpu_seconds(process: psutil.Process) -> float:
 async def under_load(
     load: Load, process: psutil.Process, held: int, seconds: float, scale: float
 ) -> dict:
-    empty = process.memory_info().rss
     for number in range(held):
         await load.open(steps_done=number % STEPS)
+        if number == STEPS:
+            # By now a rollback has been explained, so every library is loaded.
+            empty = process.memory_info().rss
     cpu, own_cpu, began = cpu_seconds(process), time.process_time(), time.perf_counter()
     await load.run(seconds, scale)
     took = time.perf_counter() - began
@@ -184,7 +186,9 @@ async def under_load(
         "opening_p99_ms": np.percentile(openings, 99),
         "service_cores": (cpu_seconds(process) - cpu) / took,
         "generator_cores": (time.process_time() - own_cpu) / took,
-        "mb_per_open_deployment": (process.memory_info().rss - empty) / len(load.waiting) / 1e6,
+        "mb_per_open_deployment": (process.memory_info().rss - empty)
+        / (len(load.waiting) - STEPS)
+        / 1e6,
         "resident_mb": process.memory_info().rss / 1e6,
     }
 

@@ -63,6 +63,7 @@ def background_work(engine: Engine, watcher: Watcher) -> Iterator[None]:
     pause = settings.refresh_seconds
     jobs: dict[str, tuple[Callable[[], object], float]] = {
         "registry": (lambda: _follow_registry(engine), pause),
+        "warm-up": (engine.models.warm_up, pause),
         "shadow": (lambda: score_in_shadow(engine), pause),
         "webhook": (
             lambda: deliver_one(engine.database, settings.webhook, engine.telemetry),
@@ -80,7 +81,6 @@ def background_work(engine: Engine, watcher: Watcher) -> Iterator[None]:
         threading.Thread(target=_repeat, name=name, args=(name, job, seconds, engine, stop))
         for name, (job, seconds) in jobs.items()
     ]
-    threads.append(threading.Thread(target=engine.models.warm_up, name="warm-up"))
     for thread in threads:
         thread.start()
     try:

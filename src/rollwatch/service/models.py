@@ -45,12 +45,12 @@ def _trial_values() -> tuple[np.ndarray, np.ndarray]:
     return values[:, :300].copy(), values[:, 300:].copy()
 
 
-def _try_model(bundle: Bundle | None) -> Session:
+def _try_model(bundle: Bundle | None, decision: DecisionSettings) -> Session:
     """Judges a made-up rollout, which also has the kernels loaded before a request needs them."""
     series = (SeriesKey("trial", "latency"), SeriesKey("trial", "memory"))
     step = bundle.spec.step_seconds if bundle else 60
     rollout = Rollout(series, 10**9 // step, step, *_trial_values())
-    return Judge(bundle, DecisionSettings()).open(rollout)
+    return Judge(bundle, decision).open(rollout)
 
 
 def _try_detector(bundle: "DetectorBundle") -> np.ndarray:
@@ -71,11 +71,16 @@ class Models:
         self._failures: dict[tuple[Kind, str], tuple[float, RollwatchError]] = {}
         self._problems: dict[Kind, str] = {}
         self._reverted: set[str] = set()
+        self._warmed: set[str | None] = set()
         self._refreshing = threading.Lock()
 
     def _load_and_try(self, kind: Kind, version: str) -> Any:
         bundle = self._registry.load(self._registry.find(version, kind))
-        scores = _try_model(bundle).assessment.scores if kind == "model" else _try_detector(bundle)
+        scores = (
+            _try_model(bundle, self._decision).assessment.scores
+            if kind == "model"
+            else _try_detector(bundle)
+        )
         if not np.isfinite(scores).all():
             raise FormatError("its scores are not numbers")
         return bundle
@@ -106,14 +111,14 @@ class Models:
                     if earlier.status == "retired":
                         self._swap_in(kind, earlier)
         if "model" not in self._serving:
-            _try_model(None)
+            _try_model(None, self._decision)
 
     def warm_up(self) -> None:
         """Loads what explaining needs, which is too slow for the start or the first rollback."""
-        _, bundle = self._serving.get("model", (None, None))
-        session = _try_model(bundle)
-        session.shares(0)
-        explain(session)
+        version, bundle = self._serving.get("model", (None, None))
+        if version not in self._warmed:
+            self._warmed.add(version)
+            explain(_try_model(bundle, self._decision))
 
     def _swap_in(self, kind: Kind, version: Version) -> RollwatchError | None:
         number = str(version.number)

@@ -30,19 +30,19 @@ class Token(Section):
 class Limits(Section):
     """What one request or deployment may ask of the service."""
 
-    body_megabytes: float = Field(64, gt=0)
+    body_megabytes: float = Field(default=64, gt=0)
     """The size of a request's body. A larger one gets 413."""
-    series: int = Field(1000, ge=1, le=30_000)
+    series: int = Field(default=1000, ge=1, le=30_000)
     """Series in one deployment or watched service. More get 422."""
-    steps: int = Field(10_080, ge=1)
+    steps: int = Field(default=10_080, ge=1)
     """Steps that one deployment may last, or that one request may move a watch. More get 422."""
-    points: int = Field(20_000_000, ge=1)
+    points: int = Field(default=20_000_000, ge=1)
     """Series times steps in one deployment, its history and gaps included. More get 422."""
-    open_deployments: int = Field(5000, ge=1)
+    open_deployments: int = Field(default=5000, ge=1)
     """Deployments open at once, over all replicas. One more gets 429."""
-    watched_services: int = Field(1000, ge=1)
+    watched_services: int = Field(default=1000, ge=1)
     """Services that the detector watches. One more gets 429."""
-    queued_openings: int = Field(64, ge=1)
+    queued_openings: int = Field(default=64, ge=1)
     """Openings that one replica holds in its queue. One more gets 429."""
 
 
@@ -53,9 +53,9 @@ class Webhook(Section):
     """Gets one POST of JSON per rollback, in either mode."""
     secret: SecretStr | None = None
     """Signs the body: `X-Rollwatch-Signature` is `sha256=` and its HMAC in hex."""
-    retry_seconds: float = Field(5, gt=0)
+    retry_seconds: float = Field(default=5, gt=0)
     """The pause after a first failure. It doubles with each, up to ten minutes."""
-    give_up_hours: float = Field(24, gt=0)
+    give_up_hours: float = Field(default=24, gt=0)
     """How long to keep trying."""
 
     @field_validator("url")
@@ -73,19 +73,19 @@ class ServiceSettings(Section):
     """Bearer tokens by name. With none, anyone who can reach the service may do anything."""
     allow_unauthenticated: bool = False
     """Listen beyond loopback, and answer to any host name, though there are no tokens."""
-    stale_seconds: float | None = Field(None, gt=0)
+    stale_seconds: float | None = Field(default=None, gt=0)
     """Time with no new point after which the verdict is `waiting`. Unset, it is three steps."""
-    waiting_deadline_seconds: float = Field(900, gt=0)
+    waiting_deadline_seconds: float = Field(default=900, gt=0)
     """How long a verdict may stay `waiting`. It starts again after an outage."""
     on_deadline: Literal["pause", "rollback", "pass"] = "pause"
     """What happens to a rollout at that deadline. `pause` leaves it to a person."""
     expire_seconds: float = Field(6 * 3600, gt=0)
     """Time with no request about a deployment after which it closes, its outcome unknown."""
-    keep_days: float = Field(7, ge=0)
+    keep_days: float = Field(default=7, ge=0)
     """How long the database keeps a deployment after the lake has taken it in."""
-    refresh_seconds: float = Field(1, gt=0)
+    refresh_seconds: float = Field(default=1, gt=0)
     """How often to look for a new champion and for background work."""
-    cache_megabytes: float = Field(2048, gt=0)
+    cache_megabytes: float = Field(default=2048, gt=0)
     """Memory for open deployments. One that does not fit is replayed from the database."""
     limits: Limits = Limits()
     webhook: Webhook = Webhook()

@@ -106,7 +106,7 @@ def records(db: Database, query: sa.Select[Any]) -> list[Record]:
 def find(db: Database, id: str) -> Record | None:
     with db.read() as connection:
         row = connection.execute(_FIND, {"key": id}).first()
-    return None if row is None else Record(*row)
+    return None if row is None else Record(**row._mapping)
 
 
 def in_group(db: Database, group: str) -> list[Record]:

@@ -42,7 +42,10 @@ class Modes(Answer):
 
 
 def _modes(database: Database) -> Modes:
-    changes = [ModeChange(**vars(each) | {"at": iso(each.at)}) for each in modes.changes(database)]
+    changes = [
+        ModeChange.model_validate(vars(each) | {"at": iso(each.at)})
+        for each in modes.changes(database)
+    ]
     return Modes(modes=modes.modes(database), changes=changes)
 
 
