@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -68,3 +69,14 @@ def test_rollwatch_finds_every_store_outside_its_container(services, name, monke
     unset = [store for store, address in settings.stores if address is None]
     assert unset == ["dask_scheduler"]
     assert bool(settings.service.tokens) == (name == "service")
+
+
+def test_the_bucket_is_created_once_however_often_compose_starts(services, s3):
+    command = [
+        sys.executable,
+        *services["bucket"]["entrypoint"][1:],
+        *services["bucket"]["command"],
+    ]
+    for _ in range(2):
+        subprocess.run(command, env={**os.environ, "AWS_ENDPOINT_URL": s3.endpoint}, check=True)
+    assert "rollwatch" in [bucket["Name"] for bucket in s3.client.list_buckets()["Buckets"]]

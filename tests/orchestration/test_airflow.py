@@ -17,6 +17,7 @@ from rollwatch.registry.registry import Registry
 from rollwatch.steps import graph
 from tests.orchestration.live_airflow import live_airflow
 from tests.orchestration.past_verdicts import add_verdicts
+from tests.support.servers import free_port
 
 BY_HAND = {"ingest_schedule": "", "retrain_schedule": "", "watch_schedule": "", "retry_seconds": 1}
 
@@ -136,12 +137,11 @@ def test_a_rejection_is_recorded_and_the_champion_stays(
     assert registry.champion().number == version_answering(service) == champion
 
 
-def test_silence_rejects_while_a_version_that_passed_goes_through_alone_and_is_reverted_unserved(
-    airflow, installation, configure, registry, add_challenger, kubeflow
+def test_silence_rejects_and_an_automatic_promotion_that_is_not_served_is_reverted(
+    airflow, installation, configure, registry, add_challenger
 ):
-    kubeflow.refusal = 503
-    auto_promote = "[gates]\nauto_promote = true"
-    configure(auto_promote, review_hours=0.001, service_urls=[kubeflow.url], serving_seconds=1)
+    auto_promote, down = "[gates]\nauto_promote = true", f"http://127.0.0.1:{free_port()}"
+    configure(auto_promote, review_hours=0.004, service_urls=[down], serving_seconds=1)
     champion = registry.champion("detector").number
     undecided = add_challenger(installation.settings, outcome="undecided").number
     passed = add_challenger(installation.settings, "detector").number
@@ -153,7 +153,7 @@ def test_silence_rejects_while_a_version_that_passed_goes_through_alone_and_is_r
     actions = [event.action for event in registry.events("detector") if event.version == passed]
     assert actions[-2:] == ["promote", "revert"]
     assert registry.champion("detector").number == champion
-    assert airflow.call("GET", f"{run}/taskInstances/detector.check_service")["try_number"] < 3
+    assert "Matched rule for ConflictError" in airflow.log(run, "detector.check_service")
 
 
 def test_the_watch_triggers_a_retrain_which_skips_with_nothing_new(
@@ -171,6 +171,7 @@ def test_the_watch_triggers_a_retrain_which_skips_with_nothing_new(
     assert "nothing new to learn from" in airflow.log(run, "plan")
 
 
+# Last, because it changes the tasks of rollwatch_retrain.
 def test_with_a_kubeflow_host_retraining_is_submitted_and_followed(
     airflow, installation, configure, kubeflow
 ):

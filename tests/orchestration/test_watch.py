@@ -87,6 +87,7 @@ def test_precision_counts_the_rollbacks_that_people_have_lately_labelled(home, n
     add_verdicts(settings, 3, "rollback", now - 30 * DAY, scores=[3, 2])
     add_verdicts(settings, 2, "rollback", now - DAY, scores=[0])
     add_verdicts(settings, 2, "rollback", now - DAY, scores=[-1])
+    add_verdicts(settings, 2, "rollback", now - DAY, scores=[0, 3])
     add_verdicts(settings, 2, "rollback", now - DAY)
     add_verdicts(settings, 2, "rollback", now - DAY, version=7, scores=[0])
     add_verdicts(settings, 2, "healthy", now - DAY, scores=[0])

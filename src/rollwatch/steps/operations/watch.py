@@ -15,6 +15,9 @@ from rollwatch.steps.operations.tasks import NothingToDo
 from rollwatch.store import deployments, feedback, tables
 from rollwatch.store.database import open_database
 
+HOUR = 3600
+UNSURE = -1
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -53,14 +56,17 @@ def drift(settings: Settings, until: int) -> Reading:
     dataset = snapshots.open_snapshot(latest, settings)
     if mismatches := bundle.mismatches(dataset.step_seconds, dataset.definitions):
         return Reading(1.0, limits.max_drift, True, "; ".join(mismatches))
-    known = [one for one in dataset.deployments if one.id in bundle.seen]
     recent = [
         one
         for one in dataset.deployments
         if one.id not in bundle.seen and _since(settings, until) < one.end <= until
     ]
+    # Some features follow the daily cycle, so like is compared with like.
+    hours = {one.start % DAY // HOUR for one in recent}
+    learned = (one for one in dataset.deployments if one.id in bundle.seen)
+    known = [one for one in learned if one.start % DAY // HOUR in hours]
     _require(len(recent), limits.min_deployments, "recent deployments")
-    _require(len(known), limits.min_deployments, f"deployments that {champion} learned from")
+    _require(len(known), limits.min_deployments, f"comparable deployments that {champion} saw")
     found = drifts(*(features_of(dataset, part, bundle.spec, settings) for part in (known, recent)))
     value = found[0].distance if found else 0.0
     worst = ", ".join(f"{one.feature} by {one.distance:.2f}" for one in found[:3])
@@ -108,7 +114,8 @@ def precision(settings: Settings, until: int) -> Reading:
         rollbacks = deployments.records(database, query)
         for one in feedback.labels(database):
             scores[one.deployment_id].append(one.score)
-    said = [by_people(scores[one.id], settings.labels.set) for one in rollbacks]
+    # A rollback that people are unsure of, or disagree about, counts neither way.
+    said = [by_people(set(scores[one.id]) - {UNSURE}, "naive") for one in rollbacks]
     faulty, labelled = said.count(True), len(said) - said.count(None)
     _require(labelled, limits.min_labelled_rollbacks, f"freshly labelled rollbacks of {champion}")
     value, limit = faulty / labelled, limits.min_precision
