@@ -1,6 +1,6 @@
 """What the review page draws of a challenger and its champion."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,8 +12,10 @@ from rollwatch.registry.registry import Registry
 
 CURVE_POINTS = 300
 MOST_POINTS = 1500
-MODEL_FIGURES = ("auprc", "recall", "false_rollback_rate", "injected_recall", "alarm_rate")
-DETECTOR_FIGURES = ("range_f1", "auprc", "alarm_rate")
+HEADLINES = {
+    "model": ("auprc", "recall", "false_rollback_rate", "injected_recall", "alarm_rate"),
+    "detector": ("range_f1", "auprc", "alarm_rate"),
+}
 Json = dict[str, Any]
 
 
@@ -59,9 +61,10 @@ def _model_curves(evaluations: Mapping[str, Json]) -> tuple[list[Json], str]:
     return [], ""
 
 
-def _measured(services: Mapping[str, Any], names: tuple[str, ...]) -> tuple[str, ...]:
-    present = {name for roles in services.values() for own in roles.values() for name in own}
-    return tuple(name for name in names if name in present)[:3]
+def headlines(kind: str, measured: Iterable[Mapping[str, float]]) -> tuple[str, ...]:
+    """The three most telling figures of those that were measured."""
+    present = {name for figures in measured for name in figures}
+    return tuple(name for name in HEADLINES[kind] if name in present)[:3]
 
 
 def side_by_side(registry: Registry, version: Version) -> SideBySide:
@@ -72,7 +75,7 @@ def side_by_side(registry: Registry, version: Version) -> SideBySide:
         services = {name: {"challenger": figures} for name, figures in own["services"].items()}
         curves = [{"role": "challenger", **own["curves"]["AD2"]}] if own["curves"] else []
         note = "Range precision and recall (AD2) in the held-out time, over all services."
-        return SideBySide(curves, note, services, _measured(services, DETECTOR_FIGURES))
+        return SideBySide(curves, note, services, headlines("detector", own["services"].values()))
     theirs = registry.document(version, CHAMPION_EVALUATION)
     compared = theirs and version.review and version.review.champion_metrics
     evaluations = {"champion": theirs, "challenger": own} if compared else {"challenger": own}
@@ -80,7 +83,8 @@ def side_by_side(registry: Registry, version: Version) -> SideBySide:
     for role, evaluation in evaluations.items():
         for one in evaluation["services"]:
             services.setdefault(one["service"], {})[role] = one["figures"]
-    return SideBySide(*_model_curves(evaluations), services, _measured(services, MODEL_FIGURES))
+    columns = headlines("model", (one["figures"] for one in own["services"]))
+    return SideBySide(*_model_curves(evaluations), services, columns)
 
 
 def flattened(registry: Registry, version: Version, labels: Mapping[str, str]) -> list[Json]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Any
 
+import numpy as np
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import JSONResponse
 
@@ -90,13 +91,16 @@ def _overlay(
         "source": links.path("deployment/series", id=id, version=version),
         "step": session.step_seconds,
         "home": [session.time_of(-max(steps, LEAST_STEPS_BEFORE)), session.time_of(steps)],
-        "points": int((session.live == session.live).sum()),
+        # The page redraws its charts when anything here changes.
+        "points": int(np.isfinite(session.live).sum()),
         "moments": moments,
         "spans": [],
     }
 
 
-def describe(visit: Visit, id: str, version: int | None = None, blind: bool = False) -> Any:
+def describe(
+    visit: Visit, id: str, version: int | None = None, blind: bool = False
+) -> dict[str, Any]:
     """All that a page shows of a deployment. With `blind`, nothing gives the verdict away."""
     engine, catalog = visit.engine, visit.stores.catalog
     lake, record = catalog.lake(), deployments.find(engine.database, id)

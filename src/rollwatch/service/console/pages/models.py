@@ -9,17 +9,13 @@ from rollwatch.errors import InputError
 from rollwatch.registry.records import COMPARISON, KINDS, Kind, Version
 from rollwatch.service.console import links
 from rollwatch.service.console.catalog import consensus
-from rollwatch.service.console.comparison import flattened, side_by_side
+from rollwatch.service.console.comparison import flattened, headlines, side_by_side
 from rollwatch.service.console.visits import Comment, Page, Promoter, Signature, Viewer, Visit
 from rollwatch.service.refusals import NotFoundError
 from rollwatch.store import modes, shadow
 
 router = APIRouter()
 EVENTS_SHOWN = 50
-HEADLINES = {
-    "model": ("auprc", "recall", "false_rollback_rate", "injected_recall", "alarm_rate"),
-    "detector": ("range_f1", "auprc", "alarm_rate"),
-}
 # A report is a page from the artifact store, so it gets no scripts, cookies or requests.
 REPORT_POLICY = "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 Number = Annotated[int, Query(ge=1, le=2**31 - 1)]
@@ -35,10 +31,7 @@ def list_versions(visit: Viewer, page: Page = 1) -> Response:
     return visit.page(
         "models.html",
         versions=versions,
-        columns={
-            kind: [name for name in names if any(name in one.metrics for one in versions[kind])][:3]
-            for kind, names in HEADLINES.items()
-        },
+        columns={kind: headlines(kind, (one.metrics for one in versions[kind])) for kind in KINDS},
         events=events[(page - 1) * EVENTS_SHOWN : page * EVENTS_SHOWN],
         page=page,
         pages=pages,
