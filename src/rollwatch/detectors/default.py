@@ -37,6 +37,7 @@ TREES = {
     "lambda_l2": 20,
 }
 LOGISTIC_STRENGTH = 0.005
+PROBES, PROBE_STEPS = 7, 120
 DETAILS = "default.json"
 
 
@@ -102,6 +103,17 @@ class Learned:
         return np.asarray((self.forest.margins(rows).mean(axis=1) + linear) / 2)
 
 
+@dataclass(frozen=True, eq=False)
+class Adapted:
+    usual: Usual
+    level: float
+    """The median score of a few stretches of this service's past.
+
+    Incidents in a past widen its spreads and lower all its scores. Measured from this level,
+    one threshold suits services with and without them.
+    """
+
+
 class DefaultDetector(Detector):
     """Takes any metrics of any service. With too few incidents it needs none."""
 
@@ -126,26 +138,36 @@ class DefaultDetector(Detector):
         rows, anomalous, weights = map(np.concatenate, zip(*examples, strict=True))
         return cls(window, Learned.fit(rows, anomalous, weights, settings.seed))
 
-    def adapt(self, past: Steps) -> Usual:
-        return Usual.of(past)
+    def adapt(self, past: Steps) -> Adapted:
+        usual = Usual.of(past)
+        observed = np.flatnonzero(past.observed)
+        if self.learned is None or not len(observed):
+            return Adapted(usual, 0.0)
+        scores = []
+        for part in np.array_split(observed, np.clip(len(observed) // PROBE_STEPS, 1, PROBES)):
+            rows = part[part > part[-1] - PROBE_STEPS]
+            steps = past.between(rows[0] - self.window + 1, rows[-1] + 1)
+            scores.append(self.score(steps, Adapted(usual, 0.0))[rows - rows[0]])
+        return Adapted(usual, float(np.median(np.concatenate(scores))))
 
     def _views(self, steps: Steps, usual: Usual) -> dict[str, Array]:
         return usual.views(steps, MEMORY + len(steps) - self.window + 1)
 
-    def score(self, steps: Steps, adapted: Usual) -> Array:
-        views = self._views(steps, adapted)
-        distances = adapted.distances(views)
+    def score(self, steps: Steps, adapted: Adapted) -> Array:
+        usual = adapted.usual
+        views = self._views(steps, usual)
+        distances = usual.distances(views)
         if self.learned is None:
             # Against each service's own tail, so that one threshold suits them all.
-            ratios = [distances[view][MEMORY:] / adapted.tails[view] for view in LABEL_FREE_VIEWS]
+            ratios = [distances[view][MEMORY:] / usual.tails[view] for view in LABEL_FREE_VIEWS]
             return np.asarray(np.square(ratios).mean(axis=0))
-        log_odds = self.learned.log_odds(features(adapted, views, distances)[MEMORY:])
-        return np.asarray(log_odds + np.log(distances["day"][MEMORY:] + 0.01) / 2)
+        log_odds = self.learned.log_odds(features(usual, views, distances)[MEMORY:])
+        return np.asarray(log_odds + np.log(distances["day"][MEMORY:] + 0.01) / 2 - adapted.level)
 
-    def contributions(self, steps: Steps, adapted: Usual) -> Array:
+    def contributions(self, steps: Steps, adapted: Adapted) -> Array:
         """Each metric's part in the label-free distances, on which every member rests."""
-        views = self._views(steps, adapted)
-        parts = [adapted.gaussians[view].parts(views[view][MEMORY:]) for view in LABEL_FREE_VIEWS]
+        views, gaussians = self._views(steps, adapted.usual), adapted.usual.gaussians
+        parts = [gaussians[view].parts(views[view][MEMORY:]) for view in LABEL_FREE_VIEWS]
         return np.asarray(np.sum(parts, axis=0))
 
     def save(self, folder: Path) -> None:
