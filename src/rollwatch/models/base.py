@@ -49,6 +49,8 @@ class Model(ABC):
 
     families: ClassVar[tuple[Family, ...]]
     learns_from_injected_faults: ClassVar[bool] = False
+    # True when a score is the probability of a fault.
+    calibrated: ClassVar[bool] = False
     # True when too few real faults were seen to learn from or to judge by.
     provisional: bool = False
 

@@ -44,6 +44,7 @@ def _columns(nameless: Nameless, layout: Layout) -> Columns:
 class DefaultModel(Model):
     families = ("relative",)
     learns_from_injected_faults = True
+    calibrated = True
 
     def __init__(
         self, nameless: Nameless, layout: Layout, members: Members, calibration: Calibration
