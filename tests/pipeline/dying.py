@@ -24,14 +24,14 @@ from rollwatch.steps.graph import STEPS
 FIRST_WRITE = (os, "fsync")
 LAST_WRITE = (execute, "write_json")
 IN_BETWEEN = {
+    "ingest": [FIRST_WRITE, (os, "link")],
+    "snapshot": [FIRST_WRITE],
+    "featurize": [FIRST_WRITE],
     "register": [(alembic.op, "add_column"), (Tracking, "log"), (Ledger, "record")],
     "gate": [(Ledger, "record"), (Registry, "promote"), (Tracking, "mirror")],
 }
 POINTS = [
-    (step.name, *point)
-    for step in STEPS
-    for point in [*IN_BETWEEN.get(step.name, [FIRST_WRITE]), LAST_WRITE]
-    if step.branch != "detector" or point == LAST_WRITE
+    (step.name, *point) for step in STEPS for point in [*IN_BETWEEN.get(step.name, []), LAST_WRITE]
 ]
 
 

@@ -34,7 +34,7 @@ def _own_settings(users: "Settings") -> "Settings":
         raise ConflictError(f"{home} holds files that are not the demo's; choose another --home")
     home.mkdir(parents=True, exist_ok=True)
     (home / MARKER).touch()
-    return type(users)(home=home)
+    return users.model_validate({"home": home})
 
 
 def _generated(home: Path) -> Path:

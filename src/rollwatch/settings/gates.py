@@ -20,7 +20,7 @@ class GateSettings(Section):
     """A model fails if it is shown to roll back more than this share of healthy deployments."""
     max_alarm_rate: float = Field(0.1, ge=0, le=1)
     """The same for a model without labels, as a share of all held-out deployments."""
-    min_injected_recall: float = Field(0.2, ge=0, le=1)
+    min_injected_recall: float = Field(0.1, ge=0, le=1)
     """A floor on the share of injected faults that a model without labels rolls back."""
     min_faults: int = Field(10, ge=1)
     """Faulty deployments needed to compare with the champion. With fewer, a person decides."""

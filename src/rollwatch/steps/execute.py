@@ -26,7 +26,7 @@ def step_location(settings: Settings, run_id: str, name: str) -> str:
 
 def read_result(location: str | Path, settings: Settings | None = None) -> StepResult:
     """What the step at a location did. `settings` name the S3 server, if there is one."""
-    store = Store.at(location, settings or Settings())
+    store = Store.at(location, settings) if settings else Store(str(location))
     try:
         stored = json.loads(store.read(RESULT))
         if stored.pop("format_version") > RESULT_FORMAT:

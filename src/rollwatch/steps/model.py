@@ -24,7 +24,8 @@ from rollwatch.steps.context import Context, Outcome
 from rollwatch.steps.featurizing import examples
 from rollwatch.steps.scoring import score_deployments
 
-MOST_UNLABELLED_VERDICTS = 5_000
+# Each costs a replay, which is as dear as featurizing it.
+MOST_UNLABELLED_VERDICTS = 2_000
 VERDICT_COLUMNS = pa.schema(
     {
         "deployment_id": pa.string(),
