@@ -5,7 +5,7 @@ import threading
 import time
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
@@ -82,9 +82,8 @@ class Database:
         self.is_sqlite = url.get_backend_name() == "sqlite"
         self.engine = _sqlite_engine(url) if self.is_sqlite else _postgresql_engine(url)
         # SQLite lets a second writer sleep and retry; a lock hands over without the sleep.
-        self._turn: AbstractContextManager[Any] = (
-            threading.RLock() if self.is_sqlite else nullcontext()
-        )
+        self._turn = threading.RLock()
+        self._writer: sa.Connection | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -93,14 +92,16 @@ class Database:
         self.close()
 
     def close(self) -> None:
+        with self._turn:
+            if self._writer is not None:
+                self._writer.close()
+                self._writer = None
         self.engine.dispose()
 
     @contextmanager
-    def read(self) -> Iterator[sa.Connection]:
-        """A connection on which each statement stands alone."""
+    def _naming_faults(self) -> Iterator[None]:
         try:
-            with self.engine.connect() as connection:
-                yield connection
+            yield
         except (exc.OperationalError, exc.InterfaceError, exc.TimeoutError) as error:
             cause = str(getattr(error, "orig", error)).partition("\n")[0]
             raise UnavailableError(f"the database {self.name} cannot be used: {cause}") from error
@@ -110,13 +111,31 @@ class Database:
             raise
 
     @contextmanager
+    def read(self) -> Iterator[sa.Connection]:
+        """A connection on which each statement stands alone."""
+        with self._naming_faults(), self.engine.connect() as connection:
+            yield connection
+
+    @contextmanager
+    def _sqlite_writer(self) -> Iterator[sa.Connection]:
+        """Always the same connection: SQLite drops its cached pages when another has written."""
+        with self._turn, self._naming_faults():
+            self._writer = self._writer or self.engine.connect()
+            yield self._writer
+
+    @contextmanager
     def write(self) -> Iterator[sa.Connection]:
         """One transaction, committed if the block ends without an error."""
-        with self._turn, self.read() as connection:
-            connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN")
-            yield connection
-            # After an error, closing the connection rolls back.
-            connection.commit()
+        with self._sqlite_writer() if self.is_sqlite else self.read() as connection:
+            try:
+                connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN")
+                yield connection
+                connection.commit()
+            except BaseException:
+                # Closing the driver's connection undoes the transaction, whatever state it is in.
+                connection.invalidate()
+                connection.rollback()
+                raise
 
     def lock(self, connection: sa.Connection, name: str) -> None:
         """Makes other transactions that take the same lock wait until this one ends."""
