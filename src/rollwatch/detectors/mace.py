@@ -87,13 +87,13 @@ class MaceNetwork(Reconstructor):
         )
 
     def amplified(self, values: Tensor) -> Tensor:
-        """Stage 1: a short anomaly is stretched over the kernel's length."""
+        """Stage 1: a short anomaly is stretched over the kernel's length, in the input's units."""
         squeezed = (values.abs() + (values.square() + 1).sqrt()).log().copysign(values) / SQUEEZE
         peak, valley = (
             dualistic(squeezed, self.spreading, power, self.sigma)
             for power in (self.time_power, -self.time_power)
         )
-        return (peak + valley) * (SQUEEZE / 2)
+        return ((peak + valley) * (SQUEEZE / 2)).sinh()
 
     def errors(self, batch: Batch) -> Tensor:
         """Stages 2 to 4. `batch.adapted` holds the bases that each series keeps."""
