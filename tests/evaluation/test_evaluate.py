@@ -7,8 +7,11 @@ import pytest
 from rollwatch.decision.judge import Judge
 from rollwatch.evaluation import held_out
 from rollwatch.evaluation.evaluate import evaluate
-from rollwatch.evaluation.threshold import choose, validation_set, with_threshold
+from rollwatch.evaluation.threshold import choose, is_calibrated, validation_set, with_threshold
+from rollwatch.features.spec import FeatureSpec
 from rollwatch.labels.truth import assign
+from rollwatch.models.bundle import Bundle
+from rollwatch.models.default import DefaultModel
 from rollwatch.models.windows import is_window, with_windows
 from rollwatch.settings.evaluation import EvaluationSettings
 from tests.support.small_fleet import ONSET, quick_settings, small_fleet, trained
@@ -95,6 +98,15 @@ def test_where_people_label_mostly_faults_the_unlabelled_join_the_threshold(flee
     dataset = replace(fleet, labels=tuple(labels))
     chosen = validation_set(with_windows(dataset, settings), assign(dataset, settings), settings)
     assert Counter(one.kind for one in chosen) == {"faulty": 10, "healthy": 6, "unlabelled": 24}
+
+
+def test_only_probabilities_learned_from_real_faults_are_cut_at_half_the_best_f1():
+    kinds, scores = ["healthy"] * 5 + ["faulty"] * 5, np.repeat([0.0, 0.6], 5)
+    model = DefaultModel.__new__(DefaultModel)
+    bundle = Bundle("default", model, FeatureSpec(step_seconds=60, families=("relative",)))
+    assert choose(kinds, scores, EvaluationSettings(), is_calibrated(bundle)).threshold == 0.5
+    model.provisional = True
+    assert choose(kinds, scores, EvaluationSettings(), is_calibrated(bundle)).threshold == 0.3
 
 
 def test_a_budget_overrules_the_best_f1():

@@ -34,6 +34,23 @@ def test_the_threshold_lies_in_the_middle_of_a_clear_gap():
     assert thresholds.best_f1([0, 0, 1, 1], [0.1, 0.3, 0.9, 0.95]) == pytest.approx(0.5, abs=0.11)
 
 
+def test_for_probabilities_half_the_best_f1_does_better_on_new_data():
+    rng = np.random.default_rng(0)
+    chances = rng.beta(0.15, 1.2, (61, 200))
+    truths = rng.random(chances.shape) < chances
+
+    def mean_f1(rule):
+        chosen = map(rule, truths, chances)
+        return np.mean([point_quality(truths.ravel(), chances.ravel() >= t).f1 for t in chosen])
+
+    assert mean_f1(thresholds.best_f1_of_probabilities) > mean_f1(thresholds.best_f1) + 0.005
+
+
+def test_scores_that_are_plainly_no_probabilities_get_the_plateau():
+    truth, scores = [0, 0, 1, 1], [0.01, 0.02, 0.08, 0.09]
+    assert 0.02 < thresholds.best_f1_of_probabilities(truth, scores) <= 0.08
+
+
 def test_a_budget_holds_on_new_data_as_often_as_promised():
     samples = np.random.default_rng(0).random((400, 500))
     rates = np.array([1 - thresholds.within_budget(sample, 0.02, 0.8) for sample in samples])

@@ -128,7 +128,7 @@ def _compare_models(args: argparse.Namespace, settings: "Settings") -> int:
         settings = settings.changed(model={"device": args.device})
     request, dataset = _request(args, settings), read_dataset(args.data, settings)
     out = args.out or settings.home / "benchmarks" / "models" / args.data.resolve().name
-    cells = running.run(dataset, request, Cells(out / "cells", args.data, settings), settings)
+    cells = running.run(dataset, request, Cells(out / "cells", dataset, settings), settings)
     summary = summarise(cells, settings)
     report.write_results(out, summary)
     log.info("The report is %s", out / "report.html")

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from typing import Self, get_args
+from typing import Any, Self, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -103,7 +103,8 @@ class Outcomes:
         return figures
 
 
-def counts_of(cases: Sequence[Case]) -> dict[str, int]:
+def counts_of(cases: Sequence[Case]) -> dict[str, Any]:
+    """The fields of `Counts`."""
     counted = Counter(case.kind for case in cases)
     return {kind: counted[kind] for kind in KINDS}
 

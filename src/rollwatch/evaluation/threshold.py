@@ -13,7 +13,12 @@ from rollwatch.evaluation import held_out
 from rollwatch.evaluation.held_out import HeldOut
 from rollwatch.evaluation.replay import replay
 from rollwatch.evaluation.results import Kind
-from rollwatch.metrics.thresholds import allowed_alarms, best_f1, within_budget
+from rollwatch.metrics.thresholds import (
+    allowed_alarms,
+    best_f1,
+    best_f1_of_probabilities,
+    within_budget,
+)
 from rollwatch.models.bundle import Bundle
 from rollwatch.models.windows import is_window
 from rollwatch.settings import Settings
@@ -82,14 +87,16 @@ def _by_budget(normal: Floats, budget: float, confidence: float) -> tuple[float,
     return threshold, f"{basis}, with {confidence:.0%} confidence that this holds for new ones."
 
 
-def choose(kinds: Sequence[Kind], scores: Floats, settings: EvaluationSettings) -> Choice:
+def choose(
+    kinds: Sequence[Kind], scores: Floats, settings: EvaluationSettings, calibrated: bool = False
+) -> Choice:
     """The threshold for the replayed scores of `validation_set`, and how it came about."""
     faulty = np.array([kind == "faulty" for kind in kinds], dtype=bool)
     budget = _budget(kinds, settings)
     if budget is None:
-        threshold = best_f1(faulty, scores)
+        threshold = (best_f1_of_probabilities if calibrated else best_f1)(faulty, scores)
         basis = (
-            f"It lies in the middle of the best F1 on {faulty.sum():,} faulty validation "
+            f"It aims at the best F1, going by {faulty.sum():,} faulty validation "
             f"deployments and {(~faulty).sum():,} others."
         )
     elif faulty.all():
@@ -97,6 +104,11 @@ def choose(kinds: Sequence[Kind], scores: Floats, settings: EvaluationSettings) 
     else:
         threshold, basis = _by_budget(scores[~faulty], budget, settings.budget_confidence)
     return Choice(max(threshold, LOWEST), basis, not _has_labels(kinds, settings))
+
+
+def is_calibrated(bundle: Bundle) -> bool:
+    """A model that met too few real faults has only injected ones to go by."""
+    return bundle.model.calibrated and not bundle.model.provisional
 
 
 def with_threshold(
@@ -107,7 +119,9 @@ def with_threshold(
     deployments = [one.deployment for one in chosen]
     assessments = replay(Judge(bundle, settings.decision), dataset, deployments, settings)
     scores = np.array([assessments[one.id].score for one in deployments])
-    choice = choose([one.kind for one in chosen], scores, settings.evaluation)
+    choice = choose(
+        [one.kind for one in chosen], scores, settings.evaluation, is_calibrated(bundle)
+    )
     return replace(
         bundle,
         threshold=choice.threshold,

@@ -3,10 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rollwatch.metrics.points import Floats, checked_scores, point_curve
+from rollwatch.metrics.points import Floats, checked_scores, point_curve, point_quality
 
 MAD_TO_SIGMA = 1.4826
 FEWEST_PEAKS = 10
+PLAINLY_WORSE = 0.75
 
 
 def _above(value: float) -> float:
@@ -37,6 +38,17 @@ def best_f1(truth: ArrayLike, scores: ArrayLike) -> float:
     if below[nearest] < middle <= thresholds[nearest]:
         return float(middle)
     return min(_halfway(below[nearest], thresholds[nearest]), float(thresholds[nearest]))
+
+
+def best_f1_of_probabilities(truth: ArrayLike, scores: ArrayLike) -> float:
+    """Half of the best F1, which is where F1 peaks when scores are true probabilities.
+
+    The height of the peak varies far less between samples than its place does. Where this
+    threshold does plainly worse than the peak, the scores are taken to be no probabilities.
+    """
+    best = point_curve(truth, scores).peak[1].f1
+    reached = point_quality(truth, checked_scores(scores) >= best / 2).f1
+    return best / 2 if reached > PLAINLY_WORSE * best else best_f1(truth, scores)
 
 
 def allowed_alarms(count: int, budget: float, confidence: float) -> int:

@@ -84,7 +84,7 @@ def _margins(nodes: NDArray, roots: NDArray, owners: NDArray, rows: NDArray) -> 
             at = roots[tree]
             while nodes[at].column >= 0:
                 node = nodes[at]
-                value = np.float64(rows[i, node.column])
+                value: float = np.float64(rows[i, node.column])
                 if abs(value) <= ZERO or (np.isnan(value) and not node.kind & NAN_IS_MISSING):
                     value = np.nan if node.kind & ZERO_IS_MISSING else 0.0
                 left = node.kind & DEFAULT_LEFT != 0 if np.isnan(value) else value <= node.value

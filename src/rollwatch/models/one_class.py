@@ -107,7 +107,7 @@ class Networks:
         radius_quantile: float,
     ) -> Self:
         """Takes the weights of each `semidoc.Encoder`, and measures its radius on `normal`."""
-        arrays = {
+        arrays: dict[str, NDArray] = {
             "scaling": scaling,
             "first": np.stack([_packed(weights, "first") for weights in members]),
             "second": np.stack([_packed(weights, "second") for weights in members]),

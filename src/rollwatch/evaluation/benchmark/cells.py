@@ -2,16 +2,18 @@
 
 import hashlib
 import json
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
 from pydantic import ValidationError
 
 from rollwatch import __version__
+from rollwatch.data.dataset import Dataset
 from rollwatch.evaluation.benchmark.scenarios import Scenario
 from rollwatch.evaluation.results import Case, Record
 from rollwatch.features.spec import FEATURE_VERSION
-from rollwatch.files import sha256_of, write_json
+from rollwatch.files import write_json
 from rollwatch.settings import Settings
 
 SECTIONS = {"seed", "data", "labels", "features", "model", "melody", "detector", "decision"}
@@ -32,15 +34,24 @@ class Cell(Record):
     """Why the contender cannot run here, such as for want of labels."""
 
 
+def _fingerprint(dataset: Dataset) -> str:
+    tables = dataset.step_seconds, dataset.deployments, dataset.labels, dataset.incidents
+    digest = hashlib.sha256(repr(tables).encode())
+    own = map(dataset.own_series, dataset.deployments)
+    pods = (frame for each in own for frame in (*each.live.values(), *each.control.values()))
+    for frame in chain(map(dataset.frame, dataset.services), pods):
+        digest.update(repr((frame.service, frame.metrics, frame.first_slot)).encode())
+        digest.update(frame.values.tobytes())
+    return digest.hexdigest()
+
+
 class Cells:
     """A cell's name depends on the data, settings and release, so a stale one is never read."""
 
-    def __init__(self, folder: Path, data: Path, settings: Settings) -> None:
+    def __init__(self, folder: Path, dataset: Dataset, settings: Settings) -> None:
         self._folder = folder
-        inputs = (path for path in sorted(data.rglob("*")) if path.is_file())
-        outputs = folder.parent.resolve()
         self._context = [
-            [sha256_of(path) + path.name for path in inputs if not _inside(path, outputs)],
+            _fingerprint(dataset),
             settings.model_dump(mode="json", include=SECTIONS, exclude_defaults=True),
             settings.evaluation.model_dump(include=THRESHOLD_SETTINGS),
             __version__,
@@ -60,7 +71,3 @@ class Cells:
 
     def write(self, key: Key, cell: Cell) -> None:
         write_json(self._path(key), cell.model_dump(mode="json"))
-
-
-def _inside(path: Path, folder: Path) -> bool:
-    return path.resolve().is_relative_to(folder)

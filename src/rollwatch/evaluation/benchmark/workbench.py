@@ -16,7 +16,7 @@ from rollwatch.evaluation.benchmark.detector_rival import detector_scores
 from rollwatch.evaluation.benchmark.scenarios import Fold
 from rollwatch.evaluation.replay import Incidents, case_of
 from rollwatch.evaluation.results import Case
-from rollwatch.evaluation.threshold import choose, validation_set
+from rollwatch.evaluation.threshold import choose, is_calibrated, validation_set
 from rollwatch.features.batch import map_deployments
 from rollwatch.features.examples import Featurized, featurize_one
 from rollwatch.features.extractor import Extractor
@@ -37,6 +37,7 @@ class Contender(NamedTuple):
 
     replay: Callable[[Sequence[Deployment], float], list[Assessment]]
     own_threshold: float | None = None
+    calibrated: bool = False
 
 
 def _extract(
@@ -141,7 +142,7 @@ class Workbench:
             judge = Judge(replace(bundle, threshold=threshold), settings.decision)
             return [judge.resume(each).assessment for each in self._extractors(deployments)]
 
-        return Contender(replay)
+        return Contender(replay, calibrated=is_calibrated(bundle))
 
     def measure(self, contender: Contender, fold: Fold, settings: Settings) -> list[Case]:
         """Chooses the threshold as the pipeline does, and replays the fold's tested deployments."""
@@ -150,7 +151,8 @@ class Workbench:
             chosen = validation_set(fold.dataset, fold.truths, settings)
             replayed = contender.replay([one.deployment for one in chosen], 1.0)
             scores = np.array([assessment.score for assessment in replayed])
-            threshold = choose([one.kind for one in chosen], scores, settings.evaluation).threshold
+            kinds = [one.kind for one in chosen]
+            threshold = choose(kinds, scores, settings.evaluation, contender.calibrated).threshold
         assessments = contender.replay([one.deployment for one in fold.tested], threshold)
         return [
             case_of(one, kind, assessment, self._onset(one))
