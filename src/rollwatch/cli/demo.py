@@ -88,7 +88,7 @@ def _print_replay(replay: dict[str, Any]) -> None:
             print(f"    {evidence['share']:4.0%}  {evidence['text']}")
     for fault in replay["generated_faults"]:
         kind, start = fault["type"].replace("_", " "), fault["start"][11:16]
-        print(f"  The generator had put in a fault ({kind}) at {start}, which the model never saw.")
+        print(f"  The generator had put in a fault ({kind}) at {start}; the model was not told.")
 
 
 def _two_rollouts(settings: "Settings") -> list[dict[str, Any]]:
