@@ -171,7 +171,9 @@ def _discordance(cases: Sequence[_Case]) -> Figures:
     groups = [(quality.entropy(group), group) for group in by_type.values() if len(group) > 1]
     if not groups:
         return {}
-    relative = [quality.normalised(bits, np.mean(list(map(len, group)))) for bits, group in groups]
+    relative = [
+        quality.normalised(bits, sum(map(len, group)) / len(group)) for bits, group in groups
+    ]
     return {
         "discordance": float(np.mean([bits for bits, _ in groups])),
         "normalised_discordance": float(np.mean(relative)),

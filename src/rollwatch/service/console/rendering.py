@@ -5,7 +5,6 @@ from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from rollwatch import __version__
 from rollwatch.explain import wording
 from rollwatch.service.console import links
 
@@ -68,6 +67,5 @@ def templates() -> Environment:
         service_path=links.service_path,
         review_path=links.review_path,
         score_names=SCORE_NAMES,
-        release=__version__,
     )
     return environment

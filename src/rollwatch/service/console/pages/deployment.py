@@ -76,7 +76,11 @@ def _bots_word(visit: Visit, lake: Lake, id: str) -> str:
     deployment = lake.deployments[id]
     if not Bot(lake.dataset, visit.engine.settings).calls_normal(deployment):
         return "No label: it fails one of the bot's rules"
-    return "Normal" if deployment.split == "train" else "Normal, but unused in held-out data"
+    return (
+        "Normal"
+        if deployment.split == "train"
+        else "Normal (held out, so only people's labels count)"
+    )
 
 
 def _overlay(

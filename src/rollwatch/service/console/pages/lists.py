@@ -1,15 +1,17 @@
 """The lists of deployments and of services."""
 
 from collections import Counter
+from collections.abc import Iterable
 from functools import partial
 from typing import Literal
 
 from fastapi import APIRouter, Response
 
+from rollwatch.data.records import Incident
 from rollwatch.service.console import links
 from rollwatch.service.console.catalog import consensus
 from rollwatch.service.console.visits import Page, Viewer
-from rollwatch.store import feedback, modes, watches
+from rollwatch.store import export, modes, watches
 
 router = APIRouter()
 ROWS = 50
@@ -69,14 +71,18 @@ def list_deployments(
     )
 
 
+def _ranges(incidents: Iterable[Incident]) -> set[tuple[str, int, int]]:
+    return {(one.service, one.start, one.end) for one in incidents}
+
+
 @router.get("/services")
 def list_services(visit: Viewer) -> Response:
     database, lake = visit.engine.database, visit.stores.catalog.lake()
     entries = visit.stores.catalog.entries(lake)
     deployed = Counter(name for one in entries for name in one.services)
     watched = set(watches.watched(database))
-    marked = [mark for mark in feedback.marks(database) if mark.kind == "incident"]
-    incidents = {(one.service, one.start, one.end) for one in (*lake.dataset.incidents, *marked)}
+    incidents = _ranges(lake.dataset.incidents) | _ranges(export.incidents(database))
+    incidents -= _ranges(export.withdrawn(database))
     fleet, *exceptions = modes.modes(database)
     return visit.page(
         "services.html",

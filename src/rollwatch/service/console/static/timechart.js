@@ -20,6 +20,17 @@ function timeFormatter() {
   });
 }
 
+// Alarms within a pixel or two of each other are drawn as one, or their tints would pile up.
+function joinedAlarms(spans, secondsPerPixel) {
+  const alarms = [];
+  for (const span of spans.filter(({ kind }) => kind === "alarm").sort((a, b) => a.start - b.start)) {
+    const last = alarms.at(-1);
+    if (last && span.start - last.end < 2 * secondsPerPixel) last.end = Math.max(last.end, span.end);
+    else alarms.push({ ...span });
+  }
+  return [...alarms, ...spans.filter(({ kind }) => kind !== "alarm")];
+}
+
 export class TimeChart {
   constructor(element) {
     this.element = element;
@@ -102,7 +113,7 @@ export class TimeChart {
     const { start, end } = this.times;
     const boxes = [];
     if (series.usual) boxes.push([start, end, ...series.usual, colour("good"), 0.1, 0.15]);
-    for (const span of overlay.spans) {
+    for (const span of joinedAlarms(overlay.spans, (end - start) / 1000 / this.holder.clientWidth)) {
       const [left, right] = [span.start * 1000, span.end * 1000];
       if (right < start || left > end) continue;
       const tone = colour(SPAN_COLOURS[span.kind]);
