@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ ASSUMED_FAULT_RATE = 0.05
 # This share of the forest's rows has its metrics' names hidden, as a new service's would be.
 NAMELESS_SHARE = 0.1
 
-MONOTONE = {
+MONOTONE: dict[str, Any] = {
     "learning_rate": 0.075,
     "max_depth": 4,
     "num_leaves": 12,
@@ -38,16 +39,18 @@ MONOTONE = {
     "max_bin": 63,
     "lambda_l2": 3,
 }
-FOREST = {
-    "boosting": "rf",
-    "num_leaves": 48,
-    "min_data_in_leaf": 2,
-    "feature_fraction_bynode": 0.3,
-    "bagging_freq": 1,
-    "bagging_fraction": 0.9,
-    "extra_trees": True,
-    "max_bin": 63,
-}
+FOREST = {"boosting": "rf", "min_data_in_leaf": 2, "bagging_freq": 1, "max_bin": 63}
+# Shallow trees with the best splits and deep ones with random splits err in different places.
+FORESTS: tuple[dict[str, Any], ...] = (
+    {**FOREST, "num_leaves": 48, "feature_fraction_bynode": 0.04, "bagging_fraction": 0.6},
+    {
+        **FOREST,
+        "num_leaves": 160,
+        "feature_fraction_bynode": 0.1,
+        "bagging_fraction": 0.9,
+        "extra_trees": True,
+    },
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,15 +123,16 @@ class Fitter:
             targets = np.repeat(faults[chosen], 3)
             rate = float(np.average(targets, weights=weights))
             rows = self._prefixes(chosen, np.random.default_rng(self._seed))
-            forest = grow(
-                rows, targets, members=1, trees=TREES, seed=self._seed, weights=weights, **FOREST
+            grown = (
+                grow(rows, targets, members=1, trees=TREES, seed=self._seed, weights=weights, **one)
+                for one in FORESTS
             )
+            forest = Forest([one.texts[0] for one in grown])
         return Members(
             rule=self._columns.rule,
             injected=self._on_injected(use, self._seed),
             injected_columns=self._columns.now,
             labelled=forest,
-            labelled_trees=forest.texts[0].count("\nTree=") if forest else 0,
             base_rate=rate,
             trust=float(faults.sum() / (faults.sum() + HALF_TRUST_FAULTS)),
         )

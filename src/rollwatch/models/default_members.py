@@ -1,6 +1,7 @@
 """The default model's three members, and their sum. They read rows that the model prepares."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,6 +15,8 @@ INJECTED_WEIGHT = 1 / 6
 # A forest that is sure counts for more than its log-odds alone would say.
 CERTAINTY_WEIGHT = 8.0
 EDGE = 0.01
+# The share of their say that the rule and the injected faults give up to a fully trusted forest.
+YIELDED = 0.6
 
 
 def _opinion(probability: Floats | float) -> Floats:
@@ -22,7 +25,7 @@ def _opinion(probability: Floats | float) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """A fixed rule, monotone trees on injected faults, and a forest on real ones.
+    """A fixed rule, monotone trees on injected faults, and two forests on real ones.
 
     `rule` has a weight for each column. `trust` grows from 0 to 1 with the real faults seen.
     """
@@ -31,13 +34,22 @@ class Members:
     injected: Forest | None
     injected_columns: Steps
     labelled: Forest | None
-    labelled_trees: int
     base_rate: float
     trust: float
 
+    @cached_property
+    def _tree_counts(self) -> Floats:
+        texts = self.labelled.texts if self.labelled else ()
+        return np.array([text.count("\nTree=") for text in texts], float)
+
+    @cached_property
+    def _explainer(self) -> Forest | None:
+        """The first forest alone: exact contributions of the deep one cost several times more."""
+        return Forest(self.labelled.texts[:1]) if self.labelled else None
+
     def _labelled_margins(self, forest: Forest, rows: Singles) -> Floats:
         # In a LightGBM forest a leaf is one Newton step from the base rate; this undoes it.
-        leaf, rate = forest.margins(rows)[:, 0] / self.labelled_trees, self.base_rate
+        leaf, rate = (forest.margins(rows) / self._tree_counts).mean(axis=1), self.base_rate
         share = rate + (leaf - np.log(rate / (1 - rate))) * rate * (1 - rate)
         return self.trust * (_opinion(np.clip(share, 0, 1)) - _opinion(rate))
 
@@ -45,6 +57,7 @@ class Members:
         margins = (rows * self.rule).sum(axis=1)
         if self.injected:
             margins += INJECTED_WEIGHT * self.injected.margins(rows[:, self.injected_columns])[:, 0]
+        margins *= 1 - YIELDED * self.trust
         if self.labelled:
             margins += self._labelled_margins(self.labelled, rows)
         return margins
@@ -55,8 +68,9 @@ class Members:
         if self.injected:
             own = self.injected.contributions(row[:, self.injected_columns])[0]
             parts[self.injected_columns] += INJECTED_WEIGHT * own
-        if self.labelled:
-            raised = np.maximum(self.labelled.contributions(row)[0], 0)
+        parts *= 1 - YIELDED * self.trust
+        if self.labelled and self._explainer:
+            raised = np.maximum(self._explainer.contributions(row)[0], 0)
             margin = max(self._labelled_margins(self.labelled, row)[0], 0)
             parts += raised / (raised.sum() or 1) * margin
         return parts
@@ -71,7 +85,6 @@ class Members:
             "rule": self.rule.tolist(),
             "forests": [name for name, forest in forests.items() if forest],
             "injected_columns": self.injected_columns.tolist(),
-            "labelled_trees": self.labelled_trees,
             "base_rate": self.base_rate,
             "trust": self.trust,
         }
@@ -84,7 +97,6 @@ class Members:
             injected=forests.get("injected"),
             injected_columns=np.array(content["injected_columns"], np.int64),
             labelled=forests.get("labelled"),
-            labelled_trees=content["labelled_trees"],
             base_rate=content["base_rate"],
             trust=content["trust"],
         )
