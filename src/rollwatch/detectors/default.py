@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -25,7 +25,7 @@ SECONDS_BETWEEN_ADAPTATIONS = 3 * WEEK
 NORMAL_ROWS, ANOMALOUS_ROWS = 5000, 1200
 ANOMALOUS_WEIGHT = 0.12
 """What a stretch's incidents weigh together, as a share of its normal steps."""
-TREES = {
+TREES: dict[str, Any] = {
     "members": 1,
     "trees": 100,
     "learning_rate": 0.08,

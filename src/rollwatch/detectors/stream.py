@@ -45,7 +45,8 @@ class Stream:
                 f"{self.service} is watched with {len(self.metrics)} metrics, so its values need "
                 f"that many rows, but their shape is {values.shape}"
             )
-        parts, done = [], 0
+        parts: list[Scores] = []
+        done = 0
         while done < values.shape[1] or not parts:
             piece = values[:, done : done + STEPS_AT_ONCE]
             if self._adapt_at is not None:

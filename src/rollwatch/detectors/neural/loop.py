@@ -71,7 +71,7 @@ def train(network: nn.Module, lesson: Lesson, windows: Windows, settings: Settin
         network.train()
         optimizer.zero_grad()
         lesson.loss(network, batch.to(device)).backward()
-        nn.utils.clip_grad_norm_(network.parameters(), LONGEST_GRADIENT, foreach=None)
+        nn.utils.clip_grad_norm_(network.parameters(), LONGEST_GRADIENT)
         optimizer.step()
         spent = step == budget or time.monotonic() >= deadline
         if spent or step % how.check_every == 0:

@@ -1,7 +1,7 @@
 """Training windows. They are views of the traces: only the batch being drawn is copied."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -36,9 +36,12 @@ class Batch:
         return cls(present=~values[..., -1].isnan(), values=values.nan_to_num_())
 
     def to(self, device: torch.device) -> Self:
-        found = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(
-            self, **{name: one.to(device) for name, one in found.items() if torch.is_tensor(one)}
+            self,
+            values=self.values.to(device),
+            present=self.present.to(device),
+            domains=None if self.domains is None else self.domains.to(device),
+            adapted=None if self.adapted is None else self.adapted.to(device),
         )
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from rollwatch.evaluation.detectors.benchmark import Entry
 from rollwatch.evaluation.detectors.report import TITLES, cell
-from rollwatch.evaluation.pages import BLUE, GREY, Plot, drawing, write_page
+from rollwatch.evaluation.pages import BLUE, Plot, drawing, write_page
 from rollwatch.files import write_csv
 
 COLUMNS = (
@@ -38,14 +38,13 @@ def _bars(ran: Sequence[Entry], name: str) -> Plot:
     plot = Plot(TITLES[name])
     with drawing(plot, TITLES[name], "") as axes:
         axes.figure.set_figheight(1.2 + 0.24 * len(ran))  # type: ignore[union-attr]
-        axes.barh(range(len(ran)), [one.figures[name] for one in ran], color=BLUE, alpha=0.75)
+        axes.barh(range(len(ran)), [one.figures[name] for one in ran], color=BLUE, alpha=0.35)
         for row, entry in enumerate(ran):
             values = [one[name] for one in entry.services.values() if name in one]
-            axes.plot(values, [row] * len(values), ".", color=GREY, markersize=4)
+            axes.plot(values, [row] * len(values), ".", color=BLUE, markersize=4)
         axes.set_yticks(range(len(ran)), [one.label for one in ran], fontsize=8, parse_math=False)
         axes.set_ylim(len(ran) - 0.5, -0.5)
-        if name == "points_per_second":
-            axes.set_xscale("log")
+        axes.locator_params(axis="x", nbins=4)
     return plot
 
 
