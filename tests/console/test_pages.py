@@ -8,7 +8,7 @@ from rollwatch.data.records import Incident, Label
 from rollwatch.errors import ConflictError, UnavailableError
 from rollwatch.models.ranking import Candidate, rank
 from rollwatch.steps.sources import from_service
-from rollwatch.store import deployments, export, feedback
+from rollwatch.store import deployments, export, feedback, watches
 from tests.support import service_traffic as traffic
 from tests.support.console_pages import get, listed, proof_in, text_of
 
@@ -277,3 +277,17 @@ def test_bad_requests_get_a_page_that_says_why(client, dataset):
         assert words in text_of(submit(client, action, **form).text)
     database = client.app.state.engine.database
     assert not feedback.labels(database) + feedback.marks(database)
+
+
+def test_a_watched_service_shows_its_live_alarm_with_its_cause(client):
+    rollout = traffic.made_up(steps=40, history=1500)
+    rollout.live[1, 15:21] *= 20
+    watch = {key: traffic.opening(rollout)[key] for key in ("step_seconds", "history")}
+    traffic.ok(client.put("/v1/services/shop/watch", json=watch))
+    client.post("/v1/services/shop/observations", json={"points": traffic.points(rollout)})
+    alarm = watches.alarms(client.app.state.engine.database, "shop")[0]
+
+    assert "shop Watched" in text_of(get(client, "services"))
+    assert get(client, "service", name="shop").count(f"={alarm.start}&amp;end={alarm.end}") == 1
+    explained = text_of(get(client, "service", name="shop", start=alarm.start, end=alarm.end))
+    assert alarm.sentence in explained and "latency_ms" in alarm.sentence
