@@ -44,7 +44,10 @@ def test_doctor_finds_nothing_wrong_with_a_new_or_trained_home(problems, home, t
 def test_doctor_names_each_damaged_store(problems, home):
     with Registry(home.settings) as registry:
         spoil(registry.bundle_folder(registry.champion()) / "seen.json")
-    for file in (*home.home.glob("lake/objects/*"), *home.home.glob("snapshots/remote/*/*/*/*")):
+    for file in (
+        *home.home.glob("lake/objects/**/*.parquet"),
+        *home.home.glob("snapshots/remote/*/*/*/*"),
+    ):
         spoil(file)
     (home.home / "mlflow.db").unlink()
     found = problems(home.home)
