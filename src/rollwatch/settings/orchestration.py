@@ -27,17 +27,17 @@ WebAddress = Annotated[str, AfterValidator(_web_address)]
 class WatchSettings(Section):
     """The limits past which the daily watch asks for a retrain."""
 
-    days: int = Field(7, ge=1)
+    days: int = Field(default=7, ge=1)
     """How far back the watch looks."""
-    min_deployments: int = Field(20, ge=2)
+    min_deployments: int = Field(default=20, ge=2)
     """Recent deployments that are needed to judge drift and the rollback rate."""
-    min_labelled_rollbacks: int = Field(5, ge=1)
+    min_labelled_rollbacks: int = Field(default=5, ge=1)
     """Recent rollbacks with a person's label that are needed to judge precision."""
-    max_drift: float = Field(0.4, ge=0, le=1)
+    max_drift: float = Field(default=0.4, ge=0, le=1)
     """The largest Kolmogorov-Smirnov distance between a feature now and in training."""
-    max_rollback_rate: float = Field(0.2, ge=0, le=1)
+    max_rollback_rate: float = Field(default=0.2, ge=0, le=1)
     """The largest share of judged deployments that may get the verdict `rollback`."""
-    min_precision: float = Field(0.5, ge=0, le=1)
+    min_precision: float = Field(default=0.5, ge=0, le=1)
     """The least share of labelled rollbacks that people must have called faulty."""
 
 
@@ -58,7 +58,7 @@ class KubeflowSettings(Section):
     """The image of every step that has no GPU."""
     gpu_image: str = "rollwatch:cuda"
     """The image of the training steps when they have a GPU."""
-    gpus: int = Field(1, ge=0)
+    gpus: int = Field(default=1, ge=0)
     """GPUs for each training step. With 0 it has no node selector or toleration either."""
     gpu_resource: str = "nvidia.com/gpu"
     """The name under which nodes offer GPUs."""
@@ -66,9 +66,9 @@ class KubeflowSettings(Section):
     """Labels that the nodes of training steps must have."""
     tolerations: tuple[str, ...] = ("nvidia.com/gpu",)
     """Taints that training steps tolerate, each as `key` or `key=value`."""
-    cpu: str = Field("1", pattern=r"^(\d+(\.\d+)?|\d+m)$")
+    cpu: str = Field(default="1", pattern=r"^(\d+(\.\d+)?|\d+m)$")
     """The CPU that each step requests."""
-    memory: str = Field("4Gi", pattern=r"^\d+([KMGT]i?)?$")
+    memory: str = Field(default="4Gi", pattern=r"^\d+([KMGT]i?)?$")
     """The memory that each step requests."""
     config_map: str = "rollwatch-settings"
     """The ConfigMap that holds `rollwatch.toml` for the pods."""
@@ -81,9 +81,9 @@ class KubeflowSettings(Section):
         "AWS_SECRET_ACCESS_KEY",
     )
     """Keys of the Secret that become variables of each step. A key may be absent."""
-    poll_seconds: float = Field(60, gt=0)
+    poll_seconds: float = Field(default=60, gt=0)
     """How often Airflow asks how a run is going."""
-    timeout_hours: float = Field(24, gt=0)
+    timeout_hours: float = Field(default=24, gt=0)
     """How long Airflow follows a run before it gives up."""
 
 
@@ -98,23 +98,23 @@ class OrchestrationSettings(Section):
     """When models are retrained. Empty means only by hand, or when the watch asks."""
     watch_schedule: Cron = "30 6 * * *"
     """When drift, the rollback rate and precision are checked. Empty means only by hand."""
-    retries: int = Field(2, ge=0)
+    retries: int = Field(default=2, ge=0)
     """How often a failed task is tried again. Bad input is never retried."""
-    retry_seconds: float = Field(60, ge=0)
+    retry_seconds: float = Field(default=60, ge=0)
     """The pause before a retry."""
-    task_minutes: float = Field(60, gt=0)
+    task_minutes: float = Field(default=60, gt=0)
     """How long a task may run."""
-    training_minutes: float = Field(360, gt=0)
+    training_minutes: float = Field(default=360, gt=0)
     """How long a training task may run."""
     gpu_queue: str | None = None
     """The Airflow queue of the training tasks, for workers that have a GPU."""
-    review_hours: float = Field(72, gt=0)
+    review_hours: float = Field(default=72, gt=0)
     """How long a review waits for an answer. Silence rejects the challenger."""
     service_urls: tuple[WebAddress, ...] = ()
     """Services, or replicas of one, that must serve a promoted version. Empty means no check."""
-    serving_seconds: float = Field(180, gt=0)
+    serving_seconds: float = Field(default=180, gt=0)
     """How long they have to take up a promoted version before it is reverted."""
-    keep_days: int = Field(14, ge=1)
+    keep_days: int = Field(default=14, ge=1)
     """How long the artifact store keeps the step outputs and Data Docs of Airflow's runs."""
     watch: WatchSettings = WatchSettings()
     kubeflow: KubeflowSettings = KubeflowSettings()
