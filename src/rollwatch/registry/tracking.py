@@ -29,6 +29,8 @@ ARTIFACT_COLUMNS = (
 )
 QUIET_ENVIRONMENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
+    # With a server, MLflow would print links to standard output, where results go.
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     # MLflow's own retries would hold a person's promotion for minutes while it is down.
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
