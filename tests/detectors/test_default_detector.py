@@ -44,14 +44,14 @@ def test_it_finds_a_fault_in_metrics_that_it_never_saw(bundle, metrics):
     assert found.shares[105].argmax() == len(metrics) - 1
 
 
-def test_a_fault_still_stands_out_after_a_far_larger_one(bundle):
+def test_an_old_incident_does_not_hide_the_next_from_the_label_free_members():
+    bundle = fit_detector(toy_dataset(incidents=False), toy_settings())
     frame = toy_frame("unseen", 42)
     with_fault(frame, 400, size=5, steps=20)
     with_fault(frame, 700)
     found = bundle.detect(frame, time_of(600))
     assert found.scores[102:114].min() > found.scores[:100].max()
-    if bundle.detector.learned is None:
-        assert found.alarms[102:114].all()
+    assert found.alarms[102:114].all()
 
 
 def test_a_metric_that_falls_silent_raises_the_score(bundle):

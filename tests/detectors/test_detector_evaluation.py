@@ -159,8 +159,12 @@ def test_detect_writes_a_row_for_each_judged_step(rollwatch, tmp_path):
         registry.promote(
             version.number, against=None, by="tester", why="first", kind="detector", force=True
         )
-    status, printed, _ = rollwatch(*command, iso(time_of(600)), "--json")
+    status, printed, _ = rollwatch(*command, iso(time_of(600)), "--json", "--alarms", "alarms.csv")
     assert (status, json.loads(printed)["services"][0]["not_judged"]) == (0, 1)
+    alarms = csv.DictReader((tmp_path / "alarms.csv").read_text().splitlines())
+    strongest = max(alarms, key=lambda alarm: float(alarm["peak"]))
+    assert strongest["start"] <= iso(time_of(705)) < strongest["end"]
+    assert strongest["top_metrics"].split()[0] == "x"
     written = (tmp_path / "out.csv").read_text()
     rows = {row["timestamp"]: row for row in csv.DictReader(written.splitlines())}
     assert written.startswith("service,timestamp,score,alarm\n")

@@ -15,8 +15,10 @@ from rollwatch.settings.root import Settings
 if TYPE_CHECKING:
     from rollwatch.data.dataset import Dataset
     from rollwatch.detectors.bundle import DetectorBundle
+    from rollwatch.detectors.scores import Alarm
 
 HEADER = ("service", "timestamp", "score", "alarm")
+ALARMS_HEADER = ("service", "start", "end", "peak", "top_metrics", "rule", "explanation")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,6 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the CSV to write")
     parser.add_argument(
+        "--alarms", type=Path, metavar="FILE", help="also write each alarm with its explanation"
+    )
+    parser.add_argument(
         "--model",
         default="champion",
         metavar="ALIAS_OR_VERSION",
@@ -38,9 +43,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _rows(
-    bundle: "DetectorBundle", dataset: "Dataset", start: int, summary: list[dict[str, Any]]
+    bundle: "DetectorBundle",
+    dataset: "Dataset",
+    start: int,
+    summary: list[dict[str, Any]],
+    raised: "list[Alarm]",
 ) -> Iterator[tuple[str, str, float, int]]:
-    """A row for each step that was judged. Adds a line to `summary` for each service."""
+    """A row for each step that was judged. Fills `summary` and `raised` on the way."""
     import numpy as np
 
     from rollwatch.detectors.scores import alarm_ranges
@@ -51,13 +60,14 @@ def _rows(
         scores, alarms = found.scores.tolist(), found.alarms.tolist()
         for step in steps:
             yield service, iso(found.time_of(step)), scores[step], int(alarms[step])
+        raised += (ranges := alarm_ranges(found))
         summary.append(
             {
                 "service": service,
                 "steps": len(steps),
                 "not_judged": len(scores) - len(steps),
                 "alarm_steps": sum(alarms),
-                "alarms": len(alarm_ranges(found)),
+                "alarms": len(ranges),
             }
         )
     if not any(line["steps"] for line in summary):
@@ -67,14 +77,28 @@ def _rows(
         )
 
 
+def _explained(
+    alarms: "list[Alarm]", dataset: "Dataset", settings: Settings
+) -> Iterator[tuple[object, ...]]:
+    from rollwatch.explain.alarm import explain_alarm
+
+    for one in track(alarms, "alarms explained", len(alarms)):
+        why = explain_alarm(dataset.frame(one.service), one.start, one.end, settings.decision)
+        place = one.service, iso(one.start), iso(one.end)
+        yield *place, one.peak, " ".join(why.top_metrics), why.rule, why.sentence
+
+
 def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.data.formats.times import parse_time
     from rollwatch.data.reading import read_dataset
     from rollwatch.registry.registry import Registry
 
     start = parse_time(args.start, settings.data.timezone)
-    if args.out.is_dir():
-        raise InputError(f"{args.out} is a folder. Give --out the name of a file")
+    for flag, path in (("--out", args.out), ("--alarms", args.alarms)):
+        if path is not None and path.is_dir():
+            raise InputError(f"{path} is a folder. Give {flag} the name of a file")
+    if args.alarms is not None and args.alarms.resolve() == args.out.resolve():
+        raise InputError("--alarms and --out must be different files")
     with Registry(settings) as registry:
         version = registry.find(args.model, kind="detector")
         bundle = registry.load(version)
@@ -82,7 +106,10 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     if reasons := bundle.mismatches(dataset.step_seconds, dataset.definitions):
         raise InputError(f"{args.data} cannot be scored: {'; '.join(reasons)}")
     summary: list[dict[str, Any]] = []
-    write_csv(args.out, HEADER, _rows(bundle, dataset, start, summary))
+    raised: list[Alarm] = []
+    write_csv(args.out, HEADER, _rows(bundle, dataset, start, summary, raised))
+    if args.alarms is not None:
+        write_csv(args.alarms, ALARMS_HEADER, _explained(raised, dataset, settings))
     if unjudged := sum(line["not_judged"] for line in summary):
         log.info("%s steps have no row: they have no data, or too little past.", f"{unjudged:,}")
     if args.json:
