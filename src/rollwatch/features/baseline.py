@@ -29,6 +29,8 @@ QUANTILES = (0.0, 0.001, 0.01, 0.5, 0.99, 0.999, 1.0)
 LEVEL_POINTS = 30
 RECENT_POINTS = 120
 BIN_SECONDS = 600
+# So that a week of them, sorted and not, stays in the processor's cache.
+ROWS_AT_ONCE = 5
 # An earlier outage or a glitch counts as lying at most this many usual ranges outside that range.
 OUTLIER_RANGES = 10.0
 
@@ -205,5 +207,8 @@ class Baseline:
         bin_steps = max(BIN_SECONDS // step_seconds, 1)
         table = np.full((len(history), COLUMNS), np.nan)
         daily = np.full((len(history), 3, -(-day_steps // bin_steps)), np.nan)
-        _summarise(history, np.sort(history, axis=1), day_steps, bin_steps, table, daily)
+        for first in range(0, len(history), ROWS_AT_ONCE):
+            rows = slice(first, first + ROWS_AT_ONCE)
+            ordered = np.sort(history[rows], axis=1)
+            _summarise(history[rows], ordered, day_steps, bin_steps, table[rows], daily[rows])
         return cls(table, daily, day_steps, bin_steps)

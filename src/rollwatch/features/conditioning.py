@@ -46,31 +46,18 @@ class Conditioned:
     states: NDArray[np.int8]
 
 
-@kernel
-def _cleaned(values: Floats, absent_means_zero: Flags, service: Steps) -> Floats:
-    out = np.empty(values.shape)
-    for row in range(len(values)):
-        for step in range(values.shape[1]):
-            value = values[row, step]
-            out[row, step] = min(max(value, -LARGEST), LARGEST) if np.isfinite(value) else np.nan
-    for row in np.flatnonzero(absent_means_zero):
-        # Absence is a zero only while the service is heard from: silence is never health.
-        for step in range(values.shape[1]):
-            if np.isnan(out[row, step]):
-                for other in range(len(values)):
-                    if service[other] == service[row] and np.isfinite(values[other, step]):
-                        out[row, step] = 0.0
-                        break
-    return out
-
-
 def measure(values: Floats, roles: Roles) -> Floats:
     """Values with infinities as gaps, absent counts as zeros, and counters as increases.
 
     A counter's first point has no increase, since new pods start a count of their own.
     """
-    values = np.require(values, np.float64, ("C", "W"))
-    measured = _cleaned(values, roles.absent_means_zero & ~roles.counter, roles.service)
+    measured = np.minimum(values, LARGEST, dtype=np.float64, order="C")
+    np.maximum(measured, -LARGEST, out=measured)
+    measured[np.isinf(values)] = np.nan
+    for row in np.flatnonzero(roles.absent_means_zero & ~roles.counter):
+        # Absence is a zero only while the service is heard from: silence is never health.
+        heard = np.isfinite(values[roles.service == roles.service[row]]).any(axis=0)
+        measured[row, heard & np.isnan(measured[row])] = 0
     for row in np.flatnonzero(roles.counter):
         measured[row] = increases(measured[row])
     return measured
