@@ -134,3 +134,20 @@ def test_only_what_was_ingested_long_ago_is_pruned(replica, skip_ahead):
     assert not deployments.history(engine.database, engine.find("false"))
     assert export.false_rollbacks(engine.database) == ["false"]
     assert len(feedback.labels(engine.database)) == 3
+
+
+def test_an_outcome_that_arrives_during_pruning_is_kept(replica, monkeypatch):
+    client = replica(service=IDLE)
+    database = client.app.state.engine.database
+    play(client, "d", made_up())
+    finish(client, "d")
+    export.mark_ingested(database, ["d"])
+
+    def write_after_the_outcome():
+        monkeypatch.undo()
+        finish(client, "d", outcome="succeeded")
+        return database.write()
+
+    monkeypatch.setattr(database, "write", write_after_the_outcome)
+    deployments.prune(database, time.time() + 1, time.time(), 10)
+    assert [each.deployment.outcome for each in export.pending(database, 60)] == ["succeeded"]

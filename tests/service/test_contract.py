@@ -9,6 +9,9 @@ import numpy as np
 import pytest
 
 from rollwatch.clock import WEEK, iso
+from rollwatch.data.dataset import Dataset
+from rollwatch.data.grid import frame_of
+from rollwatch.data.records import Deployment
 from rollwatch.decision.judge import Judge
 from rollwatch.settings.decision import DecisionSettings
 from tests.support.service_traffic import (
@@ -160,6 +163,27 @@ def test_a_rollout_off_the_minute_keeps_all_its_steps(replica, shift):
     begin(client, "off", rollout, start=START + shift, history=history)
     batch = [each | {"timestamp": each["timestamp"] + shift} for each in points(rollout)]
     assert outcome_of(send(client, "off", batch)) == outcome_of(expected)
+
+
+@pytest.mark.parametrize("start", [0, 15, 30, 45])
+@pytest.mark.parametrize("stamp", [-5, 0, 30])
+def test_off_the_minute_the_service_and_a_dataset_agree(replica, stamp, start):
+    client, rollout = replica(), made_up()
+    rollout.live[2, 4:] *= 1.12
+    times = START + stamp + 60 * np.arange(-400, 12)
+    rows = zip(rollout.series, np.hstack([rollout.history, rollout.live]), strict=True)
+    frame = frame_of("shop", {key.metric: (times, row) for key, row in rows}, 60)
+    deployment = Deployment("d", ("shop",), START + start, int(times[-1]) + 60)
+    replayed = Judge(None, DecisionSettings()).replay(Dataset.of([frame]).rollout(deployment))
+
+    history = [each | {"start": int(times[0])} for each in opening(rollout)["history"]]
+    begin(client, "d", rollout, start=deployment.start, history=history)
+    batch = [each | {"timestamp": each["timestamp"] + stamp} for each in points(rollout)]
+    said = [send(client, "d", batch[at : at + 3]) for at in range(0, len(batch), 3)]
+    assert said[-1]["steps"] == replayed.steps == (12 if start <= max(stamp, 0) else 11)
+    scores = [each["score"] for each in said if each["steps"]]
+    assert scores == list(np.maximum.accumulate(replayed.scores))
+    assert scores[-1] > 0
 
 
 def test_a_week_of_history_with_gaps_is_taken(replica):

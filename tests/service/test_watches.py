@@ -1,5 +1,6 @@
 """The detector on a service between deployments."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -75,6 +76,18 @@ def test_a_step_waits_for_every_metric_but_not_for_ever(replica, home):
     assert feed(client, one_is_dead)["scored_until"] == iso(START + 7 * 60)
     nulls = points(rollout, range(10, 15), np.full((3, 40), np.nan))
     assert feed(client, nulls)["status"] == "waiting"
+
+
+def test_late_and_repeated_points_do_not_keep_a_silent_service_normal(replica, home, monkeypatch):
+    client, rollout = replica(home.settings), troubled()
+    ok(watch(client, rollout))
+    scored, incomplete = points(rollout, range(11)), points(rollout, [11])
+    assert feed(client, scored + incomplete[:1])["status"] == "normal"
+    now = time.time
+    monkeypatch.setattr(time, "time", lambda: now() + 200)
+    assert feed(client, scored)["status"] == "waiting"
+    assert feed(client, incomplete[:1])["status"] == "waiting"
+    assert feed(client, incomplete[1:2])["status"] == "normal"
 
 
 def test_finer_points_are_resampled_and_coarser_ones_refused(replica, home):

@@ -8,7 +8,6 @@ from typing import Any, Protocol
 
 import sqlalchemy as sa
 
-from rollwatch.decision.session import Session
 from rollwatch.errors import ConflictError
 from rollwatch.registry.registry import Registry
 from rollwatch.service import verdicts
@@ -24,7 +23,6 @@ from rollwatch.settings import Settings
 from rollwatch.store import announcements, deployments, feedback, modes
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
-from rollwatch.store.export import rollout_of
 from rollwatch.store.modes import Mode
 from rollwatch.store.points import Points, Strip, pack_points, pack_strips
 
@@ -145,7 +143,7 @@ class Engine:
             self.tracker.keep(record, tracked)
             return record
         changes = {**verdicts.judged(record, tracked, now, self.settings.service), **changes}
-        if news.has_live_values:
+        if news.live_values:
             changes["last_point_at"] = now
         if len(news) and record.source == "push":
             changes["touched_at"] = now
@@ -296,11 +294,3 @@ class Engine:
         if deployments.find(self.database, id) is None and not _in_lake(id, self.settings):
             raise NotFoundError(f"there is no deployment {id!r}")
         feedback.put_label(self.database, id, labeler, score, by)
-
-    def session(self, id: str) -> Session:
-        """A replay of a stored deployment that the caller may keep."""
-        record = self.find(id)
-        if record.pruned_at is not None:
-            raise NotFoundError(f"the points of deployment {id!r} are now only in the lake")
-        assignment = self.models.assigned(record)
-        return assignment.judge.open(rollout_of(self.database, record, assignment.step_seconds))

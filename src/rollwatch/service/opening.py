@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from rollwatch.clock import first_slot, slot_of
+from rollwatch.data.grid import phase_of
 from rollwatch.data.records import Metadata
 from rollwatch.errors import ConflictError, InputError
 from rollwatch.settings.service import Limits
@@ -38,7 +39,10 @@ class Opening:
         in_phase = self.history is not None and all(
             (strip.start - self.start) % step == 0 for strip in self.history
         )
-        return step * (slot_of(self.start, step) if in_phase else first_slot(self.start, step))
+        if in_phase:
+            return step * slot_of(self.start, step)
+        phase = phase_of([strip.start for strip in self.history or () if len(strip.values)], step)
+        return step * first_slot(self.start - phase, step)
 
     def record(self, now: float) -> Record:
         for name in (self.id, *self.services):

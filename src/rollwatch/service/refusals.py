@@ -42,7 +42,7 @@ REFUSALS: dict[int | str, dict[str, Any]] = {
 _STATUSES = ((NotFoundError, 404), (InputError, 422), (ConflictError, 409), (TooManyError, 429))
 
 
-def status_of(error: RollwatchError) -> int:
+def status_of(error: Exception) -> int:
     return next((status for kind, status in _STATUSES if isinstance(error, kind)), 503)
 
 

@@ -136,8 +136,8 @@ class Watcher:
     def _observe(self, watch: Watch, points: Points, past: ServiceFrame | None) -> Watch | None:
         version, bundle = self.detector_for(watch)
         step, limits = bundle.step_seconds, self._engine.settings.service.limits
-        fresh = points.has_live_values
-        points = Points.joined([unpack_points(watch.pending, watch.service), points])
+        pending = unpack_points(watch.pending, watch.service)
+        points = Points.joined([pending, points])
         if not len(points):
             return watch
         first_point = slot_of(int(points.table["time"].min()), step)
@@ -162,7 +162,8 @@ class Watcher:
         values = recording.live(closed=False)[0][:, : _complete_steps(recording)]
         waiting = points.where(slot_of(points.table["time"], step) >= first + values.shape[1])
         changes: dict[str, Any] = {"pending": pack_points(waiting), "outage": None}
-        if fresh:
+        # Late and repeated points are gone by now, so they cannot keep a silent service fresh.
+        if points.live_values > pending.live_values:
             changes["last_point_at"] = time.time()
         return self._score(watch, following, values, bundle.threshold, changes, step)
 

@@ -117,26 +117,19 @@ def in_group(db: Database, group: str) -> list[Record]:
 def listing(
     db: Database,
     *,
-    search: str = "",
     service: str | None = None,
-    verdict: str | None = None,
     state: str | None = None,
     since: float | None = None,
     until: float | None = None,
     limit: int | None = 100,
     offset: int = 0,
 ) -> list[Record]:
-    """Newest first. `search` is part of an id or service; `since` and `until` bound the opening."""
+    """Newest first. `since` and `until` bound the opening."""
     deployed = tables.deployed_services.c
     of_service = sa.exists().where(deployed.deployment_id == _column.id)
     query = RECORDS
-    if search:
-        named = of_service.where(deployed.service.icontains(search, autoescape=True))
-        query = query.where(_column.id.icontains(search, autoescape=True) | named)
     if service is not None:
         query = query.where(of_service.where(deployed.service == service))
-    if verdict is not None:
-        query = query.where(_column.verdict == verdict)
     if state is not None:
         query = query.where(_column.state == state)
     if since is not None:
@@ -223,23 +216,22 @@ def abandoned(db: Database, before: float, limit: int) -> list[Record]:
     return records(db, RECORDS.where(IS_OPEN, _column.touched_at < before).limit(limit))
 
 
-def prune(db: Database, before: float, now: float, limit: int) -> int:
-    """Forgets deployments that were ingested before a time, and returns how many.
+def prune(db: Database, before: float, now: float, limit: int) -> None:
+    """Forgets deployments that were ingested before a time.
 
     The row of a rollback stays without its points: later reviews ask whether it was false.
     """
-    old = sa.select(_column.id).where(
-        IS_CLOSED,
-        _column.ingested_at < before,
-        _column.pruned_at.is_(None),
-    )
+    old = IS_CLOSED & (_column.ingested_at < before) & _column.pruned_at.is_(None)
     with db.read() as connection:
-        ids = connection.scalars(old.limit(limit)).all()
+        ids = connection.scalars(sa.select(_column.id).where(old).limit(limit)).all()
     # One at a time, so that steps need not wait long for the writer's turn.
     for id in ids:
         with db.write() as connection:
             row = _column.id == id
-            connection.execute(_table.update().where(row).values(pruned_at=now))
+            # An outcome that has come since then must reach the lake first.
+            claim = _table.update().where(row, old).values(pruned_at=now)
+            if not connection.execute(claim).rowcount:
+                continue
             parts = [tables.histories, _batches]
             if connection.execute(
                 _table.delete().where(row, _column.verdict != "rollback")
@@ -247,4 +239,3 @@ def prune(db: Database, before: float, now: float, limit: int) -> int:
                 parts += [tables.deployed_services, tables.shadows]
             for part in parts:
                 connection.execute(part.delete().where(part.c.deployment_id == id))
-    return len(ids)

@@ -88,8 +88,9 @@ class Points:
         return Points(self.series, self.table[chosen])
 
     @property
-    def has_live_values(self) -> bool:
-        return not (np.isnan(self.table["value"]) | self.table["control"]).all()
+    def live_values(self) -> int:
+        """How many of the points are neither gaps nor of the control."""
+        return int(np.count_nonzero(~(np.isnan(self.table["value"]) | self.table["control"])))
 
 
 def _pack(header: Any, arrays: Sequence[NDArray[Any]]) -> bytes:

@@ -12,14 +12,13 @@ from starlette.exceptions import HTTPException
 from starlette.middleware.gzip import GZipMiddleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from rollwatch.errors import ConflictError, InputError, RollwatchError
+from rollwatch.errors import RollwatchError
 from rollwatch.service.console import access, links
 from rollwatch.service.console.pages import deployment, labelling, lists, login, models, service
 from rollwatch.service.console.visits import render
-from rollwatch.service.refusals import NotFoundError, describe
+from rollwatch.service.refusals import describe, status_of
 
 CHART_SCRIPTS = ("bokeh.min.js", "bokeh-api.min.js")
-STATUSES = ((NotFoundError, 404), (InputError, 422), (ConflictError, 409))
 HEADERS = {
     # Bokeh writes <style> elements. Scripts, and style attributes, are never inline.
     "Content-Security-Policy": (
@@ -62,8 +61,7 @@ def _error_page(request: Request, error: Exception) -> Response:
     elif isinstance(error, RequestValidationError):
         status, message = 422, describe(error).removeprefix("body.").removeprefix("query.")
     else:
-        status = next((code for kind, code in STATUSES if isinstance(error, kind)), 503)
-        message = str(error)
+        status, message = status_of(error), str(error)
     return render(request, "error.html", status, code=status, message=message)
 
 
