@@ -101,6 +101,30 @@ def test_a_model_of_shuffled_labels_is_refused(rollwatch, home, data, no_detecto
     assert run["champion"]["model"] == 1
 
 
+# The default model also learns from injected faults, so bad labels harm it less.
+@pytest.mark.parametrize(
+    ("model", "statuses"), [("default", {"refused", "waiting"}), ("lightgbm", {"refused"})]
+)
+def test_a_model_of_shuffled_training_labels_is_not_promoted_on_true_test_labels(
+    rollwatch, home, data, no_detector, monkeypatch, model, statuses
+):
+    monkeypatch.setenv("ROLLWATCH_GATES__MIN_FAULTS", "2")
+    deployments = open_snapshot(latest(home.settings), home.settings).deployments
+    train = {one.id for one in deployments if one.split == "train"}
+
+    def in_train_only(rows):
+        held_out = [row for row in rows if row["deployment_id"] not in train]
+        return held_out + shuffled([row for row in rows if row["deployment_id"] in train])
+
+    rewrite(data / "labels.csv", in_train_only)
+    shutil.rmtree(home.home / "lake")
+    words = ("--data", data, "--model", model, "--auto-promote", "--json")
+    run = rollwatch("run", "--home", home.home, *words).json
+    assert gate_results(run)["faults_to_compare"] == "passed"
+    assert run["model"]["status"] in statuses
+    assert run["champion"]["model"] == 1
+
+
 @pytest.mark.parametrize("absent", [["labels"], ["labels", "incidents", "deployments"]])
 def test_a_dataset_without_labels_ends_with_provisional_champions(
     rollwatch, empty_home, data, absent
