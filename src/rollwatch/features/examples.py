@@ -38,7 +38,7 @@ class Featurized:
         real = self.real
         onsets = [one.onset for one in self.injected]
         text = json.dumps([real.series, real.channels, dict(real.metadata), onsets])
-        arrays = {"about": np.frombuffer(text.encode(), np.uint8).copy()}
+        arrays: dict[str, NDArray[Any]] = {"about": np.frombuffer(text.encode(), np.uint8).copy()}
         for index, signals in enumerate([real, *(one.signals for one in self.injected)]):
             arrays |= {f"values{index}": signals.values, f"steps{index}": signals.steps}
         return arrays

@@ -90,7 +90,7 @@ class Fitter:
         if not (faults.any() and healthy.any()):
             return None
         chosen, now = np.flatnonzero(faults | healthy), self._columns.now
-        rows = np.array([self._matrices[index][self._peaks[index], now] for index in chosen])
+        rows = np.array([self._matrices[i][self._peaks[i], now] for i in chosen.tolist()])
         weights = np.where(faults, INJECTED_SHARE * healthy.sum() / faults.sum(), 1.0)
         options = {**MONOTONE, "monotone_constraints": [1] * len(now)}
         return grow(
@@ -162,5 +162,7 @@ class Fitter:
             chosen = np.flatnonzero(held_out & (weights > 0))
             if len(chosen):
                 members = final if fold < 0 else self.members(train & ~held_out)
-                margins[chosen] = [members.margins(self._matrices[index]).max() for index in chosen]
+                margins[chosen] = [
+                    members.margins(self._matrices[i]).max() for i in chosen.tolist()
+                ]
         return Calibration.fit(margins, self._faulty * 1.0, weights)

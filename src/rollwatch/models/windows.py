@@ -25,7 +25,7 @@ def is_window(deployment_id: str) -> bool:
 def _free_starts(dataset: Dataset, service: str, steps: int) -> Floats:
     """Times at which a window would hold data and touch no deployment or incident."""
     frame, step = dataset.frame(service), dataset.step_seconds
-    free = np.isfinite(frame.values).any(axis=0)
+    free = np.isfinite(frame.values).sum(axis=0) > 0
     present = np.flatnonzero(free)
     history = max(min(DAY // step, len(present) // 4), FEWEST_HISTORY_STEPS)
     free[present[:history]] = False
