@@ -6,7 +6,7 @@ INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check -c constrain
 PLAIN := .venv/.installed
 FULL := .venv/.installed-with-extras
 
-.PHONY: demo test lint install reference benchmarks airflow rehearse-image \
+.PHONY: demo test lint install reference check-installs benchmarks airflow rehearse-image \
 	kubeflow-compile kubeflow-local kubeflow-submit kubeflow-schedule
 
 demo: $(PLAIN)
@@ -25,7 +25,11 @@ lint: $(FULL)
 install: $(FULL)
 
 reference: $(FULL)
-	$(PY) docs/generate_reference.py
+	$(PY) -m docs.generate_reference
+	$(PY) -m tests.releases.surface
+
+check-installs: $(FULL)
+	$(PY) -m tests.releases.check_installs
 
 benchmarks: $(FULL)
 	$(PY) -m benchmarks $(ARGS)

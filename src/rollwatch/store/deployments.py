@@ -97,7 +97,7 @@ _ADD_BATCH = _batches.insert()
 _COUNT_OPEN = sa.select(sa.func.count()).where(IS_OPEN)
 
 
-def records(db: Database, query: sa.Select[Any]) -> list[Record]:
+def records(db: Database, query: sa.Select[*tuple[Any, ...]]) -> list[Record]:
     """Runs `RECORDS`, narrowed by the caller."""
     with db.read() as connection:
         return [Record(*row) for row in connection.execute(query)]

@@ -1,0 +1,87 @@
+"""Makes the tiny home that later releases must open: `python -m tests.releases.keep_home`.
+
+Run it once for each release that changes a stored format, and never replace an earlier one.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from fastapi.testclient import TestClient
+
+from rollwatch import __version__
+from rollwatch.data.demo.fleet import Size
+from rollwatch.data.demo.writing import write_demo
+from rollwatch.data.snapshots import open_snapshot
+from rollwatch.decision.judge import Judge
+from rollwatch.registry.registry import Registry
+from rollwatch.service.app import create_app
+from rollwatch.settings import Settings
+
+HOMES = Path(__file__).absolute().with_name("homes")
+FLEET = Size(2, 4, step_seconds=300, deployments=130, fault_share=0.3, reviewed_share=0.9)
+SMALL_MELODY = "[model]\nname = 'melody-s'\n[melody]\nwidth = 8\n[detector]\nenabled = false\n"
+LIVE = "/v1/deployments/kept-open"
+START = 1_800_000_000
+
+
+def rollwatch(*words):
+    command = [sys.executable, "-m", "rollwatch", *map(str, words)]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def contents(home):
+    """What a home holds, and what each of its bundles says about its own data."""
+    settings, found = Settings(home=home), {}
+    with Registry(settings) as registry:
+        for version in registry.versions("model"):
+            dataset = open_snapshot(version.data_version, settings)
+            judge = Judge(registry.load(version), settings.decision)
+            rollouts = map(dataset.rollout, dataset.deployments[-25:])
+            found[f"model {version.number}"] = [judge.replay(one).score for one in rollouts]
+        for version in registry.versions("detector"):
+            frame = dataset.frame(dataset.services[0])
+            past = type(frame)(**{**vars(frame), "values": frame.values[:, :-25]})
+            scores = registry.load(version).watch(past).push(frame.values[:, -25:]).scores
+            found[f"detector {version.number}"] = scores.tolist()
+        found["tables"] = [len(dataset.deployments), len(dataset.labels), len(dataset.incidents)]
+        found["events"] = [len(registry.events())]
+    return found
+
+
+def observe(client, step, value):
+    point = {"service": "shop", "metric": "cpu", "timestamp": START + 300 * step, "value": value}
+    return client.post(f"{LIVE}/observations", json={"points": [point]}).raise_for_status().json()
+
+
+def leave_a_rollout_open(home):
+    values = [50 + index % 7 for index in range(100)]
+    history = [{"service": "shop", "metric": "cpu", "start": START - 30_000, "values": values}]
+    opening = {"services": ["shop"], "start": START, "step_seconds": 300, "history": history}
+    with TestClient(create_app(Settings(home=home))) as client:
+        client.put(LIVE, json=opening).raise_for_status()
+        client.post(f"{LIVE}/labels", json={"labeler": "on-call", "score": 1}).raise_for_status()
+        return [observe(client, step, 58)["score"] for step in range(3)][-1]
+
+
+if __name__ == "__main__":
+    HOMES.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        home, data, melody = (Path(scratch, name) for name in ("home", "data", "melody.toml"))
+        # MLflow records the current folder, which must not be anybody's checkout.
+        os.chdir(scratch)
+        write_demo(data, FLEET)
+        melody.write_text(SMALL_MELODY)
+        rollwatch("run", "--home", home, "--data", data)
+        rollwatch("run", "--home", home, "--data", data, "--config", melody)
+        expected = {"contents": contents(home), "live_score": leave_a_rollout_open(home)}
+        # Nothing reads these again, and they would be most of the archive.
+        shutil.rmtree(home / "runs")
+        for page in home.rglob("*.html"):
+            page.write_text("<p>Left out.</p>")
+        rollwatch("backup", "--home", home, "--out", HOMES / f"{__version__}.tar.gz")
+    (HOMES / f"{__version__}.json").write_text(json.dumps(expected) + "\n")

@@ -1,0 +1,80 @@
+"""All that programs may rely on, one name a line. Run it to record what is new."""
+
+import importlib
+import inspect
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+
+from docs.generate_reference import commands_of, openapi, options_of, settings_of
+from rollwatch.cli.main import COMMANDS, build_parser
+from rollwatch.settings import Settings
+
+RECORD = Path(__file__).with_name("public.txt")
+PYTHON = {
+    "rollwatch.client": ["Client", "History", "Point", "UnknownDeploymentError", "Verdict"],
+    "rollwatch.detectors.base": ["Detector", "Fleet", "Steps", "Trace"],
+    "rollwatch.errors": [
+        "ConflictError",
+        "FormatError",
+        "InputError",
+        "RollwatchError",
+        "UnavailableError",
+    ],
+    "rollwatch.settings": ["load_settings"],
+}
+
+
+def _arguments(name, function):
+    """An argument that can be given by position is recorded with its position."""
+    for position, one in enumerate(inspect.signature(function).parameters.values()):
+        yield f"python {name}({one.name})"
+        if one.kind is one.POSITIONAL_OR_KEYWORD:
+            yield f"python {name}({position}: {one.name})"
+        if one.default is not one.empty:
+            yield f"python {name}({one.name} is optional)"
+
+
+def _python(name, thing):
+    yield f"python {name}"
+    if inspect.isfunction(thing) or inspect.ismethod(thing):
+        yield from _arguments(name, thing)
+    elif inspect.isclass(thing):
+        own = (
+            {*vars(thing), *(one.name for one in fields(thing))}
+            if is_dataclass(thing)
+            else vars(thing)
+        )
+        for member in own:
+            if member == "__init__" or not member.startswith("_"):
+                yield from _python(f"{name}.{member}", getattr(thing, member, None))
+
+
+def surface():
+    for module, names in PYTHON.items():
+        for name in names:
+            yield from _python(f"{module}.{name}", getattr(importlib.import_module(module), name))
+    for command in commands_of(build_parser(list(COMMANDS))):
+        yield f"command {command.prog}"
+        for action in options_of(command):
+            for option in action.option_strings or [action.dest]:
+                yield f"command {command.prog} {option}"
+                yield from (
+                    f"command {command.prog} {option}={one}" for one in action.choices or ()
+                )
+    yield from (f"setting {key}" for key, _ in settings_of(Settings))
+    schema = openapi()
+    for path, methods in schema["paths"].items():
+        for method, route in methods.items():
+            yield f"route {method.upper()} {path}"
+            for one in route.get("parameters", ()):
+                yield f"route {method.upper()} {path} {one['name']}"
+    for name, body in schema["components"]["schemas"].items():
+        yield from (f"body {name}.{key}" for key in body.get("properties", ()))
+
+
+def recorded():
+    return set(RECORD.read_text().splitlines()) if RECORD.exists() else set()
+
+
+if __name__ == "__main__":
+    RECORD.write_text("\n".join(sorted(recorded() | set(surface()))) + "\n")
