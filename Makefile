@@ -14,7 +14,7 @@ demo: $(PLAIN)
 
 # Tests that share a server are in one file, so each file goes to one worker.
 test: $(FULL)
-	$(PY) -m pytest -n 2 --dist loadfile $(ARGS)
+	$(PY) -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(FULL)
 	$(BIN)/ruff check .

@@ -57,3 +57,9 @@ def pytest_runtest_makereport():
 @pytest.hookimpl(wrapper=True)
 def pytest_make_collect_report():
     return _fail_skips_in_ci((yield))
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, or one worker would finish them while the other stood idle."""
+    longest = ("test_airflow.py", "test_beyond_one_machine.py", "test_faults.py")
+    items.sort(key=lambda item: item.path.name not in longest)
