@@ -128,6 +128,13 @@ def test_a_label_curve_says_why_a_model_is_missing(benchmark, tmp_path):
     assert "AUPRC by the number of labels" in (tmp_path / "out/report.html").read_text()
 
 
+def test_a_model_that_reads_a_detectors_score_can_be_benchmarked(benchmark, monkeypatch):
+    monkeypatch.setenv("ROLLWATCH_FEATURES__DETECTOR", "true")
+    words = ["--data", "data", "--models", "default", "--seeds", "1", "--json"]
+    [row] = benchmark(*words)["rows"]
+    assert row["auprc"]["value"] > 0.7
+
+
 def test_every_contender_runs(benchmark):
     rows = benchmark("--data", "data", "--seeds", "1", "--json")["rows"]
     assert len(rows) == 18

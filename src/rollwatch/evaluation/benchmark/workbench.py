@@ -15,6 +15,7 @@ from rollwatch.evaluation.benchmark import contenders
 from rollwatch.evaluation.benchmark.detector_rival import detector_scores
 from rollwatch.evaluation.benchmark.scenarios import Fold
 from rollwatch.evaluation.replay import Incidents, case_of
+from rollwatch.evaluation.replay import replay as replay_afresh
 from rollwatch.evaluation.results import Case
 from rollwatch.evaluation.threshold import choose, is_calibrated, validation_set
 from rollwatch.features.batch import map_deployments
@@ -140,6 +141,9 @@ class Workbench:
 
         def replay(deployments: Sequence[Deployment], threshold: float) -> list[Assessment]:
             judge = Judge(replace(bundle, threshold=threshold), settings.decision)
+            if bundle.detector is not None:
+                # Its score depends on the fit, so no shared extraction can hold it.
+                return list(replay_afresh(judge, self._dataset, deployments, settings).values())
             return [judge.resume(each).assessment for each in self._extractors(deployments)]
 
         return Contender(replay, calibrated=is_calibrated(bundle))
