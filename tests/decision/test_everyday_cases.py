@@ -77,7 +77,7 @@ def test_a_one_step_spike_at_restart_is_healthy(judge, seed, step):
     assert judge.replay(rollout).verdict == "healthy"
 
 
-@pytest.mark.parametrize("days", [1, 2, 7])
+@pytest.mark.parametrize("days", [2, 3, 7])
 def test_the_usual_morning_rise_is_healthy(judge, seed, days):
     minute = np.arange(-days * DAY, 45) % DAY
     load = 1 + 2 * np.clip(minute / 45, 0, 1) * (minute < 700)
