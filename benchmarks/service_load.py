@@ -86,7 +86,7 @@ class Load:
         self.port, self.scripts = port, scripts
         self.idle: list[tuple[asyncio.StreamReader, asyncio.StreamWriter]] = []
         self.waiting: deque[tuple[int, int]] = deque()
-        self.opened = self.surplus = 0
+        self.opened = self.surplus = self.refused = 0
         self.seconds: dict[str, list[float]] = defaultdict(list)
 
     async def request(self, method: str, path: str, body: bytes) -> dict:
@@ -98,6 +98,10 @@ class Load:
         headers = (await reader.readuntil(b"\r\n\r\n")).lower()
         answer = await reader.readexactly(int(headers.split(b"content-length:")[1].split()[0]))
         self.idle.append((reader, writer))
+        if headers.startswith(b"http/1.1 429"):
+            self.refused += 1
+            await asyncio.sleep(1)
+            return await self.request(method, path, body)
         assert headers.startswith(b"http/1.1 200"), answer
         return json.loads(answer)
 
@@ -120,6 +124,9 @@ class Load:
 
     async def step(self) -> None:
         """Advances the deployment that has waited longest. Each opening lets an old one finish."""
+        # An overloaded service holds every deployment in a request. The wait counts against it.
+        while not self.waiting:
+            await asyncio.sleep(0.05)
         number, done = self.waiting.popleft()
         await self.request("POST", f"{number}/observations", self.script(number).steps[done])
         if done + 1 >= STEPS and (self.surplus or done + 1 == MOST_STEPS):
@@ -180,6 +187,7 @@ async def under_load(
         "open_deployments": len(load.waiting),
         "steps_a_second": len(steps) / took,
         "openings_a_second": len(openings) / took,
+        "refused_and_retried": load.refused,
         "step_p50_ms": np.percentile(steps, 50),
         "step_p99_ms": np.percentile(steps, 99),
         "opening_p50_ms": np.percentile(openings, 50),
