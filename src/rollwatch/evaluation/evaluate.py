@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 
 from rollwatch.data.dataset import Dataset
+from rollwatch.data.incidents import Incidents
 from rollwatch.data.records import Split, Truth
 from rollwatch.decision.judge import Judge
 from rollwatch.evaluation import held_out
 from rollwatch.evaluation.figures import Outcomes, by_service, counts_of
-from rollwatch.evaluation.replay import Incidents, case_of, replay, replay_injected
+from rollwatch.evaluation.replay import case_of, replay, replay_injected
 from rollwatch.evaluation.results import Evaluation
 from rollwatch.metrics.reliability import reliability
 from rollwatch.models.bundle import Bundle

@@ -1,12 +1,10 @@
 """Replays past deployments through the judge that the service uses."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
-from rollwatch.clock import first_slot
 from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment, Incident
+from rollwatch.data.records import Deployment
 from rollwatch.decision.assessment import Assessment
 from rollwatch.decision.judge import Judge
 from rollwatch.evaluation.results import Case, Kind
@@ -31,29 +29,6 @@ def replay(
     work = partial(_replay_one, judge)
     assessments = map_deployments(work, dataset, deployments, settings, "replaying")
     return {one.id: assessment for one, assessment in zip(deployments, assessments, strict=True)}
-
-
-class Incidents:
-    """A dataset's incidents, by the deployments that they overlap."""
-
-    def __init__(self, dataset: Dataset) -> None:
-        self._step = dataset.step_seconds
-        self._by_service = defaultdict(list)
-        for incident in dataset.incidents:
-            self._by_service[incident.service].append(incident)
-
-    def during(self, deployment: Deployment) -> list[Incident]:
-        return [
-            incident
-            for service in deployment.services
-            for incident in self._by_service.get(service, ())
-            if incident.start < deployment.end and incident.end > deployment.start
-        ]
-
-    def onset(self, deployment: Deployment) -> int:
-        """The live step at which the first of them began, or 0 where none is known."""
-        start = min((incident.start for incident in self.during(deployment)), default=0)
-        return max(first_slot(start, self._step) - first_slot(deployment.start, self._step), 0)
 
 
 def case_of(deployment: Deployment, kind: Kind, assessment: Assessment, onset: int) -> Case:

@@ -85,7 +85,7 @@ class Fitter:
             for one, rows in zip(examples, matrices, strict=True)
         ]
 
-    def _on_injected(self, use: Flags, seed: int) -> Forest | None:
+    def _on_injected(self, use: Flags) -> Forest | None:
         faults, healthy = use & self._injected, use & self._healthy
         if not (faults.any() and healthy.any()):
             return None
@@ -98,7 +98,7 @@ class Fitter:
             faults[chosen],
             members=1,
             trees=TREES,
-            seed=seed,
+            seed=self._seed,
             weights=weights[chosen],
             **options,
         )
@@ -130,7 +130,7 @@ class Fitter:
             forest = Forest([one.texts[0] for one in grown])
         return Members(
             rule=self._columns.rule,
-            injected=self._on_injected(use, self._seed),
+            injected=self._on_injected(use),
             injected_columns=self._columns.now,
             labelled=forest,
             base_rate=rate,

@@ -1,15 +1,14 @@
 """From a dataset and its truths to a bundle, for any model of the catalog."""
 
 import zlib
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from rollwatch.clock import first_slot
 from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment, Incident, Truth
+from rollwatch.data.incidents import Incidents
+from rollwatch.data.records import Deployment, Truth
 from rollwatch.errors import InputError
 from rollwatch.features.examples import Featurized, featurize_one
 from rollwatch.features.signals import Signals
@@ -69,13 +68,6 @@ def _row_of(signals: Signals, step: int) -> int:
     return min(int(np.searchsorted(signals.steps, step)), len(signals.steps) - 1)
 
 
-def _onset(deployment: Deployment, incidents: Sequence[Incident], step: int) -> int | None:
-    starts = [
-        one.start for one in incidents if one.start < deployment.end and one.end > deployment.start
-    ]
-    return first_slot(min(starts), step) - first_slot(deployment.start, step) if starts else None
-
-
 def training_set(
     dataset: Dataset,
     truths: Mapping[str, Truth],
@@ -83,17 +75,14 @@ def training_set(
     settings: Settings,
 ) -> TrainingSet:
     work = plan(dataset, truths, settings)
-    incidents = defaultdict(list)
-    for incident in dataset.incidents:
-        incidents[incident.service].append(incident)
+    incidents = Incidents(dataset)
     data = TrainingSet([], [])
     for one in work.deployments:
         features, truth = featurized[one.id], truths.get(one.id)
         if len(features.real.steps) == 0:
             continue
-        nearby = [incident for service in one.services for incident in incidents[service]]
-        onset = _onset(one, nearby, dataset.step_seconds) if truth and truth.faulty else None
-        row = None if onset is None else _row_of(features.real, onset)
+        dated = truth and truth.faulty and incidents.during(one)
+        row = _row_of(features.real, incidents.onset(one)) if dated else None
         examples = data.train if one.split == "train" else data.validation
         examples.append(Example(one.id, one.services, features.real, truth, row))
         examples += [

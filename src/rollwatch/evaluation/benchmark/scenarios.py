@@ -9,11 +9,11 @@ import numpy as np
 from rollwatch.clock import iso
 from rollwatch.data import splits
 from rollwatch.data.dataset import Dataset
+from rollwatch.data.incidents import Incidents
 from rollwatch.data.records import SPLITS, Split, Truth
 from rollwatch.errors import InputError
 from rollwatch.evaluation import held_out
 from rollwatch.evaluation.held_out import HeldOut
-from rollwatch.evaluation.replay import Incidents
 from rollwatch.evaluation.results import Record
 from rollwatch.labels.truth import assign
 from rollwatch.models.windows import with_windows

@@ -8,13 +8,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from rollwatch.data.dataset import Dataset
+from rollwatch.data.incidents import Incidents
 from rollwatch.data.records import Deployment, Floats
 from rollwatch.decision.assessment import Assessment
 from rollwatch.decision.judge import Judge
 from rollwatch.evaluation.benchmark import contenders
 from rollwatch.evaluation.benchmark.detector_rival import detector_scores
 from rollwatch.evaluation.benchmark.scenarios import Fold
-from rollwatch.evaluation.replay import Incidents, case_of
+from rollwatch.evaluation.replay import case_of
 from rollwatch.evaluation.replay import replay as replay_afresh
 from rollwatch.evaluation.results import Case
 from rollwatch.evaluation.threshold import choose, is_calibrated, validation_set
