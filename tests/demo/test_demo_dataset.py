@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rollwatch.data.demo.chance import Chance
+from rollwatch.data.chance import Chance
 from rollwatch.data.demo.faults import FAULTS
 from rollwatch.data.demo.fleet import DECIMALS, TINY, Size
 from rollwatch.data.demo.writing import holds_demo, write_demo

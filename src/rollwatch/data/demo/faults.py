@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rollwatch.data.demo.chance import Chance
+from rollwatch.data.chance import Chance
 from rollwatch.data.records import Floats
 
 # Views of a service's series over the steps of a fault, which are changed in place.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rollwatch.data.demo.chance import Chance
+from rollwatch.data.chance import Chance
 from rollwatch.data.demo.faults import FAULTS
 from rollwatch.data.demo.fleet import SERVICES, Service, Size
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rollwatch.data.demo.chance import Chance, smoothstep
+from rollwatch.data.chance import Chance, smoothstep
 from rollwatch.data.demo.faults import FAULTS, Window
 from rollwatch.data.demo.fleet import Service, Size
 from rollwatch.data.demo.releases import Release

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from rollwatch.clock import DAY
-from rollwatch.data.demo.chance import Chance
+from rollwatch.data.chance import Chance
 from rollwatch.data.published.recording import Recording
-from rollwatch.data.records import Deployment, Label, Split
+from rollwatch.data.records import FAULTY, Deployment, Label, Split
 
 LABELER = "dataset-authors"
-FAULTY, HEALTHY = 3, 0
+HEALTHY = 0
 SHORTEST, LONGEST = 6, 60
 NEAR_STEPS = 10
 HEALTHY_PER_FAULT = 11.5

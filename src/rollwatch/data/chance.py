@@ -1,7 +1,7 @@
 """Random numbers that are the same on every platform and in every NumPy release.
 
 NumPy may change its generators' streams, and `exp`, `log` and `sin` differ in the last bit between
-maths libraries. So the demo uses only integer hashing and the operations that IEEE 754 fixes:
+maths libraries. So this uses only integer hashing and the operations that IEEE 754 fixes:
 +, -, *, / and the square root, one element at a time.
 """
 
