@@ -9,6 +9,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from rollwatch.data.records import Deployment, Incident, Label
 from rollwatch.data.storage import Store, safe_name
 from rollwatch.data.writing import write_dataset
 from rollwatch.errors import FormatError, InputError
+from rollwatch.progress import log
 from rollwatch.settings.root import Settings
 from tests.support.datasets import T0, content, deployments, frame, minute, points, wide, write
 
@@ -101,6 +103,14 @@ def test_a_written_dataset_reads_back_with_no_escape_and_no_formula(tmp_path, ki
         write_dataset(dataset, folder)
 
 
+def test_an_empty_folder_is_filled_and_not_replaced(tmp_path, monkeypatch):
+    """It may be a mounted volume, or the folder that the user's shell is in."""
+    monkeypatch.chdir(write(tmp_path, {".left-by-a-kill.partial/metrics/a.csv": ""}))
+    write_dataset(varied(), Path())
+    assert content(read_dataset(Path(), Settings())) == content(varied())
+    assert [path.name for path in Path().glob(".*")] == [".left-by-a-kill.partial"]
+
+
 def test_ingesting_again_changes_nothing_and_new_rows_are_added(settings, tmp_path):
     folder, store = write(tmp_path / "d", FILES), Store.at(settings.lake_address, settings)
     first, files = lake.ingest_folder(folder, settings), store.modified()
@@ -152,6 +162,43 @@ def test_an_incident_that_is_deleted_from_its_file_is_withdrawn(local, tmp_path)
     lake.ingest_folder(write(tmp_path / "d", FILES | {"incidents.csv": two}), local)
     lake.ingest_folder(write(tmp_path / "d", FILES), local)
     assert [each.start for each in lake.open_lake(local).incidents] == [T0 + 21 * 60]
+
+
+def test_copies_of_one_address_are_the_same_folder(local, tmp_path):
+    lake.ingest_folder(write(tmp_path / "d", FILES), local, address="s3://b/data")
+    assert not lake.ingest_folder(write(tmp_path / "copy", FILES), local).changed
+    fewer = write(tmp_path / "e", FILES | {"labels.csv": LABELS + "a,ana,0\n"})
+    lake.ingest_folder(fewer, local, address="s3://b/data/")
+    assert lake.open_lake(local).labels == (Label("a", "ana", 0),)
+
+
+def serve(settings, name, first, outcome=None):
+    """Ingests a deployment of five minutes as the service hands it over."""
+    served = Deployment(name, ("api",), T0 + 60 * first, T0 + 60 * (first + 5), outcome=outcome)
+    own = {name: OwnSeries({"api": frame("api", first, cpu=[7] * 5)})}
+    dataset = Dataset.of([], step_seconds=60, deployments=[served], own=own)
+    return lake.ingest(dataset, settings, source="service")
+
+
+def test_the_service_replaces_its_own_deployment_but_not_a_datasets(local, tmp_path, monkeypatch):
+    warnings = []
+    monkeypatch.setattr(log, "warning", lambda text, *values: warnings.append(text % values))
+    lake.ingest_folder(write(tmp_path / "d", FILES), local)
+    before = content(lake.open_lake(local))
+    assert serve(local, "a", 500).deployments_added == 0
+    assert content(lake.open_lake(local)) == before
+    assert [serve(local, "c", 500, said).deployments_added for said in (None, "ok")] == [1, 0]
+    assert lake.open_lake(local).deployments[-1].outcome == "ok"
+    (warning,) = warnings
+    assert "Deployment 'a' from the service is left out" in warning
+
+
+@pytest.mark.parametrize(("served_at", "live"), [(10, [7] * 5), (500, [10, 11, 12, 13, 14])])
+def test_a_dataset_takes_over_served_pods_only_of_the_same_time(local, tmp_path, served_at, live):
+    serve(local, "a", served_at)
+    lake.ingest_folder(write(tmp_path / "d", FILES), local)
+    now = lake.open_lake(local)
+    assert now.rollout(now.deployments[0]).live.tolist() == [live]
 
 
 def test_a_bad_folder_leaves_the_lake_as_it_was(local, tmp_path):

@@ -156,15 +156,20 @@ def _commit(
 def ingest(
     dataset: Dataset, settings: Settings, *, source: str, withdrawn: Iterable[Incident] = ()
 ) -> Ingested:
-    """Adds a dataset to the lake. Where both speak of a point, deployment or label, it wins."""
+    """Adds a dataset to the lake. Where both speak of a point, deployment or label, it wins.
+
+    The exception is a deployment that came from a folder, which only a folder replaces.
+    """
     return _commit(dataset, settings, Source(source, withdrawn=tuple(withdrawn)))
 
 
-def ingest_folder(folder: Path | str, settings: Settings, docs: Path | None = None) -> Ingested:
+def ingest_folder(
+    folder: Path | str, settings: Settings, docs: Path | None = None, address: str | None = None
+) -> Ingested:
     """Reads a folder into the lake, unless it is a bad dataset: then `docs` gets the Data Docs.
 
     Labels and incidents that an earlier ingest took from this folder, and that it no longer
-    lists, are withdrawn.
+    lists, are withdrawn. If the folder is a passing copy, `address` names the original.
     """
     step = lake_step(settings)
     if step and (settings.data.step_seconds or step) != step:
@@ -185,7 +190,8 @@ def ingest_folder(folder: Path | str, settings: Settings, docs: Path | None = No
         if audit(view, settings).fatal:
             validate(view, settings, docs)
 
-    source = f"folder-{checksum_of(bytes(Path(folder).resolve()))[:16]}"
+    original = address.rstrip("/").encode() if address else bytes(Path(folder).resolve())
+    source = f"folder-{checksum_of(original)[:16]}"
     return _commit(dataset, settings, Source(source, restates=True), vet)
 
 

@@ -24,8 +24,14 @@ from rollwatch.data.stored import (
 )
 from rollwatch.data.tables import incident_order
 from rollwatch.errors import InputError
-from rollwatch.progress import track
+from rollwatch.progress import log, track
 from rollwatch.settings.data import Limits
+
+# The source of deployments from any folder, so that a copy of a folder changes nothing.
+FILES = "files"
+
+Deployments = dict[str, tuple[Deployment, str]]
+"""By id, each with the name of its source."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class Source:
 
     name: str = ""
     restates: bool = False
-    """Whether it lists again what it listed before, so that what it now omits is withdrawn."""
+    """Whether it is a folder: that lists again what it listed, so what it omits is withdrawn."""
     withdrawn: tuple[Incident, ...] = ()
 
 
@@ -100,9 +106,13 @@ class Merge:
                 series[service] = weeks
         return replace(self._base.manifest, series=series, ends=ends)
 
-    def _own(self, dataset: Dataset) -> dict[str, str]:
+    def _own(self, dataset: Dataset, old: Deployments) -> dict[str, str]:
         names = dict(self._base.manifest.own)
         for deployment in dataset.deployments:
+            earlier, _ = old.get(deployment.id, (deployment, ""))
+            # Pods that were measured at another time would seem never to have reported.
+            if earlier.start > deployment.end or earlier.end < deployment.start:
+                names.pop(deployment.id, None)
             own = dataset.own_series(deployment)
             live, control = (
                 {service: resampled(frame, self._step) for service, frame in frames.items()}
@@ -115,10 +125,25 @@ class Merge:
     def _restated(self, source: str) -> bool:
         return self._source.restates and source == self._source.name
 
-    def _deployments(self, dataset: Dataset) -> list[tuple[Deployment, str]]:
-        by_id = {each.id: (each, source) for each, source in self._base.records(Deployment)}
-        self.changes.deployments_added = len({each.id for each in dataset.deployments} - set(by_id))
-        by_id |= {each.id: (each, "") for each in dataset.deployments}
+    def _admitted(self, dataset: Dataset, old: Deployments) -> Dataset:
+        """Only files may replace a deployment that came from files."""
+        if self._source.restates:
+            return dataset
+        from_files = {name for name, (_, source) in old.items() if source == FILES}
+        for name in sorted(from_files & {each.id for each in dataset.deployments}):
+            log.warning(
+                "  Deployment %s from the %s is left out: a dataset has one with that id. Labels "
+                "for the id apply to the dataset's",
+                shown(name),
+                self._source.name,
+            )
+        kept = tuple(each for each in dataset.deployments if each.id not in from_files)
+        return replace(dataset, deployments=kept)
+
+    def _deployments(self, dataset: Dataset, old: Deployments) -> list[tuple[Deployment, str]]:
+        source = FILES if self._source.restates else self._source.name
+        by_id = old | {each.id: (each, source) for each in dataset.deployments}
+        self.changes.deployments_added = len(by_id) - len(old)
         return sorted(by_id.values(), key=lambda row: (row[0].start, row[0].id))
 
     def _labels(self, dataset: Dataset, known: set[str]) -> list[tuple[Label, str]]:
@@ -161,7 +186,9 @@ class Merge:
 
     def of(self, dataset: Dataset) -> Manifest:
         """Stores what is new, and returns the manifest of the two together."""
-        deployments = self._deployments(dataset)
+        old = {each.id: (each, source) for each, source in self._base.records(Deployment)}
+        dataset = self._admitted(dataset, old)
+        deployments = self._deployments(dataset, old)
         tables = (
             self._table(Deployment, deployments)
             | self._table(Label, self._labels(dataset, {each.id for each, _ in deployments}))
@@ -169,7 +196,7 @@ class Merge:
         )
         return replace(
             self._series(dataset),
-            own=self._own(dataset),
+            own=self._own(dataset, old),
             tables=tables,
             definitions={**self._base.manifest.definitions, **dataset.definitions},
         )

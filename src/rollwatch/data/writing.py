@@ -1,6 +1,8 @@
 """Writes a dataset as a folder that `read_dataset` reads back the same."""
 
+import uuid
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
 
@@ -14,7 +16,7 @@ from rollwatch.data.formats.columns import simplified
 from rollwatch.data.grid import times_of
 from rollwatch.data.points import METRICS
 from rollwatch.data.records import ServiceFrame
-from rollwatch.data.storage import safe_name
+from rollwatch.data.storage import UNFINISHED, safe_name
 from rollwatch.errors import InputError
 from rollwatch.files import atomic_folder, write_csv
 from rollwatch.settings.data import DataSettings
@@ -105,14 +107,30 @@ def _write_pods(dataset: Dataset, folder: Path) -> None:
             write_csv(folder / f"{safe_name(deployment.id)}-pods.csv", header, rows)
 
 
+@contextmanager
+def _filling(folder: Path) -> Iterator[Path]:
+    """A folder that exists is kept, since it may be a mounted volume or a shell's own."""
+    if not folder.exists():
+        with atomic_folder(folder.resolve()) as scratch:
+            yield scratch
+        return
+    if not folder.is_dir() or any(path.suffix != UNFINISHED for path in folder.iterdir()):
+        raise InputError(f"{folder}: it is not an empty folder. Choose another, or empty it")
+    whole = folder / f".{uuid.uuid4().hex}{UNFINISHED}"
+    with atomic_folder(whole) as scratch:
+        yield scratch
+    # Until it has metrics/, nothing takes the folder for a dataset.
+    for path in sorted(whole.iterdir(), key=lambda path: path.name == "metrics"):
+        path.rename(folder / path.name)
+    whole.rmdir()
+
+
 def write_dataset(
     dataset: Dataset, folder: Path, *, metrics_format: Literal["csv", "parquet"] = "csv"
 ) -> None:
     """Writes all of it or nothing, and never into a folder that holds anything."""
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder}: it is not an empty folder. Choose another, or empty it")
     write_frame = _write_parquet if metrics_format == "parquet" else _write_text
-    with atomic_folder(folder.resolve()) as scratch:
+    with _filling(folder) as scratch:
         (scratch / "metrics").mkdir()
         for service in dataset.services:
             path = scratch / "metrics" / f"{safe_name(service)}.{metrics_format}"
