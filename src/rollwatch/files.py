@@ -7,7 +7,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +53,8 @@ def atomic_folder(path: Path) -> Iterator[Path]:
             path.rename(replaced)
         scratch.rename(path)
     finally:
+        if replaced.exists() and not path.exists():
+            replaced.rename(path)
         shutil.rmtree(scratch, ignore_errors=True)
         shutil.rmtree(replaced, ignore_errors=True)
 
@@ -75,8 +77,15 @@ def spreadsheet_safe(cell: object) -> object:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Writes a table atomically. Pass numbers as numbers, since text is guarded as text."""
-    with atomic_file(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+    """Writes a table atomically. Pass numbers as numbers, since text is guarded as text.
+
+    A link is followed, and a pipe or a device, such as `/dev/stdout`, is written to as it is.
+    """
+    is_stream = path.is_fifo() or path.is_char_device()
+    with (
+        nullcontext(path) if is_stream else atomic_file(path.resolve()) as target,
+        target.open("w", newline="", encoding="utf-8") as file,
+    ):
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(spreadsheet_safe, header))
         writer.writerows(map(spreadsheet_safe, row) for row in rows)

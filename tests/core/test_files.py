@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import pytest
 
 from rollwatch.files import atomic_file, atomic_folder, write_csv
@@ -13,6 +16,30 @@ def test_a_failed_write_leaves_the_old_file_and_folder_and_nothing_else(tmp_path
             (folder / "file").write_text("new")
             raise OSError("full")
     assert [path.read_text() for path in tmp_path.rglob("*") if path.is_file()] == ["old", "old"]
+
+
+def test_an_interrupted_swap_puts_the_old_folder_back(tmp_path, monkeypatch):
+    (tmp_path / "folder").mkdir()
+    (tmp_path / "folder/file").write_text("old")
+
+    def rename(source, target):
+        if source == scratch:
+            raise KeyboardInterrupt
+        os.rename(source, target)  # noqa: PTH104
+
+    monkeypatch.setattr(Path, "rename", rename)
+    with pytest.raises(KeyboardInterrupt), atomic_folder(tmp_path / "folder") as scratch:
+        (scratch / "file").write_text("new")
+    assert (tmp_path / "folder/file").read_text() == "old"
+
+
+def test_a_table_goes_through_a_link_or_a_pipe_and_replaces_neither(tmp_path):
+    (tmp_path / "link").symlink_to("file")
+    os.mkfifo(tmp_path / "pipe")
+    with os.fdopen(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK)) as pipe:
+        for name in ("link", "pipe"):
+            write_csv(tmp_path / name, ["a"], [[1]])
+        assert pipe.read() == (tmp_path / "file").read_text() == "a\n1\n"
 
 
 def test_text_never_becomes_a_formula_and_numbers_stay_numbers(tmp_path):
