@@ -66,6 +66,8 @@ def test_an_incident_counts_if_it_overlaps_on_the_same_service():
     assert truth(incidents=[*touching, Incident("web", T0, T0 + 900)]) == BY_BOT
     assert truth(incidents=[Incident("api", T0 + 899, T0 + 960)]) is None
     assert truth({"labels": {"bot": {"incident_margin_seconds": 1}}}, incidents=touching) is None
+    ignoring = {"labels": {"bot": {"avoid_incidents": False}}}
+    assert truth(ignoring, incidents=[Incident("api", T0, T0 + 960)]) == BY_BOT
 
 
 def test_silence_is_not_health():
@@ -77,3 +79,10 @@ def test_a_broken_hard_limit_fails():
     limit, spike = {"decision": {"metrics": {"c*": {"max": 5}}}}, [1] * 12 + [9] + [1] * 7
     assert truth(limit, cpu=spike) is None
     assert truth(limit, cpu=[9] * 10 + [1] * 10) == truth(cpu=spike) == BY_BOT
+    assert truth({"decision": limit["decision"] | {"warmup_steps": 3}}, cpu=spike) == BY_BOT
+
+
+def test_a_counters_limit_is_on_its_increases():
+    limit = {"decision": {"metrics": {"cpu": {"max": 5, "counter": True}}}}
+    assert truth(limit, cpu=np.arange(100, 120)) == BY_BOT
+    assert truth(limit, cpu=np.arange(100, 120) + 9 * (np.arange(20) >= 12)) is None
