@@ -179,6 +179,13 @@ def test_metadata_is_typed_by_column_and_hindsight_is_withheld(tmp_path):
     assert second.metadata == {"build": "12", "version": "1.2.3"}
 
 
+@pytest.mark.parametrize("name", ["duration_s", "Duration (min)", "elapsed", "rolled_back_by"])
+def test_hindsight_is_withheld_whatever_its_unit(tmp_path, name):
+    text = f"id,service,start,end,{name},team\na,api,{A},{B},60,web\n"
+    dataset = read(tmp_path, {"metrics/api.csv": wide([1]), "deployments.csv": text})
+    assert dataset.deployments[0].metadata == {"team": "web"}
+
+
 def test_what_has_not_ended_lasts_until_the_metrics_do(tmp_path):
     files = {
         "metrics/api.csv": wide(range(10)),

@@ -30,10 +30,14 @@ SPLIT_NAMES: dict[str, Split] = {
     "testing": "test",
 }
 # Columns that tell how a deployment went or how long it took, which no model may see.
-HINDSIGHT = {
-    *" ".join(SYNONYMS[role] for role in ("outcome", "end", "deployment_id", "score")).split(),
-    *("duration", "durations", "durationseconds", "durationminutes", "rolledback", "faulty"),
-}
+HINDSIGHT = re.compile(
+    "faulty|(duration|elapsed|rolledback).*|"
+    + "|".join(
+        name
+        for role in ("outcome", "end", "deployment_id", "score")
+        for name in SYNONYMS[role].split()
+    )
+)
 Record = TypeVar("Record")
 
 
@@ -154,7 +158,7 @@ def _metadata(sheet: _Sheet) -> list[dict[str, float | str]]:
         name = table.header[index]
         if name in columns:
             raise table.fault(table.header_row, f"two columns are named {shown(name)}. Remove one")
-        if simplified(name) in HINDSIGHT:
+        if HINDSIGHT.fullmatch(simplified(name)):
             table.note(f"column {shown(name)} is not known at the start, so no model sees it.")
         else:
             columns[name] = _metadata_column(sheet, index, numbers)
