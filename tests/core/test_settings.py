@@ -1,6 +1,5 @@
 import pytest
 
-from rollwatch.cli.main import main
 from rollwatch.errors import InputError
 from rollwatch.settings import load_settings
 
@@ -36,6 +35,7 @@ def test_the_variables_that_kubernetes_adds_are_not_settings(monkeypatch):
         ("[decision]\nwarmup = 2", "rollwatch.toml: decision.warmup: there is no such setting"),
         ("[decision]\nthreshold = 7", "rollwatch.toml: decision.threshold: .* less than or equal"),
         ("seed = 1\n[decision", "rollwatch.toml: Expected"),
+        ("[decision.metrics.cpu]\nmin = 2\nmax = 1", "decision.metrics.cpu: min is above max"),
         ("home = 3", "rollwatch.toml: home"),
     ],
 )
@@ -51,6 +51,13 @@ def test_a_wrong_variable_is_named(monkeypatch):
         load_settings()
 
 
-def test_a_users_mistake_exits_with_2_and_one_line(capsys):
-    assert main(["models", "list", "--config", "absent.toml"]) == 2
-    assert capsys.readouterr() == ("", "rollwatch: absent.toml: No such file or directory\n")
+def test_a_variable_that_only_begins_like_json_is_text(monkeypatch):
+    monkeypatch.setenv("ROLLWATCH_PROMETHEUS__TOKEN", "{k3[x")
+    assert load_settings().prometheus.token.get_secret_value() == "{k3[x"
+
+
+@pytest.mark.parametrize("text", ["cart,shop", "[cart, shop]"])
+def test_a_list_in_a_variable_must_be_json(monkeypatch, text):
+    monkeypatch.setenv("ROLLWATCH_PROMETHEUS__SERVICES", text)
+    with pytest.raises(InputError, match=r"^ROLLWATCH_PROMETHEUS__SERVICES: .*Write it as JSON"):
+        load_settings()

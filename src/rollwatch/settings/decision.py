@@ -1,8 +1,8 @@
 """How scores and safety rules become a verdict."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from rollwatch.settings.base import Section
 
@@ -22,6 +22,12 @@ class MetricRule(Section):
     """Whether the series is a running total, of which the increases are judged."""
     traffic: Literal["per_step", "per_second", "no"] | None = None
     """Marks the request volume, which only decides whether there is enough traffic to judge."""
+
+    @model_validator(mode="after")
+    def _allows_some_value(self) -> Self:
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError("min is above max, so every rollout would be rolled back")
+        return self
 
 
 class Policy(Section):

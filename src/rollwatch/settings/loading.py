@@ -3,6 +3,7 @@
 import json
 import os
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from rollwatch.settings.root import Settings, describe, merged
 
 PREFIX = "ROLLWATCH_"
 DEFAULT_FILE = Path("rollwatch.toml")
+NOT_A_LIST_OR_TABLE = ("tuple_type", "dict_type", "model_type")
 
 
 def _from_file(path: Path) -> dict[str, Any]:
@@ -39,10 +41,9 @@ def _variables() -> dict[str, list[str]]:
 def _from_variable(name: str, keys: list[str]) -> dict[str, Any]:
     value: Any = os.environ[name]
     if value.startswith(("[", "{")):
-        try:
+        # A password or a query may begin so too.
+        with suppress(ValueError):
             value = json.loads(value)
-        except ValueError as error:
-            raise InputError(f"{name}: a list or table must be JSON: {error}") from error
     for key in reversed(keys[1:]):
         value = {key: value}
     return {keys[0]: value}
@@ -64,9 +65,13 @@ def load_settings(config: Path | str | None = None, home: Path | str | None = No
     try:
         settings = Settings.model_validate(values)
     except ValidationError as error:
-        place = [str(key) for key in error.errors()[0]["loc"]]
+        fault = error.errors()[0]
+        place = [str(key) for key in fault["loc"]]
         sources = [
             name for name, keys in variables.items() if keys[: len(place)] == place[: len(keys)]
         ]
-        raise InputError(f"{sources[0] if sources else path}: {describe(error)}") from error
+        message = f"{sources[0] if sources else path}: {describe(error)}"
+        if sources and fault["type"] in NOT_A_LIST_OR_TABLE:
+            message += '. Write it as JSON, such as ["a", "b"] or {"a": 1}'
+        raise InputError(message) from error
     return settings.changed(home=settings.home.expanduser().absolute())
