@@ -34,7 +34,8 @@ COMMANDS = {
     "restore": "Make a home from an archive",
 }
 USERS_MISTAKE = 2
-INTERRUPTED = 130
+# As a shell reports a program that SIGINT or SIGPIPE ended.
+INTERRUPTED, READER_GONE = 130, 141
 
 
 def add_common_arguments(parser: argparse.ArgumentParser) -> None:
@@ -80,13 +81,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     _show_progress()
     from rollwatch.settings import load_settings
 
+    status = READER_GONE
     try:
-        status: int = _module(args.command).run(args, load_settings(args.config, args.home))
+        status = _module(args.command).run(args, load_settings(args.config, args.home))
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader, such as `head`, has gone: keep Python's own last flush from complaining.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     except (RollwatchError, OSError) as error:
         print(f"rollwatch: {error}", file=sys.stderr)
         return USERS_MISTAKE

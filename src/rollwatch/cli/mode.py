@@ -1,11 +1,10 @@
 """`rollwatch mode`: shows or switches between observe and enforce."""
 
 import argparse
-import getpass
 
 from rollwatch.cli.output import print_json, print_table
+from rollwatch.cli.signing import who
 from rollwatch.clock import iso
-from rollwatch.errors import InputError
 from rollwatch.settings import Settings
 
 CHANGES_SHOWN = 20
@@ -25,13 +24,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--by", help="who, for the audit trail (your login name)")
 
 
-def _login_name() -> str:
-    try:
-        return getpass.getuser()
-    except (KeyError, OSError):
-        raise InputError("your login name is not known here: give --by") from None
-
-
 def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.store import modes
     from rollwatch.store.database import open_database
@@ -43,7 +35,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         if args.mode is not None:
             mode = None if args.mode == "inherit" else args.mode
             name = args.service or args.deployment
-            modes.set_mode(database, scope, name, mode, args.by or _login_name(), args.reason)
+            modes.set_mode(database, scope, name, mode, who(args.by or None), args.reason)
         switches = [vars(switch) for switch in modes.modes(database)]
         changes = [
             vars(one) | {"at": iso(one.at)} for one in modes.changes(database, CHANGES_SHOWN)

@@ -1,11 +1,11 @@
 """`rollwatch models`: the registry and its reviews."""
 
 import argparse
-import getpass
 from typing import TYPE_CHECKING
 
 from rollwatch.cli.main import add_common_arguments
 from rollwatch.cli.output import print_json, print_table, printable
+from rollwatch.cli.signing import who
 from rollwatch.clock import iso
 from rollwatch.registry.records import KINDS, REPORT, Event, Version
 
@@ -46,13 +46,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         if name == "promote":
             add("--force", action="store_true", help="overrule the gates; the trail will say so")
         add_common_arguments(action)
-
-
-def _who(args: argparse.Namespace) -> str:
-    try:
-        return getpass.getuser() if args.by is None else args.by
-    except (KeyError, OSError):
-        return "unknown"
 
 
 def _list(args: argparse.Namespace, registry: "Registry") -> None:
@@ -121,7 +114,7 @@ def _show(version: Version, registry: "Registry", as_json: bool) -> None:
 
 
 def _decide(args: argparse.Namespace, registry: "Registry") -> Version:
-    signed = {"by": _who(args), "why": args.reason, "kind": args.kind}
+    signed = {"by": who(args.by), "why": args.reason, "kind": args.kind}
     if args.action == "revert":
         return registry.revert(**signed)
     champion, version = registry.champion(args.kind), registry.find(args.version, args.kind)
@@ -145,7 +138,7 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
             from rollwatch.steps.review import review
 
             version = registry.find(args.version, args.kind)
-            _show(review(registry, version, by=_who(args), anew=True), registry, args.json)
+            _show(review(registry, version, by=who(args.by), anew=True), registry, args.json)
         else:
             version = _decide(args, registry)
             if args.json:
