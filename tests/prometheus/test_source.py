@@ -176,6 +176,12 @@ def test_a_wrong_query_is_named(source, query, complaint):
         at(source(metrics={"depth": query}).live, "any", 5, {})
 
 
+@pytest.mark.parametrize("setting", ["services_query", "revisions_query"])
+def test_the_check_covers_the_queries_that_find_things(source, setting):
+    with pytest.raises(InputError, match=rf"prometheus\.{setting}: .*parse error"):
+        source(**{setting: "count by ("}).check()
+
+
 @pytest.mark.parametrize("length", [10, 46, 47, 52, 57, 60])
 def test_pods_are_matched_though_kubernetes_cuts_long_names(length):
     workload = "w" * length

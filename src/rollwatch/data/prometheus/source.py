@@ -193,6 +193,10 @@ class PrometheusSource:
     def check(self) -> str:
         """Has the server evaluate every query once, and says so in a line."""
         scope = {"revision": "new", "stable_revision": "stable"}
+        step = self.settings.step_seconds
         for read in (self.whole_service, self.live, self.control):
-            read("any", 1, 2, self.settings.step_seconds, scope)
+            read("any", 1, 2, step, scope)
+        self.revisions("any", 1, 2, step)
+        if self._queries.services is not None:
+            self.services(step, 2 * step)
         return f"{self._api.name} accepts the queries of {', '.join(self._queries.metrics)}"
