@@ -1,14 +1,21 @@
-"""The ingest step on what is not a plain folder: a `.dvc` file, and Prometheus."""
+"""The ingest step on what is not a plain folder: a `.dvc` file, Prometheus, the service."""
 
 import logging
 import shutil
 
 import pytest
+from fastapi.testclient import TestClient
 
-from rollwatch.data.lake import open_lake
+from rollwatch.data import lake
+from rollwatch.data.storage import Store
+from rollwatch.service.app import create_app
 from rollwatch.settings import Settings
+from rollwatch.steps.sources import from_service
+from rollwatch.store import export
 from tests.support import cluster
+from tests.support import service_traffic as traffic
 from tests.support.datasets import points, wide, write
+from tests.support.servers import free_port
 
 
 @pytest.fixture
@@ -43,7 +50,7 @@ def test_a_dvc_file_is_pulled_once_and_its_folder_is_never_replaced(ingest, poin
     assert ingest("--data", pointer).json["summary"] == "3 new points."
     write(pointer.parent, {"data/metrics/cart.csv": wide([1, 2, 3, 4, 5])})
     assert ingest("--data", "project/data.dvc").json["summary"] == "2 new points."
-    stored = points(open_lake(Settings(home=tmp_path / "home")))
+    stored = points(lake.open_lake(Settings(home=tmp_path / "home")))
     assert stored == {("cart", "cpu"): {0: 1, 1: 2, 2: 3, 3: 4, 4: 5}}
 
 
@@ -58,6 +65,43 @@ def test_a_failed_pull_leaves_no_folder_to_be_taken_for_the_data(ingest, pointer
     assert not (pointer.parent / "data").exists()
 
 
+def test_a_pulled_folder_appears_only_once_it_is_whole(ingest, pointer, monkeypatch):
+    import dvc.fs
+
+    download, seen = dvc.fs.download, []
+
+    def watched(*arguments):
+        download(*arguments)
+        seen.append((pointer.parent / "data").exists())
+
+    monkeypatch.setattr(dvc.fs, "download", watched)
+    assert (ingest("--data", pointer).status, seen) == (0, [False])
+    assert (pointer.parent / "data/README.md").read_text() == "Of the cart."
+
+
+def test_an_incident_deleted_from_a_dataset_on_s3_is_withdrawn(
+    ingest, s3_bucket, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("ROLLWATCH_STORES__S3_ENDPOINT", s3_bucket.endpoint)
+    store = Store(f"{s3_bucket.address}/data", s3_bucket.endpoint)
+    store.write("metrics/cart.csv", wide([1, 2, 3]).encode())
+    first = "service,start,end\ncart,2024-01-01T00:00Z,2024-01-01T00:01Z\n"
+    for table, count in ((f"{first}cart,2024-01-01T00:02Z,2024-01-01T00:03Z\n", 2), (first, 1)):
+        store.write("incidents.csv", table.encode())
+        assert ingest("--data", store.address).status == 0
+        assert len(lake.open_lake(Settings(home=tmp_path / "home")).incidents) == count
+
+
+def test_prometheus_being_down_stops_only_a_run_with_no_dataset(ingest, tmp_path, monkeypatch):
+    monkeypatch.setenv("ROLLWATCH_PROMETHEUS__URL", f"http://127.0.0.1:{free_port()}")
+    write(tmp_path, {"data/metrics/cart.csv": wide([1, 2, 3])})
+    said = ingest("--data", "data")
+    assert said.json["summary"] == "3 new points."
+    assert "Going on without its newest points" in said.err
+    said = ingest()
+    assert (said.status, said.err.endswith("--data-version latest\n")) == (2, True)
+
+
 def test_prometheus_alone_fills_the_lake_up_to_until(
     ingest, start_prometheus, tmp_path, monkeypatch
 ):
@@ -67,5 +111,33 @@ def test_prometheus_alone_fills_the_lake_up_to_until(
     write(tmp_path, {"rollwatch.toml": query})
     said = [ingest("--until", cluster.time_at(end)).json["summary"] for end in (60, 200, 200)]
     assert said == ["60 new points.", "140 new points.", "Nothing new."]
-    stored = open_lake(Settings(home=tmp_path / "home")).frame("clock")
+    stored = lake.open_lake(Settings(home=tmp_path / "home")).frame("clock")
     assert stored.values[0].tolist() == list(range(200))
+
+
+@pytest.mark.parametrize("database", ["sqlite", "postgresql"])
+@pytest.mark.parametrize("overtaken", [False, True])
+def test_what_arrives_during_an_ingest_reaches_the_lake_with_the_next(
+    tmp_path, monkeypatch, request, database, overtaken
+):
+    stores = {} if database == "sqlite" else {"database": request.getfixturevalue("postgres_url")}
+    settings = Settings(home=tmp_path, stores=stores)
+    with TestClient(create_app(settings)) as client:
+        traffic.play(client, "d", traffic.made_up())
+        traffic.finish(client, "d")
+
+        def ingest_after_the_outcome(*arguments, **options):
+            monkeypatch.undo()
+            traffic.finish(client, "d", outcome="rolled_back")
+            traffic.ok(client.post("/v1/deployments/d/labels", json={"labeler": "ana", "score": 3}))
+            if overtaken:
+                from_service(settings)
+            return lake.ingest(*arguments, **options)
+
+        monkeypatch.setattr(lake, "ingest", ingest_after_the_outcome)
+        from_service(settings)
+        from_service(settings)
+        assert list(export.pending(client.app.state.engine.database, 60)) == []
+    stored = lake.open_lake(settings)
+    assert [one.outcome for one in stored.deployments] == ["rolled_back"]
+    assert [label.score for label in stored.labels] == [3]

@@ -11,8 +11,8 @@ from typing import Any
 
 from rollwatch.data import lake, snapshots, validation
 from rollwatch.data.dataset import Dataset
-from rollwatch.data.storage import Store, safe_name
-from rollwatch.errors import InputError
+from rollwatch.data.storage import S3, Store, safe_name
+from rollwatch.errors import InputError, UnavailableError
 from rollwatch.files import write_csv
 from rollwatch.labels import truth
 from rollwatch.progress import log
@@ -60,10 +60,24 @@ def ingest(context: Context) -> Outcome:
     found: dict[str, dict[str, Any]] = {}
     for data in [options.data] if options.data else settings.orchestration.sources:
         with sources.dataset_folder(data, settings) as folder, _data_docs(context) as docs:
-            found[f"files at {data}"] = asdict(lake.ingest_folder(folder, settings, docs))
+            original = data if data.startswith(S3) else None
+            found[f"files at {data}"] = asdict(lake.ingest_folder(folder, settings, docs, original))
+    outage = None
     if settings.prometheus.url:
-        found["prometheus"] = sources.from_prometheus(settings, options.until)
-    found["service"] = sources.from_service(settings)
+        try:
+            found["prometheus"] = sources.from_prometheus(settings, options.until)
+        except UnavailableError as error:
+            outage = str(error).rstrip(".")
+    # Last, so that files or Prometheus set the step of a new lake.
+    if not outage or lake.lake_step(settings):
+        found["service"] = sources.from_service(settings)
+    if outage and not options.data:
+        raise UnavailableError(
+            f"{outage}. Try again, name a dataset with --data, or train on stored data with "
+            "--data-version latest"
+        )
+    if outage:
+        log.warning("  %s. Going on without its newest points; the next run catches up", outage)
     if lake.lake_step(settings) is None:
         raise InputError("there is no data yet: name a dataset with --data, or set prometheus.url")
     totals = {name: sum(one.get(name, 0) for one in found.values()) for name in ADDITIONS}

@@ -11,6 +11,7 @@ from typing import Any
 from rollwatch.data import lake
 from rollwatch.data.dataset import Dataset
 from rollwatch.errors import InputError
+from rollwatch.files import atomic_folder
 from rollwatch.settings import Settings
 from rollwatch.steps.execute import fetched
 from rollwatch.store import export, feedback
@@ -24,17 +25,22 @@ HOUR = 3_600
 def _pulled(pointer: Path) -> Path:
     """The folder that a `.dvc` file pins. DVC fetches it if it is absent, and never replaces it."""
     from dvc.exceptions import DvcException
+    from dvc.fs import download
     from dvc.repo import Repo
     from dvc.utils.serialize import load_yaml
+    from dvc_data.index.index import DataIndexError
 
     try:
         folder: Path = pointer.parent / load_yaml(str(pointer))["outs"][0]["path"]
         if not folder.exists():
-            with Repo(str(pointer.parent)) as repo:
-                repo.pull([str(pointer)])
+            # Not `pull`: killed half way, it leaves a folder that would pass for the whole.
+            with Repo(str(pointer.parent)) as repo, atomic_folder(folder) as scratch:
+                repo.fetch([str(pointer)])
+                scratch.rmdir()  # DVC would put its copy inside a folder that exists.
+                download(repo.dvcfs, repo.dvcfs.from_os_path(str(folder)), str(scratch))
     except (KeyError, IndexError, TypeError) as error:
         raise InputError(f"{pointer} does not name a folder under `outs`") from error
-    except (DvcException, OSError) as error:
+    except (DvcException, DataIndexError, OSError) as error:
         raise InputError(f"{pointer}: DVC cannot fetch what it pins: {error}") from error
     return folder
 
@@ -58,16 +64,16 @@ def from_prometheus(settings: Settings, until: int | None) -> dict[str, Any]:
 def _finished_deployments(database: Database, settings: Settings) -> int:
     pending, count = export.pending(database, lake.lake_step(settings)), 0
     while batch := list(islice(pending, DEPLOYMENTS_AT_ONCE)):
+        records = [one.record for one in batch]
         arrived = Dataset.of(
             [],
             step_seconds=batch[0].step_seconds,
             deployments=[one.deployment for one in batch],
             own={one.deployment.id: one.own for one in batch},
-            definitions={name: text for one in batch for name, text in one.definitions.items()},
+            definitions={name: text for one in records for name, text in one.definitions.items()},
         )
-        lake.ingest(arrived, settings, source="service")
-        export.mark_ingested(database, [one.deployment.id for one in batch])
-        count += len(batch)
+        count += lake.ingest(arrived, settings, source="service").deployments_added
+        export.mark_ingested(database, records)
     return count
 
 

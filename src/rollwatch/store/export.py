@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -11,7 +11,15 @@ import numpy as np
 import sqlalchemy as sa
 
 from rollwatch.data.dataset import OwnSeries
-from rollwatch.data.records import Deployment, Floats, Incident, Rollout, ServiceFrame
+from rollwatch.data.records import (
+    UNSURE,
+    Deployment,
+    Floats,
+    Incident,
+    Label,
+    Rollout,
+    ServiceFrame,
+)
 from rollwatch.errors import FormatError
 from rollwatch.store import deployments, feedback, tables
 from rollwatch.store.database import Database
@@ -26,8 +34,9 @@ _column = tables.deployments.c
 class Finished:
     deployment: Deployment
     own: OwnSeries
-    definitions: Mapping[str, str]
     step_seconds: int
+    record: Record
+    """The row as it was read, for `mark_ingested`."""
 
 
 def rollout_of(db: Database, record: Record, step_seconds: int) -> Rollout:
@@ -62,7 +71,7 @@ def _finished(record: Record, rollout: Rollout) -> Finished:
         metadata=record.metadata,
         outcome=record.outcome_for_training,
     )
-    return Finished(deployment, OwnSeries(live, control), record.definitions, rollout.step_seconds)
+    return Finished(deployment, OwnSeries(live, control), rollout.step_seconds, record)
 
 
 def pending(db: Database, step_seconds: int | None) -> Iterator[Finished]:
@@ -87,29 +96,45 @@ def pending(db: Database, step_seconds: int | None) -> Iterator[Finished]:
                 continue
             why = "it has no live points"
         log.warning("Deployment %r is not ingested: %s", record.id, why)
-        mark_ingested(db, [record.id])
+        mark_ingested(db, [record])
 
 
-def mark_ingested(db: Database, ids: Iterable[str]) -> None:
-    statement = tables.deployments.update().where(_column.id == sa.bindparam("key"))
-    if rows := [{"key": id, "ingested_at": time.time()} for id in ids]:
+def mark_ingested(db: Database, records: Iterable[Record]) -> None:
+    """Notes that the lake holds these rows as they were read.
+
+    One that has changed since, as by a late outcome, is pending again: even if another ingest has
+    taken the change, this one may have overwritten it.
+    """
+    unchanged = _column.revision == sa.bindparam("seen")
+    statement = (
+        tables.deployments.update()
+        .where(_column.id == sa.bindparam("key"), _column.pruned_at.is_(None))
+        .values(ingested_at=sa.case((unchanged, time.time())))
+    )
+    if rows := [{"key": record.id, "seen": record.revision} for record in records]:
         with db.write() as connection:
             connection.execute(statement, rows)
+
+
+def mostly_normal(labels: Iterable[Label]) -> set[str]:
+    """The deployments that more labelers call normal than faulty."""
+    leads: dict[str, int] = defaultdict(int)
+    for label in labels:
+        if label.score != UNSURE:
+            leads[label.deployment_id] += 1 if label.score <= 1 else -1
+    return {id for id, lead in leads.items() if lead > 0}
 
 
 def false_rollbacks(db: Database) -> list[str]:
     """Rollback verdicts, of either mode, on deployments that most labelers call normal."""
     label = tables.labels.c
     query = (
-        sa.select(label.deployment_id, label.score)
+        sa.select(label.deployment_id, label.labeler, label.score)
         .join_from(tables.labels, tables.deployments, _column.id == label.deployment_id)
-        .where(_column.verdict == "rollback", label.score >= 0)
+        .where(_column.verdict == "rollback")
     )
-    votes: dict[str, int] = defaultdict(int)
     with db.read() as connection:
-        for id, score in connection.execute(query):
-            votes[id] += 1 if score <= 1 else -1
-    return sorted(id for id, lead in votes.items() if lead > 0)
+        return sorted(mostly_normal(Label(*row) for row in connection.execute(query)))
 
 
 def _ranges(db: Database, kind: feedback.MarkKind) -> list[Incident]:
@@ -124,10 +149,6 @@ def incidents(db: Database) -> list[Incident]:
     return _ranges(db, "incident")
 
 
-def false_alarms(db: Database) -> list[Incident]:
-    return _ranges(db, "false_alarm")
-
-
 def withdrawn(db: Database) -> list[Incident]:
     """Ranges that the lake must not hold as incidents: marks taken back, and false alarms."""
     mark = tables.marks.c
@@ -137,5 +158,5 @@ def withdrawn(db: Database) -> list[Incident]:
             query.where(mark.kind == "incident", mark.removed_by.is_not(None))
         ).all()
     standing = {(each.service, each.start, each.end) for each in incidents(db)}
-    ranges = [Incident(*row) for row in removed] + false_alarms(db)
+    ranges = [Incident(*row) for row in removed] + _ranges(db, "false_alarm")
     return [each for each in ranges if (each.service, each.start, each.end) not in standing]
