@@ -1,6 +1,5 @@
 """Pulls new data from every source, validates it, labels it, and publishes a snapshot."""
 
-from datetime import UTC, datetime
 from typing import Any
 
 from airflow.sdk import DAG, Asset, ExceptionRetryPolicy, RetryAction, RetryRule, task
@@ -29,11 +28,8 @@ with DAG(
     "rollwatch_ingest",
     description=__doc__,
     schedule=settings.orchestration.ingest_schedule or None,
-    start_date=datetime(2024, 1, 1, tzinfo=UTC),
-    catchup=False,
     max_active_runs=1,
-    default_args={**tasks.task_defaults(settings), "retry_policy": retry_policy},
-    tags={"rollwatch"},
+    **tasks.dag_arguments(settings, retry_policy),
 ) as dag:
     for step in graph.steps_of("ingest"):
         outlets = [snapshot] if step.name == "snapshot" else []

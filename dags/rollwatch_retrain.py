@@ -1,7 +1,7 @@
 """Trains, evaluates and gates a new model and detector, here or on Kubeflow."""
 
 from dataclasses import asdict
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from typing import Any
 
 from airflow.sdk import (
@@ -107,12 +107,9 @@ with DAG(
     "rollwatch_retrain",
     description=__doc__,
     schedule=schedule,
-    start_date=datetime(2024, 1, 1, tzinfo=UTC),
-    catchup=False,
     max_active_runs=1,
     params={**CHOICES, "force": FORCE},
-    default_args={**tasks.task_defaults(settings), "retry_policy": retry_policy},
-    tags={"rollwatch"},
+    **tasks.dag_arguments(settings, retry_policy),
 ) as dag:
     planned = plan()
     if kubeflow.host:

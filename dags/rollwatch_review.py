@@ -1,7 +1,7 @@
 """Asks whether a challenger may serve, promotes or rejects it, and checks the service."""
 
 from dataclasses import asdict
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from typing import Any
 
 from airflow.providers.standard.operators.hitl import ApprovalOperator, HITLOperator
@@ -85,10 +85,7 @@ with DAG(
     "rollwatch_review",
     description=__doc__,
     schedule=AssetAny(*challengers.values()),
-    start_date=datetime(2024, 1, 1, tzinfo=UTC),
-    catchup=False,
-    default_args={**tasks.task_defaults(settings), "retry_policy": retry_policy},
-    tags={"rollwatch"},
+    **tasks.dag_arguments(settings, retry_policy),
 ) as dag:
     for kind in challengers:
         with TaskGroup(kind):

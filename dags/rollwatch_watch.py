@@ -1,7 +1,6 @@
 """Checks feature drift, the rollback rate and precision, and asks for a retrain past a limit."""
 
 from dataclasses import asdict
-from datetime import UTC, datetime
 from typing import Any
 
 from airflow.sdk import DAG, Asset, ExceptionRetryPolicy, RetryAction, RetryRule, task
@@ -45,11 +44,8 @@ with DAG(
     "rollwatch_watch",
     description=__doc__,
     schedule=settings.orchestration.watch_schedule or None,
-    start_date=datetime(2024, 1, 1, tzinfo=UTC),
-    catchup=False,
     max_active_runs=1,
-    default_args={**tasks.task_defaults(settings), "retry_policy": retry_policy},
-    tags={"rollwatch"},
+    **tasks.dag_arguments(settings, retry_policy),
 ) as dag:
     names = ("drift", "rollback_rate", "precision")
     readings = [measure.override(task_id=name)(name) for name in names]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any, Protocol
 
 from rollwatch.errors import ConflictError, FormatError, InputError
@@ -54,12 +54,19 @@ def time_of(run: Run) -> int:
     return int((run.data_interval_end or run.run_after).timestamp())
 
 
-def task_defaults(settings: Settings) -> dict[str, Any]:
+def dag_arguments(settings: Settings, retry_policy: object) -> dict[str, Any]:
+    """What every DAG is built with. The policy is Airflow's, and gives up on `NOT_RETRIED`."""
     return {
-        "owner": "rollwatch",
-        "retries": settings.orchestration.retries,
-        "retry_delay": timedelta(seconds=settings.orchestration.retry_seconds),
-        "execution_timeout": timedelta(minutes=settings.orchestration.task_minutes),
+        "start_date": datetime(2024, 1, 1, tzinfo=UTC),
+        "catchup": False,
+        "tags": {"rollwatch"},
+        "default_args": {
+            "owner": "rollwatch",
+            "retries": settings.orchestration.retries,
+            "retry_delay": timedelta(seconds=settings.orchestration.retry_seconds),
+            "retry_policy": retry_policy,
+            "execution_timeout": timedelta(minutes=settings.orchestration.task_minutes),
+        },
     }
 
 
