@@ -10,6 +10,7 @@ from rollwatch.data.writing import write_dataset
 from rollwatch.evaluation.benchmark import scenarios, workbench
 from rollwatch.evaluation.benchmark.scenarios import Scenario, fold_of
 from rollwatch.evaluation.evaluate import evaluate
+from rollwatch.evaluation.fingerprint import fingerprint_of
 from rollwatch.evaluation.threshold import with_threshold
 from rollwatch.labels.truth import assign
 from rollwatch.settings import load_settings
@@ -65,6 +66,19 @@ def test_training_before_a_time_ends_there(fleet, settings):
     assert min(one.deployment.start for one in fold.tested) == time
 
 
+def test_a_fingerprint_changes_with_any_table_or_point(fleet):
+    def revised(service):
+        frame = fleet.frame(service)
+        values = frame.values.copy()
+        values[0, -1] += service == "e"
+        return replace(frame, values=values)
+
+    tables = ("deployments", "labels", "incidents")
+    variants = [replace(fleet, **{name: getattr(fleet, name)[1:]}) for name in tables]
+    assert len(set(map(fingerprint_of, [fleet, *variants, replace(fleet, frame=revised)]))) == 5
+    assert fingerprint_of(small_fleet()) == fingerprint_of(fleet)
+
+
 @pytest.fixture
 def benchmark(fleet, tmp_path, monkeypatch, capsys):
     """Runs the command on the small fleet, in which a second labeler doubts two faults."""
@@ -95,9 +109,9 @@ def test_a_benchmark_gives_the_pipelines_figures_and_resumes(benchmark, tmp_path
     truths = assign(dataset, settings)
     bundle = with_threshold(trained(dataset, settings), dataset, truths, settings)
     expected = evaluate(bundle, dataset, truths, settings)
-    assert rows["melody-s"]["auprc"]["value"] == expected.value("auprc")
+    assert rows["melody-s"]["auprc"]["value"] == expected.values()["auprc"]
     assert rows["melody-s"]["figures"] == {
-        n: expected.value(n) for n in rows["melody-s"]["figures"]
+        n: expected.values()[n] for n in rows["melody-s"]["figures"]
     }
 
     fitted, fit = [], workbench.Workbench.fit

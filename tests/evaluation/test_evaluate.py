@@ -43,7 +43,7 @@ def test_an_evaluation_reports_the_judges_verdicts_on_the_test_split(
     found = evaluate(bundle, with_windows(fleet, settings), truths, settings)
     assert (found.faulty, found.healthy, found.unlabelled, found.injected) == (10, 30, 0, 0)
     assert not found.provisional
-    assert found.value("f1") > 0.9
+    assert found.values()["f1"] > 0.9
     assert [each.faulty for each in found.services] == [2] * 5
     deployments = {one.id: one for one in fleet.deployments if one.split == "test"}
     for case in found.cases:
@@ -51,7 +51,7 @@ def test_an_evaluation_reports_the_judges_verdicts_on_the_test_split(
         assert (case.score, case.verdict) == (said.score, said.verdict)
         if case.delay is not None:
             assert case.delay == said.decided_step - ONSET
-    assert found.value("steps_to_detection") <= 2
+    assert found.values()["steps_to_detection"] <= 2
 
 
 def test_what_a_model_has_seen_is_never_measured(bundle, fleet, truths, settings):
@@ -79,7 +79,7 @@ def test_without_labels_a_model_is_provisional_and_meets_injected_faults(setting
     found = evaluate(bundle, fleet, {}, settings)
     assert found.provisional
     assert (found.faulty, found.healthy, found.injected) == (0, 0, 20)
-    assert found.value("alarm_rate") < 0.1 < found.value("injected_recall")
+    assert found.values()["alarm_rate"] < 0.1 < found.values()["injected_recall"]
     assert not {"auprc", "recall", "alarms_per_week"} & set(found.figures)
 
 

@@ -19,7 +19,7 @@ from rollwatch.models import training
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import load_settings
 from rollwatch.steps import graph
-from rollwatch.steps.model import examples
+from rollwatch.steps.featurizing import examples
 from tests.support.servers import free_port, running, wait_for
 
 ROOT = Path(__file__).parents[2]

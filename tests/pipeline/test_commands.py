@@ -14,11 +14,13 @@ from rollwatch.data.dataset import Dataset
 from rollwatch.data.demo import fleet
 from rollwatch.data.grid import resampled
 from rollwatch.data.reading import read_dataset
-from rollwatch.data.snapshots import open_snapshot
+from rollwatch.data.records import Label
+from rollwatch.data.snapshots import open_snapshot, take
 from rollwatch.data.writing import write_dataset
 from rollwatch.registry.records import EVALUATION
 from rollwatch.registry.registry import Registry
 from rollwatch.service.app import create_app
+from rollwatch.steps.review import review
 from rollwatch.steps.runner import run_pipeline
 from rollwatch.store import feedback
 from tests.support.homes import add_challenger
@@ -85,6 +87,7 @@ def test_the_evaluation_the_score_command_and_the_service_agree(score, home, dat
             assert row["decided_at"] == (served[-1]["decided_at"] or "")
             if row["verdict"] == "rollback":
                 assert row["top_metrics"].split()[0] == served[-1]["evidence"][0]["metric"]
+                assert list(listed.top_metrics[case["id"]]) == row["top_metrics"].split()
 
 
 def test_score_reads_no_labels(score, trained_home, data):
@@ -148,6 +151,31 @@ def test_a_served_false_rollback_is_ingested_and_replayed_in_the_next_review(hom
     assert replayed == [("closed", "rollback"), ("still-open", "rollback")]
 
 
+def test_only_a_rollback_that_most_call_normal_is_a_confirmed_false_one(home):
+    said = {"normal": [0, 1, 3], "unsure": [-1], "disputed": [0, 3], "faulty": [0, 3, 3]}
+    with Registry(home.settings) as registry:
+        version = add_challenger(home.settings)
+        known = open_snapshot(version.data_version, home.settings)
+        obeyed = [
+            replace(known.deployments[0], id=name, outcome="rolled_back_by_rollwatch")
+            for name in said
+        ]
+        labels = [Label(name, f"sre{n}", x) for name in said for n, x in enumerate(said[name])]
+        more = replace(
+            known, deployments=(*known.deployments, *obeyed), labels=(*known.labels, *labels)
+        )
+        version = replace(version, data_version=take(more, home.settings))
+        replayed = review(registry, version, by="sre").review.false_rollbacks
+    assert [one.deployment_id for one in replayed] == ["normal"]
+
+
+def test_a_reviewed_detectors_report_shows_the_champion_beside_it(home):
+    with Registry(home.settings) as registry:
+        version = add_challenger(home.settings, "detector")
+        assert ">Champion</th>" not in registry.report(version)
+        assert ">Champion</th>" in registry.report(review(registry, version, by="sre"))
+
+
 def test_models_records_who_decided_and_why(rollwatch, home):
     def models(*words):
         return rollwatch("models", *words, "--home", home.home)
@@ -157,9 +185,9 @@ def test_models_records_who_decided_and_why(rollwatch, home):
     assert models("promote", "2", "--by", "ana", "--reason", "fewer alarms").status == 0
     stale = models("promote")
     assert (stale.status, "rollwatch models review 3" in stale.err) == (2, True)
-    review = models("review", "--json").json["review"]
-    assert review["champion"] == 2
-    assert {(one["champion"], one["challenger"]) for one in review["changes"]} == {
+    found = models("review", "--json").json["review"]
+    assert found["champion"] == 2
+    assert {(one["champion"], one["challenger"]) for one in found["changes"]} == {
         ("rollback", "healthy")
     }
     assert "Verdicts that would change" in models("show", "3").out
@@ -176,9 +204,9 @@ def test_a_champion_that_cannot_be_compared_leaves_the_decision_to_a_person(roll
     add_challenger(home.settings)
     with Registry(home.settings) as registry:
         shutil.rmtree(registry.bundle_folder(registry.champion()))
-    review = rollwatch("models", "review", "--home", home.home, "--json").json["review"]
-    assert review["outcome"] == "undecided"
-    assert "the champion cannot be loaded" in review["gates"][-1]["note"]
+    found = rollwatch("models", "review", "--home", home.home, "--json").json["review"]
+    assert found["outcome"] == "undecided"
+    assert "the champion cannot be loaded" in found["gates"][-1]["note"]
     assert rollwatch("models", "promote", "--home", home.home).status == 0
 
 

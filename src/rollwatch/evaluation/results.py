@@ -66,8 +66,9 @@ class Evaluation(Counts):
     reliability: tuple[Bin, ...] = ()
     cases: tuple[Case, ...] = ()
 
-    def value(self, name: str) -> float | None:
-        return self.figures[name].value if name in self.figures else None
+    def values(self) -> dict[str, float]:
+        """The figures without their intervals."""
+        return {name: figure.value for name, figure in self.figures.items()}
 
 
 class Comparison(Counts):

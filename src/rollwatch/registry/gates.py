@@ -62,7 +62,7 @@ def _auprc_floor(evaluation: Evaluation, settings: Settings) -> Gate:
 def model_floors(evaluation: Evaluation, settings: Settings) -> list[Gate]:
     """By people's labels where there are enough. A provisional model is also held to the rest."""
     gates, found = settings.gates, []
-    value = {name: figure.value for name, figure in evaluation.figures.items()}
+    value = evaluation.values()
     labelled = evaluation.faulty >= settings.evaluation.min_faults and evaluation.healthy > 0
     if labelled:
         found.append(_auprc_floor(evaluation, settings))

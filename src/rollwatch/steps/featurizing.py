@@ -6,7 +6,7 @@ from rollwatch.data.snapshots import open_snapshot
 from rollwatch.features import batch
 from rollwatch.labels import truth
 from rollwatch.models import training
-from rollwatch.models.windows import is_window
+from rollwatch.models.windows import is_window, with_windows
 from rollwatch.settings import Settings
 from rollwatch.steps.context import Context, Outcome
 from rollwatch.steps.ingestion import resolved
@@ -22,7 +22,7 @@ def examples(
     dataset = open_snapshot(version, settings)
     people_only = settings.changed(labels={"bot": {"enabled": False}})
     truths = truth.assign(dataset, settings if with_bot else people_only)
-    return training.with_windows(dataset, settings), truths
+    return with_windows(dataset, settings), truths
 
 
 def featurize(context: Context) -> Outcome:

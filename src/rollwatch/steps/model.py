@@ -32,7 +32,7 @@ VERDICT_COLUMNS = pa.schema(
         "score": pa.float64(),
         "verdict": pa.string(),
         "decided_at": pa.int64(),
-        "top_metrics": pa.string(),
+        "top_metrics": pa.list_(pa.string()),
         "embedding": pa.list_(pa.float32()),
     }
 )
@@ -58,18 +58,14 @@ def _write_verdicts(
     others = sorted((one for one in real if one.id not in labelled), key=lambda one: one.start)
     chosen = [one for one in real if one.id in labelled] + others[-MOST_UNLABELLED_VERDICTS:]
     rows = [
-        {**vars(one), "top_metrics": " ".join(one.explanation.top_metrics)}
+        {**vars(one), "top_metrics": one.explanation.top_metrics}
         for one in score_deployments(bundle, dataset, chosen, settings, for_lists=True)
     ]
     pq.write_table(pa.Table.from_pylist(rows, VERDICT_COLUMNS), path)
 
 
-def figures_of(evaluation: Evaluation) -> dict[str, float]:
-    return {name: figure.value for name, figure in evaluation.figures.items()}
-
-
 def _summary(evaluation: Evaluation) -> str:
-    said, figures = [], figures_of(evaluation)
+    said, figures = [], evaluation.values()
     if {"auprc", "recall", "false_rollback_rate"} <= figures.keys():
         said.append(
             "AUPRC {auprc:.3f}, recall {recall:.0%} and {false_rollback_rate:.1%} false rollbacks "
@@ -100,6 +96,6 @@ def evaluate(context: Context) -> Outcome:
         "name": bundle.name,
         "provisional": bundle.provisional,
         "threshold": bundle.threshold,
-        "figures": figures_of(evaluation),
+        "figures": evaluation.values(),
     }
-    return Outcome(_summary(evaluation), details, figures_of(evaluation))
+    return Outcome(_summary(evaluation), details, evaluation.values())

@@ -1,11 +1,12 @@
 """Builds the case for a registered version: floors, and a comparison with the champion."""
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Rollout, Truth
+from rollwatch.data.records import Rollout
 from rollwatch.data.snapshots import open_snapshot
 from rollwatch.decision.judge import Judge
 from rollwatch.errors import ConflictError, FormatError, InputError
@@ -28,7 +29,6 @@ from rollwatch.registry.records import (
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 from rollwatch.steps.featurizing import examples
-from rollwatch.steps.model import figures_of
 from rollwatch.store import deployments, export
 
 ATTEMPTS = 3
@@ -69,19 +69,13 @@ def _kept_by_service(registry: Registry, name: str, step_seconds: int) -> Rollou
 
 
 def _false_rollbacks(
-    registry: Registry,
-    dataset: Dataset,
-    truths: Mapping[str, Truth],
-    challenger: Judge,
-    champion: Judge | None,
+    registry: Registry, dataset: Dataset, challenger: Judge, champion: Judge | None
 ) -> tuple[tuple[Change, ...], tuple[str, ...]]:
     """Both versions' verdicts on each rollback that people found wrong, and a note of any lost."""
     held = {one.id: one for one in dataset.deployments}
-    confirmed = set(export.false_rollbacks(registry.database)) | {
-        name
-        for name, one in held.items()
-        if one.outcome == "rolled_back_by_rollwatch" and truths.get(name) == Truth(False, "people")
-    }
+    obeyed = {name for name, one in held.items() if one.outcome == "rolled_back_by_rollwatch"}
+    confirmed = obeyed & export.mostly_normal(dataset.labels)
+    confirmed.update(export.false_rollbacks(registry.database))
     replayed = []
     for name in sorted(confirmed):
         rollout = (
@@ -98,15 +92,22 @@ def _false_rollbacks(
     return tuple(replayed), (note,) if lost else ()
 
 
+@contextmanager
+def _new_report(registry: Registry, version: Version) -> Iterator[Path]:
+    """Where to write a page that then replaces the version's report."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder, REPORT)
+        registry.artifacts.upload(Path(folder), version.location)
+
+
 def _keep_comparison(
     registry: Registry, version: Version, new: Evaluation, old: Evaluation, comparison: Comparison
 ) -> None:
     files = registry.artifacts.child(version.location)
     files.write(CHAMPION_EVALUATION, old.model_dump_json().encode())
     files.write(COMPARISON, comparison.model_dump_json().encode())
-    with tempfile.TemporaryDirectory() as folder:
-        write_report(Path(folder, REPORT), new, comparison)
-        files.upload(Path(folder))
+    with _new_report(registry, version) as page:
+        write_report(page, new, comparison)
 
 
 def _review_model(
@@ -127,12 +128,12 @@ def _review_model(
         Judge(bundle, settings.decision),
         Judge(serving, settings.decision) if serving else None,
     )
-    replayed, notes = _false_rollbacks(registry, dataset, truths, *judges)
+    replayed, notes = _false_rollbacks(registry, dataset, *judges)
     if version.provisional:
         notes += ("Provisional: the figures named injected rest on synthetic faults.",)
     against = champion.number if champion else None
     if serving is None:
-        return Review(against, tuple(found), {}, figures_of(new), (), replayed, notes)
+        return Review(against, tuple(found), {}, new.values(), (), replayed, notes)
     old = evaluate(serving, dataset, truths, settings, exclude=bundle.seen, inject=new.provisional)
     # An interval of this coverage leaves `gates.confidence` on either side of each end.
     coverage = {"confidence": 2 * settings.gates.confidence - 1}
@@ -149,7 +150,8 @@ def _review_model(
 def _review_detector(
     registry: Registry, version: Version, champion: Version | None, settings: Settings
 ) -> Review:
-    from rollwatch.steps.detector import evaluate_detector
+    from rollwatch.evaluation.detectors import report
+    from rollwatch.evaluation.detectors.evaluate import evaluate_detector
 
     figures, theirs, more = version.metrics, None, []
     notes = [(registry.document(version, EVALUATION) or {}).get("note", "")]
@@ -159,6 +161,8 @@ def _review_detector(
             both = evaluate_detector(bundle, dataset, settings, registry.load(champion))
             figures, theirs, notes = both.figures, both.champion, [both.note]
             why = "the champion cannot score the held-out time"
+            with _new_report(registry, version) as page:
+                report.write_report(both, page)
         except (FormatError, InputError) as error:
             why = str(error)
         more = [] if theirs else [gates.unmeasured(INCOMPARABLE, why)]

@@ -1,4 +1,4 @@
-"""Replays deployments to one row each: for `rollwatch score`, the demo and the console's lists."""
+"""Replays deployments to one row each: for `rollwatch score` and the console's lists."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,26 +25,21 @@ class Scored:
     score: float
     verdict: str
     decided_at: int | None
-    reason: str
     explanation: Explanation
     embedding: list[float] | None = None
 
 
 def _score(judge: Judge, for_lists: bool, dataset: Dataset, deployment: Deployment) -> Scored:
     session = judge.open(dataset.rollout(deployment))
-    said = session.assessment
-    verdict, reason = said.verdict, said.reason
-    silent = sorted(set(deployment.services) - {key.service for key in session.series})
-    if silent and verdict == "healthy":
-        verdict, reason = "waiting", f"Too little to judge: {silent[0]} has no metrics."
+    said = session.assessment_of(deployment.services)
+    explained = said.verdict == "rollback" or not for_lists
     embedding = session.embedding() if for_lists else None
     return Scored(
         deployment_id=deployment.id,
         score=said.score,
-        verdict=verdict,
+        verdict=said.verdict,
         decided_at=None if said.decided_step is None else session.time_of(said.decided_step),
-        reason=reason,
-        explanation=explain(session) if verdict == "rollback" or not for_lists else Explanation(),
+        explanation=explain(session) if explained else Explanation(),
         embedding=None if embedding is None else np.asarray(embedding, float).tolist(),
     )
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from pydantic import ValidationError
 from rollwatch import __version__
 from rollwatch.data.dataset import Dataset
 from rollwatch.evaluation.benchmark.scenarios import Scenario
+from rollwatch.evaluation.fingerprint import fingerprint_of
 from rollwatch.evaluation.results import Case, Record
 from rollwatch.features.spec import FEATURE_VERSION
 from rollwatch.files import write_json
@@ -34,24 +34,13 @@ class Cell(Record):
     """Why the contender cannot run here, such as for want of labels."""
 
 
-def _fingerprint(dataset: Dataset) -> str:
-    tables = dataset.step_seconds, dataset.deployments, dataset.labels, dataset.incidents
-    digest = hashlib.sha256(repr(tables).encode())
-    own = map(dataset.own_series, dataset.deployments)
-    pods = (frame for each in own for frame in (*each.live.values(), *each.control.values()))
-    for frame in chain(map(dataset.frame, dataset.services), pods):
-        digest.update(repr((frame.service, frame.metrics, frame.first_slot)).encode())
-        digest.update(frame.values.tobytes())
-    return digest.hexdigest()
-
-
 class Cells:
     """A cell's name depends on the data, settings and release, so a stale one is never read."""
 
     def __init__(self, folder: Path, dataset: Dataset, settings: Settings) -> None:
         self._folder = folder
         self._context = [
-            _fingerprint(dataset),
+            fingerprint_of(dataset),
             settings.model_dump(mode="json", include=SECTIONS, exclude_defaults=True),
             settings.evaluation.model_dump(include=THRESHOLD_SETTINGS),
             __version__,

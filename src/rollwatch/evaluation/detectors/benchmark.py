@@ -2,13 +2,12 @@
 
 import hashlib
 import json
+import time
 import tomllib
 from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from rollwatch import __version__
 from rollwatch.clock import DAY
@@ -19,7 +18,9 @@ from rollwatch.detectors.fleet import restricted
 from rollwatch.errors import InputError
 from rollwatch.evaluation.detectors.evaluate import evaluate
 from rollwatch.evaluation.detectors.figures import mean_figures
-from rollwatch.evaluation.detectors.results import DetectorEvaluation, Figures, Result
+from rollwatch.evaluation.detectors.results import DetectorEvaluation, Figures
+from rollwatch.evaluation.fingerprint import fingerprint_of
+from rollwatch.evaluation.results import Record
 from rollwatch.files import read_json, write_json
 from rollwatch.progress import log
 from rollwatch.settings.root import Settings, merged
@@ -35,7 +36,7 @@ class Fold:
     until: int | None
 
 
-class Entry(Result):
+class Entry(Record):
     """One line of the table."""
 
     label: str
@@ -96,17 +97,11 @@ def settings_for(label: str, settings: Settings) -> Settings:
 
 
 def run_fold(dataset: Dataset, fold: Fold, settings: Settings) -> DetectorEvaluation:
+    began = time.perf_counter()
     bundle = fit_detector(restricted(dataset, fold.fitted), settings, fold.until)
-    return evaluate(bundle, restricted(dataset, fold.judged), fold.start, settings)
-
-
-def _fingerprint(dataset: Dataset) -> str:
-    digest = hashlib.sha256(repr((dataset.step_seconds, dataset.incidents)).encode())
-    for service in dataset.services:
-        frame = dataset.frame(service)
-        digest.update(repr((service, frame.metrics, frame.first_slot)).encode())
-        digest.update(np.ascontiguousarray(frame.values).tobytes())
-    return digest.hexdigest()
+    timing = {"train_seconds": time.perf_counter() - began}
+    evaluation = evaluate(bundle, restricted(dataset, fold.judged), fold.start, settings)
+    return evaluation.model_copy(update={"figures": evaluation.figures | timing})
 
 
 def _kept_or_run(
@@ -148,7 +143,7 @@ def compare(
 ) -> Iterator[Entry]:
     """Yields a line for each detector. Folds already in the folder `kept` are not run again."""
     chosen = {label: settings_for(label, settings) for label in labels}
-    fingerprint = _fingerprint(dataset)
+    fingerprint = fingerprint_of(dataset)
     for label, own in chosen.items():
         try:
             yield _entry(

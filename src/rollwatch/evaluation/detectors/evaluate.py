@@ -52,11 +52,7 @@ def evaluate(
     figures = mean_figures(services.values())
     if "alarm_rate" not in figures:
         raise InputError(f"the detector could judge no normal step from {iso(start)} on")
-    figures |= {
-        "train_seconds": bundle.train_seconds,
-        "score_seconds": seconds,
-        "points_per_second": steps / seconds,
-    }
+    figures |= {"score_seconds": seconds, "points_per_second": steps / seconds}
     together = joined(list(judged.values()))
     incidents = len(together.real)
     return DetectorEvaluation(
@@ -73,3 +69,23 @@ def evaluate(
         recall_by_type=recall_by_type(together),
         curves=curves_of(together, how),
     )
+
+
+def evaluate_detector(
+    bundle: DetectorBundle,
+    dataset: Dataset,
+    settings: Settings,
+    champion: DetectorBundle | None = None,
+) -> DetectorEvaluation:
+    """Judges a detector on the time that it has not seen, and the champion on the same steps."""
+    evaluation = evaluate(bundle, dataset, bundle.fitted_until, settings)
+    if champion is None:
+        return evaluation
+    try:
+        if reasons := champion.mismatches(dataset.step_seconds, dataset.definitions):
+            raise InputError("; ".join(reasons))
+        figures = evaluate(champion, dataset, bundle.fitted_until, settings).figures
+    except InputError as error:
+        note = f"{evaluation.note} The champion cannot be compared: {error}."
+        return evaluation.model_copy(update={"note": note})
+    return evaluation.model_copy(update={"champion": figures})

@@ -2,23 +2,19 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
+from rollwatch.evaluation.results import Record
 
 Figures = dict[str, float]
 
 
-class Result(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-
-class Points(Result):
+class Points(Record):
     """A precision-recall curve, thinned for a plot."""
 
     precision: tuple[float, ...]
     recall: tuple[float, ...]
 
 
-class DetectorEvaluation(Result):
+class DetectorEvaluation(Record):
     """A figure that cannot be measured is absent. Times are seconds since 1970."""
 
     detector: str
