@@ -137,6 +137,12 @@ def test_a_rejection_is_final_and_leaves_the_champion(registry):
     assert mlflow_aliases(registry) == {"champion": 1}
 
 
+@pytest.mark.parametrize(("kind", "option"), [("model", ""), ("detector", " --kind detector")])
+def test_the_advice_to_revert_names_the_kind(registry, kind, option):
+    with pytest.raises(ConflictError, match=f"`rollwatch models revert{option}`$"):
+        registry.reject(1, kind=kind, **SIGNED)
+
+
 def test_reverts_walk_back_through_the_champions(registry):
     for number in (2, 3):
         add_challenger(registry.settings)

@@ -24,8 +24,7 @@ def _expect_champion(ledger: Ledger, expected: int | None, advice: str) -> None:
 
 
 def _review_again(version: Version) -> str:
-    kind = "" if version.kind == "model" else f" --kind {version.kind}"
-    return f"Compare them with `rollwatch models review {version.number}{kind}`"
+    return f"Compare them with {version.command('review')}"
 
 
 def enter(ledger: Ledger, version: Version) -> Version:
@@ -117,7 +116,8 @@ def promote(
 def reject(ledger: Ledger, number: int, by: str, why: str) -> Version:
     version = ledger.version(number)
     if version.status == "champion":
-        raise ConflictError(f"{version} is the champion; take it back with `models revert`")
+        advice = f"take it back with {version.command('revert')}"
+        raise ConflictError(f"{version} is the champion; {advice}")
     if version.status not in UNDER_REVIEW:
         raise ConflictError(f"{version} is already {version.status}")
     ledger.change({"number": number}, status="rejected")

@@ -118,6 +118,12 @@ class Version:
     def __str__(self) -> str:
         return f"{self.kind} version {self.number}"
 
+    def command(self, action: str) -> str:
+        """The `rollwatch models` command for this version, quoted for a message."""
+        kind = "" if self.kind == "model" else f" --kind {self.kind}"
+        number = "" if action == "revert" else f" {self.number}"
+        return f"`rollwatch models {action}{number}{kind}`"
+
     def to_json(self) -> dict[str, Any]:
         shown = {**asdict(self), "created_at": iso(self.created_at)}
         return {

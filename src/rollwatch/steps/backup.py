@@ -12,12 +12,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rollwatch import __version__
+from rollwatch.data.storage import Store
 from rollwatch.errors import ConflictError, FormatError, InputError, UnavailableError
 from rollwatch.files import atomic_file
 from rollwatch.registry.tracking import relocate, sqlite_file
 from rollwatch.sealed import sealing, unseal
 from rollwatch.settings import Settings
-from rollwatch.steps.runner import only_run
+from rollwatch.steps.runner import RUNS, only_run
 
 KIND = "rollwatch backup"
 FORMAT_VERSION = 1
@@ -39,9 +40,7 @@ class Archived:
 def _local_stores(settings: Settings) -> dict[str, Path | None]:
     addresses = {name: getattr(settings, f"{name}_address") for name in (*DATABASES, *FOLDERS)}
     return {
-        name: sqlite_file(address)
-        if name in DATABASES
-        else (None if address.startswith("s3://") else Path(address.removeprefix("file://")))
+        name: sqlite_file(address) if name in DATABASES else Store(address).local
         for name, address in addresses.items()
     }
 
@@ -90,7 +89,7 @@ def back_up(settings: Settings, archive: Path) -> Archived:
     ):
         with sealing(Path(top, "sealed"), KIND, FORMAT_VERSION, details) as staged:
             (staged / INSIDE).mkdir()
-            for name, path in {**held, "runs": settings.home / "runs"}.items():
+            for name, path in {**held, RUNS: settings.home / RUNS}.items():
                 if name in DATABASES:
                     _copy_database(path, staged / INSIDE / DATABASES[name])
                 else:

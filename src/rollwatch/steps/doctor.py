@@ -4,6 +4,7 @@ import shutil
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Literal
 
 from rollwatch.data import lake, snapshots
@@ -51,8 +52,12 @@ def _settings(settings: Settings) -> str:
     return f"valid; model {settings.model.name}, {settings.labels.set} labels"
 
 
+def _nearest_existing(path: Path) -> Path:
+    return next(one for one in (path, *path.parents) if one.exists())
+
+
 def _home(settings: Settings) -> str:
-    existing = next(path for path in (settings.home, *settings.home.parents) if path.exists())
+    existing = _nearest_existing(settings.home)
     if not existing.is_dir():
         raise InputError(f"{existing} is a file; choose another --home")
     Store(str(existing)).check()
@@ -69,8 +74,7 @@ def _writable(address: str, settings: Settings) -> str:
     if store.local is None:
         store.check()
     else:
-        nearest = next(path for path in (store.local, *store.local.parents) if path.exists())
-        Store(str(nearest)).check()
+        Store(str(_nearest_existing(store.local))).check()
     return address
 
 
@@ -139,7 +143,8 @@ def _champion(kind: Kind, settings: Settings) -> str:
         try:
             bundle = registry.load(champion)
         except RollwatchError as error:
-            raise InputError(f"{error}. Restore a backup, or `rollwatch models revert`") from error
+            advice = f"Restore a backup, or {champion.command('revert')}"
+            raise InputError(f"{error}. {advice}") from error
     if settings.prometheus.url:
         from rollwatch.data.prometheus.source import PrometheusSource
 

@@ -58,17 +58,16 @@ def register_detector(context: Context) -> Outcome:
     return _register("detector", context)
 
 
-def standing(version: Version) -> str:
+def _standing(version: Version) -> str:
     """Where a version stands after its gates, and what a person can do about it."""
     name = f"{str(version).capitalize()}{' (provisional)' if version.provisional else ''}"
-    kind = "" if version.kind == "model" else f" --kind {version.kind}"
     if version.status == "champion":
         return f"{name} is the champion."
     if version.status == "refused" and version.review:
         return f"{name} was refused by the gates ({version.review.reasons()})."
     if version.status == "waiting":
         why = needs_a_person(version) or "it passed every gate"
-        return f"{name} waits for review ({why}): `rollwatch models show {version.number}{kind}`."
+        return f"{name} waits for review ({why}): {version.command('show')}."
     return f"{name} is {version.status}."
 
 
@@ -104,7 +103,7 @@ def gate(context: Context) -> Outcome:
         "gates": [asdict(one) for one in found.gates] if found else [],
     }
     values = {one["name"]: one["value"] for one in details["gates"] if one["value"] is not None}
-    return Outcome(standing(version), details, values)
+    return Outcome(_standing(version), details, values)
 
 
 gate_detector = gate

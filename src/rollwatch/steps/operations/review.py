@@ -61,7 +61,7 @@ def open_case(settings: Settings, kind: Kind, number: int | None = None) -> Case
         if version.review.champion != against:
             raise ConflictError(
                 f"the champion has changed since {version} went through the gates: run "
-                f"`rollwatch models review {version.number} --kind {kind}`, then review it again"
+                f"{version.command('review')}, then review it again"
             )
         alone = settings.gates.auto_promote and not needs_a_person(version)
         question = "" if alone else review_markdown(registry, version)

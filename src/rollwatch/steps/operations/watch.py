@@ -7,6 +7,7 @@ import sqlalchemy as sa
 
 from rollwatch.clock import DAY
 from rollwatch.data import snapshots
+from rollwatch.data.records import UNSURE
 from rollwatch.labels.truth import by_people
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
@@ -16,7 +17,6 @@ from rollwatch.store import deployments, feedback, tables
 from rollwatch.store.database import open_database
 
 HOUR = 3600
-UNSURE = -1
 
 
 @dataclass(frozen=True)
@@ -45,14 +45,13 @@ def _require(count: int, needed: int, what: str) -> None:
 
 def drift(settings: Settings, until: int) -> Reading:
     """The features of recent deployments in the latest snapshot, against the champion's own."""
-    from rollwatch.models.bundle import load_bundle
     from rollwatch.steps.operations.drift import drifts, features_of
 
     limits, champion = settings.orchestration.watch, _champion(settings)
     if not (latest := snapshots.latest(settings)):
         raise NothingToDo("not measured: there is no snapshot")
     with Registry(settings) as registry:
-        bundle = load_bundle(registry.bundle_folder(champion))
+        bundle = registry.load(champion)
     dataset = snapshots.open_snapshot(latest, settings)
     if mismatches := bundle.mismatches(dataset.step_seconds, dataset.definitions):
         return Reading(1.0, limits.max_drift, True, "; ".join(mismatches))
