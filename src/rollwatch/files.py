@@ -76,14 +76,19 @@ def spreadsheet_safe(cell: object) -> object:
     return cell
 
 
+def _is_stream(path: Path) -> bool:
+    # When output is redirected, /dev/stdout is a link to a file that others go on writing to.
+    is_descriptor = path.is_symlink() and path.is_relative_to("/dev")
+    return is_descriptor or path.is_fifo() or path.is_char_device()
+
+
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Writes a table atomically. Pass numbers as numbers, since text is guarded as text.
 
     A link is followed, and a pipe or a device, such as `/dev/stdout`, is written to as it is.
     """
-    is_stream = path.is_fifo() or path.is_char_device()
     with (
-        nullcontext(path) if is_stream else atomic_file(path.resolve()) as target,
+        nullcontext(path) if _is_stream(path) else atomic_file(path.resolve()) as target,
         target.open("w", newline="", encoding="utf-8") as file,
     ):
         writer = csv.writer(file, lineterminator="\n")

@@ -42,6 +42,13 @@ def test_a_table_goes_through_a_link_or_a_pipe_and_replaces_neither(tmp_path):
         assert pipe.read() == (tmp_path / "file").read_text() == "a\n1\n"
 
 
+def test_a_file_that_output_is_redirected_to_is_not_replaced(tmp_path):
+    with (tmp_path / "log").open("a") as redirected:
+        write_csv(Path(f"/dev/fd/{redirected.fileno()}"), ["a"], [[1]])
+        redirected.write("later")
+    assert (tmp_path / "log").read_text() == "a\n1\nlater"
+
+
 def test_text_never_becomes_a_formula_and_numbers_stay_numbers(tmp_path):
     write_csv(tmp_path / "out.csv", ["=a", "b"], [["@x", -1.5], [" +y", "007"]])
     assert (tmp_path / "out.csv").read_text() == "'=a,b\n'@x,-1.5\n' +y,007\n"
