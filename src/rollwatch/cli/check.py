@@ -108,8 +108,9 @@ def _print(report: dict[str, Any]) -> None:
         kinds = [kind.replace("_", " ") for kind in report["splits"]["train"]]
         rows = [[split, *counts.values()] for split, counts in report["splits"].items()]
         _print_some([f"split ({report['label_set']} labels)", *kinds], rows)
-    for name, kind in report["metadata"].items():
-        print(printable(f"Metadata that models see: {name} ({kind})"))
+    if report["metadata"]:
+        seen = ", ".join(f"{name} ({kind})" for name, kind in report["metadata"].items())
+        print("", printable(f"Metadata that models see: {seen}"), sep="\n")
     if report["set_aside"]:
         _print_some(["set aside", "because"], [list(row) for row in report["set_aside"].items()])
     print()

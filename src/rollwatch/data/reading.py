@@ -76,7 +76,9 @@ class _Frames:
         files = [(path, METRICS) for path in _named(folder, "metrics")]
         files += [(path, PODS) for path in _named(folder, "pods")]
         if not files:
-            raise InputError(f"{folder}: there are no files under metrics/")
+            raise InputError(
+                f"{folder}: there are no files under metrics/. Name the folder that holds metrics/"
+            )
         for path, shape in track(files, "files read", len(files)):
             if table := open_table(path, shape, "file_megabytes", reading):
                 add_table(points, table, shape)

@@ -119,7 +119,7 @@ class MaceSettings(Section):
     frequency_power: int = Field(7, ge=3, le=15)
     """The odd power of the convolution in frequency."""
     sigma: float = Field(5.0, gt=0)
-    """The scaling factor of both convolutions."""
+    """The scaling factor of the convolution in frequency. In time it cancels."""
 
     @field_validator("time_power", "frequency_power")
     @classmethod
