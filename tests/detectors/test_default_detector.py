@@ -11,11 +11,10 @@ from rollwatch.data.dataset import Dataset
 from rollwatch.data.records import Deployment, Incident
 from rollwatch.detectors.bundle import save_detector
 from rollwatch.detectors.featurizer import DetectorFeature
-from rollwatch.detectors.fitting import fit_detector, held_out_start
+from rollwatch.detectors.fitting import fit_detector, held_out_start, train_detector
 from rollwatch.errors import InputError
 from rollwatch.features.extractor import Extractor
 from rollwatch.features.spec import FeatureSpec
-from rollwatch.steps.detector import train_detector
 from tests.support.toy_fleet import (
     STEP,
     time_of,

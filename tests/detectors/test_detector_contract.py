@@ -11,6 +11,7 @@ from rollwatch.detectors.bundle import load_detector, save_detector
 from rollwatch.detectors.catalog import detector_names
 from rollwatch.detectors.fitting import fit_detector
 from rollwatch.detectors.scores import Scores
+from rollwatch.sealed import MANIFEST
 from tests.support.toy_fleet import (
     FIRST,
     LENGTH,
@@ -91,11 +92,14 @@ def test_it_scores_the_same_after_reloading(bundle, unseen, tmp_path):
     assert files <= {".json", ".txt", ".safetensors"}
 
 
-def test_the_same_seed_gives_the_same_detector(variant, bundle, unseen):
+def test_the_same_seed_gives_the_same_detector(variant, bundle, unseen, tmp_path):
     again = fit(variant)
     first, second = (one.detect(unseen, time_of(START)).scores for one in (bundle, again))
     np.testing.assert_array_equal(first, second)
-    assert again.threshold == bundle.threshold
+    # The registry knows a reverted detector again by its manifest.
+    save_detector(bundle, tmp_path / "first")
+    save_detector(again, tmp_path / "second")
+    assert len({path.read_text() for path in tmp_path.glob(f"*/{MANIFEST}")}) == 1
 
 
 def spoil(values, how):

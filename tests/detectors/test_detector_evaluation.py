@@ -13,14 +13,15 @@ from rollwatch.data.dataset import Dataset
 from rollwatch.data.records import Incident
 from rollwatch.data.writing import write_dataset
 from rollwatch.detectors.bundle import save_detector
+from rollwatch.detectors.fitting import train_detector
 from rollwatch.detectors.scores import Scores
 from rollwatch.evaluation.detectors import benchmark
+from rollwatch.evaluation.detectors.evaluate import evaluate_detector
 from rollwatch.evaluation.detectors.figures import Judged, recall_by_type, service_figures
 from rollwatch.evaluation.detectors.report import write_report
 from rollwatch.evaluation.detectors.results import DetectorEvaluation
 from rollwatch.registry.registry import Registry
 from rollwatch.settings.detector import JudgingSettings
-from rollwatch.steps.detector import evaluate_detector, train_detector
 from tests.support.toy_fleet import STEP, time_of, toy_dataset, toy_frame, toy_settings, with_fault
 
 INCIDENTS = [Incident("api", 120, 360, "slow"), Incident("api", 480, 600, "down")]
@@ -179,4 +180,4 @@ def test_detect_writes_a_row_for_each_judged_step(rollwatch, tmp_path):
     write_dataset(Dataset.of([frame], definitions={"x": "max(up)"}), tmp_path / "changed")
     status, _, error = rollwatch(*command, iso(time_of(600)), "--data", "changed")
     assert status == 2
-    assert "learned metric x as 'sum(up)'" in error
+    assert "x is now defined as 'max(up)', but the detector learned it as 'sum(up)'" in error

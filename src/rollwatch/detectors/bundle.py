@@ -14,6 +14,7 @@ from rollwatch.detectors.scores import Scores
 from rollwatch.detectors.storing import subfolder
 from rollwatch.detectors.stream import Stream
 from rollwatch.errors import InputError
+from rollwatch.models.mismatches import find_mismatches
 from rollwatch.sealed import sealing, unseal
 
 KIND = "detector"
@@ -26,7 +27,6 @@ DETAILS = (
     "threshold_rule",
     "normal_median",
     "normal_tail",
-    "train_seconds",
     "data_version",
     "definitions",
 )
@@ -47,7 +47,6 @@ class DetectorBundle:
     normal_median: float = 0.0
     normal_tail: float = 1.0
     """The median and the 99th percentile of the normal scores that set the threshold."""
-    train_seconds: float = 0.0
     data_version: str | None = None
     definitions: Mapping[str, str] = field(default_factory=dict)
 
@@ -58,20 +57,8 @@ class DetectorBundle:
 
     def mismatches(self, step_seconds: int, definitions: Mapping[str, str]) -> list[str]:
         """Why input of this step and these definitions is not what the detector learned from."""
-        changed = sorted(
-            name for name, text in self.definitions.items() if definitions.get(name, text) != text
-        )
-        reasons = [
-            f"the detector learned metric {name} as {self.definitions[name]!r}, but it is now "
-            f"defined as {definitions[name]!r}"
-            for name in changed
-        ]
-        if step_seconds > self.step_seconds:
-            reasons.append(
-                f"the data's step of {step_seconds} s is coarser than the detector's "
-                f"{self.step_seconds} s"
-            )
-        return reasons
+        own = self.step_seconds, self.definitions
+        return find_mismatches("detector", *own, step_seconds, definitions)
 
     def watch(self, past: ServiceFrame) -> Stream:
         """Adapts to a service's unlabelled past. The stream begins where that ends."""

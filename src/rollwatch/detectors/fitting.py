@@ -1,6 +1,5 @@
 """Fitting a detector and choosing its threshold, all before a given time."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -95,7 +94,6 @@ def fit_detector(dataset: Dataset, settings: Settings, until: int | None = None)
 
     The time of the last third of the incidents, or else of the data, sets the threshold.
     """
-    began = time.perf_counter()
     chosen = settings.detector
     kind = detector_class(chosen.name)
     until = end_of(dataset) if until is None else until
@@ -131,5 +129,9 @@ def fit_detector(dataset: Dataset, settings: Settings, until: int | None = None)
         threshold_rule=rule,
         normal_median=float(np.median(scores[~truth])),
         normal_tail=float(np.quantile(scores[~truth], 0.99)),
-        train_seconds=time.perf_counter() - began,
     )
+
+
+def train_detector(dataset: Dataset, settings: Settings) -> DetectorBundle:
+    """Fits the detector and its threshold before the test period. Too little data is an error."""
+    return fit_detector(dataset, settings, held_out_start(dataset, settings))

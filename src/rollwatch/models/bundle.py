@@ -10,6 +10,7 @@ from rollwatch.features.spec import FEATURE_VERSION, FeatureSpec
 from rollwatch.files import read_json, write_json
 from rollwatch.models.base import Model
 from rollwatch.models.catalog import MODELS, model_class
+from rollwatch.models.mismatches import find_mismatches
 from rollwatch.sealed import sealing, unseal
 
 if TYPE_CHECKING:
@@ -36,18 +37,8 @@ class Bundle:
 
     def mismatches(self, step_seconds: int, definitions: Mapping[str, str]) -> list[str]:
         """Why input of this step and these definitions is not what the model learned from."""
-        found = [
-            f"metric {metric} is now defined as {text!r}, but the model learned it as "
-            f"{self.definitions[metric]!r}"
-            for metric, text in sorted(definitions.items())
-            if self.definitions.get(metric, text) != text
-        ]
-        if step_seconds > self.spec.step_seconds:
-            found.append(
-                f"the data has a step of {step_seconds} s, coarser than the model's "
-                f"{self.spec.step_seconds} s"
-            )
-        return found
+        own = self.spec.step_seconds, self.definitions
+        return find_mismatches("model", *own, step_seconds, definitions)
 
 
 def save_bundle(bundle: Bundle, folder: Path) -> None:
