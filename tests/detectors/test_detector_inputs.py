@@ -127,11 +127,7 @@ def test_a_detector_bound_to_metrics_judges_nothing_of_a_service_without_them():
     assert not bound.detect(toy_frame("other", 5, ("x", "y")), time_of(700)).observed.any()
 
 
-def test_alarms_are_runs_of_steps_that_name_their_metrics():
-    shares = np.array([[1, 0, 0], [0.3, 0.7, 0], [0.5, 0.5, 0], [1, 0, 0], [0, 0, 1]])
+def test_alarms_are_runs_of_steps_with_their_peaks():
     values = np.array([0, 3, 5, 0, 4.0])
-    scores = Scores("api", ("a", "b", "c"), 10, 60, values, values >= 0, values > 1, shares)
-    assert alarm_ranges(scores) == [
-        Alarm("api", 660, 780, 5, ("b", "a")),
-        Alarm("api", 840, 900, 4, ("c",)),
-    ]
+    scores = Scores("api", ("a",), 10, 60, values, values >= 0, values > 1)
+    assert alarm_ranges(scores) == [Alarm("api", 660, 780, 5), Alarm("api", 840, 900, 4)]

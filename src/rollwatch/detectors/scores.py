@@ -8,9 +8,6 @@ import numpy as np
 from rollwatch.detectors.base import Array
 from rollwatch.metrics.ranges import ranges_of
 
-METRICS_NAMED = 5
-SMALLEST_SHARE_NAMED = 0.02
-
 
 @dataclass(frozen=True, eq=False)
 class Scores:
@@ -50,21 +47,11 @@ class Alarm:
     start: int
     end: int
     peak: float
-    metrics: tuple[str, ...]
-    """The metrics with the largest shares, strongest first."""
 
 
 def alarm_ranges(scores: Scores) -> list[Alarm]:
     alarms = []
     for first, end in ranges_of(scores.alarms).tolist():
-        metrics: tuple[str, ...] = ()
-        if scores.shares is not None:
-            shares = scores.shares[first:end].mean(axis=0)
-            strongest = np.argsort(-shares, kind="stable")[:METRICS_NAMED]
-            metrics = tuple(
-                scores.metrics[index] for index in strongest if shares[index] > SMALLEST_SHARE_NAMED
-            )
         peak = float(scores.scores[first:end].max())
-        times = scores.time_of(first), scores.time_of(end)
-        alarms.append(Alarm(scores.service, *times, peak, metrics))
+        alarms.append(Alarm(scores.service, scores.time_of(first), scores.time_of(end), peak))
     return alarms

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rollwatch.data.records import Floats
-from rollwatch.features.roles import Flags
+from rollwatch.data.records import Flags, Floats
 from rollwatch.features.signals import Singles, Steps
 from rollwatch.models.base import Example
 from rollwatch.models.calibration import Calibration

@@ -16,11 +16,8 @@ from rollwatch.features.spec import FeatureSpec
 from rollwatch.models.base import Example, TrainingSet
 from rollwatch.models.bundle import Bundle
 from rollwatch.models.catalog import model_class
-from rollwatch.models.windows import with_windows
 from rollwatch.progress import track
 from rollwatch.settings import Settings
-
-__all__ = ["Plan", "plan", "train", "training_set", "with_windows"]
 
 MOST_INJECTED_INTO = 2048
 # Past this many, further deployments that no person labelled teach the default model nothing.

@@ -3,7 +3,7 @@
 import { colour, figure, range, short, show, source } from "./plot.js";
 
 const SPAN_COLOURS = { alarm: "bad", incident: "mark", false_alarm: "good", chosen: "accent" };
-const MOMENT_COLOURS = { start: "muted", end: "muted", decision: "bad" };
+const MOMENT_COLOURS = { start: "muted", decision: "bad" };
 const LINE_COLOURS = { history: "past", control: "warn", live: "accent" };
 const field = (name) => ({ field: name });
 
