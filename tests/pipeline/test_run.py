@@ -7,12 +7,12 @@ import shutil
 import pytest
 
 from rollwatch.data.snapshots import open_snapshot
+from rollwatch.detectors import fitting
 from rollwatch.errors import InputError
 from rollwatch.files import read_json
 from rollwatch.registry.records import EVALUATION
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
-from rollwatch.steps import detector
 from rollwatch.steps.graph import STEPS
 
 
@@ -145,7 +145,7 @@ def test_until_trains_on_the_past_and_a_detector_that_cannot_train_says_why(
     def too_little(*_):
         raise InputError("there are only 12 steps")
 
-    monkeypatch.setattr(detector, "train_detector", too_little)
+    monkeypatch.setattr(fitting, "train_detector", too_little)
     whole = open_snapshot(latest(trained_home.settings), trained_home.settings).deployments
     until = sorted(one.end for one in whole)[len(whole) * 3 // 4]
     said = rollwatch("run", "--home", empty_home, "--data", trained_home.data, "--until", until)

@@ -1,34 +1,51 @@
-"""The work of the detector branch. It needs metrics, and no deployments."""
+"""The detector's branch. Data that is too thin for it skips the branch, and says why."""
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.detectors.bundle import DetectorBundle
-from rollwatch.detectors.fitting import fit_detector, held_out_start
+from rollwatch.data.snapshots import open_snapshot
+from rollwatch.detectors import fitting
+from rollwatch.detectors.bundle import load_detector, save_detector
 from rollwatch.errors import InputError
-from rollwatch.evaluation.detectors.evaluate import evaluate
-from rollwatch.evaluation.detectors.results import DetectorEvaluation
-from rollwatch.settings.root import Settings
+from rollwatch.evaluation.detectors import evaluate
+from rollwatch.evaluation.detectors.report import write_report
+from rollwatch.files import write_json
+from rollwatch.registry.records import BUNDLE, EVALUATION, REPORT
+from rollwatch.steps.context import Context, Outcome
+from rollwatch.steps.ingestion import resolved
 
 
-def train_detector(dataset: Dataset, settings: Settings) -> DetectorBundle:
-    """Fits the detector and its threshold before the test period. Too little data is an error."""
-    return fit_detector(dataset, settings, held_out_start(dataset, settings))
-
-
-def evaluate_detector(
-    bundle: DetectorBundle,
-    dataset: Dataset,
-    settings: Settings,
-    champion: DetectorBundle | None = None,
-) -> DetectorEvaluation:
-    """Judges a detector on the time that it has not seen, and the champion on the same steps."""
-    evaluation = evaluate(bundle, dataset, bundle.fitted_until, settings)
-    if champion is None:
-        return evaluation
+def train_detector(context: Context) -> Outcome:
+    settings = context.settings
+    if not settings.detector.enabled:
+        return Outcome("No detector: detector.enabled is false.", skipped=True)
+    version = context.given.get("data_version") or resolved(context.options.data_version, settings)
     try:
-        if reasons := champion.mismatches(dataset.step_seconds, dataset.definitions):
-            raise InputError("; ".join(reasons))
-        figures = evaluate(champion, dataset, bundle.fitted_until, settings).figures
+        bundle = fitting.train_detector(open_snapshot(version, settings), settings)
     except InputError as error:
-        note = f"{evaluation.note} The champion cannot be compared: {error}."
-        return evaluation.model_copy(update={"note": note})
-    return evaluation.model_copy(update={"champion": figures})
+        return Outcome(f"No detector could be trained: {error}.", skipped=True)
+    save_detector(bundle, context.output / BUNDLE)
+    return Outcome(f"Fitted the detector {bundle.name}.", {"data_version": version})
+
+
+def evaluate_detector(context: Context) -> Outcome:
+    settings, version = context.settings, context.given["data_version"]
+    bundle = load_detector(context.input / BUNDLE)
+    try:
+        evaluation = evaluate.evaluate_detector(bundle, open_snapshot(version, settings), settings)
+    except InputError as error:
+        return Outcome(f"The detector could not be evaluated: {error}.", skipped=True)
+    save_detector(bundle, context.output / BUNDLE)
+    write_json(context.output / EVALUATION, evaluation.model_dump(mode="json"))
+    write_report(evaluation, context.output / REPORT)
+    figures, provisional = evaluation.figures, evaluation.judged_by != "incidents"
+    summary = (
+        "No incidents to judge by; alarms on {alarm_rate:.1%} of held-out steps."
+        if provisional
+        else "Range F1 {range_f1:.3f} and AUPRC {auprc:.3f} in held-out time."
+    )
+    details = {
+        "data_version": version,
+        "name": bundle.name,
+        "provisional": provisional,
+        "threshold": bundle.threshold,
+        "figures": figures,
+    }
+    return Outcome(summary.format(**figures), details, figures)

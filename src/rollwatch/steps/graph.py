@@ -53,12 +53,12 @@ STEPS = (
         "gate", "Hold the model to the floors and the champion", "release", ("register",), "model"
     ),
     Step(
-        "train_detector", "Fit the detector", "detection", ("snapshot",), "detector", "model", True
+        "train_detector", "Fit the detector", "detector", ("snapshot",), "detector", "model", True
     ),
     Step(
         "evaluate_detector",
         "Score held-out time with the detector",
-        "detection",
+        "detector",
         ("train_detector",),
         "detector",
         "model",
