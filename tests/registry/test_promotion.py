@@ -216,3 +216,10 @@ def test_names_stay_text_in_a_review(registry):
     markdown = review_markdown(registry, version)
     assert r"| a\|b \<img src=x\> \[c\](http\://d) \# e | healthy | healthy | 0.100 |" in markdown
     assert "| auprc | 0.800 | 0.300 | passed | fine |" in markdown
+
+
+def test_a_detectors_review_leaves_the_range_levels_to_its_report(registry):
+    version = add_challenger(registry.settings, "detector")
+    markdown = review_markdown(registry, version)
+    assert "ad3_recall" in version.metrics
+    assert (markdown.count(r"| range\_f1 |"), markdown.count("ad3")) == (2, 0)

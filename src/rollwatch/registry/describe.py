@@ -1,13 +1,15 @@
 """A review as tables and sentences, for whoever has to decide on it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from rollwatch.registry.records import Change, Version
 from rollwatch.registry.registry import Registry
 
 ROWS_SHOWN = 20
+# A detector has four levels of five range figures, and timings. They would bury the gates.
+LEFT_TO_THE_REPORT = re.compile(r"ad\d_.*|score_seconds")
 LABELS = {True: "faulty", False: "healthy", None: None}
 CHANGE_HEADER = ("deployment", "label", "champion", "score", "challenger", "score")
 
@@ -51,9 +53,13 @@ def _changes(title: str, changes: Sequence[Change]) -> Table:
     return Table(f"{title}: {counted}", CHANGE_HEADER, rows)
 
 
+def _main(figures: Mapping[str, float]) -> list[tuple[str, float]]:
+    return [(name, x) for name, x in figures.items() if not LEFT_TO_THE_REPORT.fullmatch(name)]
+
+
 def tables(registry: Registry, version: Version) -> list[Table]:
     review = version.review
-    found = [Table("Figures on held-out data", ("figure", "value"), list(version.metrics.items()))]
+    found = [Table("Figures on held-out data", ("figure", "value"), [*_main(version.metrics)])]
     if review is None:
         return found
     gates: list[tuple[object, ...]] = [
@@ -63,7 +69,7 @@ def tables(registry: Registry, version: Version) -> list[Table]:
     if review.champion_metrics:
         both: list[tuple[object, ...]] = [
             (name, review.champion_metrics.get(name), value)
-            for name, value in review.challenger_metrics.items()
+            for name, value in _main(review.challenger_metrics)
         ]
         found.append(Table("On data that neither saw", ("figure", "champion", "challenger"), both))
     if version.kind == "model" and review.champion is not None:
