@@ -124,7 +124,7 @@ def test_only_what_was_ingested_long_ago_is_pruned(replica, skip_ahead):
         play(client, id, made_up(faulty=id == "false"))
         finish(client, id)
         ok(client.post(f"/v1/deployments/{id}/labels", json={"labeler": "ana", "score": 0}))
-    export.mark_ingested(engine.database, ["ingested", "false"])
+    export.mark_ingested(engine.database, map(engine.find, ["ingested", "false"]))
     tidy(engine)
     assert read(client, "ingested")["verdict"] == "healthy"
     skip_ahead(8 * 86_400)
@@ -141,7 +141,7 @@ def test_an_outcome_that_arrives_during_pruning_is_kept(replica, monkeypatch):
     database = client.app.state.engine.database
     play(client, "d", made_up())
     finish(client, "d")
-    export.mark_ingested(database, ["d"])
+    export.mark_ingested(database, [deployments.find(database, "d")])
 
     def write_after_the_outcome():
         monkeypatch.undo()

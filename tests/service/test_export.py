@@ -45,7 +45,7 @@ def test_a_dataset_gives_back_the_rollout_that_was_sent(replica):
     assert_array_equal(got.history[:, -400:], sent.history)
     assert_array_equal(got.live, sent.live)
     assert_array_equal(got.control, sent.control)
-    export.mark_ingested(database, ["d"])
+    export.mark_ingested(database, [finished.record])
     assert list(export.pending(database, None)) == []
 
 

@@ -5,11 +5,11 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.data.records import Floats
+from rollwatch.data.records import Flags, Floats
 from rollwatch.features.baseline import COUNT, JUMP, LEVEL, MEDIAN, RARE_HIGH, RARE_LOW
 from rollwatch.features.compiling import kernel
 from rollwatch.features.conditioning import State
-from rollwatch.features.roles import Flags, Kind
+from rollwatch.features.roles import Kind
 from rollwatch.features.signals import Steps
 
 Codes = NDArray[np.int8]

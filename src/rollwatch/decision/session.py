@@ -1,5 +1,8 @@
 """One rollout under judgement."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+
 import numpy as np
 
 from rollwatch.data.records import Floats
@@ -47,6 +50,15 @@ class Session:
             raise ValueError("live and control need one row for each of the session's series")
         self.assessment = self._judge(self._extractor.update(live, control))
         return self.assessment
+
+    def assessment_of(self, services: Iterable[str]) -> Assessment:
+        """For a deployment of these services. One that has no series at all is never healthy."""
+        unheard = set(services).difference(self.roles.services)
+        if not unheard or self.assessment.verdict == "rollback":
+            return self.assessment
+        reason = f"Too little to judge: {min(unheard)} has no history and no live points."
+        reason += BY_RULE if self._by_rule else ""
+        return replace(self.assessment, verdict="waiting", reason=reason)
 
     def _judge(self, since: int) -> Assessment:
         signals = self._extractor.signals

@@ -11,11 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.data.records import Floats, SeriesKey, ServiceFrame
+from rollwatch.data.records import Flags, Floats, SeriesKey, ServiceFrame
 from rollwatch.features.counters import is_counter
 from rollwatch.settings.decision import DecisionSettings, MetricRule, Policy
-
-Flags = NDArray[np.bool_]
 
 
 class Kind(IntEnum):
@@ -112,7 +110,7 @@ def _counts_up(role: Role, history: Floats) -> bool:
         return False
     # Restarts are too rare to show a total's rises, but a total stays up and a count does not.
     stays_up = role.kind == Kind.CRASHES and bool((history[-STAYING_STEPS:] > 0).all())
-    return bool(is_counter(np.array(history), role.named_as_counter or stays_up))
+    return bool(is_counter(np.require(history, requirements="CW"), role.named_as_counter or stays_up))
 
 
 def counters_in(frame: ServiceFrame, decision: DecisionSettings) -> list[str]:

@@ -85,7 +85,7 @@ def judged(
 ) -> dict[str, Any]:
     """The changes that an assessment makes to a record. Once said, a rollback stays."""
     session, assignment = tracked.session, tracked.assignment
-    assessment = session.assessment
+    assessment = session.assessment_of(record.services)
     changes: dict[str, Any] = {
         "score": assessment.score,
         "steps": assessment.steps,
@@ -94,11 +94,6 @@ def judged(
     if record.verdict == "rollback":
         return changes | {"score": max(assessment.score, record.score)}
     verdict, reason = assessment.verdict, assessment.reason
-    unheard = set(record.services).difference([key.service for key in session.series])
-    if unheard and verdict != "rollback":
-        verdict = "waiting"
-        reason = f"Too little to judge: {min(unheard)} has no history and no live points."
-        reason += BY_RULE if assignment.version is None else ""
     if assignment.notice:
         reason = f"{reason.removesuffix(BY_RULE)} {assignment.notice}. The label-free rule judged."
     explained = verdict == "rollback" or bool(assessment.findings)
