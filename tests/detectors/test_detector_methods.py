@@ -203,6 +203,15 @@ def test_the_dualistic_convolution_follows_peaks_or_valleys():
         assert found * np.sign(power) > 0.4
 
 
+@pytest.mark.parametrize("size", [5.0, -5.0, 100.0])
+def test_mace_stretches_a_spike_at_half_its_size_where_a_mean_would_leave_a_fifth(size):
+    values = torch.full((1, 1, 40), 3.0)
+    values[..., 20] += size
+    found = mace.MaceNetwork(40, 20, 5, 11, 7, 5.0).amplified(values).flatten() - 3
+    np.testing.assert_allclose(found[20:25], size / 2, rtol=0.03)
+    np.testing.assert_allclose([*found[:20], *found[25:]], 0, atol=1e-5)
+
+
 def wave(cycles):
     return np.sin(2 * np.pi * cycles * np.arange(400) / 40)[:, None]
 

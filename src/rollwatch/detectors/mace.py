@@ -16,9 +16,9 @@ from rollwatch.detectors.trailing import windows_of
 from rollwatch.settings.root import Settings
 
 SHIFT = 2.0
-"""Inputs of a dualistic convolution lie within 1 of this, where no power overflows or is 0."""
-SQUEEZE = 6.0
-"""Above asinh of the largest input."""
+"""The convolution in frequency reads values within 1 of this, where no power overflows or is 0."""
+LATENT_GAIN = 6.0
+"""Brings that convolution's small outputs to the size that a dense layer expects."""
 CHANNELS, LATENT_CHANNELS, DECODER_UNITS = 3, 2, 16
 WINDOWS_FOR_BASES = 500
 BATCH_SIZE = 32
@@ -55,13 +55,12 @@ class _Branch(nn.Module):
 
     def forward(self, segments: Tensor) -> Tensor:
         latent = dualistic(segments, self.logits.softmax(dim=0), self.power, self.sigma)
-        return self.decoder(latent * SQUEEZE).flatten(2)
+        return self.decoder(latent * LATENT_GAIN).flatten(2)
 
 
 class MaceNetwork(Reconstructor):
     bases: Tensor
     frequencies: Tensor
-    spreading: Tensor
 
     def __init__(
         self,
@@ -74,26 +73,24 @@ class MaceNetwork(Reconstructor):
     ) -> None:
         super().__init__()
         self.window, self.kept, self.kernel = window, min(bases, window), kernel
-        self.time_power, self.sigma = time_power, sigma
+        self.time_power = time_power
         for name, value in zip(("bases", "frequencies"), fourier_bases(window), strict=True):
             self.register_buffer(name, value)
-        # The convolution in time makes the target, so its weights are fixed: learned, they would
-        # make the target easy. Each column averages a step with those just before it.
-        band = torch.ones(window, window).triu().tril(kernel - 1)
-        self.register_buffer("spreading", band / band.sum(dim=0))
         self.characterisation = nn.Linear(3, CHANNELS)
         self.branches = nn.ModuleList(
             _Branch(kernel, power, sigma) for power in (frequency_power, -frequency_power)
         )
 
     def amplified(self, values: Tensor) -> Tensor:
-        """Stage 1: a short anomaly is stretched over the kernel's length, in the input's units."""
-        squeezed = (values.abs() + (values.square() + 1).sqrt()).log().copysign(values) / SQUEEZE
-        peak, valley = (
-            dualistic(squeezed, self.spreading, power, self.sigma)
-            for power in (self.time_power, -self.time_power)
-        )
-        return ((peak + valley) * (SQUEEZE / 2)).sinh()
+        """Stage 1: a short anomaly is stretched over the kernel's length, in the input's units.
+
+        It convolves exp(values), which are never 0, and works in logarithms, which never overflow.
+        The weights and sigma then cancel in the mean of peak and valley. The weights are equal:
+        this stage makes the target, so learned ones would make the target easy.
+        """
+        padded = nn.functional.pad(values, (self.kernel - 1, 0), mode="replicate")
+        powers = (padded * self.time_power).unfold(2, self.kernel, 1)
+        return (powers.logsumexp(dim=3) - (-powers).logsumexp(dim=3)) / (2 * self.time_power)
 
     def errors(self, batch: Batch) -> Tensor:
         """Stages 2 to 4. `batch.adapted` holds the bases that each series keeps."""
