@@ -1,4 +1,7 @@
 import re
+import subprocess
+import sys
+import threading
 import time
 
 import pytest
@@ -7,6 +10,8 @@ from rollwatch.data import lake
 from rollwatch.data.records import Incident, Label
 from rollwatch.errors import ConflictError, UnavailableError
 from rollwatch.models.ranking import Candidate, rank
+from rollwatch.registry.records import VERDICTS
+from rollwatch.registry.registry import Registry
 from rollwatch.steps.sources import from_service
 from rollwatch.store import deployments, export, feedback, watches
 from tests.support import service_traffic as traffic
@@ -64,6 +69,56 @@ def test_the_list_filters_by_the_champions_stored_verdicts(client, registry, dat
     assert "No deployment matches" in get(client, q="%")
 
 
+def test_a_metric_with_a_space_in_its_name_is_listed_as_one(replica, home):
+    with Registry(home.settings) as registry:
+        said = registry.verdicts(registry.champion())
+        said["top_metrics"] = [["queue depth", "cpu"]] * len(said)
+        registry.artifacts.write(f"{registry.champion().location}/{VERDICTS}", said.to_parquet())
+
+    assert ">queue depth, cpu<" in get(replica(home.settings))
+
+
+def test_the_lake_is_opened_unasked_and_the_service_does_not_wait_for_it(
+    replica, home, monkeypatch
+):
+    opening, may_open, opened, open_lake = threading.Event(), threading.Event(), [], lake.open_lake
+
+    def slowly(*arguments, **options):
+        opening.set()
+        opened.append(may_open.wait(60))
+        return open_lake(*arguments, **options)
+
+    monkeypatch.setattr(lake, "open_lake", slowly)
+    client = replica(home.settings)
+
+    assert opening.wait(60) and client.get("/readyz").status_code == 200
+    may_open.set()
+    assert len(listed(get(client))) == 50
+    assert opened == [True]
+
+
+def test_the_service_loads_lightgbm_before_a_page_needs_it_and_never_pytorch(home):
+    program = """
+import sys
+from fastapi.testclient import TestClient
+from rollwatch.service.app import create_app
+from rollwatch.settings import Settings
+with TestClient(create_app(Settings(home=sys.argv[1], service={"refresh_seconds": 600}))) as client:
+    client.app.state.engine.models.warm_up()
+    assert "lightgbm" in sys.modules
+    for page in ("", "label?reveal=1", "service?name=cart", "models", "review?version=1"):
+        client.get(f"/console/{page}").raise_for_status()
+assert "torch" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", program, home.home], check=True)
+
+
+def test_a_bot_that_is_turned_off_is_not_said_to_object(replica, home, dataset):
+    client = replica(home.settings, labels={"bot": {"enabled": False}})
+
+    assert "Bot Turned off" in text_of(get(client, "deployment", id=dataset.deployments[0].id))
+
+
 def test_open_deployments_come_first_and_are_listed_once_after_ingest(client, home, dataset):
     past = dataset.rollout(dataset.deployments[-1])
     traffic.play(client, "done", past)
@@ -90,7 +145,7 @@ def test_a_pruned_rollback_keeps_its_verdict_and_cause(replica):
     database = client.app.state.engine.database
     traffic.play(client, "old", traffic.made_up(faulty=True))
     traffic.finish(client, "old")
-    export.mark_ingested(database, ["old"])
+    export.mark_ingested(database, [deployments.find(database, "old")])
     deployments.prune(database, time.time() + 1, time.time(), 10)
 
     text = text_of(get(client, "deployment", id="old"))

@@ -1,6 +1,7 @@
 """One deployment judged again, with its series ready to be drawn."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,9 +32,13 @@ class Replay:
     session: Session
     history: Floats
     control: Floats | None
-    explanation: Explanation
     order: list[int]
     """Every row, by how plainly it moved. No model has a say in it."""
+
+    @cached_property
+    def explanation(self) -> Explanation:
+        """Most pages show none, and the first that a process works out has to load LightGBM."""
+        return explain(self.session)
 
     def _live_line(self, values: Floats, start: int, end: int) -> dict[str, Any]:
         return line(values, self.session.first_slot, self.session.step_seconds, start, end)
@@ -67,7 +72,7 @@ def _replayed(assignment: Assignment, rollout: Rollout) -> Replay:
     session = assignment.judge.open(rollout)
     control = None if rollout.control is None else measure(rollout.control, session.roles)
     history = measure(rollout.history, session.roles)
-    return Replay(assignment, session, history, control, explain(session), by_movement(session))
+    return Replay(assignment, session, history, control, by_movement(session))
 
 
 class Replays:

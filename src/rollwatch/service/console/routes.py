@@ -3,7 +3,7 @@
 import importlib.util
 from pathlib import Path
 
-from fastapi import FastAPI, Request, Response
+from fastapi import APIRouter, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, RedirectResponse
 from fastapi.staticfiles import StaticFiles
@@ -15,7 +15,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from rollwatch.errors import RollwatchError
 from rollwatch.service.console import access, links
 from rollwatch.service.console.pages import deployment, labelling, lists, login, models, service
-from rollwatch.service.console.visits import render
+from rollwatch.service.console.visits import Stores, render
+from rollwatch.service.console.warming import warming
 from rollwatch.service.refusals import describe, status_of
 
 CHART_SCRIPTS = ("bokeh.min.js", "bokeh-api.min.js")
@@ -77,7 +78,7 @@ def _to_first_page() -> Response:
 def mount(app: FastAPI) -> None:
     """Serves the console under /console, and sends / there."""
     console = FastAPI(openapi_url=None)
-    console.state.service, console.state.stores = app, None
+    console.state.stores = stores = Stores(app.state.engine, app.state.tokens)
     for page in (lists, deployment, labelling, service, models, login):
         console.include_router(page.router)
     console.add_api_route("/charts/{name}", _chart_script)
@@ -88,5 +89,8 @@ def mount(app: FastAPI) -> None:
     console.add_middleware(GZipMiddleware, compresslevel=1)
     console.add_middleware(_with_headers)
     app.mount(links.ROOT, console, name="console")
+    # A mounted application is never started, but an included router is.
+    entrance = APIRouter(lifespan=lambda _: warming(stores), include_in_schema=False)
     for address in ("/", links.ROOT):
-        app.add_api_route(address, _to_first_page, include_in_schema=False)
+        entrance.add_api_route(address, _to_first_page)
+    app.include_router(entrance)

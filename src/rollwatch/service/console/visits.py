@@ -42,11 +42,7 @@ class Stores:
 
 
 def stores_of(request: Request) -> Stores:
-    state = request.app.state
-    service = state.service.state
-    if state.stores is None or state.stores.engine is not service.engine:
-        state.stores = Stores(service.engine, service.tokens)
-    stores: Stores = state.stores
+    stores: Stores = request.app.state.stores
     return stores
 
 

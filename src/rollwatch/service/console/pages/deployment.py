@@ -53,24 +53,23 @@ def _said_live(visit: Visit, record: Record) -> Judgement:
 
 def _said_in_replay(replay: Replay, services: tuple[str, ...]) -> Judgement:
     session, notice = replay.session, replay.assignment.notice
-    said = session.assessment
-    verdict, reason = said.verdict, f"{said.reason} {notice}." if notice else said.reason
-    silent = set(services).difference(key.service for key in session.series)
-    if silent and verdict == "healthy":
-        verdict, reason = "waiting", f"Too little to judge: {min(silent)} has no metrics."
+    said = session.assessment_of(services)
+    explained = said.verdict == "rollback" or said.findings
     return Judgement(
-        verdict=verdict,
+        verdict=said.verdict,
         score=said.score,
         threshold=said.threshold,
-        reason=reason,
+        reason=f"{said.reason} {notice}." if notice else said.reason,
         decided_at=None if said.decided_step is None else session.time_of(said.decided_step),
-        explanation=replay.explanation if verdict == "rollback" or said.findings else Explanation(),
+        explanation=replay.explanation if explained else Explanation(),
         version=replay.assignment.version,
         replayed=True,
     )
 
 
 def _bots_word(visit: Visit, lake: Lake, id: str) -> str:
+    if not visit.engine.settings.labels.bot.enabled:
+        return "Turned off"
     if id not in lake.deployments:
         return "No label yet: it labels after the next ingest"
     deployment = lake.deployments[id]
