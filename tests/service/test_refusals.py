@@ -176,3 +176,11 @@ def test_pages_of_other_sites_cannot_use_an_open_service(tmp_path):
             ok(client.get("/v1/modes", headers={"Sec-Fetch-Site": "cross-site"}))["changes"] == []
         )
         ok(client.put("/v1/modes", json=body, headers={"Origin": "http://localhost:8000"}))
+
+
+@pytest.mark.parametrize("id", ["a%00b", "x" * 257])
+def test_points_for_an_impossible_id_are_refused_as_any_other_request_is(replica, id):
+    client = replica()
+    refusal = client.post(f"/v1/deployments/{id}/observations", json={"points": []})
+    assert refusal.status_code == 422
+    assert refusal.json() == client.post(f"/v1/deployments/{id}/finish").json()

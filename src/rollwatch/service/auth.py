@@ -13,6 +13,7 @@ from rollwatch.errors import InputError
 from rollwatch.settings.service import Role, Token
 
 SHORTEST_TOKEN = 16
+SCHEME = "token"
 
 
 @dataclass(frozen=True)
@@ -82,17 +83,22 @@ class Tokens:
         return next((caller for caller in self._callers.values() if caller.name == name), None)
 
 
+def caller_of(request: Request, role: Role | None) -> Caller:
+    """Who sent a request. They must have the role, if one is given."""
+    scheme, _, secret = request.headers.get("authorization", "").partition(" ")
+    tokens: Tokens = request.app.state.tokens
+    return tokens.caller(secret if scheme.lower() == "bearer" else None, role)
+
+
 class _Holder(HTTPBearer):
     """The caller, who must have a role. As an `HTTPBearer` it also appears in the schema."""
 
     def __init__(self, role: Role | None) -> None:
-        super().__init__(scheme_name="token", description="Needed once any token is configured")
+        super().__init__(scheme_name=SCHEME, description="Needed once any token is configured")
         self.role = role
 
     async def __call__(self, request: Request) -> Caller:  # type: ignore[override]
-        scheme, _, secret = request.headers.get("authorization", "").partition(" ")
-        tokens: Tokens = request.app.state.tokens
-        return tokens.caller(secret if scheme.lower() == "bearer" else None, self.role)
+        return caller_of(request, self.role)
 
 
 Reader = Annotated[Caller, Depends(_Holder(None))]

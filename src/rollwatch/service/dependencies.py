@@ -6,6 +6,7 @@ from fastapi import Depends, Path, Request
 
 from rollwatch.service.engine import Engine
 from rollwatch.service.lanes import Lanes
+from rollwatch.service.opening import LONGEST_NAME
 from rollwatch.service.schemas import PRINTABLE
 from rollwatch.service.watching import Watcher
 
@@ -33,4 +34,4 @@ EngineDep = Annotated[Engine, Depends(_engine)]
 WatcherDep = Annotated[Watcher, Depends(_watcher)]
 Content = Annotated[bytes, Depends(_content)]
 """The unparsed body. List it after the caller, so that strangers' bodies are never read."""
-PathName = Annotated[str, Path(min_length=1, max_length=256, pattern=PRINTABLE)]
+PathName = Annotated[str, Path(min_length=1, max_length=LONGEST_NAME, pattern=PRINTABLE)]

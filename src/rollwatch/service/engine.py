@@ -15,7 +15,7 @@ from rollwatch.service.models import Models
 from rollwatch.service.opening import Opening, check_repeats
 from rollwatch.service.refusals import NotFoundError, TooManyError
 from rollwatch.service.telemetry import Telemetry
-from rollwatch.service.tracking import NO_POINTS, Tracker
+from rollwatch.service.tracking import NO_POINTS, Held, Tracker
 from rollwatch.service.turns import Turns, until_written
 from rollwatch.service.verdicts import Verdict
 from rollwatch.service.webhook import announcement
@@ -90,9 +90,9 @@ class Engine:
             if not exist_ok:
                 check_repeats(record, self.find(record.id))
         elif poller is None:
-            return self.present(opened)
+            return self.present(opened.record, opened.mode)
         else:
-            poller.poll_first(opened)
+            poller.poll_first(opened.record)
         return self.verdict(record.id)
 
     def _check_room(self, connection: sa.Connection) -> None:
@@ -102,7 +102,7 @@ class Engine:
                 f"{limit} deployments are open, which is service.limits.open_deployments"
             )
 
-    def _insert(self, record: Record, history: Sequence[Strip] | None) -> Record | None:
+    def _insert(self, record: Record, history: Sequence[Strip] | None) -> Held | None:
         with self.database.read() as connection:
             self._check_room(connection)
         assignment = self.models.assign(record.step_seconds, record.definitions)
@@ -116,11 +116,12 @@ class Engine:
             self._check_room(connection)
             if not deployments.insert(self.database, connection, record, blob):
                 return None
+        opened = Held(record, tracked, modes.mode_of(self.database, record))
         if history is not None:
-            self.tracker.keep(record, tracked)
+            self.tracker.keep(*opened)
         self.telemetry.opened.labels(record.model_version or "rule").inc()
         log.info("Opened", extra={"deployment_id": record.id, "version": record.model_version})
-        return record
+        return opened
 
     def _revise(self, id: str, attempt: Callable[[Record], Record | None]) -> Record:
         """Repeats an attempt on the stored record until no other replica comes between."""

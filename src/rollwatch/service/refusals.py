@@ -51,12 +51,12 @@ def refuse(status: int, detail: str) -> JSONResponse:
     return JSONResponse({"detail": detail.encode(errors="replace").decode()}, status, headers)
 
 
-def describe(error: ValidationError | RequestValidationError) -> str:
+def describe(error: ValidationError | RequestValidationError, whole: str = "body") -> str:
     """The first fault, as `place: cause`. It never repeats the value, which may be huge."""
     fault = error.errors()[0]
     # Where a value may be of several types, pydantic adds the one that it tried to the place.
     keys = [key for key in fault["loc"] if key not in ("int", "float", "str", "bool")]
-    place = ".".join(str(key)[:64] for key in keys) or "body"
+    place = ".".join(str(key)[:64] for key in keys) or whole
     causes = {
         "finite_number": "a number must be finite; null marks a gap",
         "string_pattern_mismatch": "this text cannot hold control characters",

@@ -1,23 +1,21 @@
 """The bodies that clients send, read straight from bytes so that large ones stay cheap."""
 
-import struct
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, with_config
 from typing_extensions import TypedDict
 
 from rollwatch.clock import DAY
-from rollwatch.data.records import Floats
 from rollwatch.errors import InputError
+from rollwatch.service.opening import LONGEST_NAME
 from rollwatch.service.refusals import describe
-from rollwatch.store.points import Points, Strip
+from rollwatch.store.points import Points
 
 PRINTABLE = r"^[^\x00-\x1f\x7f]*$"
-Name = Annotated[str, Field(min_length=1, max_length=256, pattern=PRINTABLE)]
+Name = Annotated[str, Field(min_length=1, max_length=LONGEST_NAME, pattern=PRINTABLE)]
 Text = Annotated[str, Field(max_length=10_000, pattern=r"^[^\x00]*$")]
 Step = Annotated[float, Field(ge=1, le=DAY, multiple_of=1)]
 Time = Annotated[
@@ -26,7 +24,7 @@ Time = Annotated[
 ]
 # A number of seconds this large is beyond the year 5000, so it must be in a finer unit.
 LAST_SECOND = 10**11
-_STRICT = ConfigDict(strict=True, allow_inf_nan=False)
+STRICT = ConfigDict(strict=True, allow_inf_nan=False)
 
 
 def _seconds(time: float | str, zone: str) -> int:
@@ -64,7 +62,7 @@ def _inlined(part: Any, definitions: dict[str, Any]) -> Any:
 
 
 class Body(BaseModel):
-    model_config = ConfigDict(**_STRICT, extra="forbid", use_attribute_docstrings=True)
+    model_config = ConfigDict(**STRICT, extra="forbid", use_attribute_docstrings=True)
 
     @classmethod
     def parse(cls, content: bytes) -> Self:
@@ -82,45 +80,16 @@ class Body(BaseModel):
         return {"requestBody": {"required": "required" in schema, "content": content}}
 
 
-# Failing fast keeps a body of a million wrong values from making a million errors.
-Values = Annotated[list[float | None], Field(fail_fast=True)]
-
-
-@with_config(_STRICT)
-class MetricHistory(TypedDict):
-    metric: Name
-    start: Time
-    values: Values
-
-
-@with_config(_STRICT)
-class SeriesHistory(MetricHistory):
-    service: Name
-
-
-@with_config(_STRICT)
+@with_config(STRICT)
 class MetricPoint(TypedDict):
     metric: Name
     timestamp: Time
     value: float | None
 
 
-@with_config(_STRICT)
+@with_config(STRICT)
 class Point(MetricPoint):
     service: Name
-
-
-def _floats(values: list[float | None]) -> Floats:
-    try:
-        # Nearly three times as fast as NumPy's own conversion, but it takes no None.
-        return np.frombuffer(struct.pack(f"{len(values)}d", *values))
-    except struct.error:
-        return np.array(values, np.float64)
-
-
-def strip_of(service: str, history: MetricHistory, zone: str) -> Strip:
-    start = seconds(history["start"], "history.start", zone)
-    return Strip(service, history["metric"], start, _floats(history["values"]))
 
 
 def _loose(points: Sequence[Point], zone: str) -> list[tuple[str, str, int, float | None]]:

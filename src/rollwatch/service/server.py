@@ -20,8 +20,9 @@ log = logging.getLogger(__name__)
 SHUTDOWN_SECONDS = 20
 # Longer than the idle time of most clients and balancers, which then close first, without a race.
 KEEP_ALIVE_SECONDS = 120
-# A step hands the interpreter back and forth a dozen times, and may wait this long for each.
-SWITCH_SECONDS = 0.0005
+# A full collection stops every request for a tenth of a second, and finds next to nothing.
+# At Python's own 10, a busy replica makes one every ten seconds.
+MIDDLE_COLLECTIONS_PER_FULL = 200
 
 
 def _log_as_json() -> None:
@@ -74,7 +75,7 @@ def serve(settings: Settings, host: str, port: int) -> None:
     with _listener(host, port) as listener:
         app = create_app(settings, loopback_names)
         _log_as_json()
-        sys.setswitchinterval(SWITCH_SECONDS)
+        gc.set_threshold(*gc.get_threshold()[:2], MIDDLE_COLLECTIONS_PER_FULL)
         config = uvicorn.Config(
             app,
             log_config=None,

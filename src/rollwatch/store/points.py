@@ -95,7 +95,7 @@ class Points:
 
 def _pack(header: Any, arrays: Sequence[NDArray[Any]]) -> bytes:
     text = json.dumps(header, separators=(",", ":")).encode()
-    content = b"".join([text, *(array.tobytes() for array in arrays)])
+    content = b"".join([text, *(np.ascontiguousarray(array).data for array in arrays)])
     return _PREFIX.pack(FORMAT, zlib.crc32(content), len(text)) + content
 
 

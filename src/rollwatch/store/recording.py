@@ -17,12 +17,24 @@ LANE_BITS = 16
 LANES = (1 << LANE_BITS) - 1
 
 
+def _rising(keys: NDArray[np.int64]) -> bool:
+    return bool((keys[1:] > keys[:-1]).all())
+
+
+def _last_of_each(keys: NDArray[np.int64], values: Floats) -> NDArray[np.int64]:
+    """In order of key, the place of each key's last value, or of its last gap if it has none."""
+    if _rising(keys):
+        return np.arange(len(keys))
+    order = np.lexsort((~np.isnan(values), keys))
+    return order[np.append(keys[order[1:]] != keys[order[:-1]], True)]
+
+
 def _lay(
     matrix: Floats, lanes: NDArray[np.int64], columns: NDArray[np.int64], values: Floats
 ) -> None:
     """Writes points, given in order of time, into a matrix. Those of one cell are averaged."""
-    cells = np.sort(columns * len(matrix) + lanes)
-    if (cells[1:] > cells[:-1]).all():
+    cells = columns * len(matrix) + lanes
+    if _rising(cells) or _rising(np.sort(cells)):
         matrix[lanes, columns] = values
         return
     for lane in np.unique(lanes):
@@ -111,8 +123,7 @@ class Recording:
         table = points.table
         rows = np.array([named.rows[key] for key in points.series])
         keys = table["time"] << LANE_BITS | 2 * rows[table["row"]] + table["control"]
-        chosen = np.lexsort((~np.isnan(table["value"]), keys))
-        chosen = chosen[np.append(keys[chosen[1:]] != keys[chosen[:-1]], True)]
+        chosen = _last_of_each(keys, table["value"])
         keys, values = keys[chosen], table["value"][chosen]
         if not len(self.keys) or keys[0] > self.keys[-1]:
             all_keys = np.concatenate([self.keys, keys])

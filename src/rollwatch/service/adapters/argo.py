@@ -12,7 +12,8 @@ from rollwatch.service.adapters.attempts import Attempts, KubernetesName, Option
 from rollwatch.service.auth import Scorer
 from rollwatch.service.dependencies import EngineDep
 from rollwatch.service.engine import Engine
-from rollwatch.service.verdicts import Verdict
+from rollwatch.service.verdicts import Action, Verdict
+from rollwatch.store.deployments import VerdictName
 
 router = APIRouter(prefix="/argo", tags=["Argo Rollouts"])
 
@@ -40,8 +41,8 @@ class ArgoOutcome(ArgoRollout):
 class ArgoMeasurement(BaseModel):
     """Small, since Argo keeps its text in the AnalysisRun's status. Conditions read `action`."""
 
-    action: Literal["pass", "wait", "pause", "rollback"]
-    verdict: Literal["waiting", "healthy", "rollback"]
+    action: Action
+    verdict: VerdictName
     reason: str
     deployment_id: str | None = None
     mode: str = "observe"

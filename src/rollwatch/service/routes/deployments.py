@@ -1,23 +1,28 @@
 """Opening, feeding, reading, finishing and labelling deployments."""
 
-from typing import Annotated, Literal
+from functools import partial
+from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
-from pydantic import Field
+from pydantic import Field, TypeAdapter, ValidationError
 
 from rollwatch.clock import iso
+from rollwatch.data.records import Floats
+from rollwatch.errors import InputError
 from rollwatch.service import schemas
-from rollwatch.service.auth import Labeler, Reader, Scorer
+from rollwatch.service.auth import SCHEME, Labeler, Reader, Scorer, caller_of
 from rollwatch.service.dependencies import Content, EngineDep, PathName, lanes_of
 from rollwatch.service.engine import Engine
+from rollwatch.service.histories import SeriesHistory, parse_with_history, strip_of
 from rollwatch.service.opening import Opening
-from rollwatch.service.refusals import REFUSALS
-from rollwatch.service.schemas import Body, Name, Point, SeriesHistory, Step, Text, Time
+from rollwatch.service.refusals import REFUSALS, describe
+from rollwatch.service.schemas import Body, Name, Point, Step, Text, Time
 from rollwatch.service.verdicts import Answer, Verdict
 from rollwatch.store import deployments
 
 router = APIRouter(prefix="/v1/deployments", tags=["deployments"], responses=REFUSALS)
 MOST_KEYS = 1000
+_ID: TypeAdapter[str] = TypeAdapter(Name)
 
 
 class OpeningBody(Body):
@@ -33,13 +38,16 @@ class OpeningBody(Body):
     definitions: dict[Name, Text] | None = Field(None, max_length=MOST_KEYS)
     """What each metric means, to be compared with what the model learned from."""
 
-    def opening(self, id: str, zone: str) -> Opening:
+    def opening(self, id: str, values: list[Floats], zone: str) -> Opening:
         metadata = {
             key: str(value).lower() if isinstance(value, bool) else value
             for key, value in (self.metadata or {}).items()
             if value is not None and value != ""
         }
-        strips = [schemas.strip_of(each["service"], each, zone) for each in self.history or ()]
+        strips = [
+            strip_of(series["service"], series, own, zone)
+            for series, own in zip(self.history or (), values, strict=True)
+        ]
         return Opening(
             id=id,
             services=self.services,
@@ -86,7 +94,8 @@ class DeploymentList(Answer):
 
 
 def _open(engine: Engine, id: str, content: bytes) -> Verdict:
-    return engine.open(OpeningBody.parse(content).opening(id, engine.settings.data.timezone))
+    body, values = parse_with_history(OpeningBody, content)
+    return engine.open(body.opening(id, values, engine.settings.data.timezone))
 
 
 def _observe(engine: Engine, id: str, content: bytes) -> Verdict:
@@ -95,13 +104,25 @@ def _observe(engine: Engine, id: str, content: bytes) -> Verdict:
     return engine.observe(id, points)
 
 
+# Solving dependencies is a third of the event loop's work, so the busiest route declares none.
 @router.post(
-    "/{id:path}/observations", response_model=Verdict, openapi_extra=ObservationsBody.described()
+    "/{id:path}/observations",
+    response_model=Verdict,
+    openapi_extra={
+        "security": [{SCHEME: []}],
+        "parameters": [{"name": "id", "in": "path", "required": True, "schema": _ID.json_schema()}],
+        **ObservationsBody.described(),
+    },
 )
-async def observe(id: PathName, caller: Scorer, request: Request) -> Response:
+async def observe(request: Request) -> Response:
     """Stores points, in any order, and answers with the verdict that includes them."""
-    content = await request.body()
-    verdict = await lanes_of(request).step(lambda: _observe(request.app.state.engine, id, content))
+    caller_of(request, "score")
+    try:
+        id = _ID.validate_python(request.path_params["id"])
+    except ValidationError as error:
+        raise InputError(describe(error, whole="path.id")) from None
+    work = partial(_observe, request.app.state.engine, id)
+    verdict = await lanes_of(request).step(await request.body(), work)
     return Response(verdict.model_dump_json(), media_type="application/json")
 
 
@@ -110,7 +131,7 @@ async def open_deployment(
     id: PathName, caller: Scorer, engine: EngineDep, request: Request
 ) -> Verdict:
     """Opens a deployment. Repeating this changes nothing."""
-    return await lanes_of(request).opening(request.body, lambda content: _open(engine, id, content))
+    return await lanes_of(request).opening(request.body, partial(_open, engine, id))
 
 
 @router.get("/{id:path}")
@@ -138,7 +159,7 @@ def list_deployments(
     caller: Reader,
     engine: EngineDep,
     service: Name | None = None,
-    state: Literal["open", "finished", "expired"] | None = None,
+    state: deployments.State | None = None,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     offset: Annotated[int, Query(ge=0, le=10**9)] = 0,
 ) -> DeploymentList:

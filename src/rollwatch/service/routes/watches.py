@@ -11,8 +11,9 @@ from rollwatch.errors import ConflictError
 from rollwatch.service import schemas
 from rollwatch.service.auth import Reader, Scorer
 from rollwatch.service.dependencies import Content, EngineDep, PathName, WatcherDep, lanes_of
+from rollwatch.service.histories import MetricHistory, parse_with_history, strip_of
 from rollwatch.service.refusals import REFUSALS
-from rollwatch.service.schemas import Body, MetricHistory, MetricPoint, Name, Point, Step, Text
+from rollwatch.service.schemas import Body, MetricPoint, Name, Point, Step, Text
 from rollwatch.service.verdicts import Answer, SeriesEvidence, stale_seconds
 from rollwatch.settings.service import ServiceSettings
 from rollwatch.store import watches
@@ -97,8 +98,11 @@ async def start_watch(
     """Has the champion detector watch a service. Repeating this changes nothing."""
 
     def start(content: bytes) -> Watch:
-        body, zone = WatchBody.parse(content), engine.settings.data.timezone
-        strips = [schemas.strip_of(service, each, zone) for each in body.history or ()]
+        body, values = parse_with_history(WatchBody, content)
+        strips = [
+            strip_of(service, series, own, engine.settings.data.timezone)
+            for series, own in zip(body.history or (), values, strict=True)
+        ]
         history = None if body.history is None else strips
         return watcher.start(service, int(body.step_seconds), history, body.definitions or {})
 
