@@ -167,6 +167,13 @@ def service(home: Path, port: int):
         yield psutil.Process(server.process.pid), time.perf_counter() - began
 
 
+def interpreter_speed() -> float:
+    """Millions of turns of a plain loop in a CPU second. On a shared host it can vary twofold."""
+    began = time.process_time()
+    sum(len(str(number)) for number in range(2_000_000))
+    return 2 / (time.process_time() - began)
+
+
 def cpu_seconds(process: psutil.Process) -> float:
     return sum(process.cpu_times()[:2])
 
@@ -179,6 +186,7 @@ async def under_load(
         if number == STEPS:
             # By now a rollback has been explained, so every library is loaded.
             empty = process.memory_info().rss
+    speed = interpreter_speed()
     cpu, own_cpu, began = cpu_seconds(process), time.process_time(), time.perf_counter()
     await load.run(seconds, scale)
     took = time.perf_counter() - began
@@ -194,6 +202,8 @@ async def under_load(
         "opening_p99_ms": np.percentile(openings, 99),
         "service_cores": (cpu_seconds(process) - cpu) / took,
         "generator_cores": (time.process_time() - own_cpu) / took,
+        "interpreter_speed_before": speed,
+        "interpreter_speed_after": interpreter_speed(),
         "mb_per_open_deployment": (process.memory_info().rss - empty)
         / (len(load.waiting) - STEPS)
         / 1e6,

@@ -1,0 +1,49 @@
+"""What each benchmark must reach, and a table of what it did."""
+
+import operator
+from collections.abc import Mapping
+from functools import reduce
+from typing import NamedTuple
+
+COMPARISONS = {">=": operator.ge, "<=": operator.le, "<": operator.lt}
+
+
+class Target(NamedTuple):
+    """`figure` is the benchmark's name, then the keys that lead to a number in its result."""
+
+    what: str
+    figure: str
+    comparison: str
+    bound: float
+
+
+TARGETS = (
+    Target("rollwatch --help, s", "start_up.help_seconds", "<", 0.5),
+    Target("Feature step, times faster", "features.feature_step_times_faster", ">=", 30),
+    Target("Nearest-neighbour step, times faster", "features.neighbour_times_faster", ">=", 100),
+    Target("Whole step, times faster", "whole_step.times_faster", ">=", 50),
+    Target("Opening, in plain steps", "whole_step.opening_in_straightforward_steps", "<=", 0.5),
+    Target("VUS-PR, times faster", "vus_pr.times_faster", ">=", 20),
+    Target("Default detector, times TranAD", "detector_speed.default.times_tranad", ">=", 5),
+    Target("HTTP step under load, p99 in ms", "service_load.step_p99_ms", "<", 100),
+    Target("HTTP opening under load, times refused", "service_load.refused_and_retried", "<", 1),
+    Target("An open deployment, MB", "service_load.mb_per_open_deployment", "<=", 1.5),
+    Target("Restart to ready, s", "service_load.restart_seconds", "<", 5),
+    Target("Featurizing again, share of the first time", "retraining.share_of_first", "<", 0.15),
+    Target("Ten times the data, times the time", "scaling.time_ratio", "<=", 11),
+    Target("Ten times the data, GB", "scaling.multiplied.peak_gigabytes", "<", 8),
+)
+
+
+def report(results: Mapping[str, dict]) -> bool:
+    """Prints the targets of the benchmarks that ran, and says whether all were met."""
+    all_met = True
+    for what, figure, comparison, bound in TARGETS:
+        keys = figure.split(".")
+        if keys[0] in results:
+            measured = reduce(operator.getitem, keys, results)
+            met = COMPARISONS[comparison](measured, bound)
+            all_met &= met
+            target = f"{comparison} {bound:g}"
+            print(f"{what:<44}{measured:>9.4g}  {target:<8} {'met' if met else 'MISSED'}")
+    return all_met
