@@ -143,7 +143,11 @@ class Engine:
         if not (len(news) or changes or moved):
             self.tracker.keep(record, tracked)
             return record
-        changes = {**verdicts.judged(record, tracked, now, self.settings.service), **changes}
+        pushed = points if record.source == "push" else NO_POINTS
+        changes = {
+            **verdicts.judged(record, tracked, now, self.settings.service, pushed),
+            **changes,
+        }
         if news.live_values:
             changes["last_point_at"] = now
         if len(news) and record.source == "push":

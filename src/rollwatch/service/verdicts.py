@@ -2,15 +2,17 @@
 
 from typing import Any, Literal
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from rollwatch.clock import iso
-from rollwatch.decision.session import BY_RULE
+from rollwatch.decision.session import BY_RULE, Session
 from rollwatch.explain.rollout import explain
-from rollwatch.service.tracking import Tracked
+from rollwatch.service.tracking import NO_POINTS, Tracked
 from rollwatch.settings.service import ServiceSettings
 from rollwatch.store.deployments import Record, State, VerdictName
 from rollwatch.store.modes import Mode
+from rollwatch.store.points import Points
 
 Action = Literal["pass", "wait", "pause", "rollback"]
 STALE_STEPS = 3
@@ -80,8 +82,25 @@ def _stale_at(record: Record, settings: ServiceSettings) -> float:
     return (record.last_point_at or record.opened_at) + stale_seconds(record.step_seconds, settings)
 
 
+def _blames_series_to_come(session: Session, sent: Points) -> bool:
+    """Whether a client is sending whole series in turn, and the model faults those yet to come."""
+    in_turn = 0 < 2 * len(sent.series) <= len(session.series) and np.ptp(sent.table["time"]) > 0
+    # A safety rule scores 1, and holds whatever else arrives.
+    if not (in_turn and session.assessment.score < 1):
+        return False
+    leading = explain(session, limit=1).evidence
+    return any(
+        item.direction == "missing" and (item.service, item.metric) not in sent.series
+        for item in leading
+    )
+
+
 def judged(
-    record: Record, tracked: Tracked, now: float, settings: ServiceSettings
+    record: Record,
+    tracked: Tracked,
+    now: float,
+    settings: ServiceSettings,
+    sent: Points = NO_POINTS,
 ) -> dict[str, Any]:
     """The changes that an assessment makes to a record. Once said, a rollback stays."""
     session, assignment = tracked.session, tracked.assignment
@@ -93,11 +112,12 @@ def judged(
     }
     if record.verdict == "rollback":
         return changes | {"score": max(assessment.score, record.score)}
-    verdict, reason = assessment.verdict, assessment.reason
+    verdict, reason, decided = assessment.verdict, assessment.reason, assessment.decided_step
+    if verdict == "rollback" and _blames_series_to_come(session, sent):
+        verdict, reason, decided = "waiting", "Too little to judge: some series lag behind.", None
     if assignment.notice:
         reason = f"{reason.removesuffix(BY_RULE)} {assignment.notice}. The label-free rule judged."
     explained = verdict == "rollback" or bool(assessment.findings)
-    decided = assessment.decided_step
     changes |= {
         "verdict": verdict,
         "reason": reason,
