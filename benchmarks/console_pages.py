@@ -19,6 +19,7 @@ import numpy as np
 import psutil
 
 from rollwatch.data.lake import open_lake
+from rollwatch.data.records import FAULTY
 from rollwatch.features.roles import counters_in
 from rollwatch.service.console import links
 from rollwatch.settings import Settings
@@ -27,6 +28,7 @@ from tests.support.servers import answers, free_port, running, wait_for
 ROLLWATCH = [sys.executable, "-m", "rollwatch"]
 SMD = Path(__file__).parents[2] / "shared" / "data" / "smd"
 REQUESTS = 42
+WARM_UP_SECONDS = 5
 
 
 @contextmanager
@@ -77,20 +79,24 @@ def _measure_home(home: Path, scratch: Path) -> dict:
         [one.id for one in reversed(dataset.deployments) if name in one.services]
         for name in dataset.services
     ]
+    faulty = list(dict.fromkeys(one.deployment_id for one in dataset.labels if one.score == FAULTY))
     ids = list(dict.fromkeys(filter(None, chain(*zip_longest(*by_service)))))[:REQUESTS]
     service = dataset.services[0]
     filters = [{}, {"verdict": "rollback"}, {"q": service}, {"label": "faulty"}, {"page": 20}]
     pages = {
-        "first_request": [links.path()],
         "list": [links.path(**one) for one in filters] * 4,
         "deployment": list(map(links.deployment_path, ids)),
+        "faulty_deployment": list(map(links.deployment_path, faulty[:: len(faulty) // 14 or 1])),
         "labelling": [links.path("label", id=id) for id in ids[:10]],
         "service_first": [links.service_path(service)],
         "service_again": [links.service_path(service)] * 3,
     }
     with _served(home, scratch / "service.log") as (client, server):
+        first_request = _timed(client, server, [links.path()])
+        time.sleep(WARM_UP_SECONDS)
         return {
             "deployments": len(dataset.deployments),
+            "first_request": first_request,
             **{name: _timed(client, server, addresses) for name, addresses in pages.items()},
             "whole_service": _peaks_kept(client, dataset.frame(service), settings),
         }

@@ -103,7 +103,9 @@ import sys
 from fastapi.testclient import TestClient
 from rollwatch.service.app import create_app
 from rollwatch.settings import Settings
-with TestClient(create_app(Settings(home=sys.argv[1], service={"refresh_seconds": 600}))) as client:
+limit = {"metrics": {"latency": {"max": 50}}}
+settings = Settings(home=sys.argv[1], service={"refresh_seconds": 600}, decision=limit)
+with TestClient(create_app(settings)) as client:
     client.app.state.engine.models.warm_up()
     assert "lightgbm" in sys.modules
     for page in ("", "label?reveal=1", "service?name=cart", "models", "review?version=1"):

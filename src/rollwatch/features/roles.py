@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.data.records import Flags, Floats, SeriesKey, ServiceFrame
+from rollwatch.data.records import Floats, SeriesKey, ServiceFrame
 from rollwatch.features.counters import is_counter
 from rollwatch.settings.decision import DecisionSettings, MetricRule, Policy
 
@@ -110,7 +110,9 @@ def _counts_up(role: Role, history: Floats) -> bool:
         return False
     # Restarts are too rare to show a total's rises, but a total stays up and a count does not.
     stays_up = role.kind == Kind.CRASHES and bool((history[-STAYING_STEPS:] > 0).all())
-    return bool(is_counter(np.require(history, requirements="CW"), role.named_as_counter or stays_up))
+    return bool(
+        is_counter(np.require(history, requirements="CW"), role.named_as_counter or stays_up)
+    )
 
 
 def counters_in(frame: ServiceFrame, decision: DecisionSettings) -> list[str]:

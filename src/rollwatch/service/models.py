@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 RETRY_SECONDS = 10
 LOADED_VERSIONS = 8
+HEALTHY_TRIAL_STEPS = 6
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Assignment:
 
 def _trial_values() -> tuple[np.ndarray, np.ndarray]:
     values = np.random.default_rng(0).normal(100, 5, (2, 312))
-    values[0, -6:] *= 10
+    values[0, 300 + HEALTHY_TRIAL_STEPS :] *= 10
     return values[:, :300].copy(), values[:, 300:].copy()
 
 
@@ -118,7 +119,10 @@ class Models:
         version, bundle = self._serving.get("model", (None, None))
         if version not in self._warmed:
             self._warmed.add(version)
-            explain(_try_model(bundle, self._decision))
+            # Where a safety rule fires, it explains the step, and the model is never asked.
+            trial = _try_model(bundle, DecisionSettings())
+            trial.shares(HEALTHY_TRIAL_STEPS - 1)
+            explain(trial)
 
     def _swap_in(self, kind: Kind, version: Version) -> RollwatchError | None:
         number = str(version.number)
