@@ -107,10 +107,10 @@ class Registry:
         if text in ("champion", "challenger"):
             found = self.champion(kind) if text == "champion" else self.challenger(kind)
             if found is None:
-                raise InputError(
-                    f"there is no {text} {kind} in {self.database.name}. "
-                    "Train one with `rollwatch run --data DIR`, or check --home"
-                )
+                advice = "Train one with `rollwatch run --data DIR`, or check --home"
+                if self.versions(kind):
+                    advice = f"`rollwatch models list --kind {kind}` shows what became of each"
+                raise InputError(f"there is no {text} {kind} in {self.database.name}. {advice}")
             return found
         digits = text.removeprefix("v")
         if not (digits.isascii() and digits.isdigit() and len(digits) < 20):
