@@ -223,3 +223,8 @@ def test_a_detectors_review_leaves_the_range_levels_to_its_report(registry):
     markdown = review_markdown(registry, version)
     assert "ad3_recall" in version.metrics
     assert (markdown.count(r"| range\_f1 |"), markdown.count("ad3")) == (2, 0)
+
+
+def test_an_alias_that_no_version_holds_points_to_the_list(registry):
+    with pytest.raises(InputError, match="rollwatch models list --kind model"):
+        registry.find("challenger")

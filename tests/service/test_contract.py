@@ -236,3 +236,11 @@ def test_extreme_values_still_give_strict_json(replica, value):
         play(client, id, each)
         verdict = json.loads(client.get(f"/v1/deployments/{id}").text, parse_constant=pytest.fail)
         assert 0 <= verdict["score"] <= 1
+
+
+def test_an_opening_that_counts_on_prometheus_is_told_that_there_is_none(replica):
+    client, rollout, hint = replica(), made_up(), "No Prometheus is configured."
+    assert begin(client, "polled", rollout, history=None)["reason"].startswith(hint)
+    assert read(client, "polled")["reason"].startswith(hint)
+    assert hint not in send(client, "polled", points(rollout, [0]))["reason"]
+    assert hint not in begin(client, "pushed", rollout, history=[])["reason"]

@@ -184,3 +184,10 @@ def test_points_for_an_impossible_id_are_refused_as_any_other_request_is(replica
     refusal = client.post(f"/v1/deployments/{id}/observations", json={"points": []})
     assert refusal.status_code == 422
     assert refusal.json() == client.post(f"/v1/deployments/{id}/finish").json()
+
+
+def test_json_sent_to_an_adapter_as_a_form_is_told_its_type(replica):
+    headers = {"Content-Type": "application/x-www-form-urlencoded"}
+    refusal = replica().post("/v1/argo/measure", content='{"name": "shop"}', headers=headers)
+    assert refusal.status_code == 422
+    assert "Content-Type: application/json" in refusal.json()["detail"]

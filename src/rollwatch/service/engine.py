@@ -67,15 +67,21 @@ class Engine:
 
     def present(self, record: Record, mode: Mode | None = None) -> Verdict:
         mode = mode or modes.mode_of(self.database, record)
-        return verdicts.present(record, mode, time.time(), self.up_since, self.settings.service)
+        said = verdicts.present(record, mode, time.time(), self.up_since, self.settings.service)
+        # Whoever sends neither a history nor points expects Prometheus to supply them.
+        unfed = record.source == "push" and not (record.has_history or record.last_point_at)
+        if unfed and said.verdict == "waiting":
+            said.reason = f"No Prometheus is configured. {said.reason}"
+        return said
 
     def open(self, opening: Opening, exist_ok: bool = False) -> Verdict:
         """Opens a deployment. With `exist_ok`, one that has the id is taken to be the same."""
         poller = self.poller if opening.history is None else None
-        if opening.history is None and poller is None:
-            opening = replace(opening, history=())
-        record = opening.record(time.time())
-        if poller is not None:
+        if poller is None:
+            pushed = replace(opening, history=opening.history or ()).record(time.time())
+            record = replace(pushed, has_history=opening.history is not None)
+        else:
+            record = opening.record(time.time())
             record = replace(
                 record,
                 source="prometheus",

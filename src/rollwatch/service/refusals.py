@@ -60,6 +60,7 @@ def describe(error: ValidationError | RequestValidationError, whole: str = "body
     causes = {
         "finite_number": "a number must be finite; null marks a gap",
         "string_pattern_mismatch": "this text cannot hold control characters",
+        "model_attributes_type": "send a JSON object, with Content-Type: application/json",
         "extra_forbidden": "there is no such field",
     }
     return f"{place}: {causes.get(fault['type'], fault['msg'].removeprefix('Value error, '))}"

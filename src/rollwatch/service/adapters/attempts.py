@@ -79,15 +79,10 @@ class Attempts:
                 self.engine.finish(record.id, "unknown")
 
     def verdict(self) -> Verdict:
-        """The verdict on the attempt that is under way, which is begun if there is none."""
-        verdict = self._begin_or_continue()
-        if verdict.verdict == "waiting" and self.engine.settings.prometheus.url is None:
-            reason = f"No Prometheus is configured. {verdict.reason}"
-            return verdict.model_copy(update={"reason": reason})
-        return verdict
+        """The verdict on the attempt that is under way, which is begun if there is none.
 
-    def _begin_or_continue(self) -> Verdict:
-        """Two replicas that begin an attempt at once arrive at the same id."""
+        Two replicas that begin an attempt at once arrive at the same id.
+        """
         earlier = self._all()
         if earlier and earlier[0].state == "open" and self._is_of_this_revision(earlier[0]):
             return self.engine.verdict(earlier[0].id)
