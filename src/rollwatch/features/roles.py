@@ -110,9 +110,8 @@ def _counts_up(role: Role, history: Floats) -> bool:
         return False
     # Restarts are too rare to show a total's rises, but a total stays up and a count does not.
     stays_up = role.kind == Kind.CRASHES and bool((history[-STAYING_STEPS:] > 0).all())
-    return bool(
-        is_counter(np.require(history, requirements="CW"), role.named_as_counter or stays_up)
-    )
+    values = np.require(history, np.float64, ("C", "W"))
+    return bool(is_counter(values, role.named_as_counter or stays_up))
 
 
 def counters_in(frame: ServiceFrame, decision: DecisionSettings) -> list[str]:
