@@ -29,8 +29,7 @@ async def _running(app: FastAPI) -> AsyncIterator[None]:
         engine.models.start()
         engine.up_since = time.time()
         stack.enter_context(background_work(engine, app.state.watcher))
-        lanes = Lanes(engine.settings.service.limits.queued_openings, engine.database.is_sqlite)
-        app.state.lanes = stack.enter_context(closing(lanes))
+        app.state.lanes = stack.enter_context(closing(Lanes(engine)))
         yield
 
 

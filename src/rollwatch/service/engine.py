@@ -3,8 +3,9 @@
 import logging
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import sqlalchemy as sa
 
@@ -14,17 +15,17 @@ from rollwatch.service import verdicts
 from rollwatch.service.models import Models
 from rollwatch.service.opening import Opening, check_repeats
 from rollwatch.service.refusals import NotFoundError, TooManyError
+from rollwatch.service.revisions import Revision, Writer
 from rollwatch.service.telemetry import Telemetry
 from rollwatch.service.tracking import NO_POINTS, Held, Tracker
 from rollwatch.service.turns import Turns, until_written
 from rollwatch.service.verdicts import Verdict
-from rollwatch.service.webhook import announcement
 from rollwatch.settings import Settings
-from rollwatch.store import announcements, deployments, feedback, modes
+from rollwatch.store import deployments, feedback, modes
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 from rollwatch.store.modes import Mode
-from rollwatch.store.points import Points, Strip, pack_points, pack_strips
+from rollwatch.store.points import Points, Strip, pack_strips
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +46,13 @@ class FirstPoll(Protocol):
     def poll_first(self, record: Record) -> None: ...
 
 
+class Sent(NamedTuple):
+    """Points for a deployment, still to be parsed."""
+
+    id: str
+    read: Callable[[], Points]
+
+
 class Engine:
     """Safe to call from any thread, and beside other replicas on the same database."""
 
@@ -58,6 +66,8 @@ class Engine:
         """When this replica last began to answer. No deadline counts the time before."""
         self.poller: FirstPoll | None = None
         self._turns = Turns()
+        announces = settings.service.webhook.url is not None
+        self._writer = Writer(database, self.tracker, self.telemetry, self.present, announces)
 
     def find(self, id: str) -> Record:
         record = deployments.find(self.database, id)
@@ -134,6 +144,32 @@ class Engine:
         with self._turns.at(id):
             return until_written(lambda: attempt(self.find(id)))
 
+    def _assess(
+        self,
+        record: Record,
+        points: Points = NO_POINTS,
+        changes: Mapping[str, Any] = {},
+        history: Sequence[Strip] | None = None,
+        mode: Mode | None = None,
+    ) -> Revision | None:
+        """What these points and changes make of a record, or None if they change nothing."""
+        now, closing = time.time(), "state" in changes
+        tracked, news = self.tracker.judge(record, points, closing, history)
+        moved = tracked.assignment.version != record.model_version
+        if not (len(news) or changes or moved):
+            self.tracker.keep(record, tracked)
+            return None
+        pushed = points if record.source == "push" else NO_POINTS
+        judged = verdicts.judged(record, tracked, now, self.settings.service, pushed)
+        changes = {**judged, **changes}
+        if news.live_values:
+            changes["last_point_at"] = now
+        if len(news) and record.source == "push":
+            changes["touched_at"] = now
+        if closing:
+            changes |= self._last_word(record.changed(changes | {"state": "open"}), now)
+        return Revision(record, changes, news, history, tracked, mode)
+
     def _judge(
         self,
         record: Record,
@@ -143,59 +179,12 @@ class Engine:
         mode: Mode | None = None,
     ) -> Record | None:
         """The record with these points and changes stored, or None if it is out of date."""
-        now, closing = time.time(), "state" in changes
-        tracked, news = self.tracker.judge(record, points, closing, history)
-        moved = tracked.assignment.version != record.model_version
-        if not (len(news) or changes or moved):
-            self.tracker.keep(record, tracked)
-            return record
-        pushed = points if record.source == "push" else NO_POINTS
-        changes = {
-            **verdicts.judged(record, tracked, now, self.settings.service, pushed),
-            **changes,
-        }
-        if news.live_values:
-            changes["last_point_at"] = now
-        if len(news) and record.source == "push":
-            changes["touched_at"] = now
-        if closing:
-            changes |= self._last_word(record.changed(changes | {"state": "open"}), now)
-        written = self._write(record, changes, pack_points(news) if len(news) else None, history)
-        if written is not None:
-            self.tracker.keep(written, tracked, mode)
-            self.telemetry.points.inc(len(news))
-        return written
+        revision = self._assess(record, points, changes, history, mode)
+        return record if revision is None else self._writer.write(revision)
 
     def _last_word(self, record: Record, now: float) -> dict[str, Any]:
         verdict, reason = verdicts.standing(record, now, self.settings.service)
         return {"verdict": verdict, "reason": reason, "closed_at": now}
-
-    def _write(
-        self,
-        record: Record,
-        changes: dict[str, Any],
-        batch: bytes | None = None,
-        history: Sequence[Strip] | None = None,
-    ) -> Record | None:
-        """Stores a revision, and with a new rollback its announcement, in one transaction."""
-        said = None
-        if changes.get("verdict", record.verdict) == "rollback" and not record.acted:
-            said = self.present(record.changed(changes))
-            # The adapters pass everything in observe mode; what other clients do is not known.
-            changes["acted"] = said.mode == "enforce" or record.origin == "api"
-        news = said if record.verdict != "rollback" else None
-        with self.database.write() as connection:
-            written = deployments.advance(connection, record, changes, batch, history)
-            if written and news and self.settings.service.webhook.url:
-                announcements.queue(connection, record.id, announcement(record, news), time.time())
-        if written and news:
-            self.telemetry.rollbacks.labels(news.model_version or "rule", news.mode).inc()
-            details = {"deployment_id": record.id, "mode": news.mode, "reason": news.reason}
-            log.warning("Rollback", extra=details)
-        if written and written.state != record.state:
-            self.telemetry.closed.labels(written.state, written.verdict).inc()
-            log.info(written.state.title(), extra={"deployment_id": record.id})
-        return written
 
     def observe(self, id: str, points: Points) -> Verdict:
         """Stores points, and returns the verdict with them included."""
@@ -208,18 +197,38 @@ class Engine:
                     f"deployment {id!r} gets its points from Prometheus. "
                     "To send them yourself, open it with a history, even an empty one"
                 )
+            held = self.tracker.cache.get(id)
             alone = held is None or held.record.revision == record.revision
             mode = modes.mode_of(self.database, record) if alone else None
             return self._judge(record, points, mode=mode)
 
-        with self._turns.at(id):
-            held = self.tracker.cache.get(id)
-            if held is not None and held.mode is not None:
-                # The usual step reads nothing: that its write succeeds shows the cache was right.
-                written = self._judge(held.record, points, mode=held.mode)
-                if written is not None and written is not held.record:
-                    return self._answer(written, held.mode)
-            return self._answer(self._revise(id, attempt))
+        return self._answer(self._revise(id, attempt))
+
+    def observe_cached(self, steps: Sequence[Sent]) -> list[Verdict | None]:
+        """`observe` for the usual steps, in one commit. None marks those that it left alone.
+
+        It reads nothing: that a write succeeds shows that the cache was right.
+        """
+        answers: list[Verdict | None] = [None] * len(steps)
+        revisions: dict[int, Revision] = {}
+        with ExitStack() as turns:
+            for place, (id, read) in enumerate(steps):
+                turn, repeated = self._turns.at(id), any(id == one.id for one in steps[:place])
+                if repeated or not turn.acquire(blocking=False):
+                    continue
+                turns.callback(turn.release)
+                held = self.tracker.cache.get(id)
+                if held is None or held.mode is None:
+                    continue
+                # One step's fault must not fail the others. `observe` will meet it again.
+                with suppress(Exception):
+                    if revision := self._assess(held.record, read(), mode=held.mode):
+                        revisions[place] = revision
+            results = self._writer.write_all(list(revisions.values())) if revisions else []
+            for (place, revision), written in zip(revisions.items(), results, strict=True):
+                if written:
+                    answers[place] = self._answer(written, revision.mode)
+        return answers
 
     def take_poll(self, id: str, history: Sequence[Strip] | None, points: Points) -> None:
         """Stores what Prometheus answered."""
@@ -243,7 +252,9 @@ class Engine:
 
         def attempt(record: Record) -> Record | None:
             unchanged = record.state != "open" or record.outage == problem
-            return record if unchanged else self._write(record, {"outage": problem})
+            return (
+                record if unchanged else self._writer.write(Revision(record, {"outage": problem}))
+            )
 
         self._revise(id, attempt)
 
@@ -269,7 +280,7 @@ class Engine:
             if not verdict.overdue:
                 return record
             changes = {"verdict": "rollback", "reason": verdict.reason, "decided_at": record.end}
-            return self._write(record, changes)
+            return self._writer.write(Revision(record, changes))
 
         rolls_back = settings.on_deadline == "rollback"
         if rolls_back and verdicts.is_overdue(record, time.time(), self.up_since, settings):
@@ -288,7 +299,8 @@ class Engine:
                 raise ConflictError(f"deployment {id!r} has finished as {record.outcome!r}")
             # The next ingest takes it in again, unless its points have been pruned.
             again = {} if record.pruned_at else {"ingested_at": None}
-            return self._write(record, {"state": "finished", "outcome": outcome, **again})
+            changes = {"state": "finished", "outcome": outcome, **again}
+            return self._writer.write(Revision(record, changes))
 
         return self.present(self._revise(id, attempt))
 
@@ -297,7 +309,7 @@ class Engine:
         changes = self._last_word(record, time.time()) | {"state": "expired"}
         if record.verdict != "rollback":
             changes |= {"verdict": "waiting", "reason": "It expired: nobody finished it."}
-        self._write(record, changes)
+        self._writer.write(Revision(record, changes))
         self.tracker.cache.drop(record.id)
 
     def label(self, id: str, labeler: str, score: int, by: str) -> None:

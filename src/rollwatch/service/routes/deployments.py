@@ -12,13 +12,14 @@ from rollwatch.errors import InputError
 from rollwatch.service import schemas
 from rollwatch.service.auth import SCHEME, Labeler, Reader, Scorer, caller_of
 from rollwatch.service.dependencies import Content, EngineDep, PathName, lanes_of
-from rollwatch.service.engine import Engine
+from rollwatch.service.engine import Engine, Sent
 from rollwatch.service.histories import SeriesHistory, parse_with_history, strip_of
 from rollwatch.service.opening import Opening
 from rollwatch.service.refusals import REFUSALS, describe
 from rollwatch.service.schemas import Body, Name, Point, Step, Text, Time
 from rollwatch.service.verdicts import Answer, Verdict
 from rollwatch.store import deployments
+from rollwatch.store.points import Points
 
 router = APIRouter(prefix="/v1/deployments", tags=["deployments"], responses=REFUSALS)
 MOST_KEYS = 1000
@@ -98,10 +99,9 @@ def _open(engine: Engine, id: str, content: bytes) -> Verdict:
     return engine.open(body.opening(id, values, engine.settings.data.timezone))
 
 
-def _observe(engine: Engine, id: str, content: bytes) -> Verdict:
+def _points(engine: Engine, content: bytes) -> Points:
     body = ObservationsBody.parse(content)
-    points = schemas.points_of(body.points, body.control, engine.settings.data.timezone)
-    return engine.observe(id, points)
+    return schemas.points_of(body.points, body.control, engine.settings.data.timezone)
 
 
 # Solving dependencies is a third of the event loop's work, so the busiest route declares none.
@@ -121,8 +121,9 @@ async def observe(request: Request) -> Response:
         id = _ID.validate_python(request.path_params["id"])
     except ValidationError as error:
         raise InputError(describe(error, whole="path.id")) from None
-    work = partial(_observe, request.app.state.engine, id)
-    verdict = await lanes_of(request).step(await request.body(), work)
+    content = await request.body()
+    sent = Sent(id, partial(_points, request.app.state.engine, content))
+    verdict = await lanes_of(request).step(sent, len(content))
     return Response(verdict.model_dump_json(), media_type="application/json")
 
 
