@@ -15,13 +15,16 @@ from rollwatch.features.spec import FeatureSpec
 from rollwatch.settings import Settings
 from tests.support.feature_twins import melody_step
 
-SERIES, HISTORY, WINDOW, STEPS = 47, 2880, 100, 40
+SERIES, HISTORY, WINDOW = 47, 2880, 100
+# Rivals take turns, so that a machine whose speed drifts treats them alike.
+ROUNDS, STEPS_A_ROUND = 7, 8
+STEPS = ROUNDS * STEPS_A_ROUND
 
 
-def median_ms(step: Callable[[int], object], steps: int = STEPS) -> float:
-    """The first two steps, which compile and seed, are left out."""
+def median_ms(step: Callable[[int], object], turn: int) -> float:
+    """The first two steps of a turn, which compile, seed or fill the cache, are left out."""
     times = []
-    for index in range(steps):
+    for index in range(turn * STEPS_A_ROUND, (turn + 1) * STEPS_A_ROUND):
         started = perf_counter()
         step(index)
         times.append(perf_counter() - started)
@@ -57,20 +60,25 @@ def measure() -> dict:
         for stream, value in zip(streams, live[:, step], strict=True):
             stream.update(value)
 
-    ms = {
-        "feature_step": median_ms(lambda step: extractor.update(so_far[step])),
-        "numpy_twin": median_ms(lambda step: melody_step(history, so_far[step])),
-        "neighbour_step": median_ms(lambda step: neighbour.advance(so_far[step], step)),
-        "stumpy_mass": median_ms(with_mass, 12),
-        "stumpy_stumpi": median_ms(with_stumpi, 12),
-        "memory_traffic_alone": median_ms(lambda step: least_traffic(sums, past)),
+    rivals = {
+        "feature_step": lambda step: extractor.update(so_far[step]),
+        "numpy_twin": lambda step: melody_step(history, so_far[step]),
+        "stumpy_mass": with_mass,
+        "stumpy_stumpi": with_stumpi,
+        "neighbour_step": lambda step: neighbour.advance(so_far[step], step),
+        "memory_traffic_alone": lambda step: least_traffic(sums, past),
     }
-    faster_rival = min(ms["stumpy_mass"], ms["stumpy_stumpi"])
-    return {
-        "milliseconds": ms,
+    rounds = [[median_ms(step, turn) for step in rivals.values()] for turn in range(ROUNDS)]
+    ms = dict(zip(rivals, np.transpose(rounds), strict=True))
+    ratios = {
         "feature_step_times_faster": ms["numpy_twin"] / ms["feature_step"],
-        "neighbour_times_faster": faster_rival / ms["neighbour_step"],
+        "neighbour_times_faster": np.minimum(ms["stumpy_mass"], ms["stumpy_stumpi"])
+        / ms["neighbour_step"],
         "neighbour_over_bandwidth_limit": ms["neighbour_step"] / ms["memory_traffic_alone"],
+    }
+    return {
+        "milliseconds": {name: np.median(each) for name, each in ms.items()},
+        **{name: np.median(each) for name, each in ratios.items()},
     }
 
 
