@@ -114,3 +114,14 @@ def test_a_server_that_is_down_is_named_without_its_password():
 def test_a_wrong_address_names_the_setting(address):
     with pytest.raises(InputError, match=r"stores\.database"):
         open_database(Settings(stores={"database": address}))
+
+
+def test_checkpoints_keep_sqlites_log_from_growing(tmp_path):
+    with open_database(Settings(home=tmp_path)) as database:
+        for number in range(10):
+            with database.write() as connection:
+                row = {"deployment_id": str(number), "content": bytes(1_000_000)}
+                connection.execute(tables.histories.insert(), row)
+            database.checkpoint()
+        assert (tmp_path / "rollwatch.db").stat().st_size > 10_000_000
+        assert (tmp_path / "rollwatch.db-wal").stat().st_size < 2_000_000

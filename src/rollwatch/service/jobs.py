@@ -17,6 +17,8 @@ from rollwatch.store import deployments
 log = logging.getLogger(__name__)
 ROWS_A_ROUND = 100
 TIDY_ROUNDS = 5
+# Often, since commits queue at the disk behind a large checkpoint.
+CHECKPOINT_SECONDS = 0.2
 
 
 def tidy(engine: Engine) -> None:
@@ -69,6 +71,7 @@ def background_work(engine: Engine, watcher: Watcher) -> Iterator[None]:
             lambda: deliver_one(engine.database, settings.webhook, engine.telemetry),
             pause,
         ),
+        "checkpoint": (engine.database.checkpoint, CHECKPOINT_SECONDS),
         "tidy": (lambda: tidy(engine), TIDY_ROUNDS * pause),
     }
     if engine.settings.prometheus.url is not None:

@@ -19,6 +19,8 @@ from rollwatch.store.migrations.upgrade import is_current, upgrade
 METADATA = sa.MetaData()
 BUSY_SECONDS = 30
 CONNECT_SECONDS = 5
+# A commit that takes the log past this empties it. The service does so sooner, in the background.
+MOST_LOG_PAGES = 4000
 
 
 def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:
@@ -33,6 +35,7 @@ def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:
                 raise
             time.sleep(0.02)
     connection.execute("PRAGMA synchronous=FULL")
+    connection.execute(f"PRAGMA wal_autocheckpoint={MOST_LOG_PAGES}")
 
 
 def _sqlite_engine(url: sa.URL) -> sa.Engine:
@@ -136,6 +139,15 @@ class Database:
                 connection.invalidate()
                 connection.rollback()
                 raise
+
+    def checkpoint(self) -> None:
+        """Moves SQLite's log into its main file, so that no commit has to."""
+        if self.is_sqlite:
+            with self.read() as connection:
+                connection.exec_driver_sql("PRAGMA wal_checkpoint(PASSIVE)").close()
+                # The log starts over only once all of it has been moved, the newest commits too.
+                with self._turn:
+                    connection.exec_driver_sql("PRAGMA wal_checkpoint(PASSIVE)").close()
 
     def lock(self, connection: sa.Connection, name: str) -> None:
         """Makes other transactions that take the same lock wait until this one ends."""
