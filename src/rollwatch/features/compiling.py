@@ -21,7 +21,7 @@ def _constants(names: Mapping[str, Any], depth: int = 1) -> Iterator[object]:
             yield from _constants(vars(value), depth - 1)
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: bool) -> Function:
     """Compiles once and keeps the result. The GIL is released, so threads use every core.
 
     numba's cache notices changes only to a kernel's own file. So a kernel calls no kernel of
@@ -29,4 +29,10 @@ def kernel(function: Function) -> Function:
     """
     stamp = zlib.crc32(repr(list(_constants(function.__globals__))).encode())
     function.__qualname__ += f"_{stamp:08x}"
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", **options)
+    return cast(Function, compiler(function))
+
+
+def lean_kernel(function: Function) -> Function:
+    """A kernel that allocates nothing, and so need not count references to each slice it takes."""
+    return kernel(function, _nrt=False)

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from rollwatch.data.records import Floats
-from rollwatch.features.compiling import kernel
+from rollwatch.features.compiling import kernel, lean_kernel
 from rollwatch.features.signals import Singles, Steps
 
 # Shifting a float32's bits by this much leaves its exponent in base 256.
@@ -57,25 +57,33 @@ def _seed(sums: Singles, past: Singles, query: Singles) -> None:
             sums[index] += gap * gap
 
 
-@kernel
-def _slide(sums: Singles, past: Singles, query: Singles, left: np.float32) -> None:
-    """Moves each sum one step on: `sums[i]` becomes that of the window at `past[i + 1]`."""
+@lean_kernel
+def _slide(sums: Singles, past: Singles, query: Singles, left: np.float32) -> np.int32:
+    """Moves each sum one step on: `sums[i]` becomes that of the window at `past[i + 1]`.
+
+    Returns the bits of the smallest.
+    """
     width, entered = len(query), query[-1]
-    newest = past[width:]
+    newest, smallest = past[width:], np.int32(INFINITY_BITS)
     for index in range(len(sums)):
         gain, loss = newest[index] - entered, past[index] - left
         old = sums[index]
         new = np.float32(old + (gain * gain - loss * loss))
         before = np.float32(old).view(np.int32) >> MAGNITUDE_SHIFT
-        sums[index] = STALE if new.view(np.int32) >> MAGNITUDE_SHIFT < before else new
+        new = STALE if new.view(np.int32) >> MAGNITUDE_SHIFT < before else new
+        sums[index] = new
+        smallest = min(smallest, np.float32(new).view(np.int32))
+    if smallest >= 0:
+        return np.int32(smallest)
     for start in range(0, len(sums), BLOCK):
         if _smallest_bits(sums[start : start + BLOCK]) < 0:
             for index in range(start, min(start + BLOCK, len(sums))):
                 if sums[index] < 0:
                     sums[index] = _squared_distance(query, past[index + 1 : index + 1 + width])
+    return _smallest_bits(sums)
 
 
-@kernel
+@lean_kernel
 def _smallest_bits(sums: Singles) -> np.int32:
     """Floats that are not negative sort as their bits do, and an integer minimum vectorises."""
     smallest = np.int32(INFINITY_BITS)
@@ -84,7 +92,7 @@ def _smallest_bits(sums: Singles) -> np.int32:
     return np.int32(smallest)
 
 
-@kernel
+@lean_kernel
 def _advance(
     past: Singles,
     first: Steps,
@@ -95,8 +103,8 @@ def _advance(
     queries: Singles,
     values: Floats,
     since: int,
-) -> Floats:
-    result = np.full((values.shape[1] - since, len(values)), np.nan)
+    result: Floats,
+) -> None:
     for row in range(len(values)):
         width, history = widths[row], past[row, first[row] :]
         if width == 0:
@@ -104,7 +112,8 @@ def _advance(
         count = len(history) - width + 1
         ring, query = sums[row, :count], queries[row, :width]
         if since == 0:
-            query[:] = history[-width:]
+            for index in range(width):
+                query[index] = history[count - 1 + index]
             _seed(ring, history, query)
         for step in range(since, values.shape[1]):
             left, value = query[0], values[row, step]
@@ -115,18 +124,19 @@ def _advance(
             # A diagonal keeps its place in the ring, so the first window's place moves back.
             head = count - 1 - step % count
             split = count - head
-            _slide(ring[head + 1 :], history, query, left)
-            _slide(ring[:head], history[split - 1 :], query, left)
-            ring[head] = _squared_distance(query, history[:width])
             # Windows that overlap the query would match it for that reason alone.
             usable = min(count, count - width + step + 1)
+            early, late = min(usable, split), max(usable - split, 0)
             bits = min(
-                _smallest_bits(ring[head : head + usable]),
-                _smallest_bits(ring[: max(usable - split, 0)]),
+                _slide(ring[head + 1 : head + early], history, query, left),
+                _slide(ring[:late], history[split - 1 :], query, left),
             )
+            _slide(ring[head + early :], history[early - 1 :], query, left)
+            _slide(ring[late:head], history[split - 1 + late :], query, left)
+            ring[head] = _squared_distance(query, history[:width])
+            bits = min(bits, np.float32(ring[head]).view(np.int32))
             if not np.isnan(value):
                 result[step - since, row] = np.sqrt(np.int32(bits).view(np.float32)) * unit[row]
-    return result
 
 
 class NearestNeighbour:
@@ -147,7 +157,8 @@ class NearestNeighbour:
         # Going back means starting again, so that the result never depends on the way here.
         start = since if since == self._position else 0
         self._position = values.shape[1]
-        distances = _advance(
+        distances = np.full((values.shape[1] - start, len(values)), np.nan)
+        _advance(
             self._past,
             self._first,
             self._widths,
@@ -157,5 +168,6 @@ class NearestNeighbour:
             self._queries,
             values,
             start,
+            distances,
         )
         return distances[since - start :]
