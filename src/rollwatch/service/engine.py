@@ -86,18 +86,18 @@ class Engine:
 
     def open(self, opening: Opening, exist_ok: bool = False) -> Verdict:
         """Opens a deployment. With `exist_ok`, one that has the id is taken to be the same."""
-        poller = self.poller if opening.history is None else None
+        poller, now = self.poller if opening.history is None else None, time.time()
         if poller is None:
-            pushed = replace(opening, history=opening.history or ()).record(time.time())
+            # Pushed points are laid on the grid as if the history were empty.
+            pushed = replace(opening, history=opening.history or ()).record(now)
             record = replace(pushed, has_history=opening.history is not None)
         else:
-            record = opening.record(time.time())
             record = replace(
-                record,
+                opening.record(now),
                 source="prometheus",
                 definitions=poller.definitions,
-                poll_due_at=record.opened_at,
-                waiting_since=max(record.opened_at, record.start),
+                poll_due_at=now,
+                waiting_since=max(now, opening.start),
             )
         with self._turns.at(record.id):
             is_new = deployments.find(self.database, record.id) is None
@@ -251,10 +251,9 @@ class Engine:
         """Notes that Prometheus could not be read."""
 
         def attempt(record: Record) -> Record | None:
-            unchanged = record.state != "open" or record.outage == problem
-            return (
-                record if unchanged else self._writer.write(Revision(record, {"outage": problem}))
-            )
+            if record.state != "open" or record.outage == problem:
+                return record
+            return self._writer.write(Revision(record, {"outage": problem}))
 
         self._revise(id, attempt)
 

@@ -100,11 +100,7 @@ class Catalog:
         if version is not None and (table := registry.verdicts(registry.find(version))) is not None:
             columns = (table[name].tolist() for name in ("verdict", "score", "top_metrics"))
             said = {
-                id: (
-                    verdict,
-                    score,
-                    tuple(metrics),
-                )
+                id: (verdict, score, tuple(metrics))
                 for id, verdict, score, metrics in zip(table.deployment_id, *columns, strict=True)
             }
         newest_first = sorted(self._lake.deployments.values(), key=lambda one: -one.start)
