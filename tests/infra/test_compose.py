@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +10,7 @@ import pytest
 
 from infra.dockerfile import read_stages
 from rollwatch.settings import load_settings
-from tests.support.servers import program
+from tests.support.servers import program, works
 
 FOLDER = Path(__file__).parents[2] / "infra/compose"
 EXAMPLE = FOLDER / "example.env"
@@ -19,9 +18,8 @@ SECRETS = [line[:-1] for line in EXAMPLE.read_text().splitlines() if line.endswi
 
 
 def config(variables):
-    compose = (
-        ["docker-compose"] if shutil.which("docker-compose") else [program("docker"), "compose"]
-    )
+    plug_in = works("docker", "compose", "version")
+    compose = ["docker", "compose"] if plug_in else [program("docker-compose")]
     return subprocess.run(
         [*compose, "--env-file", EXAMPLE, "config", "--format", "json"],
         cwd=FOLDER,

@@ -5,6 +5,8 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from tests.support.servers import works
+
 FLAGS = (
     "--disable-gpu",
     "--disable-quic",
@@ -22,7 +24,8 @@ def browser():
     from playwright.sync_api import expect, sync_playwright
 
     names = ("chromium", "chromium-browser", "google-chrome")
-    path = next(filter(None, map(shutil.which, names)), None)
+    found = filter(None, map(shutil.which, names))
+    path = next((one for one in found if works(one, "--version")), None)
     if path is None:
         pytest.skip("needs chromium on PATH")
     expect.set_options(timeout=PATIENCE_MILLISECONDS)

@@ -12,6 +12,7 @@ import time
 import urllib.request
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -39,12 +40,29 @@ def free_port():
     pytest.fail("found no free port")
 
 
+# How each program is asked for its version, where that is not `--version`.
+VERSION_WORDS = {
+    "kubectl": ("version", "--client"),
+    **dict.fromkeys(("docker-compose", "kustomize", "openssl", "weed"), ("version",)),
+}
+
+
+@cache
+def works(*command):
+    """A program can be there and not run: a shim with no target, or a client with no plug-in."""
+    try:
+        return subprocess.run(command, capture_output=True, timeout=60).returncode == 0
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+
+
 def program(name, *folders):
-    """The path of a program, on PATH or in one of the folders. Without it the test is skipped."""
-    path = shutil.which(name, path=os.pathsep.join([*map(str, folders), os.environ["PATH"]]))
-    if path is None:
-        pytest.skip(f"needs the program {name}")
-    return path
+    """The path of a program that runs, on PATH or in one of the folders. Else the test skips."""
+    for folder in (*map(str, folders), *os.get_exec_path()):
+        path = shutil.which(name, path=folder)
+        if path and works(path, *VERSION_WORDS.get(name, ("--version",))):
+            return path
+    pytest.skip(f"needs the program {name}")
 
 
 @dataclass(frozen=True)
