@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 from benchmarks.targets import report
-from rollwatch.files import read_json, write_json
+from rollwatch.core.files import read_json, write_json
 
 NAMES = (
     "start_up",

@@ -18,9 +18,9 @@ import httpx
 import numpy as np
 import psutil
 
-from rollwatch.data.lake import open_lake
-from rollwatch.data.records import FAULTY
+from rollwatch.core.records import FAULTY
 from rollwatch.features.roles import counters_in
+from rollwatch.lake.revisions import open_lake
 from rollwatch.service.console import links
 from rollwatch.settings import Settings
 from tests.support.servers import answers, free_port, running, wait_for

@@ -13,16 +13,16 @@ from pathlib import Path
 
 import numpy as np
 
-from rollwatch.data.demo.writing import write_demo
-from rollwatch.data.reading import read_dataset
+from rollwatch.datasets.demo.writer import write_demo
 from rollwatch.decision.judge import Judge
 from rollwatch.evaluation.replay import replay
 from rollwatch.features.batch import featurize
 from rollwatch.labels.truth import assign
-from rollwatch.metrics.bootstrap import interval
-from rollwatch.metrics.points import average_precision
 from rollwatch.models.training import plan, train
+from rollwatch.numerics.bootstrap import interval
+from rollwatch.numerics.precision_recall import average_precision
 from rollwatch.settings import Settings
+from rollwatch.sources.files.reader import read_dataset
 
 MOST_UNLABELLED = 400
 

@@ -11,9 +11,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.grid import clipped
-from rollwatch.data.records import Incident, ServiceFrame
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.grid import clipped
+from rollwatch.core.records import Incident, ServiceFrame
 from rollwatch.detectors.catalog import BUILT_IN
 from rollwatch.detectors.fitting import fit_detector
 from rollwatch.settings import Settings

@@ -7,11 +7,11 @@ from time import perf_counter
 import numpy as np
 import stumpy
 
-from rollwatch.data.records import Rollout, SeriesKey
-from rollwatch.features.compiling import kernel
+from rollwatch.core.records import Rollout, SeriesKey
 from rollwatch.features.extractor import Extractor
 from rollwatch.features.neighbour import NearestNeighbour
 from rollwatch.features.spec import FeatureSpec
+from rollwatch.numerics.kernels import kernel
 from rollwatch.settings import Settings
 from tests.support.feature_twins import melody_step
 

@@ -17,13 +17,13 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from rollwatch.data import lake, snapshots
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment, ServiceFrame
-from rollwatch.data.validation import validate
-from rollwatch.data.writing import write_dataset
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment, ServiceFrame
 from rollwatch.labels import truth
+from rollwatch.lake import revisions, snapshots
+from rollwatch.lake.validation import validate
 from rollwatch.settings.root import Settings
+from rollwatch.sources.files.writer import write_dataset
 
 SERVICES, STEPS, DEPLOYMENTS_EACH, FIRST_SLOT = 14, 47_000, 650, 28_400_000
 METRICS = tuple(f"m{number:02}" for number in range(38))
@@ -73,8 +73,8 @@ def _run(folder: Path, home: Path) -> dict:
     import great_expectations  # noqa: F401
 
     settings, began = Settings(home=home), time.process_time()
-    points = lake.ingest_folder(folder, settings).points_added
-    dataset = lake.open_lake(settings)
+    points = revisions.ingest_folder(folder, settings).points_added
+    dataset = revisions.open_lake(settings)
     validate(dataset, settings, home / "docs")
     truth.assign(dataset, settings)
     snapshots.take(dataset, settings)

@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.pipeline_run import SMD
-from rollwatch.data import lake, snapshots, splits
-from rollwatch.data.reading import read_dataset
+from rollwatch.lake import revisions, snapshots, splits
 from rollwatch.settings import Settings
+from rollwatch.sources.files.reader import read_dataset
 from rollwatch.steps.context import RunOptions
 from rollwatch.steps.execute import run_step
 
@@ -19,9 +19,9 @@ WARM_UP_DEPLOYMENTS = 5
 
 
 def _featurized(dataset, settings: Settings) -> dict:
-    lake.ingest(dataset, settings, source="benchmark")
+    revisions.ingest(dataset, settings, source="benchmark")
     options = RunOptions(
-        "benchmark", data_version=snapshots.take(lake.open_lake(settings), settings)
+        "benchmark", data_version=snapshots.take(revisions.open_lake(settings), settings)
     )
     started = time.process_time()
     result = run_step("featurize", {}, settings.home / "featurize", settings, options)

@@ -7,11 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.pipeline_run import SMD, whole_run
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.reading import read_dataset
-from rollwatch.data.records import ServiceFrame
-from rollwatch.data.writing import write_dataset
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import ServiceFrame
 from rollwatch.settings import Settings
+from rollwatch.sources.files.reader import read_dataset
+from rollwatch.sources.files.writer import write_dataset
 
 
 def multiplied(dataset: Dataset, times: int) -> Dataset:

@@ -20,9 +20,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment, Label, ServiceFrame
-from rollwatch.data.writing import write_dataset
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment, Label, ServiceFrame
+from rollwatch.sources.files.writer import write_dataset
 from tests.support import service_traffic
 from tests.support.servers import answers, free_port, running
 

@@ -5,8 +5,8 @@ import timeit
 
 import numpy as np
 
-from rollwatch.metrics.ranges import flags_of, range_curves
-from rollwatch.metrics.vus import vus_pr
+from rollwatch.numerics.ranges import flags_of, range_curves
+from rollwatch.numerics.vus import vus_pr
 from tests.support import naive_metrics
 
 POINTS, BUFFER, INCIDENTS = 24_000, 100, 12

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from lightgbm import LGBMClassifier
 
-from rollwatch.data.records import Rollout, SeriesKey
+from rollwatch.core.records import Rollout, SeriesKey
 from rollwatch.decision.judge import Judge
 from rollwatch.features.extractor import Extractor
 from rollwatch.features.layout import Layout
@@ -21,10 +21,10 @@ from rollwatch.features.melody import ALGORITHM_COLUMNS, RULE_COLUMNS, MelodyFea
 from rollwatch.features.pooling import pool_at_end
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.models.bundle import Bundle
-from rollwatch.models.forest import Forest
-from rollwatch.models.hybrid import MelodyMean
-from rollwatch.models.one_class import Networks, fit_scaling, scaled
-from rollwatch.models.semidoc import Objective, train_encoder, weights_of
+from rollwatch.models.methods.melody.hybrid import MelodyMean
+from rollwatch.models.methods.melody.one_class import Networks, fit_scaling, scaled
+from rollwatch.models.methods.melody.semidoc import Objective, train_encoder, weights_of
+from rollwatch.numerics.forest import Forest
 from rollwatch.settings import Settings
 from tests.support.feature_twins import melody_step
 

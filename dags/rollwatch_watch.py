@@ -16,7 +16,7 @@ retry_policy = ExceptionRetryPolicy([RetryRule(tasks.NOT_RETRIED, RetryAction.FA
 
 @task(multiple_outputs=False)
 def measure(name: str, **context: Any) -> dict[str, Any]:
-    from rollwatch.steps.operations.watch import CHECKS
+    from rollwatch.steps.operations.monitoring import CHECKS
 
     with tasks.skipping_with(AirflowSkipException):
         return asdict(CHECKS[name](settings, tasks.time_of(context["dag_run"])))

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from rollwatch.files import atomic_file, atomic_folder, write_csv
+from rollwatch.core.files import atomic_file, atomic_folder, write_csv
 
 
 def test_a_failed_write_leaves_the_old_file_and_folder_and_nothing_else(tmp_path):

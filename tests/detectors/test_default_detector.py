@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment, Incident
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment, Incident
 from rollwatch.detectors.bundle import save_detector
 from rollwatch.detectors.featurizer import DetectorFeature
 from rollwatch.detectors.fitting import fit_detector, held_out_start, train_detector
@@ -64,7 +64,7 @@ def test_it_loads_and_scores_without_the_training_libraries(tmp_path):
     save_detector(fit_detector(toy_dataset(), toy_settings()), tmp_path / "bundle")
     program = """
 import sys, pathlib, numpy
-from rollwatch.data.records import ServiceFrame
+from rollwatch.core.records import ServiceFrame
 from rollwatch.detectors.bundle import load_detector
 frame = ServiceFrame("api", ("a",), 0, 900, numpy.random.default_rng(0).random((1, 50)))
 assert load_detector(pathlib.Path(sys.argv[1])).detect(frame, 900 * 40).observed.all()

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.grid import clipped
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.grid import clipped
+from rollwatch.core.manifests import MANIFEST
 from rollwatch.detectors.bundle import load_detector, save_detector
 from rollwatch.detectors.catalog import detector_names
 from rollwatch.detectors.fitting import fit_detector
 from rollwatch.detectors.scores import Scores
-from rollwatch.sealed import MANIFEST
 from tests.support.toy_fleet import (
     FIRST,
     LENGTH,

@@ -7,21 +7,21 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from rollwatch.benchmark.detectors import runner
 from rollwatch.cli.main import main
-from rollwatch.clock import iso
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Incident
-from rollwatch.data.writing import write_dataset
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Incident
+from rollwatch.core.time import iso
 from rollwatch.detectors.bundle import save_detector
 from rollwatch.detectors.fitting import train_detector
 from rollwatch.detectors.scores import Scores
-from rollwatch.evaluation.detectors import benchmark
 from rollwatch.evaluation.detectors.evaluate import evaluate_detector
 from rollwatch.evaluation.detectors.figures import Judged, recall_by_type, service_figures
 from rollwatch.evaluation.detectors.report import write_report
 from rollwatch.evaluation.detectors.results import DetectorEvaluation
 from rollwatch.registry.registry import Registry
 from rollwatch.settings.detector import JudgingSettings
+from rollwatch.sources.files.writer import write_dataset
 from tests.support.toy_fleet import STEP, time_of, toy_dataset, toy_frame, toy_settings, with_fault
 
 INCIDENTS = [Incident("api", 120, 360, "slow"), Incident("api", 480, 600, "down")]
@@ -93,12 +93,12 @@ def test_without_incidents_the_branch_is_judged_by_its_alarm_rate_and_says_so(tm
 
 
 def test_a_left_out_service_and_its_incidents_never_reach_the_fit(monkeypatch):
-    dataset, seen, fit = toy_dataset(4), [], benchmark.fit_detector
+    dataset, seen, fit = toy_dataset(4), [], runner.fit_detector
     monkeypatch.setattr(
-        benchmark, "fit_detector", lambda data, *rest: seen.append(data) or fit(data, *rest)
+        runner, "fit_detector", lambda data, *rest: seen.append(data) or fit(data, *rest)
     )
-    folds = benchmark.by_service(dataset, 2)
-    evaluation = benchmark.run_fold(dataset, folds[1], toy_settings("mahalanobis"))
+    folds = runner.by_service(dataset, 2)
+    evaluation = runner.run_fold(dataset, folds[1], toy_settings("mahalanobis"))
     assert list(evaluation.services) == ["service-1", "service-3"]
     fitted_on = {*seen[0].services, *(one.service for one in seen[0].incidents)}
     assert fitted_on == {"service-0", "service-2"}

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rollwatch.data.grid import clipped
-from rollwatch.data.records import ServiceFrame
-from rollwatch.detectors import trailing
+from rollwatch.core.grid import clipped
+from rollwatch.core.records import ServiceFrame
+from rollwatch.detectors import rolling
 from rollwatch.detectors.base import Steps
 from rollwatch.detectors.baseline import Profile
 from rollwatch.detectors.fitting import fit_detector
@@ -38,8 +38,8 @@ def test_quantile_and_mean_equal_numpys(seed, length, gaps, share):
     values = gappy(seed, length, gaps)
     with warnings.catch_warnings(action="ignore"):
         expected = np.nanquantile(values, share, axis=0), np.nanmean(values, axis=0)
-    np.testing.assert_allclose(trailing.quantile(values, share), expected[0], atol=1e-12)
-    np.testing.assert_allclose(trailing.mean(values), expected[1], atol=1e-12)
+    np.testing.assert_allclose(rolling.quantile(values, share), expected[0], atol=1e-12)
+    np.testing.assert_allclose(rolling.mean(values), expected[1], atol=1e-12)
 
 
 @given(st.integers(0, 99), st.integers(1, 60), st.sampled_from([0, 0.6]), st.integers(1, 4))
@@ -52,7 +52,7 @@ def test_the_recent_level_equals_its_naive_twin(seed, count, gaps, block):
         groups = [steps.values[slots // block == one, column] for one in earlier]
         means = [np.nanmean(group) for group in groups if not np.isnan(group).all()]
         expected[row, column] = np.median(means) if len(means) >= blocks / 4 else 0
-    found = trailing.recent_level(steps, block, blocks, count)
+    found = rolling.recent_level(steps, block, blocks, count)
     np.testing.assert_allclose(found, expected[-count:], atol=1e-12)
 
 

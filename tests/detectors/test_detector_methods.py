@@ -11,15 +11,15 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import StandardScaler
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.detectors import contrastive, mace
+from rollwatch.core.dataset import Dataset
 from rollwatch.detectors.base import NORMAL, Fleet, Steps, Trace
 from rollwatch.detectors.catalog import detector_class
 from rollwatch.detectors.fitting import fit_detector
 from rollwatch.detectors.gaussian import Gaussian
+from rollwatch.detectors.methods import contrastive, mace
 from rollwatch.detectors.neural.layers import as_normal, divergence
 from rollwatch.detectors.neural.windows import Batch, Windows
-from rollwatch.detectors.sharing import sharing_in
+from rollwatch.detectors.similarity import sharing_in
 from rollwatch.errors import InputError
 from tests.support.toy_fleet import (
     fleet_for,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from safetensors.numpy import load_file
 
-from rollwatch.data.records import ServiceFrame
+from rollwatch.core.records import ServiceFrame
 from rollwatch.detectors.bundle import load_detector
 
 STORED = Path(__file__).parent / "stored"

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rollwatch.data.dataset import Dataset
+from rollwatch.core.dataset import Dataset
 from rollwatch.detectors.catalog import detector_class
-from rollwatch.detectors.ymir import esd
-from rollwatch.detectors.ymir.bank import MEMBERS, Bank
-from rollwatch.detectors.ymir.classifier import PSEUDO_LABEL, labelled_stretches
+from rollwatch.detectors.methods.ymir import esd
+from rollwatch.detectors.methods.ymir.bank import MEMBERS, Bank
+from rollwatch.detectors.methods.ymir.classifier import PSEUDO_LABEL, labelled_stretches
 from rollwatch.errors import InputError
 from tests.support.toy_fleet import fleet_for, toy_dataset, toy_frame, toy_settings, with_fault
 

@@ -11,7 +11,7 @@ from rollwatch.evaluation.threshold import choose, is_calibrated, validation_set
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.labels.truth import assign
 from rollwatch.models.bundle import Bundle
-from rollwatch.models.default import DefaultModel
+from rollwatch.models.methods.default.model import DefaultModel
 from rollwatch.models.windows import is_window, with_windows
 from rollwatch.settings.evaluation import EvaluationSettings
 from tests.support.small_fleet import ONSET, quick_settings, small_fleet, trained

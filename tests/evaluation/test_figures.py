@@ -7,7 +7,7 @@ from rollwatch.evaluation.compare import compare
 from rollwatch.evaluation.figures import Outcomes, by_service, counts_of
 from rollwatch.evaluation.report import write_report
 from rollwatch.evaluation.results import Case, Evaluation
-from rollwatch.metrics.reliability import Bin
+from rollwatch.numerics.reliability import Bin
 from rollwatch.settings import Settings
 
 SETTINGS = Settings().changed(evaluation={"bootstrap_rounds": 200})

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from rollwatch.data.records import ServiceFrame
+from rollwatch.core.records import ServiceFrame
 from rollwatch.explain.alarm import explain_alarm
 from rollwatch.explain.records import Explanation
 from rollwatch.explain.window import quantiles

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rollwatch.explain import quality, wording
+from rollwatch.benchmark.explanations import quality
+from rollwatch.explain import wording
 from rollwatch.explain.rules import find_rule, holds, roundest_between
 
 

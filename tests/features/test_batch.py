@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rollwatch.clock import WEEK
-from rollwatch.data.dataset import Dataset, OwnSeries
-from rollwatch.data.records import Deployment, ServiceFrame
+from rollwatch.core.dataset import Dataset, OwnSeries
+from rollwatch.core.records import Deployment, ServiceFrame
+from rollwatch.core.time import WEEK
 from rollwatch.features.batch import featurize, fill_cache, map_deployments
 from rollwatch.features.examples import featurize_one
 from rollwatch.features.fingerprints import RunningHash

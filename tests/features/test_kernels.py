@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rollwatch.data.records import SeriesKey
+from rollwatch.core.records import SeriesKey
 from rollwatch.features import baseline, relative
 from rollwatch.features.baseline import Baseline
 from rollwatch.features.extractor import Extractor
@@ -11,7 +11,7 @@ from rollwatch.features.melody import MelodyFeaturizer
 from rollwatch.features.pooling import Pooled, pool
 from rollwatch.features.signals import Signals
 from rollwatch.features.spec import FeatureSpec
-from rollwatch.models.nameless import TOPS, Nameless
+from rollwatch.models.methods.default.top_means import TOPS, Nameless
 from rollwatch.settings import Settings
 from tests.support.feature_twins import melody_step
 from tests.support.relative_twins import baseline_of, relative_channels

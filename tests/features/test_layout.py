@@ -1,6 +1,6 @@
 import numpy as np
 
-from rollwatch.data.records import SeriesKey
+from rollwatch.core.records import SeriesKey
 from rollwatch.features.layout import Layout
 from rollwatch.features.pooling import Pooled
 

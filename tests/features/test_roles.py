@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from rollwatch.data.records import ServiceFrame
-from rollwatch.features.counters import increases
+from rollwatch.core.records import ServiceFrame
 from rollwatch.features.roles import Kind, counters_in, role_of
+from rollwatch.numerics.counters import increases
 from rollwatch.settings import Settings
 from rollwatch.settings.decision import Policy
 

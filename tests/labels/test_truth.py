@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment, Incident, Label, Truth
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment, Incident, Label, Truth
 from rollwatch.labels.truth import assign, by_people
 from rollwatch.settings.root import Settings
 from tests.support.datasets import T0, frame

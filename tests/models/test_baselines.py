@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import rankdata
 
-from rollwatch.models import kayenta
-from rollwatch.models.baselines import BASELINES
+from rollwatch.models.methods import kayenta
+from rollwatch.models.methods.baselines import BASELINES
 from tests.support.small_fleet import ONSET, small_fleet
 
 samples = st.lists(st.integers(0, 9), min_size=2, max_size=25).map(np.array)

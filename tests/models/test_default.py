@@ -3,13 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rollwatch.data.records import Truth
+from rollwatch.core.records import Truth
 from rollwatch.decision.judge import Judge
 from rollwatch.errors import InputError
-from rollwatch.metrics.points import average_precision
 from rollwatch.models.bundle import load_bundle, save_bundle
 from rollwatch.models.calibration import Calibration
 from rollwatch.models.training import plan
+from rollwatch.numerics.precision_recall import average_precision
 from rollwatch.settings import Settings
 from tests.support.rollouts import default_bundle, everyday, fleet, rollout_of, trained_on
 

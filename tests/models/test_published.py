@@ -9,12 +9,12 @@ import torch
 from rollwatch.errors import InputError
 from rollwatch.features.examples import featurize_one
 from rollwatch.features.pooling import pool
-from rollwatch.metrics.points import average_precision
 from rollwatch.models.bundle import load_bundle, save_bundle
-from rollwatch.models.device import training_device
-from rollwatch.models.hybrid import MelodyMean, MelodySequential
-from rollwatch.models.one_class import Networks, fit_scaling, scaled
-from rollwatch.models.semidoc import Objective, train_encoder, weights_of
+from rollwatch.models.methods.melody.hybrid import MelodyMean, MelodySequential
+from rollwatch.models.methods.melody.one_class import Networks, fit_scaling, scaled
+from rollwatch.models.methods.melody.semidoc import Objective, train_encoder, weights_of
+from rollwatch.numerics.device import training_device
+from rollwatch.numerics.precision_recall import average_precision
 from rollwatch.settings.melody import MelodySettings
 from tests.support.small_fleet import quick_settings, small_fleet, trained
 

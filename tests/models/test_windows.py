@@ -1,7 +1,7 @@
 from collections import Counter
 from dataclasses import replace
 
-from rollwatch.data.records import Incident
+from rollwatch.core.records import Incident
 from rollwatch.models.windows import is_window, with_windows
 from rollwatch.settings import Settings
 from tests.support.rollouts import fleet

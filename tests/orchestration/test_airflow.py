@@ -12,11 +12,11 @@ import uuid
 import httpx
 import pytest
 
-from rollwatch.data import snapshots
+from rollwatch.lake import snapshots
 from rollwatch.registry.registry import Registry
 from rollwatch.steps import graph
 from tests.orchestration.live_airflow import live_airflow
-from tests.orchestration.past_verdicts import add_verdicts
+from tests.support.past_verdicts import add_verdicts
 from tests.support.servers import free_port
 
 BY_HAND = {"ingest_schedule": "", "retrain_schedule": "", "watch_schedule": "", "retry_seconds": 1}

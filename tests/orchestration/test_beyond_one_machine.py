@@ -11,15 +11,15 @@ import numpy as np
 import pytest
 
 from rollwatch.cli.main import main
-from rollwatch.clock import iso
-from rollwatch.data import snapshots
+from rollwatch.core.time import iso
 from rollwatch.features import batch
 from rollwatch.features.parallel import dask_client
+from rollwatch.lake import snapshots
 from rollwatch.models import training
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import load_settings
 from rollwatch.steps import graph
-from rollwatch.steps.featurizing import examples
+from rollwatch.steps.features import examples
 from tests.support.servers import free_port, running, wait_for
 
 ROOT = Path(__file__).parents[2]

@@ -14,10 +14,10 @@ from pathlib import Path
 from fastapi.testclient import TestClient
 
 from rollwatch import __version__
-from rollwatch.data.demo.fleet import Size
-from rollwatch.data.demo.writing import write_demo
-from rollwatch.data.snapshots import open_snapshot
+from rollwatch.datasets.demo.fleet import Size
+from rollwatch.datasets.demo.writer import write_demo
 from rollwatch.decision.judge import Judge
+from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.registry.registry import Registry
 from rollwatch.service.app import create_app
 from rollwatch.settings import Settings

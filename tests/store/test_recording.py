@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from rollwatch.clock import WEEK
-from rollwatch.data import grid
+from rollwatch.core import grid
+from rollwatch.core.time import WEEK
 from rollwatch.errors import FormatError
 from rollwatch.store.points import (
     Points,

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from rollwatch.clock import iso
-from rollwatch.data.reading import read_dataset
-from rollwatch.data.records import ServiceFrame
+from rollwatch.core.records import ServiceFrame
+from rollwatch.core.time import iso
 from rollwatch.errors import InputError
 from rollwatch.settings.root import Settings
+from rollwatch.sources.files.reader import read_dataset
 
 T0 = 1_705_320_000
 """2024-01-15T12:00:00Z"""

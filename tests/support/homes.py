@@ -32,8 +32,8 @@ class Home:
 
 def train_home(folder):
     """Runs the real command on a tiny synthetic fleet, unless the folder has had that done."""
-    from rollwatch.data.demo.fleet import TINY
-    from rollwatch.data.demo.writing import write_demo
+    from rollwatch.datasets.demo.fleet import TINY
+    from rollwatch.datasets.demo.writer import write_demo
 
     trained = Home(folder / "home", folder / "data")
     if not (folder / "ready").exists():

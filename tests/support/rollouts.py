@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment, Rollout, SeriesKey, ServiceFrame, Truth
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment, Rollout, SeriesKey, ServiceFrame, Truth
 from rollwatch.features.examples import featurize_one
 from rollwatch.models.training import plan, train
 from rollwatch.settings import Settings

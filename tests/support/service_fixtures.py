@@ -74,9 +74,9 @@ def judged(trained_home):
     """Two of the trained home's rollouts: its champion keeps `good`, and is slow to call `bad`."""
     from types import SimpleNamespace
 
-    from rollwatch.data.reading import read_dataset
     from rollwatch.decision.judge import Judge
     from rollwatch.registry.registry import Registry
+    from rollwatch.sources.files.reader import read_dataset
 
     settings = trained_home.settings
     dataset = read_dataset(trained_home.data, settings)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rollwatch.data.records import Rollout, SeriesKey
+from rollwatch.core.records import Rollout, SeriesKey
 
 START = 1_800_000_000
 LEVELS = {"cpu_cores": 2.0, "latency_ms": 100.0, "memory_mb": 500.0}

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment, Incident, Label, ServiceFrame
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment, Incident, Label, ServiceFrame
 from rollwatch.features.examples import featurize_one
 from rollwatch.labels.truth import assign
 from rollwatch.models import training

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Incident, ServiceFrame
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Incident, ServiceFrame
 from rollwatch.detectors.catalog import detector_class
 from rollwatch.detectors.fleet import fleet_of, recipe_for
 from rollwatch.settings import Settings

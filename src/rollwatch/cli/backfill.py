@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _time(text: str, now: float, zone: str) -> int:
-    from rollwatch.data.formats.times import parse_time
+    from rollwatch.sources.files.formats.times import parse_time
 
     relative = re.fullmatch(r"now(?:-([0-9]{1,3})([mhdw]))?", text)
     if relative is None:
@@ -31,9 +31,9 @@ def _time(text: str, now: float, zone: str) -> int:
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
-    from rollwatch.data.prometheus.backfill import Backfill
-    from rollwatch.data.prometheus.source import PrometheusSource
-    from rollwatch.data.writing import write_dataset
+    from rollwatch.sources.backfill import Backfill
+    from rollwatch.sources.files.writer import write_dataset
+    from rollwatch.sources.prometheus.source import PrometheusSource
 
     now = time.time()
     start, end = (_time(text, now, settings.data.timezone) for text in (args.start, args.end))

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
-    from rollwatch.steps.backup import back_up
+    from rollwatch.admin.backup import back_up
 
     archived = back_up(settings, args.out)
     if args.json:

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 from rollwatch.cli import benchmark_detectors, benchmark_explanations
 from rollwatch.cli.main import add_common_arguments
 from rollwatch.cli.output import print_json, print_table, printable
+from rollwatch.core.progress import log
 from rollwatch.errors import InputError
-from rollwatch.progress import log
 
 if TYPE_CHECKING:
-    from rollwatch.evaluation.benchmark.running import Request
+    from rollwatch.benchmark.models.runner import Request
     from rollwatch.settings import Settings
 
 OTHER_SUBJECTS = {
@@ -94,10 +94,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _request(args: argparse.Namespace, settings: "Settings") -> "Request":
-    from rollwatch.data.formats.times import parse_time
-    from rollwatch.evaluation.benchmark.contenders import named
-    from rollwatch.evaluation.benchmark.running import Request
-    from rollwatch.evaluation.benchmark.scenarios import Scenario
+    from rollwatch.benchmark.models.contenders import named
+    from rollwatch.benchmark.models.runner import Request
+    from rollwatch.benchmark.models.scenarios import Scenario
+    from rollwatch.sources.files.formats.times import parse_time
 
     if args.seeds < 1:
         raise InputError("--seeds must be at least 1")
@@ -119,16 +119,16 @@ def _request(args: argparse.Namespace, settings: "Settings") -> "Request":
 def _compare_models(args: argparse.Namespace, settings: "Settings") -> int:
     if args.data is None:
         raise InputError("benchmark needs a dataset: add --data DIR")
-    from rollwatch.data.reading import read_dataset
-    from rollwatch.evaluation.benchmark import report, running
-    from rollwatch.evaluation.benchmark.cells import Cells
-    from rollwatch.evaluation.benchmark.summary import summarise
+    from rollwatch.benchmark.models import report, runner
+    from rollwatch.benchmark.models.cells import Cells
+    from rollwatch.benchmark.models.summary import summarise
+    from rollwatch.sources.files.reader import read_dataset
 
     if args.device:
         settings = settings.changed(model={"device": args.device})
     request, dataset = _request(args, settings), read_dataset(args.data, settings)
     out = args.out or settings.home / "benchmarks" / "models" / args.data.resolve().name
-    cells = running.run(dataset, request, Cells(out / "cells", dataset, settings), settings)
+    cells = runner.run(dataset, request, Cells(out / "cells", dataset, settings), settings)
     summary = summarise(cells, settings)
     report.write_results(out, summary)
     log.info("The report is %s", out / "report.html")

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rollwatch.cli.output import print_json, print_table, printable
-from rollwatch.clock import iso
+from rollwatch.core.time import iso
 from rollwatch.errors import InputError
 from rollwatch.settings.root import Settings
 
 if TYPE_CHECKING:
-    from rollwatch.detectors.sharing import Sharing
-    from rollwatch.evaluation.detectors.benchmark import Fold
+    from rollwatch.benchmark.detectors.runner import Fold
+    from rollwatch.detectors.similarity import Sharing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -62,12 +62,12 @@ def _sentences(folds: "list[Fold]", sharing: "Sharing | None") -> list[str]:
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
-    from rollwatch.data.formats.times import parse_time
-    from rollwatch.data.reading import read_dataset
+    from rollwatch.benchmark.detectors import runner
+    from rollwatch.benchmark.detectors.report import table_of, write_comparison
     from rollwatch.detectors.catalog import detector_names
-    from rollwatch.detectors.sharing import sharing_in
-    from rollwatch.evaluation.detectors import benchmark
-    from rollwatch.evaluation.detectors.benchmark_report import table_of, write_comparison
+    from rollwatch.detectors.similarity import sharing_in
+    from rollwatch.sources.files.formats.times import parse_time
+    from rollwatch.sources.files.reader import read_dataset
 
     budget = {"steps": args.steps, "minutes": args.minutes}
     settings = settings.changed(
@@ -77,13 +77,13 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     start = None if args.start is None else parse_time(args.start, settings.data.timezone)
     dataset = read_dataset(args.data, settings)
     if args.protocol == "time":
-        folds = benchmark.by_time(dataset, settings, start)
+        folds = runner.by_time(dataset, settings, start)
     else:
         count = min(4, len(dataset.services)) if args.folds is None else args.folds
-        folds = benchmark.by_service(dataset, count, start)
+        folds = runner.by_service(dataset, count, start)
     out = args.out or settings.home / "benchmarks" / "detectors"
     labels = args.detectors or detector_names()
-    entries = list(benchmark.compare(dataset, labels, folds, settings, out / "folds"))
+    entries = list(runner.compare(dataset, labels, folds, settings, out / "folds"))
     if all(entry.skipped for entry in entries):
         raise InputError(f"no detector could be run: {entries[0].skipped}")
     sharing = sharing_in(dataset, settings)

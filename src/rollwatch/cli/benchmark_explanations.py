@@ -42,10 +42,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
-    from rollwatch.data.reading import read_dataset
+    from rollwatch.benchmark.explanations.runner import measure
     from rollwatch.decision.judge import Judge
-    from rollwatch.explain.benchmark import measure
     from rollwatch.registry.registry import Registry
+    from rollwatch.sources.files.reader import read_dataset
 
     bundle = None
     if args.model is not None:

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rollwatch.cli.output import print_json, print_table, printable
-from rollwatch.clock import iso
+from rollwatch.core.time import iso
 from rollwatch.settings.root import Settings
 
 if TYPE_CHECKING:
-    from rollwatch.data.dataset import Dataset
+    from rollwatch.core.dataset import Dataset
 
 ROWS_SHOWN = 30
 
@@ -121,11 +121,11 @@ def _print(report: dict[str, Any]) -> None:
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
-    from rollwatch.data.formats.times import parse_time
-    from rollwatch.data.reading import read_dataset
-    from rollwatch.data.validation import validate, without
     from rollwatch.errors import InputError
     from rollwatch.labels import truth
+    from rollwatch.lake.validation import validate, without
+    from rollwatch.sources.files.formats.times import parse_time
+    from rollwatch.sources.files.reader import read_dataset
 
     if args.docs and args.docs.exists():
         raise InputError(f"{args.docs}: it exists already. Give --docs a new folder")

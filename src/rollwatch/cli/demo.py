@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from rollwatch.cli.output import print_json
 from rollwatch.cli.run import print_run
-from rollwatch.clock import iso
+from rollwatch.core.progress import log
+from rollwatch.core.time import iso
 from rollwatch.errors import ConflictError
-from rollwatch.progress import log
 
 if TYPE_CHECKING:
-    from rollwatch.data.dataset import Dataset
-    from rollwatch.data.records import Deployment
+    from rollwatch.core.dataset import Dataset
+    from rollwatch.core.records import Deployment
     from rollwatch.decision.judge import Judge
     from rollwatch.settings import Settings
 
@@ -38,8 +38,8 @@ def _own_settings(users: "Settings") -> "Settings":
 
 
 def _generated(home: Path) -> Path:
-    from rollwatch.data.demo import fleet
-    from rollwatch.data.demo.writing import write_demo
+    from rollwatch.datasets.demo import fleet
+    from rollwatch.datasets.demo.writer import write_demo
 
     try:
         write_demo(DATA, fleet.FULL)
@@ -93,9 +93,9 @@ def _print_replay(replay: dict[str, Any]) -> None:
 
 def _two_rollouts(settings: "Settings") -> list[dict[str, Any]]:
     """The latest held-out rollout that was rightly kept, and the latest rightly rolled back."""
-    from rollwatch.data.snapshots import open_snapshot
     from rollwatch.decision.judge import Judge
     from rollwatch.evaluation.results import Evaluation
+    from rollwatch.lake.snapshots import open_snapshot
     from rollwatch.registry.records import EVALUATION
     from rollwatch.registry.registry import Registry
 

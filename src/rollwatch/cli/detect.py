@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rollwatch.cli.output import print_json, print_table, printable
-from rollwatch.clock import iso
+from rollwatch.core.files import write_csv
+from rollwatch.core.progress import log, track
+from rollwatch.core.time import iso
 from rollwatch.errors import InputError
-from rollwatch.files import write_csv
-from rollwatch.progress import log, track
 from rollwatch.settings.root import Settings
 
 if TYPE_CHECKING:
-    from rollwatch.data.dataset import Dataset
+    from rollwatch.core.dataset import Dataset
     from rollwatch.detectors.bundle import DetectorBundle
     from rollwatch.detectors.scores import Alarm
 
@@ -89,9 +89,9 @@ def _explained(
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
-    from rollwatch.data.formats.times import parse_time
-    from rollwatch.data.reading import read_dataset
     from rollwatch.registry.registry import Registry
+    from rollwatch.sources.files.formats.times import parse_time
+    from rollwatch.sources.files.reader import read_dataset
 
     start = parse_time(args.start, settings.data.timezone)
     for flag, path in (("--out", args.out), ("--alarms", args.alarms)):

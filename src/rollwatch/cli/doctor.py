@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
-    from rollwatch.steps.doctor import examine
+    from rollwatch.admin.doctor import examine
 
     findings = []
     for finding in examine(settings, args.repair):

@@ -16,8 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
-    from rollwatch.data.published.importing import read_published
-    from rollwatch.data.writing import write_dataset
+    from rollwatch.datasets.public.importer import read_published
+    from rollwatch.sources.files.writer import write_dataset
 
     dataset = read_published(args.layout, args.source, args.services, settings.seed)
     write_dataset(dataset, args.out, metrics_format="parquet")

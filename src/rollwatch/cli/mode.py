@@ -2,9 +2,9 @@
 
 import argparse
 
+from rollwatch.cli.author import who
 from rollwatch.cli.output import print_json, print_table
-from rollwatch.cli.signing import who
-from rollwatch.clock import iso
+from rollwatch.core.time import iso
 from rollwatch.settings import Settings
 
 CHANGES_SHOWN = 20

@@ -3,10 +3,10 @@
 import argparse
 from typing import TYPE_CHECKING
 
+from rollwatch.cli.author import who
 from rollwatch.cli.main import add_common_arguments
 from rollwatch.cli.output import print_json, print_table, printable
-from rollwatch.cli.signing import who
-from rollwatch.clock import iso
+from rollwatch.core.time import iso
 from rollwatch.registry.records import KINDS, REPORT, Event, Version
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
         elif args.action == "show":
             _show(registry.find(args.version, args.kind), registry, args.json)
         elif args.action == "review":
-            from rollwatch.steps.review import review
+            from rollwatch.registry.review import review
 
             version = registry.find(args.version, args.kind)
             _show(review(registry, version, by=who(args.by), anew=True), registry, args.json)

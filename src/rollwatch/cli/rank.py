@@ -21,11 +21,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
-    from rollwatch.data.reading import read_dataset
     from rollwatch.decision.judge import Judge
     from rollwatch.evaluation.replay import replay
     from rollwatch.models.ranking import Candidate, rank
     from rollwatch.registry.registry import Registry
+    from rollwatch.sources.files.reader import read_dataset
 
     if args.top < 1:
         raise InputError(f"--top: {args.top} is not a positive number")

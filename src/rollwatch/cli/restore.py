@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
-    from rollwatch.steps.backup import restore
+    from rollwatch.admin.backup import restore
 
     restored = restore(args.archive, settings.home)
     if args.json:

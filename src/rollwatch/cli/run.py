@@ -95,8 +95,8 @@ def print_run(finished: "Run") -> None:
 
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
-    from rollwatch.data.formats.times import parse_time
     from rollwatch.models.catalog import model_class
+    from rollwatch.sources.files.formats.times import parse_time
     from rollwatch.steps.runner import run_pipeline
 
     if args.data_version and (args.data or args.until):

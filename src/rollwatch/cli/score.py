@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rollwatch.cli.output import print_json
-from rollwatch.clock import iso
+from rollwatch.core.files import write_csv
+from rollwatch.core.time import iso
 from rollwatch.errors import InputError
-from rollwatch.files import write_csv
 
 if TYPE_CHECKING:
     from rollwatch.settings import Settings
@@ -25,9 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, settings: "Settings") -> int:
-    from rollwatch.data.reading import read_dataset
+    from rollwatch.evaluation.scoring import score_deployments
     from rollwatch.registry.registry import Registry
-    from rollwatch.steps.scoring import score_deployments
+    from rollwatch.sources.files.reader import read_dataset
 
     if args.out.is_dir():
         raise InputError(f"--out: {args.out} is a folder; name a file")

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from rollwatch.cli.output import print_json, printable
 from rollwatch.client import Client, UnknownDeploymentError, Verdict
+from rollwatch.core.progress import log
 from rollwatch.errors import InputError, RollwatchError, UnavailableError
-from rollwatch.progress import log
 from rollwatch.settings import Settings
 
 HEALTHY, ROLLBACK, UNDECIDED = 0, 1, 3

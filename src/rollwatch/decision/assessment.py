@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from rollwatch.data.records import Floats
+from rollwatch.core.records import Floats
 
 Verdict = Literal["waiting", "healthy", "rollback"]
 

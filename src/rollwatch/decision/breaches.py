@@ -5,12 +5,12 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.data.records import Flags, Floats
+from rollwatch.core.records import Flags, Floats
 from rollwatch.features.baseline import COUNT, JUMP, LEVEL, MEDIAN, RARE_HIGH, RARE_LOW
-from rollwatch.features.compiling import kernel
 from rollwatch.features.conditioning import State
 from rollwatch.features.roles import Kind
 from rollwatch.features.signals import Steps
+from rollwatch.numerics.kernels import kernel
 
 Codes = NDArray[np.int8]
 

@@ -1,13 +1,13 @@
 """The one way from a rollout's values to a verdict, for evaluation, replay and the service."""
 
-from rollwatch.data.records import Rollout
+from rollwatch.core.records import Rollout
 from rollwatch.decision.assessment import Assessment
 from rollwatch.decision.session import Session
 from rollwatch.errors import InputError
 from rollwatch.features.extractor import Extractor
 from rollwatch.features.spec import FeatureSpec
-from rollwatch.models import rule
 from rollwatch.models.bundle import Bundle
+from rollwatch.models.methods import rule
 from rollwatch.settings.decision import DecisionSettings
 
 

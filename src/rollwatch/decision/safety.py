@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rollwatch.data.records import SeriesKey
+from rollwatch.core.records import SeriesKey
 from rollwatch.decision.assessment import Finding
 from rollwatch.decision.breaches import SILENT_STEPS, WINDOW, Breach, find_breaches
 from rollwatch.features.baseline import HIGH, LAST_GAP, LONGEST_GAP, LOW

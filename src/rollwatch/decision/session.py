@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rollwatch.data.records import Floats
+from rollwatch.core.records import Floats
 from rollwatch.decision.assessment import Assessment, Finding, Verdict
 from rollwatch.decision.safety import SafetyRules
 from rollwatch.features.baseline import COUNT, DEVIATION, HIGH, LOW, MEDIAN

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from rollwatch.clock import DAY
+from rollwatch.core.time import DAY
 from rollwatch.detectors.base import Array, Steps
-from rollwatch.detectors.trailing import mean, quantile, recent_level, windows_of
+from rollwatch.detectors.rolling import mean, quantile, recent_level, windows_of
 
 BIN_SECONDS = 900
 LEVEL_BLOCK_SECONDS = 3600

@@ -4,18 +4,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from rollwatch.clock import first_slot
-from rollwatch.data.grid import clipped, resampled
-from rollwatch.data.records import ServiceFrame
+from rollwatch.core.bundles import find_mismatches
+from rollwatch.core.grid import clipped, resampled
+from rollwatch.core.manifests import sealing, unseal
+from rollwatch.core.records import ServiceFrame
+from rollwatch.core.time import first_slot
+from rollwatch.detectors.arrays import subfolder
 from rollwatch.detectors.base import Detector
 from rollwatch.detectors.catalog import detector_class
 from rollwatch.detectors.inputs import Recipe
 from rollwatch.detectors.scores import Scores
-from rollwatch.detectors.storing import subfolder
 from rollwatch.detectors.stream import Stream
 from rollwatch.errors import InputError
-from rollwatch.models.mismatches import find_mismatches
-from rollwatch.sealed import sealing, unseal
 
 KIND = "detector"
 FORMAT_VERSION = 1

@@ -7,7 +7,7 @@ from rollwatch.errors import InputError
 
 ENTRY_POINT_GROUP = "rollwatch.detectors"
 BUILT_IN = {
-    "default": "default:DefaultDetector",
+    "default": "default.detector:DefaultDetector",
     "mahalanobis": "linear:Mahalanobis",
     "mahalanobis-per-service": "linear:ServiceMahalanobis",
     "pca": "linear:Pca",
@@ -43,7 +43,7 @@ def detector_class(name: str) -> type[Detector]:
     """Imports one detector, and no other. An added one cannot take a built-in name."""
     point: EntryPoint | None
     if name in BUILT_IN:
-        point = EntryPoint(name, f"rollwatch.detectors.{BUILT_IN[name]}", ENTRY_POINT_GROUP)
+        point = EntryPoint(name, f"rollwatch.detectors.methods.{BUILT_IN[name]}", ENTRY_POINT_GROUP)
     else:
         point = _added().get(name)
     if point is None:

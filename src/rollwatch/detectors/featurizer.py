@@ -8,15 +8,15 @@ from typing import Self
 
 import numpy as np
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment, Floats, Rollout, ServiceFrame
-from rollwatch.data.splits import period_start
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment, Floats, Rollout, ServiceFrame
 from rollwatch.detectors.bundle import DetectorBundle, load_detector, save_detector
 from rollwatch.detectors.catalog import detector_class
 from rollwatch.detectors.fitting import fit_detector
 from rollwatch.detectors.fleet import restricted
 from rollwatch.features.extractor import ExtraFeaturizer
 from rollwatch.features.signals import Featurizer, Singles, Steps
+from rollwatch.lake.splits import period_start
 from rollwatch.settings.root import Settings
 
 FOLDS = 4

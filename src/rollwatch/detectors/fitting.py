@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from rollwatch.clock import iso
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.grid import clipped, trimmed
-from rollwatch.data.splits import period_start
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.grid import clipped, trimmed
+from rollwatch.core.time import iso
 from rollwatch.detectors.base import NORMAL, Array
 from rollwatch.detectors.bundle import DetectorBundle
 from rollwatch.detectors.catalog import detector_class
 from rollwatch.detectors.fleet import fleet_of, incident_kinds, recipe_for, training_services
 from rollwatch.errors import InputError
-from rollwatch.metrics import thresholds
-from rollwatch.metrics.ranges import ranges_of
+from rollwatch.lake.splits import period_start
+from rollwatch.numerics import thresholds
+from rollwatch.numerics.ranges import ranges_of
 from rollwatch.settings.detector import ThresholdRule, ThresholdSettings
 from rollwatch.settings.root import Settings
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from rollwatch.clock import DAY, first_slot
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.grid import clipped, trimmed
-from rollwatch.data.records import Incident, ServiceFrame
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.grid import clipped, trimmed
+from rollwatch.core.records import Incident, ServiceFrame
+from rollwatch.core.time import DAY, first_slot
 from rollwatch.detectors.base import NORMAL, Array, Detector, Fleet, Steps, Trace
 from rollwatch.detectors.inputs import Recipe, Scaler, as_rates, raw_steps
+from rollwatch.detectors.rolling import mean
 from rollwatch.detectors.stream import FEWEST_STEPS
-from rollwatch.detectors.trailing import mean
 from rollwatch.errors import InputError
 from rollwatch.settings.root import Settings
 

@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from rollwatch.data.records import ServiceFrame
+from rollwatch.core.records import ServiceFrame
 from rollwatch.detectors.base import Array, Steps
 from rollwatch.detectors.baseline import Profile, level_context, without_level
-from rollwatch.detectors.trailing import mean
+from rollwatch.detectors.rolling import mean
 from rollwatch.features.roles import counters_in
 from rollwatch.settings.base import Section
 from rollwatch.settings.decision import DecisionSettings

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rollwatch.detectors.base import Array
-from rollwatch.metrics.ranges import ranges_of
+from rollwatch.numerics.ranges import ranges_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rollwatch.data.records import ServiceFrame
+from rollwatch.core.records import ServiceFrame
 from rollwatch.detectors.base import Array, Detector, Steps
 from rollwatch.detectors.inputs import Recipe, Scaler, raw_steps
 from rollwatch.detectors.scores import Scores

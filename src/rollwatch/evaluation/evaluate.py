@@ -2,17 +2,17 @@
 
 from collections.abc import Mapping
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.incidents import Incidents
-from rollwatch.data.records import Split, Truth
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.incidents import Incidents
+from rollwatch.core.records import Split, Truth
 from rollwatch.decision.judge import Judge
 from rollwatch.evaluation import held_out
 from rollwatch.evaluation.figures import Outcomes, by_service, counts_of
 from rollwatch.evaluation.replay import case_of, replay, replay_injected
 from rollwatch.evaluation.results import Evaluation
-from rollwatch.metrics.reliability import reliability
 from rollwatch.models.bundle import Bundle
 from rollwatch.models.windows import is_window
+from rollwatch.numerics.reliability import reliability
 from rollwatch.settings import Settings
 
 

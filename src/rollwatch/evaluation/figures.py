@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rollwatch.evaluation.results import Case, Figure, Kind, ServiceFigures
-from rollwatch.metrics.bootstrap import around, resamples
-from rollwatch.metrics.points import average_precision, point_quality
+from rollwatch.numerics.bootstrap import around, resamples
+from rollwatch.numerics.precision_recall import average_precision, point_quality
 from rollwatch.settings.root import Settings
 
 KINDS: tuple[Kind, ...] = get_args(Kind)

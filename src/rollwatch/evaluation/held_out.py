@@ -4,9 +4,9 @@ import zlib
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from rollwatch.clock import WEEK
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment, Split, Truth
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment, Split, Truth
+from rollwatch.core.time import WEEK
 from rollwatch.evaluation.results import Kind
 from rollwatch.labels.bot import Bot
 from rollwatch.models.windows import is_window

@@ -12,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rollwatch.files import atomic_file
+from rollwatch.core.files import atomic_file
 
 BLUE, RED, ORANGE, GREY = "#0072b2", "#c23b22", "#e69f00", "#7a7f87"
 

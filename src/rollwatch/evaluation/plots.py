@@ -7,8 +7,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from rollwatch.evaluation.pages import BLUE, GREY, ORANGE, RED, Plot, drawing
 from rollwatch.evaluation.results import Case
-from rollwatch.metrics.points import point_curve, point_quality
-from rollwatch.metrics.reliability import Bin, calibration_error
+from rollwatch.numerics.precision_recall import point_curve, point_quality
+from rollwatch.numerics.reliability import Bin, calibration_error
 
 COLOURS = {"healthy": BLUE, "faulty": RED, "unlabelled": GREY, "injected": ORANGE}
 UNIT = (-0.02, 1.02)

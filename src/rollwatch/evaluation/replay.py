@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from functools import partial
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment
 from rollwatch.decision.assessment import Assessment
 from rollwatch.decision.judge import Judge
 from rollwatch.evaluation.results import Case, Kind

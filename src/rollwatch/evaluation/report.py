@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from rollwatch.clock import iso
+from rollwatch.core.time import iso
 from rollwatch.evaluation import plots
 from rollwatch.evaluation.pages import Plot, write_page
 from rollwatch.evaluation.results import Case, Comparison, Evaluation, Figure, Kind

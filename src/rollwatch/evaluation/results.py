@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from rollwatch.metrics.reliability import Bin
+from rollwatch.numerics.reliability import Bin
 
 Kind = Literal["faulty", "healthy", "unlabelled", "injected"]
 

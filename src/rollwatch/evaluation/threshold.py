@@ -6,21 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Floats, Truth
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Floats, Truth
 from rollwatch.decision.judge import Judge
 from rollwatch.evaluation import held_out
 from rollwatch.evaluation.held_out import HeldOut
 from rollwatch.evaluation.replay import replay
 from rollwatch.evaluation.results import Kind
-from rollwatch.metrics.thresholds import (
+from rollwatch.models.bundle import Bundle
+from rollwatch.models.windows import is_window
+from rollwatch.numerics.thresholds import (
     allowed_alarms,
     best_f1,
     best_f1_of_probabilities,
     within_budget,
 )
-from rollwatch.models.bundle import Bundle
-from rollwatch.models.windows import is_window
 from rollwatch.settings import Settings
 from rollwatch.settings.evaluation import EvaluationSettings
 

@@ -1,7 +1,7 @@
 """Why a detector raised an alarm, or what stands out in any range of a service's time."""
 
-from rollwatch.clock import WEEK, first_slot
-from rollwatch.data.records import SeriesKey, ServiceFrame
+from rollwatch.core.records import SeriesKey, ServiceFrame
+from rollwatch.core.time import WEEK, first_slot
 from rollwatch.explain.evidence import MOST_SERIES, find_evidence, put_in_words
 from rollwatch.explain.ranking import strengths
 from rollwatch.explain.records import Explanation

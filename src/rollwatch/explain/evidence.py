@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.data.records import Floats
+from rollwatch.core.records import Floats
 from rollwatch.explain import wording
 from rollwatch.explain.records import Direction, Evidence, Explanation
 from rollwatch.explain.rules import Term, find_rule

@@ -6,8 +6,8 @@ were fitted to incidents of the train and validation periods: see docs/explanati
 
 import numpy as np
 
-from rollwatch.clock import DAY
-from rollwatch.data.records import Floats
+from rollwatch.core.records import Floats
+from rollwatch.core.time import DAY
 from rollwatch.explain.window import Window, largest, means, quantiles
 
 SHIFT_POWER, EXCESS_POWER, LASTING_POWER, JUMP_POWER, SEASON_POWER = 0.4, 0.4, 0.6, 0.8, 0.3

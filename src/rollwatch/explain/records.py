@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, fields
 from datetime import datetime
 from typing import Any, Literal, Self
 
-from rollwatch.clock import iso
+from rollwatch.core.time import iso
 
 Direction = Literal["above", "below", "missing", "within"]
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rollwatch.data.records import Floats
+from rollwatch.core.records import Floats
 from rollwatch.decision.session import Session
 from rollwatch.explain.evidence import MOST_SERIES, find_evidence, put_in_words, ranked
 from rollwatch.explain.ranking import strengths

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.data.records import Floats
+from rollwatch.core.records import Floats
 
 MOST_TERMS = 3
 LEAST_SEPARATION = 0.05

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.data.records import Floats, SeriesKey
+from rollwatch.core.records import Floats, SeriesKey
 
 RECENT_STEPS = 60
 USUAL_QUANTILES = (0.01, 0.99)

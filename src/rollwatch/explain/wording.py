@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from rollwatch.data.records import SeriesKey
+from rollwatch.core.records import SeriesKey
 from rollwatch.explain.records import Evidence
 from rollwatch.explain.rules import Term
 

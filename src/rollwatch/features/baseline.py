@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from rollwatch.clock import DAY
-from rollwatch.data.records import Floats
-from rollwatch.features.compiling import kernel
+from rollwatch.core.records import Floats
+from rollwatch.core.time import DAY
+from rollwatch.numerics.kernels import kernel
 
 # Columns of `Baseline.table`. First the number of points, and the quantiles of `QUANTILES`.
 COUNT, LOWEST, RARE_LOW, LOW, MEDIAN, HIGH, RARE_HIGH, HIGHEST = range(8)

@@ -4,14 +4,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Protocol
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.progress import track
+from rollwatch.core.records import Deployment
 from rollwatch.features.cache import FeatureCache
 from rollwatch.features.examples import Featurized, featurize_one
 from rollwatch.features.fingerprints import Fingerprints
 from rollwatch.features.parallel import BATCH_SIZE, Result, Work, each_deployment
 from rollwatch.features.spec import FeatureSpec
-from rollwatch.progress import track
 from rollwatch.settings import Settings
 
 WITH_FAULTS = "+faults"

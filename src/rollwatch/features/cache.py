@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from rollwatch.clock import DAY
-from rollwatch.data.storage import Store
+from rollwatch.core.time import DAY
 from rollwatch.features.examples import Featurized
 from rollwatch.features.spec import FeatureSpec
+from rollwatch.lake.object_store import Store
 from rollwatch.settings import Settings
 
 FOLDER = "features"

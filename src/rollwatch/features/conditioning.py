@@ -10,12 +10,12 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.data.records import Flags, Floats
+from rollwatch.core.records import Flags, Floats
 from rollwatch.features.baseline import COUNT, HIGH, LAST, LEVEL, LOW, Baseline
-from rollwatch.features.compiling import kernel
-from rollwatch.features.counters import increases
 from rollwatch.features.roles import Kind, Roles
 from rollwatch.features.signals import Steps
+from rollwatch.numerics.counters import increases
+from rollwatch.numerics.kernels import kernel
 
 # Squares of larger values overflow, and no metric means anything by them.
 LARGEST = 1e100

@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment, SeriesKey
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment, SeriesKey
 from rollwatch.features import injection
 from rollwatch.features.extractor import Extractor, ExtraFeaturizer
 from rollwatch.features.signals import Signals

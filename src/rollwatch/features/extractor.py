@@ -4,16 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rollwatch.clock import WEEK
-from rollwatch.data.records import Floats, Rollout
+from rollwatch.core.records import Floats, Rollout
+from rollwatch.core.time import WEEK
 from rollwatch.features.baseline import Baseline
-from rollwatch.features.compiling import kernel
 from rollwatch.features.conditioning import Conditioner, State, measure
 from rollwatch.features.melody import MelodyFeaturizer
 from rollwatch.features.relative import RelativeFeaturizer
 from rollwatch.features.roles import Roles
 from rollwatch.features.signals import Featurizer, Signals, Steps
 from rollwatch.features.spec import FeatureSpec
+from rollwatch.numerics.kernels import kernel
 from rollwatch.settings.decision import DecisionSettings
 
 RECENT_STEPS = 60

@@ -13,9 +13,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.clock import WEEK, first_slot
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment, ServiceFrame
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment, ServiceFrame
+from rollwatch.core.time import WEEK, first_slot
 from rollwatch.features.parallel import cores
 
 Words = NDArray[np.uint64]

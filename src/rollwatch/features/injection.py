@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rollwatch.data.records import Floats, Rollout
+from rollwatch.core.records import Floats, Rollout
 from rollwatch.features import baseline as usual
 from rollwatch.features.conditioning import measure
 from rollwatch.features.extractor import Extractor

@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from rollwatch.data.records import Floats, Metadata
-from rollwatch.features.compiling import kernel
+from rollwatch.core.records import Floats, Metadata
 from rollwatch.features.pooling import Pooled
 from rollwatch.features.signals import Singles, Steps
+from rollwatch.numerics.kernels import kernel
 
 MOST_METRICS = 256
 MOST_CATEGORIES = 12

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rollwatch.data.records import Floats, SeriesKey
-from rollwatch.features.compiling import kernel
+from rollwatch.core.records import Floats, SeriesKey
 from rollwatch.features.neighbour import NearestNeighbour
 from rollwatch.features.signals import Singles, Steps
 from rollwatch.features.spec import FeatureSpec
+from rollwatch.numerics.kernels import kernel
 
 RULES = ("statistics", "threshold", "missing")
 ALGORITHMS = ("neighbour", "forecast")

@@ -9,9 +9,9 @@ added up afresh: the error stays bounded however long the rollout and however la
 import numba
 import numpy as np
 
-from rollwatch.data.records import Floats
-from rollwatch.features.compiling import kernel, lean_kernel
+from rollwatch.core.records import Floats
 from rollwatch.features.signals import Singles, Steps
+from rollwatch.numerics.kernels import kernel, lean_kernel
 
 # Shifting a float32's bits by this much leaves its exponent in base 256.
 MAGNITUDE_SHIFT = 26

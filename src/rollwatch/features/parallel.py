@@ -9,8 +9,8 @@ from functools import partial
 from itertools import groupby
 from typing import Any, TypeVar
 
-from rollwatch.data.dataset import Dataset, OwnSeries
-from rollwatch.data.records import Deployment
+from rollwatch.core.dataset import Dataset, OwnSeries
+from rollwatch.core.records import Deployment
 from rollwatch.errors import InputError, UnavailableError
 from rollwatch.settings import Settings
 

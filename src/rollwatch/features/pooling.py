@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from rollwatch.data.records import Metadata, SeriesKey
-from rollwatch.features.compiling import kernel
+from rollwatch.core.records import Metadata, SeriesKey
 from rollwatch.features.signals import Signals, Singles
+from rollwatch.numerics.kernels import kernel
 
 POOLS = ("max", "mean", "now")
 

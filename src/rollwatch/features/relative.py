@@ -5,12 +5,12 @@ Every channel is log(1 + distance / usual distance), and 0 for a change in the g
 
 import numpy as np
 
-from rollwatch.data.records import Flags, Floats
+from rollwatch.core.records import Flags, Floats
 from rollwatch.features import baseline as usual
 from rollwatch.features.baseline import Baseline
-from rollwatch.features.compiling import kernel
 from rollwatch.features.roles import Kind, Roles
 from rollwatch.features.signals import Singles, Steps
+from rollwatch.numerics.kernels import kernel
 
 CHANNELS = (
     "sigma",  # from the history's mean

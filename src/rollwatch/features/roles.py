@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.data.records import Floats, SeriesKey, ServiceFrame
-from rollwatch.features.counters import is_counter
+from rollwatch.core.records import Floats, SeriesKey, ServiceFrame
+from rollwatch.numerics.counters import is_counter
 from rollwatch.settings.decision import DecisionSettings, MetricRule, Policy
 
 

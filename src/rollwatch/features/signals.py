@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.data.records import Floats, Metadata, SeriesKey
+from rollwatch.core.records import Floats, Metadata, SeriesKey
 
 Singles = NDArray[np.float32]
 Steps = NDArray[np.int64]

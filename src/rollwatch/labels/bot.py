@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.incidents import Incidents
-from rollwatch.data.records import Deployment
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.incidents import Incidents
+from rollwatch.core.records import Deployment
 from rollwatch.features.roles import Roles
 from rollwatch.settings.root import Settings
 

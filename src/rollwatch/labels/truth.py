@@ -3,8 +3,8 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import SPLITS, Truth
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import SPLITS, Truth
 from rollwatch.labels.bot import Bot
 from rollwatch.settings.root import Settings
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar, Self
 
-from rollwatch.data.records import Floats, Truth
+from rollwatch.core.records import Floats, Truth
 from rollwatch.features.pooling import Pooled
 from rollwatch.features.signals import Signals
 from rollwatch.features.spec import Family

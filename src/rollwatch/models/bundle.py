@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from rollwatch.core.bundles import find_mismatches
+from rollwatch.core.files import read_json, write_json
+from rollwatch.core.manifests import sealing, unseal
 from rollwatch.errors import FormatError
 from rollwatch.features.spec import FEATURE_VERSION, FeatureSpec
-from rollwatch.files import read_json, write_json
 from rollwatch.models.base import Model
 from rollwatch.models.catalog import MODELS, model_class
-from rollwatch.models.mismatches import find_mismatches
-from rollwatch.sealed import sealing, unseal
 
 if TYPE_CHECKING:
     from rollwatch.detectors.featurizer import DetectorFeature

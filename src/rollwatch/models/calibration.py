@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from rollwatch.data.records import Floats
+from rollwatch.core.records import Floats
 
 # Log-odds level off here, so that the surest scores still differ and stay below a rule's 1.
 SUREST = 16.0

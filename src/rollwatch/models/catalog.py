@@ -6,14 +6,14 @@ from rollwatch.errors import InputError
 from rollwatch.models.base import Model
 
 MODELS = {
-    "default": "default:DefaultModel",
+    "default": "default.model:DefaultModel",
     "rule": "rule:RelativeRule",
-    "melody-m": "hybrid:MelodyMean",
-    "melody-s": "hybrid:MelodySequential",
-    "deep-svdd": "rivals:DeepSvdd",
-    "deep-sad": "rivals:DeepSad",
-    "random-forest": "rivals:RandomForest",
-    "lightgbm": "rivals:LightGbm",
+    "melody-m": "melody.hybrid:MelodyMean",
+    "melody-s": "melody.hybrid:MelodySequential",
+    "deep-svdd": "melody.rivals:DeepSvdd",
+    "deep-sad": "melody.rivals:DeepSad",
+    "random-forest": "melody.rivals:RandomForest",
+    "lightgbm": "melody.rivals:LightGbm",
 }
 
 
@@ -21,5 +21,5 @@ def model_class(name: str) -> type[Model]:
     if name not in MODELS:
         raise InputError(f"model.name: there is no model {name!r}. Choose from {', '.join(MODELS)}")
     module, attribute = MODELS[name].split(":")
-    found: type[Model] = getattr(import_module(f"rollwatch.models.{module}"), attribute)
+    found: type[Model] = getattr(import_module(f"rollwatch.models.methods.{module}"), attribute)
     return found

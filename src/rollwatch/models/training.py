@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.incidents import Incidents
-from rollwatch.data.records import Deployment, Truth
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.incidents import Incidents
+from rollwatch.core.progress import track
+from rollwatch.core.records import Deployment, Truth
 from rollwatch.errors import InputError
 from rollwatch.features.examples import Featurized, featurize_one
 from rollwatch.features.signals import Signals
@@ -16,7 +17,6 @@ from rollwatch.features.spec import FeatureSpec
 from rollwatch.models.base import Example, TrainingSet
 from rollwatch.models.bundle import Bundle
 from rollwatch.models.catalog import model_class
-from rollwatch.progress import track
 from rollwatch.settings import Settings
 
 MOST_INJECTED_INTO = 2048

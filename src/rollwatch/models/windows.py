@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from rollwatch.clock import DAY
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment, Floats, Split
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment, Floats, Split
+from rollwatch.core.time import DAY
 from rollwatch.settings import Settings
 
 PREFIX = "window/"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import binom
 
 from rollwatch.evaluation.results import Comparison, Evaluation
-from rollwatch.metrics.points import average_precision
+from rollwatch.numerics.precision_recall import average_precision
 from rollwatch.registry.records import Change, Gate
 from rollwatch.settings import Settings
 from rollwatch.settings.gates import GateSettings

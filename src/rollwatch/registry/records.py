@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, Self
 
-from rollwatch.clock import iso
+from rollwatch.core.time import iso
 
 Kind = Literal["model", "detector"]
 KINDS: tuple[Kind, ...] = ("model", "detector")

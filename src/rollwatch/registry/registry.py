@@ -13,10 +13,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from rollwatch.data.storage import Store
+from rollwatch.core.files import sha256_of
+from rollwatch.core.manifests import MANIFEST
+from rollwatch.core.progress import log
 from rollwatch.errors import FormatError, InputError, RollwatchError
-from rollwatch.files import sha256_of
-from rollwatch.progress import log
+from rollwatch.lake.object_store import Store
 from rollwatch.registry import ledger, promotion
 from rollwatch.registry.ledger import Ledger
 from rollwatch.registry.records import (
@@ -31,7 +32,6 @@ from rollwatch.registry.records import (
     Version,
 )
 from rollwatch.registry.tracking import tracking
-from rollwatch.sealed import MANIFEST
 from rollwatch.settings import Settings
 from rollwatch.store.database import Database, open_database
 

@@ -12,8 +12,8 @@ from typing import Any
 import sqlalchemy as sa
 from filelock import FileLock
 
+from rollwatch.core.files import atomic_file
 from rollwatch.errors import InputError, UnavailableError
-from rollwatch.files import atomic_file
 from rollwatch.registry.records import BUNDLE, Kind, Version
 from rollwatch.settings import Settings
 

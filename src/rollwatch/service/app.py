@@ -8,15 +8,15 @@ from fastapi import FastAPI
 
 from rollwatch import __version__
 from rollwatch.service.adapters import routes as adapters
-from rollwatch.service.auth import Tokens
 from rollwatch.service.console import routes as console
-from rollwatch.service.engine import Engine
-from rollwatch.service.guard import Guard
-from rollwatch.service.jobs import background_work
-from rollwatch.service.lanes import Lanes
-from rollwatch.service.refusals import answer_errors
-from rollwatch.service.routes import deployments, health, models, modes, watches
-from rollwatch.service.watching import Watcher
+from rollwatch.service.deployments.engine import Engine
+from rollwatch.service.http.auth import Tokens
+from rollwatch.service.http.errors import answer_errors
+from rollwatch.service.http.executors import Lanes
+from rollwatch.service.http.middleware import Guard
+from rollwatch.service.http.routes import deployments, health, models, modes, watches
+from rollwatch.service.runtime.jobs import background_work
+from rollwatch.service.watches.watcher import Watcher
 from rollwatch.settings import Settings
 from rollwatch.store.database import open_database
 

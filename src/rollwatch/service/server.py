@@ -12,7 +12,7 @@ import uvicorn
 
 from rollwatch.errors import InputError, UnavailableError
 from rollwatch.service.app import create_app
-from rollwatch.service.guard import is_loopback
+from rollwatch.service.http.middleware import is_loopback
 from rollwatch.service.telemetry import JsonLines
 from rollwatch.settings import Settings
 

@@ -1,12 +1,12 @@
 """The detector's branch. Data that is too thin for it skips the branch, and says why."""
 
-from rollwatch.data.snapshots import open_snapshot
+from rollwatch.core.files import write_json
 from rollwatch.detectors import fitting
 from rollwatch.detectors.bundle import load_detector, save_detector
 from rollwatch.errors import InputError
 from rollwatch.evaluation.detectors import evaluate
 from rollwatch.evaluation.detectors.report import write_report
-from rollwatch.files import write_json
+from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.registry.records import BUNDLE, EVALUATION, REPORT
 from rollwatch.steps.context import Context, Outcome
 from rollwatch.steps.ingestion import resolved

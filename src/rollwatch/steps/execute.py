@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from rollwatch.data.storage import Store, safe_name
+from rollwatch.core.files import atomic_folder, write_json
 from rollwatch.errors import FormatError, InputError, UnavailableError
-from rollwatch.files import atomic_folder, write_json
+from rollwatch.lake.object_store import Store, safe_name
 from rollwatch.settings import Settings
 from rollwatch.steps.context import RESULT, Context, Outcome, RunOptions, StepResult
 from rollwatch.steps.graph import Step, step_named

@@ -37,7 +37,7 @@ STEPS = (
     Step("validate", "Check the lake", "ingestion", ("ingest",), reports=True),
     Step("label", "Combine people's scores and the bot's rules", "ingestion", ("validate",)),
     Step("snapshot", "Give the validated data a version", "ingestion", ("label",)),
-    Step("featurize", "Compute each deployment's features", "featurizing", ("snapshot",), "model"),
+    Step("featurize", "Compute each deployment's features", "features", ("snapshot",), "model"),
     Step("train", "Fit the deployment model", "model", ("featurize",), "model", "model", True),
     Step(
         "evaluate",

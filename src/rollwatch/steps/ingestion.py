@@ -9,16 +9,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from rollwatch.data import lake, snapshots, validation
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.storage import S3, Store, safe_name
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.files import write_csv
+from rollwatch.core.progress import log
 from rollwatch.errors import InputError, UnavailableError
-from rollwatch.files import write_csv
 from rollwatch.labels import truth
-from rollwatch.progress import log
+from rollwatch.lake import revisions, snapshots, validation
+from rollwatch.lake.object_store import S3, Store, safe_name
 from rollwatch.registry.records import REPORT
 from rollwatch.settings import Settings
-from rollwatch.steps import sources
+from rollwatch.steps import inputs
 from rollwatch.steps.context import LATEST, Context, Outcome
 
 REASONS_SHOWN = 3
@@ -59,18 +59,20 @@ def ingest(context: Context) -> Outcome:
     settings, options = context.settings, context.options
     found: dict[str, dict[str, Any]] = {}
     for data in [options.data] if options.data else settings.orchestration.sources:
-        with sources.dataset_folder(data, settings) as folder, _data_docs(context) as docs:
+        with inputs.dataset_folder(data, settings) as folder, _data_docs(context) as docs:
             original = data if data.startswith(S3) else None
-            found[f"files at {data}"] = asdict(lake.ingest_folder(folder, settings, docs, original))
+            found[f"files at {data}"] = asdict(
+                revisions.ingest_folder(folder, settings, docs, original)
+            )
     outage = None
     if settings.prometheus.url:
         try:
-            found["prometheus"] = sources.from_prometheus(settings, options.until)
+            found["prometheus"] = inputs.from_prometheus(settings, options.until)
         except UnavailableError as error:
             outage = str(error).rstrip(".")
     # Last, so that files or Prometheus set the step of a new lake.
-    if not outage or lake.lake_step(settings):
-        found["service"] = sources.from_service(settings)
+    if not outage or revisions.lake_step(settings):
+        found["service"] = inputs.from_service(settings)
     if outage and not options.data:
         raise UnavailableError(
             f"{outage}. Try again, name a dataset with --data, or train on stored data with "
@@ -78,17 +80,17 @@ def ingest(context: Context) -> Outcome:
         )
     if outage:
         log.warning("  %s. Going on without its newest points; the next run catches up", outage)
-    if lake.lake_step(settings) is None:
+    if revisions.lake_step(settings) is None:
         raise InputError("there is no data yet: name a dataset with --data, or set prometheus.url")
     totals = {name: sum(one.get(name, 0) for one in found.values()) for name in ADDITIONS}
     news = [f"{count:,} {ADDITIONS[name]}" for name, count in totals.items() if count]
-    details = {"revision": lake.revision(settings), "sources": found}
+    details = {"revision": revisions.revision(settings), "sources": found}
     return Outcome(f"{', '.join(news) or 'Nothing new'}.", details, totals)
 
 
 def _lake(context: Context) -> Dataset:
     """The lake as this run's ingest left it, whatever has been added since."""
-    return lake.open_lake(context.settings, context.options.until, context.given["revision"])
+    return revisions.open_lake(context.settings, context.options.until, context.given["revision"])
 
 
 def _validated(context: Context) -> Dataset:

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, Self
 
 import rollwatch
-from rollwatch.clock import iso
-from rollwatch.files import read_json, sha256_of, write_json
+from rollwatch.core.files import read_json, sha256_of, write_json
+from rollwatch.core.time import iso
 from rollwatch.settings import Settings
 from rollwatch.steps.context import RESULT, RunOptions, StepResult
 

@@ -7,22 +7,22 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Truth
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.files import write_json
+from rollwatch.core.records import Truth
 from rollwatch.evaluation import evaluate as evaluating
 from rollwatch.evaluation.report import write_report
 from rollwatch.evaluation.results import Evaluation
+from rollwatch.evaluation.scoring import score_deployments
 from rollwatch.evaluation.threshold import with_threshold
 from rollwatch.features import batch
-from rollwatch.files import write_json
 from rollwatch.models import training
 from rollwatch.models.bundle import Bundle, load_bundle, save_bundle
 from rollwatch.models.windows import is_window
 from rollwatch.registry.records import BUNDLE, EVALUATION, REPORT, VERDICTS
 from rollwatch.settings import Settings
 from rollwatch.steps.context import Context, Outcome
-from rollwatch.steps.featurizing import examples
-from rollwatch.steps.scoring import score_deployments
+from rollwatch.steps.features import examples
 
 # Each costs a replay, which is as dear as featurizing it.
 MOST_UNLABELLED_VERDICTS = 2_000

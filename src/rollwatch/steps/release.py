@@ -4,15 +4,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
+from rollwatch.core.progress import log
 from rollwatch.errors import ConflictError
-from rollwatch.progress import log
 from rollwatch.registry.promotion import needs_a_person
 from rollwatch.registry.records import BUNDLE, EVALUATION, PIPELINE, REPORT, VERDICTS, Kind, Version
 from rollwatch.registry.registry import Registry
+from rollwatch.registry.review import review
 from rollwatch.steps.context import Context, Outcome
 from rollwatch.steps.ingestion import origin
 from rollwatch.steps.manifest import code_version, public_settings
-from rollwatch.steps.review import review
 
 
 def _parameters(settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:

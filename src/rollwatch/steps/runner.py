@@ -12,9 +12,9 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from rollwatch.clock import DAY
+from rollwatch.core.progress import log
+from rollwatch.core.time import DAY
 from rollwatch.errors import RollwatchError
-from rollwatch.progress import log
 from rollwatch.settings import Settings
 from rollwatch.steps.context import RunOptions, StepResult
 from rollwatch.steps.execute import read_result, run_step

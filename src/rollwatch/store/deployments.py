@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import sqlalchemy as sa
 
-from rollwatch.data.records import Metadata
+from rollwatch.core.records import Metadata
 from rollwatch.store import tables
 from rollwatch.store.database import Database
 from rollwatch.store.points import Points, Strip, pack_strips, unpack_points, unpack_strips

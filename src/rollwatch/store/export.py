@@ -10,8 +10,8 @@ from itertools import groupby
 import numpy as np
 import sqlalchemy as sa
 
-from rollwatch.data.dataset import OwnSeries
-from rollwatch.data.records import (
+from rollwatch.core.dataset import OwnSeries
+from rollwatch.core.records import (
     UNSURE,
     Deployment,
     Floats,

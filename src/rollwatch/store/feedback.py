@@ -7,7 +7,7 @@ from typing import Literal
 
 import sqlalchemy as sa
 
-from rollwatch.data.records import Label
+from rollwatch.core.records import Label
 from rollwatch.errors import InputError
 from rollwatch.store import tables
 from rollwatch.store.database import Database

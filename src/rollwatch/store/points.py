@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.data.records import Floats, ServiceFrame
+from rollwatch.core.records import Floats, ServiceFrame
 from rollwatch.errors import FormatError
 
 FORMAT = 1

@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.clock import WEEK, first_slot, slot_of
-from rollwatch.data import grid
-from rollwatch.data.records import Floats, Metadata, Rollout, SeriesKey, ServiceFrame
+from rollwatch.core import grid
+from rollwatch.core.records import Floats, Metadata, Rollout, SeriesKey, ServiceFrame
+from rollwatch.core.time import WEEK, first_slot, slot_of
 from rollwatch.store.points import Points, Strip
 
 # A point's key is its time, then its lane: twice its series' row, plus one for the control.

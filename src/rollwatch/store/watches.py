@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import sqlalchemy as sa
 
-from rollwatch.data.records import ServiceFrame
+from rollwatch.core.records import ServiceFrame
 from rollwatch.store import tables
 from rollwatch.store.database import Database
 from rollwatch.store.points import pack_frame, unpack_frame

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rollwatch.core.files import read_json, write_json
+from rollwatch.detectors.arrays import load_arrays, save_arrays
 from rollwatch.detectors.base import Array, Detector, Fleet, Steps
 from rollwatch.detectors.neural import loop
 from rollwatch.detectors.neural.windows import Batch, Windows
-from rollwatch.detectors.storing import load_arrays, save_arrays
-from rollwatch.detectors.trailing import windows_of
-from rollwatch.files import read_json, write_json
+from rollwatch.detectors.rolling import windows_of
 from rollwatch.settings.root import Settings
 
 SHAPE = "network.json"

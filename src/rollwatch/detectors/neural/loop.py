@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rollwatch.core.progress import track
 from rollwatch.detectors.neural.windows import Batch, Windows
 from rollwatch.errors import InputError
-from rollwatch.models.device import training_device
-from rollwatch.progress import track
+from rollwatch.numerics.device import training_device
 from rollwatch.settings.root import Settings
 
 VALIDATION_BATCHES = 4

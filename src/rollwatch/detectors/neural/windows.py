@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from rollwatch.detectors.base import NORMAL, Array, Fleet
-from rollwatch.detectors.trailing import windows_of
+from rollwatch.detectors.rolling import windows_of
 from rollwatch.errors import InputError
 
 VALIDATION_SHARE = 0.2

@@ -2,8 +2,9 @@
 
 import time
 
-from rollwatch.clock import iso
-from rollwatch.data.dataset import Dataset
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.progress import track
+from rollwatch.core.time import iso
 from rollwatch.detectors.bundle import DetectorBundle
 from rollwatch.errors import InputError
 from rollwatch.evaluation.detectors.figures import (
@@ -15,7 +16,6 @@ from rollwatch.evaluation.detectors.figures import (
     service_figures,
 )
 from rollwatch.evaluation.detectors.results import DetectorEvaluation
-from rollwatch.progress import track
 from rollwatch.settings.root import Settings
 
 

@@ -6,14 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from rollwatch.data.records import Incident
+from rollwatch.core.records import Incident
 from rollwatch.detectors.base import NORMAL, Array
 from rollwatch.detectors.fleet import incident_kinds, incident_types
 from rollwatch.detectors.scores import Scores
 from rollwatch.evaluation.detectors.results import Figures, Points
-from rollwatch.metrics import ranges
-from rollwatch.metrics.points import point_curve, point_quality
-from rollwatch.metrics.vus import vus_pr
+from rollwatch.numerics import ranges
+from rollwatch.numerics.precision_recall import point_curve, point_quality
+from rollwatch.numerics.vus import vus_pr
 from rollwatch.settings.detector import JudgingSettings
 
 CURVE_POINTS = 120

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from rollwatch.clock import iso
+from rollwatch.core.time import iso
 from rollwatch.evaluation.detectors.results import DetectorEvaluation, Figures, Points
 from rollwatch.evaluation.pages import Plot, drawing, write_page
-from rollwatch.metrics.ranges import LEVELS
+from rollwatch.numerics.ranges import LEVELS
 
 TITLES = {
     "range_f1": "Range F1 (AD2)",

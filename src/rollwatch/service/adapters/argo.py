@@ -6,13 +6,13 @@ from typing import Literal
 from fastapi import APIRouter
 from pydantic import BaseModel, ConfigDict
 
+from rollwatch.core.progress import log
 from rollwatch.errors import RollwatchError
-from rollwatch.progress import log
 from rollwatch.service.adapters.attempts import Attempts, KubernetesName, OptionalName, top_metrics
-from rollwatch.service.auth import Scorer
-from rollwatch.service.dependencies import EngineDep
-from rollwatch.service.engine import Engine
-from rollwatch.service.verdicts import Action, Verdict
+from rollwatch.service.deployments.engine import Engine
+from rollwatch.service.deployments.verdicts import Action, Verdict
+from rollwatch.service.http.auth import Scorer
+from rollwatch.service.http.dependencies import EngineDep
 from rollwatch.store.deployments import VerdictName
 
 router = APIRouter(prefix="/argo", tags=["Argo Rollouts"])

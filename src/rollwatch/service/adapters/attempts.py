@@ -11,9 +11,9 @@ from typing import Annotated
 
 from pydantic import StringConstraints
 
-from rollwatch.service.engine import Engine
-from rollwatch.service.opening import Opening
-from rollwatch.service.verdicts import Verdict
+from rollwatch.service.deployments.engine import Engine
+from rollwatch.service.deployments.opening import Opening
+from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.store import deployments, modes
 from rollwatch.store.deployments import Record
 

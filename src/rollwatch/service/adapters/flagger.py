@@ -11,12 +11,12 @@ from fastapi.responses import JSONResponse
 from fastapi.security.utils import get_authorization_scheme_param
 from pydantic import BaseModel, Field
 
-from rollwatch.data.prometheus.source import PrometheusSource
+from rollwatch.core.progress import log
 from rollwatch.errors import RollwatchError
-from rollwatch.progress import log
 from rollwatch.service.adapters.attempts import Attempts, KubernetesName, OptionalName, top_metrics
-from rollwatch.service.dependencies import EngineDep
-from rollwatch.service.verdicts import Verdict
+from rollwatch.service.deployments.verdicts import Verdict
+from rollwatch.service.http.dependencies import EngineDep
+from rollwatch.sources.prometheus.source import PrometheusSource
 
 YES, NO = 200, 409
 OUTCOMES = {"Succeeded": "succeeded", "Failed": "rolled_back"}

@@ -3,7 +3,7 @@
 from fastapi import APIRouter
 
 from rollwatch.service.adapters import argo, flagger
-from rollwatch.service.refusals import REFUSALS
+from rollwatch.service.http.errors import REFUSALS
 
 router = APIRouter(prefix="/v1", responses=REFUSALS)
 router.include_router(argo.router)

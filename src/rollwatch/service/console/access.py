@@ -8,8 +8,8 @@ from urllib.parse import quote, unquote
 
 from fastapi import HTTPException, Request, Response
 
-from rollwatch.service.auth import Caller, Tokens
 from rollwatch.service.console.links import ROOT
+from rollwatch.service.http.auth import Caller, Tokens
 
 LOGIN, BROWSER, NAME, NOTE = (f"rollwatch_{name}" for name in ("login", "browser", "name", "note"))
 

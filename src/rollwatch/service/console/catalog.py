@@ -8,12 +8,12 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment, Label
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment, Label
 from rollwatch.errors import RollwatchError
 from rollwatch.labels.truth import by_people
-from rollwatch.service import verdicts
-from rollwatch.service.engine import Engine
+from rollwatch.service.deployments import verdicts
+from rollwatch.service.deployments.engine import Engine
 from rollwatch.store import deployments, feedback
 from rollwatch.store.deployments import Record
 
@@ -77,14 +77,14 @@ class Catalog:
 
     def lake(self) -> Lake:
         """The newest revision. If that cannot be read, the last one that could, and why."""
-        from rollwatch.data import lake
+        from rollwatch.lake import revisions
 
         settings = self._engine.settings
         with self._opening:
             try:
-                revision = lake.revision(settings)
+                revision = revisions.revision(settings)
                 if revision and revision != self._lake.revision:
-                    dataset = lake.open_lake(settings, revision=revision)
+                    dataset = revisions.open_lake(settings, revision=revision)
                     by_id = {deployment.id: deployment for deployment in dataset.deployments}
                     self._lake = Lake(revision, dataset, by_id, _with_labels({}, dataset.labels))
             except (RollwatchError, OSError) as error:

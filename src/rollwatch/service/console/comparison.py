@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rollwatch.metrics.points import point_curve, point_quality
+from rollwatch.numerics.precision_recall import point_curve, point_quality
 from rollwatch.registry.records import CHAMPION_EVALUATION, EVALUATION, Version
 from rollwatch.registry.registry import Registry
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from rollwatch.data.records import Floats, Rollout
+from rollwatch.core.cache import Cache
+from rollwatch.core.records import Floats, Rollout
 from rollwatch.decision.judge import Judge
 from rollwatch.decision.session import Session
 from rollwatch.explain.records import Explanation
 from rollwatch.explain.rollout import by_movement, explain
 from rollwatch.features.conditioning import measure
-from rollwatch.service.cache import Cache
+from rollwatch.service.champions import Assignment
 from rollwatch.service.console.catalog import Lake
-from rollwatch.service.console.thinning import line
-from rollwatch.service.engine import Engine
-from rollwatch.service.models import Assignment
-from rollwatch.service.refusals import NotFoundError
+from rollwatch.service.console.downsampling import line
+from rollwatch.service.deployments.engine import Engine
+from rollwatch.service.http.errors import NotFoundError
 from rollwatch.store.deployments import Record
 from rollwatch.store.export import rollout_of
 

@@ -14,10 +14,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from rollwatch.errors import RollwatchError
 from rollwatch.service.console import access, links
+from rollwatch.service.console.context import Stores, render
 from rollwatch.service.console.pages import deployment, labelling, lists, login, models, service
-from rollwatch.service.console.visits import Stores, render
-from rollwatch.service.console.warming import warming
-from rollwatch.service.refusals import describe, status_of
+from rollwatch.service.console.preload import warming
+from rollwatch.service.http.errors import describe, status_of
 
 CHART_SCRIPTS = ("bokeh.min.js", "bokeh-api.min.js")
 HEADERS = {

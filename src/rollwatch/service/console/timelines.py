@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from rollwatch.clock import DAY
-from rollwatch.data import grid
-from rollwatch.data.records import Floats, SeriesKey, ServiceFrame
+from rollwatch.core import grid
+from rollwatch.core.cache import Cache
+from rollwatch.core.records import Floats, SeriesKey, ServiceFrame
+from rollwatch.core.time import DAY
 from rollwatch.detectors.scores import Scores, alarm_ranges
 from rollwatch.explain.window import USUAL_QUANTILES, quantiles
 from rollwatch.features.conditioning import measure
 from rollwatch.features.roles import Roles
-from rollwatch.service.cache import Cache
 from rollwatch.service.console.catalog import Lake
-from rollwatch.service.console.thinning import line
-from rollwatch.service.engine import Engine
-from rollwatch.service.refusals import NotFoundError
+from rollwatch.service.console.downsampling import line
+from rollwatch.service.deployments.engine import Engine
+from rollwatch.service.http.errors import NotFoundError
 from rollwatch.store import deployments, feedback, watches
 from rollwatch.store.export import rollout_of, withdrawn
 

@@ -8,8 +8,8 @@ from functools import partial
 
 from scipy.stats import ks_2samp
 
-from rollwatch.data.dataset import Dataset
-from rollwatch.data.records import Deployment
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment
 from rollwatch.features.batch import map_deployments
 from rollwatch.features.examples import featurize_one
 from rollwatch.features.pooling import pool_at_end

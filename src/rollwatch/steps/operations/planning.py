@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from rollwatch.data import snapshots
-from rollwatch.data.dataset import Dataset
+from rollwatch.core.dataset import Dataset
+from rollwatch.lake import snapshots
 from rollwatch.models.catalog import model_class
 from rollwatch.registry.records import KINDS, Kind, Version
 from rollwatch.registry.registry import Registry

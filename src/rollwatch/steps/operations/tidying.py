@@ -3,8 +3,8 @@
 from contextlib import suppress
 from pathlib import PurePosixPath
 
-from rollwatch.clock import DAY
-from rollwatch.data.storage import Store
+from rollwatch.core.time import DAY
+from rollwatch.lake.object_store import Store
 from rollwatch.registry.records import KINDS
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings

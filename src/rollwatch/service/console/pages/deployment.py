@@ -7,14 +7,14 @@ import numpy as np
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import JSONResponse
 
-from rollwatch.data.records import SeriesKey
+from rollwatch.core.records import SeriesKey
 from rollwatch.explain.records import Explanation
 from rollwatch.labels.bot import Bot
 from rollwatch.service.console import links
 from rollwatch.service.console.catalog import Lake, consensus
+from rollwatch.service.console.context import From, Named, To, Viewer, Visit
 from rollwatch.service.console.replays import Replay
-from rollwatch.service.console.visits import From, Named, To, Viewer, Visit
-from rollwatch.service.refusals import NotFoundError
+from rollwatch.service.http.errors import NotFoundError
 from rollwatch.store import deployments, modes
 from rollwatch.store.deployments import Record
 

@@ -8,10 +8,10 @@ from fastapi import APIRouter, Form, Query, Response
 
 from rollwatch.models.ranking import Candidate, rank
 from rollwatch.service.console.catalog import Entry, Scores, consensus
+from rollwatch.service.console.context import Labeler, Signature, Subject, Viewer, Visit
 from rollwatch.service.console.pages.deployment import describe
 from rollwatch.service.console.rendering import SCORE_NAMES
-from rollwatch.service.console.visits import Labeler, Signature, Subject, Viewer, Visit
-from rollwatch.service.refusals import NotFoundError
+from rollwatch.service.http.errors import NotFoundError
 from rollwatch.store import deployments, feedback
 
 router = APIRouter()

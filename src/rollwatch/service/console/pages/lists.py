@@ -7,10 +7,10 @@ from typing import Literal
 
 from fastapi import APIRouter, Response
 
-from rollwatch.data.records import Incident
+from rollwatch.core.records import Incident
 from rollwatch.service.console import links
 from rollwatch.service.console.catalog import consensus
-from rollwatch.service.console.visits import Page, Viewer
+from rollwatch.service.console.context import Page, Viewer
 from rollwatch.store import export, modes, watches
 
 router = APIRouter()

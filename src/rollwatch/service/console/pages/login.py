@@ -6,7 +6,7 @@ from fastapi import APIRouter, Form, HTTPException, Request, Response
 from fastapi.responses import RedirectResponse
 
 from rollwatch.service.console import access, links
-from rollwatch.service.console.visits import render, stores_of
+from rollwatch.service.console.context import render, stores_of
 
 router = APIRouter()
 Field = Annotated[str, Form()]

@@ -10,8 +10,8 @@ from rollwatch.registry.records import COMPARISON, KINDS, Kind, Version
 from rollwatch.service.console import links
 from rollwatch.service.console.catalog import consensus
 from rollwatch.service.console.comparison import flattened, headlines, side_by_side
-from rollwatch.service.console.visits import Comment, Page, Promoter, Signature, Viewer, Visit
-from rollwatch.service.refusals import NotFoundError
+from rollwatch.service.console.context import Comment, Page, Promoter, Signature, Viewer, Visit
+from rollwatch.service.http.errors import NotFoundError
 from rollwatch.store import modes, shadow
 
 router = APIRouter()

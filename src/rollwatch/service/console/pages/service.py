@@ -7,15 +7,12 @@ import numpy as np
 from fastapi import APIRouter, Form, Response
 from fastapi.responses import JSONResponse
 
-from rollwatch.clock import first_slot
+from rollwatch.core.time import first_slot
 from rollwatch.errors import InputError
 from rollwatch.explain.alarm import explain_alarm
 from rollwatch.features.roles import Kind
 from rollwatch.service.console import links
-from rollwatch.service.console.pages.deployment import SCORE, Wanted, row_of
-from rollwatch.service.console.rendering import when
-from rollwatch.service.console.timelines import Span, Timeline, alarms_of, labelled_ranges
-from rollwatch.service.console.visits import (
+from rollwatch.service.console.context import (
     LAST_SECOND,
     Comment,
     From,
@@ -28,6 +25,9 @@ from rollwatch.service.console.visits import (
     To,
     Viewer,
 )
+from rollwatch.service.console.pages.deployment import SCORE, Wanted, row_of
+from rollwatch.service.console.rendering import when
+from rollwatch.service.console.timelines import Span, Timeline, alarms_of, labelled_ranges
 from rollwatch.store import feedback
 
 router = APIRouter()
@@ -144,7 +144,7 @@ def show_table(
 
 
 def _typed_time(text: str, field: str) -> int:
-    from rollwatch.data.formats.times import parse_time
+    from rollwatch.sources.files.formats.times import parse_time
 
     try:
         return parse_time(text.strip())

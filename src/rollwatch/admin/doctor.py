@@ -1,0 +1,197 @@
+"""Checks of an installation. Each one says what it found, or what to fix."""
+
+import shutil
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+from rollwatch.errors import ConflictError, InputError, RollwatchError, UnavailableError
+from rollwatch.features.parallel import dask_client
+from rollwatch.lake import revisions, snapshots
+from rollwatch.lake.object_store import Store
+from rollwatch.models.catalog import model_class
+from rollwatch.registry.records import KINDS, Kind
+from rollwatch.registry.registry import Registry
+from rollwatch.registry.tracking import aliases_of, sqlite_file, tracking, without_password
+from rollwatch.settings import Settings
+from rollwatch.store.database import open_database
+
+LEAST_FREE_BYTES = 200_000_000
+DASK_WORKER_SECONDS = 5
+FIRST_RUN = "`rollwatch run --data DIR`"
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    status: Literal["ok", "note", "problem"]
+    message: str
+
+
+class Note(str):
+    """A finding that needs no fix, but that the user should hear."""
+
+
+def _not_created(address: str) -> bool:
+    file = sqlite_file(address)
+    return file is not None and not file.exists()
+
+
+def _settings(settings: Settings) -> str:
+    from rollwatch.detectors.catalog import detector_class
+
+    model_class(settings.model.name)
+    detector_class(settings.detector.name)
+    if settings.model.device == "cuda":
+        import torch
+
+        if not torch.cuda.is_available():
+            raise InputError("model.device is cuda, but PyTorch sees no GPU here; set it to auto")
+    return f"valid; model {settings.model.name}, {settings.labels.set} labels"
+
+
+def _nearest_existing(path: Path) -> Path:
+    return next(one for one in (path, *path.parents) if one.exists())
+
+
+def _home(settings: Settings) -> str:
+    existing = _nearest_existing(settings.home)
+    if not existing.is_dir():
+        raise InputError(f"{existing} is a file; choose another --home")
+    Store(str(existing)).check()
+    free = shutil.disk_usage(existing).free
+    if free < LEAST_FREE_BYTES:
+        raise UnavailableError(
+            f"{settings.home} has {free / 1e6:.0f} MB free; its cache and runs can be deleted"
+        )
+    return f"{settings.home}, {free / 1e9:.1f} GB free"
+
+
+def _writable(address: str, settings: Settings) -> str:
+    store = Store.at(address, settings)
+    if store.local is None:
+        store.check()
+    else:
+        Store(str(_nearest_existing(store.local))).check()
+    return address
+
+
+def _lake(settings: Settings) -> str:
+    address = _writable(settings.lake_address, settings)
+    if revisions.lake_step(settings) is None:
+        return Note(f"{address} is empty; fill it with {FIRST_RUN}")
+    dataset = revisions.open_lake(settings)
+    for service in dataset.services:
+        dataset.frame(service)
+    return (
+        f"{address}: {len(dataset.services):,} services, {len(dataset.deployments):,} deployments"
+    )
+
+
+def _snapshots(settings: Settings) -> str:
+    address = _writable(settings.snapshots_address, settings)
+    if (latest := snapshots.latest(settings)) is None:
+        return Note(f"{address} has no data version yet")
+    dataset = snapshots.open_snapshot(latest, settings)
+    for service in dataset.services:
+        dataset.frame(service)
+    return f"{address}: the latest data version is {latest}"
+
+
+def _database(settings: Settings) -> str:
+    if _not_created(settings.database_address):
+        return Note(f"{settings.database_address} will be created on first use")
+    with open_database(settings) as database, database.read() as connection:
+        said = connection.exec_driver_sql(
+            "PRAGMA quick_check" if database.is_sqlite else "SELECT 'ok'"
+        )
+        if (state := said.scalar()) != "ok":
+            raise InputError(f"{database.name} is damaged ({state}); restore it from a backup")
+        return database.name
+
+
+def _registry(settings: Settings, repair: bool) -> str:
+    address, wanted = without_password(settings.registry_address), {}
+    if not _not_created(settings.database_address):
+        with Registry(settings) as registry:
+            wanted = {kind: aliases_of(registry.versions(kind)) for kind in KINDS}
+            for kind in KINDS if repair else ():
+                registry.mirror(kind)
+    if _not_created(settings.registry_address):
+        if any(wanted.values()):
+            raise InputError(f"{address} is gone; restore it from a backup, or set stores.registry")
+        return Note(f"{address} will be created by the first run")
+    with tracking(settings) as mlflow:
+        for kind in KINDS:
+            if (shown := mlflow.aliases(kind)) != wanted.get(kind, {}):
+                raise ConflictError(
+                    f"MLflow's {kind} aliases are {shown}, but the database, which decides, has "
+                    f"{wanted.get(kind, {})}. Check stores.database, then run `doctor --repair`"
+                )
+    return address
+
+
+def _champion(kind: Kind, settings: Settings) -> str:
+    none = Note(f"none yet; train one with {FIRST_RUN}")
+    if _not_created(settings.database_address):
+        return none
+    with Registry(settings) as registry:
+        if (champion := registry.champion(kind)) is None:
+            return none
+        try:
+            bundle = registry.load(champion)
+        except RollwatchError as error:
+            advice = f"Restore a backup, or {champion.command('revert')}"
+            raise InputError(f"{error}. {advice}") from error
+    if settings.prometheus.url:
+        from rollwatch.sources.prometheus.source import PrometheusSource
+
+        with PrometheusSource(settings.prometheus) as source:
+            changed = bundle.mismatches(settings.prometheus.step_seconds, source.definitions)
+        if changed:
+            raise InputError(
+                f"{'; '.join(changed)}. Undo the change under [prometheus], or retrain"
+            )
+    said = f"version {champion.number} ({champion.name}) loads, and its checksums match"
+    return Note(f"{said}; it is provisional") if champion.provisional else said
+
+
+def _prometheus(settings: Settings) -> str:
+    if not settings.prometheus.url:
+        return Note("not configured; clients must send history and points themselves")
+    from rollwatch.sources.prometheus.source import PrometheusSource
+
+    with PrometheusSource(settings.prometheus) as source:
+        return source.check()
+
+
+def _dask(address: str) -> str:
+    with dask_client(address, DASK_WORKER_SECONDS) as client:
+        return f"{address}: {len(client.nthreads())} workers"
+
+
+def examine(settings: Settings, repair: bool = False) -> Iterator[Finding]:
+    """Runs every check, whatever the others found. `repair` rewrites MLflow's aliases."""
+    checks: dict[str, Callable[[], str]] = {
+        "settings": partial(_settings, settings),
+        "home": partial(_home, settings),
+        "lake": partial(_lake, settings),
+        "snapshots": partial(_snapshots, settings),
+        "cache": partial(_writable, settings.cache_address, settings),
+        "artifacts": partial(_writable, settings.artifacts_address, settings),
+        "database": partial(_database, settings),
+        "registry": partial(_registry, settings, repair),
+        **{f"champion {kind}": partial(_champion, kind, settings) for kind in KINDS},
+        "prometheus": partial(_prometheus, settings),
+    }
+    if settings.stores.dask_scheduler:
+        checks["dask"] = partial(_dask, settings.stores.dask_scheduler)
+    for name, check in checks.items():
+        try:
+            message = check()
+        except (RollwatchError, OSError) as error:
+            yield Finding(name, "problem", str(error))
+        else:
+            yield Finding(name, "note" if isinstance(message, Note) else "ok", str(message))

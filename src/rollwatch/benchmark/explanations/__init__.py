@@ -1,0 +1,1 @@
+"""Measures explanations against labelled incidents."""

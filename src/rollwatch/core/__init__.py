@@ -1,0 +1,1 @@
+"""Records, time, files and the small helpers that every layer uses."""

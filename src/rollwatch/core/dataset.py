@@ -1,0 +1,193 @@
+"""A validated dataset, whose series are loaded one service at a time."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from rollwatch.core.records import (
+    Deployment,
+    Flags,
+    Floats,
+    Incident,
+    Label,
+    Rollout,
+    SeriesKey,
+    ServiceFrame,
+)
+from rollwatch.core.time import WEEK, first_slot
+
+CACHED_BYTES = 512 * 2**20
+
+
+@dataclass(frozen=True)
+class OwnSeries:
+    """Series measured on one deployment's own pods, and on the stable pods beside them.
+
+    A `live` frame that reaches back before the deployment's start also supplies its history.
+    """
+
+    live: Mapping[str, ServiceFrame] = field(default_factory=dict)
+    control: Mapping[str, ServiceFrame] = field(default_factory=dict)
+
+
+def _no_own_series(deployment: Deployment) -> OwnSeries:
+    return OwnSeries()
+
+
+def _own_series_in(own: Mapping[str, OwnSeries], deployment: Deployment) -> OwnSeries:
+    return own.get(deployment.id, OwnSeries())
+
+
+class FrameCache:
+    """Keeps the frames that were loaded last. Threads may share it; a copy starts empty."""
+
+    def __init__(self, load: Callable[[str], ServiceFrame]) -> None:
+        self._load = load
+        self._frames: OrderedDict[str, ServiceFrame] = OrderedDict()
+        self._bytes = 0
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrameCache, (self._load,)
+
+    def __call__(self, service: str) -> ServiceFrame:
+        with self._lock:
+            if service not in self._frames:
+                self._frames[service] = self._load(service)
+                self._bytes += self._frames[service].values.nbytes
+            self._frames.move_to_end(service)
+            while self._bytes > CACHED_BYTES and len(self._frames) > 2:
+                self._bytes -= self._frames.popitem(last=False)[1].values.nbytes
+            return self._frames[service]
+
+
+def _rows(frame: ServiceFrame | None, metrics: tuple[str, ...], first: int, end: int) -> Floats:
+    if frame is not None and frame.metrics == metrics:
+        return frame.between(first, end)
+    rows = np.full((len(metrics), end - first), np.nan)
+    if frame is not None:
+        rows[[metrics.index(metric) for metric in frame.metrics]] = frame.between(first, end)
+    return rows
+
+
+def _past(
+    shared: ServiceFrame | None, pods: ServiceFrame | None, first: int
+) -> ServiceFrame | None:
+    return pods if pods is not None and pods.first_slot < first else shared
+
+
+def _reported(frame: ServiceFrame | None, first: int, end: int) -> Flags:
+    flags = np.zeros(end - first, dtype=bool)
+    if frame is not None and (low := max(first, frame.first_slot)) < min(end, frame.end_slot):
+        held = frame.reported[low - frame.first_slot : end - frame.first_slot]
+        flags[low - first : low - first + len(held)] = held
+    return flags
+
+
+def _stacked(blocks: list[Floats], steps: int) -> Floats:
+    return blocks[0] if len(blocks) == 1 else np.vstack([np.empty((0, steps)), *blocks])
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Tables in memory, and a way to load each service's frame.
+
+    `frame` keeps only the last few services, so visit deployments in order of service.
+    """
+
+    step_seconds: int
+    services: tuple[str, ...]
+    frame: Callable[[str], ServiceFrame]
+    deployments: tuple[Deployment, ...] = ()
+    labels: tuple[Label, ...] = ()
+    incidents: tuple[Incident, ...] = ()
+    own_series: Callable[[Deployment], OwnSeries] = _no_own_series
+    definitions: Mapping[str, str] = field(default_factory=dict)
+    """What each metric means, such as its query, where that is known."""
+    version: str | None = None
+    notes: tuple[str, ...] = ()
+    """What the reader assumed or left out, as sentences for the user."""
+    places: Mapping[str, str] = field(default_factory=dict)
+    """The file and line of each deployment, where it was read from a file."""
+
+    @classmethod
+    def of(
+        cls,
+        frames: Iterable[ServiceFrame],
+        *,
+        step_seconds: int | None = None,
+        deployments: Iterable[Deployment] = (),
+        labels: Iterable[Label] = (),
+        incidents: Iterable[Incident] = (),
+        own: Mapping[str, OwnSeries] | None = None,
+        definitions: Mapping[str, str] | None = None,
+    ) -> Self:
+        """A dataset held in memory. `own` is by deployment id."""
+        by_service = {frame.service: frame for frame in frames}
+        return cls(
+            step_seconds=step_seconds or next(iter(by_service.values())).step_seconds,
+            services=tuple(sorted(by_service)),
+            frame=by_service.__getitem__,
+            deployments=tuple(deployments),
+            labels=tuple(labels),
+            incidents=tuple(incidents),
+            own_series=partial(_own_series_in, own or {}),
+            definitions=dict(definitions or {}),
+        )
+
+    def _frames_of(
+        self, service: str, own: OwnSeries
+    ) -> tuple[ServiceFrame | None, ServiceFrame | None, ServiceFrame | None]:
+        shared = self.frame(service) if service in self.services else None
+        return shared, own.live.get(service), own.control.get(service)
+
+    def slots(self, deployment: Deployment, own: OwnSeries | None = None) -> tuple[int, int]:
+        """The first slot whose points fall inside a deployment, and the one after its last."""
+        own = own or self.own_series(deployment)
+        found = (self._frames_of(service, own) for service in sorted(deployment.services))
+        phase = next((frame.phase_seconds for each in found for frame in each if frame), 0)
+        return (
+            first_slot(deployment.start - phase, self.step_seconds),
+            first_slot(deployment.end - phase, self.step_seconds),
+        )
+
+    def reported(self, deployment: Deployment, steps_before: int = 0) -> dict[str, Flags]:
+        """By service, which steps have any value: some before the start, then the live ones."""
+        own = self.own_series(deployment)
+        first, end = self.slots(deployment, own)
+        flags = {}
+        for service in sorted(set(deployment.services)):
+            shared, pods, _ = self._frames_of(service, own)
+            past = _reported(_past(shared, pods, first), first - steps_before, first)
+            flags[service] = np.concatenate([past, _reported(pods or shared, first, end)])
+        return flags
+
+    def rollout(self, deployment: Deployment) -> Rollout:
+        """A deployment's live steps and the week before them, with series in order of name."""
+        own = self.own_series(deployment)
+        first, end = self.slots(deployment, own)
+        oldest = first - WEEK // self.step_seconds
+        series: list[SeriesKey] = []
+        history, live, control = [], [], []
+        for service in sorted(set(deployment.services)):
+            shared, pods, stable = self._frames_of(service, own)
+            frames = [frame for frame in (shared, pods, stable) if frame is not None]
+            metrics = tuple(sorted({metric for frame in frames for metric in frame.metrics}))
+            series += [SeriesKey(service, metric) for metric in metrics]
+            history.append(_rows(_past(shared, pods, first), metrics, oldest, first))
+            live.append(_rows(pods or shared, metrics, first, end))
+            control.append(_rows(stable, metrics, first, end))
+        return Rollout(
+            series=tuple(series),
+            first_slot=first,
+            step_seconds=self.step_seconds,
+            history=_stacked(history, first - oldest),
+            live=_stacked(live, end - first),
+            control=_stacked(control, end - first) if own.control else None,
+            metadata=deployment.metadata,
+        )

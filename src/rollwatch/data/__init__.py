@@ -1,1 +1,0 @@
-"""Reading, storing, validating and versioning metrics and deployments."""

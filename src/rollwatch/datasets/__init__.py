@@ -1,0 +1,1 @@
+"""The demo fleet, and importers of public data."""

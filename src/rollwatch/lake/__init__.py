@@ -1,0 +1,1 @@
+"""The stored data: its revisions, validation, splits and snapshots."""

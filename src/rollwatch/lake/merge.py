@@ -1,0 +1,216 @@
+"""Lays a dataset over a stored one, writing only the objects that change."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rollwatch.core.dataset import Dataset, OwnSeries
+from rollwatch.core.grid import overlaid, resampled
+from rollwatch.core.progress import log, track
+from rollwatch.core.records import Deployment, Incident, Label, ServiceFrame
+from rollwatch.core.time import DAY, WEEK, iso
+from rollwatch.errors import InputError
+from rollwatch.lake.parquet import (
+    Manifest,
+    Record,
+    Stored,
+    checksum_in,
+    checksum_of,
+    decode_frame,
+    encode_frame,
+    encode_own,
+    encode_records,
+    weeks_of,
+)
+from rollwatch.settings.data import Limits
+from rollwatch.sources.files.formats.table import shown
+from rollwatch.sources.files.tables import incident_order
+
+# The source of deployments from any folder, so that a copy of a folder changes nothing.
+FILES = "files"
+
+Deployments = dict[str, tuple[Deployment, str]]
+"""By id, each with the name of its source."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a dataset came from."""
+
+    name: str = ""
+    restates: bool = False
+    """Whether it is a folder: that lists again what it listed, so what it omits is withdrawn."""
+    withdrawn: tuple[Incident, ...] = ()
+
+
+@dataclass
+class Changes:
+    points_added: int = 0
+    points_revised: int = 0
+    deployments_added: int = 0
+    labels_changed: int = 0
+    incidents_changed: int = 0
+
+
+def _count(frame: ServiceFrame) -> int:
+    return int(np.isfinite(frame.values).sum())
+
+
+def _revised(old: ServiceFrame, merged: ServiceFrame) -> int:
+    rows = [merged.metrics.index(metric) for metric in old.metrics]
+    now = merged.between(old.first_slot, old.end_slot)[rows]
+    return int((np.isfinite(old.values) & (now != old.values)).sum())
+
+
+def _range_of(incident: Incident) -> tuple[str, int, int]:
+    return incident.service, incident.start, incident.end
+
+
+class Merge:
+    """One merge. `put` stores an object, and returns its name."""
+
+    def __init__(self, base: Stored, put: Callable[[bytes], str], source: Source) -> None:
+        self._base, self._put, self._source = base, put, source
+        self._step = base.manifest.step_seconds
+        self._names = {checksum_in(name): name for name in base.manifest.objects}
+        self.changes = Changes()
+        self.metric_counts: dict[str, int] = {}
+
+    def _store(self, content: bytes) -> str:
+        checksum = checksum_of(content)
+        if checksum not in self._names:
+            self._names[checksum] = self._put(content)
+        return self._names[checksum]
+
+    def _week(self, old_name: str | None, part: ServiceFrame) -> str:
+        if old_name is None:
+            self.changes.points_added += _count(part)
+            return self._store(encode_frame(part))
+        old = decode_frame(self._base.read(old_name))
+        merged = overlaid(old, part)
+        added, revised = _count(merged) - _count(old), _revised(old, merged)
+        self.changes.points_added += added
+        self.changes.points_revised += revised
+        return self._store(encode_frame(merged)) if added or revised else old_name
+
+    def _series(self, dataset: Dataset) -> Manifest:
+        series, ends = dict(self._base.manifest.series), dict(self._base.manifest.ends)
+        for service in track(dataset.services, "services stored", len(dataset.services)):
+            weeks = dict(series.get(service, {}))
+            for week, part in weeks_of(resampled(dataset.frame(service), self._step)):
+                weeks[week] = self._week(weeks.get(week), part)
+                ends[service] = max(ends.get(service, 0), int(part.end_slot) * self._step)
+                self.metric_counts[service] = len(part.metrics)
+            if weeks:
+                series[service] = weeks
+        return replace(self._base.manifest, series=series, ends=ends)
+
+    def _own(self, dataset: Dataset, old: Deployments) -> dict[str, str]:
+        names = dict(self._base.manifest.own)
+        for deployment in dataset.deployments:
+            earlier, _ = old.get(deployment.id, (deployment, ""))
+            # Pods that were measured at another time would seem never to have reported.
+            if earlier.start > deployment.end or earlier.end < deployment.start:
+                names.pop(deployment.id, None)
+            own = dataset.own_series(deployment)
+            live, control = (
+                {service: resampled(frame, self._step) for service, frame in frames.items()}
+                for frames in (own.live, own.control)
+            )
+            if live or control:
+                names[deployment.id] = self._store(encode_own(OwnSeries(live, control)))
+        return names
+
+    def _restated(self, source: str) -> bool:
+        return self._source.restates and source == self._source.name
+
+    def _admitted(self, dataset: Dataset, old: Deployments) -> Dataset:
+        """Only files may replace a deployment that came from files."""
+        if self._source.restates:
+            return dataset
+        from_files = {name for name, (_, source) in old.items() if source == FILES}
+        for name in sorted(from_files & {each.id for each in dataset.deployments}):
+            log.warning(
+                "  Deployment %s from the %s is left out: a dataset has one with that id. Labels "
+                "for the id apply to the dataset's",
+                shown(name),
+                self._source.name,
+            )
+        kept = tuple(each for each in dataset.deployments if each.id not in from_files)
+        return replace(dataset, deployments=kept)
+
+    def _deployments(self, dataset: Dataset, old: Deployments) -> list[tuple[Deployment, str]]:
+        source = FILES if self._source.restates else self._source.name
+        by_id = old | {each.id: (each, source) for each in dataset.deployments}
+        self.changes.deployments_added = len(by_id) - len(old)
+        return sorted(by_id.values(), key=lambda row: (row[0].start, row[0].id))
+
+    def _labels(self, dataset: Dataset, known: set[str]) -> list[tuple[Label, str]]:
+        old, listed = self._base.records(Label), {each.id for each in dataset.deployments}
+        rows = {
+            (label.deployment_id, label.labeler): (label, source)
+            for label, source in old
+            if not self._restated(source)
+            or (label.deployment_id in known and label.deployment_id not in listed)
+        }
+        for label in dataset.labels:
+            key = label.deployment_id, label.labeler
+            if key not in rows or rows[key][0] != label:
+                rows[key] = label, self._source.name
+        differing = {row[0] for row in old} ^ {row[0] for row in rows.values()}
+        self.changes.labels_changed = len(
+            {(each.deployment_id, each.labeler) for each in differing}
+        )
+        return [rows[key] for key in sorted(rows)]
+
+    def _incidents(self, dataset: Dataset) -> list[tuple[Incident, str]]:
+        old = dict(self._base.records(Incident))
+        withdrawn = set(map(_range_of, self._source.withdrawn))
+        replaced = withdrawn | set(map(_range_of, dataset.incidents))
+        # A file that is exported for a moving window drops old incidents without retracting them.
+        starts = [each.start for each in dataset.incidents]
+        since = min(starts + [each.start for each in dataset.deployments], default=np.inf)
+        rows = {
+            incident: source
+            for incident, source in old.items()
+            if _range_of(incident) not in replaced
+            and not (self._restated(source) and incident.end > since)
+        }
+        rows |= {each: old.get(each, self._source.name) for each in dataset.incidents}
+        self.changes.incidents_changed = len(set(map(_range_of, old.keys() ^ rows.keys())))
+        return sorted(rows.items(), key=lambda row: incident_order(row[0]))
+
+    def _table(self, kind: type[Record], rows: list[tuple[Record, str]]) -> dict[str, str]:
+        return {kind.__name__.lower(): self._store(encode_records(kind, rows))} if rows else {}
+
+    def of(self, dataset: Dataset) -> Manifest:
+        """Stores what is new, and returns the manifest of the two together."""
+        old = {each.id: (each, source) for each, source in self._base.records(Deployment)}
+        dataset = self._admitted(dataset, old)
+        deployments = self._deployments(dataset, old)
+        tables = (
+            self._table(Deployment, deployments)
+            | self._table(Label, self._labels(dataset, {each.id for each, _ in deployments}))
+            | self._table(Incident, self._incidents(dataset))
+        )
+        return replace(
+            self._series(dataset),
+            own=self._own(dataset, old),
+            tables=tables,
+            definitions={**self._base.manifest.definitions, **dataset.definitions},
+        )
+
+
+def check_reach(manifest: Manifest, metric_counts: dict[str, int], limits: Limits) -> None:
+    """Refuses to let separate ingests stretch a service further than one could."""
+    for service, metrics in metric_counts.items():
+        weeks = [int(week) for week in manifest.series[service]]
+        seconds = (max(weeks) - min(weeks) - 1) * WEEK
+        too_long = seconds > limits.span_days * DAY
+        if too_long or metrics * seconds // manifest.step_seconds > limits.service_cells:
+            raise InputError(
+                f"with the lake's points, {shown(service)} would reach from the week of "
+                f"{iso(min(weeks) * WEEK)} to that of {iso(max(weeks) * WEEK)}. Correct the "
+                f"times, or raise data.limits.{'span_days' if too_long else 'service_cells'}"
+            )

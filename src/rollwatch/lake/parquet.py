@@ -1,0 +1,258 @@
+"""The stored form of a dataset, which the lake and its snapshots share.
+
+A manifest names Parquet objects, and an object's name ends with the SHA-256 of its bytes. Each
+service has one object per week, so that new points rewrite little. Each table has one, and so has
+each deployment with series of its own.
+"""
+
+import hashlib
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from rollwatch.core.dataset import Dataset, FrameCache, OwnSeries
+from rollwatch.core.grid import clipped, overlaid, times_of, trimmed
+from rollwatch.core.records import Deployment, Incident, Label, ServiceFrame
+from rollwatch.core.time import WEEK
+from rollwatch.errors import FormatError
+
+FORMAT_VERSION = 1
+TEXT, WHOLE = pa.string(), pa.int64()
+COLUMNS: dict[type, dict[str, pa.DataType]] = {
+    Deployment: {
+        "id": TEXT,
+        "services": pa.list_(TEXT),
+        "start": WHOLE,
+        "end": WHOLE,
+        "split": TEXT,
+        "metadata": TEXT,
+        "outcome": TEXT,
+        "fixed_split": pa.bool_(),
+    },
+    Label: {"deployment_id": TEXT, "labeler": TEXT, "score": WHOLE},
+    Incident: {
+        "service": TEXT,
+        "start": WHOLE,
+        "end": WHOLE,
+        "type": TEXT,
+        "metrics": pa.list_(TEXT),
+    },
+}
+Record = TypeVar("Record", Deployment, Label, Incident)
+
+
+def checksum_of(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def checksum_in(name: str) -> str:
+    return name.rpartition("/")[2]
+
+
+def _canonical(content: Any) -> bytes:
+    return json.dumps(content, sort_keys=True, separators=(",", ":")).encode()
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """Which objects make up a dataset."""
+
+    step_seconds: int
+    series: dict[str, dict[str, str]] = field(default_factory=dict)
+    """By service, then by week counted from 1970."""
+    ends: dict[str, int] = field(default_factory=dict)
+    """By service, when its last step with a value ends."""
+    own: dict[str, str] = field(default_factory=dict)
+    """By deployment."""
+    tables: dict[str, str] = field(default_factory=dict)
+    definitions: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def objects(self) -> set[str]:
+        weeks = (name for by_week in self.series.values() for name in by_week.values())
+        return {*weeks, *self.own.values(), *self.tables.values()}
+
+    @property
+    def checksum(self) -> str:
+        return checksum_of(_canonical(vars(self)))
+
+    def to_bytes(self) -> bytes:
+        return _canonical(
+            {"format": FORMAT_VERSION, "sha256": self.checksum, "content": vars(self)}
+        )
+
+    @classmethod
+    def from_bytes(cls, content: bytes, address: str) -> Self:
+        damaged = FormatError(f"{address}: the manifest is damaged. Restore it from a backup")
+        try:
+            document = json.loads(content)
+            if document["format"] > FORMAT_VERSION:
+                raise FormatError(
+                    f"{address}: it has format {document['format']}, from a newer rollwatch. This "
+                    f"one reads up to format {FORMAT_VERSION}: upgrade it"
+                )
+            manifest = cls(**document["content"])
+            if manifest.checksum != document["sha256"]:
+                raise damaged
+        except (ValueError, KeyError, TypeError) as error:
+            raise damaged from error
+        return manifest
+
+
+def _parquet(table: pa.Table, **options: Any) -> bytes:
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, compression="zstd", write_statistics=False, **options)
+    return bytes(sink.getvalue())
+
+
+def _table(content: bytes) -> pa.Table:
+    return pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False)
+
+
+def _compact(values: np.ndarray) -> np.ndarray:
+    """Single precision where that loses nothing, and one bit pattern for all that is missing."""
+    values = np.where(np.isfinite(values), values, np.nan)
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return single if np.array_equal(single, values, equal_nan=True) else values
+
+
+def _facts(frame: ServiceFrame) -> dict[str, Any]:
+    return {
+        "service": frame.service,
+        "metrics": frame.metrics,
+        "first_slot": int(frame.first_slot),
+        "step_seconds": int(frame.step_seconds),
+        "phase_seconds": int(frame.phase_seconds),
+    }
+
+
+def _frame(facts: Mapping[str, Any], values: np.ndarray) -> ServiceFrame:
+    return ServiceFrame(**{**facts, "metrics": tuple(facts["metrics"])}, values=values)
+
+
+def weeks_of(frame: ServiceFrame) -> Iterator[tuple[str, ServiceFrame]]:
+    """The parts of a frame that have values, by week."""
+    slots = WEEK // frame.step_seconds
+    for week in range(frame.first_slot // slots, -(-frame.end_slot // slots)):
+        if part := trimmed(clipped(frame, week * slots, (week + 1) * slots)):
+            yield str(week), part
+
+
+def encode_frame(frame: ServiceFrame) -> bytes:
+    """A wide table that any Parquet reader can use."""
+    times = pa.array(times_of(frame), pa.timestamp("s", "UTC"))
+    names = [f"_{name}" if name.lstrip("_") == "timestamp" else name for name in frame.metrics]
+    table = pa.table(
+        [times, *map(_compact, frame.values)],
+        names=["timestamp", *names],
+        metadata={"frame": _canonical(_facts(frame))},
+    )
+    return _parquet(
+        table, use_dictionary=names, column_encoding={"timestamp": "DELTA_BINARY_PACKED"}
+    )
+
+
+def decode_frame(content: bytes) -> ServiceFrame:
+    table = _table(content)
+    values = np.array([column.to_numpy() for column in table.columns[1:]], dtype=np.float64)
+    return _frame(json.loads(table.schema.metadata[b"frame"]), values)
+
+
+def encode_own(own: OwnSeries) -> bytes:
+    """One row per frame, kept exactly: an empty frame says that the pods never reported."""
+    frames = [
+        (pods, found[service])
+        for pods, found in (("new", own.live), ("stable", own.control))
+        for service in sorted(found)
+    ]
+    columns = {
+        "pods": [pods for pods, _ in frames],
+        "frame": [_canonical(_facts(frame)).decode() for _, frame in frames],
+        "steps": [frame.values.shape[1] for _, frame in frames],
+        "values": pa.array([frame.values.ravel() for _, frame in frames], pa.list_(pa.float64())),
+    }
+    return _parquet(pa.table(columns))
+
+
+def _decode_own(content: bytes) -> OwnSeries:
+    table = _table(content)
+    frames: dict[str, dict[str, ServiceFrame]] = {"new": {}, "stable": {}}
+    for pods, text, steps, cells in zip(*table.columns, strict=True):
+        facts = json.loads(text.as_py())
+        values = np.array(cells.values, dtype=np.float64)
+        frame = _frame(facts, values.reshape(len(facts["metrics"]), steps.as_py()))
+        frames[pods.as_py()][frame.service] = frame
+    return OwnSeries(live=frames["new"], control=frames["stable"])
+
+
+def encode_records(kind: type[Record], records: Iterable[tuple[Record, str]]) -> bytes:
+    """Each record comes with the name of its source."""
+    rows: list[dict[str, Any]] = [vars(record) | {"source": source} for record, source in records]
+    if kind is Deployment:
+        for row in rows:
+            row["metadata"] = _canonical(dict(row["metadata"])).decode()
+    return _parquet(pa.Table.from_pylist(rows, pa.schema(COLUMNS[kind] | {"source": TEXT})))
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A manifest, and a way to fetch its objects by name."""
+
+    manifest: Manifest
+    fetch: Callable[[str], bytes]
+    address: str
+
+    def read(self, name: str) -> bytes:
+        try:
+            content = self.fetch(name)
+        except FileNotFoundError as error:
+            raise FormatError(
+                f"{self.address}: the object {name} is missing. Restore it from a backup"
+            ) from error
+        if checksum_of(content) != checksum_in(name):
+            raise FormatError(
+                f"{self.address}: the object {name} has a wrong checksum. Restore it from a backup"
+            )
+        return content
+
+    def frame(self, service: str) -> ServiceFrame:
+        by_week = self.manifest.series[service]
+        return overlaid(
+            *(decode_frame(self.read(by_week[week])) for week in sorted(by_week, key=int))
+        )
+
+    def own_series(self, deployment: Deployment) -> OwnSeries:
+        name = self.manifest.own.get(deployment.id)
+        return _decode_own(self.read(name)) if name else OwnSeries()
+
+    def records(self, kind: type[Record]) -> list[tuple[Record, str]]:
+        """A table's records, each with the name of its source."""
+        name, found = self.manifest.tables.get(kind.__name__.lower()), []
+        for row in _table(self.read(name)).to_pylist() if name else []:
+            source = row.pop("source")
+            row = {
+                key: tuple(cell) if isinstance(cell, list) else cell for key, cell in row.items()
+            }
+            if kind is Deployment:
+                row["metadata"] = json.loads(row["metadata"])
+            found.append((kind(**row), source))
+        return found
+
+    def dataset(self, version: str) -> Dataset:
+        return Dataset(
+            step_seconds=self.manifest.step_seconds,
+            services=tuple(sorted(self.manifest.series)),
+            frame=FrameCache(self.frame),
+            deployments=tuple(record for record, _ in self.records(Deployment)),
+            labels=tuple(record for record, _ in self.records(Label)),
+            incidents=tuple(record for record, _ in self.records(Incident)),
+            own_series=self.own_series,
+            definitions=self.manifest.definitions,
+            version=version,
+        )

@@ -1,0 +1,225 @@
+"""The Parquet lake: all that has been ingested, as a numbered series of revisions.
+
+Objects never change. A revision is one manifest, created last and only if its number is free, so
+a writer that is killed, runs out of room or loses a race leaves the lake as it was.
+"""
+
+import re
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.progress import log
+from rollwatch.core.records import Incident
+from rollwatch.core.time import DAY
+from rollwatch.errors import ConflictError, InputError
+from rollwatch.lake import splits
+from rollwatch.lake.checks import audit
+from rollwatch.lake.merge import Merge, Source, check_reach
+from rollwatch.lake.object_store import Store
+from rollwatch.lake.parquet import Manifest, Stored, checksum_of
+from rollwatch.lake.validation import validate
+from rollwatch.settings.root import Settings
+from rollwatch.sources.files.reader import read_dataset
+
+ATTEMPTS = 20
+# Long enough for any run that is still reading a revision, or writing its next one.
+KEEP_SECONDS = 3 * DAY
+REVISION_KEY = re.compile(r"revisions/(\d+)\.json")
+
+
+@dataclass(frozen=True)
+class Ingested:
+    """What one ingest did. Revision 0 is the empty lake."""
+
+    revision: int
+    content_hash: str
+    changed: bool
+    points_added: int
+    points_revised: int
+    deployments_added: int
+    labels_changed: int
+    incidents_changed: int
+
+
+def _object_key(name: str) -> str:
+    return f"objects/{name}.parquet"
+
+
+def _revision_key(revision: int) -> str:
+    return f"revisions/{revision:010}.json"
+
+
+@dataclass(frozen=True)
+class _Lake:
+    store: Store
+
+    def fetch(self, name: str) -> bytes:
+        return self.store.read(_object_key(name))
+
+    def put(self, revision: int, content: bytes) -> str:
+        """No later revision writes the same name, so pruning cannot take an object from it."""
+        name = f"{revision}/{checksum_of(content)}"
+        self.store.write(_object_key(name), content)
+        return name
+
+    def revisions(self) -> dict[int, float]:
+        """When each revision was made."""
+        times = self.store.modified("revisions")
+        found = ((REVISION_KEY.fullmatch(key), made) for key, made in times.items())
+        return {int(match[1]): made for match, made in found if match}
+
+    def newest(self) -> int:
+        return max(self.revisions(), default=0)
+
+    def manifest(self, revision: int) -> Manifest:
+        key = _revision_key(revision)
+        try:
+            return Manifest.from_bytes(self.store.read(key), self.store.address_of(key))
+        except FileNotFoundError as error:
+            cause = f"there is no revision {revision} any more" if revision else "the lake is empty"
+            raise InputError(f"{self.store.address}: {cause}. Ingest a dataset") from error
+
+    def stored(self, manifest: Manifest) -> Stored:
+        return Stored(manifest, self.fetch, self.store.address)
+
+    def prune(self) -> None:
+        """Removes what was replaced, or left by a killed writer, more than a few days ago."""
+        cutoff, revisions = time.time() - KEEP_SECONDS, self.revisions()
+        oldest_kept = max((number for number in revisions if revisions[number] < cutoff), default=0)
+        if not oldest_kept:
+            return
+        needed = set()
+        for number in revisions:
+            if number >= oldest_kept:
+                needed |= {_revision_key(number), *map(_object_key, self.manifest(number).objects)}
+        for folder in ("revisions", "objects"):
+            for key, written in self.store.modified(folder).items():
+                if key not in needed and written < cutoff:
+                    self.store.delete(key)
+
+
+def _lake(settings: Settings) -> _Lake:
+    return _Lake(Store.at(settings.lake_address, settings))
+
+
+def _base(lake: _Lake, revision: int, dataset: Dataset) -> Manifest:
+    """The manifest to build on. The first series to arrive set the lake's step."""
+    base = lake.manifest(revision) if revision else Manifest(dataset.step_seconds)
+    if not base.series and not base.own:
+        return replace(base, step_seconds=dataset.step_seconds)
+    if dataset.step_seconds > base.step_seconds and (
+        dataset.services or any(dataset.own_series(each).live for each in dataset.deployments)
+    ):
+        raise InputError(
+            f"these metrics come every {dataset.step_seconds} s, but the lake at "
+            f"{lake.store.address} has a step of {base.step_seconds} s. Use another home, or "
+            f"set data.step_seconds = {base.step_seconds} to store them with gaps"
+        )
+    return base
+
+
+def _commit(
+    dataset: Dataset,
+    settings: Settings,
+    source: Source,
+    vet: Callable[[Stored], None] | None = None,
+) -> Ingested:
+    lake = _lake(settings)
+    # The lake keeps only the splits that the user chose.
+    deployments = (
+        each if each.fixed_split else replace(each, split="train") for each in dataset.deployments
+    )
+    dataset = replace(dataset, deployments=tuple(deployments))
+    for _ in range(ATTEMPTS):
+        revision = lake.newest()
+        base = _base(lake, revision, dataset)
+        merge = Merge(lake.stored(base), partial(lake.put, revision + 1), source)
+        merged = merge.of(dataset)
+        check_reach(merged, merge.metric_counts, settings.data.limits)
+        if vet:
+            vet(lake.stored(merged))
+        if merged == base:
+            return Ingested(revision, merged.checksum, False, **vars(merge.changes))
+        key = _revision_key(revision + 1)
+        if lake.newest() == revision and lake.store.create(key, merged.to_bytes()):
+            for metric in sorted(base.definitions.items() - merged.definitions.items()):
+                log.warning("  %r has a new definition; its older points keep the old", metric[0])
+            lake.prune()
+            return Ingested(revision + 1, merged.checksum, True, **vars(merge.changes))
+    raise ConflictError(f"{lake.store.address}: other runs kept changing the lake. Try again")
+
+
+def ingest(
+    dataset: Dataset, settings: Settings, *, source: str, withdrawn: Iterable[Incident] = ()
+) -> Ingested:
+    """Adds a dataset to the lake. Where both speak of a point, deployment or label, it wins.
+
+    The exception is a deployment that came from a folder, which only a folder replaces.
+    """
+    return _commit(dataset, settings, Source(source, withdrawn=tuple(withdrawn)))
+
+
+def ingest_folder(
+    folder: Path | str, settings: Settings, docs: Path | None = None, address: str | None = None
+) -> Ingested:
+    """Reads a folder into the lake, unless it is a bad dataset: then `docs` gets the Data Docs.
+
+    Labels and incidents that an earlier ingest took from this folder, and that it no longer
+    lists, are withdrawn. If the folder is a passing copy, `address` names the original.
+    """
+    step = lake_step(settings)
+    if step and (settings.data.step_seconds or step) != step:
+        raise InputError(
+            f"data.step_seconds is {settings.data.step_seconds}, but the lake at "
+            f"{settings.lake_address} has a step of {step} s. Use another home for another step"
+        )
+    dataset = read_dataset(folder, settings, step_seconds=step)
+    for note in dataset.notes:
+        log.info("  %s", note)
+
+    def vet(merged: Stored) -> None:
+        # Only the folder's own rows are judged, so that a large sound lake cannot hide them.
+        whole, listed = merged.dataset(""), {each.id for each in dataset.deployments}
+        known = {each.id for each in whole.deployments} - listed
+        labels = tuple(label for label in dataset.labels if label.deployment_id not in known)
+        view = replace(whole, deployments=dataset.deployments, labels=labels, places=dataset.places)
+        if audit(view, settings).fatal:
+            validate(view, settings, docs)
+
+    original = address.rstrip("/").encode() if address else bytes(Path(folder).resolve())
+    source = f"folder-{checksum_of(original)[:16]}"
+    return _commit(dataset, settings, Source(source, restates=True), vet)
+
+
+def open_lake(settings: Settings, until: int | None = None, revision: int | None = None) -> Dataset:
+    """A revision of the lake, by default the newest, with its splits assigned."""
+    lake = _lake(settings)
+    manifest = lake.manifest(lake.newest() if revision is None else revision)
+    dataset = lake.stored(manifest).dataset(manifest.checksum)
+    return splits.assign(dataset) if until is None else splits.before(dataset, until)
+
+
+def revision(settings: Settings) -> int | None:
+    """The lake's newest revision, by which a run can keep to one state of it."""
+    return _lake(settings).newest() or None
+
+
+def _newest_manifest(settings: Settings) -> Manifest | None:
+    lake = _lake(settings)
+    return lake.manifest(newest) if (newest := lake.newest()) else None
+
+
+def lake_step(settings: Settings) -> int | None:
+    """The lake's step in seconds, which its first series set."""
+    manifest = _newest_manifest(settings)
+    return manifest.step_seconds if manifest and (manifest.series or manifest.own) else None
+
+
+def last_times(settings: Settings) -> dict[str, int]:
+    """When each service's stored points end."""
+    manifest = _newest_manifest(settings)
+    return manifest.ends if manifest else {}

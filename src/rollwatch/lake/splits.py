@@ -1,0 +1,75 @@
+"""Cuts a dataset in time: into train, validation and test, and at a moment in the past."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from rollwatch.core.dataset import Dataset, FrameCache
+from rollwatch.core.grid import clipped, trimmed
+from rollwatch.core.records import SPLITS, UNSURE, Deployment, ServiceFrame, Split
+from rollwatch.core.time import first_slot, iso
+from rollwatch.errors import InputError
+
+ENOUGH_LABELLED = 10
+SHARES_BEFORE_CUTS = (0.6, 0.8)
+
+
+def assign(dataset: Dataset) -> Dataset:
+    """Gives a split, by time, to each deployment for which the user chose none."""
+    free = [deployment for deployment in dataset.deployments if not deployment.fixed_split]
+    labelled = {label.deployment_id for label in dataset.labels if label.score != UNSURE}
+    starts = sorted(deployment.start for deployment in free if deployment.id in labelled)
+    if len(starts) < ENOUGH_LABELLED:
+        starts = sorted(deployment.start for deployment in free)
+    ranks = [round(share * len(starts)) for share in SHARES_BEFORE_CUTS]
+    cuts = [starts[rank] for rank in ranks if rank < len(starts)]
+
+    def placed(deployment: Deployment) -> Deployment:
+        if deployment.fixed_split:
+            return deployment
+        passed = sum(deployment.start >= cut and deployment.start > starts[0] for cut in cuts)
+        return replace(deployment, split=SPLITS[passed])
+
+    return replace(dataset, deployments=tuple(map(placed, dataset.deployments)))
+
+
+def period_start(dataset: Dataset, split: Split) -> int | None:
+    """When the first deployment of a split starts."""
+    return min((each.start for each in dataset.deployments if each.split == split), default=None)
+
+
+def _frame_before(load: Callable[[str], ServiceFrame], until: int, service: str) -> ServiceFrame:
+    frame = load(service)
+    end = first_slot(until - frame.phase_seconds, frame.step_seconds)
+    part = clipped(frame, frame.first_slot, end)
+    return trimmed(part) or part
+
+
+def before(dataset: Dataset, until: int) -> Dataset:
+    """The dataset as it stood at a time. Deployments that had not ended by then are left out.
+
+    If that leaves none of the user's test split, all splits follow time instead.
+    """
+    frame = FrameCache(partial(_frame_before, dataset.frame, until))
+    services = tuple(name for name in dataset.services if frame(name).values.size)
+    kept = [deployment for deployment in dataset.deployments if deployment.end <= until]
+    if not services and not kept:
+        raise InputError(f"there is no data before {iso(until)}: choose a later time")
+    tested = {each.id for each in dataset.deployments if each.fixed_split and each.split == "test"}
+    if tested and not any(deployment.id in tested for deployment in kept):
+        kept = [replace(deployment, fixed_split=False) for deployment in kept]
+    later = {deployment.id for deployment in dataset.deployments if deployment.end > until}
+    return assign(
+        replace(
+            dataset,
+            services=services,
+            frame=frame,
+            deployments=tuple(kept),
+            labels=tuple(label for label in dataset.labels if label.deployment_id not in later),
+            incidents=tuple(
+                replace(incident, end=min(incident.end, until))
+                for incident in dataset.incidents
+                if incident.start < until
+            ),
+        )
+    )

@@ -1,0 +1,56 @@
+"""Validates a dataset: a few bad deployments are set aside, and a bad dataset is refused."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from rollwatch.core.dataset import Dataset
+from rollwatch.errors import InputError
+from rollwatch.lake import splits
+from rollwatch.lake.checks import audit
+from rollwatch.settings.root import Settings
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The findings on a dataset that is fit for use."""
+
+    set_aside: dict[str, str]
+    """The reason, by deployment id."""
+    warnings: tuple[str, ...]
+    expectations: tuple[dict[str, Any], ...]
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "set_aside": self.set_aside,
+            "warnings": list(self.warnings),
+            "expectations": list(self.expectations),
+        }
+
+
+def validate(dataset: Dataset, settings: Settings, docs: Path | None = None) -> Validation:
+    """Raises an InputError for a bad dataset, after writing the Data Docs to `docs`."""
+    from rollwatch.lake.expectations import run_suites
+
+    found = audit(dataset, settings)
+    outcomes = run_suites(dataset, found, settings, docs)
+    # The audit has weighed the failures of deployments, of which a few are always allowed.
+    failures = [
+        f"{each.table}: it is not so that {each.expectation} ({each.unexpected:,} rows)"
+        for each in outcomes
+        if not each.passed and not each.tolerant
+    ]
+    if faults := found.fatal or failures:
+        raise InputError(faults[0] + (f". Data Docs: {docs / 'index.html'}" if docs else ""))
+    return Validation(
+        found.set_aside, tuple(found.warnings), tuple(each._asdict() for each in outcomes)
+    )
+
+
+def without(dataset: Dataset, set_aside: Collection[str]) -> Dataset:
+    """A dataset less some deployments, and less the labels that then point at none."""
+    kept = tuple(each for each in dataset.deployments if each.id not in set_aside)
+    ids = {each.id for each in kept}
+    labels = tuple(label for label in dataset.labels if label.deployment_id in ids)
+    return splits.assign(replace(dataset, deployments=kept, labels=labels))

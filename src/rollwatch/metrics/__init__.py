@@ -1,1 +1,0 @@
-"""Measures of detection quality, and ways to choose a threshold."""

@@ -1,0 +1,1 @@
+"""The deployment models, and the rivals that learn nothing."""

@@ -1,0 +1,1 @@
+"""MELODY's hybrids and their rivals, as published."""

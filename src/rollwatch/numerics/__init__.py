@@ -1,0 +1,1 @@
+"""Kernels, counters, quantiles, forests, and measures of detection quality."""

@@ -1,0 +1,58 @@
+"""VUS-PR: average precision that forgives near misses, averaged over how near they must be."""
+
+import numpy as np
+from numba import njit
+from numpy.typing import ArrayLike
+
+from rollwatch.numerics.precision_recall import Floats, Indices, checked_scores
+from rollwatch.numerics.ranges import checked_ranges, flags_of
+
+THRESHOLDS = 250
+
+
+@njit(cache=True, nogil=True)
+def _margin_credit(real: Indices, inside: np.ndarray, level: Indices, width: int) -> Floats:
+    """The soft labels beside real ranges, summed by the threshold that first flags them."""
+    credit, label = np.zeros(THRESHOLDS), np.zeros(len(level))
+    for distance in range(1, width // 2 + 1):
+        worth = np.sqrt(1 - distance / width)
+        for r in range(len(real)):
+            for point in (real[r, 0] - distance, real[r, 1] - 1 + distance):
+                if 0 <= point < len(level) and not inside[point]:
+                    added = min(worth, 1 - label[point])
+                    label[point] += added
+                    credit[level[point]] += added
+    return credit
+
+
+@njit(cache=True, nogil=True)
+def _zones_found(real: Indices, level: Indices, reach: int) -> Floats:
+    """The share of zones, which are widened and merged ranges, that each threshold first flags."""
+    found, first = np.zeros(THRESHOLDS), 0
+    for r in range(len(real)):
+        if r + 1 == len(real) or real[r, 1] + reach <= real[r + 1, 0] - reach:
+            found[level[max(real[first, 0] - reach, 0) : real[r, 1] + reach].min()] += 1
+            first = r + 1
+    return found / found.sum()
+
+
+def vus_pr(real: ArrayLike, scores: ArrayLike, buffer: int = 100) -> float:
+    """The mean area over buffers from 0 to `buffer` points, or NaN with no real range."""
+    values = checked_scores(scores)
+    wanted = checked_ranges(real, len(values))
+    if buffer < 0:
+        raise ValueError("the buffer cannot be negative")
+    if not len(wanted):
+        return float("nan")
+    ranks = np.linspace(0, len(values) - 1, THRESHOLDS).astype(int)
+    level = np.searchsorted(np.sort(-values)[ranks], -values)
+    inside = flags_of(wanted, len(values))
+    flagged = np.cumsum(np.bincount(level, minlength=THRESHOLDS))
+    hits = np.cumsum(np.bincount(level[inside], minlength=THRESHOLDS))
+    areas = []
+    for width in range(buffer + 1):
+        credit = np.cumsum(_margin_credit(wanted, inside, level, width))
+        zones = np.cumsum(_zones_found(wanted, level, width // 2))
+        recall = np.minimum(1, (hits + credit) / (hits[-1] + credit / 2)) * zones
+        areas.append((hits + credit) / flagged @ np.diff(recall, prepend=0.0))
+    return float(np.mean(areas))

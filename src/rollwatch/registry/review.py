@@ -1,0 +1,196 @@
+"""Builds the case for a registered version: floors, and a comparison with the champion."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Rollout
+from rollwatch.decision.judge import Judge
+from rollwatch.errors import ConflictError, FormatError, InputError
+from rollwatch.evaluation.compare import compare
+from rollwatch.evaluation.evaluate import evaluate
+from rollwatch.evaluation.report import write_report
+from rollwatch.evaluation.results import Comparison, Evaluation
+from rollwatch.lake.snapshots import open_snapshot
+from rollwatch.models.bundle import Bundle
+from rollwatch.models.windows import is_window
+from rollwatch.registry import gates
+from rollwatch.registry.records import (
+    CHAMPION_EVALUATION,
+    COMPARISON,
+    EVALUATION,
+    REPORT,
+    Change,
+    Review,
+    Version,
+)
+from rollwatch.registry.registry import Registry
+from rollwatch.settings import Settings
+from rollwatch.steps.features import examples
+from rollwatch.store import deployments, export
+
+ATTEMPTS = 3
+FAULTY = {"faulty": True, "healthy": False}
+INCOMPARABLE = "comparable_with_champion"
+
+
+def _usable_champion(registry: Registry, champion: Version, dataset: Dataset) -> Bundle | str:
+    """The champion's bundle, or why it cannot score this data."""
+    try:
+        bundle: Bundle = registry.load(champion)
+    except FormatError as error:
+        return f"the champion cannot be loaded: {error}"
+    mismatches = bundle.mismatches(dataset.step_seconds, dataset.definitions)
+    if bundle.spec.step_seconds > dataset.step_seconds:
+        mismatches.append(f"it was trained on steps of {bundle.spec.step_seconds} s")
+    return f"the champion cannot score this data: {'; '.join(mismatches)}" if mismatches else bundle
+
+
+def _changes(new: Evaluation, old: Evaluation) -> tuple[Change, ...]:
+    before = {(case.id, case.kind): case for case in old.cases}
+    return tuple(
+        Change(case.id, was.verdict, case.verdict, was.score, case.score, FAULTY.get(case.kind))
+        for case in new.cases
+        if case.kind != "injected" and not is_window(case.id)
+        if (was := before.get((case.id, case.kind))) and was.verdict != case.verdict
+    )
+
+
+def _kept_by_service(registry: Registry, name: str, step_seconds: int) -> Rollout | None:
+    record = deployments.find(registry.database, name)
+    if record is None or record.pruned_at is not None or record.step_seconds > step_seconds:
+        return None
+    try:
+        return export.rollout_of(registry.database, record, step_seconds)
+    except FormatError:
+        return None
+
+
+def _false_rollbacks(
+    registry: Registry, dataset: Dataset, challenger: Judge, champion: Judge | None
+) -> tuple[tuple[Change, ...], tuple[str, ...]]:
+    """Both versions' verdicts on each rollback that people found wrong, and a note of any lost."""
+    held = {one.id: one for one in dataset.deployments}
+    obeyed = {name for name, one in held.items() if one.outcome == "rolled_back_by_rollwatch"}
+    confirmed = obeyed & export.mostly_normal(dataset.labels)
+    confirmed.update(export.false_rollbacks(registry.database))
+    replayed = []
+    for name in sorted(confirmed):
+        rollout = (
+            dataset.rollout(held[name])
+            if name in held
+            else _kept_by_service(registry, name, dataset.step_seconds)
+        )
+        if rollout is not None:
+            new, old = challenger.replay(rollout), champion.replay(rollout) if champion else None
+            verdict, score = (old.verdict, old.score) if old else (None, None)
+            replayed.append(Change(name, verdict, new.verdict, score, new.score, faulty=False))
+    lost = len(confirmed) - len(replayed)
+    note = f"{lost} confirmed false rollbacks have no series in this data version or the service."
+    return tuple(replayed), (note,) if lost else ()
+
+
+@contextmanager
+def _new_report(registry: Registry, version: Version) -> Iterator[Path]:
+    """Where to write a page that then replaces the version's report."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder, REPORT)
+        registry.artifacts.upload(Path(folder), version.location)
+
+
+def _keep_comparison(
+    registry: Registry, version: Version, new: Evaluation, old: Evaluation, comparison: Comparison
+) -> None:
+    files = registry.artifacts.child(version.location)
+    files.write(CHAMPION_EVALUATION, old.model_dump_json().encode())
+    files.write(COMPARISON, comparison.model_dump_json().encode())
+    with _new_report(registry, version) as page:
+        write_report(page, new, comparison)
+
+
+def _review_model(
+    registry: Registry, version: Version, champion: Version | None, settings: Settings, anew: bool
+) -> Review:
+    dataset, truths = examples(str(version.data_version), settings)
+    bundle: Bundle = registry.load(version)
+    stored = None if anew else registry.document(version, EVALUATION)
+    new = (
+        Evaluation.model_validate(stored) if stored else evaluate(bundle, dataset, truths, settings)
+    )
+    found = gates.model_floors(new, settings)
+    serving = _usable_champion(registry, champion, dataset) if champion else None
+    if isinstance(serving, str):
+        found.append(gates.unmeasured(INCOMPARABLE, serving))
+        serving = None
+    judges = (
+        Judge(bundle, settings.decision),
+        Judge(serving, settings.decision) if serving else None,
+    )
+    replayed, notes = _false_rollbacks(registry, dataset, *judges)
+    if version.provisional:
+        notes += ("Provisional: the figures named injected rest on synthetic faults.",)
+    against = champion.number if champion else None
+    if serving is None:
+        return Review(against, tuple(found), {}, new.values(), (), replayed, notes)
+    old = evaluate(serving, dataset, truths, settings, exclude=bundle.seen, inject=new.provisional)
+    # An interval of this coverage leaves `gates.confidence` on either side of each end.
+    coverage = {"confidence": 2 * settings.gates.confidence - 1}
+    comparison = compare(new, old, settings.changed(evaluation=coverage))
+    _keep_comparison(registry, version, new, old, comparison)
+    label_free = bundle.model.provisional and serving.model.provisional
+    found += gates.against_champion(comparison, label_free, settings.gates)
+    if replayed:
+        found.append(gates.false_rollbacks_gate(replayed))
+    both = comparison.champion, comparison.challenger
+    return Review(against, tuple(found), *both, _changes(new, old), replayed, notes)
+
+
+def _review_detector(
+    registry: Registry, version: Version, champion: Version | None, settings: Settings
+) -> Review:
+    from rollwatch.evaluation.detectors import report
+    from rollwatch.evaluation.detectors.evaluate import evaluate_detector
+
+    figures, theirs, more = version.metrics, None, []
+    notes = [(registry.document(version, EVALUATION) or {}).get("note", "")]
+    if champion:
+        dataset, bundle = open_snapshot(str(version.data_version), settings), registry.load(version)
+        try:
+            both = evaluate_detector(bundle, dataset, settings, registry.load(champion))
+            figures, theirs, notes = both.figures, both.champion, [both.note]
+            why = "the champion cannot score the held-out time"
+            with _new_report(registry, version) as page:
+                report.write_report(both, page)
+        except (FormatError, InputError) as error:
+            why = str(error)
+        more = [] if theirs else [gates.unmeasured(INCOMPARABLE, why)]
+    return Review(
+        champion=champion.number if champion else None,
+        gates=(*gates.detector_gates(figures, theirs, settings.gates), *more),
+        champion_metrics=theirs or {},
+        challenger_metrics=figures,
+        notes=tuple(filter(None, notes)),
+    )
+
+
+def review(registry: Registry, version: Version, *, by: str, anew: bool = False) -> Version:
+    """Holds a version to the gates against whoever is champion now, and records the result.
+
+    `anew` measures it again under today's settings, in place of its stored evaluation.
+    """
+    for _ in range(ATTEMPTS):
+        champion = registry.champion(version.kind)
+        if champion and champion.number == version.number:
+            raise ConflictError(f"{version} is the champion, and has nothing to be compared with")
+        found = (
+            _review_model(registry, version, champion, registry.settings, anew)
+            if version.kind == "model"
+            else _review_detector(registry, version, champion, registry.settings)
+        )
+        try:
+            return registry.record_review(version, found, by=by)
+        except ConflictError:
+            continue
+    raise ConflictError(f"the champion kept changing while {version} was reviewed; try again")

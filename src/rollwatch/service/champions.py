@@ -1,0 +1,193 @@
+"""The versions that this replica serves. A version is loaded and tried before it is swapped in."""
+
+import logging
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rollwatch.core.records import Rollout, SeriesKey, ServiceFrame
+from rollwatch.decision.judge import Judge
+from rollwatch.decision.session import Session
+from rollwatch.errors import FormatError, RollwatchError, UnavailableError
+from rollwatch.explain.rollout import explain
+from rollwatch.models.bundle import Bundle
+from rollwatch.registry.records import KINDS, Kind, Version
+from rollwatch.registry.registry import Registry
+from rollwatch.settings.decision import DecisionSettings
+from rollwatch.store.deployments import Record
+
+if TYPE_CHECKING:
+    from rollwatch.detectors.bundle import DetectorBundle
+
+log = logging.getLogger(__name__)
+RETRY_SECONDS = 10
+LOADED_VERSIONS = 8
+HEALTHY_TRIAL_STEPS = 6
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """Who judges a deployment, and on which step. No version means the label-free rule."""
+
+    version: str | None
+    judge: Judge
+    step_seconds: int
+    notice: str | None = None
+
+
+def _trial_values() -> tuple[np.ndarray, np.ndarray]:
+    values = np.random.default_rng(0).normal(100, 5, (2, 312))
+    values[0, 300 + HEALTHY_TRIAL_STEPS :] *= 10
+    return values[:, :300].copy(), values[:, 300:].copy()
+
+
+def _try_model(bundle: Bundle | None, decision: DecisionSettings) -> Session:
+    """Judges a made-up rollout, which also has the kernels loaded before a request needs them."""
+    series = (SeriesKey("trial", "latency"), SeriesKey("trial", "memory"))
+    step = bundle.spec.step_seconds if bundle else 60
+    rollout = Rollout(series, 10**9 // step, step, *_trial_values())
+    return Judge(bundle, decision).open(rollout)
+
+
+def _try_detector(bundle: "DetectorBundle") -> np.ndarray:
+    past, live = _trial_values()
+    step = bundle.step_seconds
+    frame = ServiceFrame("trial", ("latency", "memory"), 10**9 // step, step, past)
+    return bundle.watch(frame).push(live).scores
+
+
+class Models:
+    """Whatever goes wrong with a new champion, the one before it goes on serving."""
+
+    def __init__(self, registry: Registry, decision: DecisionSettings) -> None:
+        self._registry, self._decision = registry, decision
+        self._rule = Judge(None, decision)
+        self._checked = lru_cache(LOADED_VERSIONS)(self._load_and_try)
+        self._serving: dict[Kind, tuple[str, Any]] = {}
+        self._failures: dict[tuple[Kind, str], tuple[float, RollwatchError]] = {}
+        self._problems: dict[Kind, str] = {}
+        self._reverted: set[str] = set()
+        self._warmed: set[str | None] = set()
+        self._refreshing = threading.Lock()
+
+    def _load_and_try(self, kind: Kind, version: str) -> Any:
+        bundle = self._registry.load(self._registry.find(version, kind))
+        scores = (
+            _try_model(bundle, self._decision).assessment.scores
+            if kind == "model"
+            else _try_detector(bundle)
+        )
+        if not np.isfinite(scores).all():
+            raise FormatError("its scores are not numbers")
+        return bundle
+
+    def _bundle(self, kind: Kind, version: str) -> Any:
+        """Raises `UnavailableError` if a store is down, and `FormatError` for all else."""
+        serving, bundle = self._serving.get(kind, (None, None))
+        if serving == version:
+            return bundle
+        retry_at, failure = self._failures.get((kind, version), (0.0, None))
+        if failure is not None and time.monotonic() < retry_at:
+            raise failure.with_traceback(None)
+        try:
+            return self._checked(kind, version)
+        except Exception as error:
+            fault = UnavailableError if isinstance(error, UnavailableError) else FormatError
+            failure = fault(f"{kind} version {version} cannot be used: {error}")
+            self._failures[kind, version] = time.monotonic() + RETRY_SECONDS, failure
+            raise failure from error
+
+    def start(self) -> None:
+        """The first refresh. Where the champion is unusable, the one before it serves."""
+        self.refresh()
+        for kind in list(self._problems):
+            for event in reversed(self._registry.events(kind)):
+                if kind not in self._serving and event.champion_before is not None:
+                    earlier = self._registry.find(event.champion_before, kind)
+                    if earlier.status == "retired":
+                        self._swap_in(kind, earlier)
+        if "model" not in self._serving:
+            _try_model(None, self._decision)
+
+    def warm_up(self) -> None:
+        """Loads what explaining needs, which is too slow for the start or the first rollback."""
+        version, bundle = self._serving.get("model", (None, None))
+        if version not in self._warmed:
+            self._warmed.add(version)
+            # Where a safety rule fires, it explains the step, and the model is never asked.
+            trial = _try_model(bundle, DecisionSettings())
+            trial.shares(HEALTHY_TRIAL_STEPS - 1)
+            explain(trial)
+
+    def _swap_in(self, kind: Kind, version: Version) -> RollwatchError | None:
+        number = str(version.number)
+        if self.version(kind) != number:
+            try:
+                self._serving[kind] = number, self._bundle(kind, number)
+            except RollwatchError as error:
+                return error
+            log.info("Serving %s", version, extra={"kind": kind, "version": number})
+        return None
+
+    def refresh(self) -> None:
+        """Follows the registry."""
+        with self._refreshing:
+            for kind in KINDS:
+                champion = self._registry.champion(kind)
+                problem = self._swap_in(kind, champion) if champion else None
+                if problem is None:
+                    self._problems.pop(kind, None)
+                elif self._problems.get(kind) != str(problem):
+                    self._problems[kind] = str(problem)
+                    log.error("%s", problem)
+            self._reverted = {str(number) for number in self._registry.reverted()}
+
+    def version(self, kind: Kind) -> str | None:
+        return self._serving.get(kind, (None, None))[0]
+
+    @property
+    def problems(self) -> list[str]:
+        """Why a champion is not the version that is served."""
+        return list(self._problems.values())
+
+    def detector(self) -> tuple[str, "DetectorBundle"] | None:
+        return self._serving.get("detector")
+
+    def assign(
+        self, step_seconds: int, definitions: Mapping[str, str], version: str | None = None
+    ) -> Assignment:
+        """A version, else the serving one. Input that it did not learn from goes to the rule."""
+        version = version or self.version("model")
+        if version is None:
+            problem = self._problems.get("model")
+            return Assignment(None, self._rule, step_seconds, problem and f"The {problem}")
+        bundle = self._bundle("model", version)
+        if mismatches := bundle.mismatches(step_seconds, definitions):
+            notice = f"Model version {version} does not apply: {'; '.join(mismatches)}"
+            return Assignment(None, self._rule, step_seconds, notice)
+        return Assignment(version, Judge(bundle, self._decision), bundle.spec.step_seconds)
+
+    def was_reverted(self, record: Record) -> bool:
+        """Whether an undecided deployment should move from its version to the restored one."""
+        return (
+            record.model_version in self._reverted
+            and record.model_version != self.version("model")
+            and record.state == "open"
+            and record.verdict != "rollback"
+        )
+
+    def assigned(self, record: Record) -> Assignment:
+        """The version that a deployment began with, unless that was reverted or is lost."""
+        if record.model_version is None:
+            return Assignment(None, self._rule, record.step_seconds, record.notice)
+        if not self.was_reverted(record):
+            try:
+                return self.assign(record.step_seconds, record.definitions, record.model_version)
+            except FormatError as error:
+                log.warning("%s", error, extra={"deployment_id": record.id})
+        return self.assign(record.step_seconds, record.definitions)

@@ -1,0 +1,37 @@
+"""Loads what the first pages need while the service is already answering."""
+
+import logging
+import threading
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from rollwatch.errors import RollwatchError
+from rollwatch.service.console.context import Stores
+from rollwatch.service.console.rendering import templates
+
+log = logging.getLogger(__name__)
+
+
+def warm_up(stores: Stores) -> None:
+    """In the order in which a visitor needs it: the list, then a deployment."""
+    lake = stores.catalog.lake()
+    if not lake.deployments:
+        return
+    try:
+        stores.catalog.entries(lake)
+        for name in templates().list_templates():
+            templates().get_template(name)
+        newest = max(lake.deployments.values(), key=lambda one: one.start)
+        stores.replays.of(newest.id, None, lake, None)
+    except (RollwatchError, OSError) as error:
+        log.warning("The console could not be prepared: %s", error)
+
+
+@asynccontextmanager
+async def warming(stores: Stores) -> AsyncIterator[None]:
+    thread = threading.Thread(target=warm_up, args=(stores,), name="console")
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()

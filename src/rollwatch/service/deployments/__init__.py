@@ -1,0 +1,1 @@
+"""A deployment's state, and its transitions."""

@@ -1,0 +1,318 @@
+"""Deployments from opening to closing. Whatever it returns is already in the database."""
+
+import logging
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+import sqlalchemy as sa
+
+from rollwatch.errors import ConflictError
+from rollwatch.registry.registry import Registry
+from rollwatch.service.champions import Models
+from rollwatch.service.deployments import verdicts
+from rollwatch.service.deployments.opening import Opening, check_repeats
+from rollwatch.service.deployments.sessions import NO_POINTS, Held, Tracker
+from rollwatch.service.deployments.verdicts import Verdict
+from rollwatch.service.deployments.writer import Revision, Writer
+from rollwatch.service.http.errors import NotFoundError, TooManyError
+from rollwatch.service.locks import Turns, until_written
+from rollwatch.service.telemetry import Telemetry
+from rollwatch.settings import Settings
+from rollwatch.store import deployments, feedback, modes
+from rollwatch.store.database import Database
+from rollwatch.store.deployments import Record
+from rollwatch.store.modes import Mode
+from rollwatch.store.points import Points, Strip, pack_strips
+
+log = logging.getLogger(__name__)
+
+
+def _in_lake(id: str, settings: Settings) -> bool:
+    from rollwatch.lake.revisions import lake_step, open_lake
+
+    if lake_step(settings) is None:
+        return False
+    return any(deployment.id == id for deployment in open_lake(settings).deployments)
+
+
+class FirstPoll(Protocol):
+    """What opening a deployment needs of whoever polls Prometheus."""
+
+    definitions: Mapping[str, str]
+
+    def poll_first(self, record: Record) -> None: ...
+
+
+class Sent(NamedTuple):
+    """Points for a deployment, still to be parsed."""
+
+    id: str
+    read: Callable[[], Points]
+
+
+class Engine:
+    """Safe to call from any thread, and beside other replicas on the same database."""
+
+    def __init__(self, settings: Settings, database: Database) -> None:
+        self.settings, self.database = settings, database
+        self.registry = Registry(settings, database)
+        self.models = Models(self.registry, settings.decision)
+        self.telemetry = Telemetry()
+        self.tracker = Tracker(database, self.models, settings.service)
+        self.up_since = time.time()
+        """When this replica last began to answer. No deadline counts the time before."""
+        self.poller: FirstPoll | None = None
+        self._turns = Turns()
+        announces = settings.service.webhook.url is not None
+        self._writer = Writer(database, self.tracker, self.telemetry, self.present, announces)
+
+    def find(self, id: str) -> Record:
+        record = deployments.find(self.database, id)
+        if record is None:
+            raise NotFoundError(f"there is no deployment {id!r}")
+        return record
+
+    def present(self, record: Record, mode: Mode | None = None) -> Verdict:
+        mode = mode or modes.mode_of(self.database, record)
+        said = verdicts.present(record, mode, time.time(), self.up_since, self.settings.service)
+        # Whoever sends neither a history nor points expects Prometheus to supply them.
+        unfed = record.source == "push" and not (record.has_history or record.last_point_at)
+        if unfed and said.verdict == "waiting":
+            said.reason = f"No Prometheus is configured. {said.reason}"
+        return said
+
+    def open(self, opening: Opening, exist_ok: bool = False) -> Verdict:
+        """Opens a deployment. With `exist_ok`, one that has the id is taken to be the same."""
+        poller, now = self.poller if opening.history is None else None, time.time()
+        if poller is None:
+            # Pushed points are laid on the grid as if the history were empty.
+            pushed = replace(opening, history=opening.history or ()).record(now)
+            record = replace(pushed, has_history=opening.history is not None)
+        else:
+            record = replace(
+                opening.record(now),
+                source="prometheus",
+                definitions=poller.definitions,
+                poll_due_at=now,
+                waiting_since=max(now, opening.start),
+            )
+        with self._turns.at(record.id):
+            is_new = deployments.find(self.database, record.id) is None
+            opened = self._insert(record, opening.history) if is_new else None
+        if opened is None:
+            if not exist_ok:
+                check_repeats(record, self.find(record.id))
+        elif poller is None:
+            return self.present(opened.record, opened.mode)
+        else:
+            poller.poll_first(opened.record)
+        return self.verdict(record.id)
+
+    def _check_room(self, connection: sa.Connection) -> None:
+        limit = self.settings.service.limits.open_deployments
+        if deployments.count_open(connection) >= limit:
+            raise TooManyError(
+                f"{limit} deployments are open, which is service.limits.open_deployments"
+            )
+
+    def _insert(self, record: Record, history: Sequence[Strip] | None) -> Held | None:
+        with self.database.read() as connection:
+            self._check_room(connection)
+        assignment = self.models.assign(record.step_seconds, record.definitions)
+        record = replace(record, model_version=assignment.version, notice=assignment.notice)
+        tracked, _ = self.tracker.judge(record, NO_POINTS, closed=False, history=history or ())
+        changes = verdicts.judged(record, tracked, record.opened_at, self.settings.service)
+        record = record.changed(changes)
+        blob = None if history is None else pack_strips(history)
+        with self.database.write() as connection:
+            self.database.lock(connection, deployments.OPENINGS_LOCK)
+            self._check_room(connection)
+            if not deployments.insert(self.database, connection, record, blob):
+                return None
+        opened = Held(record, tracked, modes.mode_of(self.database, record))
+        if history is not None:
+            self.tracker.keep(*opened)
+        self.telemetry.opened.labels(record.model_version or "rule").inc()
+        log.info("Opened", extra={"deployment_id": record.id, "version": record.model_version})
+        return opened
+
+    def _revise(self, id: str, attempt: Callable[[Record], Record | None]) -> Record:
+        """Repeats an attempt on the stored record until no other replica comes between."""
+        with self._turns.at(id):
+            return until_written(lambda: attempt(self.find(id)))
+
+    def _assess(
+        self,
+        record: Record,
+        points: Points = NO_POINTS,
+        changes: Mapping[str, Any] = {},
+        history: Sequence[Strip] | None = None,
+        mode: Mode | None = None,
+    ) -> Revision | None:
+        """What these points and changes make of a record, or None if they change nothing."""
+        now, closing = time.time(), "state" in changes
+        tracked, news = self.tracker.judge(record, points, closing, history)
+        moved = tracked.assignment.version != record.model_version
+        if not (len(news) or changes or moved):
+            self.tracker.keep(record, tracked)
+            return None
+        pushed = points if record.source == "push" else NO_POINTS
+        judged = verdicts.judged(record, tracked, now, self.settings.service, pushed)
+        changes = {**judged, **changes}
+        if news.live_values:
+            changes["last_point_at"] = now
+        if len(news) and record.source == "push":
+            changes["touched_at"] = now
+        if closing:
+            changes |= self._last_word(record.changed(changes | {"state": "open"}), now)
+        return Revision(record, changes, news, history, tracked, mode)
+
+    def _judge(
+        self,
+        record: Record,
+        points: Points = NO_POINTS,
+        changes: Mapping[str, Any] = {},
+        history: Sequence[Strip] | None = None,
+        mode: Mode | None = None,
+    ) -> Record | None:
+        """The record with these points and changes stored, or None if it is out of date."""
+        revision = self._assess(record, points, changes, history, mode)
+        return record if revision is None else self._writer.write(revision)
+
+    def _last_word(self, record: Record, now: float) -> dict[str, Any]:
+        verdict, reason = verdicts.standing(record, now, self.settings.service)
+        return {"verdict": verdict, "reason": reason, "closed_at": now}
+
+    def observe(self, id: str, points: Points) -> Verdict:
+        """Stores points, and returns the verdict with them included."""
+
+        def attempt(record: Record) -> Record | None:
+            if record.state != "open":
+                raise ConflictError(f"deployment {id!r} has {record.state}, and takes no points")
+            if record.source == "prometheus":
+                raise ConflictError(
+                    f"deployment {id!r} gets its points from Prometheus. "
+                    "To send them yourself, open it with a history, even an empty one"
+                )
+            held = self.tracker.cache.get(id)
+            alone = held is None or held.record.revision == record.revision
+            mode = modes.mode_of(self.database, record) if alone else None
+            return self._judge(record, points, mode=mode)
+
+        return self._answer(self._revise(id, attempt))
+
+    def observe_cached(self, steps: Sequence[Sent]) -> list[Verdict | None]:
+        """`observe` for the usual steps, in one commit. None marks those that it left alone.
+
+        It reads nothing: that a write succeeds shows that the cache was right.
+        """
+        answers: list[Verdict | None] = [None] * len(steps)
+        revisions: dict[int, Revision] = {}
+        with ExitStack() as turns:
+            for place, (id, read) in enumerate(steps):
+                turn, repeated = self._turns.at(id), any(id == one.id for one in steps[:place])
+                if repeated or not turn.acquire(blocking=False):
+                    continue
+                turns.callback(turn.release)
+                held = self.tracker.cache.get(id)
+                if held is None or held.mode is None:
+                    continue
+                # One step's fault must not fail the others. `observe` will meet it again.
+                with suppress(Exception):
+                    if revision := self._assess(held.record, read(), mode=held.mode):
+                        revisions[place] = revision
+            results = self._writer.write_all(list(revisions.values())) if revisions else []
+            for (place, revision), written in zip(revisions.items(), results, strict=True):
+                if written:
+                    answers[place] = self._answer(written, revision.mode)
+        return answers
+
+    def take_poll(self, id: str, history: Sequence[Strip] | None, points: Points) -> None:
+        """Stores what Prometheus answered."""
+
+        def attempt(record: Record) -> Record | None:
+            if record.state != "open":
+                return record
+            now = time.time()
+            changes: dict[str, Any] = {"outage": None, "polled_at": now}
+            missed = now - (record.polled_at or 0) > verdicts.usual_patience(record.step_seconds)
+            if record.outage or missed:
+                changes["resumed_at"] = now
+            if history is None or record.has_history:
+                return self._judge(record, points, changes)
+            return self._judge(record, points, changes | {"has_history": True}, history)
+
+        self._enforce_deadline(self._revise(id, attempt))
+
+    def take_outage(self, id: str, problem: str) -> None:
+        """Notes that Prometheus could not be read."""
+
+        def attempt(record: Record) -> Record | None:
+            if record.state != "open" or record.outage == problem:
+                return record
+            return self._writer.write(Revision(record, {"outage": problem}))
+
+        self._revise(id, attempt)
+
+    def verdict(self, id: str) -> Verdict:
+        record = self.find(id)
+        if self.models.was_reverted(record):
+            record = self._revise(id, lambda now: self._judge(now) if now.state == "open" else now)
+        return self._answer(record)
+
+    def _answer(self, record: Record, mode: Mode | None = None) -> Verdict:
+        now = time.time()
+        # Often enough to keep it from expiring, and seldom enough to keep reads from writing.
+        lately = now - self.settings.service.expire_seconds / 20
+        if record.state == "open" and record.touched_at < lately:
+            deployments.touch(self.database, record.id, now)
+        return self.present(self._enforce_deadline(record), mode)
+
+    def _enforce_deadline(self, record: Record) -> Record:
+        settings = self.settings.service
+
+        def attempt(record: Record) -> Record | None:
+            verdict = self.present(record)
+            if not verdict.overdue:
+                return record
+            changes = {"verdict": "rollback", "reason": verdict.reason, "decided_at": record.end}
+            return self._writer.write(Revision(record, changes))
+
+        rolls_back = settings.on_deadline == "rollback"
+        if rolls_back and verdicts.is_overdue(record, time.time(), self.up_since, settings):
+            return self._revise(record.id, attempt)
+        return record
+
+    def finish(self, id: str, outcome: str | None = None) -> Verdict:
+        """Closes a deployment. An outcome may still be added later, but not changed."""
+
+        def attempt(record: Record) -> Record | None:
+            if record.state == "open":
+                return self._judge(record, changes={"state": "finished", "outcome": outcome})
+            if outcome in (None, record.outcome):
+                return record
+            if record.outcome is not None:
+                raise ConflictError(f"deployment {id!r} has finished as {record.outcome!r}")
+            # The next ingest takes it in again, unless its points have been pruned.
+            again = {} if record.pruned_at else {"ingested_at": None}
+            changes = {"state": "finished", "outcome": outcome, **again}
+            return self._writer.write(Revision(record, changes))
+
+        return self.present(self._revise(id, attempt))
+
+    def expire(self, record: Record) -> None:
+        """Closes a deployment that nobody asks about, unless it has changed since it was read."""
+        changes = self._last_word(record, time.time()) | {"state": "expired"}
+        if record.verdict != "rollback":
+            changes |= {"verdict": "waiting", "reason": "It expired: nobody finished it."}
+        self._writer.write(Revision(record, changes))
+        self.tracker.cache.drop(record.id)
+
+    def label(self, id: str, labeler: str, score: int, by: str) -> None:
+        """Stores a person's score for a deployment that the service or the lake knows."""
+        if deployments.find(self.database, id) is None and not _in_lake(id, self.settings):
+            raise NotFoundError(f"there is no deployment {id!r}")
+        feedback.put_label(self.database, id, labeler, score, by)

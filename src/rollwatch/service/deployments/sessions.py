@@ -1,0 +1,120 @@
+"""Keeps each deployment's session in step with the database, which alone holds the truth."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import NamedTuple
+
+from rollwatch.core.cache import Cache
+from rollwatch.core.time import WEEK
+from rollwatch.decision.session import Session
+from rollwatch.errors import InputError
+from rollwatch.service.champions import Assignment, Models
+from rollwatch.service.deployments.opening import check_services, check_size
+from rollwatch.settings.service import ServiceSettings
+from rollwatch.store import deployments
+from rollwatch.store.database import Database
+from rollwatch.store.deployments import Record
+from rollwatch.store.modes import Mode
+from rollwatch.store.points import Points, Strip
+from rollwatch.store.recording import Recording
+
+NO_POINTS = Points.of(())
+# Python objects around the arrays: names, dictionaries and the arrays' own headers.
+OVERHEAD_BYTES, OVERHEAD_BYTES_PER_SERIES = 20_000, 400
+_IDENTITY = attrgetter("opened_at", "has_history", "model_version")
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """A deployment's points, and the session that has judged them."""
+
+    assignment: Assignment
+    recording: Recording
+    session: Session
+    session_bytes: int
+    weighed_at_steps: int
+
+
+class Held(NamedTuple):
+    """A deployment as this replica last stored or read it."""
+
+    record: Record
+    tracked: Tracked
+    mode: Mode | None
+    """Its mode at that revision. Known only while no other replica seems to be writing to it."""
+
+
+def _updated(tracked: Tracked, recording: Recording, closed: bool) -> Tracked:
+    session, nbytes, weighed = tracked.session, tracked.session_bytes, tracked.weighed_at_steps
+    live, control = recording.live(closed)
+    session.update(live, control)
+    # Weighing takes longer than a step does, so it is done only as the rollout grows.
+    if live.shape[1] > 1.25 * weighed + 20:
+        nbytes, weighed = session.nbytes, live.shape[1]
+    return Tracked(tracked.assignment, recording, session, nbytes, weighed)
+
+
+class Tracker:
+    """The caller holds the deployment's turn."""
+
+    def __init__(self, database: Database, models: Models, settings: ServiceSettings) -> None:
+        self._database, self._models, self._limits = database, models, settings.limits
+        self.cache: Cache[Held] = Cache(settings.cache_megabytes * 1e6)
+
+    def _held(self, record: Record) -> Held | None:
+        """What is cached, if newer points are all that it may lack."""
+        held = self.cache.get(record.id)
+        if held is None or held.record.revision > record.revision:
+            return None
+        same = _IDENTITY(held.record) == _IDENTITY(record)
+        return held if same and not self._models.was_reverted(record) else None
+
+    def _admit(self, record: Record, recording: Recording, points: Points) -> None:
+        check_services(record.services, {service for service, _ in points.series}, "points")
+        if len(points) and points.table["time"].min() < record.begins - WEEK:
+            raise InputError("points: a timestamp lies more than a week before the start")
+        check_size(recording.size_with(points), self._limits)
+
+    def judge(
+        self, record: Record, points: Points, closed: bool, history: Sequence[Strip] | None = None
+    ) -> tuple[Tracked, Points]:
+        """Judges what is stored together with these points, and returns those that are news.
+
+        `history` is given when it is not stored yet.
+        """
+        is_new = history is not None
+        held = None if is_new else self._held(record)
+        if held is not None:
+            assignment, recording = held.tracked.assignment, held.tracked.recording
+        else:
+            assignment = self._models.assigned(record)
+            if history is None:
+                history = deployments.history(self._database, record)
+            step = assignment.step_seconds
+            recording = Recording.of(record.begins, record.step_seconds, step, history)
+        if (seen := held.record.revision if held else 0) < record.revision:
+            recording, _ = recording.with_points(deployments.points(self._database, record, seen))
+        if len(points) or is_new:
+            self._admit(record, recording, points)
+        recording, news = recording.with_points(points)
+        if held is not None and held.tracked.recording.amendments == recording.amendments:
+            try:
+                return _updated(held.tracked, recording, closed), news
+            except Exception:
+                self.cache.drop(record.id)
+                raise
+        if history is None:
+            history = deployments.history(self._database, record)
+        session = assignment.judge.open(recording.rollout(history, record.metadata, closed))
+        steps = recording.steps(closed)
+        return Tracked(assignment, recording, session, session.nbytes, steps), news
+
+    def keep(self, record: Record, tracked: Tracked, mode: Mode | None = None) -> None:
+        """Caches what was judged, once the database holds it as this record."""
+        if record.state != "open":
+            self.cache.drop(record.id)
+            return
+        overhead = OVERHEAD_BYTES + OVERHEAD_BYTES_PER_SERIES * len(tracked.recording.rows)
+        nbytes = tracked.session_bytes + tracked.recording.nbytes + overhead
+        self.cache.put(record.id, Held(record, tracked, mode), nbytes)

@@ -1,0 +1,89 @@
+"""Storing what has been judged. Nothing is cached, counted or announced unless it is committed."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sqlalchemy as sa
+
+from rollwatch.service.deployments.sessions import NO_POINTS, Tracked, Tracker
+from rollwatch.service.deployments.verdicts import Verdict
+from rollwatch.service.runtime.webhook import announcement
+from rollwatch.service.telemetry import Telemetry
+from rollwatch.store import announcements, deployments
+from rollwatch.store.database import Database
+from rollwatch.store.deployments import Record
+from rollwatch.store.modes import Mode
+from rollwatch.store.points import Points, Strip, pack_points
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Revision:
+    """What is to follow `record`. `tracked` and `mode` are for the cache."""
+
+    record: Record
+    changes: dict[str, Any]
+    news: Points = NO_POINTS
+    history: Sequence[Strip] | None = None
+    tracked: Tracked | None = None
+    mode: Mode | None = None
+
+
+@dataclass(frozen=True)
+class Writer:
+    database: Database
+    tracker: Tracker
+    telemetry: Telemetry
+    present: Callable[[Record], Verdict]
+    announces: bool
+
+    def write(self, revision: Revision) -> Record | None:
+        """The record as stored, or None if another replica has changed it first."""
+        return self.write_all([revision])[0]
+
+    def write_all(self, revisions: Sequence[Revision]) -> list[Record | None]:
+        """`write` for each, in one transaction."""
+        planned = [(revision, self._new_rollback(revision)) for revision in revisions]
+        with self.database.write() as connection:
+            results = [self._store(connection, *each) for each in planned]
+        for (revision, rollback), written in zip(planned, results, strict=True):
+            if written:
+                self._note(revision, rollback, written)
+        return results
+
+    def _new_rollback(self, revision: Revision) -> Verdict | None:
+        """The rollback to announce, if any. Adds to the changes whether it may be obeyed."""
+        record, changes = revision.record, revision.changes
+        if changes.get("verdict", record.verdict) != "rollback" or record.acted:
+            return None
+        said = self.present(record.changed(changes))
+        # The adapters pass everything in observe mode; what other clients do is not known.
+        changes["acted"] = said.mode == "enforce" or record.origin == "api"
+        return said if record.verdict != "rollback" else None
+
+    def _store(
+        self, connection: sa.Connection, revision: Revision, rollback: Verdict | None
+    ) -> Record | None:
+        record, batch = revision.record, pack_points(revision.news) if len(revision.news) else None
+        written = deployments.advance(connection, record, revision.changes, batch, revision.history)
+        if written and rollback and self.announces:
+            announcements.queue(connection, record.id, announcement(record, rollback), time.time())
+        return written
+
+    def _note(self, revision: Revision, rollback: Verdict | None, written: Record) -> None:
+        if revision.tracked is not None:
+            self.tracker.keep(written, revision.tracked, revision.mode)
+        self.telemetry.points.inc(len(revision.news))
+        about = {"deployment_id": written.id}
+        if rollback:
+            self.telemetry.rollbacks.labels(rollback.model_version or "rule", rollback.mode).inc()
+            log.warning(
+                "Rollback", extra=about | {"mode": rollback.mode, "reason": rollback.reason}
+            )
+        if written.state != revision.record.state:
+            self.telemetry.closed.labels(written.state, written.verdict).inc()
+            log.info(written.state.title(), extra=about)

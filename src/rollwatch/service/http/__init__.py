@@ -1,0 +1,1 @@
+"""Routes, request bodies, tokens and limits."""

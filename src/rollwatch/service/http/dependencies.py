@@ -1,0 +1,37 @@
+"""What routes ask FastAPI for."""
+
+from typing import Annotated
+
+from fastapi import Depends, Path, Request
+
+from rollwatch.service.deployments.engine import Engine
+from rollwatch.service.deployments.opening import LONGEST_NAME
+from rollwatch.service.http.executors import Lanes
+from rollwatch.service.http.schemas import PRINTABLE
+from rollwatch.service.watches.watcher import Watcher
+
+
+async def _engine(request: Request) -> Engine:
+    engine: Engine = request.app.state.engine
+    return engine
+
+
+def lanes_of(request: Request) -> Lanes:
+    lanes: Lanes = request.app.state.lanes
+    return lanes
+
+
+async def _watcher(request: Request) -> Watcher:
+    watcher: Watcher = request.app.state.watcher
+    return watcher
+
+
+async def _content(request: Request) -> bytes:
+    return await request.body()
+
+
+EngineDep = Annotated[Engine, Depends(_engine)]
+WatcherDep = Annotated[Watcher, Depends(_watcher)]
+Content = Annotated[bytes, Depends(_content)]
+"""The unparsed body. List it after the caller, so that strangers' bodies are never read."""
+PathName = Annotated[str, Path(min_length=1, max_length=LONGEST_NAME, pattern=PRINTABLE)]

@@ -1,0 +1,62 @@
+"""Threads for the two kinds of heavy request, so that openings never queue in front of steps.
+
+They are few on purpose. Threads that compute at once pass the interpreter from core to core,
+which makes each of them dearer just when the service is busiest.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from rollwatch.service.deployments.engine import Engine, Sent
+from rollwatch.service.deployments.verdicts import Verdict
+from rollwatch.service.http.batches import Batches
+from rollwatch.service.http.errors import TooManyError
+
+Result = TypeVar("Result")
+# An opening with less than this has no history to speak of, and may wait for Prometheus.
+HEAVY_OPENING_BYTES = 10_000
+# Points of more than this are a replay or a catching up, and would hold up the live steps.
+HEAVY_STEP_BYTES = 500_000
+STEPS_A_COMMIT = 16
+THREADS = 4
+
+
+class Lanes:
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._room = engine, engine.settings.service.limits.queued_openings
+        # SQLite has one writer, so steps share a commit. On a server commits overlap instead,
+        # and a transaction of many rows could deadlock with a change of mode.
+        threads, most = (1, STEPS_A_COMMIT) if engine.database.is_sqlite else (THREADS, 1)
+        self._usual_steps = Batches(engine.observe_cached, threads, most)
+        self._other_steps = ThreadPoolExecutor(THREADS, "step")
+        self._heavy = ThreadPoolExecutor(1, "heavy")
+        self._light_openings = ThreadPoolExecutor(self._room, "opening")
+
+    def close(self) -> None:
+        for threads in (self._usual_steps, self._other_steps, self._heavy, self._light_openings):
+            threads.shutdown()
+
+    async def step(self, sent: Sent, nbytes: int) -> Verdict:
+        heavy = nbytes > HEAVY_STEP_BYTES
+        if not heavy and (said := await asyncio.wrap_future(self._usual_steps.submit(sent))):
+            return said
+        threads = self._heavy if heavy else self._other_steps
+        return await asyncio.wrap_future(
+            threads.submit(lambda: self._engine.observe(sent.id, sent.read()))
+        )
+
+    async def opening(
+        self, read: Callable[[], Awaitable[bytes]], work: Callable[[bytes], Result]
+    ) -> Result:
+        """Refuses before reading the body, since queued histories are what would fill memory."""
+        if not self._room:
+            raise TooManyError("too many openings are queued: service.limits.queued_openings")
+        self._room -= 1
+        try:
+            content = await read()
+            threads = self._heavy if len(content) > HEAVY_OPENING_BYTES else self._light_openings
+            return await asyncio.wrap_future(threads.submit(work, content))
+        finally:
+            self._room += 1

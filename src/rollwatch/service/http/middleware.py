@@ -1,0 +1,103 @@
+"""What every request passes through: the checks that need no route, then counting and logging."""
+
+import ipaddress
+import logging
+import time
+from functools import lru_cache
+from urllib.parse import urlsplit
+
+from starlette.datastructures import Headers
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+from starlette.responses import Response
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from rollwatch.service.http.errors import refuse
+from rollwatch.service.telemetry import Telemetry
+
+log = logging.getLogger(__name__)
+READS = ("GET", "HEAD", "OPTIONS")
+METHODS = (*READS, "POST", "PUT", "DELETE")
+CLIENT_LEFT = 499
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+@lru_cache(maxsize=16)
+def _names_loopback(host_header: str) -> bool:
+    try:
+        return is_loopback(urlsplit(f"//{host_header}").hostname or "")
+    except ValueError:
+        return False
+
+
+def _from_another_site(headers: Headers) -> bool:
+    if (site := headers.get("sec-fetch-site")) is not None:
+        return site not in ("same-origin", "none")
+    origin = headers.get("origin")
+    return origin is not None and origin.partition("://")[2] != headers.get("host")
+
+
+class Guard:
+    """`loopback_names` keeps out web pages that point a name of their own at 127.0.0.1."""
+
+    def __init__(
+        self, app: ASGIApp, telemetry: Telemetry, body_megabytes: float, loopback_names: bool
+    ) -> None:
+        self._app, self._telemetry, self._loopback_names = app, telemetry, loopback_names
+        self._most_bytes = int(body_megabytes * 1e6)
+        self._too_large = (
+            f"the body is larger than service.limits.body_megabytes, {body_megabytes:g}"
+        )
+
+    def _refusal(self, scope: Scope) -> Response | None:
+        headers = Headers(scope=scope)
+        if self._loopback_names and not _names_loopback(headers.get("host", "localhost")):
+            return refuse(403, "without service.tokens, only a loopback name or address is served")
+        if scope["method"] not in READS and _from_another_site(headers):
+            return refuse(403, "a page of another site cannot change anything here")
+        length = headers.get("content-length", "")
+        if length.isdecimal() and int(length) > self._most_bytes:
+            return refuse(413, self._too_large)
+        return None
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        began, status, received = time.perf_counter(), 500, 0
+
+        async def receive_within_limit() -> Message:
+            nonlocal received
+            message = await receive()
+            received += len(message.get("body", b""))
+            if received > self._most_bytes:
+                raise HTTPException(413, self._too_large)
+            return message
+
+        async def send_noting_status(message: Message) -> None:
+            nonlocal status
+            status = message.get("status", status)
+            await send(message)
+
+        try:
+            answer = self._refusal(scope) or self._app
+            await answer(scope, receive_within_limit, send_noting_status)
+        except ClientDisconnect:
+            status = CLIENT_LEFT
+        finally:
+            self._count(scope, status, time.perf_counter() - began)
+
+    def _count(self, scope: Scope, status: int, seconds: float) -> None:
+        # The route's pattern and not the address, which may hold a token.
+        route = getattr(scope.get("route"), "path_format", "none")
+        method = scope["method"] if scope["method"] in METHODS else "other"
+        self._telemetry.requests.labels(method, route, status).inc()
+        self._telemetry.latency.labels(method, route).observe(seconds)
+        if status >= 400:
+            log.info("Refused", extra={"method": method, "route": route, "status": status})

@@ -1,0 +1,139 @@
+"""The registry's versions, decisions on them, and what this replica serves."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Path
+from pydantic import Field
+
+from rollwatch.errors import ConflictError, FormatError, InputError
+from rollwatch.registry.records import Kind, Status, Version
+from rollwatch.service.deployments.engine import Engine
+from rollwatch.service.deployments.verdicts import Answer
+from rollwatch.service.http.auth import Promoter, Reader
+from rollwatch.service.http.dependencies import Content, EngineDep
+from rollwatch.service.http.errors import REFUSALS, NotFoundError
+from rollwatch.service.http.schemas import Body, Text
+from rollwatch.store import shadow
+
+router = APIRouter(prefix="/v1/models", tags=["models"], responses=REFUSALS)
+Number = Annotated[int, Path(ge=1, lt=2**31)]
+
+
+class DecisionBody(Body):
+    reason: Text = Field(min_length=1)
+    """For the audit trail."""
+
+
+class PromotionBody(DecisionBody):
+    force: bool = False
+    """Promote it though the gates refused it, or it was reviewed against another champion."""
+
+
+class RevertBody(DecisionBody):
+    champion: int | None = Field(None, ge=1, lt=2**31)
+    """Revert only while this version is the champion, which makes the request safe to repeat."""
+
+
+class ModelVersion(Answer):
+    kind: Kind
+    version: int
+    name: str
+    status: Status
+    data_version: str | None
+    provisional: bool
+    created_at: str
+    metrics: dict[str, float | None]
+    review: dict[str, Any] | None
+
+
+class VersionList(Answer):
+    versions: list[ModelVersion]
+
+
+class Serving(Answer):
+    model_version: str | None
+    """What judges new deployments. Null is the label-free rule."""
+    detector_version: str | None
+    problems: list[str]
+    """Why a champion is not what is served."""
+
+    @classmethod
+    def of(cls, engine: Engine) -> "Serving":
+        models = engine.models
+        return cls(
+            model_version=models.version("model"),
+            detector_version=models.version("detector"),
+            problems=models.problems,
+        )
+
+
+def _find(engine: Engine, kind: Kind, number: int) -> Version:
+    try:
+        return engine.registry.find(number, kind)
+    except InputError as error:
+        raise NotFoundError(str(error)) from error
+
+
+def _shown(version: Version) -> ModelVersion:
+    return ModelVersion(**version.to_json())
+
+
+@router.get("")
+def list_versions(caller: Reader, engine: EngineDep, kind: Kind = "model") -> VersionList:
+    """Every registered version with its review, oldest first."""
+    return VersionList(versions=[_shown(version) for version in engine.registry.versions(kind)])
+
+
+@router.get("/serving")
+def serving(caller: Reader, engine: EngineDep) -> Serving:
+    """The versions that the answering replica serves."""
+    return Serving.of(engine)
+
+
+@router.get("/model/{version}/shadow")
+def shadow_results(version: Number, caller: Reader, engine: EngineDep) -> shadow.Comparison:
+    """Where a challenger disagreed with the served version on live deployments."""
+    return shadow.comparison(engine.database, str(_find(engine, "model", version).number))
+
+
+@router.post("/{kind}/{version}/promote", openapi_extra=PromotionBody.described())
+def promote(
+    kind: Kind, version: Number, caller: Promoter, engine: EngineDep, content: Content
+) -> ModelVersion:
+    """Makes a version the champion, if the one that it was reviewed against still is."""
+    body, registry = PromotionBody.parse(content), engine.registry
+    review, champion = _find(engine, kind, version).review, registry.champion(kind)
+    against = champion.number if champion else None
+    if review is not None and not body.force:
+        against = review.champion
+    try:
+        promoted = registry.promote(
+            version, against=against, by=caller.name, why=body.reason, kind=kind, force=body.force
+        )
+    except FormatError as error:
+        raise ConflictError(str(error)) from error
+    engine.models.refresh()
+    return _shown(promoted)
+
+
+@router.post("/{kind}/{version}/reject", openapi_extra=DecisionBody.described())
+def reject(
+    kind: Kind, version: Number, caller: Promoter, engine: EngineDep, content: Content
+) -> ModelVersion:
+    """Ends a version's review without promoting it."""
+    reason, number = DecisionBody.parse(content).reason, _find(engine, kind, version).number
+    return _shown(engine.registry.reject(number, by=caller.name, why=reason, kind=kind))
+
+
+@router.post("/{kind}/revert", openapi_extra=RevertBody.described())
+def revert(kind: Kind, caller: Promoter, engine: EngineDep, content: Content) -> ModelVersion:
+    """Restores the previous champion, and answers with it."""
+    body = RevertBody.parse(content)
+    try:
+        restored = engine.registry.revert(
+            by=caller.name, why=body.reason, kind=kind, champion=body.champion
+        )
+    except FormatError as error:
+        raise ConflictError(str(error)) from error
+    engine.models.refresh()
+    return _shown(restored)

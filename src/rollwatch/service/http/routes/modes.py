@@ -1,0 +1,63 @@
+"""Switching between observe and enforce."""
+
+from fastapi import APIRouter
+
+from rollwatch.core.time import iso
+from rollwatch.service.deployments.verdicts import Answer
+from rollwatch.service.http.auth import Promoter, Reader
+from rollwatch.service.http.dependencies import Content, EngineDep
+from rollwatch.service.http.errors import REFUSALS
+from rollwatch.service.http.schemas import Body, Name, Text
+from rollwatch.store import modes
+from rollwatch.store.database import Database
+from rollwatch.store.modes import Mode, Scope, Switch
+
+router = APIRouter(prefix="/v1/modes", tags=["modes"], responses=REFUSALS)
+
+
+class ModeBody(Body):
+    mode: Mode | None
+    """Null lets the wider scope's mode apply again."""
+    scope: Scope = "fleet"
+    name: Name | None = None
+    """The service or deployment."""
+    reason: Text = ""
+
+
+class ModeChange(Answer):
+    at: str
+    scope: Scope
+    name: str
+    before: Mode | None
+    after: Mode | None
+    by: str
+    reason: str
+
+
+class Modes(Answer):
+    modes: list[Switch]
+    """The fleet's mode, then the exceptions to it."""
+    changes: list[ModeChange]
+    """The latest of the audit trail, newest first."""
+
+
+def _modes(database: Database) -> Modes:
+    changes = [
+        ModeChange.model_validate(vars(each) | {"at": iso(each.at)})
+        for each in modes.changes(database)
+    ]
+    return Modes(modes=modes.modes(database), changes=changes)
+
+
+@router.get("")
+def list_modes(caller: Reader, engine: EngineDep) -> Modes:
+    """The modes that are set, and who set them."""
+    return _modes(engine.database)
+
+
+@router.put("", openapi_extra=ModeBody.described())
+def set_mode(caller: Promoter, engine: EngineDep, content: Content) -> Modes:
+    """Sets a mode. It holds from the next verdict on, on every replica."""
+    body = ModeBody.parse(content)
+    modes.set_mode(engine.database, body.scope, body.name, body.mode, caller.name, body.reason)
+    return _modes(engine.database)

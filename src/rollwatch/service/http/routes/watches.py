@@ -1,0 +1,169 @@
+"""Watching a service between deployments, and the alarms that this raises."""
+
+import time
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Request
+from pydantic import Field
+
+from rollwatch.core.time import iso
+from rollwatch.errors import ConflictError
+from rollwatch.service.deployments.verdicts import Answer, SeriesEvidence, stale_seconds
+from rollwatch.service.http import schemas
+from rollwatch.service.http.auth import Reader, Scorer
+from rollwatch.service.http.dependencies import Content, EngineDep, PathName, WatcherDep, lanes_of
+from rollwatch.service.http.errors import REFUSALS
+from rollwatch.service.http.histories import MetricHistory, parse_with_history, strip_of
+from rollwatch.service.http.schemas import Body, MetricPoint, Name, Point, Step, Text
+from rollwatch.settings.service import ServiceSettings
+from rollwatch.store import watches
+from rollwatch.store.watches import Watch
+
+router = APIRouter(prefix="/v1/services", tags=["services"], responses=REFUSALS)
+Condition = Literal["waiting", "normal", "alarm"]
+
+
+class WatchBody(Body):
+    step_seconds: Step
+    history: Annotated[list[MetricHistory], Field(fail_fast=True)] | None = None
+    """The past that the detector adapts to. Without it, the configured Prometheus is polled."""
+    definitions: dict[Name, Text] | None = Field(None, max_length=1000)
+
+
+class ServicePointsBody(Body):
+    points: list[MetricPoint] = Field(fail_fast=True)
+
+
+class WatchStatus(Answer):
+    service: str
+    status: Condition
+    reason: str
+    score: float | None
+    """At the newest scored step."""
+    threshold: float | None
+    scored_until: str | None
+    """Points from before this time come too late, and are left out."""
+    detector_version: str | None
+
+
+class AlarmRange(Answer):
+    start: str
+    end: str
+    peak: float
+    threshold: float
+    detector_version: str
+    evidence: list[SeriesEvidence]
+    rule: str
+    explanation: str
+
+
+class AlarmList(Answer):
+    service: str
+    alarms: list[AlarmRange]
+
+
+class Stopped(Answer):
+    service: str
+
+
+def _condition(watch: Watch, settings: ServiceSettings) -> tuple[Condition, str]:
+    if watch.outage:
+        return "waiting", f"The latest poll failed: {watch.outage}"
+    if watch.last_point_at is None or not watch.observed:
+        return "waiting", "The newest step has no values, or too little past to be judged by."
+    if time.time() - watch.last_point_at > stale_seconds(watch.step_seconds, settings):
+        return "waiting", f"No new point has arrived since {iso(watch.last_point_at)}."
+    if watch.alarming:
+        return "alarm", "The newest step's score has reached the threshold."
+    return "normal", "The newest step's score is under the threshold."
+
+
+def _status(watch: Watch, settings: ServiceSettings) -> WatchStatus:
+    status, reason = _condition(watch, settings)
+    return WatchStatus(
+        service=watch.service,
+        status=status,
+        reason=reason,
+        score=watch.score,
+        threshold=watch.threshold,
+        scored_until=None if watch.scored_until is None else iso(watch.scored_until),
+        detector_version=watch.detector_version,
+    )
+
+
+@router.put("/{service:path}/watch", openapi_extra=WatchBody.described())
+async def start_watch(
+    service: PathName, caller: Scorer, engine: EngineDep, watcher: WatcherDep, request: Request
+) -> WatchStatus:
+    """Has the champion detector watch a service. Repeating this changes nothing."""
+
+    def start(content: bytes) -> Watch:
+        body, values = parse_with_history(WatchBody, content)
+        strips = [
+            strip_of(service, series, own, engine.settings.data.timezone)
+            for series, own in zip(body.history or (), values, strict=True)
+        ]
+        history = None if body.history is None else strips
+        return watcher.start(service, int(body.step_seconds), history, body.definitions or {})
+
+    return _status(await lanes_of(request).opening(request.body, start), engine.settings.service)
+
+
+@router.get("/{service:path}/watch")
+def watch_status(
+    service: PathName, caller: Reader, engine: EngineDep, watcher: WatcherDep
+) -> WatchStatus:
+    """What the detector makes of a service's newest step."""
+    return _status(watcher.find(service), engine.settings.service)
+
+
+@router.delete("/{service:path}/watch")
+def stop_watch(service: PathName, caller: Scorer, watcher: WatcherDep) -> Stopped:
+    """Stops watching a service. Its alarms stay."""
+    watcher.stop(service)
+    return Stopped(service=service)
+
+
+@router.post("/{service:path}/observations", openapi_extra=ServicePointsBody.described())
+def observe_service(
+    service: PathName, caller: Scorer, engine: EngineDep, watcher: WatcherDep, content: Content
+) -> WatchStatus:
+    """Stores a watched service's points, and scores the steps that they complete."""
+    named = [Point(service=service, **point) for point in ServicePointsBody.parse(content).points]
+    points = schemas.points_of(named, (), engine.settings.data.timezone)
+    if watcher.find(service).source == "prometheus":
+        raise ConflictError(f"the service {service!r} gets its points from Prometheus")
+    return _status(watcher.observe(service, points), engine.settings.service)
+
+
+@router.get("/{service:path}/alarms")
+def list_alarms(
+    service: PathName,
+    caller: Reader,
+    engine: EngineDep,
+    watcher: WatcherDep,
+    since: str | None = None,
+    until: str | None = None,
+) -> AlarmList:
+    """A service's alarm ranges with their explanations, oldest first."""
+    zone = engine.settings.data.timezone
+    first = schemas.seconds(since, "since", zone) if since else None
+    last = schemas.seconds(until, "until", zone) if until else None
+    found = watches.alarms(engine.database, service, first, last)
+    if not (found or watches.alarms(engine.database, service)):
+        # An empty list for a name that nobody watches would read as health.
+        watcher.find(service)
+    ranges = [
+        AlarmRange(
+            start=iso(alarm.start),
+            end=iso(alarm.end),
+            peak=alarm.peak,
+            threshold=alarm.threshold,
+            detector_version=alarm.detector_version,
+            evidence=[SeriesEvidence(**each) for each in alarm.evidence],
+            rule=alarm.rule,
+            explanation=alarm.sentence,
+        )
+        for alarm in found
+    ]
+    return AlarmList(service=service, alarms=ranges)

@@ -1,0 +1,1 @@
+"""The work that a replica does in the background."""

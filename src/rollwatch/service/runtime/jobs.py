@@ -1,0 +1,96 @@
+"""The service's background work. Each job has a thread, so a slow one holds up no other."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rollwatch.core.time import DAY
+from rollwatch.errors import RollwatchError
+from rollwatch.service.deployments.engine import Engine
+from rollwatch.service.runtime.shadow import score_in_shadow
+from rollwatch.service.runtime.webhook import deliver_one
+from rollwatch.service.watches.watcher import Watcher
+from rollwatch.store import deployments
+
+log = logging.getLogger(__name__)
+ROWS_A_ROUND = 100
+TIDY_ROUNDS = 5
+# Often, since commits queue at the disk behind a large checkpoint.
+CHECKPOINT_SECONDS = 0.2
+
+
+def tidy(engine: Engine) -> None:
+    """Expires and prunes, and frees the memory of what other replicas have closed."""
+    settings, database, now = engine.settings.service, engine.database, time.time()
+    # Nobody could ask about a deployment while the service was down.
+    if now - engine.up_since > min(settings.expire_seconds, settings.waiting_deadline_seconds):
+        for record in deployments.abandoned(database, now - settings.expire_seconds, ROWS_A_ROUND):
+            engine.expire(record)
+    deployments.prune(database, now - settings.keep_days * DAY, now, ROWS_A_ROUND)
+    cached = engine.tracker.cache.names()
+    for id in set(cached) - deployments.open_ids(database):
+        engine.tracker.cache.drop(id)
+
+
+def _follow_registry(engine: Engine) -> None:
+    try:
+        engine.models.refresh()
+    except RollwatchError:
+        # The database is down, and with it the service: that time counts towards no deadline.
+        engine.up_since = time.time()
+        raise
+
+
+def _repeat(
+    name: str, job: Callable[[], object], pause: float, engine: Engine, stop: threading.Event
+) -> None:
+    """A job that returns something true has more to do, and goes on without a pause."""
+    last_problem, more = None, None
+    while not stop.wait(0 if more else pause):
+        try:
+            more, last_problem = job(), None
+        except Exception as error:
+            engine.telemetry.failures.labels(name).inc()
+            if str(error) != last_problem:
+                unforeseen = not isinstance(error, RollwatchError)
+                log.error("%s", error, extra={"job": name}, exc_info=unforeseen)
+            more, last_problem = None, str(error)
+
+
+@contextmanager
+def background_work(engine: Engine, watcher: Watcher) -> Iterator[None]:
+    settings, poller = engine.settings.service, None
+    pause = settings.refresh_seconds
+    jobs: dict[str, tuple[Callable[[], object], float]] = {
+        "registry": (lambda: _follow_registry(engine), pause),
+        "warm-up": (engine.models.warm_up, pause),
+        "shadow": (lambda: score_in_shadow(engine), pause),
+        "webhook": (
+            lambda: deliver_one(engine.database, settings.webhook, engine.telemetry),
+            pause,
+        ),
+        "checkpoint": (engine.database.checkpoint, CHECKPOINT_SECONDS),
+        "tidy": (lambda: tidy(engine), TIDY_ROUNDS * pause),
+    }
+    if engine.settings.prometheus.url is not None:
+        from rollwatch.service.runtime.polling import Poller
+
+        engine.poller = poller = Poller(engine, watcher)
+        jobs["poll"] = poller.poll_due, min(pause, 0.5)
+    stop = threading.Event()
+    threads = [
+        threading.Thread(target=_repeat, name=name, args=(name, job, seconds, engine, stop))
+        for name, (job, seconds) in jobs.items()
+    ]
+    for thread in threads:
+        thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        for thread in threads:
+            thread.join()
+        if poller is not None:
+            poller.close()

@@ -1,0 +1,1 @@
+"""Services that the detector follows between deployments."""

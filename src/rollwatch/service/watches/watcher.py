@@ -1,0 +1,265 @@
+"""Runs the champion detector over services between their deployments."""
+
+import logging
+import time
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rollwatch.core import grid
+from rollwatch.core.cache import Cache
+from rollwatch.core.records import Floats, ServiceFrame
+from rollwatch.core.time import DAY, WEEK, slot_of
+from rollwatch.detectors.scores import Scores, alarm_ranges
+from rollwatch.errors import ConflictError
+from rollwatch.explain.alarm import explain_alarm
+from rollwatch.service.deployments.engine import Engine
+from rollwatch.service.deployments.opening import check_size
+from rollwatch.service.deployments.sessions import NO_POINTS
+from rollwatch.service.http.errors import NotFoundError, TooManyError
+from rollwatch.service.locks import Turns, until_written
+from rollwatch.store import watches
+from rollwatch.store.points import Points, Strip, pack_points, unpack_points
+from rollwatch.store.recording import Recording
+from rollwatch.store.watches import Alarm, Watch
+
+if TYPE_CHECKING:
+    from rollwatch.detectors.bundle import DetectorBundle
+    from rollwatch.detectors.stream import Stream
+
+log = logging.getLogger(__name__)
+# A scored step is final, so it waits for every metric, but only while the others gain this much.
+LAG_STEPS = 3
+ADAPT_SECONDS = DAY
+STREAM_BYTES_PER_METRIC = 50_000
+
+
+@dataclass(frozen=True)
+class _Following:
+    epoch: str
+    revision: int
+    adapted_at: int
+    stream: "Stream"
+
+
+def _joined(blocks: Sequence[ServiceFrame]) -> ServiceFrame:
+    return replace(blocks[0], values=np.hstack([block.values for block in blocks]))
+
+
+def _past_of(service: str, history: Sequence[Strip], step: int, engine: Engine) -> ServiceFrame:
+    ends = [strip.start + len(strip.values) * step for strip in history if len(strip.values)]
+    end = slot_of(max(ends, default=0), step)
+    recording = Recording.of(end * step, step, step, history)
+    check_size(recording.size_with(NO_POINTS), engine.settings.service.limits)
+    values = recording.history(history)
+    metrics = tuple(key.metric for key in recording.series)
+    return ServiceFrame(service, metrics, end - values.shape[1], step, values)
+
+
+def _complete_steps(recording: Recording) -> int:
+    """The steps that every metric has reached, or that the first has left well behind."""
+    most, least = recording.steps(closed=False), recording.steps_of_all()
+    return max(min(least, most), most - LAG_STEPS)
+
+
+class Watcher:
+    """Like the engine, it keeps nothing that it cannot rebuild from the database."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._database = engine, engine.database
+        self._cache: Cache[_Following] = Cache(engine.settings.service.cache_megabytes * 1e6 / 4)
+        self._turns = Turns()
+
+    def find(self, service: str) -> Watch:
+        watch = watches.find(self._database, service)
+        if watch is None:
+            raise NotFoundError(f"the service {service!r} is not being watched")
+        return watch
+
+    def detector_for(self, watch: Watch) -> tuple[str, "DetectorBundle"]:
+        serving = self._engine.models.detector()
+        if serving is None:
+            raise ConflictError("no detector is in service. Train one with `rollwatch run`")
+        version, bundle = serving
+        if mismatches := bundle.mismatches(watch.step_seconds, watch.definitions):
+            raise ConflictError(
+                f"detector version {version} does not apply: {'; '.join(mismatches)}"
+            )
+        return serving
+
+    def start(
+        self,
+        service: str,
+        step_seconds: int,
+        history: Sequence[Strip] | None,
+        definitions: Mapping[str, str],
+    ) -> Watch:
+        """Begins to watch a service. Doing so again changes nothing."""
+        if (stored := watches.find(self._database, service)) is not None:
+            if stored.step_seconds != step_seconds:
+                raise ConflictError(f"{service!r} is watched at steps of {stored.step_seconds} s")
+            return stored
+        limit = self._engine.settings.service.limits.watched_services
+        if len(watches.watched(self._database)) >= limit:
+            raise TooManyError(f"{limit} services are watched: service.limits.watched_services")
+        epoch, nothing = uuid.uuid4().hex, pack_points(NO_POINTS)
+        watch = Watch(service, "push", step_seconds, epoch, nothing, definitions)
+        if history is None and (poller := self._engine.poller) is not None:
+            watch = replace(
+                watch, source="prometheus", definitions=poller.definitions, poll_due_at=0
+            )
+        _, bundle = self.detector_for(watch)
+        past = _past_of(service, history or (), step_seconds, self._engine)
+        past = grid.resampled(past, bundle.step_seconds)
+        until = past.end_slot * past.step_seconds if past.values.size else None
+        watches.insert(self._database, replace(watch, scored_until=until), past)
+        return self.find(service)
+
+    def stop(self, service: str) -> None:
+        self.find(service)
+        watches.remove(self._database, service)
+        self._cache.drop(service)
+
+    def observe(self, service: str, points: Points, past: ServiceFrame | None = None) -> Watch:
+        """Scores the steps that these points complete. `past` is the history from Prometheus."""
+        with self._turns.at(service):
+            return until_written(lambda: self._observe(self.find(service), points, past))
+
+    def take_outage(self, service: str, problem: str) -> None:
+        watch = self.find(service)
+        if watch.outage != problem:
+            watches.advance(self._database, watch, {"outage": problem})
+
+    def _observe(self, watch: Watch, points: Points, past: ServiceFrame | None) -> Watch | None:
+        version, bundle = self.detector_for(watch)
+        step, limits = bundle.step_seconds, self._engine.settings.service.limits
+        pending = unpack_points(watch.pending, watch.service)
+        points = Points.joined([pending, points])
+        if not len(points):
+            return watch
+        first_point = slot_of(int(points.table["time"].min()), step)
+        first = first_point if watch.scored_until is None else slot_of(watch.scored_until, step)
+        points = points.where(slot_of(points.table["time"], step) >= first)
+        if not len(points):
+            return watch
+        following = self._follow(watch, bundle) if watch.detector_version == version else None
+        known = () if following is None else following.stream.metrics
+        unsent = [Strip(watch.service, metric, 0, np.empty(0)) for metric in known]
+        recording = Recording.of(first * step, watch.step_seconds, step, unsent)
+        check_size(recording.size_with(points), limits)
+        recording, points = recording.with_points(points)
+        metrics = tuple(key.metric for key in recording.series)
+        if (
+            following is None
+            or metrics != known
+            or ((first - following.adapted_at) * step >= ADAPT_SECONDS and not watch.alarming)
+        ):
+            adapted = self._adapt(watch, version, metrics, first, step, past)
+            return adapted and self._observe(adapted, points, None)
+        values = recording.live(closed=False)[0][:, : _complete_steps(recording)]
+        waiting = points.where(slot_of(points.table["time"], step) >= first + values.shape[1])
+        changes: dict[str, Any] = {"pending": pack_points(waiting), "outage": None}
+        # Late and repeated points are gone by now, so they cannot keep a silent service fresh.
+        if points.live_values > pending.live_values:
+            changes["last_point_at"] = time.time()
+        return self._score(watch, following, values, bundle.threshold, changes, step)
+
+    def _adapt(
+        self,
+        watch: Watch,
+        version: str,
+        metrics: tuple[str, ...],
+        end: int,
+        step: int,
+        past: ServiceFrame | None,
+    ) -> Watch | None:
+        """Folds all that is stored into a new past, which the detector then starts from."""
+        blocks = watches.blocks(self._database, watch)
+        if not blocks:
+            return None
+        past = past or _joined(blocks)
+        # A past that is coarser than a new detector's step cannot be used.
+        usable = past.step_seconds <= step and past.values.size
+        frames = (
+            [grid.clipped(grid.resampled(past, step), end - WEEK // step, end)] if usable else []
+        )
+        first = min([end, *(frame.first_slot for frame in frames)])
+        blank = np.full((len(metrics), end - first), np.nan)
+        past = grid.overlaid(ServiceFrame(watch.service, metrics, first, step, blank), *frames)
+        changes = {
+            "epoch": uuid.uuid4().hex,
+            "detector_version": version,
+            "scored_until": end * step,
+        }
+        return watches.advance(self._database, watch, changes, past)
+
+    def _follow(self, watch: Watch, bundle: "DetectorBundle") -> _Following | None:
+        """The stream as of this revision. It leaves the cache, since pushing will change it."""
+        held = self._cache.get(watch.service)
+        self._cache.drop(watch.service)
+        if held is not None and held.epoch == watch.epoch and held.revision <= watch.revision:
+            behind = held.revision < watch.revision
+            scored = watches.blocks(self._database, watch, held.revision) if behind else []
+        else:
+            blocks = watches.blocks(self._database, watch)
+            if not blocks:
+                return None
+            past, *scored = blocks
+            held = _Following(watch.epoch, watch.revision, past.end_slot, bundle.watch(past))
+        if scored:
+            held.stream.push(_joined(scored).values)
+        return held
+
+    def _score(
+        self,
+        watch: Watch,
+        following: _Following,
+        values: Floats,
+        threshold: float,
+        changes: dict[str, Any],
+        step: int,
+    ) -> Watch | None:
+        stream, block, raised = following.stream, None, []
+        if values.shape[1]:
+            block = ServiceFrame(watch.service, stream.metrics, stream.next_slot, step, values)
+            scores = stream.push(values)
+            raised = self._alarms(watch, block, scores, threshold)
+            changes |= {
+                "scored_until": block.end_slot * step,
+                "score": float(scores.scores[-1]),
+                "threshold": threshold,
+                "observed": bool(scores.observed[-1]),
+                "alarming": bool(scores.alarms[-1]),
+            }
+        written = watches.advance(self._database, watch, changes, block, raised)
+        if written is None:
+            return None
+        nbytes = STREAM_BYTES_PER_METRIC * len(stream.metrics)
+        self._cache.put(watch.service, replace(following, revision=written.revision), nbytes)
+        for alarm in raised:
+            if block is not None and alarm.start >= block.first_slot * step:
+                self._engine.telemetry.alarms.labels(alarm.detector_version).inc()
+                log.warning("Alarm", extra={"service": watch.service, "reason": alarm.sentence})
+        return written
+
+    def _alarms(
+        self, watch: Watch, block: ServiceFrame, scores: Scores, threshold: float
+    ) -> list[Alarm]:
+        """The block's alarms, explained. One that was still going on is lengthened."""
+        ranges = alarm_ranges(scores)
+        if not ranges:
+            return []
+        frame = _joined([*watches.blocks(self._database, watch), block])
+        raised, version = [], str(watch.detector_version)
+        for found in ranges:
+            start, peak = found.start, found.peak
+            for earlier in watches.alarms(self._database, watch.service, start - 1, start):
+                start, peak = earlier.start, max(peak, earlier.peak)
+            why = explain_alarm(frame, start, found.end, self._engine.settings.decision)
+            raised.append(
+                Alarm(watch.service, start, found.end, peak, threshold, version, why.to_json())
+            )
+        return raised

@@ -1,0 +1,1 @@
+"""Where metrics come from: servers behind one contract, and files."""

@@ -1,0 +1,1 @@
+"""Dataset folders, as people and tools save them."""

@@ -1,0 +1,120 @@
+"""Saved answers of Prometheus' `query_range` and CloudWatch's `GetMetricData`, as long tables.
+
+The documents come with their numbers as text.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from rollwatch.core.records import SeriesKey
+from rollwatch.errors import InputError
+from rollwatch.sources.files.formats.columns import simplified
+from rollwatch.sources.files.formats.names import Namer
+from rollwatch.sources.files.formats.table import Chunk, Reading, Table, cut_short, shown
+
+HEADER = ["timestamp", "service", "metric", "value"]
+
+
+class _Series(NamedTuple):
+    key: SeriesKey
+    times: list[Any]
+    values: list[Any]
+
+
+def is_export(document: object) -> bool:
+    if not isinstance(document, dict):
+        return False
+    return (
+        "MetricDataResults" in document
+        or "resultType" in document
+        or (
+            "status" in document
+            and (isinstance(document.get("data"), dict) or "errorType" in document)
+        )
+    )
+
+
+def _expect(place: str, what: str, found: Any, kind: type, inner: Any = object) -> Any:
+    """Returns a list or object after checking its type, and that of its members."""
+    if isinstance(found, kind):
+        members: Any = found.values() if isinstance(found, dict) else found
+        if all(isinstance(member, inner) for member in members):
+            return found
+    raise InputError(f"{place}: {what} is missing, or is not as the server writes it")
+
+
+def _prometheus(path: Path, answer: dict[str, Any], reading: Reading) -> Iterator[_Series]:
+    if simplified(str(answer.get("status", "success"))) != "success":
+        raise InputError(f"{path}: this is an error from Prometheus: {shown(answer.get('error'))}")
+    for warning in _expect(str(path), "`warnings`", answer.get("warnings") or [], list, str):
+        if "truncated" in warning or "partial" in warning:
+            cut_short(str(path), f"Prometheus warned {shown(warning)}", reading)
+        else:
+            reading.note(f"Prometheus warned {shown(warning)}.", path)
+    data = _expect(str(path), "`data`", answer.get("data", answer), dict)
+    results = _expect(str(path), "the list of series in `result`", data.get("result"), list, dict)
+    namer = Namer(path, reading)
+    for number, result in enumerate(results, start=1):
+        place = f"{path}, series {number}"
+        if "histograms" in result or "histogram" in result:
+            raise InputError(f"{place}: a native histogram. Export histogram_quantile(...) of it")
+        labels = _expect(place, "`metric`", result.get("metric"), dict, str)
+        found = [result["value"]] if "value" in result else result.get("values")
+        pairs = _expect(place, "`values`", found, list, list)
+        if any(len(pair) != 2 for pair in pairs):
+            raise InputError(f"{place}: each of `values` must be a time and a value")
+        times, values = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+        yield _Series(namer.from_labels(labels), times, values)
+
+
+def _cloudwatch(path: Path, pages: list[dict[str, Any]], reading: Reading) -> Iterator[_Series]:
+    if pages[-1].get("NextToken"):
+        cut_short(str(path), "it ends with a NextToken, so more pages follow", reading)
+    results = [
+        result
+        for page in pages
+        for result in _expect(str(path), "MetricDataResults", page["MetricDataResults"], list, dict)
+    ]
+    names = [(str(each.get("Id", "")), str(each.get("Label") or "")) for each in results]
+    ids_by_label = defaultdict(set)
+    for query, label in names:
+        ids_by_label[label].add(query)
+    last_page = {name: number for number, name in enumerate(names, start=1)}
+    namer = Namer(path, reading)
+    for number, (result, (query, label)) in enumerate(zip(results, names, strict=True), start=1):
+        place, status = f"{path}, series {number}", str(result.get("StatusCode", "Complete"))
+        continued = simplified(status) == "partialdata" and last_page[query, label] != number
+        if simplified(status) != "complete" and not continued:
+            cut_short(place, f"its StatusCode is {shown(status)}", reading)
+        times = _expect(place, "Timestamps", result.get("Timestamps"), list)
+        values = _expect(place, "Values", result.get("Values"), list)
+        if len(times) != len(values):
+            raise InputError(f"{place}: {len(times)} Timestamps for {len(values)} Values")
+        key = namer.from_text(label or query)
+        if label and len(ids_by_label[label]) > 1:
+            # Such as the average and the maximum of one metric.
+            key = SeriesKey(key.service, f"{key.metric}{{id={query}}}")
+        yield _Series(key, times, values)
+
+
+def export_table(path: Path, documents: list[dict[str, Any]], reading: Reading) -> Table:
+    """Several documents are the pages of one answer, or answers saved one after another."""
+    pages = [document for document in documents if "MetricDataResults" in document]
+    found = list(_cloudwatch(path, pages, reading)) if pages else []
+    for document in documents:
+        if "MetricDataResults" not in document:
+            found += _prometheus(path, document, reading)
+    chunks = []
+    for number, (key, times, values) in enumerate(found, start=1):
+        cells = [times, [key.service] * len(times), [key.metric] * len(times), values]
+        for column in (times, values):
+            _expect(f"{path}, series {number}", "a time or a value", column, list, str | None)
+        if times:
+            columns = [pa.array(column, pa.string()) for column in cells]
+            chunks.append(Chunk(columns, np.full(len(times), number, dtype=np.int64)))
+    return Table(path, HEADER, chunks.__iter__, reading, "series")

@@ -1,0 +1,188 @@
+"""The one reader of dataset folders, which every command uses."""
+
+import os
+import re
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from rollwatch.core.dataset import Dataset, FrameCache, OwnSeries
+from rollwatch.core.progress import track
+from rollwatch.core.records import Deployment, ServiceFrame
+from rollwatch.core.time import iso
+from rollwatch.errors import InputError
+from rollwatch.lake import splits
+from rollwatch.settings.root import Settings
+from rollwatch.sources.files import tables
+from rollwatch.sources.files.formats.columns import Shape
+from rollwatch.sources.files.formats.loader import open_table
+from rollwatch.sources.files.formats.names import name_of_file
+from rollwatch.sources.files.formats.table import Reading, Table, shown
+from rollwatch.sources.files.points import METRICS, PODS, Owner, Points, add_table
+from rollwatch.sources.files.series import FrameBuilder, find_step
+from rollwatch.sources.files.spill import Parked, Spill
+
+NOT_DATA = re.compile(
+    r"\..*|~\$.*|__MACOSX|_SUCCESS|_(common_)?metadata|_temporary|thumbs\.db|desktop\.ini"
+    r"|(readme|licen[sc]e)(\.txt)?|.*(\.md|\.dvc|\.crc|\.bak|\.png|~)",
+    re.IGNORECASE,
+)
+WORKBOOK = re.compile(r"\.(xlsx?|ods|zip)$", re.IGNORECASE)
+# A deployment may start just after the last point: its pods have then never reported.
+STEPS_OF_GRACE = 15
+
+
+def _raise(error: OSError) -> None:
+    raise error
+
+
+def _files_under(folder: Path) -> list[Path]:
+    """Every data file, in order. Links to folders are followed, each folder once."""
+    files, seen = [], set()
+    for root, folders, names in os.walk(folder, followlinks=True, onerror=_raise):
+        if (real := Path(root).resolve()) in seen:
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if not NOT_DATA.fullmatch(name))
+        files += [Path(root, name) for name in names if not NOT_DATA.fullmatch(name)]
+    for path in files:
+        if not path.is_file():
+            raise InputError(f"{path}: not a regular file, or a link to one that is gone")
+    return sorted(files)
+
+
+def _named(folder: Path, name: str) -> list[Path]:
+    """The files of a name, in any case and format, and those in a folder of that name."""
+    paths = sorted(path for path in folder.iterdir() if name_of_file(path).lower() == name)
+    return [file for path in paths for file in (_files_under(path) if path.is_dir() else [path])]
+
+
+def _small_table(folder: Path, name: str, shape: Shape, reading: Reading) -> Table | None:
+    paths = _named(folder, name) or [
+        path for path in folder.iterdir() if WORKBOOK.sub("", path.name).lower() == name
+    ]
+    if len(paths) > 1:
+        raise InputError(f"{paths[0]} and {paths[1]} both hold the {name}. Keep one")
+    return open_table(paths[0], shape, "document_megabytes", reading) if paths else None
+
+
+class _Frames:
+    """The frames of a folder, built once and parked until they are asked for."""
+
+    def __init__(self, folder: Path, reading: Reading, finest_step: int | None) -> None:
+        points = Points()
+        files = [(path, METRICS) for path in _named(folder, "metrics")]
+        files += [(path, PODS) for path in _named(folder, "pods")]
+        if not files:
+            raise InputError(
+                f"{folder}: there are no files under metrics/. Name the folder that holds metrics/"
+            )
+        for path, shape in track(files, "files read", len(files)):
+            if table := open_table(path, shape, "file_megabytes", reading):
+                add_table(points, table, shape)
+            else:
+                reading.note("the file is empty.", path)
+        self.step = find_step(points, reading, finest_step)
+        self.services: list[str] = []
+        self.metrics: set[str] = set()
+        self.slots: list[int] = []
+        self._spill = Spill()
+        self._parked: dict[Owner, tuple[ServiceFrame, Parked]] = {}
+        self._pods: dict[str, list[Owner]] = defaultdict(list)
+        builder = FrameBuilder(points, self.step, reading)
+        for owner in track(points.owners, "services read", len(points.owners)):
+            if frame := builder.frame(owner):
+                self._keep(owner, frame)
+            else:
+                reading.note(f"{shown(owner.service)} has no values, and was left out.")
+        if not self._parked:
+            raise InputError(f"{folder}: the files under metrics/ hold no values")
+
+    def _keep(self, owner: Owner, frame: ServiceFrame) -> None:
+        self._parked[owner] = replace(frame, values=np.empty((0, 0))), self._spill.put(frame.values)
+        self.metrics.update(frame.metrics)
+        self.slots += [frame.first_slot, frame.end_slot]
+        if owner.pods:
+            self._pods[owner.deployment_id].append(owner)
+        else:
+            self.services.append(owner.service)
+
+    def _load(self, owner: Owner) -> ServiceFrame:
+        frame, parked = self._parked[owner]
+        return replace(frame, values=self._spill.get(parked))
+
+    def of_service(self, service: str) -> ServiceFrame:
+        return self._load(Owner(service))
+
+    def of_deployment(self, deployment: Deployment) -> OwnSeries:
+        owners = self._pods.get(deployment.id, [])
+        return OwnSeries(
+            live={owner.service: self._load(owner) for owner in owners if owner.pods == "new"},
+            control={owner.service: self._load(owner) for owner in owners if owner.pods != "new"},
+        )
+
+
+def _check_times_meet(dataset: Dataset, first: int, last: int) -> None:
+    latest = last + STEPS_OF_GRACE * dataset.step_seconds
+    deployments = dataset.deployments
+    if deployments and all(each.end <= first or each.start > latest for each in deployments):
+        example = deployments[0]
+        raise InputError(
+            f"{dataset.places[example.id]}: the deployments' times miss their metrics. "
+            f"{shown(example.id)} runs from {iso(example.start)} to {iso(example.end)}, but the "
+            f"metrics from {iso(first)} to {iso(last)}. If a file's times name no zone, set "
+            "data.timezone"
+        )
+
+
+def read_dataset(
+    folder: Path | str,
+    settings: Settings,
+    until: int | None = None,
+    *,
+    labels: bool = True,
+    split: str | None = None,
+    step_seconds: int | None = None,
+) -> Dataset:
+    """Reads a dataset folder, with its splits assigned. It changes nothing.
+
+    Without `labels`, it holds no labels or incidents. `split` keeps one split's deployments.
+    Metrics that are finer than `step_seconds` are resampled to it; coarser ones keep their step.
+    """
+    folder, reading = Path(folder), Reading(settings.data)
+    if not folder.is_dir():
+        raise InputError(f"{folder}: not a folder. A dataset is a folder that holds metrics/")
+    frames = _Frames(folder, reading, step_seconds)
+    services = set(frames.services)
+    first, last = min(frames.slots) * frames.step, max(frames.slots) * frames.step
+    dataset = Dataset(
+        step_seconds=frames.step,
+        services=tuple(frames.services),
+        frame=FrameCache(frames.of_service),
+        own_series=frames.of_deployment,
+    )
+    if table := _small_table(folder, "deployments", tables.DEPLOYMENTS, reading):
+        deployments, places = tables.read_deployments(table, services, last)
+        dataset = replace(dataset, deployments=tuple(deployments), places=places)
+        _check_times_meet(dataset, first, last)
+    # Splits that follow time are cut by where the labelled deployments fall.
+    cut_by_labels = split and not all(each.fixed_split for each in dataset.deployments)
+    if (labels or cut_by_labels) and (
+        table := _small_table(folder, "labels", tables.LABELS, reading)
+    ):
+        dataset = replace(dataset, labels=tuple(tables.read_labels(table)))
+    if labels and (table := _small_table(folder, "incidents", tables.INCIDENTS, reading)):
+        incidents = tables.read_incidents(table, services, frames.metrics, last)
+        dataset = replace(dataset, incidents=tuple(incidents))
+    if table := _small_table(folder, "definitions", tables.DEFINITIONS, reading):
+        dataset = replace(dataset, definitions=tables.read_definitions(table))
+    dataset = splits.assign(dataset) if until is None else splits.before(dataset, until)
+    return replace(
+        dataset,
+        deployments=tuple(each for each in dataset.deployments if split in (None, each.split)),
+        labels=dataset.labels if labels else (),
+        notes=reading.notes(),
+    )

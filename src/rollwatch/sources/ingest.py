@@ -1,0 +1,36 @@
+"""The hourly ingest: recent points of every service, from Prometheus into the lake."""
+
+import time
+from dataclasses import asdict
+from typing import Any
+
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import ServiceFrame
+from rollwatch.core.time import DAY, first_slot
+from rollwatch.lake import revisions
+from rollwatch.settings import Settings
+from rollwatch.sources.prometheus.source import PrometheusSource
+
+
+def ingest_recent(settings: Settings, start: int, end: int) -> dict[str, Any]:
+    """Stores the settled steps up to `end`. Safe to repeat.
+
+    A service is read from `start`, or from its last stored point if that is earlier: so steps that
+    had not settled, and runs that were missed, are caught up on. A new service gets its history.
+    """
+    step = revisions.lake_step(settings) or settings.prometheus.step_seconds
+    stored_until = revisions.last_times(settings)
+    oldest = end - int(settings.prometheus.history_days * DAY)
+    with PrometheusSource(settings.prometheus) as source:
+        last = min(end // step, source.settled_slot(time.time(), step))
+
+        def frame(service: str) -> ServiceFrame:
+            since = min(start, max(stored_until.get(service, oldest), oldest))
+            return source.whole_service(service, first_slot(since, step), last, step)
+
+        services = source.services(min(start, end - step), end)
+        if not services:
+            return {"services": 0, "changed": False, "points_added": 0}
+        recent = Dataset(step, services, frame, definitions=source.definitions)
+        ingested = revisions.ingest(recent, settings, source="prometheus")
+    return {"services": len(services), **asdict(ingested)}

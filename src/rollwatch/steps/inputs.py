@@ -1,0 +1,95 @@
+"""The places that new data comes from: a folder, Prometheus, and the running service."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.files import atomic_folder
+from rollwatch.errors import InputError
+from rollwatch.lake import revisions
+from rollwatch.settings import Settings
+from rollwatch.steps.execute import fetched
+from rollwatch.store import export, feedback
+from rollwatch.store.database import Database, open_database
+
+# Each brings its own week of history, so only so many are held at once.
+DEPLOYMENTS_AT_ONCE = 50
+HOUR = 3_600
+
+
+def _pulled(pointer: Path) -> Path:
+    """The folder that a `.dvc` file pins. DVC fetches it if it is absent, and never replaces it."""
+    from dvc.exceptions import DvcException
+    from dvc.fs import download
+    from dvc.repo import Repo
+    from dvc.utils.serialize import load_yaml
+    from dvc_data.index.index import DataIndexError
+
+    try:
+        folder: Path = pointer.parent / load_yaml(str(pointer))["outs"][0]["path"]
+        if not folder.exists():
+            # Not `pull`: killed half way, it leaves a folder that would pass for the whole.
+            with Repo(str(pointer.parent)) as repo, atomic_folder(folder) as scratch:
+                repo.fetch([str(pointer)])
+                scratch.rmdir()  # DVC would put its copy inside a folder that exists.
+                download(repo.dvcfs, repo.dvcfs.from_os_path(str(folder)), str(scratch))
+    except (KeyError, IndexError, TypeError) as error:
+        raise InputError(f"{pointer} does not name a folder under `outs`") from error
+    except (DvcException, DataIndexError, OSError) as error:
+        raise InputError(f"{pointer}: DVC cannot fetch what it pins: {error}") from error
+    return folder
+
+
+@contextmanager
+def dataset_folder(data: str, settings: Settings) -> Iterator[Path]:
+    """A local folder, for a folder, an `s3://` address or a `.dvc` file."""
+    with fetched(data, settings) as path:
+        yield _pulled(path) if path.suffix == ".dvc" and not path.is_dir() else path
+
+
+def from_prometheus(settings: Settings, until: int | None) -> dict[str, Any]:
+    """Catches up on every service that reported in the last hour before `until`, or before now."""
+    from rollwatch.sources.ingest import ingest_recent
+
+    now = int(time.time())
+    end = now if until is None else min(until, now)
+    return ingest_recent(settings, end - HOUR, end)
+
+
+def _finished_deployments(database: Database, settings: Settings) -> int:
+    pending, count = export.pending(database, revisions.lake_step(settings)), 0
+    while batch := list(islice(pending, DEPLOYMENTS_AT_ONCE)):
+        records = [one.record for one in batch]
+        arrived = Dataset.of(
+            [],
+            step_seconds=batch[0].step_seconds,
+            deployments=[one.deployment for one in batch],
+            own={one.deployment.id: one.own for one in batch},
+            definitions={name: text for one in records for name, text in one.definitions.items()},
+        )
+        count += revisions.ingest(arrived, settings, source="service").deployments_added
+        export.mark_ingested(database, records)
+    return count
+
+
+def from_service(settings: Settings) -> dict[str, int]:
+    """Takes the closed deployments, and what people have said in the console or the API."""
+    counts = {"deployments_added": 0, "labels_changed": 0, "incidents_changed": 0}
+    with open_database(settings) as database:
+        counts["deployments_added"] = _finished_deployments(database, settings)
+        labels, incidents = feedback.labels(database), export.incidents(database)
+        withdrawn = export.withdrawn(database)
+    step = revisions.lake_step(settings)
+    if step is None or not (labels or incidents or withdrawn):
+        return counts
+    # The label of a deployment that is still open waits in the database until it has closed.
+    known = {deployment.id for deployment in revisions.open_lake(settings).deployments}
+    labels = [label for label in labels if label.deployment_id in known]
+    said = Dataset.of([], step_seconds=step, labels=labels, incidents=incidents)
+    added = asdict(revisions.ingest(said, settings, source="console", withdrawn=withdrawn))
+    return counts | {name: added[name] for name in ("labels_changed", "incidents_changed")}

@@ -1,0 +1,128 @@
+"""The daily checks on the champion model. With too little to go on, a check says so."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from rollwatch.core.records import UNSURE
+from rollwatch.core.time import DAY
+from rollwatch.labels.truth import by_people
+from rollwatch.lake import snapshots
+from rollwatch.registry.records import Version
+from rollwatch.registry.registry import Registry
+from rollwatch.settings import Settings
+from rollwatch.steps.operations.tasks import NothingToDo
+from rollwatch.store import deployments, feedback, tables
+from rollwatch.store.database import open_database
+
+HOUR = 3600
+
+
+@dataclass(frozen=True)
+class Reading:
+    value: float
+    limit: float
+    past_limit: bool
+    sentence: str
+
+
+def _champion(settings: Settings) -> Version:
+    with Registry(settings) as registry:
+        if champion := registry.champion():
+            return champion
+    raise NothingToDo("there is no champion to watch")
+
+
+def _since(settings: Settings, until: int) -> int:
+    return until - settings.orchestration.watch.days * DAY
+
+
+def _require(count: int, needed: int, what: str) -> None:
+    if count < needed:
+        raise NothingToDo(f"not measured: it takes {needed} {what}, and there are {count}")
+
+
+def drift(settings: Settings, until: int) -> Reading:
+    """The features of recent deployments in the latest snapshot, against the champion's own."""
+    from rollwatch.steps.operations.drift import drifts, features_of
+
+    limits, champion = settings.orchestration.watch, _champion(settings)
+    if not (latest := snapshots.latest(settings)):
+        raise NothingToDo("not measured: there is no snapshot")
+    with Registry(settings) as registry:
+        bundle = registry.load(champion)
+    dataset = snapshots.open_snapshot(latest, settings)
+    if mismatches := bundle.mismatches(dataset.step_seconds, dataset.definitions):
+        return Reading(1.0, limits.max_drift, True, "; ".join(mismatches))
+    recent = [
+        one
+        for one in dataset.deployments
+        if one.id not in bundle.seen and _since(settings, until) < one.end <= until
+    ]
+    # Some features follow the daily cycle, so like is compared with like.
+    hours = {one.start % DAY // HOUR for one in recent}
+    learned = (one for one in dataset.deployments if one.id in bundle.seen)
+    known = [one for one in learned if one.start % DAY // HOUR in hours]
+    _require(len(recent), limits.min_deployments, "recent deployments")
+    _require(len(known), limits.min_deployments, f"comparable deployments that {champion} saw")
+    found = drifts(*(features_of(dataset, part, bundle.spec, settings) for part in (known, recent)))
+    value = found[0].distance if found else 0.0
+    worst = ", ".join(f"{one.feature} by {one.distance:.2f}" for one in found[:3])
+    told = f"these features have drifted most: {worst}" if found else "no feature has drifted"
+    sentence = f"Over {len(recent)} deployments, {told} (limit {limits.max_drift:g})"
+    return Reading(value, limits.max_drift, value > limits.max_drift, sentence)
+
+
+def rollback_rate(settings: Settings, until: int) -> Reading:
+    """Of the recent deployments that the champion judged, the share that it would roll back."""
+    limits, champion = settings.orchestration.watch, _champion(settings)
+    with open_database(settings) as database:
+        opened = deployments.listing(
+            database, since=_since(settings, until), until=until, limit=None
+        )
+    verdicts = [
+        one.verdict
+        for one in opened
+        if one.model_version == str(champion.number) and one.verdict != "waiting"
+    ]
+    _require(len(verdicts), limits.min_deployments, f"recent verdicts of {champion}")
+    rollbacks, limit = verdicts.count("rollback"), limits.max_rollback_rate
+    value = rollbacks / len(verdicts)
+    sentence = (
+        f"{champion} said rollback to {rollbacks} of {len(verdicts)} deployments "
+        f"({value:.0%}, limit {limit:.0%})"
+    )
+    return Reading(value, limit, value > limit, sentence)
+
+
+def precision(settings: Settings, until: int) -> Reading:
+    """Of the champion's rollbacks that people have lately labelled, the share they call faulty."""
+    limits, champion = settings.orchestration.watch, _champion(settings)
+    label, deployment = tables.labels.c, tables.deployments.c
+    fresh = sa.select(label.deployment_id).where(
+        label.at >= _since(settings, until), label.at < until
+    )
+    query = deployments.RECORDS.where(
+        deployment.id.in_(fresh),
+        deployment.verdict == "rollback",
+        deployment.model_version == str(champion.number),
+    )
+    scores = defaultdict(list)
+    with open_database(settings) as database:
+        rollbacks = deployments.records(database, query)
+        for one in feedback.labels(database):
+            scores[one.deployment_id].append(one.score)
+    # A rollback that people are unsure of, or disagree about, counts neither way.
+    said = [by_people(set(scores[one.id]) - {UNSURE}, "naive") for one in rollbacks]
+    faulty, labelled = said.count(True), len(said) - said.count(None)
+    _require(labelled, limits.min_labelled_rollbacks, f"freshly labelled rollbacks of {champion}")
+    value, limit = faulty / labelled, limits.min_precision
+    sentence = (
+        f"People called {faulty} of {labelled} rollbacks of {champion} faulty "
+        f"({value:.0%}, limit {limit:.0%})"
+    )
+    return Reading(value, limit, value < limit, sentence)
+
+
+CHECKS = {"drift": drift, "rollback_rate": rollback_rate, "precision": precision}

@@ -1,0 +1,21 @@
+import subprocess
+import sys
+
+KERNEL = """
+from numbers_used import ANSWER
+from rollwatch.numerics.kernels import kernel
+
+@kernel
+def answer():
+    return ANSWER
+
+print(answer())
+"""
+
+
+def test_a_cached_kernel_follows_a_change_to_a_constant_that_it_imports(tmp_path):
+    (tmp_path / "script.py").write_text(KERNEL)
+    for answer in ("1", "22"):
+        (tmp_path / "numbers_used.py").write_text(f"ANSWER = {answer}")
+        printed = subprocess.check_output([sys.executable, tmp_path / "script.py"], text=True)
+        assert printed.strip() == answer

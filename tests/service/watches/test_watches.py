@@ -1,0 +1,123 @@
+"""The detector on a service between deployments."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from rollwatch.core.records import ServiceFrame
+from rollwatch.core.time import iso
+from rollwatch.detectors.scores import alarm_ranges
+from rollwatch.registry.registry import Registry
+from tests.support.service_traffic import START, made_up, ok, opening, points
+
+WATCH = "/v1/services/shop/watch"
+
+
+def troubled(**options):
+    rollout = made_up(**{"steps": 40, "history": 1500} | options)
+    rollout.live[1, 15:21] *= 20
+    return rollout
+
+
+def watch(client, rollout):
+    body = {key: opening(rollout)[key] for key in ("step_seconds", "history")}
+    return client.put(WATCH, json=body)
+
+
+def feed(client, batch):
+    return ok(client.post("/v1/services/shop/observations", json={"points": batch}))
+
+
+def alarms(client, **bounds):
+    return ok(client.get("/v1/services/shop/alarms", params=bounds))["alarms"]
+
+
+def batch_scores(home, rollout):
+    values = np.hstack([rollout.history, rollout.live])
+    first, metrics = (
+        rollout.first_slot - rollout.history.shape[1],
+        tuple(key.metric for key in rollout.series),
+    )
+    with Registry(home.settings) as registry:
+        bundle = registry.load(registry.champion("detector"))
+    return bundle.detect(ServiceFrame("shop", metrics, first, rollout.step_seconds, values), START)
+
+
+def test_two_replicas_in_turn_raise_the_alarms_of_batch_detection(replica, home):
+    clients, rollout = [replica(home.settings), replica(home.settings)], troubled()
+    assert ok(watch(clients[0], rollout))["status"] == "waiting"
+    statuses = [feed(clients[at % 2], points(rollout, [at])) for at in range(40)]
+    expected = batch_scores(home, rollout)
+    assert [each["score"] for each in statuses] == pytest.approx(expected.scores, rel=1e-6)
+    assert (statuses[10]["status"], statuses[20]["status"]) == ("normal", "alarm")
+    found = alarms(clients[0])
+    assert [(each["start"], each["end"]) for each in found] == [
+        (iso(each.start), iso(each.end)) for each in alarm_ranges(expected)
+    ]
+    assert found[0]["evidence"][0]["metric"] == "latency_ms"
+    assert "latency_ms" in found[0]["rule"]
+    assert alarms(clients[1], until=START + 600) == []
+    ok(clients[0].delete(WATCH))
+    assert clients[1].get(WATCH).status_code == 404
+    assert alarms(clients[1], since=iso(START)) == found
+
+
+def test_a_step_waits_for_every_metric_but_not_for_ever(replica, home):
+    client, rollout = replica(home.settings), troubled()
+    ok(watch(client, rollout))
+    first = points(rollout, [0])
+    assert feed(client, first[:2])["scored_until"] == iso(START)
+    whole = feed(replica(home.settings), first[2:])
+    assert whole["score"] == pytest.approx(batch_scores(home, rollout).scores[0], rel=1e-6)
+    assert feed(client, first) == whole
+    one_is_dead = [each for each in points(rollout, range(1, 10)) if each["metric"] != "cpu_cores"]
+    assert feed(client, one_is_dead)["scored_until"] == iso(START + 7 * 60)
+    nulls = points(rollout, range(10, 15), np.full((3, 40), np.nan))
+    assert feed(client, nulls)["status"] == "waiting"
+
+
+def test_late_and_repeated_points_do_not_keep_a_silent_service_normal(replica, home, monkeypatch):
+    client, rollout = replica(home.settings), troubled()
+    ok(watch(client, rollout))
+    scored, incomplete = points(rollout, range(11)), points(rollout, [11])
+    assert feed(client, scored + incomplete[:1])["status"] == "normal"
+    now = time.time
+    monkeypatch.setattr(time, "time", lambda: now() + 200)
+    assert feed(client, scored)["status"] == "waiting"
+    assert feed(client, incomplete[:1])["status"] == "waiting"
+    assert feed(client, incomplete[1:2])["status"] == "normal"
+
+
+def test_finer_points_are_resampled_and_coarser_ones_refused(replica, home):
+    client, fine = replica(home.settings), troubled(step_seconds=30)
+    refusal = watch(client, troubled(step_seconds=300))
+    assert refusal.status_code == 409
+    assert "300 s" in refusal.json()["detail"]
+    ok(watch(client, fine))
+    scores = [feed(client, points(fine, [at]))["score"] for at in range(10)]
+    assert scores[1::2] == pytest.approx(batch_scores(home, fine).scores[:5], rel=1e-6)
+
+
+def test_a_watch_outlasts_days_a_new_metric_and_a_new_detector(replica, home, add_challenger):
+    client, rollout = replica(home.settings), made_up(steps=1620)
+    rollout.live[1, 1610:] *= 20
+    ok(client.put(WATCH, json={"step_seconds": 60}))
+    assert feed(client, points(rollout, range(3)))["status"] == "waiting"
+    feed(client, points(rollout, range(3, 1500)))
+    assert feed(client, points(rollout, range(1500, 1550)))["status"] == "normal"
+    extra = replace(
+        rollout, series=(rollout.series[0]._replace(metric="queue"), *rollout.series[1:])
+    )
+    feed(client, points(rollout, range(1550, 1600)) + points(extra, range(1550, 1600)))
+    add_challenger(home.settings, "detector")
+    ok(client.post("/v1/models/detector/2/promote", json={"reason": "test"}))
+    last = feed(client, points(rollout, range(1600, 1620)))
+    assert (last["status"], last["detector_version"]) == ("alarm", "2")
+
+
+def test_without_a_detector_or_a_watch_there_is_no_empty_list_of_alarms(replica):
+    client = replica()
+    assert "no detector" in watch(client, troubled()).json()["detail"]
+    assert client.get("/v1/services/shop/alarms").status_code == 404
