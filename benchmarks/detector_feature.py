@@ -15,10 +15,11 @@ import numpy as np
 
 from rollwatch.datasets.demo.writer import write_demo
 from rollwatch.decision.judge import Judge
+from rollwatch.decision.stacking import train_model
 from rollwatch.evaluation.replay import replay
 from rollwatch.features.batch import featurize
 from rollwatch.labels.truth import assign
-from rollwatch.models.training import plan, train
+from rollwatch.models.training import plan
 from rollwatch.numerics.bootstrap import interval
 from rollwatch.numerics.precision_recall import average_precision
 from rollwatch.settings import Settings
@@ -48,7 +49,7 @@ def _compare(folder: Path, settings: Settings) -> dict:
     scores = []
     for name, used in (("without", False), ("with", True)):
         own, began = settings.changed(features={"detector": used}), time.process_time()
-        judge = Judge(train(dataset, truths, featurized, own), own.decision)
+        judge = Judge(train_model(dataset, truths, featurized, own), own.decision)
         assessments = replay(judge, dataset, judged, own)
         scores.append(np.array([assessments[one.id].score for one in judged]))
         found[f"auprc_{name}"] = average_precision(faulty, scores[-1])

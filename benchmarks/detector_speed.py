@@ -50,9 +50,9 @@ def _speeds(name: str, dataset: Dataset) -> dict[str, float]:
     bundle = fit_detector(dataset, Settings().changed(detector=options, model={"device": "cpu"}))
     frame = dataset.frame("first")
     past, live = clipped(frame, 0, PAST), frame.values[:, PAST:]
-    stream = bundle.watch(past)
+    stream = bundle.stream(past)
     return {
-        "adapt_ms": 1e3 * _seconds(lambda: bundle.watch(past)),
+        "adapt_ms": 1e3 * _seconds(lambda: bundle.stream(past)),
         "points_per_second": SCORED / _seconds(lambda: stream.push(live)),
         "one_step_ms": 1e3 * _seconds(lambda: stream.push(live[:, :1]), repeat=10),
     }

@@ -17,10 +17,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from rollwatch.core.dates import parse_time
 from rollwatch.errors import RollwatchError
 from rollwatch.lake.checks import audit
 from rollwatch.settings.root import Settings
-from rollwatch.sources.files.formats.times import parse_time
 from rollwatch.sources.files.reader import read_dataset
 from tests.support import dialects
 from tests.support.datasets import T0, minute, write

@@ -23,6 +23,7 @@ from rollwatch.labels import truth
 from rollwatch.lake import revisions, snapshots
 from rollwatch.lake.validation import validate
 from rollwatch.settings.root import Settings
+from rollwatch.sources.files.ingest import ingest_folder
 from rollwatch.sources.files.writer import write_dataset
 
 SERVICES, STEPS, DEPLOYMENTS_EACH, FIRST_SLOT = 14, 47_000, 650, 28_400_000
@@ -73,7 +74,7 @@ def _run(folder: Path, home: Path) -> dict:
     import great_expectations  # noqa: F401
 
     settings, began = Settings(home=home), time.process_time()
-    points = revisions.ingest_folder(folder, settings).points_added
+    points = ingest_folder(folder, settings).points_added
     dataset = revisions.open_lake(settings)
     validate(dataset, settings, home / "docs")
     truth.assign(dataset, settings)

@@ -17,6 +17,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import msgpack
 import numpy as np
 import psutil
 
@@ -67,7 +68,7 @@ class Script:
     steps: list[bytes]
 
     @classmethod
-    def of(cls, dataset: Dataset, deployment: Deployment) -> "Script":
+    def of(cls, dataset: Dataset, deployment: Deployment, packed: bool) -> "Script":
         longer = Deployment(
             "", deployment.services, deployment.start, deployment.start + MOST_STEPS * 60
         )
@@ -75,8 +76,13 @@ class Script:
         opening = service_traffic.opening(rollout)
         for series in opening["history"]:
             series.update(start=deployment.start - HISTORY * 60, values=series["values"][-HISTORY:])
+            if packed:
+                series["values"] = np.array(series["values"], "<f8").tobytes()
         steps = [{"points": service_traffic.points(rollout, [at])} for at in range(MOST_STEPS)]
-        return cls(json.dumps(opening).encode(), [json.dumps(step).encode() for step in steps])
+        return cls(
+            msgpack.packb(opening) if packed else json.dumps(opening).encode(),
+            [json.dumps(step).encode() for step in steps],
+        )
 
 
 class Load:
@@ -94,6 +100,7 @@ class Load:
             self.idle.pop() if self.idle else await asyncio.open_connection("127.0.0.1", self.port)
         )
         head = f"{method} /v1/deployments/{path} HTTP/1.1\r\nHost: localhost\r\n"
+        head += f"Content-Type: application/{'json' if body.startswith(b'{') else 'msgpack'}\r\n"
         writer.write(f"{head}Content-Length: {len(body)}\r\n\r\n".encode() + body)
         headers = (await reader.readuntil(b"\r\n\r\n")).lower()
         answer = await reader.readexactly(int(headers.split(b"content-length:")[1].split()[0]))
@@ -211,10 +218,12 @@ async def under_load(
     }
 
 
-def measure(held: int = 1100, seconds: float = 60, scale: float = 1) -> dict:
+def measure(held: int = 1100, seconds: float = 60, scale: float = 1, form: str = "msgpack") -> dict:
     """`ROLLWATCH_*` variables apply, so it can measure another model or PostgreSQL."""
     dataset, port = fleet(), free_port()
-    load = Load(port, [Script.of(dataset, each) for each in dataset.deployments[-20:]])
+    load = Load(
+        port, [Script.of(dataset, each, form == "msgpack") for each in dataset.deployments[-20:]]
+    )
     with tempfile.TemporaryDirectory() as folder:
         home = train(Path(folder), dataset)
         with service(home, port) as (process, _):
@@ -232,4 +241,7 @@ if __name__ == "__main__":
     parser.add_argument("--held", type=int, default=1100, help="deployments kept open")
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--scale", type=float, default=1, help="multiplies both rates")
+    parser.add_argument(
+        "--form", choices=("msgpack", "json"), default="msgpack", help="of histories"
+    )
     print(json.dumps(measure(**vars(parser.parse_args())), indent=2))

@@ -61,5 +61,10 @@ def pytest_make_collect_report():
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, or one worker would finish them while the other stood idle."""
-    longest = ("test_airflow.py", "test_beyond_one_machine.py", "test_faults.py")
+    longest = (
+        "test_airflow.py",
+        "test_beyond_one_machine.py",
+        "test_faults.py",
+        "test_old_copies.py",
+    )
     items.sort(key=lambda item: item.path.name not in longest)

@@ -1,16 +1,20 @@
 """A small client for the scoring service. It loads no numerical library."""
 
 import math
-import time
+import struct
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from datetime import datetime
-from typing import Any, Literal, Self
+from functools import partial
+from typing import Any, Literal
 from urllib.parse import quote
 
 import httpx
+import msgpack
 
-from rollwatch.errors import ConflictError, InputError, UnavailableError
+from rollwatch.core.closing import Closing
+from rollwatch.core.retries import json_object, send
+from rollwatch.errors import ConflictError, InputError, NotFoundError, UnavailableError
 
 __all__ = ["Client", "History", "Point", "UnknownDeploymentError", "Verdict"]
 
@@ -20,7 +24,7 @@ Time = datetime | int | float | str
 FIRST_PAUSE_SECONDS = 0.5
 
 
-class UnknownDeploymentError(InputError):
+class UnknownDeploymentError(NotFoundError):
     """The service has no deployment of that id."""
 
 
@@ -76,6 +80,11 @@ def _number(value: float | None) -> float | None:
     return float(value) if value is not None and math.isfinite(value) else None
 
 
+def _packed(values: Iterable[float | None]) -> bytes:
+    numbers = [math.nan if (one := _number(value)) is None else one for value in values]
+    return struct.pack(f"<{len(numbers)}d", *numbers)
+
+
 def _points(points: Iterable[Point]) -> list[dict[str, Any]]:
     return [
         vars(point) | {"timestamp": _time(point.timestamp), "value": _number(point.value)}
@@ -83,14 +92,7 @@ def _points(points: Iterable[Point]) -> list[dict[str, Any]]:
     ]
 
 
-def _body(response: httpx.Response) -> dict[str, Any]:
-    try:
-        return dict(response.json())
-    except (TypeError, ValueError):
-        return {}
-
-
-class Client:
+class Client(Closing):
     """Every call is safe to repeat, so each is tried again after a lost connection, 429 or 5xx.
 
     Calls raise UnavailableError when that does not help, ConflictError for 409, and InputError for
@@ -114,37 +116,25 @@ class Client:
         self._name = f"rollwatch at {address.copy_with(userinfo=b'')}"
         self._retries = max(retries, 0)
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
     def close(self) -> None:
         self._http.close()
 
     def _send(self, method: str, deployment_id: str, part: str, body: Any) -> httpx.Response:
         # Dots are escaped too, or an id of `..` would name another route.
         path = f"v1/deployments/{quote(deployment_id, safe='').replace('.', '%2E')}{part}"
-        for attempt in range(self._retries + 1):
-            if attempt:
-                time.sleep(FIRST_PAUSE_SECONDS * 2 ** (attempt - 1))
-            try:
-                response = self._http.request(method, path, json=body)
-            except httpx.RequestError as error:
-                trouble = f"cannot be reached: {str(error) or type(error).__name__}"
-                continue
-            status = response.status_code
-            if response.is_success:
-                return response
-            trouble = f"answered {status}: {_body(response).get('detail', response.reason_phrase)}"
-            if status != 429 and status < 500:
-                refusal = {404: UnknownDeploymentError, 409: ConflictError}.get(status, InputError)
-                raise refusal(f"{self._name} {trouble}")
-        raise UnavailableError(f"{self._name} {trouble}")
+        request = partial(self._http.request, method, path, json=body)
+        if body and "history" in body:
+            packed, headers = msgpack.packb(body), {"Content-Type": "application/msgpack"}
+            request = partial(self._http.request, method, path, content=packed, headers=headers)
+        response = send(request, self._name, self._retries, FIRST_PAUSE_SECONDS)
+        if response.is_success:
+            return response
+        status, cause = response.status_code, json_object(response).get("detail")
+        refusal = {404: UnknownDeploymentError, 409: ConflictError}.get(status, InputError)
+        raise refusal(f"{self._name} answered {status}: {cause or response.reason_phrase}")
 
     def _verdict(self, method: str, deployment_id: str, part: str, body: Any) -> Verdict:
-        answer = _body(self._send(method, deployment_id, part, body))
+        answer = json_object(self._send(method, deployment_id, part, body))
         known = {each.name for each in fields(Verdict)}
         try:
             return Verdict(**{name: value for name, value in answer.items() if name in known})
@@ -162,7 +152,7 @@ class Client:
         metadata: Mapping[str, float | str] | None = None,
         scope: Mapping[str, str] | None = None,
     ) -> Verdict:
-        """Opens a deployment. Without `history`, the service reads its Prometheus."""
+        """Opens a deployment. Without `history`, the service reads its metrics source."""
         body: dict[str, Any] = {
             "services": [services] if isinstance(services, str) else list(services),
             "start": _time(start),
@@ -172,7 +162,7 @@ class Client:
         }
         if history is not None:
             body["history"] = [
-                vars(each) | {"start": _time(each.start), "values": list(map(_number, each.values))}
+                vars(each) | {"start": _time(each.start), "values": _packed(each.values)}
                 for each in history
             ]
         return self._verdict("PUT", deployment_id, "", body)

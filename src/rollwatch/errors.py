@@ -19,3 +19,25 @@ class ConflictError(RollwatchError):
 
 class UnavailableError(RollwatchError):
     """A store or server cannot be reached. Trying again later may work."""
+
+
+class TooLittleDataError(InputError):
+    """The data is sound, but too thin for what was asked. Nothing else may skip a step."""
+
+
+class QueryError(InputError):
+    """A metrics source is up, and cannot answer a query as it is written."""
+
+
+class NotFoundError(InputError):
+    """What was named does not exist."""
+
+
+class TooManyError(RollwatchError):
+    """A limit has been reached. Trying again later may work."""
+
+
+def shown(value: object) -> str:
+    """A user's text for a message: in quotes, shortened and with control characters spelled out."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")

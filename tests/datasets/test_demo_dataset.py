@@ -11,7 +11,7 @@ import pytest
 from rollwatch.datasets.demo.faults import FAULTS
 from rollwatch.datasets.demo.fleet import DECIMALS, TINY, Size
 from rollwatch.datasets.demo.writer import holds_demo, write_demo
-from rollwatch.datasets.random_streams import Chance
+from rollwatch.datasets.random_streams import RandomStream
 from rollwatch.errors import ConflictError
 
 ROOT = Path(__file__).parents[2]
@@ -79,7 +79,7 @@ def test_dvc_and_git_are_clean_once_it_is_generated(clone):
 
 
 def test_the_random_stream_is_splitmix64():
-    chance = Chance("any")
+    chance = RandomStream("any")
     state, expected = int(chance._key), []
     for _ in range(5):
         state = (state + 0x9E3779B97F4A7C15) % 2**64

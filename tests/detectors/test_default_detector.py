@@ -15,14 +15,7 @@ from rollwatch.detectors.fitting import fit_detector, held_out_start, train_dete
 from rollwatch.errors import InputError
 from rollwatch.features.extractor import Extractor
 from rollwatch.features.spec import FeatureSpec
-from tests.support.toy_fleet import (
-    STEP,
-    time_of,
-    toy_dataset,
-    toy_frame,
-    toy_settings,
-    with_fault,
-)
+from rollwatch.testing.fleet import STEP, time_of, toy_dataset, toy_frame, toy_settings, with_fault
 
 
 @pytest.fixture(scope="module", params=[True, False], ids=["incidents", "no incidents"])

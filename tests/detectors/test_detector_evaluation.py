@@ -22,7 +22,7 @@ from rollwatch.evaluation.detectors.results import DetectorEvaluation
 from rollwatch.registry.registry import Registry
 from rollwatch.settings.detector import JudgingSettings
 from rollwatch.sources.files.writer import write_dataset
-from tests.support.toy_fleet import STEP, time_of, toy_dataset, toy_frame, toy_settings, with_fault
+from rollwatch.testing.fleet import STEP, time_of, toy_dataset, toy_frame, toy_settings, with_fault
 
 INCIDENTS = [Incident("api", 120, 360, "slow"), Incident("api", 480, 600, "down")]
 

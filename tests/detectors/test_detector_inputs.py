@@ -17,7 +17,7 @@ from rollwatch.detectors.fitting import fit_detector
 from rollwatch.detectors.scores import Alarm, Scores, alarm_ranges
 from rollwatch.detectors.stream import FEWEST_STEPS
 from rollwatch.errors import InputError
-from tests.support.toy_fleet import (
+from rollwatch.testing.fleet import (
     FIRST,
     STEP,
     time_of,
@@ -103,7 +103,7 @@ def test_a_new_service_is_judged_after_a_few_steps_however_they_arrive(bundle):
     assert batch.observed.argmax() == FEWEST_STEPS + 3
     assert batch.alarms[250:264].all()
     assert not batch.alarms[150:250].any()
-    stream = bundle.watch(clipped(frame, FIRST, FIRST))
+    stream = bundle.stream(clipped(frame, FIRST, FIRST))
     streamed = Scores.joined([stream.push(column[:, None]) for column in frame.values.T])
     np.testing.assert_allclose(streamed.scores, batch.scores)
 
@@ -119,7 +119,7 @@ def test_finer_input_is_resampled_and_coarser_input_is_refused(bundle):
 
 def test_values_of_the_wrong_shape_are_refused(bundle):
     with pytest.raises(InputError, match="watched with 4 metrics"):
-        bundle.watch(toy_frame("unseen", 5)).push(np.zeros((3, 1)))
+        bundle.stream(toy_frame("unseen", 5)).push(np.zeros((3, 1)))
 
 
 def test_a_detector_bound_to_metrics_judges_nothing_of_a_service_without_them():
@@ -131,3 +131,17 @@ def test_alarms_are_runs_of_steps_with_their_peaks():
     values = np.array([0, 3, 5, 0, 4.0])
     scores = Scores("api", ("a",), 10, 60, values, values >= 0, values > 1)
     assert alarm_ranges(scores) == [Alarm("api", 660, 780, 5), Alarm("api", 840, 900, 4)]
+
+
+def test_a_counter_that_is_reported_every_second_step_is_judged():
+    bundle = fit_detector(toy_dataset(), toy_settings("mahalanobis"))
+    gauges = toy_frame("unseen", 1)
+    with_fault(gauges, 700)
+    counters = replace(gauges, values=gauges.values.cumsum(axis=1))
+    counters.values[:, 1::2] = np.nan
+    batch = bundle.detect(counters, time_of(600))
+    assert batch.observed[::2].all()
+    assert 100 <= batch.scores.argmax() < 116
+    stream = bundle.stream(clipped(counters, FIRST, FIRST + 600))
+    streamed = [stream.push(counters.values[:, [at]]).scores[0] for at in range(600, 768)]
+    np.testing.assert_allclose(streamed, batch.scores, rtol=1e-3)

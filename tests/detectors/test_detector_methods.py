@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.detectors.base import NORMAL, Fleet, Steps, Trace
-from rollwatch.detectors.catalog import detector_class
+from rollwatch.detectors.catalog import DETECTORS
 from rollwatch.detectors.fitting import fit_detector
 from rollwatch.detectors.gaussian import Gaussian
 from rollwatch.detectors.methods import contrastive, mace
@@ -21,14 +21,8 @@ from rollwatch.detectors.neural.layers import as_normal, divergence
 from rollwatch.detectors.neural.windows import Batch, Windows
 from rollwatch.detectors.similarity import sharing_in
 from rollwatch.errors import InputError
-from tests.support.toy_fleet import (
-    fleet_for,
-    time_of,
-    toy_dataset,
-    toy_frame,
-    toy_settings,
-    with_fault,
-)
+from rollwatch.testing.fleet import time_of, toy_dataset, toy_frame, toy_settings, with_fault
+from tests.support.toy_fleet import fleet_for
 
 
 def steps_of(values):
@@ -43,7 +37,7 @@ def fleet_of_arrays(*arrays, kinds=None):
 
 
 def fit(name, fleet, steps=8, **options):
-    return detector_class(name).fit(fleet, toy_settings(name, steps, **options))
+    return DETECTORS.load(name).fit(fleet, toy_settings(name, steps, **options))
 
 
 def on_a_line(count, seed=0):

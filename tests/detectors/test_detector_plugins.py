@@ -6,12 +6,13 @@ from pathlib import Path
 import pytest
 
 from rollwatch.detectors.bundle import load_detector, save_detector
-from rollwatch.detectors.catalog import detector_class, detector_names
+from rollwatch.detectors.catalog import DETECTORS
 from rollwatch.detectors.fitting import fit_detector
 from rollwatch.errors import FormatError, InputError
-from tests.support.toy_fleet import time_of, toy_dataset, toy_frame, toy_settings, with_fault
+from rollwatch.testing.detectors import check_detector
+from rollwatch.testing.fleet import time_of, toy_dataset, toy_frame, toy_settings, with_fault
 
-DOCS = Path(__file__).parents[2] / "docs" / "detectors.md"
+DOCS = Path(__file__).parents[2] / "docs" / "extending.md"
 ENTRY_POINTS = """
 [rollwatch.detectors]
 largest-jump = my_detectors:LargestJump
@@ -22,20 +23,15 @@ not-a-detector = pathlib:Path
 
 
 @pytest.fixture
-def installed(tmp_path, monkeypatch):
+def installed(install_package):
     """Installs the example from the docs as a package."""
     blocks = re.findall(r"```python\n(.*?)```", DOCS.read_text(encoding="utf-8"), re.DOTALL)
-    (tmp_path / "my_detectors.py").write_text(next(one for one in blocks if "LargestJump" in one))
-    info = tmp_path / "my_detectors-1.0.dist-info"
-    info.mkdir()
-    (info / "METADATA").write_text("Name: my-detectors\nVersion: 1.0\n")
-    (info / "entry_points.txt").write_text(ENTRY_POINTS)
-    monkeypatch.syspath_prepend(tmp_path)
-    return info
+    code = next(one for one in blocks if "LargestJump" in one)
+    return install_package("my_detectors", code, ENTRY_POINTS)
 
 
 def test_the_example_in_the_docs_trains_is_stored_and_names_the_metric(installed, tmp_path):
-    assert "largest-jump" in detector_names()
+    assert "largest-jump" in DETECTORS.names()
     save_detector(fit_detector(toy_dataset(), toy_settings("largest-jump")), tmp_path / "bundle")
     frame = toy_frame("unseen", 1, ("x", "y", "z"))
     with_fault(frame, 700, rows=(1,))
@@ -49,7 +45,7 @@ def test_the_example_in_the_docs_trains_is_stored_and_names_the_metric(installed
 
 
 def test_a_package_cannot_take_a_built_in_name(installed):
-    assert detector_class("default").__name__ == "DefaultDetector"
+    assert DETECTORS.load("default").__name__ == "DefaultDetector"
 
 
 @pytest.mark.parametrize(
@@ -57,7 +53,7 @@ def test_a_package_cannot_take_a_built_in_name(installed):
 )
 def test_a_broken_entry_point_is_named(installed, name, message):
     with pytest.raises(InputError, match=f"{name}.*{message}"):
-        detector_class(name)
+        DETECTORS.load(name)
 
 
 def test_a_detector_that_gives_nan_is_stopped(installed, monkeypatch):
@@ -74,3 +70,12 @@ def test_a_damaged_bundle_is_refused(tmp_path):
     (tmp_path / "bundle" / "detector" / "arrays.safetensors").write_bytes(b"")
     with pytest.raises(FormatError, match="safetensors is damaged"):
         load_detector(tmp_path / "bundle")
+
+
+def test_the_shipped_checks_pass_the_example_and_catch_one_that_looks_ahead(installed, monkeypatch):
+    check_detector("largest-jump")
+    kind = DETECTORS.load("largest-jump")
+    score = kind.score
+    monkeypatch.setattr(kind, "score", lambda *given: (own := score(*given)) / (1 + own.max()))
+    with pytest.raises(AssertionError, match="it looks ahead"):
+        check_detector("largest-jump")

@@ -10,11 +10,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from rollwatch.detectors.base import NORMAL, Fleet, Steps, Trace
-from rollwatch.detectors.catalog import BUILT_IN, detector_class
+from rollwatch.detectors.catalog import BUILT_IN, DETECTORS
 from rollwatch.detectors.neural import loop
 from rollwatch.detectors.neural.windows import Windows
 from rollwatch.errors import InputError
-from tests.support.toy_fleet import fleet_for, toy_dataset, toy_settings
+from rollwatch.testing.fleet import toy_dataset, toy_settings
+from tests.support.toy_fleet import fleet_for
 
 WITHOUT_NETWORKS = {"default", "mahalanobis", "mahalanobis-per-service", "pca"}
 
@@ -96,7 +97,7 @@ def test_fitting_depends_on_its_seed_and_leaves_the_callers_generator_alone():
     weights = []
     for seed in (0, 1):
         settings = toy_settings("autoencoder", seed=seed)
-        detector = detector_class("autoencoder").fit(fleet_for(toy_dataset(), settings), settings)
+        detector = DETECTORS.load("autoencoder").fit(fleet_for(toy_dataset(), settings), settings)
         weights.append(next(detector.network.parameters()))
     assert not torch.equal(*weights)
     assert torch.equal(state, torch.get_rng_state())
@@ -140,7 +141,7 @@ def on_meta(monkeypatch):
 @pytest.mark.parametrize("name", sorted(set(BUILT_IN) - WITHOUT_NETWORKS))
 def test_no_tensor_is_tied_to_the_cpu(name, on_meta):
     settings = toy_settings(name, steps=1, divad={"window": 6})
-    detector_class(name).fit(fleet_for(toy_dataset(), settings), settings)
+    DETECTORS.load(name).fit(fleet_for(toy_dataset(), settings), settings)
     assert on_meta
 
 

@@ -5,12 +5,13 @@ import pytest
 from scipy import stats
 
 from rollwatch.core.dataset import Dataset
-from rollwatch.detectors.catalog import detector_class
+from rollwatch.detectors.catalog import DETECTORS
 from rollwatch.detectors.methods.ymir import esd
 from rollwatch.detectors.methods.ymir.bank import MEMBERS, Bank
 from rollwatch.detectors.methods.ymir.classifier import PSEUDO_LABEL, labelled_stretches
 from rollwatch.errors import InputError
-from tests.support.toy_fleet import fleet_for, toy_dataset, toy_frame, toy_settings, with_fault
+from rollwatch.testing.fleet import toy_dataset, toy_frame, toy_settings, with_fault
+from tests.support.toy_fleet import fleet_for
 
 
 def naive_esd(window, confidence):
@@ -81,7 +82,7 @@ def test_the_classifier_learns_to_ignore_what_people_call_harmless():
         with_fault(frame, first, rows=(1, 2, 3), size=-0.9)
     settings = toy_settings("ymir-supervised", steps=60)
     fleet = fleet_for(Dataset.of([frame], incidents=incidents), settings)
-    detector = detector_class("ymir-supervised").fit(fleet, settings)
+    detector = DETECTORS.load("ymir-supervised").fit(fleet, settings)
     steps = fleet.traces[0].steps
     scores = detector.score(steps.last(1500 + detector.window - 1), detector.adapt(steps))
     assert scores[105:1400:100].min() > 0 > scores[155:1400:100].max()

@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import arrays
 from rollwatch.core.records import ServiceFrame
 from rollwatch.explain.alarm import explain_alarm
 from rollwatch.explain.records import Explanation
-from rollwatch.explain.window import quantiles
+from rollwatch.numerics.quantiles import quantiles
 from rollwatch.settings.decision import DecisionSettings
 
 FIRST, STEPS, ONSET = 30_000_000, 3000, 2980
@@ -69,11 +69,11 @@ def test_units_do_not_move_the_ranking():
     assert same == pytest.approx(shares, abs=1e-3)
 
 
-def test_size_counts_only_where_nameless_series_share_a_scale_of_zero_to_one():
+def test_the_ranking_does_not_depend_on_the_scale_of_the_data():
     values = np.array([[0.001], [0.3]]) * np.random.default_rng(0).normal(1, 0.05, (2, STEPS))
     values[:, ONSET:] *= np.array([[4], [2]])
 
-    assert explained(values, metrics=("a", "b")).top_metrics[0] == "b"
+    assert explained(values, metrics=("a", "b")).top_metrics[0] == "a"
     assert explained(values * 100, metrics=("a", "b")).top_metrics[0] == "a"
     assert explained(values, metrics=("error_rate", "b")).top_metrics[0] == "error_rate"
 

@@ -11,7 +11,7 @@ from rollwatch.features.melody import MelodyFeaturizer
 from rollwatch.features.pooling import Pooled, pool
 from rollwatch.features.signals import Signals
 from rollwatch.features.spec import FeatureSpec
-from rollwatch.models.methods.default.top_means import TOPS, Nameless
+from rollwatch.models.methods.default.top_means import TOPS, TopMeans
 from rollwatch.settings import Settings
 from tests.support.feature_twins import melody_step
 from tests.support.relative_twins import baseline_of, relative_channels
@@ -129,5 +129,5 @@ def test_nameless_pooling_matches_its_twin(series):
     values[0, 0] = np.nan
     ordered = -np.sort(-np.nan_to_num(values), axis=1)
     expected = [ordered[:, :top, column].sum(axis=1) / top for column in (2, 0) for top in TOPS]
-    found = Nameless(["c", "a"]).matrix(Pooled((), ("a", "b", "c"), values))
+    found = TopMeans(["c", "a"]).matrix(Pooled((), ("a", "b", "c"), values))
     np.testing.assert_allclose(found, np.transpose(expected), rtol=1e-6)

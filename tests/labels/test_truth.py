@@ -86,3 +86,7 @@ def test_a_counters_limit_is_on_its_increases():
     limit = {"decision": {"metrics": {"cpu": {"max": 5, "counter": True}}}}
     assert truth(limit, cpu=np.arange(100, 120)) == BY_BOT
     assert truth(limit, cpu=np.arange(100, 120) + 9 * (np.arange(20) >= 12)) is None
+    every_second = np.where(np.arange(20) % 2, np.nan, np.arange(20.0))
+    seldom = limit | {"labels": {"bot": {"min_reported_share": 0.3}}}
+    assert truth(seldom, cpu=every_second) == BY_BOT
+    assert truth(seldom, cpu=9 * every_second) is None

@@ -14,6 +14,7 @@ from pathlib import Path
 from rollwatch.errors import RollwatchError
 from rollwatch.lake import revisions, snapshots
 from rollwatch.settings.root import Settings
+from rollwatch.sources.files.ingest import ingest_folder
 
 REFUSED, NEVER_STRUCK = 2, 3
 
@@ -43,7 +44,7 @@ def strike_at(number, fault):
 def attempt(fault, number, folder, home):
     calls, settings = strike_at(number, fault), Settings(home=home)
     try:
-        revisions.ingest_folder(folder, settings)
+        ingest_folder(folder, settings)
         snapshots.take(revisions.open_lake(settings), settings)
     except RollwatchError:
         return REFUSED

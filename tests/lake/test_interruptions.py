@@ -10,15 +10,14 @@ import pytest
 
 from rollwatch.lake import revisions, snapshots
 from rollwatch.settings.root import Settings
+from rollwatch.sources.files.ingest import ingest_folder
 from tests.support.datasets import content, deployments, wide, write
 
 
 @pytest.mark.parametrize(("fault", "status"), [("kill", -signal.SIGKILL), ("full", 2)])
 def test_every_interrupted_write_leaves_the_old_state_or_the_new(tmp_path, fault, status):
     settings = Settings(home=tmp_path / "home")
-    revisions.ingest_folder(
-        write(tmp_path / "data", {"metrics/api.csv": wide(range(20))}), settings
-    )
+    ingest_folder(write(tmp_path / "data", {"metrics/api.csv": wide(range(20))}), settings)
     snapshots.take(revisions.open_lake(settings), settings)
     old = content(revisions.open_lake(settings))
     more = {
@@ -33,7 +32,7 @@ def test_every_interrupted_write_leaves_the_old_state_or_the_new(tmp_path, fault
     )
     statuses = {int(number): int(code) for number, code in map(str.split, output.splitlines())}
     assert set(statuses.values()) - {0} == {status}
-    revisions.ingest_folder(folder, settings)
+    ingest_folder(folder, settings)
     new, version = (
         content(revisions.open_lake(settings)),
         snapshots.take(revisions.open_lake(settings), settings),
@@ -44,7 +43,7 @@ def test_every_interrupted_write_leaves_the_old_state_or_the_new(tmp_path, fault
         survived.append([old, new].index(content(revisions.open_lake(struck))))
         for each in {*snapshots.versions(struck), snapshots.latest(struck)}:
             assert content(snapshots.open_snapshot(each, struck)) in (old, new)
-        revisions.ingest_folder(folder, struck)
+        ingest_folder(folder, struck)
         assert content(revisions.open_lake(struck)) == new
         if number % 5 == 0:
             assert snapshots.take(revisions.open_lake(struck), struck) == version

@@ -19,8 +19,9 @@ from rollwatch.core.progress import log
 from rollwatch.core.records import Deployment, Incident, Label
 from rollwatch.errors import FormatError, InputError
 from rollwatch.lake import revisions, snapshots
-from rollwatch.lake.object_store import Store, safe_name
+from rollwatch.lake.object_store import ObjectStore, safe_name
 from rollwatch.settings.root import Settings
+from rollwatch.sources.files.ingest import ingest_folder
 from rollwatch.sources.files.reader import read_dataset
 from rollwatch.sources.files.writer import write_dataset
 from tests.support.datasets import T0, content, deployments, frame, minute, points, wide, write
@@ -112,13 +113,13 @@ def test_an_empty_folder_is_filled_and_not_replaced(tmp_path, monkeypatch):
 
 
 def test_ingesting_again_changes_nothing_and_new_rows_are_added(settings, tmp_path):
-    folder, store = write(tmp_path / "d", FILES), Store.at(settings.lake_address, settings)
-    first, files = revisions.ingest_folder(folder, settings), store.modified()
-    again = revisions.ingest_folder(folder, settings)
+    folder, store = write(tmp_path / "d", FILES), ObjectStore.at(settings.lake_address, settings)
+    first, files = ingest_folder(folder, settings), store.modified()
+    again = ingest_folder(folder, settings)
     assert (first.points_added, again.changed, again.revision) == (30, False, 1)
     assert store.modified() == files
     later = write(tmp_path / "e", {"metrics/api.csv": wide([28, 99, 30], 28)})
-    third = revisions.ingest_folder(later, settings)
+    third = ingest_folder(later, settings)
     assert (third.points_added, third.points_revised) == (1, 1)
     now = revisions.open_lake(settings)
     assert list(points(now)["api", "cpu"].values()) == [*range(29), 99, 30]
@@ -131,7 +132,7 @@ def test_ingesting_again_changes_nothing_and_new_rows_are_added(settings, tmp_pa
 
 def test_a_series_is_stored_once_and_new_points_rewrite_only_their_week(local):
     def objects():
-        return set(Store(local.lake_address).keys("objects"))
+        return set(ObjectStore(local.lake_address).keys("objects"))
 
     series = frame("api", cpu=np.arange(40_000))
     revisions.ingest(Dataset.of([series]), local, source="test")
@@ -144,12 +145,12 @@ def test_a_series_is_stored_once_and_new_points_rewrite_only_their_week(local):
 
 def test_edits_to_a_folder_reach_the_lake_and_spare_other_sources(local, tmp_path):
     folder, marked = write(tmp_path / "d", FILES), Incident("api", T0 + 1500, T0 + 1560)
-    revisions.ingest_folder(folder, local)
+    ingest_folder(folder, local)
     said = Dataset.of([], step_seconds=60, labels=[Label("b", "bo", 2)], incidents=[marked])
     revisions.ingest(said, local, source="console")
     moved = f"service,start,end\napi,{minute(22)},{minute(24)}\n"
     write(folder, {"labels.csv": LABELS + "a,ana,1\n", "incidents.csv": moved})
-    assert revisions.ingest_folder(folder, local).labels_changed == 2
+    assert ingest_folder(folder, local).labels_changed == 2
     now = revisions.open_lake(local)
     assert now.labels == (Label("a", "ana", 1), Label("b", "bo", 2))
     assert now.incidents == (Incident("api", T0 + 1320, T0 + 1440), marked)
@@ -161,16 +162,16 @@ def test_edits_to_a_folder_reach_the_lake_and_spare_other_sources(local, tmp_pat
 
 def test_an_incident_that_is_deleted_from_its_file_is_withdrawn(local, tmp_path):
     two = FILES["incidents.csv"] + f"api,{minute(11)},{minute(12)}\n"
-    revisions.ingest_folder(write(tmp_path / "d", FILES | {"incidents.csv": two}), local)
-    revisions.ingest_folder(write(tmp_path / "d", FILES), local)
+    ingest_folder(write(tmp_path / "d", FILES | {"incidents.csv": two}), local)
+    ingest_folder(write(tmp_path / "d", FILES), local)
     assert [each.start for each in revisions.open_lake(local).incidents] == [T0 + 21 * 60]
 
 
 def test_copies_of_one_address_are_the_same_folder(local, tmp_path):
-    revisions.ingest_folder(write(tmp_path / "d", FILES), local, address="s3://b/data")
-    assert not revisions.ingest_folder(write(tmp_path / "copy", FILES), local).changed
+    ingest_folder(write(tmp_path / "d", FILES), local, address="s3://b/data")
+    assert not ingest_folder(write(tmp_path / "copy", FILES), local).changed
     fewer = write(tmp_path / "e", FILES | {"labels.csv": LABELS + "a,ana,0\n"})
-    revisions.ingest_folder(fewer, local, address="s3://b/data/")
+    ingest_folder(fewer, local, address="s3://b/data/")
     assert revisions.open_lake(local).labels == (Label("a", "ana", 0),)
 
 
@@ -185,7 +186,7 @@ def serve(settings, name, first, outcome=None):
 def test_the_service_replaces_its_own_deployment_but_not_a_datasets(local, tmp_path, monkeypatch):
     warnings = []
     monkeypatch.setattr(log, "warning", lambda text, *values: warnings.append(text % values))
-    revisions.ingest_folder(write(tmp_path / "d", FILES), local)
+    ingest_folder(write(tmp_path / "d", FILES), local)
     before = content(revisions.open_lake(local))
     assert serve(local, "a", 500).deployments_added == 0
     assert content(revisions.open_lake(local)) == before
@@ -198,17 +199,17 @@ def test_the_service_replaces_its_own_deployment_but_not_a_datasets(local, tmp_p
 @pytest.mark.parametrize(("served_at", "live"), [(10, [7] * 5), (500, [10, 11, 12, 13, 14])])
 def test_a_dataset_takes_over_served_pods_only_of_the_same_time(local, tmp_path, served_at, live):
     serve(local, "a", served_at)
-    revisions.ingest_folder(write(tmp_path / "d", FILES), local)
+    ingest_folder(write(tmp_path / "d", FILES), local)
     now = revisions.open_lake(local)
     assert now.rollout(now.deployments[0]).live.tolist() == [live]
 
 
 def test_a_bad_folder_leaves_the_lake_as_it_was(local, tmp_path):
-    revisions.ingest_folder(write(tmp_path / "d", FILES), local)
+    ingest_folder(write(tmp_path / "d", FILES), local)
     before = content(revisions.open_lake(local))
     bad = {"metrics/api.csv": wide([7] * 30), "deployments.csv": deployments(("a", "apu", 10, 15))}
     with pytest.raises(InputError, match=r"deployments\.csv, line 2: 1 of 1 deployments"):
-        revisions.ingest_folder(write(tmp_path / "e", bad), local, tmp_path / "docs")
+        ingest_folder(write(tmp_path / "e", bad), local, tmp_path / "docs")
     assert content(revisions.open_lake(local)) == before
     assert (tmp_path / "docs" / "index.html").exists()
 
@@ -235,7 +236,7 @@ def test_writers_at_once_lose_nothing(settings):
 
 
 def test_only_one_creates_a_file(settings):
-    store = Store.at(settings.lake_address, settings)
+    store = ObjectStore.at(settings.lake_address, settings)
     assert [store.create("a/b", text) for text in (b"first", b"second")] == [True, False]
     assert (store.read("a/b"), store.keys()) == (b"first", ["a/b"])
 
@@ -243,7 +244,7 @@ def test_only_one_creates_a_file(settings):
 def test_names_cannot_leave_a_store(tmp_path):
     for key in ("../x", "/x", "a/../../x"):
         with pytest.raises(InputError):
-            Store(str(tmp_path / "store")).write(key, b"")
+            ObjectStore(str(tmp_path / "store")).write(key, b"")
     names = {safe_name(name).lower() for name in (*HOSTILE, "", "..")}
     assert len(names) == len(HOSTILE) + 2
     assert all(name.replace("-", "").replace("_", "").isalnum() for name in names)
@@ -260,7 +261,7 @@ def test_what_was_replaced_days_ago_is_pruned_and_snapshots_outlive_it(local):
     for path in local.home.rglob("*"):
         os.utime(path, (0, time.time() - revisions.KEEP_SECONDS - 60))
     add(3)
-    assert len(Store(local.lake_address).keys()) == 5
+    assert len(ObjectStore(local.lake_address).keys()) == 5
     assert points(revisions.open_lake(local, revision=2))["api", "cpu"] == {0: 2}
     assert points(revisions.open_lake(local)) == {("api", "cpu"): {0: 3}, ("web", "cpu"): {0: 5}}
     assert points(snapshots.open_snapshot(version, local))["api", "cpu"] == {0: 1}
@@ -286,7 +287,7 @@ def test_damage_and_newer_formats_are_refused_by_name(local):
 
 
 def test_a_moved_home_opens_and_a_late_until_is_the_same_version(local, tmp_path):
-    revisions.ingest_folder(write(tmp_path / "d", FILES), local)
+    ingest_folder(write(tmp_path / "d", FILES), local)
     version = snapshots.take(revisions.open_lake(local), local)
     moved = Settings(home=shutil.move(local.home, tmp_path / "moved"))
     assert snapshots.take(revisions.open_lake(moved, until=T0 + 10**6), moved) == version
@@ -297,7 +298,7 @@ def test_a_moved_home_opens_and_a_late_until_is_the_same_version(local, tmp_path
 
 def test_dvc_itself_pulls_a_snapshot(settings, tmp_path):
     version = snapshots.take(Dataset.of([frame("api", cpu=[1])]), settings)
-    Store.at(settings.snapshots_address, settings).download("", tmp_path / "clone")
+    ObjectStore.at(settings.snapshots_address, settings).download("", tmp_path / "clone")
     subprocess.run(
         [sys.executable, "-m", "dvc", "pull", "--quiet", f"{version}.dvc"],
         cwd=tmp_path / "clone",

@@ -8,14 +8,14 @@ from pathlib import Path
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.lake import snapshots
-from rollwatch.lake.object_store import Store
+from rollwatch.lake.object_store import ObjectStore
 from tests.support.datasets import content, frame
 
 PAGE = Path(__file__).parents[2] / "docs" / "data.md"
 
 
 def test_only_old_snapshots_that_nothing_needs_are_removed(home, tmp_path):
-    settings, store = home.settings, Store(home.settings.snapshots_address)
+    settings, store = home.settings, ObjectStore(home.settings.snapshots_address)
     trained_on = snapshots.latest(settings)
     unneeded, recent, latest = (
         snapshots.take(Dataset.of([frame("api", cpu=[value]), frame("web", cpu=[5])]), settings)

@@ -2,9 +2,11 @@ from dataclasses import replace
 
 import pytest
 
+from rollwatch.decision.stacking import load_bundle
 from rollwatch.errors import FormatError
 from rollwatch.models import bundle as bundles
-from rollwatch.models.bundle import load_bundle, save_bundle
+from rollwatch.models.bundle import save_bundle
+from rollwatch.models.methods.default.members import Members, Weights
 from tests.support.rollouts import default_bundle
 
 
@@ -51,3 +53,12 @@ def test_coarser_steps_and_changed_definitions_are_named():
     changed, coarser = bundle.mismatches(300, {"cpu": "sum(cpu)"})
     assert "cpu is now defined as 'sum(cpu)'" in changed
     assert "300 s" in coarser
+
+
+def test_a_bundle_keeps_the_weights_that_it_was_fitted_with(tmp_path):
+    members = default_bundle().model._members
+    tuned = replace(members, weights=Weights(injected=1.0, certainty=2.0))
+    content = tuned.save(tmp_path)
+    assert Members.load(tmp_path, content).weights == tuned.weights
+    del content["weights"]
+    assert Members.load(tmp_path, content).weights == Weights(1 / 6, 8.0, 0.01, 0.6)

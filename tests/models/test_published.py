@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import torch
 
+from rollwatch.decision.stacking import load_bundle
 from rollwatch.errors import InputError
 from rollwatch.features.examples import featurize_one
 from rollwatch.features.pooling import pool
-from rollwatch.models.bundle import load_bundle, save_bundle
+from rollwatch.models.bundle import save_bundle
 from rollwatch.models.methods.melody.hybrid import MelodyMean, MelodySequential
 from rollwatch.models.methods.melody.one_class import Networks, fit_scaling, scaled
 from rollwatch.models.methods.melody.semidoc import Objective, train_encoder, weights_of
@@ -54,7 +55,7 @@ def test_a_model_ranks_faults_first_and_names_their_metric(bundles, tested, name
     model = bundles[name].model
     scores = [model.score(pooled).max() for pooled, _ in tested]
     assert 0 <= min(scores) < max(scores) <= 1
-    # Deep SVDD is told of no fault, and trains briefly here. Chance is 0.25.
+    # Deep SVDD is told of no fault, and trains briefly here. RandomStream is 0.25.
     floor = 0.4 if name == "deep-svdd" else 0.9
     assert average_precision([faulty for _, faulty in tested], scores) > floor
     faults = [pooled for pooled, faulty in tested if faulty]
@@ -93,7 +94,7 @@ def test_the_hybrids_combine_their_parts_as_published(bundles, tested):
 def test_loading_a_hybrid_imports_neither_torch_nor_lightgbm(bundles, tmp_path):
     save_bundle(bundles["melody-s"], tmp_path / "bundle")
     program = (
-        "import sys, pathlib; from rollwatch.models.bundle import load_bundle;"
+        "import sys, pathlib; from rollwatch.decision.stacking import load_bundle;"
         "load_bundle(pathlib.Path(sys.argv[1])); print({'torch', 'lightgbm'} & set(sys.modules))"
     )
     printed = subprocess.check_output([sys.executable, "-c", program, tmp_path / "bundle"])

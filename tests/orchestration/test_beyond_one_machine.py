@@ -12,6 +12,7 @@ import pytest
 
 from rollwatch.cli.main import main
 from rollwatch.core.time import iso
+from rollwatch.evaluation.examples import examples
 from rollwatch.features import batch
 from rollwatch.features.parallel import dask_client
 from rollwatch.lake import snapshots
@@ -19,7 +20,6 @@ from rollwatch.models import training
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import load_settings
 from rollwatch.steps import graph
-from rollwatch.steps.features import examples
 from tests.support.servers import free_port, running, wait_for
 
 ROOT = Path(__file__).parents[2]

@@ -46,7 +46,7 @@ def contents(home):
         for version in registry.versions("detector"):
             frame = dataset.frame(dataset.services[0])
             past = type(frame)(**{**vars(frame), "values": frame.values[:, :-25]})
-            scores = registry.load(version).watch(past).push(frame.values[:, -25:]).scores
+            scores = registry.load(version).stream(past).push(frame.values[:, -25:]).scores
             found[f"detector {version.number}"] = scores.tolist()
         found["tables"] = [len(dataset.deployments), len(dataset.labels), len(dataset.incidents)]
         found["events"] = [len(registry.events())]

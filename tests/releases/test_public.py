@@ -20,6 +20,10 @@ def test_nothing_public_has_disappeared_and_all_that_is_new_is_recorded():
     assert sorted(today - recorded()) == [], "run `make reference`"
 
 
+def test_the_fields_of_request_bodies_are_among_the_public_names():
+    assert "request PUT /v1/deployments/{id} body.history.values" in recorded()
+
+
 @pytest.mark.parametrize("name", PAGES)
 def test_the_reference_is_current(name):
     assert (FOLDER / name).read_text() == PAGES[name](), "run `make reference`"

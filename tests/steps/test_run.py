@@ -8,7 +8,7 @@ import pytest
 
 from rollwatch.core.files import read_json
 from rollwatch.detectors import fitting
-from rollwatch.errors import InputError
+from rollwatch.errors import TooLittleDataError
 from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.registry.records import EVALUATION
 from rollwatch.registry.registry import Registry
@@ -143,7 +143,7 @@ def test_until_trains_on_the_past_and_a_detector_that_cannot_train_says_why(
     rollwatch, empty_home, trained_home, monkeypatch
 ):
     def too_little(*_):
-        raise InputError("there are only 12 steps")
+        raise TooLittleDataError("there are only 12 steps")
 
     monkeypatch.setattr(fitting, "train_detector", too_little)
     whole = open_snapshot(latest(trained_home.settings), trained_home.settings).deployments

@@ -7,7 +7,7 @@ import pytest
 from fastapi.testclient import TestClient
 
 from rollwatch.lake import revisions
-from rollwatch.lake.object_store import Store
+from rollwatch.lake.object_store import ObjectStore
 from rollwatch.service.app import create_app
 from rollwatch.settings import Settings
 from rollwatch.steps.inputs import from_service
@@ -83,7 +83,7 @@ def test_an_incident_deleted_from_a_dataset_on_s3_is_withdrawn(
     ingest, s3_bucket, tmp_path, monkeypatch
 ):
     monkeypatch.setenv("ROLLWATCH_STORES__S3_ENDPOINT", s3_bucket.endpoint)
-    store = Store(f"{s3_bucket.address}/data", s3_bucket.endpoint)
+    store = ObjectStore(f"{s3_bucket.address}/data", s3_bucket.endpoint)
     store.write("metrics/cart.csv", wide([1, 2, 3]).encode())
     first = "service,start,end\ncart,2024-01-01T00:00Z,2024-01-01T00:01Z\n"
     for table, count in ((f"{first}cart,2024-01-01T00:02Z,2024-01-01T00:03Z\n", 2), (first, 1)):

@@ -7,9 +7,9 @@ import uuid
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from rollwatch.admin.mlflow_paths import relocate
 from rollwatch.registry.records import EVALUATION, REPORT, VERDICTS, Gate, Review
 from rollwatch.registry.registry import Registry
-from rollwatch.registry.tracking import relocate
 from rollwatch.settings import Settings
 
 

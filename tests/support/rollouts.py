@@ -6,8 +6,9 @@ import numpy as np
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, Rollout, SeriesKey, ServiceFrame, Truth
+from rollwatch.decision.stacking import train_model
 from rollwatch.features.examples import featurize_one
-from rollwatch.models.training import plan, train
+from rollwatch.models.training import plan
 from rollwatch.settings import Settings
 
 DAY = 1440
@@ -64,7 +65,7 @@ def trained_on(dataset, truths, settings):
         one.id: featurize_one(dataset, one, work.spec, settings, one.id in work.inject)
         for one in work.deployments
     }
-    return train(dataset, truths, featurized, settings)
+    return train_model(dataset, truths, featurized, settings)
 
 
 @cache

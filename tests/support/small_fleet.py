@@ -4,6 +4,7 @@ import numpy as np
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, Incident, Label, ServiceFrame
+from rollwatch.decision.stacking import train_model
 from rollwatch.features.examples import featurize_one
 from rollwatch.labels.truth import assign
 from rollwatch.models import training
@@ -50,4 +51,4 @@ def trained(dataset, settings):
         one.id: featurize_one(dataset, one, plan.spec, settings, one.id in plan.inject)
         for one in plan.deployments
     }
-    return training.train(dataset, truths, features, settings)
+    return train_model(dataset, truths, features, settings)

@@ -12,11 +12,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rollwatch import __version__
+from rollwatch.admin.mlflow_paths import relocate
 from rollwatch.core.files import atomic_file
-from rollwatch.core.manifests import sealing, unseal
+from rollwatch.core.manifests import read_manifest, with_manifest
 from rollwatch.errors import ConflictError, FormatError, InputError, UnavailableError
-from rollwatch.lake.object_store import Store
-from rollwatch.registry.tracking import relocate, sqlite_file
+from rollwatch.lake.object_store import ObjectStore
+from rollwatch.registry.tracking import sqlite_file
 from rollwatch.settings import Settings
 from rollwatch.steps.runner import RUNS, only_run
 
@@ -40,7 +41,7 @@ class Archived:
 def _local_stores(settings: Settings) -> dict[str, Path | None]:
     addresses = {name: getattr(settings, f"{name}_address") for name in (*DATABASES, *FOLDERS)}
     return {
-        name: sqlite_file(address) if name in DATABASES else Store(address).local
+        name: sqlite_file(address) if name in DATABASES else ObjectStore(address).local
         for name, address in addresses.items()
     }
 
@@ -87,7 +88,7 @@ def back_up(settings: Settings, archive: Path) -> Archived:
         only_run(settings.home),
         tempfile.TemporaryDirectory(".partial", ".", settings.home) as top,
     ):
-        with sealing(Path(top, "sealed"), KIND, FORMAT_VERSION, details) as staged:
+        with with_manifest(Path(top, "sealed"), KIND, FORMAT_VERSION, details) as staged:
             (staged / INSIDE).mkdir()
             for name, path in {**held, RUNS: settings.home / RUNS}.items():
                 if name in DATABASES:
@@ -138,7 +139,7 @@ def restore(archive: Path, home: Path) -> Archived:
     with tempfile.TemporaryDirectory(".partial", ".", home) as scratch:
         files = _unpack(archive, Path(scratch))
         try:
-            details = unseal(Path(scratch), KIND, FORMAT_VERSION)
+            details = read_manifest(Path(scratch), KIND, FORMAT_VERSION)
         except FormatError as error:
             raise FormatError(str(error).replace(scratch, str(archive))) from error
         unpacked = Path(scratch, INSIDE)

@@ -10,12 +10,13 @@ from typing import Literal
 from rollwatch.errors import ConflictError, InputError, RollwatchError, UnavailableError
 from rollwatch.features.parallel import dask_client
 from rollwatch.lake import revisions, snapshots
-from rollwatch.lake.object_store import Store
-from rollwatch.models.catalog import model_class
-from rollwatch.registry.records import KINDS, Kind
+from rollwatch.lake.object_store import ObjectStore
+from rollwatch.models.catalog import MODELS
+from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.registry.registry import Registry
 from rollwatch.registry.tracking import aliases_of, sqlite_file, tracking, without_password
 from rollwatch.settings import Settings
+from rollwatch.sources.catalog import open_source
 from rollwatch.store.database import open_database
 
 LEAST_FREE_BYTES = 200_000_000
@@ -40,10 +41,10 @@ def _not_created(address: str) -> bool:
 
 
 def _settings(settings: Settings) -> str:
-    from rollwatch.detectors.catalog import detector_class
+    from rollwatch.detectors.catalog import DETECTORS
 
-    model_class(settings.model.name)
-    detector_class(settings.detector.name)
+    MODELS.load(settings.model.name)
+    DETECTORS.load(settings.detector.name)
     if settings.model.device == "cuda":
         import torch
 
@@ -60,7 +61,7 @@ def _home(settings: Settings) -> str:
     existing = _nearest_existing(settings.home)
     if not existing.is_dir():
         raise InputError(f"{existing} is a file; choose another --home")
-    Store(str(existing)).check()
+    ObjectStore(str(existing)).check()
     free = shutil.disk_usage(existing).free
     if free < LEAST_FREE_BYTES:
         raise UnavailableError(
@@ -70,11 +71,11 @@ def _home(settings: Settings) -> str:
 
 
 def _writable(address: str, settings: Settings) -> str:
-    store = Store.at(address, settings)
+    store = ObjectStore.at(address, settings)
     if store.local is None:
         store.check()
     else:
-        Store(str(_nearest_existing(store.local))).check()
+        ObjectStore(str(_nearest_existing(store.local))).check()
     return address
 
 
@@ -145,25 +146,19 @@ def _champion(kind: Kind, settings: Settings) -> str:
         except RollwatchError as error:
             advice = f"Restore a backup, or {champion.command('revert')}"
             raise InputError(f"{error}. {advice}") from error
-    if settings.prometheus.url:
-        from rollwatch.sources.prometheus.source import PrometheusSource
-
-        with PrometheusSource(settings.prometheus) as source:
-            changed = bundle.mismatches(settings.prometheus.step_seconds, source.definitions)
+    if settings.source_name:
+        with open_source(settings) as source:
+            changed = bundle.mismatches(settings.source.step_seconds, source.definitions)
         if changed:
-            raise InputError(
-                f"{'; '.join(changed)}. Undo the change under [prometheus], or retrain"
-            )
+            raise InputError(f"{'; '.join(changed)}. Undo the change of its query, or retrain")
     said = f"version {champion.number} ({champion.name}) loads, and its checksums match"
     return Note(f"{said}; it is provisional") if champion.provisional else said
 
 
-def _prometheus(settings: Settings) -> str:
-    if not settings.prometheus.url:
+def _source(settings: Settings) -> str:
+    if not settings.source_name:
         return Note("not configured; clients must send history and points themselves")
-    from rollwatch.sources.prometheus.source import PrometheusSource
-
-    with PrometheusSource(settings.prometheus) as source:
+    with open_source(settings) as source:
         return source.check()
 
 
@@ -184,7 +179,7 @@ def examine(settings: Settings, repair: bool = False) -> Iterator[Finding]:
         "database": partial(_database, settings),
         "registry": partial(_registry, settings, repair),
         **{f"champion {kind}": partial(_champion, kind, settings) for kind in KINDS},
-        "prometheus": partial(_prometheus, settings),
+        settings.source_name or "prometheus": partial(_source, settings),
     }
     if settings.stores.dask_scheduler:
         checks["dask"] = partial(_dask, settings.stores.dask_scheduler)

@@ -1,16 +1,14 @@
-"""`rollwatch backfill`: writes a first dataset from Prometheus."""
+"""`rollwatch backfill`: writes a first dataset from the metrics source."""
 
 import argparse
-import re
 import time
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from rollwatch.cli.output import print_json, print_table, printable
+from rollwatch.core.dates import parse_time
 from rollwatch.settings import Settings
-
-UNITS = {"m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,25 +19,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--service", action="append", help="only this service; may be repeated")
 
 
-def _time(text: str, now: float, zone: str) -> int:
-    from rollwatch.sources.files.formats.times import parse_time
-
-    relative = re.fullmatch(r"now(?:-([0-9]{1,3})([mhdw]))?", text)
-    if relative is None:
-        return parse_time(text, zone)
-    return int(now) - (int(relative[1]) * UNITS[relative[2]] if relative[1] else 0)
-
-
 def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.sources.backfill import Backfill
+    from rollwatch.sources.catalog import open_source
     from rollwatch.sources.files.writer import write_dataset
-    from rollwatch.sources.prometheus.source import PrometheusSource
 
     now = time.time()
-    start, end = (_time(text, now, settings.data.timezone) for text in (args.start, args.end))
-    if args.service:
-        settings = settings.changed(prometheus={"services": args.service})
-    with PrometheusSource(settings.prometheus) as source:
+    start, end = (
+        parse_time(text, settings.data.timezone, now=int(now)) for text in (args.start, args.end)
+    )
+    only = {"services": args.service} if args.service else {}
+    with open_source(settings, **only) as source:
         backfill = Backfill(source, start, end, now)
         write_dataset(backfill.dataset, args.out, metrics_format="parquet")
     rollouts = Counter(each.services[0] for each in backfill.dataset.deployments)

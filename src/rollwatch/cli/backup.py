@@ -2,19 +2,16 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from rollwatch.cli.output import print_json
-
-if TYPE_CHECKING:
-    from rollwatch.settings import Settings
+from rollwatch.settings import Settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="a new .tar.gz")
 
 
-def run(args: argparse.Namespace, settings: "Settings") -> int:
+def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.admin.backup import back_up
 
     archived = back_up(settings, args.out)

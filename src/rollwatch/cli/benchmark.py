@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 from rollwatch.cli import benchmark_detectors, benchmark_explanations
 from rollwatch.cli.main import add_common_arguments
 from rollwatch.cli.output import print_json, print_table, printable
+from rollwatch.core.dates import parse_time
 from rollwatch.core.progress import log
 from rollwatch.errors import InputError
+from rollwatch.settings import Settings
 
 if TYPE_CHECKING:
     from rollwatch.benchmark.models.runner import Request
-    from rollwatch.settings import Settings
 
 OTHER_SUBJECTS = {
     "detectors": (benchmark_detectors, "Compare time-step detectors"),
@@ -93,11 +94,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add_common_arguments(subject)
 
 
-def _request(args: argparse.Namespace, settings: "Settings") -> "Request":
+def _request(args: argparse.Namespace, settings: Settings) -> "Request":
     from rollwatch.benchmark.models.contenders import named
     from rollwatch.benchmark.models.runner import Request
     from rollwatch.benchmark.models.scenarios import Scenario
-    from rollwatch.sources.files.formats.times import parse_time
 
     if args.seeds < 1:
         raise InputError("--seeds must be at least 1")
@@ -116,19 +116,19 @@ def _request(args: argparse.Namespace, settings: "Settings") -> "Request":
     )
 
 
-def _compare_models(args: argparse.Namespace, settings: "Settings") -> int:
+def _compare_models(args: argparse.Namespace, settings: Settings) -> int:
     if args.data is None:
         raise InputError("benchmark needs a dataset: add --data DIR")
     from rollwatch.benchmark.models import report, runner
-    from rollwatch.benchmark.models.cells import Cells
     from rollwatch.benchmark.models.summary import summarise
+    from rollwatch.benchmark.results import Results
     from rollwatch.sources.files.reader import read_dataset
 
     if args.device:
         settings = settings.changed(model={"device": args.device})
     request, dataset = _request(args, settings), read_dataset(args.data, settings)
     out = args.out or settings.home / "benchmarks" / "models" / args.data.resolve().name
-    cells = runner.run(dataset, request, Cells(out / "cells", dataset, settings), settings)
+    cells = runner.run(dataset, request, Results(out / "cells", dataset), settings)
     summary = summarise(cells, settings)
     report.write_results(out, summary)
     log.info("The report is %s", out / "report.html")
@@ -142,7 +142,7 @@ def _compare_models(args: argparse.Namespace, settings: "Settings") -> int:
     return 0
 
 
-def run(args: argparse.Namespace, settings: "Settings") -> int:
+def run(args: argparse.Namespace, settings: Settings) -> int:
     if args.subject in OTHER_SUBJECTS:
         return int(OTHER_SUBJECTS[args.subject][0].run(args, settings))
     return _compare_models(args, settings)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rollwatch.cli.output import print_json, print_table, printable
+from rollwatch.core.dates import parse_time
 from rollwatch.core.time import iso
 from rollwatch.errors import InputError
 from rollwatch.settings.root import Settings
@@ -64,9 +65,8 @@ def _sentences(folds: "list[Fold]", sharing: "Sharing | None") -> list[str]:
 def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.benchmark.detectors import runner
     from rollwatch.benchmark.detectors.report import table_of, write_comparison
-    from rollwatch.detectors.catalog import detector_names
+    from rollwatch.detectors.catalog import DETECTORS
     from rollwatch.detectors.similarity import sharing_in
-    from rollwatch.sources.files.formats.times import parse_time
     from rollwatch.sources.files.reader import read_dataset
 
     budget = {"steps": args.steps, "minutes": args.minutes}
@@ -82,7 +82,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         count = min(4, len(dataset.services)) if args.folds is None else args.folds
         folds = runner.by_service(dataset, count, start)
     out = args.out or settings.home / "benchmarks" / "detectors"
-    labels = args.detectors or detector_names()
+    labels = args.detectors or DETECTORS.names()
     entries = list(runner.compare(dataset, labels, folds, settings, out / "folds"))
     if all(entry.skipped for entry in entries):
         raise InputError(f"no detector could be run: {entries[0].skipped}")

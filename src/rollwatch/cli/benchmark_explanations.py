@@ -3,13 +3,10 @@
 import argparse
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from rollwatch.cli.output import print_json, print_table
 from rollwatch.errors import InputError
-
-if TYPE_CHECKING:
-    from rollwatch.settings import Settings
+from rollwatch.settings import Settings
 
 TABLES = {
     "incidents": (
@@ -41,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace, settings: "Settings") -> int:
+def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.benchmark.explanations.runner import measure
     from rollwatch.decision.judge import Judge
     from rollwatch.registry.registry import Registry
@@ -50,8 +47,10 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     bundle = None
     if args.model is not None:
         with Registry(settings) as registry:
-            bundle = registry.load(registry.find(args.model))
-    dataset = read_dataset(args.data, settings, step_seconds=bundle and bundle.spec.step_seconds)
+            bundle = registry.model(registry.find(args.model))
+    dataset = read_dataset(
+        args.data, settings, step_seconds=bundle.step_seconds if bundle else None
+    )
     rows = measure(dataset, Judge(bundle, settings.decision), settings)
     if not rows:
         raise InputError(

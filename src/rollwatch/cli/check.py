@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rollwatch.cli.output import print_json, print_table, printable
+from rollwatch.core.dates import parse_time
 from rollwatch.core.time import iso
 from rollwatch.settings.root import Settings
 
@@ -124,7 +125,6 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.errors import InputError
     from rollwatch.labels import truth
     from rollwatch.lake.validation import validate, without
-    from rollwatch.sources.files.formats.times import parse_time
     from rollwatch.sources.files.reader import read_dataset
 
     if args.docs and args.docs.exists():

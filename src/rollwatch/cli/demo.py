@@ -9,12 +9,12 @@ from rollwatch.cli.run import print_run
 from rollwatch.core.progress import log
 from rollwatch.core.time import iso
 from rollwatch.errors import ConflictError
+from rollwatch.settings import Settings
 
 if TYPE_CHECKING:
     from rollwatch.core.dataset import Dataset
     from rollwatch.core.records import Deployment
     from rollwatch.decision.judge import Judge
-    from rollwatch.settings import Settings
 
 DATA = Path("data")
 MARKER = ".demo-home"
@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--port", type=int, default=8000, help="the port for --serve")
 
 
-def _own_settings(users: "Settings") -> "Settings":
+def _own_settings(users: Settings) -> Settings:
     """Default settings and a home of its own: none of the user's stores or servers is touched."""
     home = users.home / "demo"
     if home.exists() and any(home.iterdir()) and not (home / MARKER).exists():
@@ -91,7 +91,7 @@ def _print_replay(replay: dict[str, Any]) -> None:
         print(f"  The generator had put in a fault ({kind}) at {start}; the model was not told.")
 
 
-def _two_rollouts(settings: "Settings") -> list[dict[str, Any]]:
+def _two_rollouts(settings: Settings) -> list[dict[str, Any]]:
     """The latest held-out rollout that was rightly kept, and the latest rightly rolled back."""
     from rollwatch.decision.judge import Judge
     from rollwatch.evaluation.results import Evaluation
@@ -101,7 +101,7 @@ def _two_rollouts(settings: "Settings") -> list[dict[str, Any]]:
 
     with Registry(settings) as registry:
         champion = registry.find("champion")
-        judge = Judge(registry.load(champion), settings.decision)
+        judge = Judge(registry.model(champion), settings.decision)
         cases = Evaluation.model_validate(registry.document(champion, EVALUATION)).cases
     dataset = open_snapshot(str(champion.data_version), settings)
     deployments = {one.id: one for one in dataset.deployments}
@@ -110,9 +110,9 @@ def _two_rollouts(settings: "Settings") -> list[dict[str, Any]]:
     return [_replay(judge, dataset, deployments[latest[kind]]) for kind in right if kind in latest]
 
 
-def _is_trained(settings: "Settings") -> bool:
+def _is_trained(settings: Settings) -> bool:
+    from rollwatch.core.version import code_version
     from rollwatch.registry.registry import Registry
-    from rollwatch.steps.manifest import code_version
 
     with Registry(settings) as registry:
         return any(
@@ -121,7 +121,7 @@ def _is_trained(settings: "Settings") -> bool:
         )
 
 
-def run(args: argparse.Namespace, settings: "Settings") -> int:
+def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.steps.runner import run_pipeline
 
     settings = _own_settings(settings)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rollwatch.cli.output import print_json, print_table, printable
+from rollwatch.core.dates import parse_time
 from rollwatch.core.files import write_csv
 from rollwatch.core.progress import log, track
 from rollwatch.core.time import iso
@@ -90,7 +91,6 @@ def _explained(
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.registry.registry import Registry
-    from rollwatch.sources.files.formats.times import parse_time
     from rollwatch.sources.files.reader import read_dataset
 
     start = parse_time(args.start, settings.data.timezone)
@@ -101,7 +101,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         raise InputError("--alarms and --out must be different files")
     with Registry(settings) as registry:
         version = registry.find(args.model, kind="detector")
-        bundle = registry.load(version)
+        bundle = registry.detector(version)
     dataset = read_dataset(args.data, settings, labels=False, step_seconds=bundle.step_seconds)
     if reasons := bundle.mismatches(dataset.step_seconds, dataset.definitions):
         raise InputError(f"{args.data} cannot be scored: {'; '.join(reasons)}")

@@ -1,12 +1,9 @@
 """`rollwatch doctor`: checks an installation, and exits with 1 if something needs fixing."""
 
 import argparse
-from typing import TYPE_CHECKING
 
 from rollwatch.cli.output import print_json, printable
-
-if TYPE_CHECKING:
-    from rollwatch.settings import Settings
+from rollwatch.settings import Settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace, settings: "Settings") -> int:
+def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.admin.doctor import examine
 
     findings = []

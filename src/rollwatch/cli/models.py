@@ -7,11 +7,12 @@ from rollwatch.cli.author import who
 from rollwatch.cli.main import add_common_arguments
 from rollwatch.cli.output import print_json, print_table, printable
 from rollwatch.core.time import iso
-from rollwatch.registry.records import KINDS, REPORT, Event, Version
+from rollwatch.registry.kinds import KINDS
+from rollwatch.registry.records import REPORT, Event, Version
+from rollwatch.settings import Settings
 
 if TYPE_CHECKING:
     from rollwatch.registry.registry import Registry
-    from rollwatch.settings import Settings
 
 ACTIONS = {
     "list": "List the versions",
@@ -124,7 +125,7 @@ def _decide(args: argparse.Namespace, registry: "Registry") -> Version:
     return registry.promote(version.number, against=against, force=args.force, **signed)
 
 
-def run(args: argparse.Namespace, settings: "Settings") -> int:
+def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.registry.registry import Registry
 
     with Registry(settings) as registry:

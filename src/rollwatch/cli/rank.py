@@ -4,13 +4,10 @@ import argparse
 from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from rollwatch.cli.output import print_json, print_table
 from rollwatch.errors import InputError
-
-if TYPE_CHECKING:
-    from rollwatch.settings import Settings
+from rollwatch.settings import Settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--top", type=int, default=20, metavar="N", help="how many to list (20)")
 
 
-def run(args: argparse.Namespace, settings: "Settings") -> int:
+def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.decision.judge import Judge
     from rollwatch.evaluation.replay import replay
     from rollwatch.models.ranking import Candidate, rank
@@ -30,8 +27,8 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     if args.top < 1:
         raise InputError(f"--top: {args.top} is not a positive number")
     with Registry(settings) as registry:
-        bundle = registry.load(registry.find(args.model))
-    dataset = read_dataset(args.data, settings, step_seconds=bundle.spec.step_seconds)
+        bundle = registry.model(registry.find(args.model))
+    dataset = read_dataset(args.data, settings, step_seconds=bundle.step_seconds)
     labelled = {label.deployment_id for label in dataset.labels}
     labels_per_service = Counter(
         service for one in dataset.deployments if one.id in labelled for service in one.services

@@ -2,19 +2,16 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from rollwatch.cli.output import print_json
-
-if TYPE_CHECKING:
-    from rollwatch.settings import Settings
+from rollwatch.settings import Settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("archive", type=Path, help="a file written by `rollwatch backup`")
 
 
-def run(args: argparse.Namespace, settings: "Settings") -> int:
+def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.admin.backup import restore
 
     restored = restore(args.archive, settings.home)

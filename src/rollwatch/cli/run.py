@@ -4,11 +4,12 @@ import argparse
 from typing import TYPE_CHECKING
 
 from rollwatch.cli.output import print_json, printable
+from rollwatch.core.dates import parse_time
 from rollwatch.errors import InputError
+from rollwatch.settings import Settings
 from rollwatch.steps.graph import STEPS, step_named
 
 if TYPE_CHECKING:
-    from rollwatch.settings import Settings
     from rollwatch.steps.runner import Run
 
 SHOWN = ("snapshot", "evaluate", "gate", "evaluate_detector", "gate_detector")
@@ -29,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--run-id", metavar="ID", help="with --step: steps that share an id read each other")
 
 
-def _applied(args: argparse.Namespace, settings: "Settings") -> "Settings":
+def _applied(args: argparse.Namespace, settings: Settings) -> Settings:
     def given(**values: object) -> dict[str, object]:
         return {key: value for key, value in values.items() if value is not None}
 
@@ -40,7 +41,7 @@ def _applied(args: argparse.Namespace, settings: "Settings") -> "Settings":
     )
 
 
-def _one_step(args: argparse.Namespace, settings: "Settings", until: int | None) -> None:
+def _one_step(args: argparse.Namespace, settings: Settings, until: int | None) -> None:
     from rollwatch.steps.context import RunOptions
     from rollwatch.steps.execute import run_step, step_location
 
@@ -57,9 +58,10 @@ def _one_step(args: argparse.Namespace, settings: "Settings", until: int | None)
         print(printable(result.summary))
 
 
-def described(finished: "Run", settings: "Settings") -> dict[str, object]:
+def described(finished: "Run", settings: Settings) -> dict[str, object]:
     """A run as JSON values."""
-    from rollwatch.registry.records import KINDS, REPORT
+    from rollwatch.registry.kinds import KINDS
+    from rollwatch.registry.records import REPORT
     from rollwatch.registry.registry import Registry
     from rollwatch.steps.manifest import MANIFEST
 
@@ -94,9 +96,8 @@ def print_run(finished: "Run") -> None:
     print(f"Report: {finished.folder / 'evaluate' / REPORT}")
 
 
-def run(args: argparse.Namespace, settings: "Settings") -> int:
-    from rollwatch.models.catalog import model_class
-    from rollwatch.sources.files.formats.times import parse_time
+def run(args: argparse.Namespace, settings: Settings) -> int:
+    from rollwatch.models.catalog import MODELS
     from rollwatch.steps.runner import run_pipeline
 
     if args.data_version and (args.data or args.until):
@@ -104,7 +105,7 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
     if bool(args.step) != bool(args.run_id):
         raise InputError("--step and --run-id go together")
     settings = _applied(args, settings)
-    model_class(settings.model.name)  # A mistyped name should not cost an ingest.
+    MODELS.load(settings.model.name)  # A mistyped name should not cost an ingest.
     until = None if args.until is None else parse_time(args.until, settings.data.timezone)
     if args.step:
         _one_step(args, settings, until)

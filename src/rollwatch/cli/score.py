@@ -3,15 +3,12 @@
 import argparse
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from rollwatch.cli.output import print_json
 from rollwatch.core.files import write_csv
 from rollwatch.core.time import iso
 from rollwatch.errors import InputError
-
-if TYPE_CHECKING:
-    from rollwatch.settings import Settings
+from rollwatch.settings import Settings
 
 HEADER = ("deployment_id", "score", "verdict", "decided_at", "top_metrics")
 
@@ -24,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, required=True, metavar="FILE", help="the CSV file to write")
 
 
-def run(args: argparse.Namespace, settings: "Settings") -> int:
+def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.evaluation.scoring import score_deployments
     from rollwatch.registry.registry import Registry
     from rollwatch.sources.files.reader import read_dataset
@@ -33,9 +30,9 @@ def run(args: argparse.Namespace, settings: "Settings") -> int:
         raise InputError(f"--out: {args.out} is a folder; name a file")
     with Registry(settings) as registry:
         version = registry.find(args.model)
-        bundle = registry.load(version)
+        bundle = registry.model(version)
     dataset = read_dataset(
-        args.data, settings, labels=False, split=args.split, step_seconds=bundle.spec.step_seconds
+        args.data, settings, labels=False, split=args.split, step_seconds=bundle.step_seconds
     )
     if not dataset.deployments:
         where = f" in the {args.split} split" if args.split else ""

@@ -78,7 +78,7 @@ def _look(client: Client, args: argparse.Namespace, settings: Settings, began: i
         args.deployment_id,
         args.service,
         args.start or began,
-        args.step_seconds or settings.prometheus.step_seconds,
+        args.step_seconds or settings.source.step_seconds,
         metadata={key: _typed(value) for key, value in args.metadata},
         scope=dict(args.scope),
     )

@@ -1,16 +1,27 @@
-"""Whether some input is what a model or a detector learned from."""
+"""What a stored model and a stored detector have in common."""
 
 from collections.abc import Mapping
+from typing import Protocol
+
+
+class AnyBundle(Protocol):
+    """All that the registry, the gates and the service need of either kind."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def step_seconds(self) -> int: ...
+    @property
+    def definitions(self) -> Mapping[str, str]: ...
+
+    def mismatches(self, step_seconds: int, definitions: Mapping[str, str]) -> list[str]:
+        """Each changed definition, and a coarser step. Finer input can be resampled."""
 
 
 def find_mismatches(
-    kind: str,
-    learned_step: int,
-    learned: Mapping[str, str],
-    step_seconds: int,
-    definitions: Mapping[str, str],
+    kind: str, bundle: AnyBundle, step_seconds: int, definitions: Mapping[str, str]
 ) -> list[str]:
-    """Each changed definition, and a coarser step. Finer input can be resampled."""
+    learned, learned_step = bundle.definitions, bundle.step_seconds
     found = [
         f"metric {metric} is now defined as {text!r}, but the {kind} learned it as "
         f"{learned[metric]!r}"

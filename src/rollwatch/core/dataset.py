@@ -1,7 +1,6 @@
 """A validated dataset, whose series are loaded one service at a time."""
 
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from rollwatch.core.cache import Cache
 from rollwatch.core.records import (
     Deployment,
     Flags,
@@ -48,8 +48,7 @@ class FrameCache:
 
     def __init__(self, load: Callable[[str], ServiceFrame]) -> None:
         self._load = load
-        self._frames: OrderedDict[str, ServiceFrame] = OrderedDict()
-        self._bytes = 0
+        self._frames: Cache[ServiceFrame] = Cache(CACHED_BYTES)
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -57,13 +56,11 @@ class FrameCache:
 
     def __call__(self, service: str) -> ServiceFrame:
         with self._lock:
-            if service not in self._frames:
-                self._frames[service] = self._load(service)
-                self._bytes += self._frames[service].values.nbytes
-            self._frames.move_to_end(service)
-            while self._bytes > CACHED_BYTES and len(self._frames) > 2:
-                self._bytes -= self._frames.popitem(last=False)[1].values.nbytes
-            return self._frames[service]
+            if (frame := self._frames.get(service)) is None:
+                frame = self._load(service)
+                # However large they are, the last two stay.
+                self._frames.put(service, frame, min(frame.values.nbytes, CACHED_BYTES // 2))
+            return frame
 
 
 def _rows(frame: ServiceFrame | None, metrics: tuple[str, ...], first: int, end: int) -> Floats:

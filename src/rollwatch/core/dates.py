@@ -2,10 +2,27 @@
 
 import re
 from datetime import datetime, timedelta
+from decimal import Decimal
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+from rollwatch.errors import InputError, shown
 
 MICROSECOND = timedelta(microseconds=1)
 EPOCH = datetime.fromisoformat("1970-01-01")
+MICROS = 10**6
+LATEST = 7_258_118_400 * MICROS
+"""The start of the year 2200."""
+EPOCH_NUMBER = re.compile(r"-?\d{1,20}([.,]\d{0,20})?([eE]\+?\d\d?)?", re.ASCII)
+GROUPED_NUMBER = re.compile(r"\d{1,3}([,. '\u00a0\u202f\u2019]\d{3}){3,6}([.,]0{1,2})?", re.ASCII)
+COMPACT_DATE = r"^(19|20|21)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-5]\d)?)?$"
+ROUNDED_BY_SPREADSHEET = re.compile(r"1([.,]\d{1,5})?E\+(09|1\d)")
+# Spreadsheets count days from 1899-12-30. These are the years 2000 to 2060.
+SPREADSHEET_DAYS, SPREADSHEET_1970 = (36_526, 58_440), 25_569
+AGO = re.compile(r"now(?:-([0-9]{1,3})([mhdw]))?")
+UNITS = {"m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+# A number of seconds this large is beyond the year 5000, so it must be in a finer unit.
+LAST_SECOND = 10**11
 MONTH_NAMES = (
     "january januar janvier enero",
     "february februar février febrero",
@@ -151,3 +168,56 @@ def parse_spelled(text: str) -> Spelled:
         raise
     except ValueError as error:
         raise ValueError("is not a time. Use ISO 8601, such as 2024-01-15T13:06:00Z") from error
+
+
+def from_number(cell: str) -> int | None:
+    if grouped := GROUPED_NUMBER.fullmatch(cell):
+        cell = re.sub(r"\D", "", cell.removesuffix(grouped[2] or ""))
+    if not EPOCH_NUMBER.fullmatch(cell) or re.match(COMPACT_DATE, cell):
+        return None
+    if ROUNDED_BY_SPREADSHEET.fullmatch(cell):
+        raise ValueError("has lost its last digits in a spreadsheet. Export the times as text")
+    number = Decimal(cell.replace(",", "."))
+    scale = next((scale for scale in (0, 3, 6) if number < 10 ** (11 + scale)), 9)
+    return max(-1, min(int(number.scaleb(6 - scale)), LATEST))
+
+
+def zone_offsets(wall: int, zone: ZoneInfo) -> tuple[int, int]:
+    """A wall time's offset before and after a change of the clocks. Mostly they are the same."""
+    moment = EPOCH + timedelta(microseconds=wall)
+    before, after = (zone.utcoffset(moment.replace(fold=fold)) or timedelta() for fold in (0, 1))
+    return before // MICROSECOND, after // MICROSECOND
+
+
+def _seconds(time: float | str, zone: str) -> int:
+    if not isinstance(time, str):
+        unit = next((unit for unit in (1, 10**3, 10**6) if time < LAST_SECOND * unit), 10**9)
+        if not -LAST_SECOND / 10 < time < LAST_SECOND * unit:
+            raise ValueError("is not ISO 8601 or an epoch number")
+        return int(time // unit)
+    if (micros := from_number(time)) is None:
+        wall, other, offset = parse_spelled(time)
+        if wall != other and None not in (wall, other):
+            raise ValueError("could be day-first or month-first. Use ISO 8601")
+        micros = (other or 0) if wall is None else wall
+        before, after = zone_offsets(micros, ZoneInfo(zone if offset is None else "UTC"))
+        if before != after:
+            cause = "came twice" if before > after else "does not exist"
+            raise ValueError(f"{cause} in {zone}, as the clocks changed. Write its offset")
+        micros -= before + (offset or 0) * MICROS
+    elif micros % MICROS and SPREADSHEET_DAYS[0] <= micros / MICROS < SPREADSHEET_DAYS[1]:
+        return _seconds(str(EPOCH + timedelta(micros / MICROS - SPREADSHEET_1970)), zone)
+    if not 0 <= micros < LATEST:
+        raise ValueError("is not between the years 1970 and 2200")
+    return micros // MICROS
+
+
+def parse_time(time: float | str, zone: str = "UTC", place: str = "", now: int = 0) -> int:
+    """One time that was typed or sent, in seconds. Given `now`, it may be such as `now-14d`."""
+    time = time.strip() if isinstance(time, str) else time
+    if now and (ago := AGO.fullmatch(str(time))):
+        return now - (int(ago[1]) * UNITS[ago[2]] if ago[1] else 0)
+    try:
+        return _seconds(time, zone)
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"{place}{': ' if place else ''}{shown(time)} {error}") from None

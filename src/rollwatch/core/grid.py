@@ -4,12 +4,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from rollwatch.core.records import Floats, ServiceFrame
+from rollwatch.core.records import Floats, Integers, ServiceFrame
 from rollwatch.core.time import slot_of
-
-Integers = NDArray[np.int64]
 
 
 def _fill(row: Floats, columns: Integers, values: Floats) -> None:

@@ -27,7 +27,7 @@ def _digest(content: object) -> str:
 
 
 @contextmanager
-def sealing(folder: Path, kind: str, version: int, details: dict[str, Any]) -> Iterator[Path]:
+def with_manifest(folder: Path, kind: str, version: int, details: dict[str, Any]) -> Iterator[Path]:
     """Yields a folder to fill, then writes its manifest and moves it into place."""
     with atomic_folder(folder) as scratch:
         yield scratch
@@ -40,8 +40,8 @@ def sealing(folder: Path, kind: str, version: int, details: dict[str, Any]) -> I
         write_json(scratch / MANIFEST, {**manifest, "checksum": _digest(manifest)})
 
 
-def unseal(folder: Path, kind: str, newest_version: int) -> dict[str, Any]:
-    """Checks a folder against its manifest, and returns the details that it was sealed with."""
+def read_manifest(folder: Path, kind: str, newest_version: int) -> dict[str, Any]:
+    """Checks a folder against its manifest, and returns the details that it was written with."""
     path = folder / MANIFEST
     try:
         manifest = dict(read_json(path))

@@ -10,10 +10,13 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
+Integers = NDArray[np.int64]
 Split = Literal["train", "validation", "test"]
 Metadata = Mapping[str, float | str]
 
 SPLITS: tuple[Split, ...] = ("train", "validation", "test")
+LARGEST_VALUE = 1e38
+"""Anything larger in a file stands for "no value", or is damage."""
 UNSURE, FAULTY = -1, 3
 """The lowest and the highest score of a label."""
 
@@ -64,6 +67,10 @@ class Incident:
     end: int
     type: str | None = None
     metrics: tuple[str, ...] = ()
+
+
+def incident_order(incident: Incident) -> tuple[str, int, int, str, tuple[str, ...]]:
+    return incident.service, incident.start, incident.end, incident.type or "", incident.metrics
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ def smoothstep(fraction: Floats) -> Floats:
     return fraction * fraction * (3 - 2 * fraction)
 
 
-class Chance:
+class RandomStream:
     """A named stream of SplitMix64. Streams with different names do not disturb each other."""
 
     def __init__(self, *name: object) -> None:

@@ -5,11 +5,10 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.core.records import Flags, Floats
+from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.features.baseline import COUNT, JUMP, LEVEL, MEDIAN, RARE_HIGH, RARE_LOW
 from rollwatch.features.conditioning import State
 from rollwatch.features.roles import Kind
-from rollwatch.features.signals import Steps
 from rollwatch.numerics.kernels import kernel
 
 Codes = NDArray[np.int8]
@@ -114,17 +113,17 @@ def find_breaches(
     values: Floats,
     states: Codes,
     table: Floats,
-    service: Steps,
-    kinds: Steps,
+    service: Integers,
+    kinds: Integers,
     up: Flags,
     down: Flags,
     on_requests: Flags,
     limits: Floats,
-    in_a_row: Steps,
-    silence_is_fault_after: Steps,
+    in_a_row: Integers,
+    silence_is_fault_after: Integers,
     thin_is_fault: Flags,
     horizon_end: int,
-) -> tuple[Codes, Steps]:
+) -> tuple[Codes, Integers]:
     """Each series' breach at each step, and for how many steps it has been silent at the end."""
     out = np.zeros(values.shape, np.int8)
     silences = np.zeros(len(values), np.int64)

@@ -27,10 +27,10 @@ class Judge:
         if bundle is None:
             spec = FeatureSpec(step_seconds=rollout.step_seconds, families=("relative",))
             return self.resume(Extractor(spec, rollout, self.decision))
-        if rollout.step_seconds != bundle.spec.step_seconds:
+        if rollout.step_seconds != bundle.step_seconds:
             raise InputError(
                 f"the data has a step of {rollout.step_seconds} s, but the model was trained on "
-                f"steps of {bundle.spec.step_seconds} s"
+                f"steps of {bundle.step_seconds} s"
             )
         return self.resume(Extractor(bundle.spec, rollout, self.decision, bundle.detector))
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from rollwatch.core.time import DAY
 from rollwatch.detectors.base import Array, Steps
-from rollwatch.detectors.rolling import mean, quantile, recent_level, windows_of
+from rollwatch.detectors.rolling import recent_level, windows_of
+from rollwatch.numerics.quantiles import mean, quantile
 
 BIN_SECONDS = 900
 LEVEL_BLOCK_SECONDS = 3600

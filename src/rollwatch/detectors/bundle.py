@@ -6,12 +6,12 @@ from pathlib import Path
 
 from rollwatch.core.bundles import find_mismatches
 from rollwatch.core.grid import clipped, resampled
-from rollwatch.core.manifests import sealing, unseal
+from rollwatch.core.manifests import read_manifest, with_manifest
 from rollwatch.core.records import ServiceFrame
 from rollwatch.core.time import first_slot
 from rollwatch.detectors.arrays import subfolder
 from rollwatch.detectors.base import Detector
-from rollwatch.detectors.catalog import detector_class
+from rollwatch.detectors.catalog import DETECTORS
 from rollwatch.detectors.inputs import Recipe
 from rollwatch.detectors.scores import Scores
 from rollwatch.detectors.stream import Stream
@@ -52,15 +52,13 @@ class DetectorBundle:
 
     @property
     def history_steps(self) -> int:
-        """The most past that `watch` can use."""
+        """The most past that `stream` can use."""
         return self.recipe.history_steps
 
     def mismatches(self, step_seconds: int, definitions: Mapping[str, str]) -> list[str]:
-        """Why input of this step and these definitions is not what the detector learned from."""
-        own = self.step_seconds, self.definitions
-        return find_mismatches("detector", *own, step_seconds, definitions)
+        return find_mismatches("detector", self, step_seconds, definitions)
 
-    def watch(self, past: ServiceFrame) -> Stream:
+    def stream(self, past: ServiceFrame) -> Stream:
         """Adapts to a service's unlabelled past. The stream begins where that ends."""
         if past.step_seconds != self.step_seconds:
             raise InputError(
@@ -81,7 +79,7 @@ class DetectorBundle:
         past = clipped(frame, frame.first_slot, live.first_slot)
         if past.end_slot != live.first_slot:
             past = replace(live, values=live.values[:, :0])
-        return self.watch(past).push(live.values, shares)
+        return self.stream(past).push(live.values, shares)
 
 
 def save_detector(bundle: DetectorBundle, folder: Path) -> None:
@@ -90,15 +88,15 @@ def save_detector(bundle: DetectorBundle, folder: Path) -> None:
         "definitions": dict(bundle.definitions),
         "recipe": bundle.recipe.model_dump(mode="json", exclude_defaults=True),
     }
-    with sealing(folder, KIND, FORMAT_VERSION, details) as scratch:
+    with with_manifest(folder, KIND, FORMAT_VERSION, details) as scratch:
         bundle.detector.save(subfolder(scratch, "detector"))
 
 
 def load_detector(folder: Path) -> DetectorBundle:
     """Checks every checksum first. The bundle names its detector, and holds no code."""
-    details = unseal(folder, KIND, FORMAT_VERSION)
+    details = read_manifest(folder, KIND, FORMAT_VERSION)
     return DetectorBundle(
-        detector=detector_class(details["name"]).load(folder / "detector"),
+        detector=DETECTORS.load(details["name"]).load(folder / "detector"),
         recipe=Recipe.model_validate(details["recipe"]),
         **{name: details[name] for name in DETAILS},
     )

@@ -9,13 +9,13 @@ from typing import Self
 import numpy as np
 
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.records import Deployment, Floats, Rollout, ServiceFrame
+from rollwatch.core.records import Deployment, Floats, Integers, Rollout, ServiceFrame
 from rollwatch.detectors.bundle import DetectorBundle, load_detector, save_detector
-from rollwatch.detectors.catalog import detector_class
+from rollwatch.detectors.catalog import DETECTORS
 from rollwatch.detectors.fitting import fit_detector
 from rollwatch.detectors.fleet import restricted
 from rollwatch.features.extractor import ExtraFeaturizer
-from rollwatch.features.signals import Featurizer, Singles, Steps
+from rollwatch.features.signals import Featurizer, Singles
 from rollwatch.lake.splits import period_start
 from rollwatch.settings.root import Settings
 
@@ -42,9 +42,9 @@ class _RolloutFeaturizer:
             )
             # The extractor has turned counters into increases already.
             recipe = bundle.recipe.model_copy(update={"decision": None})
-            self._services.append((rows, bundle, replace(bundle, recipe=recipe).watch(past)))
+            self._services.append((rows, bundle, replace(bundle, recipe=recipe).stream(past)))
 
-    def advance(self, values: Floats, steps: Steps, since: int) -> Singles:
+    def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
         live = np.full((len(values), steps.max(initial=-1) + 1), np.nan)
         live[:, steps] = values
         channel = np.full(live.T.shape, np.nan, np.float32)
@@ -75,7 +75,7 @@ class DetectorFeature:
         until = min((start for start in starts if start is not None), default=None)
         known = [one for one in dataset.incidents if until is None or one.start < until]
         teachers = sorted({one.service for one in known} & set(dataset.services))
-        if not detector_class(settings.detector.name).learns_from_incidents:
+        if not DETECTORS.load(settings.detector.name).learns_from_incidents:
             return cls(fit_detector(dataset, settings, until))
         if len(teachers) < 2:
             # One service makes no folds, so its incidents must stay unknown.

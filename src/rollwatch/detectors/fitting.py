@@ -9,9 +9,9 @@ from rollwatch.core.grid import clipped, trimmed
 from rollwatch.core.time import iso
 from rollwatch.detectors.base import NORMAL, Array
 from rollwatch.detectors.bundle import DetectorBundle
-from rollwatch.detectors.catalog import detector_class
+from rollwatch.detectors.catalog import DETECTORS
 from rollwatch.detectors.fleet import fleet_of, incident_kinds, recipe_for, training_services
-from rollwatch.errors import InputError
+from rollwatch.errors import TooLittleDataError
 from rollwatch.lake.splits import period_start
 from rollwatch.numerics import thresholds
 from rollwatch.numerics.ranges import ranges_of
@@ -42,7 +42,7 @@ def _start_of_last(share: float, dataset: Dataset, until: int | None, settings: 
         slots = np.concatenate([slots, present])
     if not len(slots):
         before = "" if until is None else f" before {iso(until)}, when the held-out time begins"
-        raise InputError(f"there are no metrics to train a detector on{before}")
+        raise TooLittleDataError(f"there are no metrics to train a detector on{before}")
     return int(np.quantile(slots, 1 - share)) * dataset.step_seconds
 
 
@@ -95,7 +95,7 @@ def fit_detector(dataset: Dataset, settings: Settings, until: int | None = None)
     The time of the last third of the incidents, or else of the data, sets the threshold.
     """
     chosen = settings.detector
-    kind = detector_class(chosen.name)
+    kind = DETECTORS.load(chosen.name)
     until = end_of(dataset) if until is None else until
     known = [
         one for one in dataset.incidents if one.start < until and one.service in dataset.services
@@ -116,12 +116,14 @@ def fit_detector(dataset: Dataset, settings: Settings, until: int | None = None)
     scores, truth, incidents = _validation_scores(bundle, dataset, validation, settings)
     period = f"from {iso(validation)} to {iso(until)}"
     if truth.all():
-        raise InputError(
+        raise TooLittleDataError(
             f"there are no normal steps to choose the detector's threshold by {period}"
         )
     rule = chosen.threshold.rule or kind.threshold_rule
     if rule == "f1" and not incidents:
-        raise InputError(f"detector.threshold.rule is f1, but there are no incidents {period}")
+        raise TooLittleDataError(
+            f"detector.threshold.rule is f1, but there are no incidents {period}"
+        )
     rule = rule or ("f1" if incidents >= FEWEST_FOR_BEST_F1 else "pot")
     return replace(
         bundle,

@@ -12,9 +12,9 @@ from rollwatch.core.records import Incident, ServiceFrame
 from rollwatch.core.time import DAY, first_slot
 from rollwatch.detectors.base import NORMAL, Array, Detector, Fleet, Steps, Trace
 from rollwatch.detectors.inputs import Recipe, Scaler, as_rates, raw_steps
-from rollwatch.detectors.rolling import mean
 from rollwatch.detectors.stream import FEWEST_STEPS
-from rollwatch.errors import InputError
+from rollwatch.errors import TooLittleDataError
+from rollwatch.numerics.quantiles import mean
 from rollwatch.settings.root import Settings
 
 UNTYPED = "untyped"
@@ -143,7 +143,7 @@ def fleet_of(dataset: Dataset, until: int, recipe: Recipe, settings: Settings) -
             domain = domains.setdefault(name, len(domains))
             traces.append(Trace(frame.service, domain, steps, kinds, min(past, len(raw))))
     if not traces:
-        raise InputError(
+        raise TooLittleDataError(
             f"there is too little data to train a detector: no service has {FEWEST_STEPS} normal "
             "steps of an unmasked, varying metric before the held-out time"
         )

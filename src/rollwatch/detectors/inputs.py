@@ -8,8 +8,9 @@ import numpy as np
 from rollwatch.core.records import ServiceFrame
 from rollwatch.detectors.base import Array, Steps
 from rollwatch.detectors.baseline import Profile, level_context, without_level
-from rollwatch.detectors.rolling import mean
 from rollwatch.features.roles import counters_in
+from rollwatch.numerics.counters import increases
+from rollwatch.numerics.quantiles import mean
 from rollwatch.settings.base import Section
 from rollwatch.settings.decision import DecisionSettings
 from rollwatch.settings.detector import Scaling
@@ -17,6 +18,8 @@ from rollwatch.settings.detector import Scaling
 LIMIT = 100.0
 """No input is more standard deviations from usual than this, so nothing downstream overflows."""
 LARGEST_VALUE = 1e100
+# A stream keeps this many steps, to find the total that a counter last had.
+LONGEST_GAP = 60
 SPREAD_OF_A_CONSTANT = 0.01
 SMALLEST_SPREAD = 1e-12
 SMALLEST_RESIDUAL_SPREAD = 0.05
@@ -30,12 +33,10 @@ def raw_steps(values: Array, first_slot: int, step_seconds: int) -> Steps:
 
 
 def as_rates(values: Array, counters: Array) -> Array:
-    """Counters as their rise since the step before. A reset is a gap."""
-    if not counters.any():
-        return values
-    rises = np.diff(values[:, counters], axis=0, prepend=np.nan)
-    rates = values.copy()
-    rates[:, counters] = np.where(rises < 0, np.nan, rises)
+    """Counters as their rise per step."""
+    rates = values.copy() if counters.any() else values
+    for column in np.flatnonzero(counters):
+        rates[:, column] = increases(np.array(values[:, column], np.float64), LONGEST_GAP)
     return rates
 
 
@@ -68,7 +69,7 @@ class Recipe(Section):
 
     def context(self, step_seconds: int) -> int:
         """How many raw steps before a step go into its scaled value."""
-        return 1 + (level_context(step_seconds) if self.scaling == "residual" else 0)
+        return LONGEST_GAP + (level_context(step_seconds) if self.scaling == "residual" else 0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from rollwatch.detectors.base import Array, Fleet, Steps
 from rollwatch.detectors.fitting import end_of
 from rollwatch.detectors.fleet import fleet_of, recipe_for
 from rollwatch.detectors.methods.linear import Mahalanobis
-from rollwatch.detectors.rolling import quantile
-from rollwatch.errors import InputError
+from rollwatch.errors import TooLittleDataError
+from rollwatch.numerics.quantiles import quantile
 from rollwatch.settings.root import Settings
 
 
@@ -63,5 +63,5 @@ def sharing_in(dataset: Dataset, settings: Settings) -> Sharing | None:
     recipe = recipe_for(Mahalanobis, dataset, until, settings)
     try:
         return sharing_of(fleet_of(dataset, until, recipe, settings))
-    except InputError:
+    except TooLittleDataError:
         return None

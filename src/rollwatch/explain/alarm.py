@@ -5,9 +5,10 @@ from rollwatch.core.time import WEEK, first_slot
 from rollwatch.explain.evidence import MOST_SERIES, find_evidence, put_in_words
 from rollwatch.explain.ranking import strengths
 from rollwatch.explain.records import Explanation
-from rollwatch.explain.window import USUAL_QUANTILES, Window, quantiles
+from rollwatch.explain.window import USUAL_QUANTILES, Window
 from rollwatch.features.conditioning import measure
-from rollwatch.features.roles import Kind, Roles
+from rollwatch.features.roles import Roles
+from rollwatch.numerics.quantiles import quantiles
 from rollwatch.settings.decision import DecisionSettings
 
 
@@ -25,11 +26,7 @@ def window_of(frame: ServiceFrame, start: int, end: int, settings: DecisionSetti
     usual = quantiles(history, USUAL_QUANTILES).T
     # A detector alarms on any departure, such as a fall in traffic, so every direction counts.
     both = roles.bad_up | True
-    # Named ratios are no such case: a few points of error rate matter more than many of load.
-    normalised = not (roles.kind != Kind.UNKNOWN).any() and not ((raw < 0) | (raw > 1)).any()
-    return Window(
-        series, first * step, step, history, live, usual, both, both, one_scale=normalised
-    )
+    return Window(series, first * step, step, history, live, usual, both, both)
 
 
 def explain_alarm(

@@ -8,12 +8,12 @@ import numpy as np
 
 from rollwatch.core.records import Floats
 from rollwatch.core.time import DAY
-from rollwatch.explain.window import Window, largest, means, quantiles
+from rollwatch.explain.window import Window, largest, means
+from rollwatch.numerics.quantiles import quantiles
 
 SHIFT_POWER, EXCESS_POWER, LASTING_POWER, JUMP_POWER, SEASON_POWER = 0.4, 0.4, 0.6, 0.8, 0.3
 # Floors keep one view from vetoing the others.
 EXCESS_FLOOR, LASTING_FLOOR, JUMP_FLOOR, SEASON_FLOOR = 0.02, 0.1, 0.002, 0.001
-SIZE_POWER, SIZE_FLOOR = 1.25, 0.005
 
 
 def _span(window: Window) -> Floats:
@@ -66,8 +66,6 @@ def strengths(window: Window) -> Floats:
         * jump**JUMP_POWER
         * (_against_earlier_days(window) / span + SEASON_FLOOR) ** SEASON_POWER
     )
-    if window.one_scale:
-        strength *= (change + SIZE_FLOOR) ** SIZE_POWER
     strength = np.nan_to_num(strength, posinf=0.0)
     # A series that stopped reporting has no value to measure, and matters as much as any.
     return np.where(window.vanished, max(strength.max(initial=0.0), 1.0), strength)

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
-from datetime import datetime
 from typing import Any, Literal, Self
 
+from rollwatch.core.dates import parse_time
 from rollwatch.core.time import iso
 
 Direction = Literal["above", "below", "missing", "within"]
@@ -31,7 +31,7 @@ class Evidence:
     def from_json(cls, content: Mapping[str, Any]) -> Self:
         known = {field.name: content[field.name] for field in fields(cls)}
         if known["since"] is not None:
-            known["since"] = int(datetime.fromisoformat(known["since"]).timestamp())
+            known["since"] = parse_time(known["since"])
         return cls(**known)
 
 

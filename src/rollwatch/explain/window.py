@@ -7,21 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rollwatch.core.records import Floats, SeriesKey
+from rollwatch.numerics.quantiles import mean, quantiles
 
 RECENT_STEPS = 60
 USUAL_QUANTILES = (0.01, 0.99)
-
-
-def quantiles(rows: Floats, levels: tuple[float, ...]) -> Floats:
-    """Each row's quantiles as (levels, rows), skipping NaN. Far quicker than `np.nanquantile`."""
-    if not rows.shape[1]:
-        return np.full((len(levels), len(rows)), np.nan)
-    ordered = np.sort(rows, axis=1)
-    last = np.maximum(np.count_nonzero(~np.isnan(rows), axis=1) - 1, 0)
-    places = np.outer(levels, last)
-    below, row = places.astype(int), np.arange(len(rows))
-    low, high = ordered[row, below], ordered[row, np.minimum(below + 1, last)]
-    return np.asarray(low + (high - low) * (places - below))
 
 
 def largest(rows: Floats) -> Floats:
@@ -31,7 +20,7 @@ def largest(rows: Floats) -> Floats:
 
 def means(rows: Floats) -> Floats:
     """Each row's mean, skipping NaN. A row with no value gives zero."""
-    return np.asarray(np.nansum(rows, axis=1) / np.maximum((~np.isnan(rows)).sum(axis=1), 1))
+    return np.nan_to_num(mean(rows, axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +38,6 @@ class Window:
     bad_down: NDArray[np.bool_]
     settling_steps: int = 0
     """The first steps, in which a restart makes harmless spikes."""
-    one_scale: bool = False
-    """Whether all series were normalised alike, so that their changes compare as they are."""
 
     def time_of(self, step: int) -> int:
         return self.start + step * self.step_seconds

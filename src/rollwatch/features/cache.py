@@ -18,7 +18,7 @@ import safetensors.numpy
 from rollwatch.core.time import DAY
 from rollwatch.features.examples import Featurized
 from rollwatch.features.spec import FeatureSpec
-from rollwatch.lake.object_store import Store
+from rollwatch.lake.object_store import ObjectStore
 from rollwatch.settings import Settings
 
 FOLDER = "features"
@@ -44,7 +44,7 @@ class FeatureCache:
     """A pack is never changed, and its index is written after it, so writers need no lock."""
 
     def __init__(self, spec: FeatureSpec, settings: Settings) -> None:
-        self._root = Store.at(settings.cache_address, settings).child(FOLDER)
+        self._root = ObjectStore.at(settings.cache_address, settings).child(FOLDER)
         self._recipe = _recipe(spec, settings)
         self._store = self._root.child(self._recipe)
         self._packs: dict[str, str] = {}

@@ -10,10 +10,9 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.core.records import Flags, Floats
+from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.features.baseline import COUNT, HIGH, LAST, LEVEL, LOW, Baseline
 from rollwatch.features.roles import Kind, Roles
-from rollwatch.features.signals import Steps
 from rollwatch.numerics.counters import increases
 from rollwatch.numerics.kernels import kernel
 
@@ -98,13 +97,13 @@ def _weigh_traffic(
     values: Floats,
     measured: Floats,
     table: Floats,
-    service: Steps,
+    service: Integers,
     on_requests: Flags,
-    traffic: Steps,
+    traffic: Integers,
     requests_per_unit: Floats,
     declared: Flags,
     floors: Floats,
-    warmups: Steps,
+    warmups: Integers,
 ) -> NDArray[np.int8]:
     states = np.zeros((len(traffic), values.shape[1]), np.int8)
     noise = np.ones(states.shape)

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rollwatch.core.records import Floats, Rollout
+from rollwatch.core.records import Floats, Integers, Rollout
 from rollwatch.core.time import WEEK
 from rollwatch.features.baseline import Baseline
 from rollwatch.features.conditioning import Conditioner, State, measure
 from rollwatch.features.melody import MelodyFeaturizer
 from rollwatch.features.relative import RelativeFeaturizer
 from rollwatch.features.roles import Roles
-from rollwatch.features.signals import Featurizer, Signals, Steps
+from rollwatch.features.signals import Featurizer, Signals
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.numerics.kernels import kernel
 from rollwatch.settings.decision import DecisionSettings
@@ -31,7 +31,7 @@ def _without_leading_gap(history: Floats) -> Floats:
 
 
 @kernel
-def _first_change(old: Floats, old_steps: Steps, new: Floats, new_steps: Steps) -> int:
+def _first_change(old: Floats, old_steps: Integers, new: Floats, new_steps: Integers) -> int:
     same = 0
     while same < min(len(old_steps), len(new_steps)) and old_steps[same] == new_steps[same]:
         same += 1

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from rollwatch.core.records import Floats, Metadata
+from rollwatch.core.records import Floats, Integers, Metadata
 from rollwatch.features.pooling import Pooled
-from rollwatch.features.signals import Singles, Steps
+from rollwatch.features.signals import Singles
 from rollwatch.numerics.kernels import kernel
 
 MOST_METRICS = 256
@@ -52,7 +52,7 @@ def _field_value(metadata: Metadata, key: str, text: str | None) -> float:
 
 @kernel
 def _aggregate(
-    values: Singles, places: Steps, columns: Steps, extra: Singles, means: Singles
+    values: Singles, places: Integers, columns: Integers, extra: Singles, means: Singles
 ) -> Singles:
     out = np.full((len(values), len(means)), np.nan, np.float32)
     for step in range(len(values)):
@@ -107,7 +107,7 @@ class Layout:
         names = [f"{metric}:{column}" for metric in self.metrics for column in self.columns]
         return names + [key if text is None else f"{key}={text}" for key, text in self.fields]
 
-    def _indices(self, pooled: Pooled) -> tuple[Steps, Steps]:
+    def _indices(self, pooled: Pooled) -> tuple[Integers, Integers]:
         places = [self._place.get(key.metric, -1) for key in pooled.series]
         columns = [pooled.columns.index(column) for column in self.columns]
         return np.array(places, np.int64), np.array(columns, np.int64)

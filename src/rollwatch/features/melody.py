@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rollwatch.core.records import Floats, SeriesKey
+from rollwatch.core.records import Floats, Integers, SeriesKey
 from rollwatch.features.neighbour import NearestNeighbour
-from rollwatch.features.signals import Singles, Steps
+from rollwatch.features.signals import Singles
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.numerics.kernels import kernel
 
@@ -18,7 +18,7 @@ LARGEST = 1e30
 
 
 @kernel
-def _summarise(history: Floats, window: int) -> tuple[Floats, Floats, Floats, Floats, Steps]:
+def _summarise(history: Floats, window: int) -> tuple[Floats, Floats, Floats, Floats, Integers]:
     """Each series' mean, deviation and maximum, and its last values with the gaps closed up."""
     mean, deviation, highest = np.full((3, len(history)), np.nan)
     tail = np.zeros((len(history), window))
@@ -76,7 +76,7 @@ def _middle(ordered: Floats) -> float:
 
 
 @kernel
-def _forecast(tail: Floats, lengths: Steps, state: Floats, values: Floats, since: int) -> Floats:
+def _forecast(tail: Floats, lengths: Integers, state: Floats, values: Floats, since: int) -> Floats:
     """`state` holds, for each series, its window, the window sorted, and its changes sorted."""
     result = np.full((values.shape[1] - since, len(values)), np.nan)
     for row in range(len(values)):
@@ -125,7 +125,7 @@ class MelodyFeaturizer:
         self._forecasts = np.empty((len(history), 3, settings.window))
         self._position = 0
 
-    def advance(self, values: Floats, steps: Steps, since: int) -> Singles:
+    def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
         settings = self._settings
         out = np.full((len(steps) - since, len(values), len(self.channels)), np.nan, np.float32)
         _rules(values, since, self._lines, settings.rule_steps, settings.missing_steps, out)

@@ -9,8 +9,8 @@ added up afresh: the error stays bounded however long the rollout and however la
 import numba
 import numpy as np
 
-from rollwatch.core.records import Floats
-from rollwatch.features.signals import Singles, Steps
+from rollwatch.core.records import Floats, Integers
+from rollwatch.features.signals import Singles
 from rollwatch.numerics.kernels import kernel, lean_kernel
 
 # Shifting a float32's bits by this much leaves its exponent in base 256.
@@ -22,7 +22,7 @@ INFINITY_BITS = 0x7F800000
 
 
 @kernel
-def _fill(history: Floats, past: Singles, centre: Floats, unit: Floats, first: Steps) -> None:
+def _fill(history: Floats, past: Singles, centre: Floats, unit: Floats, first: Integers) -> None:
     """Centres and scales each history, and carries the last value through its gaps."""
     for row in range(len(history)):
         values = history[row]
@@ -95,8 +95,8 @@ def _smallest_bits(sums: Singles) -> np.int32:
 @lean_kernel
 def _advance(
     past: Singles,
-    first: Steps,
-    widths: Steps,
+    first: Integers,
+    widths: Integers,
     centre: Floats,
     unit: Floats,
     sums: Singles,

@@ -5,11 +5,11 @@ Every channel is log(1 + distance / usual distance), and 0 for a change in the g
 
 import numpy as np
 
-from rollwatch.core.records import Flags, Floats
+from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.features import baseline as usual
 from rollwatch.features.baseline import Baseline
 from rollwatch.features.roles import Kind, Roles
-from rollwatch.features.signals import Singles, Steps
+from rollwatch.features.signals import Singles
 from rollwatch.numerics.kernels import kernel
 
 CHANNELS = (
@@ -73,7 +73,7 @@ def _expectation(base: Floats, daily: Floats, part: int) -> tuple[float, float]:
 def _advance(
     table: Floats,
     daily: Floats,
-    parts: Steps,
+    parts: Integers,
     bad_up: Flags,
     bad_down: Flags,
     forgiven: Flags,
@@ -158,7 +158,7 @@ class RelativeFeaturizer:
         # Latency, errors and load spike at every restart. Of other metrics, the model must learn.
         self._forgiven = roles.kind != Kind.UNKNOWN
 
-    def advance(self, values: Floats, steps: Steps, since: int) -> Singles:
+    def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
         base, roles = self._baseline, self._roles
         parts = steps % base.day_steps // base.bin_steps
         return _advance(

@@ -6,10 +6,9 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from rollwatch.core.records import Floats, Metadata, SeriesKey
+from rollwatch.core.records import Floats, Integers, Metadata, SeriesKey
 
 Singles = NDArray[np.float32]
-Steps = NDArray[np.int64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,16 +21,16 @@ class Signals:
     series: tuple[SeriesKey, ...]
     channels: tuple[str, ...]
     values: Singles
-    steps: Steps
+    steps: Integers
     metadata: Metadata = field(default_factory=dict)
 
 
 class Featurizer(Protocol):
-    """Turns the values of one rollout into channels. It is made from that rollout's history."""
+    """Locks the values of one rollout into channels. It is made from that rollout's history."""
 
     channels: tuple[str, ...]
 
-    def advance(self, values: Floats, steps: Steps, since: int) -> Singles:
+    def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
         """The channels of columns `since` onwards, as steps by series by channels.
 
         `values` holds every judged step so far, as series by steps. The columns before `since`

@@ -7,6 +7,7 @@ import numpy as np
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.incidents import Incidents
 from rollwatch.core.records import Deployment
+from rollwatch.features.conditioning import measure
 from rollwatch.features.roles import Roles
 from rollwatch.settings.root import Settings
 
@@ -39,9 +40,7 @@ class Bot:
             return False
         rollout = self._dataset.rollout(deployment)
         roles = Roles(rollout.series, rollout.history, self._decision)
-        # As in a verdict, a counter's limit is on its increases, and a reset says nothing.
-        rises = np.diff(rollout.live, prepend=np.nan)
-        values = np.where(roles.counter[:, None], np.where(rises < 0, np.nan, rises), rollout.live)
+        values = measure(rollout.live, roles)
         warmup = roles.per_service("warmup_steps", np.int64)[roles.service]
         judged = np.arange(values.shape[1]) >= warmup[:, None]
         outside = (values < roles.lowest[:, None]) | (values > roles.highest[:, None])

@@ -1,10 +1,11 @@
 """One truth per deployment, from people's scores and the bot's rules."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Mapping
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import SPLITS, Truth
+from rollwatch.labels.agreement import scores_by_deployment
 from rollwatch.labels.bot import Bot
 from rollwatch.settings.root import Settings
 
@@ -24,9 +25,7 @@ def assign(dataset: Dataset, settings: Settings) -> dict[str, Truth]:
 
     The bot speaks only where no person has, and only in the train split.
     """
-    scores = defaultdict(list)
-    for label in dataset.labels:
-        scores[label.deployment_id].append(label.score)
+    scores = scores_by_deployment(dataset.labels)
     bot = Bot(dataset, settings)
     truths = {}
     for deployment in sorted(dataset.deployments, key=lambda each: each.services):

@@ -8,11 +8,10 @@ import numpy as np
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import track
-from rollwatch.core.records import FAULTY, UNSURE, Deployment
+from rollwatch.core.records import FAULTY, LARGEST_VALUE, UNSURE, Deployment
 from rollwatch.core.time import DAY, WEEK, iso
+from rollwatch.errors import shown
 from rollwatch.settings.root import Settings
-from rollwatch.sources.files.formats.numbers import LARGEST
-from rollwatch.sources.files.formats.table import shown
 
 STEPS_JUST_BEFORE = 15
 ALWAYS_A_FEW = 3
@@ -167,9 +166,9 @@ def audit(dataset: Dataset, settings: Settings) -> Audit:
         if reason := _reason(deployment, row, spans, dataset, settings):
             found.set_aside[deployment.id] = reason
     for row in found.series:
-        if max(-row["lowest"], row["highest"]) > LARGEST:
+        if max(-row["lowest"], row["highest"]) > LARGEST_VALUE:
             name = f"{shown(row['metric'])} of {shown(row['service'])}"
-            found.fatal.append(f"{name} has values beyond {LARGEST}")
+            found.fatal.append(f"{name} has values beyond {LARGEST_VALUE}")
     if not found.series and not dataset.deployments:
         found.fatal.append("there are no metrics")
     for kind in ("service", "metric"):

@@ -12,10 +12,9 @@ import pandas as pd
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.files import atomic_folder
-from rollwatch.core.records import FAULTY, SPLITS, UNSURE
+from rollwatch.core.records import FAULTY, LARGEST_VALUE, SPLITS, UNSURE
 from rollwatch.lake.checks import Audit
 from rollwatch.settings.root import Settings
-from rollwatch.sources.files.formats.numbers import LARGEST
 
 MEASURED = ("steps", "history_steps", "steps_nearby")
 LOGO = re.compile(r"https://great-expectations-web-assets[^\s\"')]*")
@@ -76,8 +75,8 @@ def _suites(expect: Any, settings: Settings) -> dict[str, dict[str, Any]]:
             "the columns are there": has("service", "metric", "start", "end", "points"),
             "each series is stored once": unique("service", "metric"),
             "each series has points": between(column="points", min_value=1),
-            "no value is absurdly low": between(column="lowest", min_value=-LARGEST),
-            "no value is absurdly high": between(column="highest", max_value=LARGEST),
+            "no value is absurdly low": between(column="lowest", min_value=-LARGEST_VALUE),
+            "no value is absurdly high": between(column="highest", max_value=LARGEST_VALUE),
         },
         "deployments": {
             "the columns are there": has("deployment_id", "services", "split"),

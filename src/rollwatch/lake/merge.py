@@ -8,9 +8,9 @@ import numpy as np
 from rollwatch.core.dataset import Dataset, OwnSeries
 from rollwatch.core.grid import overlaid, resampled
 from rollwatch.core.progress import log, track
-from rollwatch.core.records import Deployment, Incident, Label, ServiceFrame
+from rollwatch.core.records import Deployment, Incident, Label, ServiceFrame, incident_order
 from rollwatch.core.time import DAY, WEEK, iso
-from rollwatch.errors import InputError
+from rollwatch.errors import InputError, shown
 from rollwatch.lake.parquet import (
     Manifest,
     Record,
@@ -24,8 +24,6 @@ from rollwatch.lake.parquet import (
     weeks_of,
 )
 from rollwatch.settings.data import Limits
-from rollwatch.sources.files.formats.table import shown
-from rollwatch.sources.files.tables import incident_order
 
 # The source of deployments from any folder, so that a copy of a folder changes nothing.
 FILES = "files"

@@ -30,7 +30,7 @@ def safe_name(text: str) -> str:
 
 
 @dataclass(frozen=True)
-class Store:
+class ObjectStore:
     """Keys are relative paths with `/` between their parts."""
 
     address: str
@@ -166,7 +166,7 @@ class Store:
             raise FileNotFoundError(f"{source.address}: there is nothing at this address")
         with atomic_folder(folder) as scratch:
             for key in keys:
-                Store(str(scratch)).write(key, source.read(key))
+                ObjectStore(str(scratch)).write(key, source.read(key))
 
     def check(self) -> None:
         """Raises unless a file can be written, read back and removed."""

@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import log
@@ -17,13 +16,10 @@ from rollwatch.core.records import Incident
 from rollwatch.core.time import DAY
 from rollwatch.errors import ConflictError, InputError
 from rollwatch.lake import splits
-from rollwatch.lake.checks import audit
 from rollwatch.lake.merge import Merge, Source, check_reach
-from rollwatch.lake.object_store import Store
+from rollwatch.lake.object_store import ObjectStore
 from rollwatch.lake.parquet import Manifest, Stored, checksum_of
-from rollwatch.lake.validation import validate
 from rollwatch.settings.root import Settings
-from rollwatch.sources.files.reader import read_dataset
 
 ATTEMPTS = 20
 # Long enough for any run that is still reading a revision, or writing its next one.
@@ -55,7 +51,7 @@ def _revision_key(revision: int) -> str:
 
 @dataclass(frozen=True)
 class _Lake:
-    store: Store
+    store: ObjectStore
 
     def fetch(self, name: str) -> bytes:
         return self.store.read(_object_key(name))
@@ -103,7 +99,7 @@ class _Lake:
 
 
 def _lake(settings: Settings) -> _Lake:
-    return _Lake(Store.at(settings.lake_address, settings))
+    return _Lake(ObjectStore.at(settings.lake_address, settings))
 
 
 def _base(lake: _Lake, revision: int, dataset: Dataset) -> Manifest:
@@ -122,7 +118,7 @@ def _base(lake: _Lake, revision: int, dataset: Dataset) -> Manifest:
     return base
 
 
-def _commit(
+def commit(
     dataset: Dataset,
     settings: Settings,
     source: Source,
@@ -160,39 +156,7 @@ def ingest(
 
     The exception is a deployment that came from a folder, which only a folder replaces.
     """
-    return _commit(dataset, settings, Source(source, withdrawn=tuple(withdrawn)))
-
-
-def ingest_folder(
-    folder: Path | str, settings: Settings, docs: Path | None = None, address: str | None = None
-) -> Ingested:
-    """Reads a folder into the lake, unless it is a bad dataset: then `docs` gets the Data Docs.
-
-    Labels and incidents that an earlier ingest took from this folder, and that it no longer
-    lists, are withdrawn. If the folder is a passing copy, `address` names the original.
-    """
-    step = lake_step(settings)
-    if step and (settings.data.step_seconds or step) != step:
-        raise InputError(
-            f"data.step_seconds is {settings.data.step_seconds}, but the lake at "
-            f"{settings.lake_address} has a step of {step} s. Use another home for another step"
-        )
-    dataset = read_dataset(folder, settings, step_seconds=step)
-    for note in dataset.notes:
-        log.info("  %s", note)
-
-    def vet(merged: Stored) -> None:
-        # Only the folder's own rows are judged, so that a large sound lake cannot hide them.
-        whole, listed = merged.dataset(""), {each.id for each in dataset.deployments}
-        known = {each.id for each in whole.deployments} - listed
-        labels = tuple(label for label in dataset.labels if label.deployment_id not in known)
-        view = replace(whole, deployments=dataset.deployments, labels=labels, places=dataset.places)
-        if audit(view, settings).fatal:
-            validate(view, settings, docs)
-
-    original = address.rstrip("/").encode() if address else bytes(Path(folder).resolve())
-    source = f"folder-{checksum_of(original)[:16]}"
-    return _commit(dataset, settings, Source(source, restates=True), vet)
+    return commit(dataset, settings, Source(source, withdrawn=tuple(withdrawn)))
 
 
 def open_lake(settings: Settings, until: int | None = None, revision: int | None = None) -> Dataset:

@@ -16,7 +16,7 @@ from pathlib import Path
 from rollwatch.core.dataset import Dataset
 from rollwatch.errors import FormatError, InputError, UnavailableError
 from rollwatch.lake.merge import Merge, Source
-from rollwatch.lake.object_store import Store
+from rollwatch.lake.object_store import ObjectStore
 from rollwatch.lake.parquet import Manifest, Stored, checksum_of
 from rollwatch.settings.root import Settings
 
@@ -24,8 +24,8 @@ MANIFEST = "manifest.json"
 POINTER = re.compile(r"([0-9a-f]{32})\.dvc")
 
 
-def _store(settings: Settings) -> Store:
-    return Store.at(settings.snapshots_address, settings)
+def _store(settings: Settings) -> ObjectStore:
+    return ObjectStore.at(settings.snapshots_address, settings)
 
 
 def _remote_key(digest: str) -> str:
@@ -66,7 +66,7 @@ def _add_with_dvc(workspace: Path, folder: Path) -> str:
     return str(stage.outs[0].hash_info.value).removesuffix(".dir")
 
 
-def _configuration(store: Store) -> bytes:
+def _configuration(store: ObjectStore) -> bytes:
     lines = ["[core]", "no_scm = true", "analytics = false", "check_update = false"]
     lines += ["remote = snapshots", "['remote \"snapshots\"']"]
     lines.append(f"url = {'../remote' if store.local else store.address_of('remote')}")
@@ -75,9 +75,9 @@ def _configuration(store: Store) -> bytes:
     return "\n".join([*lines, ""]).encode()
 
 
-def _publish(workspace: Path, version: str, store: Store) -> None:
+def _publish(workspace: Path, version: str, store: ObjectStore) -> None:
     """Copies DVC's cache to the remote. The pointer goes last: with it, the version exists."""
-    cache, present = Store(str(workspace)), set(store.keys("remote"))
+    cache, present = ObjectStore(str(workspace)), set(store.keys("remote"))
     for digest in (*_listing(cache, version).values(), f"{version}.dir"):
         # DVC only logs a file that it fails to cache, so each is checked here.
         key, content = _remote_key(digest), cache.read(_remote_key(digest))
@@ -127,7 +127,7 @@ def latest(settings: Settings) -> str | None:
         return None
 
 
-def _read(store: Store, digest: str) -> bytes:
+def _read(store: ObjectStore, digest: str) -> bytes:
     key = _remote_key(digest)
     try:
         content = store.read(key)
@@ -138,7 +138,7 @@ def _read(store: Store, digest: str) -> bytes:
     return content
 
 
-def _listing(store: Store, version: str) -> dict[str, str]:
+def _listing(store: ObjectStore, version: str) -> dict[str, str]:
     """The hash of each of a snapshot's files, by name."""
     return {entry["relpath"]: entry["md5"] for entry in json.loads(_read(store, f"{version}.dir"))}
 
@@ -147,7 +147,7 @@ def _listing(store: Store, version: str) -> dict[str, str]:
 class _Objects:
     """Reads a snapshot's files straight from the remote, so that nothing is checked out."""
 
-    store: Store
+    store: ObjectStore
     digests: dict[str, str]
 
     def __call__(self, name: str) -> bytes:

@@ -1,23 +1,29 @@
 """A trained model with all that is needed to score as it did: features, threshold, provenance."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from rollwatch.core.bundles import find_mismatches
 from rollwatch.core.files import read_json, write_json
-from rollwatch.core.manifests import sealing, unseal
+from rollwatch.core.manifests import read_manifest, with_manifest
+from rollwatch.core.records import Rollout
 from rollwatch.errors import FormatError
+from rollwatch.features.signals import Featurizer
 from rollwatch.features.spec import FEATURE_VERSION, FeatureSpec
 from rollwatch.models.base import Model
-from rollwatch.models.catalog import MODELS, model_class
-
-if TYPE_CHECKING:
-    from rollwatch.detectors.featurizer import DetectorFeature
+from rollwatch.models.catalog import MODELS
 
 KIND = "model bundle"
 FORMAT_VERSION = 1
+
+
+class StackedFeature(Protocol):
+    """A fitted featurizer of a higher layer, which the bundle carries with it."""
+
+    def __call__(self, rollout: Rollout) -> Featurizer: ...
+    def save(self, folder: Path) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +39,14 @@ class Bundle:
     definitions: Mapping[str, str] = field(default_factory=dict)
     provisional: bool = False
     threshold_basis: str = ""
-    detector: "DetectorFeature | None" = None
+    detector: StackedFeature | None = None
+
+    @property
+    def step_seconds(self) -> int:
+        return self.spec.step_seconds
 
     def mismatches(self, step_seconds: int, definitions: Mapping[str, str]) -> list[str]:
-        """Why input of this step and these definitions is not what the model learned from."""
-        own = self.spec.step_seconds, self.definitions
-        return find_mismatches("model", *own, step_seconds, definitions)
+        return find_mismatches("model", self, step_seconds, definitions)
 
 
 def save_bundle(bundle: Bundle, folder: Path) -> None:
@@ -52,7 +60,7 @@ def save_bundle(bundle: Bundle, folder: Path) -> None:
         "detector": bundle.detector is not None,
         "provisional": bundle.provisional,
     }
-    with sealing(folder, KIND, FORMAT_VERSION, details) as scratch:
+    with with_manifest(folder, KIND, FORMAT_VERSION, details) as scratch:
         (scratch / "model").mkdir()
         bundle.model.save(scratch / "model")
         if bundle.detector:
@@ -60,24 +68,19 @@ def save_bundle(bundle: Bundle, folder: Path) -> None:
         write_json(scratch / "seen.json", sorted(bundle.seen))
 
 
-def load_bundle(folder: Path) -> Bundle:
+def read_bundle(folder: Path, load_feature: Callable[[Path], StackedFeature]) -> Bundle:
     """Checks every checksum first. No code from the bundle is run."""
-    details = unseal(folder, KIND, FORMAT_VERSION)
+    details = read_manifest(folder, KIND, FORMAT_VERSION)
     name, version = details["name"], details["features"]["version"]
-    if version > FEATURE_VERSION or name not in MODELS:
+    if version > FEATURE_VERSION or name not in MODELS.names():
         raise FormatError(
             f"{folder} holds model {name!r} on features of version {version}, which this "
-            "release does not have. Upgrade rollwatch"
+            "installation does not have. Upgrade rollwatch, or install the package that adds it"
         )
-    detector = None
-    if details.get("detector"):
-        from rollwatch.detectors.featurizer import DetectorFeature
-
-        detector = DetectorFeature.load(folder / "detector")
     return Bundle(
-        detector=detector,
+        detector=load_feature(folder / "detector") if details.get("detector") else None,
         name=name,
-        model=model_class(name).load(folder / "model"),
+        model=MODELS.load(name).load(folder / "model"),
         spec=FeatureSpec.model_validate(details["features"]),
         threshold=details["threshold"],
         threshold_basis=details["threshold_basis"],

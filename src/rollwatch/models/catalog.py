@@ -1,11 +1,9 @@
 """The deployment models by name. Each is imported only when it is asked for."""
 
-from importlib import import_module
-
-from rollwatch.errors import InputError
+from rollwatch.core.catalog import Catalog
 from rollwatch.models.base import Model
 
-MODELS = {
+BUILT_IN = {
     "default": "default.model:DefaultModel",
     "rule": "rule:RelativeRule",
     "melody-m": "melody.hybrid:MelodyMean",
@@ -15,11 +13,4 @@ MODELS = {
     "random-forest": "melody.rivals:RandomForest",
     "lightgbm": "melody.rivals:LightGbm",
 }
-
-
-def model_class(name: str) -> type[Model]:
-    if name not in MODELS:
-        raise InputError(f"model.name: there is no model {name!r}. Choose from {', '.join(MODELS)}")
-    module, attribute = MODELS[name].split(":")
-    found: type[Model] = getattr(import_module(f"rollwatch.models.methods.{module}"), attribute)
-    return found
+MODELS = Catalog[Model]("model", Model, "rollwatch.models.methods", BUILT_IN)

@@ -8,15 +8,14 @@ import numpy as np
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.incidents import Incidents
-from rollwatch.core.progress import track
 from rollwatch.core.records import Deployment, Truth
-from rollwatch.errors import InputError
-from rollwatch.features.examples import Featurized, featurize_one
+from rollwatch.errors import TooLittleDataError
+from rollwatch.features.examples import Featurized
 from rollwatch.features.signals import Signals
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.models.base import Example, TrainingSet
 from rollwatch.models.bundle import Bundle
-from rollwatch.models.catalog import model_class
+from rollwatch.models.catalog import MODELS
 from rollwatch.settings import Settings
 
 MOST_INJECTED_INTO = 2048
@@ -45,7 +44,7 @@ def _sample(deployments: Sequence[Deployment], most: int) -> list[Deployment]:
 
 def plan(dataset: Dataset, truths: Mapping[str, Truth], settings: Settings) -> Plan:
     """The train split, and what people labelled of validation. Test is never among them."""
-    model = model_class(settings.model.name)
+    model = MODELS.load(settings.model.name)
     by_people = {name for name, truth in truths.items() if truth.by == "people"}
     labelled = [one for one in dataset.deployments if one.id in by_people and one.split != "test"]
     others = [
@@ -91,37 +90,23 @@ def training_set(
     return data
 
 
-def train(
+def fit(
     dataset: Dataset,
     truths: Mapping[str, Truth],
     featurized: Mapping[str, Featurized],
     settings: Settings,
 ) -> Bundle:
     """Fits the configured model. Its threshold is chosen afterwards, by replay."""
-    detector = None
-    if settings.features.detector and "relative" in model_class(settings.model.name).families:
-        from rollwatch.detectors.featurizer import DetectorFeature
-
-        # This feature depends on a fitted detector, so no cache can hold it.
-        detector, work = DetectorFeature.fit(dataset, settings), plan(dataset, truths, settings)
-        by_service = sorted(work.deployments, key=lambda one: one.services)
-        featurized = {
-            one.id: featurize_one(
-                dataset, one, work.spec, settings, one.id in work.inject, detector.out_of_fold(one)
-            )
-            for one in track(by_service, "adding the detector's score", len(by_service))
-        }
     data = training_set(dataset, truths, featurized, settings)
     if not data.train:
-        raise InputError(
+        raise TooLittleDataError(
             "there is nothing to train on: no deployment of the train split has both history "
             "and live points, and the metrics are too short to cut windows from"
         )
-    model = model_class(settings.model.name).fit(data, settings)
+    model = MODELS.load(settings.model.name).fit(data, settings)
     return Bundle(
         name=settings.model.name,
         model=model,
-        detector=detector,
         spec=FeatureSpec.of(settings, dataset.step_seconds, model.families),
         data_version=dataset.version,
         seen=frozenset(one.deployment_id for one in data.train + data.validation),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rollwatch.numerics.precision_recall import Indices
+from rollwatch.core.records import Integers
 
 
 class Interval(NamedTuple):
@@ -15,7 +15,7 @@ class Interval(NamedTuple):
     high: float
 
 
-def resamples(strata: ArrayLike, rounds: int, seed: int) -> Iterator[Indices]:
+def resamples(strata: ArrayLike, rounds: int, seed: int) -> Iterator[Integers]:
     """Row numbers drawn with replacement inside each stratum, so that rare classes stay."""
     _, group, sizes = np.unique(strata, return_inverse=True, return_counts=True)
     order = np.argsort(group, kind="stable")

@@ -32,13 +32,13 @@ def is_counter(values: Floats, named_as_one: bool = False) -> bool:
 
 
 @kernel
-def increases(totals: Floats) -> Floats:
+def increases(totals: Floats, longest_gap: float = np.inf) -> Floats:
     """The rise per step. It is unknown at a reset, and spread evenly over a gap."""
     result = np.full(len(totals), np.nan)
     last = -1
     for step, total in enumerate(totals):
         if np.isfinite(total):
-            if last >= 0 and total >= totals[last]:
+            if last >= 0 and total >= totals[last] and step - last <= longest_gap:
                 result[step] = (total - totals[last]) / (step - last)
             last = step
     return result

@@ -34,5 +34,8 @@ def kernel(function: Function, **options: bool) -> Function:
 
 
 def lean_kernel(function: Function) -> Function:
-    """A kernel that allocates nothing, and so need not count references to each slice it takes."""
+    """A kernel that allocates nothing, and so need not count references to each slice it takes.
+
+    The option is numba's own, and not its API, so pyproject.toml caps numba.
+    """
     return kernel(function, _nrt=False)

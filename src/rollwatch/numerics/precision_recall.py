@@ -6,9 +6,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from rollwatch.core.records import Integers
+
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
-Indices = NDArray[np.int64]
 
 
 class Quality(NamedTuple):
@@ -72,7 +73,7 @@ def _checked_truth(truth: ArrayLike, like: NDArray) -> Flags:
     return flags
 
 
-def ranking(scores: Floats) -> tuple[Indices, Indices]:
+def ranking(scores: Floats) -> tuple[Integers, Integers]:
     """The order from the highest score down, and the last rank of each group of equal scores."""
     order = np.argsort(-scores)
     ranked = scores[order]

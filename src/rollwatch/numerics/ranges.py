@@ -10,11 +10,11 @@ import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike
 
+from rollwatch.core.records import Integers
 from rollwatch.numerics.precision_recall import (
     Curve,
     Flags,
     Floats,
-    Indices,
     Quality,
     checked_scores,
     ranking,
@@ -23,7 +23,7 @@ from rollwatch.numerics.precision_recall import (
 LEVELS = ("AD1", "AD2", "AD3", "AD4")
 
 
-def checked_ranges(ranges: ArrayLike, length: int | None = None) -> Indices:
+def checked_ranges(ranges: ArrayLike, length: int | None = None) -> Integers:
     pairs = np.asarray(ranges, dtype=np.int64).reshape(-1, 2)
     edges = np.concatenate([[0], pairs.ravel(), [] if length is None else [length]])
     if (np.diff(edges) < 0).any() or (pairs[:, 0] == pairs[:, 1]).any():
@@ -31,7 +31,7 @@ def checked_ranges(ranges: ArrayLike, length: int | None = None) -> Indices:
     return pairs
 
 
-def ranges_of(flags: ArrayLike) -> Indices:
+def ranges_of(flags: ArrayLike) -> Integers:
     """The runs of flagged points."""
     changes = np.diff(np.asarray(flags, dtype=bool), prepend=False, append=False)
     return np.flatnonzero(changes).reshape(-1, 2)
@@ -45,7 +45,7 @@ def flags_of(ranges: ArrayLike, length: int) -> Flags:
     return flags
 
 
-def _weights(real: Indices, types: Sequence[str | None] | None) -> Floats:
+def _weights(real: Integers, types: Sequence[str | None] | None) -> Floats:
     """What each real range counts for in recall."""
     if types is None:
         return np.full(len(real), 1 / max(len(real), 1))
@@ -67,7 +67,7 @@ def _early_share(start: int, end: int, length: int) -> float:
 
 
 @njit(cache=True, nogil=True)
-def _tally(real: Indices, predicted: Indices) -> tuple[Floats, Floats]:
+def _tally(real: Integers, predicted: Integers) -> tuple[Floats, Floats]:
     """Precision of each predicted range and recall of each real one, with a column per level."""
     precision, recall = np.zeros((len(predicted), 4)), np.zeros((len(real), 4))
     for p in range(len(predicted)):
@@ -106,7 +106,7 @@ def recall_by_type(
 
 
 @njit(cache=True, nogil=True)
-def _sweep(real: Indices, weights: Floats, order: Indices) -> tuple[Floats, Floats]:
+def _sweep(real: Integers, weights: Floats, order: Integers) -> tuple[Floats, Floats]:
     """Precision and recall after each point of `order` is flagged.
 
     A new point only joins the runs on its two sides, so each update takes constant time.
@@ -179,7 +179,7 @@ def detection_delays(real: ArrayLike, flagged: ArrayLike) -> Floats:
     return np.array([np.argmax(each) if each.any() else np.nan for each in inside], dtype=float)
 
 
-def without_aftermath(real: ArrayLike, length: int, steps: int) -> tuple[Flags, Indices]:
+def without_aftermath(real: ArrayLike, length: int, steps: int) -> tuple[Flags, Integers]:
     """Drops the normal points just after each real range, which a window still partly covers.
 
     Returns the points to keep, and the real ranges' places among them.
@@ -190,7 +190,7 @@ def without_aftermath(real: ArrayLike, length: int, steps: int) -> tuple[Flags, 
     return keep, np.concatenate([[0], np.cumsum(keep)])[wanted]
 
 
-def joined(parts: Sequence[tuple[ArrayLike, int]]) -> Indices:
+def joined(parts: Sequence[tuple[ArrayLike, int]]) -> Integers:
     """The real ranges of several series, each with its length, laid out as `joined_scores` is."""
     offsets = np.cumsum([0] + [length + 1 for _, length in parts])
     moved = [checked_ranges(*part) + offset for part, offset in zip(parts, offsets, strict=False)]

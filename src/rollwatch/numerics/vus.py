@@ -4,14 +4,15 @@ import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike
 
-from rollwatch.numerics.precision_recall import Floats, Indices, checked_scores
+from rollwatch.core.records import Integers
+from rollwatch.numerics.precision_recall import Floats, checked_scores
 from rollwatch.numerics.ranges import checked_ranges, flags_of
 
 THRESHOLDS = 250
 
 
 @njit(cache=True, nogil=True)
-def _margin_credit(real: Indices, inside: np.ndarray, level: Indices, width: int) -> Floats:
+def _margin_credit(real: Integers, inside: np.ndarray, level: Integers, width: int) -> Floats:
     """The soft labels beside real ranges, summed by the threshold that first flags them."""
     credit, label = np.zeros(THRESHOLDS), np.zeros(len(level))
     for distance in range(1, width // 2 + 1):
@@ -26,7 +27,7 @@ def _margin_credit(real: Indices, inside: np.ndarray, level: Indices, width: int
 
 
 @njit(cache=True, nogil=True)
-def _zones_found(real: Indices, level: Indices, reach: int) -> Floats:
+def _zones_found(real: Integers, level: Integers, reach: int) -> Floats:
     """The share of zones, which are widened and merged ranges, that each threshold first flags."""
     found, first = np.zeros(THRESHOLDS), 0
     for r in range(len(real)):

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.records import Change, Version
 from rollwatch.registry.registry import Registry
 
@@ -72,7 +73,7 @@ def tables(registry: Registry, version: Version) -> list[Table]:
             for name, value in _main(review.challenger_metrics)
         ]
         found.append(Table("On data that neither saw", ("figure", "champion", "challenger"), both))
-    if version.kind == "model" and review.champion is not None:
+    if KINDS[version.kind].judges_rollouts and review.champion is not None:
         found.append(_changes("Verdicts that would change", review.changes))
         found.append(_changes("Disagreements in shadow", registry.shadow_disagreements(version)))
     if review.false_rollbacks:

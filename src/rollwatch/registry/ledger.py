@@ -6,8 +6,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from rollwatch.errors import InputError
-from rollwatch.registry.records import Action, Event, Kind, Review, Status, Version
+from rollwatch.errors import NotFoundError
+from rollwatch.registry.kinds import Kind
+from rollwatch.registry.records import Action, Event, Review, Status, Version
 from rollwatch.store.reviews import EVENTS, VERSIONS
 
 LARGEST_NUMBER = 2**31 - 1
@@ -36,7 +37,7 @@ class Ledger:
     def version(self, number: int) -> Version:
         found = self.versions(number=number) if 0 < number <= LARGEST_NUMBER else []
         if not found:
-            raise InputError(
+            raise NotFoundError(
                 f"there is no {self.kind} version {number}; see `rollwatch models list`"
             )
         return found[0]

@@ -4,9 +4,8 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, Self
 
 from rollwatch.core.time import iso
+from rollwatch.registry.kinds import Kind
 
-Kind = Literal["model", "detector"]
-KINDS: tuple[Kind, ...] = ("model", "detector")
 Result = Literal["passed", "undecided", "failed"]
 Status = Literal[
     "registered", "refused", "waiting", "superseded", "champion", "retired", "rejected", "reverted"
@@ -120,7 +119,7 @@ class Version:
 
     def command(self, action: str) -> str:
         """The `rollwatch models` command for this version, quoted for a message."""
-        kind = "" if self.kind == "model" else f" --kind {self.kind}"
+        kind = f" --kind {self.kind}".removesuffix(" --kind model")
         number = "" if action == "revert" else f" {self.number}"
         return f"`rollwatch models {action}{number}{kind}`"
 

@@ -11,32 +11,28 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, cast
 
+from rollwatch.core.bundles import AnyBundle
+from rollwatch.core.closing import Closing
 from rollwatch.core.files import sha256_of
 from rollwatch.core.manifests import MANIFEST
 from rollwatch.core.progress import log
-from rollwatch.errors import FormatError, InputError, RollwatchError
-from rollwatch.lake.object_store import Store
+from rollwatch.errors import FormatError, InputError, NotFoundError, RollwatchError
+from rollwatch.lake.object_store import ObjectStore
 from rollwatch.registry import ledger, promotion
+from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.registry.ledger import Ledger
-from rollwatch.registry.records import (
-    BUNDLE,
-    KINDS,
-    REPORT,
-    VERDICTS,
-    Change,
-    Event,
-    Kind,
-    Review,
-    Version,
-)
+from rollwatch.registry.records import BUNDLE, REPORT, VERDICTS, Change, Event, Review, Version
 from rollwatch.registry.tracking import tracking
 from rollwatch.settings import Settings
 from rollwatch.store.database import Database, open_database
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from rollwatch.detectors.bundle import DetectorBundle
+    from rollwatch.models.bundle import Bundle
 
 
 def _signed(by: str, why: str) -> tuple[str, str]:
@@ -47,20 +43,14 @@ def _signed(by: str, why: str) -> tuple[str, str]:
     return by, why
 
 
-class Registry:
+class Registry(Closing):
     """One installation's registry. Reads are single queries, cheap enough to poll."""
 
     def __init__(self, settings: Settings, database: Database | None = None) -> None:
         self.settings = settings
-        self.artifacts = Store.at(settings.artifacts_address, settings)
+        self.artifacts = ObjectStore.at(settings.artifacts_address, settings)
         self._owns_database = database is None
         self.database = database or open_database(settings)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def close(self) -> None:
         if self._owns_database:
@@ -110,7 +100,7 @@ class Registry:
                 advice = "Train one with `rollwatch run --data DIR`, or check --home"
                 if self.versions(kind):
                     advice = f"`rollwatch models list --kind {kind}` shows what became of each"
-                raise InputError(f"there is no {text} {kind} in {self.database.name}. {advice}")
+                raise NotFoundError(f"there is no {text} {kind} in {self.database.name}. {advice}")
             return found
         digits = text.removeprefix("v")
         if not (digits.isascii() and digits.isdigit() and len(digits) < 20):
@@ -137,15 +127,15 @@ class Registry:
             raise FormatError(f"{folder / MANIFEST} is damaged: its checksum is not {version}'s")
         return folder
 
-    def load(self, version: Version) -> Any:
-        """The checked `Bundle` of a model, or `DetectorBundle` of a detector."""
-        if version.kind == "detector":
-            from rollwatch.detectors.bundle import load_detector
+    def load(self, version: Version) -> AnyBundle:
+        bundle: AnyBundle = KINDS[version.kind].load(self.bundle_folder(version))
+        return bundle
 
-            return load_detector(self.bundle_folder(version))
-        from rollwatch.models.bundle import load_bundle
+    def model(self, version: Version) -> "Bundle":
+        return cast("Bundle", self.load(version))
 
-        return load_bundle(self.bundle_folder(version))
+    def detector(self, version: Version) -> "DetectorBundle":
+        return cast("DetectorBundle", self.load(version))
 
     def _file(self, version: Version, name: str) -> bytes | None:
         try:
@@ -174,7 +164,7 @@ class Registry:
         """Live rollouts on which this model, scoring in shadow, differed from the served one."""
         from rollwatch.store import shadow
 
-        if version.kind != "model":
+        if not KINDS[version.kind].judges_rollouts:
             return []
         return [
             Change(

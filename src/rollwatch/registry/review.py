@@ -11,12 +11,15 @@ from rollwatch.decision.judge import Judge
 from rollwatch.errors import ConflictError, FormatError, InputError
 from rollwatch.evaluation.compare import compare
 from rollwatch.evaluation.evaluate import evaluate
+from rollwatch.evaluation.examples import examples
 from rollwatch.evaluation.report import write_report
 from rollwatch.evaluation.results import Comparison, Evaluation
+from rollwatch.labels.agreement import called_normal
 from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.models.bundle import Bundle
 from rollwatch.models.windows import is_window
 from rollwatch.registry import gates
+from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.records import (
     CHAMPION_EVALUATION,
     COMPARISON,
@@ -27,8 +30,6 @@ from rollwatch.registry.records import (
     Version,
 )
 from rollwatch.registry.registry import Registry
-from rollwatch.settings import Settings
-from rollwatch.steps.features import examples
 from rollwatch.store import deployments, export
 
 ATTEMPTS = 3
@@ -39,12 +40,12 @@ INCOMPARABLE = "comparable_with_champion"
 def _usable_champion(registry: Registry, champion: Version, dataset: Dataset) -> Bundle | str:
     """The champion's bundle, or why it cannot score this data."""
     try:
-        bundle: Bundle = registry.load(champion)
+        bundle = registry.model(champion)
     except FormatError as error:
         return f"the champion cannot be loaded: {error}"
     mismatches = bundle.mismatches(dataset.step_seconds, dataset.definitions)
-    if bundle.spec.step_seconds > dataset.step_seconds:
-        mismatches.append(f"it was trained on steps of {bundle.spec.step_seconds} s")
+    if bundle.step_seconds > dataset.step_seconds:
+        mismatches.append(f"it was trained on steps of {bundle.step_seconds} s")
     return f"the champion cannot score this data: {'; '.join(mismatches)}" if mismatches else bundle
 
 
@@ -74,8 +75,8 @@ def _false_rollbacks(
     """Both versions' verdicts on each rollback that people found wrong, and a note of any lost."""
     held = {one.id: one for one in dataset.deployments}
     obeyed = {name for name, one in held.items() if one.outcome == "rolled_back_by_rollwatch"}
-    confirmed = obeyed & export.mostly_normal(dataset.labels)
-    confirmed.update(export.false_rollbacks(registry.database))
+    confirmed = obeyed & called_normal(dataset.labels)
+    confirmed.update(called_normal(export.labels_on_rollbacks(registry.database)))
     replayed = []
     for name in sorted(confirmed):
         rollout = (
@@ -110,11 +111,12 @@ def _keep_comparison(
         write_report(page, new, comparison)
 
 
-def _review_model(
-    registry: Registry, version: Version, champion: Version | None, settings: Settings, anew: bool
+def review_model(
+    registry: Registry, version: Version, champion: Version | None, anew: bool
 ) -> Review:
+    settings = registry.settings
     dataset, truths = examples(str(version.data_version), settings)
-    bundle: Bundle = registry.load(version)
+    bundle = registry.model(version)
     stored = None if anew else registry.document(version, EVALUATION)
     new = (
         Evaluation.model_validate(stored) if stored else evaluate(bundle, dataset, truths, settings)
@@ -147,18 +149,22 @@ def _review_model(
     return Review(against, tuple(found), *both, _changes(new, old), replayed, notes)
 
 
-def _review_detector(
-    registry: Registry, version: Version, champion: Version | None, settings: Settings
+def review_detector(
+    registry: Registry, version: Version, champion: Version | None, anew: bool
 ) -> Review:
     from rollwatch.evaluation.detectors import report
     from rollwatch.evaluation.detectors.evaluate import evaluate_detector
 
+    settings = registry.settings
     figures, theirs, more = version.metrics, None, []
     notes = [(registry.document(version, EVALUATION) or {}).get("note", "")]
     if champion:
-        dataset, bundle = open_snapshot(str(version.data_version), settings), registry.load(version)
+        dataset, bundle = (
+            open_snapshot(str(version.data_version), settings),
+            registry.detector(version),
+        )
         try:
-            both = evaluate_detector(bundle, dataset, settings, registry.load(champion))
+            both = evaluate_detector(bundle, dataset, settings, registry.detector(champion))
             figures, theirs, notes = both.figures, both.champion, [both.note]
             why = "the champion cannot score the held-out time"
             with _new_report(registry, version) as page:
@@ -184,11 +190,7 @@ def review(registry: Registry, version: Version, *, by: str, anew: bool = False)
         champion = registry.champion(version.kind)
         if champion and champion.number == version.number:
             raise ConflictError(f"{version} is the champion, and has nothing to be compared with")
-        found = (
-            _review_model(registry, version, champion, registry.settings, anew)
-            if version.kind == "model"
-            else _review_detector(registry, version, champion, registry.settings)
-        )
+        found = KINDS[version.kind].review(registry, version, champion, anew)
         try:
             return registry.record_review(version, found, by=by)
         except ConflictError:

@@ -2,10 +2,9 @@
 
 import logging
 import os
-import sqlite3
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +13,14 @@ from filelock import FileLock
 
 from rollwatch.core.files import atomic_file
 from rollwatch.errors import InputError, UnavailableError
-from rollwatch.registry.records import BUNDLE, Kind, Version
+from rollwatch.registry.kinds import Kind
+from rollwatch.registry.records import BUNDLE, Version
 from rollwatch.settings import Settings
 
 EXPERIMENT = "rollwatch"
 VERSIONS_FOLDER = "versions"
 ALIASES = {"champion": "champion", "waiting": "challenger"}
 LONGEST_VALUE = 5_000
-ARTIFACT_COLUMNS = (
-    ("experiments", "artifact_location"),
-    ("runs", "artifact_uri"),
-    ("model_versions", "source"),
-    ("model_versions", "storage_location"),
-)
 QUIET_ENVIRONMENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     # With a server, MLflow would print links to standard output, where results go.
@@ -189,14 +183,3 @@ def _reachable_postgresql(address: str) -> str:
         raise InputError("PostgreSQL needs: pip install 'rollwatch[postgres]'") from error
     engine.connect().close()
     return url.render_as_string(hide_password=False)
-
-
-def relocate(file: Path, old: str, new: str) -> None:
-    """Points a SQLite store at artifacts that have moved. MLflow keeps their absolute paths."""
-    with closing(sqlite3.connect(file)) as connection, connection:
-        for table, column in ARTIFACT_COLUMNS:
-            connection.execute(
-                f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
-                f"WHERE substr({column}, 1, length(:old)) = :old",
-                {"old": old.rstrip("/"), "new": new.rstrip("/")},
-            )

@@ -12,7 +12,7 @@ from rollwatch.service.console import routes as console
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.http.auth import Tokens
 from rollwatch.service.http.errors import answer_errors
-from rollwatch.service.http.executors import Lanes
+from rollwatch.service.http.executors import Executors
 from rollwatch.service.http.middleware import Guard
 from rollwatch.service.http.routes import deployments, health, models, modes, watches
 from rollwatch.service.runtime.jobs import background_work
@@ -29,7 +29,7 @@ async def _running(app: FastAPI) -> AsyncIterator[None]:
         engine.models.start()
         engine.up_since = time.time()
         stack.enter_context(background_work(engine, app.state.watcher))
-        app.state.lanes = stack.enter_context(closing(Lanes(engine)))
+        app.state.executors = stack.enter_context(closing(Executors(engine)))
         yield
 
 

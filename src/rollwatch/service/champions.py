@@ -10,14 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rollwatch.core.records import Rollout, SeriesKey, ServiceFrame
 from rollwatch.decision.judge import Judge
-from rollwatch.decision.session import Session
 from rollwatch.errors import FormatError, RollwatchError, UnavailableError
 from rollwatch.explain.rollout import explain
-from rollwatch.models.bundle import Bundle
-from rollwatch.registry.records import KINDS, Kind, Version
+from rollwatch.registry.kinds import KINDS, Kind
+from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
+from rollwatch.registry.trials import HEALTHY_TRIAL_STEPS, trial_session
 from rollwatch.settings.decision import DecisionSettings
 from rollwatch.store.deployments import Record
 
@@ -27,7 +26,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 RETRY_SECONDS = 10
 LOADED_VERSIONS = 8
-HEALTHY_TRIAL_STEPS = 6
 
 
 @dataclass(frozen=True)
@@ -40,28 +38,7 @@ class Assignment:
     notice: str | None = None
 
 
-def _trial_values() -> tuple[np.ndarray, np.ndarray]:
-    values = np.random.default_rng(0).normal(100, 5, (2, 312))
-    values[0, 300 + HEALTHY_TRIAL_STEPS :] *= 10
-    return values[:, :300].copy(), values[:, 300:].copy()
-
-
-def _try_model(bundle: Bundle | None, decision: DecisionSettings) -> Session:
-    """Judges a made-up rollout, which also has the kernels loaded before a request needs them."""
-    series = (SeriesKey("trial", "latency"), SeriesKey("trial", "memory"))
-    step = bundle.spec.step_seconds if bundle else 60
-    rollout = Rollout(series, 10**9 // step, step, *_trial_values())
-    return Judge(bundle, decision).open(rollout)
-
-
-def _try_detector(bundle: "DetectorBundle") -> np.ndarray:
-    past, live = _trial_values()
-    step = bundle.step_seconds
-    frame = ServiceFrame("trial", ("latency", "memory"), 10**9 // step, step, past)
-    return bundle.watch(frame).push(live).scores
-
-
-class Models:
+class Champions:
     """Whatever goes wrong with a new champion, the one before it goes on serving."""
 
     def __init__(self, registry: Registry, decision: DecisionSettings) -> None:
@@ -77,12 +54,7 @@ class Models:
 
     def _load_and_try(self, kind: Kind, version: str) -> Any:
         bundle = self._registry.load(self._registry.find(version, kind))
-        scores = (
-            _try_model(bundle, self._decision).assessment.scores
-            if kind == "model"
-            else _try_detector(bundle)
-        )
-        if not np.isfinite(scores).all():
+        if not np.isfinite(KINDS[kind].trial(bundle, self._decision)).all():
             raise FormatError("its scores are not numbers")
         return bundle
 
@@ -112,7 +84,7 @@ class Models:
                     if earlier.status == "retired":
                         self._swap_in(kind, earlier)
         if "model" not in self._serving:
-            _try_model(None, self._decision)
+            trial_session(None, self._decision)
 
     def warm_up(self) -> None:
         """Loads what explaining needs, which is too slow for the start or the first rollback."""
@@ -120,7 +92,7 @@ class Models:
         if version not in self._warmed:
             self._warmed.add(version)
             # Where a safety rule fires, it explains the step, and the model is never asked.
-            trial = _try_model(bundle, DecisionSettings())
+            trial = trial_session(bundle, DecisionSettings())
             trial.shares(HEALTHY_TRIAL_STEPS - 1)
             explain(trial)
 
@@ -170,7 +142,7 @@ class Models:
         if mismatches := bundle.mismatches(step_seconds, definitions):
             notice = f"Model version {version} does not apply: {'; '.join(mismatches)}"
             return Assignment(None, self._rule, step_seconds, notice)
-        return Assignment(version, Judge(bundle, self._decision), bundle.spec.step_seconds)
+        return Assignment(version, Judge(bundle, self._decision), bundle.step_seconds)
 
     def was_reverted(self, record: Record) -> bool:
         """Whether an undecided deployment should move from its version to the restored one."""

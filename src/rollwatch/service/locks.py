@@ -1,4 +1,4 @@
-"""Taking turns at one deployment or watch: by lock within a replica, by retry among them."""
+"""One writer for each deployment or watch: by lock within a replica, by retry among them."""
 
 import random
 import threading
@@ -13,7 +13,7 @@ ATTEMPTS = 40
 Written = TypeVar("Written")
 
 
-class Turns:
+class Locks:
     """One lock for each name, for as long as someone holds it or waits for it."""
 
     def __init__(self) -> None:

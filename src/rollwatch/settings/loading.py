@@ -68,7 +68,9 @@ def load_settings(config: Path | str | None = None, home: Path | str | None = No
         fault = error.errors()[0]
         place = [str(key) for key in fault["loc"]]
         sources = [
-            name for name, keys in variables.items() if keys[: len(place)] == place[: len(keys)]
+            name
+            for name, keys in variables.items()
+            if place and keys[: len(place)] == place[: len(keys)]
         ]
         message = f"{sources[0] if sources else path}: {describe(error)}"
         if sources and fault["type"] in NOT_A_LIST_OR_TABLE:

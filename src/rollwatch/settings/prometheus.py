@@ -9,6 +9,7 @@ from pydantic import Field, SecretStr, field_validator, model_validator
 
 from rollwatch.settings import promql
 from rollwatch.settings.base import Section
+from rollwatch.settings.sources import SourceSettings
 
 HEADER_TEXT = re.compile(r"[!-~]([ -~]*[!-~])?")
 
@@ -34,7 +35,7 @@ class MetricQuery(Section):
         return template and promql.checked(template, promql.OF_A_ROLLOUT)
 
 
-class PrometheusSettings(Section):
+class PrometheusSettings(SourceSettings):
     """Prometheus as the source of history and live points."""
 
     url: str | None = None
@@ -47,26 +48,14 @@ class PrometheusSettings(Section):
     """Metrics of the preset to leave out."""
     selector: str = ""
     """Label matchers added to every query of the preset, such as `cluster="eu-1"`."""
-    cluster: str = "default"
-    """The value of `$cluster`, and the cluster in deployments' ids, unless a rollout names one."""
     namespace: str = "default"
     """The namespace of a service whose name is not of the form `workload.namespace`."""
-    services: tuple[str, ...] = ()
-    """The services to backfill and ingest. With none, they are looked for."""
     services_query: str | None = None
     """Finds the services: one series each, named by its `service` label or its only label."""
     revisions_query: str | None = None
     """Finds a service's past rollouts: one series per running version, labelled `revision`."""
-    rollout_steps: int = Field(30, ge=1)
-    """The longest that a rollout found by `backfill` is taken to last."""
-    step_seconds: int = Field(60, ge=1)
-    """The step of backfills, of the hourly ingest, and of rollouts that a controller opens."""
     scrape_seconds: int = Field(30, ge=1)
     """The longest scrape interval of the metrics. `$window` is one step plus this."""
-    settle_seconds: float = Field(30, ge=0)
-    """How long after its end a step is first read, so that its last samples have arrived."""
-    history_days: float = Field(7, gt=0, le=7)
-    """How much history is read when a deployment opens."""
     chunk_points: int = Field(10_080, ge=1, le=11_000)
     """Steps asked for in one request. It is halved where the server finds a query too large."""
     timeout_seconds: float = Field(30, gt=0)

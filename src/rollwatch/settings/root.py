@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, model_validator
 
 from rollwatch.errors import InputError
 from rollwatch.settings.base import Section
@@ -21,6 +21,7 @@ from rollwatch.settings.orchestration import OrchestrationSettings
 from rollwatch.settings.prometheus import PrometheusSettings
 from rollwatch.settings.rollouts import RolloutSettings
 from rollwatch.settings.service import ServiceSettings
+from rollwatch.settings.sources import AddedSource, SourceSettings
 from rollwatch.settings.stores import StoreSettings
 
 
@@ -37,7 +38,9 @@ def describe(error: ValidationError) -> str:
     """The first fault in a set of settings, as `key: cause`. It never shows the value."""
     fault = error.errors()[0]
     cause = "there is no such setting" if fault["type"] == "extra_forbidden" else fault["msg"]
-    return f"{'.'.join(map(str, fault['loc']))}: {cause.removeprefix('Value error, ')}"
+    return (
+        f"{'.'.join(map(str, fault['loc'])) or 'settings'}: {cause.removeprefix('Value error, ')}"
+    )
 
 
 class Settings(Section):
@@ -60,8 +63,25 @@ class Settings(Section):
     service: ServiceSettings = ServiceSettings()
     console: ConsoleSettings = ConsoleSettings()
     prometheus: PrometheusSettings = PrometheusSettings()
+    sources: dict[str, AddedSource] = {}
+    """A metrics source that a package adds, by its name, in place of Prometheus."""
     rollouts: RolloutSettings = RolloutSettings()
     orchestration: OrchestrationSettings = OrchestrationSettings()
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if len(self.sources) + (self.prometheus.url is not None) > 1:
+            raise ValueError("set only one metrics source: prometheus.url, or one under [sources]")
+        return self
+
+    @property
+    def source_name(self) -> str | None:
+        return next(iter(self.sources), "prometheus" if self.prometheus.url else None)
+
+    @property
+    def source(self) -> SourceSettings:
+        """The metrics source's section. With none, its step and cluster still apply."""
+        return next(iter(self.sources.values()), self.prometheus)
 
     def changed(self, **changes: Any) -> Self:
         """A checked copy, such as `settings.changed(model={"name": "melody-s"})`."""

@@ -1,4 +1,6 @@
-"""A dataset of what Prometheus remembers: every service, and the rollouts that can be found."""
+"""A dataset of what a source remembers: every service, and the rollouts that can be found."""
+
+from typing import Any
 
 import numpy as np
 
@@ -7,14 +9,14 @@ from rollwatch.core.progress import log, track
 from rollwatch.core.records import Deployment, ServiceFrame
 from rollwatch.core.time import first_slot, iso
 from rollwatch.errors import InputError
-from rollwatch.sources.prometheus.source import PrometheusSource
+from rollwatch.sources.base import MetricsSource
 from rollwatch.sources.rollouts import find_rollouts
 
 
 class Backfill:
     """Series are read when `dataset` is asked for them, so one service is in memory at a time."""
 
-    def __init__(self, source: PrometheusSource, start: int, end: int, now: float) -> None:
+    def __init__(self, source: MetricsSource[Any], start: int, end: int, now: float) -> None:
         self._source, self._step = source, source.settings.step_seconds
         self._first = first_slot(start, self._step)
         self._end = min(end // self._step, source.settled_slot(now, self._step))
@@ -27,7 +29,7 @@ class Backfill:
         if not services:
             raise InputError(
                 f"found no service between {iso(start)} and {iso(end)}. Check the range, or set "
-                "services or services_query under [prometheus]"
+                "`services` or `services_query` in the source's settings"
             )
         looked_at = track(services, "looking for rollouts", len(services))
         deployments = [found for service in looked_at for found in self._rollouts(service)]
@@ -61,7 +63,7 @@ class Backfill:
         log.info("  %s: %s points (%s of %s)", service, f"{sum(counts):,}", done, total)
         # Raised before the last service is written, so that no empty dataset is left behind.
         if done == total and not any(any(each.values()) for each in self.points.values()):
-            raise InputError("the queries under [prometheus] found no points in that range")
+            raise InputError("the source's queries found no points in that range")
         return frame
 
     def _own_series(self, deployment: Deployment) -> OwnSeries:

@@ -1,4 +1,4 @@
-"""The hourly ingest: recent points of every service, from Prometheus into the lake."""
+"""The hourly ingest: recent points of every service, from the source into the lake."""
 
 import time
 from dataclasses import asdict
@@ -9,7 +9,7 @@ from rollwatch.core.records import ServiceFrame
 from rollwatch.core.time import DAY, first_slot
 from rollwatch.lake import revisions
 from rollwatch.settings import Settings
-from rollwatch.sources.prometheus.source import PrometheusSource
+from rollwatch.sources.catalog import open_source
 
 
 def ingest_recent(settings: Settings, start: int, end: int) -> dict[str, Any]:
@@ -18,10 +18,10 @@ def ingest_recent(settings: Settings, start: int, end: int) -> dict[str, Any]:
     A service is read from `start`, or from its last stored point if that is earlier: so steps that
     had not settled, and runs that were missed, are caught up on. A new service gets its history.
     """
-    step = revisions.lake_step(settings) or settings.prometheus.step_seconds
+    step = revisions.lake_step(settings) or settings.source.step_seconds
     stored_until = revisions.last_times(settings)
-    oldest = end - int(settings.prometheus.history_days * DAY)
-    with PrometheusSource(settings.prometheus) as source:
+    oldest = end - int(settings.source.history_days * DAY)
+    with open_source(settings) as source:
         last = min(end // step, source.settled_slot(time.time(), step))
 
         def frame(service: str) -> ServiceFrame:
@@ -32,5 +32,5 @@ def ingest_recent(settings: Settings, start: int, end: int) -> dict[str, Any]:
         if not services:
             return {"services": 0, "changed": False, "points_added": 0}
         recent = Dataset(step, services, frame, definitions=source.definitions)
-        ingested = revisions.ingest(recent, settings, source="prometheus")
+        ingested = revisions.ingest(recent, settings, source=str(settings.source_name))
     return {"services": len(services), **asdict(ingested)}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rollwatch.core.records import Floats
-from rollwatch.sources.prometheus.pods import PRIMARY
+from rollwatch.sources.base import PRIMARY
 
 # A version that is missing for this long was only not scraped, and pods take as long to stop.
 SLACK_STEPS = 2

@@ -3,7 +3,7 @@
 from rollwatch.core.files import write_json
 from rollwatch.detectors import fitting
 from rollwatch.detectors.bundle import load_detector, save_detector
-from rollwatch.errors import InputError
+from rollwatch.errors import TooLittleDataError
 from rollwatch.evaluation.detectors import evaluate
 from rollwatch.evaluation.detectors.report import write_report
 from rollwatch.lake.snapshots import open_snapshot
@@ -19,7 +19,7 @@ def train_detector(context: Context) -> Outcome:
     version = context.given.get("data_version") or resolved(context.options.data_version, settings)
     try:
         bundle = fitting.train_detector(open_snapshot(version, settings), settings)
-    except InputError as error:
+    except TooLittleDataError as error:
         return Outcome(f"No detector could be trained: {error}.", skipped=True)
     save_detector(bundle, context.output / BUNDLE)
     return Outcome(f"Fitted the detector {bundle.name}.", {"data_version": version})
@@ -30,7 +30,7 @@ def evaluate_detector(context: Context) -> Outcome:
     bundle = load_detector(context.input / BUNDLE)
     try:
         evaluation = evaluate.evaluate_detector(bundle, open_snapshot(version, settings), settings)
-    except InputError as error:
+    except TooLittleDataError as error:
         return Outcome(f"The detector could not be evaluated: {error}.", skipped=True)
     save_detector(bundle, context.output / BUNDLE)
     write_json(context.output / EVALUATION, evaluation.model_dump(mode="json"))

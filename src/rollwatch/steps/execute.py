@@ -10,7 +10,7 @@ from pathlib import Path
 
 from rollwatch.core.files import atomic_folder, write_json
 from rollwatch.errors import FormatError, InputError, UnavailableError
-from rollwatch.lake.object_store import Store, safe_name
+from rollwatch.lake.object_store import ObjectStore, safe_name
 from rollwatch.settings import Settings
 from rollwatch.steps.context import RESULT, Context, Outcome, RunOptions, StepResult
 from rollwatch.steps.graph import Step, step_named
@@ -20,13 +20,13 @@ RESULT_FORMAT = 1
 
 def step_location(settings: Settings, run_id: str, name: str) -> str:
     """A place for a step's output that every machine with these settings can reach."""
-    artifacts = Store.at(settings.artifacts_address, settings)
+    artifacts = ObjectStore.at(settings.artifacts_address, settings)
     return artifacts.address_of(f"runs/{safe_name(run_id)}/{step_named(name).name}")
 
 
 def read_result(location: str | Path, settings: Settings | None = None) -> StepResult:
     """What the step at a location did. `settings` name the S3 server, if there is one."""
-    store = Store.at(location, settings) if settings else Store(str(location))
+    store = ObjectStore.at(location, settings) if settings else ObjectStore(str(location))
     try:
         stored = json.loads(store.read(RESULT))
         if stored.pop("format_version") > RESULT_FORMAT:
@@ -48,7 +48,7 @@ def _scratch(settings: Settings) -> Iterator[Path]:
 @contextmanager
 def fetched(location: str | Path, settings: Settings) -> Iterator[Path]:
     """The folder at a location, copied into the home for the while if it is on S3."""
-    store = Store.at(location, settings)
+    store = ObjectStore.at(location, settings)
     if store.local:
         yield store.local
         return
@@ -60,7 +60,7 @@ def fetched(location: str | Path, settings: Settings) -> Iterator[Path]:
 @contextmanager
 def _published(location: str | Path, settings: Settings) -> Iterator[Path]:
     """A folder to fill. On S3 its result goes up last, and marks the rest as whole."""
-    store = Store.at(location, settings)
+    store = ObjectStore.at(location, settings)
     if folder := store.local:
         if folder.is_dir() and any(folder.iterdir()) and not (folder / RESULT).exists():
             raise InputError(f"{folder} holds files that no step wrote; name an empty folder")

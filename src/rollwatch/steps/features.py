@@ -1,28 +1,11 @@
 """The step that fills the feature cache. It imports little, since it often has little to do."""
 
-from rollwatch.core.dataset import Dataset
-from rollwatch.core.records import Truth
+from rollwatch.evaluation.examples import examples
 from rollwatch.features import batch
-from rollwatch.labels import truth
-from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.models import training
-from rollwatch.models.windows import is_window, with_windows
-from rollwatch.settings import Settings
+from rollwatch.models.windows import is_window
 from rollwatch.steps.context import Context, Outcome
 from rollwatch.steps.ingestion import resolved
-
-
-def examples(
-    version: str, settings: Settings, with_bot: bool = False
-) -> tuple[Dataset, dict[str, Truth]]:
-    """A snapshot, topped up with windows where deployments are few, and its truths.
-
-    Only fitting needs the bot's, and the bot has to load every service.
-    """
-    dataset = open_snapshot(version, settings)
-    people_only = settings.changed(labels={"bot": {"enabled": False}})
-    truths = truth.assign(dataset, settings if with_bot else people_only)
-    return with_windows(dataset, settings), truths
 
 
 def featurize(context: Context) -> Outcome:

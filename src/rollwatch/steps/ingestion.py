@@ -15,9 +15,10 @@ from rollwatch.core.progress import log
 from rollwatch.errors import InputError, UnavailableError
 from rollwatch.labels import truth
 from rollwatch.lake import revisions, snapshots, validation
-from rollwatch.lake.object_store import S3, Store, safe_name
+from rollwatch.lake.object_store import S3, ObjectStore, safe_name
 from rollwatch.registry.records import REPORT
 from rollwatch.settings import Settings
+from rollwatch.sources.files.ingest import ingest_folder
 from rollwatch.steps import inputs
 from rollwatch.steps.context import LATEST, Context, Outcome
 
@@ -35,8 +36,10 @@ def _docs_key(context: Context) -> str:
     return f"data-docs/{safe_name(context.options.run_id)}"
 
 
-def _docs_store(context: Context) -> Store:
-    return Store.at(context.settings.artifacts_address, context.settings).child(_docs_key(context))
+def _docs_store(context: Context) -> ObjectStore:
+    return ObjectStore.at(context.settings.artifacts_address, context.settings).child(
+        _docs_key(context)
+    )
 
 
 @contextmanager
@@ -61,16 +64,14 @@ def ingest(context: Context) -> Outcome:
     for data in [options.data] if options.data else settings.orchestration.sources:
         with inputs.dataset_folder(data, settings) as folder, _data_docs(context) as docs:
             original = data if data.startswith(S3) else None
-            found[f"files at {data}"] = asdict(
-                revisions.ingest_folder(folder, settings, docs, original)
-            )
+            found[f"files at {data}"] = asdict(ingest_folder(folder, settings, docs, original))
     outage = None
-    if settings.prometheus.url:
+    if settings.source_name:
         try:
-            found["prometheus"] = inputs.from_prometheus(settings, options.until)
+            found[settings.source_name] = inputs.from_source(settings, options.until)
         except UnavailableError as error:
             outage = str(error).rstrip(".")
-    # Last, so that files or Prometheus set the step of a new lake.
+    # Last, so that files or the source set the step of a new lake.
     if not outage or revisions.lake_step(settings):
         found["service"] = inputs.from_service(settings)
     if outage and not options.data:
@@ -162,7 +163,7 @@ def resolved(version: str | None, settings: Settings) -> str:
 def origin(version: str, settings: Settings) -> dict[str, Any]:
     """What validation and labelling found when a data version was made."""
     with suppress(FileNotFoundError):
-        artifacts = Store.at(settings.artifacts_address, settings)
+        artifacts = ObjectStore.at(settings.artifacts_address, settings)
         return dict(json.loads(artifacts.read(f"data-versions/{version}.json")))
     return {}
 
@@ -182,7 +183,7 @@ def snapshot(context: Context) -> Outcome:
         "data_docs": given["data_docs"],
         "labels": given["labels"],
     }
-    artifacts = Store.at(settings.artifacts_address, settings)
+    artifacts = ObjectStore.at(settings.artifacts_address, settings)
     artifacts.write(f"data-versions/{version}.json", json.dumps(facts).encode())
     summary = f"Data version {version}{', as before' if version == before else ''}."
     return Outcome(summary, {"data_version": version, "changed": version != before})

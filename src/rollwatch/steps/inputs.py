@@ -1,4 +1,4 @@
-"""The places that new data comes from: a folder, Prometheus, and the running service."""
+"""The places that new data comes from: a folder, the metrics source, and the running service."""
 
 import time
 from collections.abc import Iterator
@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.files import atomic_folder
-from rollwatch.errors import InputError
 from rollwatch.lake import revisions
 from rollwatch.settings import Settings
+from rollwatch.sources.files.dvc_pointer import pulled
 from rollwatch.steps.execute import fetched
 from rollwatch.store import export, feedback
 from rollwatch.store.database import Database, open_database
@@ -22,37 +21,14 @@ DEPLOYMENTS_AT_ONCE = 50
 HOUR = 3_600
 
 
-def _pulled(pointer: Path) -> Path:
-    """The folder that a `.dvc` file pins. DVC fetches it if it is absent, and never replaces it."""
-    from dvc.exceptions import DvcException
-    from dvc.fs import download
-    from dvc.repo import Repo
-    from dvc.utils.serialize import load_yaml
-    from dvc_data.index.index import DataIndexError
-
-    try:
-        folder: Path = pointer.parent / load_yaml(str(pointer))["outs"][0]["path"]
-        if not folder.exists():
-            # Not `pull`: killed half way, it leaves a folder that would pass for the whole.
-            with Repo(str(pointer.parent)) as repo, atomic_folder(folder) as scratch:
-                repo.fetch([str(pointer)])
-                scratch.rmdir()  # DVC would put its copy inside a folder that exists.
-                download(repo.dvcfs, repo.dvcfs.from_os_path(str(folder)), str(scratch))
-    except (KeyError, IndexError, TypeError) as error:
-        raise InputError(f"{pointer} does not name a folder under `outs`") from error
-    except (DvcException, DataIndexError, OSError) as error:
-        raise InputError(f"{pointer}: DVC cannot fetch what it pins: {error}") from error
-    return folder
-
-
 @contextmanager
 def dataset_folder(data: str, settings: Settings) -> Iterator[Path]:
     """A local folder, for a folder, an `s3://` address or a `.dvc` file."""
     with fetched(data, settings) as path:
-        yield _pulled(path) if path.suffix == ".dvc" and not path.is_dir() else path
+        yield pulled(path) if path.suffix == ".dvc" and not path.is_dir() else path
 
 
-def from_prometheus(settings: Settings, until: int | None) -> dict[str, Any]:
+def from_source(settings: Settings, until: int | None) -> dict[str, Any]:
     """Catches up on every service that reported in the last hour before `until`, or before now."""
     from rollwatch.sources.ingest import ingest_recent
 

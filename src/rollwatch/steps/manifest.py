@@ -2,44 +2,27 @@
 
 import hashlib
 import json
-import platform
 import time
 from contextlib import suppress
-from functools import cache
-from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
 
-import rollwatch
 from rollwatch.core.files import read_json, sha256_of, write_json
 from rollwatch.core.time import iso
+from rollwatch.core.version import code_version
 from rollwatch.settings import Settings
 from rollwatch.steps.context import RESULT, RunOptions, StepResult
 
 MANIFEST = "manifest.json"
 MANIFEST_FORMAT = 1
-LIBRARIES = ("numpy", "numba", "lightgbm", "torch", "scikit-learn")
 # Addresses and tokens stay out of manifests and MLflow. None of these changes a result.
-LEFT_OUT = {"home", "stores", "service", "console", "prometheus", "rollouts", "orchestration"}
+LEFT_OUT = {"home", "stores", "service", "console", "rollouts", "orchestration"}
+LEFT_OUT |= {"prometheus", "sources"}
 
 
 def public_settings(settings: Settings) -> dict[str, Any]:
     """The settings that decide what a run makes."""
     return settings.model_dump(mode="json", exclude=LEFT_OUT)
-
-
-@cache
-def code_version() -> dict[str, str]:
-    """The release, a hash of its source as installed, and the libraries that do arithmetic."""
-    package, digest = Path(rollwatch.__file__).parent, hashlib.sha256()
-    for path in sorted(package.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return {
-        "rollwatch": rollwatch.__version__,
-        "source_sha256": digest.hexdigest(),
-        "python": platform.python_version(),
-        **{name: metadata.version(name) for name in LIBRARIES},
-    }
 
 
 def folder_hash(folder: Path) -> str:

@@ -10,19 +10,20 @@ import pyarrow.parquet as pq
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.files import write_json
 from rollwatch.core.records import Truth
+from rollwatch.decision.stacking import load_bundle, train_model
 from rollwatch.evaluation import evaluate as evaluating
+from rollwatch.evaluation.examples import examples
 from rollwatch.evaluation.report import write_report
 from rollwatch.evaluation.results import Evaluation
 from rollwatch.evaluation.scoring import score_deployments
 from rollwatch.evaluation.threshold import with_threshold
 from rollwatch.features import batch
 from rollwatch.models import training
-from rollwatch.models.bundle import Bundle, load_bundle, save_bundle
+from rollwatch.models.bundle import Bundle, save_bundle
 from rollwatch.models.windows import is_window
 from rollwatch.registry.records import BUNDLE, EVALUATION, REPORT, VERDICTS
 from rollwatch.settings import Settings
 from rollwatch.steps.context import Context, Outcome
-from rollwatch.steps.features import examples
 
 # Each costs a replay, which is as dear as featurizing it.
 MOST_UNLABELLED_VERDICTS = 2_000
@@ -42,7 +43,7 @@ def train(context: Context) -> Outcome:
     settings, version = context.settings, context.given["data_version"]
     dataset, truths = examples(version, settings, with_bot=True)
     features = batch.featurize(dataset, training.plan(dataset, truths, settings), settings)
-    bundle = training.train(dataset, truths, features, settings)
+    bundle = train_model(dataset, truths, features, settings)
     save_bundle(bundle, context.output / BUNDLE)
     provisional = " It had too few labels, and is provisional." if bundle.provisional else ""
     summary = f"Fitted the model {bundle.name} on {len(bundle.seen):,} examples.{provisional}"

@@ -5,14 +5,16 @@ from dataclasses import asdict
 from typing import Any
 
 from rollwatch.core.progress import log
+from rollwatch.core.version import code_version
 from rollwatch.errors import ConflictError
+from rollwatch.registry.kinds import Kind
 from rollwatch.registry.promotion import needs_a_person
-from rollwatch.registry.records import BUNDLE, EVALUATION, PIPELINE, REPORT, VERDICTS, Kind, Version
+from rollwatch.registry.records import BUNDLE, EVALUATION, PIPELINE, REPORT, VERDICTS, Version
 from rollwatch.registry.registry import Registry
 from rollwatch.registry.review import review
 from rollwatch.steps.context import Context, Outcome
 from rollwatch.steps.ingestion import origin
-from rollwatch.steps.manifest import code_version, public_settings
+from rollwatch.steps.manifest import public_settings
 
 
 def _parameters(settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:

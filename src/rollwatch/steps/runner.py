@@ -14,12 +14,13 @@ from filelock import FileLock, Timeout
 
 from rollwatch.core.progress import log
 from rollwatch.core.time import DAY
+from rollwatch.core.version import code_version
 from rollwatch.errors import RollwatchError
 from rollwatch.settings import Settings
 from rollwatch.steps.context import RunOptions, StepResult
 from rollwatch.steps.execute import read_result, run_step
 from rollwatch.steps.graph import STEPS, Step
-from rollwatch.steps.manifest import MANIFEST, Manifest, code_version, folder_hash, public_settings
+from rollwatch.steps.manifest import MANIFEST, Manifest, folder_hash, public_settings
 
 RUNS = "runs"
 LOCK = ".run.lock"

@@ -7,11 +7,12 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy import exc
 
+from rollwatch.core.closing import Closing
 from rollwatch.errors import FormatError, InputError, UnavailableError
 from rollwatch.settings import Settings
 from rollwatch.store.migrations.upgrade import is_current, upgrade
@@ -71,7 +72,7 @@ def _postgresql_engine(url: sa.URL) -> sa.Engine:
         raise InputError("PostgreSQL needs: pip install 'rollwatch[postgres]'") from error
 
 
-class Database:
+class Database(Closing):
     """A pool of connections. Reads see the latest commit, and writes are durable on return."""
 
     def __init__(self, address: str) -> None:
@@ -87,12 +88,6 @@ class Database:
         # SQLite lets a second writer sleep and retry; a lock hands over without the sleep.
         self._turn = threading.RLock()
         self._writer: sa.Connection | None = None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def close(self) -> None:
         with self._turn:

@@ -39,7 +39,8 @@ class Record:
     definitions: Mapping[str, str] = field(default_factory=dict)
     origin: str = "api"
     group: str | None = None
-    source: Literal["push", "prometheus"] = "push"
+    source: str = "push"
+    """`push`, or the name of the metrics source that is polled."""
     has_history: bool = True
     revision: int = 0
     state: State = "open"

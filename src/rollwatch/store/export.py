@@ -2,7 +2,6 @@
 
 import logging
 import time
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby
@@ -12,7 +11,6 @@ import sqlalchemy as sa
 
 from rollwatch.core.dataset import OwnSeries
 from rollwatch.core.records import (
-    UNSURE,
     Deployment,
     Floats,
     Incident,
@@ -116,17 +114,8 @@ def mark_ingested(db: Database, records: Iterable[Record]) -> None:
             connection.execute(statement, rows)
 
 
-def mostly_normal(labels: Iterable[Label]) -> set[str]:
-    """The deployments that more labelers call normal than faulty."""
-    leads: dict[str, int] = defaultdict(int)
-    for label in labels:
-        if label.score != UNSURE:
-            leads[label.deployment_id] += 1 if label.score <= 1 else -1
-    return {id for id, lead in leads.items() if lead > 0}
-
-
-def false_rollbacks(db: Database) -> list[str]:
-    """Rollback verdicts, of either mode, on deployments that most labelers call normal."""
+def labels_on_rollbacks(db: Database) -> list[Label]:
+    """What people said of the deployments whose verdict was a rollback, in either mode."""
     label = tables.labels.c
     query = (
         sa.select(label.deployment_id, label.labeler, label.score)
@@ -134,7 +123,7 @@ def false_rollbacks(db: Database) -> list[str]:
         .where(_column.verdict == "rollback")
     )
     with db.read() as connection:
-        return sorted(mostly_normal(Label(*row) for row in connection.execute(query)))
+        return [Label(*row) for row in connection.execute(query)]
 
 
 def _ranges(db: Database, kind: feedback.MarkKind) -> list[Incident]:

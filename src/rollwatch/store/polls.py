@@ -1,4 +1,4 @@
-"""Shares the polling of Prometheus among replicas: each poll is claimed by one of them."""
+"""Shares the polling of the source among replicas: each poll is claimed by one of them."""
 
 from typing import Literal
 

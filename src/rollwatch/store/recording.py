@@ -68,7 +68,7 @@ class Recording:
     keys: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     values: Floats = field(default_factory=lambda: np.empty(0))
     matrix: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    """Lanes by steps."""
+    """Executors by steps."""
     newest: int | None = None
     """The time of the latest point that is not of the control."""
     has_control: bool = False

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -17,7 +17,7 @@ class Watch:
     """Its blocks are the past that the detector adapted to, then the steps scored since."""
 
     service: str
-    source: Literal["push", "prometheus"]
+    source: str
     step_seconds: int
     epoch: str
     """Changes whenever the blocks are folded into a new past."""

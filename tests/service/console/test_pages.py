@@ -312,7 +312,7 @@ def test_bad_requests_get_a_page_that_says_why(client, dataset):
         "deployment?id=nothing": 404,
         "deployment?id=%00": 422,
         "deployment": 422,
-        f"deployment?id={id}&version=99": 422,
+        f"deployment?id={id}&version=99": 404,
         f"deployment/series?id={id}&series=-1&{times}": 404,
         f"service/series?name=cart&series=99&{times}": 404,
         "service?name=nothing": 404,

@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Incident, Label
+from rollwatch.labels.agreement import called_normal
 from rollwatch.service.deployments.opening import Opening
 from rollwatch.store import export, feedback
 from rollwatch.store.points import Points, Strip
@@ -96,7 +97,7 @@ def test_labels_can_change_and_confirm_a_false_rollback(replica):
         ("cy", 0, True),
     ]:
         ok(client.post("/v1/deployments/d/labels", json={"labeler": labeler, "score": score}))
-        assert export.false_rollbacks(database) == ["d"] * is_false
+        assert sorted(called_normal(export.labels_on_rollbacks(database))) == ["d"] * is_false
     assert feedback.labels(database, "d") == [
         Label("d", "ana", 1),
         Label("d", "bo", 3),

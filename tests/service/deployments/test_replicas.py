@@ -92,7 +92,7 @@ def test_replicas_that_race_for_one_deployment_lose_no_point(replica, request, b
 def test_a_cache_with_no_room_changes_no_score(replica):
     roomy, cramped = replica(), replica(service={"cache_megabytes": 1e-6})
     assert stepwise(cramped, "a", drifting()) == stepwise(roomy, "b", drifting())
-    assert cramped.app.state.engine.tracker.cache.nbytes == 0
+    assert cramped.app.state.engine.sessions.cache.nbytes == 0
 
 
 def test_promoting_and_reverting_under_load_fails_no_request(serve, home, add_challenger):

@@ -42,7 +42,7 @@ def test_a_bad_point_is_named_and_stores_nothing_of_its_request(replica):
         ({"value": float("nan")}, "null marks a gap"),
         ({"value": "12"}, "points.36.value"),
         ({"value": True}, "points.36.value"),
-        ({"timestamp": "yesterday"}, "'yesterday' is not ISO 8601"),
+        ({"timestamp": "yesterday"}, "'yesterday' is not a time. Use ISO 8601"),
         ({"timestamp": 10**40}, "is not ISO 8601"),
         ({"timestamp": START + 10**8}, "service.limits.steps"),
         ({"timestamp": 0}, "more than a week before"),

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rollwatch.core.dates import parse_time
 from rollwatch.core.grid import frame_of
 from rollwatch.core.time import slot_of
 from rollwatch.errors import InputError
 from rollwatch.settings.root import Settings
-from rollwatch.sources.files.formats.times import parse_time
 from rollwatch.sources.files.reader import read_dataset
 from rollwatch.sources.files.spacing import spacing_of
 from tests.support.datasets import T0, points, read, refusal, wide, write

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from rollwatch.core.time import DAY
-from rollwatch.lake.object_store import Store, safe_name
+from rollwatch.lake.object_store import ObjectStore, safe_name
 from rollwatch.registry.ledger import Ledger
 from rollwatch.steps.operations.tidying import tidy
 from rollwatch.store.database import open_database
@@ -29,7 +29,7 @@ def test_only_old_runs_of_airflow_are_deleted(home, tmp_path, request, on_s3):
         bucket = request.getfixturevalue("s3_bucket")
         stores = {"artifacts": f"{bucket.address}/artifacts", "s3_endpoint": bucket.endpoint}
     settings = home.settings.changed(stores=stores)
-    store = Store.at(settings.artifacts_address, settings)
+    store = ObjectStore.at(settings.artifacts_address, settings)
     for key in OLD + KEPT:
         store.write(key, b"content")
     with open_database(settings) as database, database.write() as connection:

@@ -1,7 +1,5 @@
 """Comparing detectors on one dataset. Every finished fold is kept, so that a run can resume."""
 
-import hashlib
-import json
 import time
 import tomllib
 from collections.abc import Iterator, Sequence
@@ -9,16 +7,15 @@ from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
-from rollwatch import __version__
-from rollwatch.benchmark.results import fingerprint_of
+from rollwatch.benchmark.results import Results, read_result
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.files import read_json, write_json
+from rollwatch.core.files import write_json
 from rollwatch.core.progress import log
 from rollwatch.core.time import DAY
-from rollwatch.detectors.catalog import detector_class
+from rollwatch.detectors.catalog import DETECTORS
 from rollwatch.detectors.fitting import fit_detector, held_out_start
 from rollwatch.detectors.fleet import restricted
-from rollwatch.errors import InputError
+from rollwatch.errors import InputError, TooLittleDataError
 from rollwatch.evaluation.detectors.evaluate import evaluate
 from rollwatch.evaluation.detectors.figures import mean_figures
 from rollwatch.evaluation.detectors.results import DetectorEvaluation, Figures
@@ -92,7 +89,7 @@ def settings_for(label: str, settings: Settings) -> Settings:
             value = {part: value}
         changes = merged(changes, value)
     changed = settings.changed(detector=changes)
-    detector_class(changed.detector.name)
+    DETECTORS.load(changed.detector.name)
     return changed
 
 
@@ -105,17 +102,12 @@ def run_fold(dataset: Dataset, fold: Fold, settings: Settings) -> DetectorEvalua
 
 
 def _kept_or_run(
-    dataset: Dataset, fingerprint: str, fold: Fold, settings: Settings, folder: Path
+    dataset: Dataset, fold: Fold, settings: Settings, kept: Results
 ) -> DetectorEvaluation:
-    chosen = settings.model_dump(
-        mode="json", include={"seed", "detector", "decision"}, exclude_defaults=True
-    )
-    key = json.dumps([__version__, fingerprint, astuple(fold), chosen], sort_keys=True)
-    path = folder / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
-    try:
-        return DetectorEvaluation.model_validate(read_json(path))
-    except (FileNotFoundError, ValueError):
-        log.info("%s: judging %s", settings.detector.name, _named(fold))
+    path = kept.path("", astuple(fold), settings)
+    if evaluation := read_result(path, DetectorEvaluation):
+        return evaluation
+    log.info("%s: judging %s", settings.detector.name, _named(fold))
     evaluation = run_fold(dataset, fold, settings)
     write_json(path, evaluation.model_dump(mode="json"))
     return evaluation
@@ -143,11 +135,9 @@ def compare(
 ) -> Iterator[Entry]:
     """Yields a line for each detector. Folds already in the folder `kept` are not run again."""
     chosen = {label: settings_for(label, settings) for label in labels}
-    fingerprint = fingerprint_of(dataset)
+    results = Results(kept, dataset)
     for label, own in chosen.items():
         try:
-            yield _entry(
-                label, [_kept_or_run(dataset, fingerprint, one, own, kept) for one in folds]
-            )
-        except InputError as error:
+            yield _entry(label, [_kept_or_run(dataset, one, own, results) for one in folds])
+        except TooLittleDataError as error:
             yield Entry(label=label, skipped=str(error))

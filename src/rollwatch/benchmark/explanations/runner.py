@@ -52,15 +52,10 @@ def z_scores(window: Window) -> Floats:
     past = window.history[:, -Z_SCORE_STEPS:]
     centre = means(past)[:, None]
     spread = np.sqrt(means((past - centre) ** 2))
-    return largest(np.abs(window.live - centre)) / (spread + (0.01 if window.one_scale else 1e-9))
+    return largest(np.abs(window.live - centre)) / (spread + 1e-9)
 
 
-def _unit_free(window: Window) -> Floats:
-    """What the same data would get if it came in its own units."""
-    return strengths(replace(window, one_scale=False))
-
-
-RANKINGS: dict[str, Weigh] = {"rollwatch": strengths, "unit-free": _unit_free, "z-score": z_scores}
+RANKINGS: dict[str, Weigh] = {"rollwatch": strengths, "z-score": z_scores}
 
 
 def _rule(window: Window, weigh: Weigh) -> tuple[Term, ...]:
@@ -119,17 +114,13 @@ def _incident_case(
 
 def _incident_cases(dataset: Dataset, settings: Settings) -> dict[str, list[_Case]]:
     cases: dict[str, list[_Case]] = {name: [] for name in RANKINGS}
-    normalised = False
     known = [one for one in dataset.incidents if one.service in dataset.services]
     for incident in track(sorted(known, key=lambda one: one.service), "incidents", len(known)):
         frame, began = dataset.frame(incident.service), time.process_time()
         window = alarm.window_of(frame, incident.start, incident.end, settings.decision)
         seconds = time.process_time() - began
-        normalised = normalised or window.one_scale
         for name, weigh in RANKINGS.items() if window.live.size else ():
             cases[name].append(_incident_case(incident, window, weigh, seconds, settings.seed))
-    if not normalised:
-        del cases["unit-free"]
     return cases
 
 

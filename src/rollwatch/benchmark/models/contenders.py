@@ -20,7 +20,8 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "melody-s-deep-sad": {"one_class": "deep-sad"},
     "melody-s-euclidean": {"distance": "euclidean"},
 }
-RIVALS = (*(name for name in MODELS if name not in ("default", *HYBRIDS)), DETECTOR, *BASELINES)
+NAMES = MODELS.names()
+RIVALS = (*(name for name in NAMES if name not in ("default", *HYBRIDS)), DETECTOR, *BASELINES)
 EVERYONE = ("default", *HYBRIDS, *RIVALS, *ABLATIONS)
 GROUPS = {"all": EVERYONE, "melody": HYBRIDS, "rivals": RIVALS, "ablations": tuple(ABLATIONS)}
 
@@ -37,10 +38,10 @@ def named(words: Iterable[str]) -> list[str]:
 
 def is_model(name: str) -> bool:
     """Whether it could serve, and so is replayed through the judge, safety rules included."""
-    return name in MODELS or name in ABLATIONS
+    return name in NAMES or name in ABLATIONS
 
 
 def settings_for(name: str, settings: Settings) -> Settings:
     if name in ABLATIONS:
         return settings.changed(model={"name": "melody-s"}, melody=ABLATIONS[name])
-    return settings.changed(model={"name": name}) if name in MODELS else settings
+    return settings.changed(model={"name": name}) if name in NAMES else settings

@@ -5,14 +5,32 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import product
+from typing import NamedTuple
 
-from rollwatch.benchmark.models.cells import Cell, Cells, Key
+from rollwatch.benchmark.models.contenders import settings_for
 from rollwatch.benchmark.models.scenarios import Fold, Scenario, fold_of, tested_in
 from rollwatch.benchmark.models.workbench import Workbench
+from rollwatch.benchmark.results import Results, read_result
 from rollwatch.core.dataset import Dataset
+from rollwatch.core.files import write_json
 from rollwatch.core.progress import log
-from rollwatch.errors import InputError
+from rollwatch.errors import TooLittleDataError
+from rollwatch.evaluation.results import Case, Record
 from rollwatch.settings import Settings
+
+
+class Key(NamedTuple):
+    scenario: Scenario
+    model: str
+    budget: float | None
+    seed: int
+    fold: int
+
+
+class Cell(Record):
+    cases: tuple[Case, ...] = ()
+    skipped: str | None = None
+    """Why the contender cannot run here, such as for want of labels."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +51,7 @@ def _run_cells(
     settings = settings.changed(seed=first.seed)
     try:
         contender = bench.fit(first.model, fold, settings)
-    except InputError as error:
+    except TooLittleDataError as error:
         log.info("  %s is skipped: %s", first.model, error)
         return dict.fromkeys(keys, Cell(skipped=str(error)))
     cells = {}
@@ -44,7 +62,7 @@ def _run_cells(
     return cells
 
 
-def run(dataset: Dataset, request: Request, store: Cells, settings: Settings) -> dict[Key, Cell]:
+def run(dataset: Dataset, request: Request, kept: Results, settings: Settings) -> dict[Key, Cell]:
     """Every cell of the request. Each is stored as soon as it is done."""
     bench = Workbench(dataset, request.models, settings)
     labelled = {s: settings.changed(labels={"set": s.label_set}) for s in request.scenarios}
@@ -56,12 +74,13 @@ def run(dataset: Dataset, request: Request, store: Cells, settings: Settings) ->
             fold_for = cache(partial(fold_of, dataset, scenario, number, held, settings=own))
             for seed, model in product(request.seeds, request.models):
                 keys = [Key(scenario, model, budget, seed, number) for budget in request.budgets]
-                cells |= {key: cell for key in keys if (cell := store.read(key)) is not None}
+                paths = {key: kept.path(model, key, settings_for(model, own)) for key in keys}
+                cells |= {key: cell for key in keys if (cell := read_result(paths[key], Cell))}
                 if missing := [key for key in keys if key not in cells]:
                     fold = fold_for(seed if scenario.labels else 0)
                     cells |= _run_cells(bench, missing, fold, own)
                     # A skipped cell is tried again, since its cause may be put right.
                     for key in missing:
                         if cells[key].skipped is None:
-                            store.write(key, cells[key])
+                            write_json(paths[key], cells[key].model_dump(mode="json"))
     return cells

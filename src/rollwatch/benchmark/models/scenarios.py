@@ -10,7 +10,7 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.core.incidents import Incidents
 from rollwatch.core.records import SPLITS, Split, Truth
 from rollwatch.core.time import iso
-from rollwatch.errors import InputError
+from rollwatch.errors import TooLittleDataError
 from rollwatch.evaluation import held_out
 from rollwatch.evaluation.held_out import HeldOut
 from rollwatch.evaluation.results import Record
@@ -61,7 +61,7 @@ def _service_folds(dataset: Dataset) -> dict[str, int]:
     services = {service for one in dataset.deployments for service in one.services}
     names = sorted(services | set(dataset.services))
     if len(names) < 2:
-        raise InputError("leaving services out needs a dataset with at least two services")
+        raise TooLittleDataError("leaving services out needs a dataset with at least two services")
     return {name: place % FOLDS for place, name in enumerate(names)}
 
 
@@ -81,7 +81,7 @@ def tested_in(dataset: Dataset, scenario: Scenario, settings: Settings) -> dict[
         if scenario.train_before is None or one.deployment.start >= scenario.train_before
     ]
     if {one.kind for one in tested} != {"faulty", "healthy"}:
-        raise InputError(
+        raise TooLittleDataError(
             f"a benchmark needs deployments labelled faulty and healthy to measure on, and this "
             f"case lacks them: {scenario}. See labels.csv"
         )

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rollwatch.benchmark.models.cells import Cell, Key
 from rollwatch.benchmark.models.contenders import HYBRIDS
+from rollwatch.benchmark.models.runner import Cell, Key
 from rollwatch.benchmark.models.scenarios import Scenario
 from rollwatch.core.records import Floats
 from rollwatch.evaluation.figures import Outcomes, counts_of

@@ -15,6 +15,7 @@ from rollwatch.core.incidents import Incidents
 from rollwatch.core.records import Deployment, Floats
 from rollwatch.decision.assessment import Assessment
 from rollwatch.decision.judge import Judge
+from rollwatch.decision.stacking import train_model
 from rollwatch.evaluation.replay import case_of
 from rollwatch.evaluation.replay import replay as replay_afresh
 from rollwatch.evaluation.results import Case
@@ -25,7 +26,7 @@ from rollwatch.features.extractor import Extractor
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.models import training
 from rollwatch.models.bundle import Bundle
-from rollwatch.models.catalog import model_class
+from rollwatch.models.catalog import MODELS
 from rollwatch.models.methods.baselines import BASELINES
 from rollwatch.settings import Settings
 
@@ -84,7 +85,7 @@ class Workbench:
     def __init__(self, dataset: Dataset, names: Iterable[str], settings: Settings) -> None:
         self._dataset, self._settings, self._onset = dataset, settings, Incidents(dataset).onset
         models = [contenders.settings_for(n, settings) for n in names if contenders.is_model(n)]
-        families = [family for each in models for family in model_class(each.model.name).families]
+        families = [family for each in models for family in MODELS.load(each.model.name).families]
         self._spec = FeatureSpec.of(settings, dataset.step_seconds, families)
         self._kept: dict[str, dict[Place, object]] = {}
         self._last_hybrid: tuple[Fold, int, Bundle] | None = None
@@ -121,14 +122,14 @@ class Workbench:
 
     def _train(self, fold: Fold, settings: Settings) -> Bundle:
         plan = training.plan(fold.dataset, fold.truths, settings)
-        return training.train(fold.dataset, fold.truths, self._featurized(plan), settings)
+        return train_model(fold.dataset, fold.truths, self._featurized(plan), settings)
 
     def _hybrid(self, name: str, fold: Fold, settings: Settings) -> Bundle:
         """The two hybrids are made of the same parts, which are trained once."""
         if self._last_hybrid is None or self._last_hybrid[:2] != (fold, settings.seed):
             self._last_hybrid = fold, settings.seed, self._train(fold, settings)
         bundle = self._last_hybrid[2]
-        return replace(bundle, name=name, model=model_class(name)(**vars(bundle.model)))
+        return replace(bundle, name=name, model=MODELS.load(name)(**vars(bundle.model)))
 
     def fit(self, name: str, fold: Fold, settings: Settings) -> Contender:
         if name in BASELINES:

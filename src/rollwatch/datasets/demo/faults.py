@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rollwatch.core.records import Floats
-from rollwatch.datasets.random_streams import Chance
+from rollwatch.datasets.random_streams import RandomStream
 
 # Views of a service's series over the steps of a fault, which are changed in place.
 Window = dict[str, Floats]
@@ -17,45 +17,45 @@ def _ramp(window: Window, steps: int) -> Floats:
     return np.minimum(np.arange(1, len(window["requests"]) + 1) / steps, 1)
 
 
-def _errors(window: Window, severity: float, chance: Chance) -> None:
+def _errors(window: Window, severity: float, rng: RandomStream) -> None:
     rate = window["error_rate"]
-    wobble = 1 + 0.15 * chance.noise(len(rate))
+    wobble = 1 + 0.15 * rng.noise(len(rate))
     rate += (rate * (0.9 + 3 * severity) + 0.006 + 0.02 * severity) * _ramp(window, 2) * wobble
 
 
-def _latency(window: Window, severity: float, chance: Chance) -> None:
+def _latency(window: Window, severity: float, rng: RandomStream) -> None:
     ramp = _ramp(window, 2)
-    slowdown = (0.7 + 2.3 * severity) * ramp * (1 + 0.15 * chance.noise(len(ramp)))
+    slowdown = (0.7 + 2.3 * severity) * ramp * (1 + 0.15 * rng.noise(len(ramp)))
     window["latency_p99_ms"] *= 1 + slowdown
-    window["latency_p50_ms"] *= 1 + slowdown * chance.between(0.15, 0.3)
+    window["latency_p50_ms"] *= 1 + slowdown * rng.between(0.15, 0.3)
 
 
-def _leak(window: Window, severity: float, chance: Chance) -> None:
+def _leak(window: Window, severity: float, rng: RandomStream) -> None:
     age = np.arange(1, len(window["memory_mb"]) + 1)
     window["memory_mb"] *= 1 + age * (0.06 + 0.07 * severity)
     # The garbage collector works ever harder.
-    window["cpu_cores"] *= 1 + age * chance.between(0.01, 0.03)
+    window["cpu_cores"] *= 1 + age * rng.between(0.01, 0.03)
 
 
-def _crash(window: Window, severity: float, chance: Chance) -> None:
+def _crash(window: Window, severity: float, rng: RandomStream) -> None:
     steps = len(window["restarts"])
-    crashed = chance.uniforms(steps) < 0.55 + 0.4 * severity
+    crashed = rng.uniforms(steps) < 0.55 + 0.4 * severity
     crashed[0] = True
-    window["restarts"] += crashed * (1 + chance.counts(np.full(steps, 2 * severity)))
+    window["restarts"] += crashed * (1 + rng.counts(np.full(steps, 2 * severity)))
     window["error_rate"] += crashed * (window["error_rate"] * 0.5 + 0.004 + 0.02 * severity)
-    window["latency_p99_ms"] *= 1 + crashed * chance.uniforms(steps)
+    window["latency_p99_ms"] *= 1 + crashed * rng.uniforms(steps)
     window["memory_mb"] *= 1 - crashed * 0.2
 
 
-def _sparse_errors(window: Window, severity: float, chance: Chance) -> None:
+def _sparse_errors(window: Window, severity: float, rng: RandomStream) -> None:
     rate = window["error_rate"]
-    bursts = chance.uniforms(len(rate)) < 0.35 + 0.25 * severity
+    bursts = rng.uniforms(len(rate)) < 0.35 + 0.25 * severity
     bursts[0] = True
-    rate += bursts * (rate * (1.2 + 2 * severity) + 0.008) * (0.7 + chance.uniforms(len(rate)))
+    rate += bursts * (rate * (1.2 + 2 * severity) + 0.008) * (0.7 + rng.uniforms(len(rate)))
 
 
 class Kind(NamedTuple):
-    apply: Callable[[Window, float, Chance], None]
+    apply: Callable[[Window, float, RandomStream], None]
     metrics: tuple[str, ...]
     """The metrics at fault, the injected one first."""
 

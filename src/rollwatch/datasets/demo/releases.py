@@ -6,7 +6,7 @@ import numpy as np
 
 from rollwatch.datasets.demo.faults import FAULTS
 from rollwatch.datasets.demo.fleet import SERVICES, Service, Size
-from rollwatch.datasets.random_streams import Chance
+from rollwatch.datasets.random_streams import RandomStream
 
 QUIET_STEPS_AFTER = 12
 TRIES = 12
@@ -41,17 +41,17 @@ class Release:
 
 def _windows(size: Size, seed: int) -> list[tuple[int, int, tuple[Service, ...]]]:
     """Times at which no service is part of two deployments, most of them in working hours."""
-    chance = Chance(seed, "calendar")
+    rng = RandomStream(seed, "calendar")
     fleet = SERVICES[: size.services]
     busy = {service: np.zeros(size.steps, dtype=bool) for service in fleet}
     windows = []
     for _ in range(size.deployments):
         for _ in range(TRIES):
-            hour = chance.between(7, 20) if chance.happens(0.75) else chance.between(0, 24)
-            start = int((chance.whole(1, size.days - 1) + hour / 24) * size.steps_a_day)
-            end = start + chance.whole(14, 22)
-            picks = chance.whole(2, 3) if chance.happens(0.12) else 1
-            services = tuple(dict.fromkeys(chance.pick(fleet) for _ in range(picks)))
+            hour = rng.between(7, 20) if rng.happens(0.75) else rng.between(0, 24)
+            start = int((rng.whole(1, size.days - 1) + hour / 24) * size.steps_a_day)
+            end = start + rng.whole(14, 22)
+            picks = rng.whole(2, 3) if rng.happens(0.12) else 1
+            services = tuple(dict.fromkeys(rng.pick(fleet) for _ in range(picks)))
             taken = slice(start, end + QUIET_STEPS_AFTER)
             if taken.stop < size.steps and not any(busy[each][taken].any() for each in services):
                 for service in services:
@@ -66,27 +66,27 @@ def plan_releases(size: Size, seed: int) -> list[Release]:
     kinds = list(FAULTS)
     faults = 0
     for number, (start, end, services) in enumerate(_windows(size, seed), start=1):
-        chance = Chance(seed, "release", number)
-        change = chance.pick(("code", "code", "code", "config", "dependency"))
-        spread = chance.between(0, 1)
+        rng = RandomStream(seed, "release", number)
+        change = rng.pick(("code", "code", "code", "config", "dependency"))
+        spread = rng.between(0, 1)
         lines = 1 + int(spread * spread * (1800 if change == "code" else 40))
         fault = None
         # Large changes break a little more often, as they do in real fleets.
-        if chance.happens(size.fault_share * (0.8 + 0.4 * spread)):
+        if rng.happens(size.fault_share * (0.8 + 0.4 * spread)):
             # Kinds take turns, so that every split of even a small fleet holds each of them.
             kind = kinds[faults % len(kinds)]
-            onset, over = start + chance.whole(1, 7), end + chance.whole(0, 3)
-            fault = Fault(kind, chance.pick(services), onset, over, chance.between(0, 1))
+            onset, over = start + rng.whole(1, 7), end + rng.whole(0, 3)
+            fault = Fault(kind, rng.pick(services), onset, over, rng.between(0, 1))
             faults += 1
         # A few faults go unnoticed at first, and a few sound releases are withdrawn.
-        rolled_back = chance.happens(0.9 if fault else 0.015)
+        rolled_back = rng.happens(0.9 if fault else 0.015)
         releases.append(
             Release(
                 id=f"{services[0].name}-{number:04d}",
                 services=services,
                 start=start,
                 end=end,
-                strategy=chance.pick(("rolling", "rolling", "canary", "blue-green")),
+                strategy=rng.pick(("rolling", "rolling", "canary", "blue-green")),
                 change=change,
                 lines_changed=lines,
                 fault=fault,
@@ -98,20 +98,20 @@ def plan_releases(size: Size, seed: int) -> list[Release]:
 
 def opinions(release: Release, size: Size, seed: int) -> list[tuple[str, int]]:
     """Labelers and their scores. People review what went wrong, and a sample of the rest."""
-    chance = Chance(seed, "labels", release.id)
+    rng = RandomStream(seed, "labels", release.id)
     fault = release.fault
-    if not (fault or release.outcome == "rolled_back" or chance.happens(size.reviewed_share)):
+    if not (fault or release.outcome == "rolled_back" or rng.happens(size.reviewed_share)):
         return []
     subtlety = 1.5 - fault.severity if fault else 0.5
     scores = []
     for labeler, (looks, errs) in LABELERS.items():
-        if not chance.happens(looks):
+        if not rng.happens(looks):
             continue
-        if chance.happens(errs * subtlety):
-            score = chance.pick((-1, 1 if fault else 2))
+        if rng.happens(errs * subtlety):
+            score = rng.pick((-1, 1 if fault else 2))
         elif fault:
-            score = 2 if chance.happens(0.25 * subtlety) else 3
+            score = 2 if rng.happens(0.25 * subtlety) else 3
         else:
-            score = 1 if chance.happens(0.2) else 0
+            score = 1 if rng.happens(0.2) else 0
         scores.append((labeler, score))
     return scores

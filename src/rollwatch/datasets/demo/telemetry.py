@@ -8,7 +8,7 @@ from rollwatch.core.records import Floats
 from rollwatch.datasets.demo.faults import FAULTS, Window
 from rollwatch.datasets.demo.fleet import Service, Size
 from rollwatch.datasets.demo.releases import Release
-from rollwatch.datasets.random_streams import Chance, smoothstep
+from rollwatch.datasets.random_streams import RandomStream, smoothstep
 
 WARM_UP_STEPS = 8
 
@@ -17,7 +17,7 @@ def _hours(size: Size) -> Floats:
     return np.arange(size.steps) % size.steps_a_day * size.step_seconds / 3600
 
 
-def _load(service: Service, size: Size, chance: Chance) -> Floats:
+def _load(service: Service, size: Size, rng: RandomStream) -> Floats:
     """Traffic as a multiple of the usual: days, a quieter weekend, and a few campaigns."""
     steps = size.steps
     hours_from_peak = np.abs((_hours(size) - service.busiest_hour + 36) % 24 - 12)
@@ -25,90 +25,94 @@ def _load(service: Service, size: Size, chance: Chance) -> Floats:
     days_from_weekend = np.abs((np.arange(steps) / size.steps_a_day + 4.5) % 7 - 3.5)
     load *= 0.8 + 0.2 * smoothstep(np.clip(days_from_weekend * 2 - 1.5, 0, 1))
     for _ in range(size.days // 2):
-        distance = np.abs(np.arange(steps) - chance.whole(0, steps)) / chance.whole(25, 70)
-        load *= 1 + chance.between(0.3, 0.8) * smoothstep(np.maximum(1 - distance, 0))
-    return load * (1 + 0.05 * chance.drift(steps, 180) + 0.025 * chance.drift(steps, 9))
+        distance = np.abs(np.arange(steps) - rng.whole(0, steps)) / rng.whole(25, 70)
+        load *= 1 + rng.between(0.3, 0.8) * smoothstep(np.maximum(1 - distance, 0))
+    return load * (1 + 0.05 * rng.drift(steps, 180) + 0.025 * rng.drift(steps, 9))
 
 
-def _everyday(service: Service, size: Size, chance: Chance) -> Window:
+def _everyday(service: Service, size: Size, rng: RandomStream) -> Window:
     steps = size.steps
-    load = _load(service, size, chance)
+    load = _load(service, size, rng)
 
     def wobble(slow: float, fast: float) -> Floats:
-        return 1 + slow * chance.drift(steps, 120) + fast * chance.noise(steps)
+        return 1 + slow * rng.drift(steps, 120) + fast * rng.noise(steps)
 
     batch = np.floor(_hours(size)) == (-1 if service.batch_hour is None else service.batch_hour)
     median = (0.85 + 0.15 * load * load) * wobble(0.03, 0.025) * (1 + 0.12 * batch)
-    tail = median * (0.8 + 0.2 * load) * wobble(0.05, 0.06) * (1 + chance.spikes(steps, 0.015, 2))
-    errors = service.error_rate * wobble(0.12, 0.08) * (1 + chance.spikes(steps, 0.006, 3))
+    tail = median * (0.8 + 0.2 * load) * wobble(0.05, 0.06) * (1 + rng.spikes(steps, 0.015, 2))
+    errors = service.error_rate * wobble(0.12, 0.08) * (1 + rng.spikes(steps, 0.006, 3))
     return {
         "requests": service.requests_per_second * size.step_seconds * load * wobble(0, 0.015),
-        "error_rate": errors + chance.spikes(steps, 0.002, 0.006),
+        "error_rate": errors + rng.spikes(steps, 0.002, 0.006),
         "latency_p50_ms": service.latency_p50_ms * median,
         "latency_p99_ms": service.latency_p99_ms * tail,
         "cpu_cores": service.cpu_cores * (0.35 + 0.65 * load + 0.6 * batch) * wobble(0.03, 0.04),
         "memory_mb": service.memory_mb * (0.92 + 0.08 * load) * wobble(0.01, 0.006),
-        "restarts": (chance.uniforms(steps) < 0.002).astype(np.float64),
+        "restarts": (rng.uniforms(steps) < 0.002).astype(np.float64),
     }
 
 
-def _deploy(series: Window, service: Service, release: Release, until: int, chance: Chance) -> None:
+def _deploy(
+    series: Window, service: Service, release: Release, until: int, rng: RandomStream
+) -> None:
     """What any release does, faulty or not, from its start until the next one."""
     version = {metric: values[release.start : until] for metric, values in series.items()}
     age = np.arange(until - release.start)
     for metric in ("latency_p50_ms", "latency_p99_ms", "cpu_cores", "memory_mb"):
-        version[metric] *= chance.between(0.97, 1.03)
-    if chance.happens(0.05):
-        speed_up = chance.between(0.65, 0.85)
+        version[metric] *= rng.between(0.97, 1.03)
+    if rng.happens(0.05):
+        speed_up = rng.between(0.65, 0.85)
         for metric in ("latency_p50_ms", "latency_p99_ms", "cpu_cores"):
             version[metric] *= speed_up
-    if release.change == "config" and chance.happens(0.6):
+    if release.change == "config" and rng.happens(0.6):
         return  # Reloaded without a restart.
     version["memory_mb"] *= 1 - (0.08 + 0.17 * service.warm_up) * 6 / (6 + age)
     cold = np.zeros(len(age))
     cold[:WARM_UP_STEPS] = (1, 0.35, 0.12, 0.05, 0.02, 0.01, 0, 0)
-    cold *= service.warm_up * chance.between(0.3, 1.2)
+    cold *= service.warm_up * rng.between(0.3, 1.2)
     version["latency_p99_ms"] *= 1 + 3 * cold
     version["latency_p50_ms"] *= 1 + 0.6 * cold
     version["cpu_cores"] *= 1 + 1.2 * cold
-    if chance.happens(0.25):
-        version["error_rate"][0] += chance.between(0.002, 0.03)  # Connections cut at the switch.
-    if chance.happens(0.12):
-        version["restarts"][chance.whole(0, 1)] += chance.whole(1, 2)  # A probe fired too soon.
+    if rng.happens(0.25):
+        version["error_rate"][0] += rng.between(0.002, 0.03)  # Connections cut at the switch.
+    if rng.happens(0.12):
+        version["restarts"][rng.whole(0, 1)] += rng.whole(1, 2)  # A probe fired too soon.
 
 
-def _observe(series: Window, chance: Chance) -> None:
-    """Turns rates into whole requests and errors, which makes quiet services noisy."""
-    requests = np.maximum(chance.counts(series["requests"]), 1)
-    errors = chance.counts(requests * np.maximum(series["error_rate"], 0))
+def _observe(series: Window, rng: RandomStream) -> None:
+    """Locks rates into whole requests and errors, which makes quiet services noisy."""
+    requests = np.maximum(rng.counts(series["requests"]), 1)
+    errors = rng.counts(requests * np.maximum(series["error_rate"], 0))
     series["requests"] = requests
     series["error_rate"] = np.minimum(errors / requests, 1)
 
 
-def _lose_points(series: Window, releases: Sequence[Release], size: Size, chance: Chance) -> None:
+def _lose_points(
+    series: Window, releases: Sequence[Release], size: Size, rng: RandomStream
+) -> None:
     """Failed scrapes at any time, and a few longer outages of monitoring between releases."""
-    lost = chance.uniforms(size.steps) < 0.003
+    lost = rng.uniforms(size.steps) < 0.003
     for _ in range(size.days // 2):
-        start = chance.whole(0, size.steps)
-        end = start + chance.whole(10, 45)
+        start = rng.whole(0, size.steps)
+        end = start + rng.whole(10, 45)
         if not any(release.start < end + 10 and start < release.end for release in releases):
             lost[start:end] = True
     for values in series.values():
-        values[lost | (chance.uniforms(size.steps) < 0.001)] = np.nan
+        values[lost | (rng.uniforms(size.steps) < 0.001)] = np.nan
 
 
 def simulate(service: Service, releases: Sequence[Release], size: Size, seed: int) -> Window:
     """Every metric of a service over the whole demo. `releases` are the fleet's, in order."""
     own = [release for release in releases if service in release.services]
-    series = _everyday(service, size, Chance(seed, "everyday", service.name))
+    series = _everyday(service, size, RandomStream(seed, "everyday", service.name))
     ends = [*(release.start for release in own[1:]), size.steps]
     for release, until in zip(own, ends, strict=False):
-        chance = Chance(seed, "effects", service.name, release.id)
-        _deploy(series, service, release, until, chance)
+        rng = RandomStream(seed, "effects", service.name, release.id)
+        _deploy(series, service, release, until, rng)
         fault = release.fault
         if fault and fault.service == service:
             window = {metric: values[fault.start : fault.end] for metric, values in series.items()}
-            FAULTS[fault.kind].apply(window, fault.severity, chance)
-    _observe(series, Chance(seed, "sampling", service.name))
-    _lose_points(series, own, size, Chance(seed, "gaps", service.name))
+            FAULTS[fault.kind].apply(window, fault.severity, rng)
+    _observe(series, RandomStream(seed, "sampling", service.name))
+    _lose_points(series, own, size, RandomStream(seed, "gaps", service.name))
     return series

@@ -12,7 +12,7 @@ import numpy as np
 from rollwatch.core.records import FAULTY, Deployment, Label, Split
 from rollwatch.core.time import DAY
 from rollwatch.datasets.public.recording import Recording
-from rollwatch.datasets.random_streams import Chance
+from rollwatch.datasets.random_streams import RandomStream
 
 LABELER = "dataset-authors"
 HEALTHY = 0
@@ -36,7 +36,7 @@ class _Cutter:
 
     def __init__(self, recording: Recording, seed: int) -> None:
         self._frame = frame = recording.frame
-        self._chance = Chance(seed, "windows", frame.service)
+        self._chance = RandomStream(seed, "windows", frame.service)
         self._labelled_from = recording.labelled_from - frame.first_slot
         self._free = np.ones(frame.values.shape[1], dtype=bool)
         self._incidents = sorted(

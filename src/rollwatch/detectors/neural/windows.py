@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rollwatch.detectors.base import NORMAL, Array, Fleet
 from rollwatch.detectors.rolling import windows_of
-from rollwatch.errors import InputError
+from rollwatch.errors import TooLittleDataError
 
 VALIDATION_SHARE = 0.2
 TRACE, END = 0, 1
@@ -122,7 +122,7 @@ class Windows:
 
     def require_anomalies(self, method: str) -> None:
         if not self.has_anomalies:
-            raise InputError(
+            raise TooLittleDataError(
                 f"{method} learns from incidents, and there are none in its training time. Add "
                 "incidents.csv, or choose a detector that needs none, such as default"
             )

@@ -6,7 +6,7 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import track
 from rollwatch.core.time import iso
 from rollwatch.detectors.bundle import DetectorBundle
-from rollwatch.errors import InputError
+from rollwatch.errors import InputError, TooLittleDataError
 from rollwatch.evaluation.detectors.figures import (
     Judged,
     curves_of,
@@ -51,7 +51,7 @@ def evaluate(
     services = {service: service_figures(one, how) for service, one in judged.items()}
     figures = mean_figures(services.values())
     if "alarm_rate" not in figures:
-        raise InputError(f"the detector could judge no normal step from {iso(start)} on")
+        raise TooLittleDataError(f"the detector could judge no normal step from {iso(start)} on")
     figures |= {"score_seconds": seconds, "points_per_second": steps / seconds}
     together = joined(list(judged.values()))
     incidents = len(together.real)

@@ -26,7 +26,7 @@ METRICS_SHOWN = 3
 
 @dataclass(frozen=True)
 class Attempts:
-    """The attempts at one revision. `pods` is the scope that finds its pods in Prometheus."""
+    """The attempts at one revision. `pods` is the scope that finds its pods in the source."""
 
     engine: Engine
     controller: str
@@ -40,7 +40,7 @@ class Attempts:
     @property
     def _scope(self) -> dict[str, str]:
         given = {"cluster": self.cluster, "namespace": self.namespace, **self.pods}
-        defaults = {"cluster": self.engine.settings.prometheus.cluster, "workload": self.name}
+        defaults = {"cluster": self.engine.settings.source.cluster, "workload": self.name}
         known = {key: value for key, value in given.items() if value}
         return defaults | known | {"controller": self.controller}
 
@@ -95,7 +95,7 @@ class Attempts:
             id=f"{stem}{max(numbers, default=0) + 1}",
             services=(self.service,),
             start=now,
-            step_seconds=self.engine.settings.prometheus.step_seconds,
+            step_seconds=self.engine.settings.source.step_seconds,
             scope=self._scope,
             origin=self.controller,
             group=self._group,

@@ -16,13 +16,11 @@ from rollwatch.errors import RollwatchError
 from rollwatch.service.adapters.attempts import Attempts, KubernetesName, OptionalName, top_metrics
 from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.service.http.dependencies import EngineDep
-from rollwatch.sources.prometheus.source import PrometheusSource
 
 YES, NO = 200, 409
 OUTCOMES = {"Succeeded": "succeeded", "Failed": "rolled_back"}
 # Flagger's events for a new run, and for each turn in which the canary has no traffic yet.
 NEW_RUN, NO_TRAFFIC_YET = "New revision detected", "Starting canary analysis"
-PING_SECONDS = 3
 
 
 class FlaggerMetadata(BaseModel):
@@ -78,20 +76,12 @@ def _summary(verdict: Verdict) -> str:
     return "; ".join(part.rstrip(".") for part in parts)
 
 
-def _require_prometheus(canary: Attempts) -> None:
-    impatient = {"retries": 0, "timeout_seconds": PING_SECONDS}
-    settings = canary.engine.settings.prometheus.model_copy(update=impatient)
-    if settings.url is not None:
-        with PrometheusSource(settings) as source:
-            source.ping()
-
-
 def _gate(canary: Attempts, may_be_first: bool) -> JSONResponse:
     try:
         # The first increase comes before any traffic, so waiting for data there would never end.
         first = may_be_first and canary.current() is None
-        if first and not canary.only_observed():
-            _require_prometheus(canary)
+        if first and not canary.only_observed() and (poller := canary.engine.poller):
+            poller.source.ping()
         verdict = canary.verdict()
     except RollwatchError as error:
         log.warning("could not judge %s: %s", canary.service, error)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, Label
 from rollwatch.errors import RollwatchError
-from rollwatch.labels.truth import by_people
 from rollwatch.service.deployments import verdicts
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.store import deployments, feedback
@@ -53,18 +52,6 @@ def _with_labels(scores: Mapping[str, Scores], labels: Iterable[Label]) -> dict[
         given = merged.get(label.deployment_id, {})
         merged[label.deployment_id] = {**given, label.labeler: label.score}
     return merged
-
-
-def consensus(scores: Scores | None, label_set: str) -> str:
-    """What people made of a deployment: unlabelled, disputed, unsure, faulty or normal."""
-    if not scores:
-        return "unlabelled"
-    given = set(scores.values())
-    if given & {0, 1} and given & {2, 3}:
-        return "disputed"
-    if by_people(given, label_set):
-        return "faulty"
-    return "normal" if given & {0, 1} else "unsure"
 
 
 class Catalog:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rollwatch.numerics.precision_recall import point_curve, point_quality
+from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.records import CHAMPION_EVALUATION, EVALUATION, Version
 from rollwatch.registry.registry import Registry
 
@@ -71,7 +72,7 @@ def side_by_side(registry: Registry, version: Version) -> SideBySide:
     own = registry.document(version, EVALUATION)
     if own is None:
         return SideBySide()
-    if version.kind == "detector":
+    if not KINDS[version.kind].judges_rollouts:
         services = {name: {"challenger": figures} for name, figures in own["services"].items()}
         curves = [{"role": "challenger", **own["curves"]["AD2"]}] if own["curves"] else []
         note = "Range precision and recall (AD2) in the held-out time, over all services."

@@ -10,6 +10,7 @@ from rollwatch.core.cache import Cache
 from rollwatch.core.records import Floats, Rollout
 from rollwatch.decision.judge import Judge
 from rollwatch.decision.session import Session
+from rollwatch.errors import NotFoundError
 from rollwatch.explain.records import Explanation
 from rollwatch.explain.rollout import by_movement, explain
 from rollwatch.features.conditioning import measure
@@ -17,7 +18,6 @@ from rollwatch.service.champions import Assignment
 from rollwatch.service.console.catalog import Lake
 from rollwatch.service.console.downsampling import line
 from rollwatch.service.deployments.engine import Engine
-from rollwatch.service.http.errors import NotFoundError
 from rollwatch.store.deployments import Record
 from rollwatch.store.export import rollout_of
 

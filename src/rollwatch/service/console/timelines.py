@@ -10,13 +10,14 @@ from rollwatch.core.cache import Cache
 from rollwatch.core.records import Floats, SeriesKey, ServiceFrame
 from rollwatch.core.time import DAY
 from rollwatch.detectors.scores import Scores, alarm_ranges
-from rollwatch.explain.window import USUAL_QUANTILES, quantiles
+from rollwatch.errors import NotFoundError
+from rollwatch.explain.window import USUAL_QUANTILES
 from rollwatch.features.conditioning import measure
 from rollwatch.features.roles import Roles
+from rollwatch.numerics.quantiles import quantiles
 from rollwatch.service.console.catalog import Lake
 from rollwatch.service.console.downsampling import line
 from rollwatch.service.deployments.engine import Engine
-from rollwatch.service.http.errors import NotFoundError
 from rollwatch.store import deployments, feedback, watches
 from rollwatch.store.export import rollout_of, withdrawn
 

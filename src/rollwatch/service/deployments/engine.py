@@ -9,18 +9,18 @@ from typing import Any, NamedTuple, Protocol
 
 import sqlalchemy as sa
 
-from rollwatch.errors import ConflictError
+from rollwatch.errors import ConflictError, NotFoundError, TooManyError
 from rollwatch.registry.registry import Registry
-from rollwatch.service.champions import Models
+from rollwatch.service.champions import Champions
 from rollwatch.service.deployments import verdicts
 from rollwatch.service.deployments.opening import Opening, check_repeats
-from rollwatch.service.deployments.sessions import NO_POINTS, Held, Tracker
+from rollwatch.service.deployments.sessions import NO_POINTS, Held, Sessions
 from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.service.deployments.writer import Revision, Writer
-from rollwatch.service.http.errors import NotFoundError, TooManyError
-from rollwatch.service.locks import Turns, until_written
+from rollwatch.service.locks import Locks, until_written
 from rollwatch.service.telemetry import Telemetry
 from rollwatch.settings import Settings
+from rollwatch.sources.base import MetricsSource
 from rollwatch.store import deployments, feedback, modes
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
@@ -39,9 +39,9 @@ def _in_lake(id: str, settings: Settings) -> bool:
 
 
 class FirstPoll(Protocol):
-    """What opening a deployment needs of whoever polls Prometheus."""
+    """What opening a deployment needs of whoever polls the source."""
 
-    definitions: Mapping[str, str]
+    source: MetricsSource[Any]
 
     def poll_first(self, record: Record) -> None: ...
 
@@ -59,15 +59,15 @@ class Engine:
     def __init__(self, settings: Settings, database: Database) -> None:
         self.settings, self.database = settings, database
         self.registry = Registry(settings, database)
-        self.models = Models(self.registry, settings.decision)
+        self.models = Champions(self.registry, settings.decision)
         self.telemetry = Telemetry()
-        self.tracker = Tracker(database, self.models, settings.service)
+        self.sessions = Sessions(database, self.models, settings.service)
         self.up_since = time.time()
         """When this replica last began to answer. No deadline counts the time before."""
         self.poller: FirstPoll | None = None
-        self._turns = Turns()
+        self._locks = Locks()
         announces = settings.service.webhook.url is not None
-        self._writer = Writer(database, self.tracker, self.telemetry, self.present, announces)
+        self._writer = Writer(database, self.sessions, self.telemetry, self.present, announces)
 
     def find(self, id: str) -> Record:
         record = deployments.find(self.database, id)
@@ -78,7 +78,7 @@ class Engine:
     def present(self, record: Record, mode: Mode | None = None) -> Verdict:
         mode = mode or modes.mode_of(self.database, record)
         said = verdicts.present(record, mode, time.time(), self.up_since, self.settings.service)
-        # Whoever sends neither a history nor points expects Prometheus to supply them.
+        # Whoever sends neither a history nor points expects the source to supply them.
         unfed = record.source == "push" and not (record.has_history or record.last_point_at)
         if unfed and said.verdict == "waiting":
             said.reason = f"No Prometheus is configured. {said.reason}"
@@ -94,12 +94,12 @@ class Engine:
         else:
             record = replace(
                 opening.record(now),
-                source="prometheus",
-                definitions=poller.definitions,
+                source=str(self.settings.source_name),
+                definitions=poller.source.definitions,
                 poll_due_at=now,
                 waiting_since=max(now, opening.start),
             )
-        with self._turns.at(record.id):
+        with self._locks.at(record.id):
             is_new = deployments.find(self.database, record.id) is None
             opened = self._insert(record, opening.history) if is_new else None
         if opened is None:
@@ -123,7 +123,7 @@ class Engine:
             self._check_room(connection)
         assignment = self.models.assign(record.step_seconds, record.definitions)
         record = replace(record, model_version=assignment.version, notice=assignment.notice)
-        tracked, _ = self.tracker.judge(record, NO_POINTS, closed=False, history=history or ())
+        tracked, _ = self.sessions.judge(record, NO_POINTS, closed=False, history=history or ())
         changes = verdicts.judged(record, tracked, record.opened_at, self.settings.service)
         record = record.changed(changes)
         blob = None if history is None else pack_strips(history)
@@ -134,14 +134,14 @@ class Engine:
                 return None
         opened = Held(record, tracked, modes.mode_of(self.database, record))
         if history is not None:
-            self.tracker.keep(*opened)
+            self.sessions.keep(*opened)
         self.telemetry.opened.labels(record.model_version or "rule").inc()
         log.info("Opened", extra={"deployment_id": record.id, "version": record.model_version})
         return opened
 
     def _revise(self, id: str, attempt: Callable[[Record], Record | None]) -> Record:
         """Repeats an attempt on the stored record until no other replica comes between."""
-        with self._turns.at(id):
+        with self._locks.at(id):
             return until_written(lambda: attempt(self.find(id)))
 
     def _assess(
@@ -154,10 +154,10 @@ class Engine:
     ) -> Revision | None:
         """What these points and changes make of a record, or None if they change nothing."""
         now, closing = time.time(), "state" in changes
-        tracked, news = self.tracker.judge(record, points, closing, history)
+        tracked, news = self.sessions.judge(record, points, closing, history)
         moved = tracked.assignment.version != record.model_version
         if not (len(news) or changes or moved):
-            self.tracker.keep(record, tracked)
+            self.sessions.keep(record, tracked)
             return None
         pushed = points if record.source == "push" else NO_POINTS
         judged = verdicts.judged(record, tracked, now, self.settings.service, pushed)
@@ -192,12 +192,12 @@ class Engine:
         def attempt(record: Record) -> Record | None:
             if record.state != "open":
                 raise ConflictError(f"deployment {id!r} has {record.state}, and takes no points")
-            if record.source == "prometheus":
+            if record.source != "push":
                 raise ConflictError(
-                    f"deployment {id!r} gets its points from Prometheus. "
+                    f"deployment {id!r} gets its points from {record.source.title()}. "
                     "To send them yourself, open it with a history, even an empty one"
                 )
-            held = self.tracker.cache.get(id)
+            held = self.sessions.cache.get(id)
             alone = held is None or held.record.revision == record.revision
             mode = modes.mode_of(self.database, record) if alone else None
             return self._judge(record, points, mode=mode)
@@ -213,11 +213,11 @@ class Engine:
         revisions: dict[int, Revision] = {}
         with ExitStack() as turns:
             for place, (id, read) in enumerate(steps):
-                turn, repeated = self._turns.at(id), any(id == one.id for one in steps[:place])
+                turn, repeated = self._locks.at(id), any(id == one.id for one in steps[:place])
                 if repeated or not turn.acquire(blocking=False):
                     continue
                 turns.callback(turn.release)
-                held = self.tracker.cache.get(id)
+                held = self.sessions.cache.get(id)
                 if held is None or held.mode is None:
                     continue
                 # One step's fault must not fail the others. `observe` will meet it again.
@@ -231,7 +231,7 @@ class Engine:
         return answers
 
     def take_poll(self, id: str, history: Sequence[Strip] | None, points: Points) -> None:
-        """Stores what Prometheus answered."""
+        """Stores what the source answered."""
 
         def attempt(record: Record) -> Record | None:
             if record.state != "open":
@@ -248,7 +248,7 @@ class Engine:
         self._enforce_deadline(self._revise(id, attempt))
 
     def take_outage(self, id: str, problem: str) -> None:
-        """Notes that Prometheus could not be read."""
+        """Notes that the source could not be read."""
 
         def attempt(record: Record) -> Record | None:
             if record.state != "open" or record.outage == problem:
@@ -309,7 +309,7 @@ class Engine:
         if record.verdict != "rollback":
             changes |= {"verdict": "waiting", "reason": "It expired: nobody finished it."}
         self._writer.write(Revision(record, changes))
-        self.tracker.cache.drop(record.id)
+        self.sessions.cache.drop(record.id)
 
     def label(self, id: str, labeler: str, score: int, by: str) -> None:
         """Stores a person's score for a deployment that the service or the lake knows."""

@@ -25,9 +25,9 @@ class Opening:
     step_seconds: int
     metadata: Metadata = field(default_factory=dict)
     history: Sequence[Strip] | None = None
-    """None has Prometheus supply the history and the live points."""
+    """None has the source supply the history and the live points."""
     scope: Mapping[str, str] = field(default_factory=dict)
-    """Tells Prometheus which pods are meant. No model sees it."""
+    """Tells the source which pods are meant. No model sees it."""
     definitions: Mapping[str, str] = field(default_factory=dict)
     origin: str = "api"
     group: str | None = None

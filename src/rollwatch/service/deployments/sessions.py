@@ -9,7 +9,7 @@ from rollwatch.core.cache import Cache
 from rollwatch.core.time import WEEK
 from rollwatch.decision.session import Session
 from rollwatch.errors import InputError
-from rollwatch.service.champions import Assignment, Models
+from rollwatch.service.champions import Assignment, Champions
 from rollwatch.service.deployments.opening import check_services, check_size
 from rollwatch.settings.service import ServiceSettings
 from rollwatch.store import deployments
@@ -26,7 +26,7 @@ _IDENTITY = attrgetter("opened_at", "has_history", "model_version")
 
 
 @dataclass(frozen=True)
-class Tracked:
+class Judged:
     """A deployment's points, and the session that has judged them."""
 
     assignment: Assignment
@@ -40,25 +40,25 @@ class Held(NamedTuple):
     """A deployment as this replica last stored or read it."""
 
     record: Record
-    tracked: Tracked
+    tracked: Judged
     mode: Mode | None
     """Its mode at that revision. Known only while no other replica seems to be writing to it."""
 
 
-def _updated(tracked: Tracked, recording: Recording, closed: bool) -> Tracked:
+def _updated(tracked: Judged, recording: Recording, closed: bool) -> Judged:
     session, nbytes, weighed = tracked.session, tracked.session_bytes, tracked.weighed_at_steps
     live, control = recording.live(closed)
     session.update(live, control)
     # Weighing takes longer than a step does, so it is done only as the rollout grows.
     if live.shape[1] > 1.25 * weighed + 20:
         nbytes, weighed = session.nbytes, live.shape[1]
-    return Tracked(tracked.assignment, recording, session, nbytes, weighed)
+    return Judged(tracked.assignment, recording, session, nbytes, weighed)
 
 
-class Tracker:
+class Sessions:
     """The caller holds the deployment's turn."""
 
-    def __init__(self, database: Database, models: Models, settings: ServiceSettings) -> None:
+    def __init__(self, database: Database, models: Champions, settings: ServiceSettings) -> None:
         self._database, self._models, self._limits = database, models, settings.limits
         self.cache: Cache[Held] = Cache(settings.cache_megabytes * 1e6)
 
@@ -78,7 +78,7 @@ class Tracker:
 
     def judge(
         self, record: Record, points: Points, closed: bool, history: Sequence[Strip] | None = None
-    ) -> tuple[Tracked, Points]:
+    ) -> tuple[Judged, Points]:
         """Judges what is stored together with these points, and returns those that are news.
 
         `history` is given when it is not stored yet.
@@ -108,9 +108,9 @@ class Tracker:
             history = deployments.history(self._database, record)
         session = assignment.judge.open(recording.rollout(history, record.metadata, closed))
         steps = recording.steps(closed)
-        return Tracked(assignment, recording, session, session.nbytes, steps), news
+        return Judged(assignment, recording, session, session.nbytes, steps), news
 
-    def keep(self, record: Record, tracked: Tracked, mode: Mode | None = None) -> None:
+    def keep(self, record: Record, tracked: Judged, mode: Mode | None = None) -> None:
         """Caches what was judged, once the database holds it as this record."""
         if record.state != "open":
             self.cache.drop(record.id)

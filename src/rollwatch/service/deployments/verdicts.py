@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict
 from rollwatch.core.time import iso
 from rollwatch.decision.session import BY_RULE, Session
 from rollwatch.explain.rollout import explain
-from rollwatch.service.deployments.sessions import NO_POINTS, Tracked
+from rollwatch.service.deployments.sessions import NO_POINTS, Judged
 from rollwatch.settings.service import ServiceSettings
 from rollwatch.store.deployments import Record, State, VerdictName
 from rollwatch.store.modes import Mode
@@ -67,7 +67,7 @@ class Verdict(Answer):
     overdue: bool
     """Whether `waiting` has passed its deadline."""
     outage: bool
-    """Whether Prometheus cannot be read."""
+    """Whether the metrics source cannot be read."""
 
 
 def usual_patience(step_seconds: int) -> float:
@@ -97,7 +97,7 @@ def _blames_series_to_come(session: Session, sent: Points) -> bool:
 
 def judged(
     record: Record,
-    tracked: Tracked,
+    tracked: Judged,
     now: float,
     settings: ServiceSettings,
     sent: Points = NO_POINTS,
@@ -139,7 +139,7 @@ def standing(record: Record, now: float, settings: ServiceSettings) -> tuple[Ver
     """The verdict and its reason at this moment. Old news is never health."""
     if record.verdict != "rollback" and record.state == "open":
         if record.outage:
-            return "waiting", f"Prometheus cannot be read: {record.outage}"
+            return "waiting", f"{record.source.title()} cannot be read: {record.outage}"
         if record.verdict == "healthy" and now > _stale_at(record, settings):
             since = iso(record.last_point_at or record.opened_at)
             return "waiting", f"The data is stale: no new point has arrived since {since}."
@@ -147,10 +147,10 @@ def standing(record: Record, now: float, settings: ServiceSettings) -> tuple[Ver
 
 
 def is_overdue(record: Record, now: float, up_since: float, settings: ServiceSettings) -> bool:
-    """Only time in which both rollwatch and Prometheus answered counts towards the deadline."""
+    """Only time in which both rollwatch and the source answered counts towards the deadline."""
     if record.state != "open" or record.outage or record.verdict == "rollback":
         return False
-    if record.source == "prometheus":
+    if record.source != "push":
         now = record.polled_at or 0
     since = record.waiting_since or _stale_at(record, settings)
     return now - max(since, record.resumed_at or 0, up_since) > settings.waiting_deadline_seconds

@@ -1,5 +1,6 @@
 """Storing what has been judged. Nothing is cached, counted or announced unless it is committed."""
 
+import json
 import logging
 import time
 from collections.abc import Callable, Sequence
@@ -8,9 +9,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from rollwatch.service.deployments.sessions import NO_POINTS, Tracked, Tracker
+from rollwatch.service.deployments.sessions import NO_POINTS, Judged, Sessions
 from rollwatch.service.deployments.verdicts import Verdict
-from rollwatch.service.runtime.webhook import announcement
 from rollwatch.service.telemetry import Telemetry
 from rollwatch.store import announcements, deployments
 from rollwatch.store.database import Database
@@ -29,14 +29,24 @@ class Revision:
     changes: dict[str, Any]
     news: Points = NO_POINTS
     history: Sequence[Strip] | None = None
-    tracked: Tracked | None = None
+    tracked: Judged | None = None
     mode: Mode | None = None
+
+
+def announcement(record: Record, verdict: Verdict) -> str:
+    """The webhook's body. Chat services show `text`."""
+    cause = verdict.explanation or verdict.reason
+    text = f"rollwatch says roll back {record.id} ({verdict.mode} mode): {cause}"
+    # Slack and its likes read <...> as a link or a mention.
+    text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    about = {"event": "rollback", "text": text, "services": record.services}
+    return json.dumps(about | verdict.model_dump(mode="json"), allow_nan=False)
 
 
 @dataclass(frozen=True)
 class Writer:
     database: Database
-    tracker: Tracker
+    sessions: Sessions
     telemetry: Telemetry
     present: Callable[[Record], Verdict]
     announces: bool
@@ -76,7 +86,7 @@ class Writer:
 
     def _note(self, revision: Revision, rollback: Verdict | None, written: Record) -> None:
         if revision.tracked is not None:
-            self.tracker.keep(written, revision.tracked, revision.mode)
+            self.sessions.keep(written, revision.tracked, revision.mode)
         self.telemetry.points.inc(len(revision.news))
         about = {"deployment_id": written.id}
         if rollback:

@@ -6,7 +6,7 @@ from fastapi import Depends, Path, Request
 
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.deployments.opening import LONGEST_NAME
-from rollwatch.service.http.executors import Lanes
+from rollwatch.service.http.executors import Executors
 from rollwatch.service.http.schemas import PRINTABLE
 from rollwatch.service.watches.watcher import Watcher
 
@@ -16,8 +16,8 @@ async def _engine(request: Request) -> Engine:
     return engine
 
 
-def lanes_of(request: Request) -> Lanes:
-    lanes: Lanes = request.app.state.lanes
+def executors_of(request: Request) -> Executors:
+    lanes: Executors = request.app.state.executors
     return lanes
 
 

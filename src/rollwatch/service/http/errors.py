@@ -8,17 +8,9 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel, ValidationError
 
-from rollwatch.errors import ConflictError, InputError, RollwatchError
+from rollwatch.errors import ConflictError, InputError, NotFoundError, RollwatchError, TooManyError
 
 log = logging.getLogger(__name__)
-
-
-class NotFoundError(InputError):
-    """The request names something that the service does not have."""
-
-
-class TooManyError(RollwatchError):
-    """A limit has been reached. Trying again later may work."""
 
 
 class Refusal(BaseModel):

@@ -9,13 +9,13 @@ from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from rollwatch.errors import TooManyError
 from rollwatch.service.deployments.engine import Engine, Sent
 from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.service.http.batches import Batches
-from rollwatch.service.http.errors import TooManyError
 
 Result = TypeVar("Result")
-# An opening with less than this has no history to speak of, and may wait for Prometheus.
+# An opening with less than this has no history to speak of, and may wait for the source.
 HEAVY_OPENING_BYTES = 10_000
 # Points of more than this are a replay or a catching up, and would hold up the live steps.
 HEAVY_STEP_BYTES = 500_000
@@ -23,7 +23,7 @@ STEPS_A_COMMIT = 16
 THREADS = 4
 
 
-class Lanes:
+class Executors:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._room = engine, engine.settings.service.limits.queued_openings
         # SQLite has one writer, so steps share a commit. On a server commits overlap instead,

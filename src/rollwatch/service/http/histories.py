@@ -1,20 +1,21 @@
 """Bodies that carry a history, whose numbers are nearly all of their size."""
 
-from contextlib import suppress
+from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
+import msgpack
 import numpy as np
 from pydantic import Field, with_config
 from typing_extensions import TypedDict
 
+from rollwatch.core.dates import parse_time
 from rollwatch.core.records import Floats
 from rollwatch.errors import InputError
-from rollwatch.service.http.json_numbers import lift_arrays
-from rollwatch.service.http.schemas import STRICT, Body, Name, Time, seconds
+from rollwatch.service.http.schemas import STRICT, Body, Name, Time
 from rollwatch.store.points import Strip
 
-# Values lie inside the body, its history and a series.
-DEPTH_OF_VALUES = 3
+MSGPACK = "application/msgpack"
+PACKED = "In MessagePack, it may be bytes: little-endian doubles, with NaN for a gap"
 
 
 @with_config(STRICT)
@@ -22,7 +23,7 @@ class MetricHistory(TypedDict):
     metric: Name
     start: Time
     # Failing fast keeps a body of a million wrong values from making a million errors.
-    values: Annotated[list[float | None], Field(fail_fast=True)]
+    values: Annotated[list[float | None], Field(fail_fast=True, description=PACKED)]
 
 
 @with_config(STRICT)
@@ -33,23 +34,36 @@ class SeriesHistory(MetricHistory):
 WithHistory = TypeVar("WithHistory", bound=Body)
 
 
-def _values(body: Body) -> list[list[Any]]:
-    return [series["values"] for series in dict(body)["history"] or ()]
+def _unpacked(content: bytes) -> tuple[Any, dict[int, Floats]]:
+    """A MessagePack body, less the values that came as bytes, and those by their series' place."""
+    try:
+        body = msgpack.unpackb(content)
+    except ValueError as error:
+        raise InputError(
+            f"body: this is not MessagePack: {str(error) or type(error).__name__}"
+        ) from None
+    history, packed = body.get("history") if isinstance(body, dict) else None, {}
+    for place, series in enumerate(history if isinstance(history, list) else ()):
+        if isinstance(series, dict) and isinstance(raw := series.get("values"), bytes):
+            if len(raw) % 8 or np.isinf(values := np.frombuffer(raw, "<f8")).any():
+                cause = "send finite little-endian doubles, with NaN for a gap"
+                raise InputError(f"history.{place}.values: {cause}")
+            packed[place], series["values"] = values, []
+    return body, packed
 
 
 def parse_with_history(
-    model: type[WithHistory], content: bytes
+    model: type[WithHistory], content: bytes, headers: Mapping[str, str]
 ) -> tuple[WithHistory, list[Floats]]:
     """The body, and the values of each series of its `history`. Read them here, not in the body."""
-    if lifted := lift_arrays(content, DEPTH_OF_VALUES):
-        rest, arrays = lifted
-        # A fault is named from the text as it was sent.
-        with suppress(InputError):
-            body = model.parse(rest)
-            return body, [arrays[int(place)] for [place] in _values(body)]
-    body = model.parse(content)
-    return body, [np.array(values, np.float64) for values in _values(body)]
+    is_packed = headers.get("content-type", "").partition(";")[0].strip().lower() == MSGPACK
+    fields, packed = _unpacked(content) if is_packed else (None, {})
+    body = model.of(fields) if is_packed else model.parse(content)
+    history = enumerate(dict(body)["history"] or ())
+    return body, [np.array(packed.get(place, one["values"]), np.float64) for place, one in history]
 
 
 def strip_of(service: str, series: MetricHistory, values: Floats, zone: str) -> Strip:
-    return Strip(service, series["metric"], seconds(series["start"], "history.start", zone), values)
+    return Strip(
+        service, series["metric"], parse_time(series["start"], zone, "history.start"), values
+    )

@@ -1,13 +1,12 @@
 """The bodies that clients send, read straight from bytes so that large ones stay cheap."""
 
 from collections.abc import Sequence
-from datetime import datetime
 from typing import Annotated, Any, Self
-from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, with_config
 from typing_extensions import TypedDict
 
+from rollwatch.core.dates import parse_time
 from rollwatch.core.time import DAY
 from rollwatch.errors import InputError
 from rollwatch.service.deployments.opening import LONGEST_NAME
@@ -22,33 +21,7 @@ Time = Annotated[
     int | float | str,
     Field(description="ISO 8601, or an epoch number in seconds, milli-, micro- or nanoseconds"),
 ]
-# A number of seconds this large is beyond the year 5000, so it must be in a finer unit.
-LAST_SECOND = 10**11
 STRICT = ConfigDict(strict=True, allow_inf_nan=False)
-
-
-def _seconds(time: float | str, zone: str) -> int:
-    if isinstance(time, str):
-        try:
-            time = int(time) if time.isdigit() else float(time)
-        except ValueError:
-            moment = datetime.fromisoformat(str(time).strip().upper())
-            time = moment.replace(tzinfo=moment.tzinfo or ZoneInfo(zone)).timestamp()
-            if time >= LAST_SECOND:
-                raise
-    per_second = next((unit for unit in (1, 10**3, 10**6) if time < LAST_SECOND * unit), 10**9)
-    if not -LAST_SECOND / 10 < time < LAST_SECOND * per_second:
-        raise ValueError
-    return int(time // per_second)
-
-
-def seconds(time: float | str, place: str, zone: str) -> int:
-    """A time as whole seconds since 1970. One with no offset is read in `zone`."""
-    try:
-        return _seconds(time, zone)
-    except (ValueError, OverflowError):
-        shown = repr(time)[:64]
-        raise InputError(f"{place}: {shown} is not ISO 8601 or an epoch number") from None
 
 
 def _inlined(part: Any, definitions: dict[str, Any]) -> Any:
@@ -72,11 +45,19 @@ class Body(BaseModel):
             raise InputError(describe(error)) from None
 
     @classmethod
-    def described(cls) -> dict[str, Any]:
+    def of(cls, fields: object) -> Self:
+        try:
+            return cls.model_validate(fields)
+        except ValidationError as error:
+            raise InputError(describe(error)) from None
+
+    @classmethod
+    def described(cls, *other_types: str) -> dict[str, Any]:
         """For a route's `openapi_extra`."""
         schema = cls.model_json_schema()
         definitions = schema.pop("$defs", {})
-        content = {"application/json": {"schema": _inlined(schema, definitions)}}
+        inlined = {"schema": _inlined(schema, definitions)}
+        content = dict.fromkeys(("application/json", *other_types), inlined)
         return {"requestBody": {"required": "required" in schema, "content": content}}
 
 
@@ -94,7 +75,7 @@ class Point(MetricPoint):
 
 def _loose(points: Sequence[Point], zone: str) -> list[tuple[str, str, int, float | None]]:
     written = {point["timestamp"] for point in points}
-    times = {time: seconds(time, "points.timestamp", zone) for time in written}
+    times = {time: parse_time(time, zone, "points.timestamp") for time in written}
     return [(p["service"], p["metric"], times[p["timestamp"]], p["value"]) for p in points]
 
 

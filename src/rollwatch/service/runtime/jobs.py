@@ -29,9 +29,9 @@ def tidy(engine: Engine) -> None:
         for record in deployments.abandoned(database, now - settings.expire_seconds, ROWS_A_ROUND):
             engine.expire(record)
     deployments.prune(database, now - settings.keep_days * DAY, now, ROWS_A_ROUND)
-    cached = engine.tracker.cache.names()
+    cached = engine.sessions.cache.names()
     for id in set(cached) - deployments.open_ids(database):
-        engine.tracker.cache.drop(id)
+        engine.sessions.cache.drop(id)
 
 
 def _follow_registry(engine: Engine) -> None:
@@ -74,7 +74,7 @@ def background_work(engine: Engine, watcher: Watcher) -> Iterator[None]:
         "checkpoint": (engine.database.checkpoint, CHECKPOINT_SECONDS),
         "tidy": (lambda: tidy(engine), TIDY_ROUNDS * pause),
     }
-    if engine.settings.prometheus.url is not None:
+    if engine.settings.source_name is not None:
         from rollwatch.service.runtime.polling import Poller
 
         engine.poller = poller = Poller(engine, watcher)

@@ -1,18 +1,16 @@
-"""Reads Prometheus once a step for each deployment and watch that was opened without history."""
+"""Reads the source once a step for each deployment and watch that was opened without history."""
 
 import logging
 import threading
 import time
 from bisect import bisect_right
-from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 from rollwatch.core.time import first_slot
-from rollwatch.errors import RollwatchError
+from rollwatch.errors import NotFoundError, RollwatchError
 from rollwatch.service.deployments.engine import Engine
-from rollwatch.service.http.errors import NotFoundError
 from rollwatch.service.watches.watcher import Watcher
-from rollwatch.sources.prometheus.source import PrometheusSource
+from rollwatch.sources.catalog import open_source
 from rollwatch.store import polls
 from rollwatch.store.deployments import Record
 from rollwatch.store.points import Points, strips_of
@@ -22,22 +20,21 @@ log = logging.getLogger(__name__)
 THREADS = 8
 FIRST_POLL_SECONDS = 3
 RETRY_SECONDS = 5
-# Samples that reach Prometheus after the settling delay are still picked up for this long.
+# Samples that reach the source after the settling delay are still picked up for this long.
 REREAD_STEPS = 2
 
 
 class Poller:
     def __init__(self, engine: Engine, watcher: Watcher) -> None:
         self._engine, self._watcher = engine, watcher
-        self._source = PrometheusSource(engine.settings.prometheus)
-        self.definitions: Mapping[str, str] = self._source.definitions
+        self.source = open_source(engine.settings)
         self._threads = ThreadPoolExecutor(THREADS, "poll")
         self._under_way: dict[tuple[Target, str], Future[None]] = {}
         self._lock = threading.Lock()
 
     def close(self) -> None:
         self._threads.shutdown(cancel_futures=True)
-        self._source.close()
+        self.source.close()
 
     def poll_due(self) -> None:
         for target in ("deployment", "watch"):
@@ -45,7 +42,7 @@ class Poller:
                 self._submit(target, key, step_seconds)
 
     def poll_first(self, record: Record) -> None:
-        """Waits a little, so that the first answer usually holds what Prometheus has."""
+        """Waits a little, so that the first answer usually holds what the source has."""
         wait([self._submit("deployment", record.id, record.step_seconds)], FIRST_POLL_SECONDS)
 
     def _submit(self, target: Target, key: str, step_seconds: int) -> Future[None]:
@@ -57,12 +54,12 @@ class Poller:
 
     def _poll(self, target: Target, key: str, step_seconds: int) -> None:
         database, now = self._engine.database, time.time()
-        settled = self._source.settled_slot(now, step_seconds)
+        settled = self.source.settled_slot(now, step_seconds)
         # When the next step will have settled.
         due = now + bisect_right(
             range(step_seconds),
             settled,
-            key=lambda s: self._source.settled_slot(now + s, step_seconds),
+            key=lambda s: self.source.settled_slot(now + s, step_seconds),
         )
         try:
             if polls.claim(database, target, key, now, due) and not self._read(
@@ -83,14 +80,14 @@ class Poller:
             (self._read_deployment if target == "deployment" else self._read_watch)(key, settled)
         except RollwatchError as error:
             self._engine.telemetry.polls.labels("failed").inc()
-            log.warning("Prometheus cannot be read: %s", error, extra={target: key})
+            log.warning("The metrics source cannot be read: %s", error, extra={target: key})
             (self._engine if target == "deployment" else self._watcher).take_outage(key, str(error))
             return False
         self._engine.telemetry.polls.labels("read").inc()
         return True
 
     def _read_deployment(self, id: str, settled: int) -> None:
-        record, source = self._engine.find(id), self._source
+        record, source = self._engine.find(id), self.source
         step, scope = record.step_seconds, record.scope
         begins = first_slot(record.begins, step)
         if settled < begins:
@@ -112,10 +109,10 @@ class Poller:
         step, past = watch.step_seconds, None
         if watch.scored_until is None:
             first = settled - 1
-            past = self._source.history(service, first, step)
+            past = self.source.history(service, first, step)
         else:
             first = watch.scored_until // step
         end = min(settled, first + self._engine.settings.service.limits.steps)
         if first < end:
-            frame = self._source.whole_service(service, first, end, step)
+            frame = self.source.whole_service(service, first, end, step)
             self._watcher.observe(service, Points.of_frames([frame]), past)

@@ -2,32 +2,19 @@
 
 import hashlib
 import hmac
-import json
 import logging
 import time
 
-from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.service.telemetry import Telemetry
 from rollwatch.settings.service import Webhook
 from rollwatch.store import announcements
 from rollwatch.store.announcements import Announcement
 from rollwatch.store.database import Database
-from rollwatch.store.deployments import Record
 
 log = logging.getLogger(__name__)
 TIMEOUT_SECONDS = 10
 LEASE_SECONDS = 6 * TIMEOUT_SECONDS
 LONGEST_PAUSE_SECONDS = 600
-
-
-def announcement(record: Record, verdict: Verdict) -> str:
-    """The webhook's body. Chat services show `text`."""
-    cause = verdict.explanation or verdict.reason
-    text = f"rollwatch says roll back {record.id} ({verdict.mode} mode): {cause}"
-    # Slack and its likes read <...> as a link or a mention.
-    text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
-    about = {"event": "rollback", "text": text, "services": record.services}
-    return json.dumps(about | verdict.model_dump(mode="json"), allow_nan=False)
 
 
 def _send(url: str, webhook: Webhook, due: Announcement) -> str | None:

@@ -14,13 +14,12 @@ from rollwatch.core.cache import Cache
 from rollwatch.core.records import Floats, ServiceFrame
 from rollwatch.core.time import DAY, WEEK, slot_of
 from rollwatch.detectors.scores import Scores, alarm_ranges
-from rollwatch.errors import ConflictError
+from rollwatch.errors import ConflictError, NotFoundError, TooManyError
 from rollwatch.explain.alarm import explain_alarm
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.deployments.opening import check_size
 from rollwatch.service.deployments.sessions import NO_POINTS
-from rollwatch.service.http.errors import NotFoundError, TooManyError
-from rollwatch.service.locks import Turns, until_written
+from rollwatch.service.locks import Locks, until_written
 from rollwatch.store import watches
 from rollwatch.store.points import Points, Strip, pack_points, unpack_points
 from rollwatch.store.recording import Recording
@@ -71,7 +70,7 @@ class Watcher:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._database = engine, engine.database
         self._cache: Cache[_Following] = Cache(engine.settings.service.cache_megabytes * 1e6 / 4)
-        self._turns = Turns()
+        self._locks = Locks()
 
     def find(self, service: str) -> Watch:
         watch = watches.find(self._database, service)
@@ -109,7 +108,10 @@ class Watcher:
         watch = Watch(service, "push", step_seconds, epoch, nothing, definitions)
         if history is None and (poller := self._engine.poller) is not None:
             watch = replace(
-                watch, source="prometheus", definitions=poller.definitions, poll_due_at=0
+                watch,
+                source=str(self._engine.settings.source_name),
+                definitions=poller.source.definitions,
+                poll_due_at=0,
             )
         _, bundle = self.detector_for(watch)
         past = _past_of(service, history or (), step_seconds, self._engine)
@@ -124,8 +126,8 @@ class Watcher:
         self._cache.drop(service)
 
     def observe(self, service: str, points: Points, past: ServiceFrame | None = None) -> Watch:
-        """Scores the steps that these points complete. `past` is the history from Prometheus."""
-        with self._turns.at(service):
+        """Scores the steps that these points complete. `past` is the history from the source."""
+        with self._locks.at(service):
             return until_written(lambda: self._observe(self.find(service), points, past))
 
     def take_outage(self, service: str, problem: str) -> None:
@@ -208,7 +210,7 @@ class Watcher:
             if not blocks:
                 return None
             past, *scored = blocks
-            held = _Following(watch.epoch, watch.revision, past.end_slot, bundle.watch(past))
+            held = _Following(watch.epoch, watch.revision, past.end_slot, bundle.stream(past))
         if scored:
             held.stream.push(_joined(scored).values)
         return held

@@ -11,12 +11,12 @@ import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from rollwatch.core.grid import Integers
-from rollwatch.core.records import Floats
+from rollwatch.core.records import Floats, Integers
+from rollwatch.errors import shown
 from rollwatch.sources.files.formats.columns import Shape, other_columns, simplified
 from rollwatch.sources.files.formats.names import Namer
 from rollwatch.sources.files.formats.numbers import NumberReader, Numbers, parse_number
-from rollwatch.sources.files.formats.table import Chunk, Table, distinct, is_text, plain, shown
+from rollwatch.sources.files.formats.table import Chunk, Table, distinct, is_text, plain
 from rollwatch.sources.files.formats.times import TimeReader, is_clock
 from rollwatch.sources.files.spill import Parked, Spill
 

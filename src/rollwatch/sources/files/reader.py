@@ -12,14 +12,14 @@ from rollwatch.core.dataset import Dataset, FrameCache, OwnSeries
 from rollwatch.core.progress import track
 from rollwatch.core.records import Deployment, ServiceFrame
 from rollwatch.core.time import iso
-from rollwatch.errors import InputError
+from rollwatch.errors import InputError, shown
 from rollwatch.lake import splits
 from rollwatch.settings.root import Settings
 from rollwatch.sources.files import tables
 from rollwatch.sources.files.formats.columns import Shape
 from rollwatch.sources.files.formats.loader import open_table
 from rollwatch.sources.files.formats.names import name_of_file
-from rollwatch.sources.files.formats.table import Reading, Table, shown
+from rollwatch.sources.files.formats.table import Reading, Table
 from rollwatch.sources.files.points import METRICS, PODS, Owner, Points, add_table
 from rollwatch.sources.files.series import FrameBuilder, find_step
 from rollwatch.sources.files.spill import Parked, Spill

@@ -1,4 +1,4 @@
-"""Turns the points that were read into frames: one unit, one value per point, one step."""
+"""Locks the points that were read into frames: one unit, one value per point, one step."""
 
 from collections import Counter
 from decimal import Decimal
@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rollwatch.core.grid import Integers, frame_of
-from rollwatch.core.records import Floats, ServiceFrame
+from rollwatch.core.dates import MICROS
+from rollwatch.core.grid import frame_of
+from rollwatch.core.records import Floats, Integers, ServiceFrame
 from rollwatch.core.time import DAY, iso
-from rollwatch.errors import InputError
+from rollwatch.errors import InputError, shown
 from rollwatch.settings.data import Limits
-from rollwatch.sources.files.formats.table import Reading, shown
-from rollwatch.sources.files.formats.times import MICROS
+from rollwatch.sources.files.formats.table import Reading
 from rollwatch.sources.files.formats.units import NAMES, UNITS, Unit, converted
 from rollwatch.sources.files.points import Owner, Piece, Points
 from rollwatch.sources.files.spacing import spacing_of

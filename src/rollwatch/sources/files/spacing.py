@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rollwatch.core.grid import Integers
-from rollwatch.sources.files.formats.times import MICROS
+from rollwatch.core.dates import MICROS
+from rollwatch.core.records import Integers
 
 ROUND_STEPS = np.array(
     [1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1200, 1800, 3600, 7200, 21_600, 86_400]

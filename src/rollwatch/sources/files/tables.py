@@ -8,12 +8,23 @@ from typing import Generic, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from rollwatch.core.records import FAULTY, UNSURE, Deployment, Flags, Incident, Label, Split
+from rollwatch.core.dates import MICROS
+from rollwatch.core.records import (
+    FAULTY,
+    UNSURE,
+    Deployment,
+    Flags,
+    Incident,
+    Label,
+    Split,
+    incident_order,
+)
 from rollwatch.core.time import DAY, iso
+from rollwatch.errors import shown
 from rollwatch.sources.files.formats.columns import SYNONYMS, Shape, other_columns, simplified
 from rollwatch.sources.files.formats.numbers import MISSING, NumberReader, parse_number
-from rollwatch.sources.files.formats.table import Chunk, Table, plain, shown
-from rollwatch.sources.files.formats.times import MICROS, TimeReader
+from rollwatch.sources.files.formats.table import Chunk, Table, plain
+from rollwatch.sources.files.formats.times import TimeReader
 from rollwatch.sources.files.formats.units import NAMES, UNITS
 
 DEPLOYMENTS = Shape(("deployment_id", "services", "start", "end"), ("split", "outcome"))
@@ -242,10 +253,6 @@ def read_incidents(
         for service in _listed(listed, services, settings.rename_services)
     }
     return sorted(incidents, key=incident_order)
-
-
-def incident_order(incident: Incident) -> tuple[str, int, int, str, tuple[str, ...]]:
-    return incident.service, incident.start, incident.end, incident.type or "", incident.metrics
 
 
 def read_definitions(table: Table) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """Prometheus's HTTP API: range queries in chunks, with retries and authentication."""
 
 import ssl
-import time
 from collections import defaultdict
 from functools import cached_property
 from typing import Any
@@ -10,26 +9,13 @@ import httpx
 import numpy as np
 
 from rollwatch.core.records import Floats
-from rollwatch.errors import InputError, UnavailableError
+from rollwatch.core.retries import json_object, send
+from rollwatch.errors import InputError, QueryError, UnavailableError
 from rollwatch.settings.prometheus import HEADER_TEXT, PrometheusSettings
 
 Labels = tuple[tuple[str, str], ...]
 
-LONGEST_PAUSE_SECONDS = 30
 TOO_LARGE = ("too many samples", "exceeded maximum resolution")
-
-
-class RefusedQueryError(InputError):
-    """The server is up, and will not evaluate the query."""
-
-
-def _json_object(response: httpx.Response) -> dict[str, Any]:
-    """The body, or nothing if it is not the API's: proxies answer in HTML."""
-    try:
-        body = response.json()
-    except ValueError:
-        return {}
-    return body if isinstance(body, dict) else {}
 
 
 class Api:
@@ -78,29 +64,17 @@ class Api:
             raise UnavailableError("the token for Prometheus must be plain ASCII on one line")
         return {"Authorization": f"Bearer {token.strip()}"}
 
-    def _send(self, path: str, form: dict[str, str | int]) -> httpx.Response:
-        pause = 0.0
-        for attempt in range(self._settings.retries + 1):
-            time.sleep(min(pause, LONGEST_PAUSE_SECONDS))
-            pause = self._settings.retry_seconds * 2**attempt
-            try:
-                response = self._client.post(path, data=form, headers=self._bearer())
-            except httpx.RequestError as error:
-                trouble = f"cannot be reached: {str(error) or type(error).__name__}"
-                continue
-            if response.status_code not in (429, 499) and response.status_code < 500:
-                return response
-            trouble = f"answered {response.status_code} {_json_object(response).get('error', '')}"
-            if (asked := response.headers.get("Retry-After", "")).isdecimal():
-                pause = max(pause, int(asked))
-        raise UnavailableError(f"{self.name} {trouble}".rstrip())
-
     def result(self, path: str, form: dict[str, str | int]) -> Any:
         """The `result` of a whole, successful answer."""
-        response = self._send(path, form)
-        body, status = _json_object(response), response.status_code
+        response = send(
+            lambda: self._client.post(path, data=form, headers=self._bearer()),
+            self.name,
+            self._settings.retries,
+            self._settings.retry_seconds,
+        )
+        body, status = json_object(response), response.status_code
         if status in (400, 422):
-            raise RefusedQueryError(f"{self.name} refused the query: {body.get('error', status)}")
+            raise QueryError(f"{self.name} refused the query: {body.get('error', status)}")
         if status in (401, 403):
             raise UnavailableError(f"{self.name} answered {status}: check its token or password")
         data = body.get("data")
@@ -127,7 +101,7 @@ class Api:
             times = {"start": (at + 1) * step_seconds, "end": stop * step_seconds}
             try:
                 result = self.result("query_range", {"query": query, "step": step_seconds, **times})
-            except RefusedQueryError as error:
+            except QueryError as error:
                 if stop - at == 1 or not any(words in str(error) for words in TOO_LARGE):
                     raise
                 chunk = (stop - at) // 2
@@ -142,7 +116,7 @@ class Api:
     def _parsed(self, result: Any) -> list[tuple[Labels, Floats]]:
         try:
             if any("histograms" in series for series in result):
-                raise InputError("the query gives a histogram: wrap it in histogram_quantile")
+                raise QueryError("the query gives a histogram: wrap it in histogram_quantile")
             return [
                 (
                     tuple(sorted(series["metric"].items())),

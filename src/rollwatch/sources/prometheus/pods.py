@@ -7,8 +7,8 @@ second Deployment, `workload-primary`.
 from collections.abc import Mapping
 
 from rollwatch.settings.promql import literal_pattern
+from rollwatch.sources.base import PRIMARY
 
-PRIMARY = "primary-"
 # Kubernetes writes hashes without vowels, so `api` does not match the pods of a job `api-migrate`.
 HASH_LETTER = "[bcdfghjklmnpqrstvwxz2456789]"
 HASH = f"{HASH_LETTER}{{5,10}}"

@@ -1,13 +1,11 @@
 """The daily checks on the champion model. With too little to go on, a check says so."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 
 import sqlalchemy as sa
 
-from rollwatch.core.records import UNSURE
 from rollwatch.core.time import DAY
-from rollwatch.labels.truth import by_people
+from rollwatch.labels.agreement import agreement, scores_by_deployment
 from rollwatch.lake import snapshots
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
@@ -51,7 +49,7 @@ def drift(settings: Settings, until: int) -> Reading:
     if not (latest := snapshots.latest(settings)):
         raise NothingToDo("not measured: there is no snapshot")
     with Registry(settings) as registry:
-        bundle = registry.load(champion)
+        bundle = registry.model(champion)
     dataset = snapshots.open_snapshot(latest, settings)
     if mismatches := bundle.mismatches(dataset.step_seconds, dataset.definitions):
         return Reading(1.0, limits.max_drift, True, "; ".join(mismatches))
@@ -108,14 +106,12 @@ def precision(settings: Settings, until: int) -> Reading:
         deployment.verdict == "rollback",
         deployment.model_version == str(champion.number),
     )
-    scores = defaultdict(list)
     with open_database(settings) as database:
         rollbacks = deployments.records(database, query)
-        for one in feedback.labels(database):
-            scores[one.deployment_id].append(one.score)
+        scores = scores_by_deployment(feedback.labels(database))
     # A rollback that people are unsure of, or disagree about, counts neither way.
-    said = [by_people(set(scores[one.id]) - {UNSURE}, "naive") for one in rollbacks]
-    faulty, labelled = said.count(True), len(said) - said.count(None)
+    said = [agreement(scores.get(one.id, ())) for one in rollbacks]
+    faulty, labelled = said.count("faulty"), said.count("faulty") + said.count("normal")
     _require(labelled, limits.min_labelled_rollbacks, f"freshly labelled rollbacks of {champion}")
     value, limit = faulty / labelled, limits.min_precision
     sentence = (

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.lake import snapshots
-from rollwatch.models.catalog import model_class
-from rollwatch.registry.records import KINDS, Kind, Version
+from rollwatch.models.catalog import MODELS
+from rollwatch.registry.kinds import KINDS, Kind
+from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 from rollwatch.steps.context import LATEST
@@ -35,22 +36,27 @@ def _trained_alike(kind: Kind, settings: Settings) -> list[Version]:
     """The versions that the gates have judged, and that these settings would train again."""
     with Registry(settings) as registry:
         gated = [version for version in registry.versions(kind) if version.review]
-    if kind == "detector":
-        return [version for version in gated if version.name == settings.detector.name]
-    recipe = settings.model.name, settings.labels.set
-    return [one for one in gated if (one.name, one.lineage.get("label_set")) == recipe]
+    return [
+        version
+        for version in gated
+        if version.name == KINDS[kind].method(settings)
+        and (
+            version.lineage.get("label_set") == settings.labels.set
+            or not KINDS[kind].judges_rollouts
+        )
+    ]
 
 
 def _reason_to_skip(kind: Kind, dataset: Dataset, settings: Settings, force: bool) -> str | None:
-    if kind == "detector" and not settings.detector.enabled:
-        return "detector.enabled is off"
+    if KINDS[kind].method(settings) is None:
+        return f"{kind}.enabled is off"
     if force or not (alike := _trained_alike(kind, settings)):
         return None
     if same := [version for version in alike if version.data_version == dataset.version]:
         return f"{NOTHING_NEW}: {same[-1]} was trained on data version {dataset.version}"
     # Metrics arrive every hour, but a model that has real faults learns from deployments alone.
     last = alike[-1]
-    by_deployments = kind == "model" and not last.provisional
+    by_deployments = KINDS[kind].judges_rollouts and not last.provisional
     if by_deployments and _same_deployments(dataset, last.data_version, settings):
         return f"{NOTHING_NEW}: no deployment, label or incident has changed since {last}"
     return None
@@ -64,7 +70,7 @@ def plan_retraining(settings: Settings, request: Request, force: bool = False) -
         raise NothingToDo("there is no snapshot to learn from yet: rollwatch_ingest makes them")
     settings = request.applied_to(settings)
     if request.model:
-        model_class(request.model)  # A misspelt name fails here, and not after featurizing.
+        MODELS.load(request.model)  # A misspelt name fails here, and not after featurizing.
     dataset = snapshots.open_snapshot(version, settings)
     reasons = {kind: _reason_to_skip(kind, dataset, settings, force) for kind in KINDS}
     if all(reasons.values()):

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 from rollwatch.errors import ConflictError
 from rollwatch.registry.describe import review_markdown
+from rollwatch.registry.kinds import Kind
 from rollwatch.registry.promotion import needs_a_person
-from rollwatch.registry.records import Kind, Version
+from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 from rollwatch.steps.operations.tasks import ACTOR, NothingToDo

@@ -5,7 +5,7 @@ import time
 import httpx
 
 from rollwatch.errors import ConflictError
-from rollwatch.registry.records import Kind
+from rollwatch.registry.kinds import Kind
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 from rollwatch.steps.operations.tasks import ACTOR, NothingToDo

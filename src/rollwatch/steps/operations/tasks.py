@@ -29,7 +29,7 @@ class NothingToDo(Exception):
 
 @contextmanager
 def skipping_with(skip: type[Exception]) -> Iterator[None]:
-    """Turns `NothingToDo` into the orchestrator's own way to skip a task."""
+    """Locks `NothingToDo` into the orchestrator's own way to skip a task."""
     try:
         yield
     except NothingToDo as reason:

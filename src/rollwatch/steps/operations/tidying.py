@@ -4,8 +4,8 @@ from contextlib import suppress
 from pathlib import PurePosixPath
 
 from rollwatch.core.time import DAY
-from rollwatch.lake.object_store import Store
-from rollwatch.registry.records import KINDS
+from rollwatch.lake.object_store import ObjectStore
+from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 
@@ -19,7 +19,7 @@ def _docs_of_versions(settings: Settings) -> set[str]:
     return {str(PurePosixPath(page).parent) for page in pages if page}
 
 
-def _delete(store: Store, folder: str, keys: list[str]) -> None:
+def _delete(store: ObjectStore, folder: str, keys: list[str]) -> None:
     for key in keys:
         store.delete(key)
     if store.local:
@@ -31,7 +31,7 @@ def _delete(store: Store, folder: str, keys: list[str]) -> None:
 
 def tidy(settings: Settings, now: int) -> str:
     """Keeps recent runs, and the Data Docs of the data that a registered version learned from."""
-    store, kept = Store.at(settings.artifacts_address, settings), _docs_of_versions(settings)
+    store, kept = ObjectStore.at(settings.artifacts_address, settings), _docs_of_versions(settings)
     runs: dict[str, dict[str, float]] = {}
     for top in FOLDERS:
         for key, written in store.modified(top).items():

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,11 +13,9 @@ from rollwatch.core.time import DAY, WEEK
 from rollwatch.detectors.arrays import load_arrays, save_arrays
 from rollwatch.detectors.base import Array, Detector, Fleet, Steps, Trace
 from rollwatch.detectors.methods.default.views import MEMORY, Usual, features, window_for
+from rollwatch.numerics.forest import Forest, grow
 from rollwatch.numerics.ranges import ranges_of
 from rollwatch.settings.root import Settings
-
-if TYPE_CHECKING:
-    from rollwatch.numerics.forest import Forest
 
 FEWEST_INCIDENTS = 8
 LABEL_FREE_VIEWS = ("day", "flat", "sustained", "calm")
@@ -78,15 +76,13 @@ def _examples(fleet: Fleet, settings: Settings) -> Iterator[tuple[Array, Array, 
 class Learned:
     """The two members that need incidents: monotone trees, and a logistic regression."""
 
-    forest: "Forest"
+    forest: Forest
     slopes: Array
     intercept: Array
 
     @classmethod
     def fit(cls, rows: Array, anomalous: Array, weights: Array, seed: int) -> Self:
         from sklearn.linear_model import LogisticRegression
-
-        from rollwatch.numerics.forest import grow
 
         rising = [1] * rows.shape[1]
         forest = grow(
@@ -183,6 +179,4 @@ class DefaultDetector(Detector):
         details = read_json(folder / DETAILS)
         if not details["learned"]:
             return cls(details["window"], None)
-        from rollwatch.numerics.forest import Forest
-
         return cls(details["window"], Learned(Forest.load(folder, "trees"), **load_arrays(folder)))

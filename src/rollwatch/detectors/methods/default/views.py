@@ -13,7 +13,8 @@ from rollwatch.detectors.base import Array, Steps
 from rollwatch.detectors.baseline import Profile, level_context, without_level
 from rollwatch.detectors.gaussian import Gaussian
 from rollwatch.detectors.inputs import LIMIT
-from rollwatch.detectors.rolling import quantile, recent_level, trailing, trailing_mean
+from rollwatch.detectors.rolling import recent_level, trailing, trailing_mean
+from rollwatch.numerics.quantiles import quantile
 
 SHORT_BLOCK, SHORT_BLOCKS = 6, 11
 SUSTAINED_STEPS = 6

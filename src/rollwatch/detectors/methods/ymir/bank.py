@@ -9,7 +9,7 @@ import numpy as np
 from rollwatch.core.files import read_json, write_json
 from rollwatch.detectors.arrays import subfolder
 from rollwatch.detectors.base import Array, Detector, Fleet, Steps
-from rollwatch.detectors.catalog import BUILT_IN, detector_class
+from rollwatch.detectors.catalog import BUILT_IN, DETECTORS
 from rollwatch.detectors.methods.autoencoder import LstmAutoencoder, VariationalAutoencoder
 from rollwatch.detectors.methods.ymir import spatial, statistical
 from rollwatch.errors import InputError
@@ -31,7 +31,7 @@ DETAILS = "bank.json"
 
 
 def _member_class(name: str) -> type[Detector]:
-    return MEMBERS.get(name) or detector_class(name)
+    return MEMBERS.get(name) or DETECTORS.load(name)
 
 
 def chosen_weights(settings: Settings) -> dict[str, float]:

@@ -9,7 +9,8 @@ from scipy import fft
 
 from rollwatch.detectors.base import Array, Detector, Fleet, Steps
 from rollwatch.detectors.baseline import Profile
-from rollwatch.detectors.rolling import mean, quantile, trailing_mean, windows_of
+from rollwatch.detectors.rolling import trailing_mean, windows_of
+from rollwatch.numerics.quantiles import mean, quantile
 from rollwatch.numerics.thresholds import MAD_TO_SIGMA
 from rollwatch.settings.root import Settings
 

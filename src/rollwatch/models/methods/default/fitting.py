@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rollwatch.core.records import Flags, Floats
-from rollwatch.features.signals import Singles, Steps
+from rollwatch.core.records import Flags, Floats, Integers
+from rollwatch.features.signals import Singles
 from rollwatch.models.base import Example
 from rollwatch.models.calibration import Calibration
 from rollwatch.models.methods.default.members import Members
@@ -57,7 +57,7 @@ class Columns:
     """The rule's weights, the columns of the newest step, and a row of a service unheard of."""
 
     rule: Floats
-    now: Steps
+    now: Integers
     unnamed: Singles
 
 
@@ -102,7 +102,7 @@ class Fitter:
             **options,
         )
 
-    def _prefixes(self, chosen: Steps, rng: np.random.Generator) -> Singles:
+    def _prefixes(self, chosen: Integers, rng: np.random.Generator) -> Singles:
         """Three of each: the whole, up to its strangest step, and one at random."""
         rows = []
         for index in chosen:
@@ -152,7 +152,7 @@ class Fitter:
         healthy = self._healthy & ~self._windows
         return (people | (healthy if healthy.any() else self._healthy)) * 1.0
 
-    def calibration(self, final: Members, train: Flags, folds: Steps) -> Calibration:
+    def calibration(self, final: Members, train: Flags, folds: Integers) -> Calibration:
         """On replayed scores: of training examples out of fold, and of the others as they are."""
         weights = self._calibration_weights()
         margins = np.zeros(len(weights))

@@ -1,26 +1,34 @@
 """The default model's three members, and their sum. They read rows that the model prepares."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from rollwatch.core.records import Floats
-from rollwatch.features.signals import Singles, Steps
+from rollwatch.core.records import Floats, Integers
+from rollwatch.features.signals import Singles
 from rollwatch.numerics.forest import Forest
 
-INJECTED_WEIGHT = 1 / 6
-# A forest that is sure counts for more than its log-odds alone would say.
-CERTAINTY_WEIGHT = 8.0
-EDGE = 0.01
-# The share of their say that the rule and the injected faults give up to a fully trusted forest.
-YIELDED = 0.6
+
+@dataclass(frozen=True)
+class Weights:
+    """How the members are summed. A bundle keeps its own, so these can be tuned."""
+
+    injected: float = 1 / 6
+    certainty: float = 8.0
+    """A forest that is sure counts for more than its log-odds alone would say."""
+    edge: float = 0.01
+    yielded: float = 0.6
+    """The share of their say that the other two members give up to a fully trusted forest."""
+
+    def opinion(self, share: Floats | float) -> Floats:
+        return np.log((share + self.edge) / (1 + self.edge - share)) + self.certainty * share
 
 
-def _opinion(probability: Floats | float) -> Floats:
-    return np.log((probability + EDGE) / (1 + EDGE - probability)) + CERTAINTY_WEIGHT * probability
+# Bundles of release 0.1.0 hold no weights, and were scored with these.
+FIRST_WEIGHTS = {"injected": 1 / 6, "certainty": 8.0, "edge": 0.01, "yielded": 0.6}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +40,11 @@ class Members:
 
     rule: Floats
     injected: Forest | None
-    injected_columns: Steps
+    injected_columns: Integers
     labelled: Forest | None
     base_rate: float
     trust: float
+    weights: Weights = Weights()
 
     @cached_property
     def _tree_counts(self) -> Floats:
@@ -51,13 +60,17 @@ class Members:
         # In a LightGBM forest a leaf is one Newton step from the base rate; this undoes it.
         leaf, rate = (forest.margins(rows) / self._tree_counts).mean(axis=1), self.base_rate
         share = rate + (leaf - np.log(rate / (1 - rate))) * rate * (1 - rate)
-        return self.trust * (_opinion(np.clip(share, 0, 1)) - _opinion(rate))
+        return self.trust * (
+            self.weights.opinion(np.clip(share, 0, 1)) - self.weights.opinion(rate)
+        )
 
     def margins(self, rows: Singles) -> Floats:
         margins = (rows * self.rule).sum(axis=1)
         if self.injected:
-            margins += INJECTED_WEIGHT * self.injected.margins(rows[:, self.injected_columns])[:, 0]
-        margins *= 1 - YIELDED * self.trust
+            margins += (
+                self.weights.injected * self.injected.margins(rows[:, self.injected_columns])[:, 0]
+            )
+        margins *= 1 - self.weights.yielded * self.trust
         if self.labelled:
             margins += self._labelled_margins(self.labelled, rows)
         return margins
@@ -67,8 +80,8 @@ class Members:
         parts = row[0] * self.rule
         if self.injected:
             own = self.injected.contributions(row[:, self.injected_columns])[0]
-            parts[self.injected_columns] += INJECTED_WEIGHT * own
-        parts *= 1 - YIELDED * self.trust
+            parts[self.injected_columns] += self.weights.injected * own
+        parts *= 1 - self.weights.yielded * self.trust
         if self.labelled and self._explainer:
             raised = np.maximum(self._explainer.contributions(row)[0], 0)
             margin = max(self._labelled_margins(self.labelled, row)[0], 0)
@@ -87,6 +100,7 @@ class Members:
             "injected_columns": self.injected_columns.tolist(),
             "base_rate": self.base_rate,
             "trust": self.trust,
+            "weights": asdict(self.weights),
         }
 
     @classmethod
@@ -99,4 +113,5 @@ class Members:
             labelled=forests.get("labelled"),
             base_rate=content["base_rate"],
             trust=content["trust"],
+            weights=Weights(**content.get("weights", FIRST_WEIGHTS)),
         )

@@ -20,7 +20,7 @@ from rollwatch.models.base import Model, TrainingSet
 from rollwatch.models.calibration import Calibration
 from rollwatch.models.methods.default.fitting import FOLDS, Columns, Fitter
 from rollwatch.models.methods.default.members import Members
-from rollwatch.models.methods.default.top_means import Nameless
+from rollwatch.models.methods.default.top_means import TopMeans
 from rollwatch.settings import Settings
 
 AVERAGED = ("sigma", "rise", "fall", "envelope", "recent")
@@ -30,11 +30,11 @@ RULE_TOPS, RULE_WEIGHT = (4, 10), 0.43
 DETECTOR = "detector"
 
 
-def _rows(nameless: Nameless, layout: Layout, pooled: Pooled) -> Singles:
+def _rows(nameless: TopMeans, layout: Layout, pooled: Pooled) -> Singles:
     return np.concatenate([nameless.matrix(pooled), layout.matrix(pooled)], axis=1)
 
 
-def _columns(nameless: Nameless, layout: Layout) -> Columns:
+def _columns(nameless: TopMeans, layout: Layout) -> Columns:
     rule = np.zeros(nameless.width + len(layout.means))
     rule[nameless.places(RULE, RULE_TOPS)] = RULE_WEIGHT
     now = nameless.places([column for column in nameless.columns if column.endswith("_now")])
@@ -47,7 +47,7 @@ class DefaultModel(Model):
     calibrated = True
 
     def __init__(
-        self, nameless: Nameless, layout: Layout, members: Members, calibration: Calibration
+        self, nameless: TopMeans, layout: Layout, members: Members, calibration: Calibration
     ) -> None:
         self._nameless, self._layout = nameless, layout
         self._members, self._calibration = members, calibration
@@ -56,7 +56,7 @@ class DefaultModel(Model):
     def fit(cls, data: TrainingSet, settings: Settings) -> Self:
         extra = (DETECTOR,) if DETECTOR in data.train[0].signals.channels else ()
         columns = [f"{channel}_{name}" for name in ("max", "now") for channel in CHANNELS + extra]
-        nameless = Nameless(columns + [f"{channel}_mean" for channel in AVERAGED])
+        nameless = TopMeans(columns + [f"{channel}_mean" for channel in AVERAGED])
         real = [one for one in data.train if not one.injected]
         layout = Layout.fit([pool_at_end(one.signals) for one in real], PER_METRIC)
         examples = data.train + data.validation
@@ -98,7 +98,7 @@ class DefaultModel(Model):
     def load(cls, folder: Path) -> Self:
         content = read_json(folder / "model.json")
         model = cls(
-            Nameless(content["nameless"]),
+            TopMeans(content["nameless"]),
             Layout.from_json(content["layout"]),
             Members.load(folder, content["members"]),
             Calibration(**content["calibration"]),

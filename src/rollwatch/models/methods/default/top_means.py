@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rollwatch.core.records import Floats
+from rollwatch.core.records import Floats, Integers
 from rollwatch.features.pooling import Pooled
-from rollwatch.features.signals import Singles, Steps
+from rollwatch.features.signals import Singles
 from rollwatch.numerics.kernels import kernel
 
 # Each column is summed up by the means of its largest one, two, four and so on.
@@ -14,7 +14,7 @@ TOPS = (1, 2, 4, 10)
 
 
 @kernel
-def _top_means(values: Singles, columns: Steps) -> Singles:
+def _top_means(values: Singles, columns: Integers) -> Singles:
     out = np.empty((len(values), len(columns) * len(TOPS)), np.float32)
     largest = np.empty(TOPS[-1])
     for step in range(len(values)):
@@ -32,20 +32,20 @@ def _top_means(values: Singles, columns: Steps) -> Singles:
     return out
 
 
-class Nameless:
+class TopMeans:
     """The same features for any metrics, in any order and number. A missing series counts as 0."""
 
     def __init__(self, columns: Sequence[str]) -> None:
         self.columns = tuple(columns)
         self.width = len(self.columns) * len(TOPS)
-        self._sources: dict[tuple[str, ...], Steps] = {}
+        self._sources: dict[tuple[str, ...], Integers] = {}
 
-    def places(self, columns: Sequence[str], tops: Sequence[int] = TOPS) -> Steps:
+    def places(self, columns: Sequence[str], tops: Sequence[int] = TOPS) -> Integers:
         """Where some columns' features lie in the matrix."""
         starts = [self.columns.index(column) * len(TOPS) for column in columns]
         return np.array([start + TOPS.index(top) for start in starts for top in tops], np.int64)
 
-    def _indices(self, pooled: Pooled) -> Steps:
+    def _indices(self, pooled: Pooled) -> Integers:
         if pooled.columns not in self._sources:
             places = [pooled.columns.index(column) for column in self.columns]
             self._sources[pooled.columns] = np.array(places, np.int64)

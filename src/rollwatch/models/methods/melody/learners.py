@@ -10,7 +10,7 @@ import numpy as np
 
 from rollwatch.core.files import read_json, write_json
 from rollwatch.core.records import Floats
-from rollwatch.errors import InputError
+from rollwatch.errors import TooLittleDataError
 from rollwatch.features.layout import Layout
 from rollwatch.features.melody import ALGORITHM_COLUMNS, RULE_COLUMNS
 from rollwatch.features.pooling import pool, pool_at_end
@@ -66,7 +66,7 @@ class Table:
 
     def _require(self, present: np.ndarray, kind: str) -> None:
         if not present.any():
-            raise InputError(
+            raise TooLittleDataError(
                 f"model {self._settings.model.name} needs a {kind} deployment in the train "
                 "split, and there is none. Label some, or use the default model, which needs "
                 "no labels"

@@ -8,13 +8,14 @@ from fastapi import APIRouter, Query, Response
 from fastapi.responses import JSONResponse
 
 from rollwatch.core.records import SeriesKey
+from rollwatch.errors import NotFoundError
 from rollwatch.explain.records import Explanation
+from rollwatch.labels.agreement import agreement
 from rollwatch.labels.bot import Bot
 from rollwatch.service.console import links
-from rollwatch.service.console.catalog import Lake, consensus
+from rollwatch.service.console.catalog import Lake
 from rollwatch.service.console.context import From, Named, To, Viewer, Visit
 from rollwatch.service.console.replays import Replay
-from rollwatch.service.http.errors import NotFoundError
 from rollwatch.store import deployments, modes
 from rollwatch.store.deployments import Record
 
@@ -136,7 +137,7 @@ def describe(
         "overlay": replay
         and _overlay(replay, id, version, None if blind else judgement.decided_at),
         "scores": scores,
-        "consensus": consensus(scores, engine.settings.labels.set),
+        "consensus": agreement(scores.values()),
         "bot": _bots_word(visit, lake, id),
     }
 

@@ -6,12 +6,13 @@ from typing import Annotated, Literal
 
 from fastapi import APIRouter, Form, Query, Response
 
+from rollwatch.errors import NotFoundError
+from rollwatch.labels.agreement import agreement
 from rollwatch.models.ranking import Candidate, rank
-from rollwatch.service.console.catalog import Entry, Scores, consensus
+from rollwatch.service.console.catalog import Entry, Scores
 from rollwatch.service.console.context import Labeler, Signature, Subject, Viewer, Visit
 from rollwatch.service.console.pages.deployment import describe
 from rollwatch.service.console.rendering import SCORE_NAMES
-from rollwatch.service.http.errors import NotFoundError
 from rollwatch.store import deployments, feedback
 
 router = APIRouter()
@@ -44,14 +45,14 @@ def show_queue(
     reveal: bool = False,
     previous: str = "",
 ) -> Response:
-    catalog, label_set = visit.stores.catalog, visit.engine.settings.labels.set
+    catalog = visit.stores.catalog
     lake = catalog.lake()
     entries, scores = catalog.entries(lake), catalog.scores(lake)
     reasons = _most_useful_first(visit, entries, scores)
     labelled, me = [one.id for one in entries if one.id in scores], visit.name or visit.caller.name
     queues = {
         "new": list(reasons),
-        "disputed": [one for one in labelled if consensus(scores[one], label_set) == "disputed"],
+        "disputed": [one for one in labelled if agreement(scores[one].values()) == "disputed"],
         "mine": [one for one in labelled if me in scores[one]],
     }
     waiting = queues[queue]

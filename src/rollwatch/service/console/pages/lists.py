@@ -8,8 +8,8 @@ from typing import Literal
 from fastapi import APIRouter, Response
 
 from rollwatch.core.records import Incident
+from rollwatch.labels.agreement import agreement
 from rollwatch.service.console import links
-from rollwatch.service.console.catalog import consensus
 from rollwatch.service.console.context import Page, Viewer
 from rollwatch.store import export, modes, watches
 
@@ -31,7 +31,7 @@ def list_deployments(
     engine, catalog = visit.engine, visit.stores.catalog
     lake = catalog.lake()
     found = every = catalog.entries(lake)
-    scores, label_set = catalog.scores(lake), engine.settings.labels.set
+    scores = catalog.scores(lake)
     for word in q.casefold().split():
         found = [
             one
@@ -43,7 +43,7 @@ def list_deployments(
     if source:
         found = [one for one in found if one.state in STATES[source]]
     if label:
-        found = [one for one in found if consensus(scores.get(one.id), label_set) == label]
+        found = [one for one in found if agreement(scores.get(one.id, {}).values()) == label]
     counts = Counter(one.verdict for one in found)
     if verdict:
         found = [one for one in found if one.verdict == verdict]
@@ -53,7 +53,7 @@ def list_deployments(
     return visit.page(
         "deployments.html",
         rows=[
-            (one, consensus(scores.get(one.id), label_set))
+            (one, agreement(scores.get(one.id, {}).values()))
             for one in found[(page - 1) * ROWS : page * ROWS]
         ],
         total=len(found),

@@ -5,13 +5,13 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Form, Query, Response
 from fastapi.responses import HTMLResponse
 
-from rollwatch.errors import InputError
-from rollwatch.registry.records import COMPARISON, KINDS, Kind, Version
+from rollwatch.errors import InputError, NotFoundError
+from rollwatch.labels.agreement import agreement
+from rollwatch.registry.kinds import KINDS, Kind
+from rollwatch.registry.records import COMPARISON, Version
 from rollwatch.service.console import links
-from rollwatch.service.console.catalog import consensus
 from rollwatch.service.console.comparison import flattened, headlines, side_by_side
 from rollwatch.service.console.context import Comment, Page, Promoter, Signature, Viewer, Visit
-from rollwatch.service.http.errors import NotFoundError
 from rollwatch.store import modes, shadow
 
 router = APIRouter()
@@ -40,19 +40,12 @@ def list_versions(visit: Viewer, page: Page = 1) -> Response:
     )
 
 
-def _find(visit: Visit, kind: Kind, number: int) -> Version:
-    try:
-        return visit.engine.registry.find(number, kind)
-    except InputError as error:
-        raise NotFoundError(str(error)) from error
-
-
 def _embeddings(visit: Visit, versions: list[Version]) -> list[tuple[Version, list[object]]]:
-    catalog, label_set = visit.stores.catalog, visit.engine.settings.labels.set
+    catalog = visit.stores.catalog
     labels = {
         id: label
         for id, scores in catalog.scores(catalog.lake()).items()
-        if (label := consensus(scores, label_set)) in ("faulty", "normal")
+        if (label := agreement(scores.values())) in ("faulty", "normal")
     }
     drawn = ((one, flattened(visit.engine.registry, one, labels)) for one in versions)
     return [(version, list(points)) for version, points in drawn if points]
@@ -60,10 +53,10 @@ def _embeddings(visit: Visit, versions: list[Version]) -> list[tuple[Version, li
 
 @router.get("/review")
 def show_review(visit: Viewer, version: Number, kind: Kind = "model") -> Response:
-    registry, shown = visit.engine.registry, _find(visit, kind, version)
+    registry, shown = visit.engine.registry, visit.engine.registry.find(version, kind)
     against = shown.review.champion if shown.review else None
     rival = None if against is None else registry.find(against, kind)
-    is_model = kind == "model"
+    is_model = KINDS[kind].judges_rollouts
     return visit.page(
         "review.html",
         version=shown,
@@ -80,7 +73,7 @@ def show_review(visit: Viewer, version: Number, kind: Kind = "model") -> Respons
 
 @router.get("/report")
 def show_report(visit: Viewer, version: Number, kind: Kind = "model") -> Response:
-    report = visit.engine.registry.report(_find(visit, kind, version))
+    report = visit.engine.registry.report(visit.engine.registry.find(version, kind))
     if report is None:
         raise NotFoundError(f"The {kind} version {version} has no report.")
     return HTMLResponse(report, headers={"Content-Security-Policy": REPORT_POLICY})

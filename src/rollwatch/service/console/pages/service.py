@@ -7,6 +7,7 @@ import numpy as np
 from fastapi import APIRouter, Form, Response
 from fastapi.responses import JSONResponse
 
+from rollwatch.core.dates import parse_time
 from rollwatch.core.time import first_slot
 from rollwatch.errors import InputError
 from rollwatch.explain.alarm import explain_alarm
@@ -143,15 +144,6 @@ def show_table(
     )
 
 
-def _typed_time(text: str, field: str) -> int:
-    from rollwatch.sources.files.formats.times import parse_time
-
-    try:
-        return parse_time(text.strip())
-    except InputError as error:
-        raise InputError(f"The {field} of the range: {error}") from error
-
-
 @router.post("/mark")
 def add_mark(
     visit: Labeler,
@@ -165,7 +157,10 @@ def add_mark(
 ) -> Response:
     lake = visit.stores.catalog.lake()
     timeline = visit.stores.timelines.of(service, lake)
-    first, last = _typed_time(start, "start"), _typed_time(end, "end")
+    first, last = (
+        parse_time(start, place="The start of the range"),
+        parse_time(end, place="The end of the range"),
+    )
     if first < last and (last <= timeline.extent[0] or first >= timeline.extent[1]):
         held = " to ".join(map(when, timeline.extent))
         raise InputError(f"That range holds no data: {service} has data from {held} UTC.")

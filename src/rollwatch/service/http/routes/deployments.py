@@ -6,6 +6,7 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import Field, TypeAdapter, ValidationError
 
+from rollwatch.core.dates import parse_time
 from rollwatch.core.records import Floats
 from rollwatch.core.time import iso
 from rollwatch.errors import InputError
@@ -14,9 +15,9 @@ from rollwatch.service.deployments.opening import Opening
 from rollwatch.service.deployments.verdicts import Answer, Verdict
 from rollwatch.service.http import schemas
 from rollwatch.service.http.auth import SCHEME, Labeler, Reader, Scorer, caller_of
-from rollwatch.service.http.dependencies import Content, EngineDep, PathName, lanes_of
+from rollwatch.service.http.dependencies import Content, EngineDep, PathName, executors_of
 from rollwatch.service.http.errors import REFUSALS, describe
-from rollwatch.service.http.histories import SeriesHistory, parse_with_history, strip_of
+from rollwatch.service.http.histories import MSGPACK, SeriesHistory, parse_with_history, strip_of
 from rollwatch.service.http.schemas import Body, Name, Point, Step, Text, Time
 from rollwatch.store import deployments
 from rollwatch.store.points import Points
@@ -33,9 +34,9 @@ class OpeningBody(Body):
     metadata: dict[Name, bool | float | Text | None] | None = Field(None, max_length=MOST_KEYS)
     """What is known when the deployment starts."""
     history: Annotated[list[SeriesHistory], Field(fail_fast=True)] | None = None
-    """Without it, the configured Prometheus supplies the history and the live points."""
+    """Without it, the metrics source supplies the history and the live points."""
     scope: dict[Name, Text] | None = Field(None, max_length=MOST_KEYS)
-    """Tells Prometheus which pods are meant: `namespace`, `revision`, `stable_revision`."""
+    """Tells the source which pods are meant: `namespace`, `revision`, `stable_revision`."""
     definitions: dict[Name, Text] | None = Field(None, max_length=MOST_KEYS)
     """What each metric means, to be compared with what the model learned from."""
 
@@ -52,7 +53,7 @@ class OpeningBody(Body):
         return Opening(
             id=id,
             services=self.services,
-            start=schemas.seconds(self.start, "start", zone),
+            start=parse_time(self.start, zone, "start"),
             step_seconds=int(self.step_seconds),
             metadata=metadata,
             history=None if self.history is None else strips,
@@ -94,8 +95,8 @@ class DeploymentList(Answer):
     deployments: list[Listed]
 
 
-def _open(engine: Engine, id: str, content: bytes) -> Verdict:
-    body, values = parse_with_history(OpeningBody, content)
+def _open(engine: Engine, id: str, request: Request, content: bytes) -> Verdict:
+    body, values = parse_with_history(OpeningBody, content, request.headers)
     return engine.open(body.opening(id, values, engine.settings.data.timezone))
 
 
@@ -123,16 +124,16 @@ async def observe(request: Request) -> Response:
         raise InputError(describe(error, whole="path.id")) from None
     content = await request.body()
     sent = Sent(id, partial(_points, request.app.state.engine, content))
-    verdict = await lanes_of(request).step(sent, len(content))
+    verdict = await executors_of(request).step(sent, len(content))
     return Response(verdict.model_dump_json(), media_type="application/json")
 
 
-@router.put("/{id:path}", openapi_extra=OpeningBody.described())
+@router.put("/{id:path}", openapi_extra=OpeningBody.described(MSGPACK))
 async def open_deployment(
     id: PathName, caller: Scorer, engine: EngineDep, request: Request
 ) -> Verdict:
     """Opens a deployment. Repeating this changes nothing."""
-    return await lanes_of(request).opening(request.body, partial(_open, engine, id))
+    return await executors_of(request).opening(request.body, partial(_open, engine, id, request))
 
 
 @router.get("/{id:path}")

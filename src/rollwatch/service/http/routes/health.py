@@ -8,7 +8,7 @@ from fastapi.responses import PlainTextResponse
 from prometheus_client import generate_latest
 
 from rollwatch.errors import RollwatchError, UnavailableError
-from rollwatch.registry.records import KINDS
+from rollwatch.registry.kinds import KINDS
 from rollwatch.service.deployments.verdicts import Answer
 from rollwatch.service.http.dependencies import EngineDep
 from rollwatch.service.http.errors import REFUSALS
@@ -50,7 +50,7 @@ def metrics(engine: EngineDep) -> Response:
     telemetry = engine.telemetry
     with suppress(RollwatchError), engine.database.read() as connection:
         telemetry.open.set(deployments.count_open(connection))
-    telemetry.cache_bytes.set(engine.tracker.cache.nbytes)
+    telemetry.cache_bytes.set(engine.sessions.cache.nbytes)
     telemetry.problems.set(len(engine.models.problems))
     telemetry.serving.clear()
     for kind in KINDS:

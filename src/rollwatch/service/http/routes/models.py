@@ -5,13 +5,14 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Path
 from pydantic import Field
 
-from rollwatch.errors import ConflictError, FormatError, InputError
-from rollwatch.registry.records import Kind, Status, Version
+from rollwatch.errors import ConflictError, FormatError
+from rollwatch.registry.kinds import Kind
+from rollwatch.registry.records import Status, Version
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.deployments.verdicts import Answer
 from rollwatch.service.http.auth import Promoter, Reader
 from rollwatch.service.http.dependencies import Content, EngineDep
-from rollwatch.service.http.errors import REFUSALS, NotFoundError
+from rollwatch.service.http.errors import REFUSALS
 from rollwatch.service.http.schemas import Body, Text
 from rollwatch.store import shadow
 
@@ -67,13 +68,6 @@ class Serving(Answer):
         )
 
 
-def _find(engine: Engine, kind: Kind, number: int) -> Version:
-    try:
-        return engine.registry.find(number, kind)
-    except InputError as error:
-        raise NotFoundError(str(error)) from error
-
-
 def _shown(version: Version) -> ModelVersion:
     return ModelVersion(**version.to_json())
 
@@ -93,7 +87,7 @@ def serving(caller: Reader, engine: EngineDep) -> Serving:
 @router.get("/model/{version}/shadow")
 def shadow_results(version: Number, caller: Reader, engine: EngineDep) -> shadow.Comparison:
     """Where a challenger disagreed with the served version on live deployments."""
-    return shadow.comparison(engine.database, str(_find(engine, "model", version).number))
+    return shadow.comparison(engine.database, str(engine.registry.find(version, "model").number))
 
 
 @router.post("/{kind}/{version}/promote", openapi_extra=PromotionBody.described())
@@ -102,7 +96,7 @@ def promote(
 ) -> ModelVersion:
     """Makes a version the champion, if the one that it was reviewed against still is."""
     body, registry = PromotionBody.parse(content), engine.registry
-    review, champion = _find(engine, kind, version).review, registry.champion(kind)
+    review, champion = engine.registry.find(version, kind).review, registry.champion(kind)
     against = champion.number if champion else None
     if review is not None and not body.force:
         against = review.champion
@@ -121,7 +115,7 @@ def reject(
     kind: Kind, version: Number, caller: Promoter, engine: EngineDep, content: Content
 ) -> ModelVersion:
     """Ends a version's review without promoting it."""
-    reason, number = DecisionBody.parse(content).reason, _find(engine, kind, version).number
+    reason, number = DecisionBody.parse(content).reason, engine.registry.find(version, kind).number
     return _shown(engine.registry.reject(number, by=caller.name, why=reason, kind=kind))
 
 

@@ -6,14 +6,21 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Request
 from pydantic import Field
 
+from rollwatch.core.dates import parse_time
 from rollwatch.core.time import iso
 from rollwatch.errors import ConflictError
 from rollwatch.service.deployments.verdicts import Answer, SeriesEvidence, stale_seconds
 from rollwatch.service.http import schemas
 from rollwatch.service.http.auth import Reader, Scorer
-from rollwatch.service.http.dependencies import Content, EngineDep, PathName, WatcherDep, lanes_of
+from rollwatch.service.http.dependencies import (
+    Content,
+    EngineDep,
+    PathName,
+    WatcherDep,
+    executors_of,
+)
 from rollwatch.service.http.errors import REFUSALS
-from rollwatch.service.http.histories import MetricHistory, parse_with_history, strip_of
+from rollwatch.service.http.histories import MSGPACK, MetricHistory, parse_with_history, strip_of
 from rollwatch.service.http.schemas import Body, MetricPoint, Name, Point, Step, Text
 from rollwatch.settings.service import ServiceSettings
 from rollwatch.store import watches
@@ -26,7 +33,7 @@ Condition = Literal["waiting", "normal", "alarm"]
 class WatchBody(Body):
     step_seconds: Step
     history: Annotated[list[MetricHistory], Field(fail_fast=True)] | None = None
-    """The past that the detector adapts to. Without it, the configured Prometheus is polled."""
+    """The past that the detector adapts to. Without it, the metrics source is polled."""
     definitions: dict[Name, Text] | None = Field(None, max_length=1000)
 
 
@@ -91,14 +98,14 @@ def _status(watch: Watch, settings: ServiceSettings) -> WatchStatus:
     )
 
 
-@router.put("/{service:path}/watch", openapi_extra=WatchBody.described())
+@router.put("/{service:path}/watch", openapi_extra=WatchBody.described(MSGPACK))
 async def start_watch(
     service: PathName, caller: Scorer, engine: EngineDep, watcher: WatcherDep, request: Request
 ) -> WatchStatus:
     """Has the champion detector watch a service. Repeating this changes nothing."""
 
     def start(content: bytes) -> Watch:
-        body, values = parse_with_history(WatchBody, content)
+        body, values = parse_with_history(WatchBody, content, request.headers)
         strips = [
             strip_of(service, series, own, engine.settings.data.timezone)
             for series, own in zip(body.history or (), values, strict=True)
@@ -106,7 +113,9 @@ async def start_watch(
         history = None if body.history is None else strips
         return watcher.start(service, int(body.step_seconds), history, body.definitions or {})
 
-    return _status(await lanes_of(request).opening(request.body, start), engine.settings.service)
+    return _status(
+        await executors_of(request).opening(request.body, start), engine.settings.service
+    )
 
 
 @router.get("/{service:path}/watch")
@@ -131,8 +140,8 @@ def observe_service(
     """Stores a watched service's points, and scores the steps that they complete."""
     named = [Point(service=service, **point) for point in ServicePointsBody.parse(content).points]
     points = schemas.points_of(named, (), engine.settings.data.timezone)
-    if watcher.find(service).source == "prometheus":
-        raise ConflictError(f"the service {service!r} gets its points from Prometheus")
+    if (source := watcher.find(service).source) != "push":
+        raise ConflictError(f"the service {service!r} gets its points from {source.title()}")
     return _status(watcher.observe(service, points), engine.settings.service)
 
 
@@ -147,8 +156,8 @@ def list_alarms(
 ) -> AlarmList:
     """A service's alarm ranges with their explanations, oldest first."""
     zone = engine.settings.data.timezone
-    first = schemas.seconds(since, "since", zone) if since else None
-    last = schemas.seconds(until, "until", zone) if until else None
+    first = parse_time(since, zone, "since") if since else None
+    last = parse_time(until, zone, "until") if until else None
     found = watches.alarms(engine.database, service, first, last)
     if not (found or watches.alarms(engine.database, service)):
         # An empty list for a name that nobody watches would read as health.

@@ -4,8 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from rollwatch.errors import shown
 from rollwatch.settings.data import DataSettings
-from rollwatch.sources.files.formats.table import Table, plain, shown
+from rollwatch.sources.files.formats.table import Table, plain
 
 # In order of preference, and spelled as `simplified` spells them.
 SYNONYMS = {

@@ -12,10 +12,10 @@ import numpy as np
 import pyarrow as pa
 
 from rollwatch.core.records import SeriesKey
-from rollwatch.errors import InputError
+from rollwatch.errors import InputError, shown
 from rollwatch.sources.files.formats.columns import simplified
 from rollwatch.sources.files.formats.names import Namer
-from rollwatch.sources.files.formats.table import Chunk, Reading, Table, cut_short, shown
+from rollwatch.sources.files.formats.table import Chunk, Reading, Table, cut_short
 
 HEADER = ["timestamp", "service", "metric", "value"]
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from rollwatch.errors import InputError
+from rollwatch.errors import InputError, shown
 from rollwatch.sources.files.formats.exports import export_table, is_export
 from rollwatch.sources.files.formats.table import (
     Chunk,
@@ -19,7 +19,6 @@ from rollwatch.sources.files.formats.table import (
     check_width,
     cut_short,
     plain,
-    shown,
 )
 from rollwatch.sources.files.formats.text import LONGEST_LINE, TextFile, check_size
 

@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from rollwatch.core.records import Floats
+from rollwatch.core.records import LARGEST_VALUE, Floats
+from rollwatch.errors import shown
 from rollwatch.sources.files.formats.table import (
     Chunk,
     Table,
@@ -18,12 +19,10 @@ from rollwatch.sources.files.formats.table import (
     is_text,
     mask_of,
     plain,
-    shown,
     unpadded,
 )
 from rollwatch.sources.files.formats.units import CODES
 
-LARGEST = 1e38
 MISSING = {
     *("", "-", "--", "\u2013", "\u2014", "?", "\\n", "na", "n/a", "n.a.", "#n/a", "<na>", "nan"),
     *("null", "(null)", "none", "nil", "no data", "undefined", "#div/0!", "#num!", "#value!"),
@@ -168,12 +167,13 @@ class NumberReader:
         """One column of a chunk. Blanks and infinities are NaN."""
         read = self._from_text if is_text(chunk.columns[index]) else self._from_type
         values, units = read(chunk, index)
-        outside = np.abs(values) > LARGEST
+        outside = np.abs(values) > LARGEST_VALUE
         if outside.any():
             if (finite := outside & np.isfinite(values)).any():
                 raise self._table.fault(
                     chunk.rows[finite.argmax()],
-                    f"{values[finite.argmax()]} is beyond {LARGEST}. If it stands for no value, "
+                    f"{values[finite.argmax()]} is beyond {LARGEST_VALUE}. "
+                    "If it stands for no value, "
                     "add it to data.missing_values",
                 )
             self._table.note("infinite values were read as missing.")

@@ -10,20 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rollwatch.core.files import FORMULA_STARTS
-from rollwatch.core.grid import Integers
-from rollwatch.core.records import Flags
-from rollwatch.errors import InputError
+from rollwatch.core.records import Flags, Integers
+from rollwatch.errors import InputError, shown
 from rollwatch.settings.data import DataSettings
 
 PADDING = " \t\n\r\u00a0\u202f\u200b\ufeff"
 # No-break spaces, and the full-width forms of ASCII.
 LOOKALIKES = {0xA0: 0x20, 0x202F: 0x20} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-
-
-def shown(cell: object) -> str:
-    """A cell in quotes, shortened and with control characters spelled out."""
-    text = str(cell)
-    return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
 
 def plain(cell: str) -> str:

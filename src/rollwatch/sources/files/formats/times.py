@@ -3,41 +3,34 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import timedelta
-from decimal import Decimal
-from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rollwatch.core.dates import EPOCH, MICROSECOND, Spelled, parse_spelled
-from rollwatch.core.grid import Integers
-from rollwatch.core.records import Flags
+from rollwatch.core.dates import (
+    COMPACT_DATE,
+    LATEST,
+    MICROS,
+    SPREADSHEET_1970,
+    SPREADSHEET_DAYS,
+    Spelled,
+    from_number,
+    parse_spelled,
+    zone_offsets,
+)
+from rollwatch.core.records import Flags, Integers
 from rollwatch.core.time import DAY
-from rollwatch.errors import InputError
-from rollwatch.settings.data import DataSettings
+from rollwatch.errors import InputError, shown
 from rollwatch.sources.files.formats.table import (
     Chunk,
-    Reading,
     Table,
     distinct,
     mask_of,
     plain,
-    shown,
     unpadded,
 )
-
-MICROS = 10**6
-LATEST = 7_258_118_400 * MICROS
-"""The start of the year 2200."""
-EPOCH_NUMBER = re.compile(r"-?\d{1,20}([.,]\d{0,20})?([eE]\+?\d\d?)?", re.ASCII)
-GROUPED_NUMBER = re.compile(r"\d{1,3}([,. '\u00a0\u202f\u2019]\d{3}){3,6}([.,]0{1,2})?", re.ASCII)
-COMPACT_DATE = r"^(19|20|21)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-5]\d)?)?$"
-# Spreadsheets count days from 1899-12-30. These are the years 2000 to 2060.
-SPREADSHEET_DAYS, SPREADSHEET_1970 = (36_526, 58_440), 25_569
-ROUNDED_BY_SPREADSHEET = re.compile(r"1([.,]\d{1,5})?E\+(09|1\d)")
 
 
 def _from_epoch(numbers: Integers) -> Integers:
@@ -45,25 +38,6 @@ def _from_epoch(numbers: Integers) -> Integers:
     sizes = [numbers < 10**11, numbers < 10**14, numbers < 10**17]
     numbers = np.maximum(numbers, -1)
     return np.select(sizes, [numbers * MICROS, numbers * 1000, numbers], numbers // 1000)
-
-
-def _from_number(cell: str) -> int | None:
-    if grouped := GROUPED_NUMBER.fullmatch(cell):
-        cell = re.sub(r"\D", "", cell.removesuffix(grouped[2] or ""))
-    if not EPOCH_NUMBER.fullmatch(cell) or re.match(COMPACT_DATE, cell):
-        return None
-    if ROUNDED_BY_SPREADSHEET.fullmatch(cell):
-        raise ValueError("has lost its last digits in a spreadsheet. Export the times as text")
-    number = Decimal(cell.replace(",", "."))
-    scale = next((scale for scale in (0, 3, 6) if number < 10 ** (11 + scale)), 9)
-    return max(-1, min(int(number.scaleb(6 - scale)), LATEST))
-
-
-def _offsets(wall: int, zone: ZoneInfo) -> tuple[int, int]:
-    """A wall time's offset before and after a change of the clocks. Mostly they are the same."""
-    moment = EPOCH + timedelta(microseconds=wall)
-    before, after = (zone.utcoffset(moment.replace(fold=fold)) or timedelta() for fold in (0, 1))
-    return before // MICROSECOND, after // MICROSECOND
 
 
 def _after_the_change(walls: Integers, series: Integers) -> Flags | None:
@@ -123,7 +97,7 @@ class TimeReader:
         micros, local = np.empty(len(cells), dtype=np.int64), np.zeros(len(cells), dtype=bool)
         for code, cell in enumerate(map(plain, cells)):
             try:
-                if (number := _from_number(cell)) is not None:
+                if (number := from_number(cell)) is not None:
                     micros[code] = number
                     continue
                 spelled = parse_spelled(cell)
@@ -166,7 +140,9 @@ class TimeReader:
         # Clocks change on a whole minute, so each minute is looked up once.
         minutes, which = np.unique(micros // (60 * MICROS), return_inverse=True)
         zone = ZoneInfo(settings.timezone)
-        offsets = np.array([_offsets(minute * 60 * MICROS, zone) for minute in minutes.tolist()])
+        offsets = np.array(
+            [zone_offsets(minute * 60 * MICROS, zone) for minute in minutes.tolist()]
+        )
         before, after = offsets[which].T * local
         if (skipped := before < after).any():
             cause = f"does not exist in {zone}, as the clocks went forward. Check data.timezone"
@@ -199,13 +175,3 @@ def is_clock(table: Table, chunk: Chunk, index: int) -> bool:
     return bool(
         mask_of(pc.match_substring_regex(table.text(chunk, index), r"^\s*\d\d?:\d\d")).all()
     )
-
-
-def parse_time(text: str, zone: str = "UTC") -> int:
-    """One time, as typed on a command line, in seconds."""
-    chunk = Chunk([pa.array([text.encode(errors="replace").decode()])], np.ones(1, dtype=np.int64))
-    table = Table(Path(), ["time"], [chunk].__iter__, Reading(DataSettings(timezone=zone)))
-    try:
-        return int(TimeReader(table, [0]).read(chunk, 0)[0] // MICROS)
-    except InputError as error:
-        raise InputError(str(error).removeprefix(f"{table.place(1)}: ")) from error

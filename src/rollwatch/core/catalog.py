@@ -1,0 +1,45 @@
+"""Methods by name: the built-in ones, and those that installed packages add."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any, Generic, TypeVar
+
+from rollwatch.errors import InputError, NotFoundError
+
+Method = TypeVar("Method")
+
+
+@dataclass(frozen=True)
+class Catalog(Generic[Method]):
+    """The entry point group is `rollwatch.{kind}s`. An added name cannot replace a built-in one."""
+
+    kind: str
+    base: Any
+    package: str
+    built_in: Mapping[str, str]
+    """By name, `module:Class` within the package."""
+
+    def _added(self) -> dict[str, EntryPoint]:
+        return {one.name: one for one in entry_points(group=f"rollwatch.{self.kind}s")}
+
+    def names(self) -> list[str]:
+        return [*self.built_in, *sorted(self._added().keys() - self.built_in.keys())]
+
+    def load(self, name: str) -> type[Method]:
+        """Imports one method, and no other."""
+        own = self.built_in.get(name)
+        point = EntryPoint(name, f"{self.package}.{own}", "") if own else self._added().get(name)
+        if point is None:
+            raise NotFoundError(
+                f"there is no {self.kind} called {name!r}. Install the package that adds it, or "
+                f"choose from: {', '.join(self.names())}"
+            )
+        subject = f"{self.kind} {name!r} ({point.value})"
+        try:
+            found = point.load()
+        except Exception as error:
+            raise InputError(f"{subject} cannot be loaded: {error}") from error
+        if not (isinstance(found, type) and issubclass(found, self.base)):
+            raise InputError(f"{subject} is not a subclass of {self.base.__name__}")
+        return found

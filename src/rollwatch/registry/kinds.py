@@ -1,0 +1,47 @@
+"""All that differs between models and detectors, outside their own packages."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import Any, Literal
+
+from rollwatch.settings import Settings
+
+Kind = Literal["model", "detector"]
+
+
+def _late(target: str) -> Callable[..., Any]:
+    """Imports on the first call, so that listing versions loads no numerical library."""
+    return lambda *arguments: resolve_name(f"rollwatch.{target}")(*arguments)
+
+
+@dataclass(frozen=True)
+class Traits:
+    load: Callable[..., Any]
+    """From a folder to its checked bundle."""
+    trial: Callable[..., Any]
+    """From a bundle and the decision's settings to its scores of made-up data."""
+    review: Callable[..., Any]
+    """Builds the case for a version against a champion."""
+    method: Callable[[Settings], str | None]
+    """The method that the settings would train, or None if they switch this kind off."""
+    judges_rollouts: bool
+    """Whether it has verdicts to compare, scores in shadow, and learns from a label set."""
+
+
+KINDS: dict[Kind, Traits] = {
+    "model": Traits(
+        load=_late("decision.stacking:load_bundle"),
+        trial=_late("registry.trials:model_scores"),
+        review=_late("registry.review:review_model"),
+        method=lambda settings: settings.model.name,
+        judges_rollouts=True,
+    ),
+    "detector": Traits(
+        load=_late("detectors.bundle:load_detector"),
+        trial=_late("registry.trials:detector_scores"),
+        review=_late("registry.review:review_detector"),
+        method=lambda settings: settings.detector.name if settings.detector.enabled else None,
+        judges_rollouts=False,
+    ),
+}

@@ -1,0 +1,37 @@
+"""Made-up data, on which a bundle is tried before it serves."""
+
+import numpy as np
+
+from rollwatch.core.records import Rollout, SeriesKey, ServiceFrame
+from rollwatch.decision.judge import Judge
+from rollwatch.decision.session import Session
+from rollwatch.detectors.bundle import DetectorBundle
+from rollwatch.models.bundle import Bundle
+from rollwatch.settings.decision import DecisionSettings
+
+HEALTHY_TRIAL_STEPS = 6
+
+
+def _trial_values() -> tuple[np.ndarray, np.ndarray]:
+    values = np.random.default_rng(0).normal(100, 5, (2, 312))
+    values[0, 300 + HEALTHY_TRIAL_STEPS :] *= 10
+    return values[:, :300].copy(), values[:, 300:].copy()
+
+
+def trial_session(bundle: Bundle | None, decision: DecisionSettings) -> Session:
+    """Judges a made-up rollout, which also has the kernels loaded before a request needs them."""
+    series = (SeriesKey("trial", "latency"), SeriesKey("trial", "memory"))
+    step = bundle.step_seconds if bundle else 60
+    rollout = Rollout(series, 10**9 // step, step, *_trial_values())
+    return Judge(bundle, decision).open(rollout)
+
+
+def model_scores(bundle: Bundle, decision: DecisionSettings) -> np.ndarray:
+    return trial_session(bundle, decision).assessment.scores
+
+
+def detector_scores(bundle: DetectorBundle, decision: DecisionSettings) -> np.ndarray:
+    past, live = _trial_values()
+    step = bundle.step_seconds
+    frame = ServiceFrame("trial", ("latency", "memory"), 10**9 // step, step, past)
+    return bundle.stream(frame).push(live).scores

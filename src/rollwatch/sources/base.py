@@ -1,0 +1,90 @@
+"""The contract that every metrics source keeps, built in or your own."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Generic, TypeVar
+
+from rollwatch.core.closing import Closing
+from rollwatch.core.records import Floats, ServiceFrame
+from rollwatch.core.time import DAY
+from rollwatch.errors import InputError
+from rollwatch.settings.sources import SourceSettings
+
+__all__ = ["NO_SCOPE", "MetricsSource", "Scope", "ServiceFrame", "SourceSettings"]
+
+Options = TypeVar("Options", bound=SourceSettings)
+Scope = Mapping[str, str]
+"""Which pods a rollout means: `cluster`, `namespace`, `workload`, `revision`, `stable_revision`
+and `controller`, as far as they are known."""
+NO_SCOPE: Scope = MappingProxyType({})
+PING_SECONDS = 3
+# How the name of a revision begins if it is the stable copy that Flagger keeps.
+PRIMARY = "primary-"
+
+
+class MetricsSource(Closing, ABC, Generic[Options]):
+    """Threads share it. An outage is `UnavailableError`, and a wrong query `QueryError`.
+
+    Ranges are in slots, steps counted from 1970, and exclude their end. A missing value is NaN.
+    """
+
+    settings_class: type[SourceSettings] = SourceSettings
+
+    def __init__(self, settings: Options) -> None:
+        self.settings = settings
+
+    @property
+    def definitions(self) -> dict[str, str]:
+        """Each metric's query. A model notices when one changes."""
+        return {}
+
+    @abstractmethod
+    def whole_service(
+        self, service: str, first: int, end: int, step_seconds: int, scope: Scope = NO_SCOPE
+    ) -> ServiceFrame:
+        """The series of all of a service's pods together."""
+
+    def live(
+        self, service: str, first: int, end: int, step_seconds: int, scope: Scope = NO_SCOPE
+    ) -> ServiceFrame:
+        """The new pods' series. Where the scope does not say which they are, the service's."""
+        return self.whole_service(service, first, end, step_seconds, scope)
+
+    def control(
+        self, service: str, first: int, end: int, step_seconds: int, scope: Scope = NO_SCOPE
+    ) -> ServiceFrame | None:
+        """The stable pods' series, or None if they cannot be singled out."""
+        return None
+
+    def find_services(self, start: int, end: int) -> tuple[str, ...]:
+        """The services that report between two times, in seconds."""
+        raise InputError("this source cannot find services: list them under `services`")
+
+    def revisions(self, service: str, first: int, end: int, step_seconds: int) -> dict[str, Floats]:
+        """Each version of a service, with a value above zero in the slots where it ran."""
+        return {}
+
+    def ping(self) -> None:
+        """Raises unless the server answers, within about `PING_SECONDS`."""
+        self.whole_service("any", 1, 2, self.settings.step_seconds)
+
+    def check(self) -> str:
+        """For `rollwatch doctor`: tries the source, and says in a line what it found."""
+        self.ping()
+        return "it answers"
+
+    def services(self, start: int, end: int) -> tuple[str, ...]:
+        return tuple(sorted(set(self.settings.services))) or self.find_services(start, end)
+
+    def settled_slot(self, now: float, step_seconds: int) -> int:
+        """The end of the slots whose samples have all had time to arrive."""
+        return math.floor((now - self.settings.settle_seconds) / step_seconds)
+
+    def history(
+        self, service: str, first_slot: int, step_seconds: int, scope: Scope = NO_SCOPE
+    ) -> ServiceFrame:
+        """The whole service over the `history_days` before a slot."""
+        steps = math.ceil(self.settings.history_days * DAY / step_seconds)
+        return self.whole_service(service, first_slot - steps, first_slot, step_seconds, scope)

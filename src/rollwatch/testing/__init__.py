@@ -1,0 +1,1 @@
+"""Contract checks for your own detector, model or source. Each raises `AssertionError`."""
