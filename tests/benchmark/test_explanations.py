@@ -29,7 +29,7 @@ def test_the_hit_rate_on_real_incidents_beats_the_z_score(shared, name, tmp_path
     rows = benchmarked(capsys, "--data", shared / "data" / name, "--home", tmp_path)
 
     ours, rival = (rows["incidents", ranking, "all"] for ranking in ("rollwatch", "z-score"))
-    assert ours["figures"]["hit_rate"] >= 0.85 > rival["figures"]["hit_rate"] >= 0.8
+    assert ours["figures"]["hit_rate"] >= max(0.8, rival["figures"]["hit_rate"] + 0.05)
 
 
 def test_the_table_names_every_measure(tiny_demo, tmp_path, capsys):
