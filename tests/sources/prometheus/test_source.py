@@ -12,6 +12,7 @@ from rollwatch.features.roles import Kind, role_of
 from rollwatch.settings import Settings
 from rollwatch.sources.prometheus import pods
 from rollwatch.sources.prometheus.source import PrometheusSource
+from rollwatch.testing.sources import check_source
 from tests.support.cluster import BAD, GOOD, ODD_NAMES, slot_at, time_at
 
 CANARY = {"revision": BAD, "stable_revision": GOOD}
@@ -43,6 +44,10 @@ def source(cluster_url):
 def at(read, service, minute, scope):
     frame = read(service, slot_at(minute), slot_at(minute + 1), 60, scope)
     return dict(zip(frame.metrics, frame.values[:, 0], strict=True))
+
+
+def test_it_keeps_the_contract(source):
+    check_source(source(preset="istio"), "checkout.shop", slot_at(150), slot_at(160), CANARY)
 
 
 def test_istio_tells_new_pods_from_stable_ones(source):
