@@ -1,0 +1,97 @@
+"""The changes that releases carry, and a seeded plan of them.
+
+A release's label is that of its change, whatever the metrics then show.
+"""
+
+import math
+import random
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from benchmarks.releases.fleet import SERVICES
+
+WEIGHTS = (0.05, 0.1, 0.2, 0.5)
+CANARY, ROLLING, EITHER = ("canary",), ("rolling",), ("canary", "canary", "rolling")
+HARMFUL_SHARE = 0.42
+
+
+class Change(NamedTuple):
+    harmful: bool
+    sizes: tuple[float, float] = (1, 1)
+    forms: tuple[str, ...] = EITHER
+    felt_by_callers: bool = True
+
+
+CHANGES = {
+    "nothing": Change(False, felt_by_callers=False),
+    # Sizes: the factor on latency, CPU or memory.
+    "a-little-slower": Change(False, (1.05, 1.22), felt_by_callers=False),
+    "faster": Change(False, (0.4, 0.9), felt_by_callers=False),
+    "a-little-more-cpu": Change(False, (1.05, 1.22), felt_by_callers=False),
+    "a-little-more-memory": Change(False, (1.05, 1.22), felt_by_callers=False),
+    "cold-cache": Change(False, (3, 8)),
+    "slow-to-be-ready": Change(False, felt_by_callers=False),
+    "one-restart": Change(False),
+    "weight-ramp": Change(False, forms=CANARY, felt_by_callers=False),
+    # Sizes: the factor on traffic, or on what the shared backend costs.
+    "traffic-surge": Change(False, (1.8, 3), felt_by_callers=False),
+    "autoscaling": Change(False, (1.5, 2.5), ROLLING, felt_by_callers=False),
+    "shared-outage": Change(False, (2, 5), CANARY),
+    "shared-job": Change(False, (8, 20), CANARY, felt_by_callers=False),
+    # Sizes: the share of the requests that fail.
+    "errors": Change(True, (0.025, 0.3)),
+    "late-errors": Change(True, (0.025, 0.3)),
+    "errors-in-an-outage": Change(True, (0.15, 0.4), CANARY),
+    "slower": Change(True, (1.6, 4)),
+    "long-tail": Change(True, (20, 40)),
+    "never-warms-up": Change(True, (2, 6)),
+    "more-cpu": Change(True, (2.2, 4), felt_by_callers=False),
+    "more-memory": Change(True, (2.1, 3), felt_by_callers=False),
+    # Size: the limit, as a share of the CPU that the pod wants.
+    "throttled": Change(True, (0.4, 0.7)),
+    # Size: the growth in a step, as a share of the usual memory.
+    "leak": Change(True, (0.025, 0.1), felt_by_callers=False),
+    "crash-loop": Change(True),
+    "hang": Change(True, forms=CANARY),
+}
+
+
+@dataclass(frozen=True)
+class Release:
+    """`weight` is 1 for a rolling update. `onset` is when a late change begins, in steps."""
+
+    service: str
+    change: str
+    size: float
+    weight: float
+    onset: int
+    revision: str
+
+
+def _deck(harmful: bool, rng: random.Random) -> Iterator[str]:
+    """Every change in turn, so that all are about as frequent."""
+    names = [name for name, change in CHANGES.items() if change.harmful == harmful]
+    while True:
+        yield from rng.sample(names, len(names))
+
+
+def plan(rounds: int, seed: int) -> dict[str, list[Release]]:
+    """Each service's releases. While its callee is in trouble, a caller has stable pods."""
+    rng = random.Random(seed)
+    decks = {harmful: _deck(harmful, rng) for harmful in (False, True)}
+    releases: dict[str, list[Release]] = {service.name: [] for service in SERVICES}
+    for _ in range(rounds):
+        for service in SERVICES:
+            disturbed = (
+                service.calls and CHANGES[releases[service.calls][-1].change].felt_by_callers
+            )
+            deck = decks[rng.random() < HARMFUL_SHARE]
+            name = next(one for one in deck if not (disturbed and CHANGES[one].forms == ROLLING))
+            rolling = not disturbed and rng.choice(CHANGES[name].forms) == "rolling"
+            size = math.exp(rng.uniform(*map(math.log, CHANGES[name].sizes)))
+            revision = "".join(rng.choices("bcdfghjklmnpqrstvwxz", k=8))
+            weight = 1 if rolling else rng.choice(WEIGHTS)
+            release = Release(service.name, name, size, weight, rng.randint(5, 11), revision)
+            releases[service.name].append(release)
+    return releases

@@ -1,0 +1,89 @@
+"""A small HTTP service. Arguments such as `leak_mb=2` switch on the change that a release carries.
+
+service.js and Service.java do the same. The path of a request is the state of a backend that all
+pods share: `/wait factor/share that fails/work factor`.
+"""
+
+import asyncio
+import json
+import os
+import random
+import sys
+import time
+
+MB = 2**20
+knobs = {key: float(value) for key, value in (word.split("=") for word in sys.argv[1:])}
+began = time.monotonic()
+kept: list[bytes] = []
+idle: list[tuple[asyncio.StreamReader, asyncio.StreamWriter]] = []
+
+
+def age() -> float:
+    return time.monotonic() - began
+
+
+def keep(megabytes: float) -> None:
+    kept.append(b"x" * int(megabytes * MB))
+
+
+def cached_share() -> float:
+    return min(age() / knobs["load_s"], 1)
+
+
+def work(rounds: float) -> None:
+    for _ in range(round(rounds)):
+        items = [{"id": number, "price": random.random()} for number in range(12)]
+        json.loads(json.dumps(sorted(items, key=lambda item: item["price"])))
+
+
+async def call_upstream() -> bool:
+    port = int(knobs["upstream"])
+    reader, writer = idle.pop() if idle else await asyncio.open_connection("127.0.0.1", port)
+    writer.write(b"GET / HTTP/1.1\r\nHost: upstream\r\n\r\n")
+    head = await reader.readuntil(b"\r\n\r\n")
+    idle.append((reader, writer))
+    return head[9:12] == b"200"
+
+
+async def answer(wait: float, fail: float, rounds: float) -> int:
+    if age() > knobs["hang_s"]:
+        await asyncio.Event().wait()
+    work(rounds)
+    wait *= knobs["wait_ms"] * random.lognormvariate(0, 0.4)
+    if random.random() < knobs["slow_share"]:
+        wait *= knobs["slow_factor"]
+    if random.random() > cached_share():
+        wait *= knobs["miss_factor"]
+    await asyncio.sleep(wait / 1000)
+    if knobs["upstream"] and random.random() < 0.2 and not await call_upstream():
+        return 502
+    return 500 if random.random() < fail + knobs["fail"] * (age() > knobs["fail_s"]) else 200
+
+
+async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    try:
+        while True:
+            path = (await reader.readuntil(b"\r\n\r\n")).split()[1]
+            status = await answer(*map(float, path.split(b"/")[1:]))
+            writer.write(b"HTTP/1.1 %d .\r\nContent-Length: 0\r\n\r\n" % status)
+    except (asyncio.IncompleteReadError, ConnectionError):
+        writer.close()
+
+
+async def main() -> None:
+    keep(knobs["ballast_mb"])
+    await asyncio.sleep(knobs["delay_s"])
+    await asyncio.start_server(serve, "127.0.0.1", int(knobs["port"]))
+    loaded, last = 0.0, age()
+    while age() < knobs["crash_s"]:
+        await asyncio.sleep(0.05)
+        share, passed, last = cached_share(), age() - last, age()
+        if grown := 6 * (share - loaded) + knobs["leak_mb"] * passed:
+            keep(grown)
+        loaded, until = share, time.thread_time() + knobs["burn"] * passed
+        while time.thread_time() < until:
+            pass
+    os._exit(1)
+
+
+asyncio.run(main())
