@@ -15,6 +15,7 @@ MB = 2**20
 knobs = {key: float(value) for key, value in (word.split("=") for word in sys.argv[1:])}
 began = time.monotonic()
 kept: list[bytes] = []
+never = asyncio.Event()
 idle: list[tuple[asyncio.StreamReader, asyncio.StreamWriter]] = []
 
 
@@ -47,7 +48,7 @@ async def call_upstream() -> bool:
 
 async def answer(wait: float, fail: float, rounds: float) -> int:
     if age() > knobs["hang_s"]:
-        await asyncio.Event().wait()
+        await never.wait()
     work(rounds)
     wait *= knobs["wait_ms"] * random.lognormvariate(0, 0.4)
     if random.random() < knobs["slow_share"]:
