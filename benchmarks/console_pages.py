@@ -19,7 +19,7 @@ import numpy as np
 import psutil
 
 from rollwatch.core.records import FAULTY
-from rollwatch.features.roles import counters_in
+from rollwatch.features.first_meaning import counters_in
 from rollwatch.lake.revisions import open_lake
 from rollwatch.service.console import links
 from rollwatch.settings import Settings

@@ -66,6 +66,9 @@ class Verdict:
     decided_at: str | None = None
     overdue: bool = False
     outage: bool = False
+    cause: str | None = None
+    checks: Sequence[Mapping[str, Any]] = field(default_factory=list)
+    warnings: Sequence[Mapping[str, Any]] = field(default_factory=list)
 
 
 def _time(moment: Time) -> float | str:

@@ -1,13 +1,18 @@
 """Checks of an installation. Each one says what it found, or what to fix."""
 
 import shutil
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+
+from rollwatch.core.records import ServiceFrame
 from rollwatch.errors import ConflictError, InputError, RollwatchError, UnavailableError
+from rollwatch.features.meaning import Meaning, meanings_in
 from rollwatch.features.parallel import dask_client
 from rollwatch.lake import revisions, snapshots
 from rollwatch.lake.object_store import ObjectStore
@@ -162,6 +167,27 @@ def _source(settings: Settings) -> str:
         return source.check()
 
 
+def _meanings(settings: Settings) -> str:
+    """Of the source's metrics, by their names and queries, and of those in the lake."""
+    found: dict[str, Meaning] = {}
+    if settings.source_name:
+        with open_source(settings) as source:
+            metrics = tuple(source.definitions)
+            nothing = ServiceFrame("", metrics, 0, 1, np.empty((len(metrics), 0)))
+            found = meanings_in(nothing, settings.decision, source.definitions)
+    if revisions.lake_step(settings):
+        dataset = revisions.open_lake(settings)
+        for frame in map(dataset.frame, dataset.services):
+            found |= meanings_in(frame, settings.decision, dataset.definitions)
+    by_meaning = defaultdict(list)
+    for metric, meaning in sorted(found.items()):
+        by_meaning[str(meaning)].append(metric)
+    said = "; ".join(f"{' '.join(names)}: {meaning}" for meaning, names in by_meaning.items())
+    if any(one.kind == "unknown" and not one.declared for one in found.values()):
+        return Note(f"{said}. Set decision.metrics.NAME.kind for those that are unknown")
+    return said or Note("none yet")
+
+
 def _dask(address: str) -> str:
     with dask_client(address, DASK_WORKER_SECONDS) as client:
         return f"{address}: {len(client.nthreads())} workers"
@@ -180,6 +206,7 @@ def examine(settings: Settings, repair: bool = False) -> Iterator[Finding]:
         "registry": partial(_registry, settings, repair),
         **{f"champion {kind}": partial(_champion, kind, settings) for kind in KINDS},
         settings.source_name or "prometheus": partial(_source, settings),
+        "metrics": partial(_meanings, settings),
     }
     if settings.stores.dask_scheduler:
         checks["dask"] = partial(_dask, settings.stores.dask_scheduler)

@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--model",
         metavar="ALIAS_OR_VERSION",
-        help="the registered model whose rollbacks are explained (default: the label-free rule)",
+        help="the registered model whose rollbacks are explained (default: the built-in judge)",
     )
 
 
@@ -56,7 +56,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         raise InputError(
             f"{args.data} has no incident to explain: incidents.csv must name a range that has data"
         )
-    judge = "the label-free rule" if bundle is None else f"the model {bundle.name}"
+    judge = "the built-in judge" if bundle is None else f"the model {bundle.name}"
     if args.json:
         print_json({"judge": judge, "rows": [asdict(row) for row in rows]})
         return 0

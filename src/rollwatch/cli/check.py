@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from rollwatch.core.dataset import Dataset
 
 ROWS_SHOWN = 30
+MEANING = ("kind", "form", "unit", "bad", "origin")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,11 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _services(dataset: "Dataset", settings: Settings) -> list[dict[str, Any]]:
     import numpy as np
 
-    from rollwatch.features.roles import counters_in
+    from rollwatch.features.meaning import meanings_in
 
     services = []
     for frame in map(dataset.frame, dataset.services):
-        counters = counters_in(frame, settings.decision)
+        meanings = meanings_in(frame, settings.decision, dataset.definitions)
         metrics = [
             {
                 "metric": metric,
@@ -37,7 +38,8 @@ def _services(dataset: "Dataset", settings: Settings) -> list[dict[str, Any]]:
                 "min": float(values.min()),
                 "median": float(np.median(values)),
                 "max": float(values.max()),
-                "counter": metric in counters,
+                "counter": meanings[metric].form == "counter",
+                **{key: getattr(meanings[metric], key) for key in MEANING},
             }
             for metric, row in zip(frame.metrics, frame.values, strict=True)
             if len(values := row[np.isfinite(row)])
@@ -86,10 +88,12 @@ def _print_series(services: list[dict[str, Any]]) -> None:
             f"{sum(each['points'] for each in found):,}",
             f"{min(each['min'] for each in found):.6g}",
             f"{max(each['max'] for each in found):.6g}",
+            *(" or ".join(sorted({each[key] or "-" for each in found})) for key in MEANING),
         ]
         for metric, found in sorted(by_metric.items())
     ]
-    _print_some(["metric", "services", "points", "min", "max"], rows)
+    _print_some(["metric", "services", "points", "min", "max", *MEANING], rows)
+    print("Correct a kind, form, unit or direction under [decision.metrics.NAME].")
     if counters:
         print("\nTaken for counters, whose increases are judged (decision.metrics.NAME.counter):")
         for metric, names in sorted(counters.items()):

@@ -10,6 +10,7 @@ from rollwatch.core.time import iso
 from rollwatch.errors import InputError
 from rollwatch.settings import Settings
 
+BUILT_IN = "built-in"
 HEADER = ("deployment_id", "score", "verdict", "decided_at", "top_metrics")
 
 
@@ -17,11 +18,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--data", type=Path, required=True, metavar="DIR", help="the dataset; no label is read")
     add("--split", choices=("train", "validation", "test"), help="score only this split")
-    add("--model", default="champion", metavar="ALIAS_OR_VERSION", help="the champion by default")
+    add(
+        "--model",
+        metavar="ALIAS_OR_VERSION",
+        help="or built-in (default: the champion if there is one)",
+    )
     add("--out", type=Path, required=True, metavar="FILE", help="the CSV file to write")
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
+    from rollwatch.decision.judge import Judge
     from rollwatch.evaluation.scoring import score_deployments
     from rollwatch.registry.registry import Registry
     from rollwatch.sources.files.reader import read_dataset
@@ -29,11 +35,12 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     if args.out.is_dir():
         raise InputError(f"--out: {args.out} is a folder; name a file")
     with Registry(settings) as registry:
-        version = registry.find(args.model)
-        bundle = registry.model(version)
-    dataset = read_dataset(
-        args.data, settings, labels=False, split=args.split, step_seconds=bundle.step_seconds
-    )
+        version = registry.champion() if args.model is None else None
+        if args.model not in (None, BUILT_IN):
+            version = registry.find(args.model)
+        bundle = registry.model(version) if version else None
+    step = bundle.step_seconds if bundle else None
+    dataset = read_dataset(args.data, settings, labels=False, split=args.split, step_seconds=step)
     if not dataset.deployments:
         where = f" in the {args.split} split" if args.split else ""
         raise InputError(f"{args.data} has no deployments{where} to score")
@@ -52,9 +59,11 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     counts = Counter(one.verdict for one in scored)
     verdicts = {name: counts[name] for name in ("healthy", "rollback", "waiting")}
     if args.json:
-        about = {"model_version": version.number, "threshold": bundle.threshold}
+        threshold = Judge(bundle, settings.decision).threshold
+        about = {"model_version": version.number if version else None, "threshold": threshold}
         print_json({"out": str(args.out), **about, "deployments": len(scored), **verdicts})
     else:
         said = ", ".join(f"{count:,} {name}" for name, count in verdicts.items())
-        print(f"Scored {len(scored):,} deployments with {version}: {said}. Wrote {args.out}")
+        judge = version or "the built-in judge"
+        print(f"Scored {len(scored):,} deployments with {judge}: {said}. Wrote {args.out}")
     return 0

@@ -134,6 +134,7 @@ def _print(verdict: Verdict | None, status: int) -> None:
     lines = [verdict.reason]
     if verdict.verdict == "rollback":
         lines += [verdict.explanation or "", f"Rule: {verdict.rule}" if verdict.rule else ""]
+    lines += [f"Warning: {one['text']}" for one in verdict.warnings]
     for line in dict.fromkeys(filter(None, lines)):
         print(f"  {printable(line)}")
 

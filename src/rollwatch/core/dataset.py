@@ -1,9 +1,10 @@
 """A validated dataset, whose series are loaded one service at a time."""
 
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -137,6 +138,14 @@ class Dataset:
             definitions=dict(definitions or {}),
         )
 
+    @cached_property
+    def _launches(self) -> dict[str, list[int]]:
+        slots = defaultdict(list)
+        for one in self.deployments:
+            for service in one.services:
+                slots[service].append(first_slot(one.start, self.step_seconds))
+        return slots
+
     def _frames_of(
         self, service: str, own: OwnSeries
     ) -> tuple[ServiceFrame | None, ServiceFrame | None, ServiceFrame | None]:
@@ -187,4 +196,11 @@ class Dataset:
             live=_stacked(live, end - first),
             control=_stacked(control, end - first) if own.control else None,
             metadata=deployment.metadata,
+            definitions=self.definitions,
+            launches=tuple(
+                slot
+                for service in sorted(set(deployment.services))
+                for slot in self._launches.get(service, ())
+                if oldest <= slot < first
+            ),
         )

@@ -124,6 +124,10 @@ class Rollout:
     live: Floats
     control: Floats | None = None
     metadata: Metadata = field(default_factory=dict)
+    definitions: Mapping[str, str] = field(default_factory=dict)
+    """Each metric's query, where that is known."""
+    launches: tuple[int, ...] = ()
+    """The slots at which earlier deployments of these services began."""
 
     def time_of(self, step: int) -> int:
         """When a live step, counted from 0, begins."""

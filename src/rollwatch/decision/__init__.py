@@ -1,1 +1,1 @@
-"""From scores and safety rules to a verdict."""
+"""From a rollout's values to a verdict: meaning, yardstick, comparison, rules, model."""

@@ -6,25 +6,36 @@ from typing import Literal
 from rollwatch.core.records import Floats
 
 Verdict = Literal["waiting", "healthy", "rollback"]
+Cause = Literal[
+    "limit",
+    "errors",
+    "crashes",
+    "hang",
+    "no_traffic",
+    "vanished",
+    "leak",
+    "shift",
+    "spikes",
+    "model",
+]
 
 
 @dataclass(frozen=True)
 class Finding:
-    """What a safety rule saw: in which row of the rollout, and since which live step."""
+    """What a rule saw, and in which row of the rollout."""
 
     series: int
-    kind: Literal["limit", "gross", "vanished", "no_traffic"]
-    since: int
+    kind: str
     text: str
 
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """The verdict is `rollback` exactly when one of `scores` reaches `threshold`.
+    """`cause` names the rule that called a rollback, or the model.
 
-    `scores` has one entry for each live step: 1 where a safety rule fired, and 0 where the
-    model did not judge. `score` is the highest of them, and `steps` counts the live steps up to
-    the last that held a value.
+    `scores` has one entry for each live step: the model's, and 0 where it did not judge. With no
+    model they are the rules' own, which reach 0.5 where one calls harm. `score` is the highest,
+    and `steps` counts the live steps up to the last that held a value.
     """
 
     verdict: Verdict
@@ -36,3 +47,7 @@ class Assessment:
     scores: Floats
     findings: tuple[Finding, ...]
     judged_by: Literal["model", "rule"]
+    cause: Cause | None = None
+    binding_score: float = 0.0
+    """The highest threshold at which it is rolled back: 1 if a rule calls harm, and otherwise the
+    model's highest score on what the rules leave to it."""

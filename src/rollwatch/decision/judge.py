@@ -2,42 +2,45 @@
 
 from rollwatch.core.records import Rollout
 from rollwatch.decision.assessment import Assessment
-from rollwatch.decision.session import Session
+from rollwatch.decision.grading import Grading
+from rollwatch.decision.session import RULES_THRESHOLD, Session
 from rollwatch.errors import InputError
-from rollwatch.features.extractor import Extractor
+from rollwatch.features.extractor import Extractor, roles_of
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.models.bundle import Bundle
-from rollwatch.models.methods import rule
 from rollwatch.settings.decision import DecisionSettings
 
 
 class Judge:
-    """A model and a team's rules. Without a bundle, the label-free rule judges, at any step.
+    """A model and a team's rules. Without a bundle, the rules judge alone, at any step.
 
     Threads may share a judge, but not a session.
     """
 
     def __init__(self, bundle: Bundle | None, decision: DecisionSettings) -> None:
         self.bundle, self.decision = bundle, decision
-        self.threshold = decision.threshold or (bundle.threshold if bundle else rule.THRESHOLD)
+        self.threshold = decision.threshold or (bundle.threshold if bundle else RULES_THRESHOLD)
 
     def open(self, rollout: Rollout) -> Session:
         """Learns the rollout's history, and judges the live values that it already has."""
-        bundle = self.bundle
-        if bundle is None:
-            spec = FeatureSpec(step_seconds=rollout.step_seconds, families=("relative",))
-            return self.resume(Extractor(spec, rollout, self.decision))
-        if rollout.step_seconds != bundle.step_seconds:
+        bundle, step = self.bundle, rollout.step_seconds
+        if bundle and step != bundle.step_seconds:
             raise InputError(
-                f"the data has a step of {rollout.step_seconds} s, but the model was trained on "
+                f"the data has a step of {step} s, but the model was trained on "
                 f"steps of {bundle.step_seconds} s"
             )
-        return self.resume(Extractor(bundle.spec, rollout, self.decision, bundle.detector))
+        spec = bundle.spec if bundle else FeatureSpec(step_seconds=step, families=())
+        roles = roles_of(rollout, self.decision, spec)
+        extractor = Extractor(
+            spec, rollout, self.decision, bundle.detector if bundle else None, roles
+        )
+        return self.resume(extractor, Grading(rollout, roles, by_model=bundle is not None))
 
-    def resume(self, extractor: Extractor) -> Session:
-        """Judges what was extracted already, so that many models can share one extraction."""
-        model = self.bundle.model if self.bundle else rule.RelativeRule()
-        return Session(extractor, model, self.threshold, by_rule=self.bundle is None)
+    def resume(self, extractor: Extractor, grading: Grading) -> Session:
+        """Judges what was extracted and graded already, so that many models can share that."""
+        return Session(
+            extractor, grading, self.bundle.model if self.bundle else None, self.threshold
+        )
 
     def replay(self, rollout: Rollout) -> Assessment:
         """What the service would have said, had it been sent this rollout step by step."""

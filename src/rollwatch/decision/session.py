@@ -2,25 +2,30 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from rollwatch.core.records import Floats
-from rollwatch.decision.assessment import Assessment, Finding, Verdict
-from rollwatch.decision.safety import SafetyRules
-from rollwatch.features.baseline import COUNT, DEVIATION, HIGH, LOW, MEDIAN
-from rollwatch.features.conditioning import State
+from rollwatch.core.records import Flags, Floats
+from rollwatch.decision.assessment import Assessment, Verdict
+from rollwatch.decision.checks import Check, checks_at
+from rollwatch.decision.grading import Grading
+from rollwatch.decision.readiness import what_is_missing
+from rollwatch.decision.rules.base import Level
+from rollwatch.features.baseline import HIGH, LEVEL, LOW
 from rollwatch.features.extractor import Extractor
-from rollwatch.features.pooling import pool
+from rollwatch.features.meaning import Meaning
+from rollwatch.features.pooling import Pooled, pool
 from rollwatch.models.base import Model
+from rollwatch.settings.base import Section
 
-# One lost scrape is no reason to withdraw a verdict.
-EMPTY_STEPS_TO_WAIT = 3
-BY_RULE = " No model is in service yet, so the label-free rule judged."
+BY_RULE = " No model is in service yet, so the built-in judge decided."
+# Where the rules' own score lies when one of them calls harm.
+RULES_THRESHOLD = 0.5
 
 
 def _array_bytes(thing: object, seen: set[int]) -> int:
-    if id(thing) in seen or isinstance(thing, Model | type):
+    if id(thing) in seen or isinstance(thing, Model | type | Meaning | Section):
         return 0
     seen.add(id(thing))
     if isinstance(thing, np.ndarray):
@@ -32,23 +37,28 @@ def _array_bytes(thing: object, seen: set[int]) -> int:
 class Session:
     """Its assessment depends only on the values given, never on the order in which they came."""
 
-    def __init__(self, extractor: Extractor, model: Model, threshold: float, by_rule: bool) -> None:
-        self.series, self.roles = extractor.signals.series, extractor.roles
+    def __init__(
+        self, extractor: Extractor, grading: Grading, model: Model | None, threshold: float
+    ) -> None:
+        self.series, self.roles = extractor.signals.series, grading.now.roles
         self.first_slot, self.step_seconds = extractor.first_slot, extractor.step_seconds
-        self._extractor, self._model, self._by_rule = extractor, model, by_rule
-        self._safety = SafetyRules(extractor)
-        policies = extractor.roles.policies
+        self._extractor, self.grading, self._model = extractor, grading, model
+        policies = self.roles.policies
         # Where the services of one deployment differ, the quickest to roll back prevails.
         self._threshold = min((one.threshold or threshold for one in policies), default=threshold)
         self._in_a_row = min((one.steps_in_a_row for one in policies), default=1)
-        self._model_scores = np.empty(0)
-        self.assessment = self._judge(since=0)
+        self._model_scores = np.empty((2, 0))
+        self.assessment = self._assess(since=0)
 
     def update(self, live: Floats, control: Floats | None = None) -> Assessment:
-        """Takes all live values so far, as series by steps, and scores only what is new."""
+        """Takes all live values so far, as series by steps, and judges only what is new."""
         if len(live) != len(self.series) or (control is not None and control.shape != live.shape):
             raise ValueError("live and control need one row for each of the session's series")
-        self.assessment = self._judge(self._extractor.update(live, control))
+        step, since = self.grading.update(live, control), 0
+        if self._model:
+            since = self._extractor.update(live, control)
+            since = min(since, int(self._extractor.signals.steps.searchsorted(step)))
+        self.assessment = self._assess(since)
         return self.assessment
 
     def assessment_of(self, services: Iterable[str]) -> Assessment:
@@ -57,83 +67,129 @@ class Session:
         if not unheard or self.assessment.verdict == "rollback":
             return self.assessment
         reason = f"Too little to judge: {min(unheard)} has no history and no live points."
-        reason += BY_RULE if self._by_rule else ""
+        reason += "" if self._model else BY_RULE
         return replace(self.assessment, verdict="waiting", reason=reason)
 
-    def _judge(self, since: int) -> Assessment:
+    def _left_to_model(self, since: int, end: int | None = None) -> tuple[Pooled, Pooled | None]:
+        """The model's rows, and the same less the series that the rules have answered for."""
         signals = self._extractor.signals
-        new = self._model.score(pool(signals, since)) if since < len(signals.steps) else np.empty(0)
-        self._model_scores = sustained = np.concatenate([self._model_scores[:since], new])
-        for lag in range(1, min(self._in_a_row, len(sustained) + 1)):
-            sustained = np.minimum(sustained, np.append(np.zeros(lag), self._model_scores[:-lag]))
-        scores = np.zeros(self.live.shape[1])
-        scores[signals.steps] = sustained
-        full = len(signals.steps) == self._extractor.horizon
-        horizon_end = int(signals.steps[-1]) + 1 if full else len(scores)
-        if self.series:
-            self._safety.update(horizon_end)
-            scores[self._safety.breaches.any(axis=0)] = 1.0
-        return self._assess(scores, horizon_end)
+        pooled, steps = pool(signals, since), signals.steps[since:end]
+        pooled = pooled if end is None else pooled.rows(slice(len(steps)))
+        left = self.grading.marks["for_model"][steps]
+        if left.all():
+            return pooled, pooled
+        masked = np.where(left[:, :, None] | np.isnan(pooled.values), pooled.values, np.float32(0))
+        return pooled, replace(pooled, values=masked) if left.any() else None
 
-    def _assess(self, scores: Floats, horizon_end: int) -> Assessment:
-        score, threshold = float(scores.max(initial=0)), self._threshold
-        present = np.flatnonzero(~np.isnan(self.live).all(axis=0))
-        findings = self._safety.vanished()
-        decided, against = None, f"against a threshold of {threshold:.3f}"
-        verdict: Verdict
-        if score >= threshold:
-            verdict, decided = "rollback", int(np.argmax(scores >= threshold))
-            fired = self._safety.fired_at(decided)
-            findings = fired + [
-                one for one in findings if one.series not in {f.series for f in fired}
-            ]
-            cause = f"the score reached {scores[decided]:.3f}, {against}"
-            reason = f"At step {decided + 1}, {fired[0].text if fired else cause}."
-        elif missing := self._what_is_missing(findings):
-            verdict, reason = "waiting", f"Too little to judge: {missing}."
+    def _by_model(self, model: Model, since: int) -> Floats:
+        """Two rows of a score for each live step: the model's own, and the one that binds."""
+        steps, new = self._extractor.signals.steps, np.empty((2, 0))
+        if since < len(steps):
+            whole, left = self._left_to_model(since)
+            new = np.array([model.score(whole)] * 2)
+            if left is not whole:
+                others = model.score(left) if left else 0
+                new[1] = np.minimum(new[1], others) * (
+                    self.grading.steps["left"][steps[since:]] > 0
+                )
+        self._model_scores = sustained = np.concatenate([self._model_scores[:, :since], new], 1)
+        for lag in range(1, min(self._in_a_row, len(steps) + 1)):
+            sustained = np.minimum(
+                sustained, np.pad(self._model_scores[:, :-lag], ((0, 0), (lag, 0)))
+            )
+        scores = np.zeros((2, self.grading.now.steps))
+        scores[:, steps] = sustained
+        return scores
+
+    def _by_rules(self) -> tuple[Floats, Floats, Flags]:
+        """With no model, a threshold moves the line for the rules that weigh evidence."""
+        grading, count = self.grading, self.grading.now.steps
+        scores, harm = grading.steps["score"][:count].copy(), grading.steps["harm"][:count]
+        if self._threshold > RULES_THRESHOLD and harm.any():
+            marks, graded = grading.marks[:count], np.array([rule.graded for rule in grading.rules])
+            outright = ((marks["level"] == Level.HARM) & ~graded[marks["rule"]]).any(axis=1)
+            harm = outright | (harm & (scores >= self._threshold))
+        return scores, scores * (grading.steps["left"][:count] > 0), harm
+
+    def _may_be_incomplete(self, step: int) -> bool:
+        """Whether the model's alarm rests on a fall in the newest step, which may still fill up."""
+        if step < self.grading.now.steps - 1:
+            return False
+        row = int(self._model_shares(step).argmax())
+        return bool(self.live[row, step] < self._extractor.baseline.table[row, LEVEL])
+
+    def _assess(self, since: int) -> Assessment:
+        grading, threshold, last = self.grading, self._threshold, self.grading.now.steps - 1
+        if self._model:
+            (scores, binding), harm = (
+                self._by_model(self._model, since),
+                grading.steps["harm"][: last + 1],
+            )
         else:
-            verdict = "healthy"
-            reason = f"Nothing wrong so far: the highest score is {score:.3f}, {against}."
-            if horizon_end < len(scores):
-                horizon = self._extractor.horizon
-                reason += f" Past the horizon of {horizon} steps, only safety rules apply."
+            scores, binding, harm = self._by_rules()
+        score, called = float(scores.max(initial=0)), harm | (binding >= threshold)
+        decided = int(called.argmax()) if called.any() else None
+        findings = grading.findings(last, Level.UNSETTLED) if last >= 0 else []
+        cause: Any = None
+        verdict: Verdict = "waiting"
+        if decided is not None and (harm[decided] or not self._model):
+            fired = grading.findings(decided, Level.HARM if harm[decided] else Level.DOUBTFUL)
+            verdict, cause, findings = "rollback", fired[0].kind, fired
+            reason = f"At step {decided + 1}, {fired[0].text}."
+        elif decided is not None and not self._may_be_incomplete(decided):
+            verdict, cause, findings = (
+                "rollback",
+                "model",
+                [one for one in findings if one.kind == "vanished"],
+            )
+            reached = f"the score reached {scores[decided]:.3f}"
+            reason = f"At step {decided + 1}, {reached}, against a threshold of {threshold:.3f}."
+        elif decided is not None:
+            decided, reason = (
+                None,
+                "Too early to tell: the newest step fell, and may be incomplete.",
+            )
+        elif (missing := what_is_missing(grading.now)) or findings:
+            # With no requests, that is the news, and not the series that went with them.
+            lost = [one.text for one in findings if one.kind == "vanished"]
+            reason = f"Too little to judge: {missing or '; '.join(lost[:3])}."
+            if not (missing or lost):
+                reason = f"Too early to tell: {'; '.join(one.text for one in findings[:3])}."
+        else:
+            verdict, reason = "healthy", self._all_is_well(score)
+        present = np.flatnonzero(grading.now.loads["heard"][: last + 1].any(axis=1))
         return Assessment(
             verdict=verdict,
             score=score,
             threshold=threshold,
             steps=int(present[-1]) + 1 if len(present) else 0,
-            reason=reason + (BY_RULE if self._by_rule else ""),
+            reason=reason + ("" if self._model else BY_RULE),
             decided_step=decided,
             scores=scores,
             findings=tuple(findings),
-            judged_by="rule" if self._by_rule else "model",
+            judged_by="model" if self._model else "rule",
+            cause=cause,
+            binding_score=1.0 if harm.any() else float(binding.max(initial=0)),
         )
 
-    def _what_is_missing(self, vanished: list[Finding]) -> str | None:
-        roles = self._extractor.roles
-        if not self.series:
-            return "there are no series, and no history"
-        if vanished:
-            return "; ".join(one.text for one in vanished[:3])
-        known = (self._extractor.baseline.table[:, COUNT] > 0) & (roles.bad_up | roles.bad_down)
-        for owner, (service, policy) in enumerate(zip(roles.services, roles.policies, strict=True)):
-            states = self._extractor.conditioned.states[owner]
-            heard = np.flatnonzero(states)
-            if not known[roles.service == owner].any():
-                return f"{service} has no history to compare with"
-            if len(heard) == 0:
-                return f"no live values have arrived for {service}"
-            if (empty := len(states) - 1 - heard[-1]) >= EMPTY_STEPS_TO_WAIT:
-                return f"{service} has had no values for the last {empty} steps"
-            if states[heard[-1]] == State.WARMING_UP:
-                return f"{service} is in its {policy.warmup_steps} steps of warm-up"
-            if states[heard[-1]] != State.JUDGED:
-                floor = f"{policy.min_requests:g} requests a step"
-                return f"{service} has too little traffic, under {floor}"
-            needed = max(policy.min_steps, policy.steps_in_a_row)
-            if (judged := np.count_nonzero(states == State.JUDGED.value)) < needed:
-                return f"{service} has {judged} of the {needed} steps that are needed"
-        return None
+    def _all_is_well(self, score: float) -> str:
+        if not self._model:
+            return "Nothing wrong so far."
+        steps, horizon = self._extractor.signals.steps, self._extractor.horizon
+        against = f"against a threshold of {self._threshold:.3f}"
+        reason = f"Nothing wrong so far: the highest score is {score:.3f}, {against}."
+        if score >= self._threshold:
+            reason += " What raised it has passed, or is tolerated."
+        if len(steps) == horizon and steps[-1] + 1 < self.grading.now.steps:
+            reason += f" Past the horizon of {horizon} steps, only the rules apply."
+        return reason
+
+    def checks(self) -> list[Check]:
+        """A line for each series: at the step of a rollback, or else at the newest."""
+        said = self.assessment
+        step = self.grading.now.steps - 1 if said.decided_step is None else said.decided_step
+        blamed = int(self._model_shares(step).argmax()) if said.cause == "model" else None
+        return checks_at(self.grading, step, blamed)
 
     def time_of(self, step: int) -> int:
         return (self.first_slot + step) * self.step_seconds
@@ -141,7 +197,7 @@ class Session:
     @property
     def live(self) -> Floats:
         """Series by steps, in their own units, with counters as increases."""
-        return self._extractor.conditioned.measured
+        return self.grading.now.new
 
     @property
     def recent(self) -> Floats:
@@ -153,32 +209,31 @@ class Session:
         """For each series, the range that held 98 % of its history."""
         return self._extractor.baseline.table[:, [LOW, HIGH]]
 
-    @property
-    def deviation(self) -> Floats:
-        """Steps by series: how far from the median in the bad direction. 1 is the usual edge."""
-        roles, table = self._extractor.roles, self._extractor.baseline.table
-        change = self._extractor.conditioned.values.T - table[:, MEDIAN]
-        edge = np.where(change > 0, table[:, HIGH], table[:, LOW]) - table[:, MEDIAN]
-        scale = np.maximum(np.abs(edge), table[:, DEVIATION])
-        scale = np.maximum(scale, np.maximum(np.abs(change), np.finfo(float).tiny) / 1000)
-        return np.abs(change) * np.where(change > 0, roles.bad_up, roles.bad_down) / scale
+    def _model_shares(self, step: int, binding: bool = True) -> Floats:
+        row = int(np.searchsorted(self._extractor.signals.steps, step, side="right")) - 1
+        if self._model is None or row < 0:
+            return np.zeros(len(self.series))
+        whole, left = self._left_to_model(row, row + 1)
+        return self._model.shares((binding and left) or whole, 0)
 
     def shares(self, step: int) -> Floats:
-        """Each series' share of the score at a live step. They add up to 1, or are all 0."""
-        signals = self._extractor.signals
-        row = int(np.searchsorted(signals.steps, step, side="right")) - 1
-        shares = np.zeros(len(self.series))
-        if 0 <= step < self._safety.breaches.shape[1] and self._safety.breaches[:, step].any():
-            shares[self._safety.breaches[:, step] > 0] = 1
-        elif row >= 0:
-            shares = self._model.shares(pool(signals, row).rows(slice(1)), 0)
+        """Each series' part in the verdict at a live step. They add up to 1, or are all 0."""
+        if not 0 <= step < self.grading.now.steps:
+            return np.zeros(len(self.series))
+        marks = self.grading.marks[step]
+        shares = marks["strength"].astype(float)
+        if (harm := marks["level"] == Level.HARM).any():
+            # The series that decided come first, then those that are off too.
+            shares = np.where(harm, 1 + shares, shares / 2 * (marks["level"] >= Level.DOUBTFUL))
+        elif self._model:
+            shares = self._model_shares(step, self.assessment.cause == "model")
         return shares / (shares.sum() or 1)
 
     def embedding(self) -> Floats | None:
         """The rollout so far as the model sees it, if any step has been judged."""
         signals = self._extractor.signals
         rows = len(signals.steps)
-        return self._model.embed(pool(signals, rows - 1)) if rows else None
+        return self._model.embed(pool(signals, rows - 1)) if rows and self._model else None
 
     @property
     def nbytes(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from rollwatch.core.records import ServiceFrame
 from rollwatch.detectors.base import Array, Steps
 from rollwatch.detectors.baseline import Profile, level_context, without_level
-from rollwatch.features.roles import counters_in
+from rollwatch.features.first_meaning import counters_in
 from rollwatch.numerics.counters import increases
 from rollwatch.numerics.quantiles import mean
 from rollwatch.settings.base import Section

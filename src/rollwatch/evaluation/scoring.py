@@ -45,7 +45,7 @@ def _score(judge: Judge, for_lists: bool, dataset: Dataset, deployment: Deployme
 
 
 def score_deployments(
-    bundle: Bundle,
+    bundle: Bundle | None,
     dataset: Dataset,
     deployments: Sequence[Deployment],
     settings: Settings,
@@ -53,7 +53,7 @@ def score_deployments(
     for_lists: bool = False,
 ) -> list[Scored]:
     """With `for_lists`, each gets its embedding, and only rollbacks are explained."""
-    if mismatches := bundle.mismatches(dataset.step_seconds, dataset.definitions):
+    if bundle and (mismatches := bundle.mismatches(dataset.step_seconds, dataset.definitions)):
         raise InputError(f"the model cannot score this data: {'; '.join(mismatches)}")
     work = partial(_score, Judge(bundle, settings.decision), for_lists)
     return map_deployments(work, dataset, deployments, settings, "replaying")

@@ -74,13 +74,13 @@ def _by_budget(normal: Floats, budget: float, confidence: float) -> tuple[float,
     )
     threshold = within_budget(normal, budget, confidence)
     if threshold > 1:
-        # No threshold holds back a safety rule, so the model only gets to add no alarm of its own.
+        # No threshold holds back a rule, so the model only gets to add no alarm of its own.
         certain = normal >= 1
         threshold = float(np.nextafter(normal[~certain].max(initial=FALLBACK), 1))
         return threshold, (
             f"The budget of {budget * 100:g}% cannot be assured: {certain.sum():,} of "
-            f"{len(normal):,} validation deployments that are not known to be faulty score 1, as "
-            "when a safety rule fires. The threshold lies just above all the others."
+            f"{len(normal):,} validation deployments that are not known to be faulty are "
+            "stopped by a rule. The threshold lies just above all the others."
         )
     if allowed_alarms(len(normal), budget, confidence) < 0:
         return threshold, f"{basis}, but they are too few to assure that for new ones."
@@ -118,7 +118,7 @@ def with_threshold(
     chosen = validation_set(dataset, truths, settings)
     deployments = [one.deployment for one in chosen]
     assessments = replay(Judge(bundle, settings.decision), dataset, deployments, settings)
-    scores = np.array([assessments[one.id].score for one in deployments])
+    scores = np.array([assessments[one.id].binding_score for one in deployments])
     choice = choose(
         [one.kind for one in chosen], scores, settings.evaluation, is_calibrated(bundle)
     )

@@ -20,7 +20,7 @@ def window_of(frame: ServiceFrame, start: int, end: int, settings: DecisionSetti
     oldest = max(first - max(WEEK // step, 1), frame.first_slot)
     series = tuple(SeriesKey(frame.service, metric) for metric in frame.metrics)
     raw = frame.between(oldest, last)
-    roles = Roles(series, raw[:, : first - oldest], settings)
+    roles = Roles.of(series, raw[:, : first - oldest], settings)
     values = measure(raw, roles)
     history, live = values[:, : first - oldest], values[:, first - oldest :]
     usual = quantiles(history, USUAL_QUANTILES).T

@@ -40,7 +40,7 @@ def window_of(session: Session) -> Window:
 
 
 def _silent_rows(session: Session, window: Window) -> frozenset[int]:
-    silent = (one.series for one in session.assessment.findings if one.kind == "vanished")
+    silent = (one.series for one in session.assessment.findings if one.kind in ("vanished", "hang"))
     return frozenset(row for row in silent if np.isnan(window.live[row, -1]))
 
 

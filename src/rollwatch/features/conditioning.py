@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.features.baseline import COUNT, HIGH, LAST, LEVEL, LOW, Baseline
-from rollwatch.features.roles import Kind, Roles
+from rollwatch.features.roles import Roles
 from rollwatch.numerics.counters import increases
 from rollwatch.numerics.kernels import kernel
 
@@ -139,14 +139,14 @@ class Conditioner:
 
     def __init__(self, roles: Roles, baseline: Baseline, step_seconds: int) -> None:
         self._roles, self._table = roles, baseline.table
-        self._requests_per_unit = np.where(roles.per_second & ~roles.counter, step_seconds, 1.0)
-        self._warmups = roles.per_service("warmup_steps", np.int64)
-        self._floors = np.array(
-            [0.0 if one.no_traffic == "judge" else one.min_requests for one in roles.policies]
+        self._requests_per_unit = np.array(
+            [one.per_step(step_seconds) for one in roles.meanings], float
         )
+        self._warmups = roles.per_service("warmup_steps", np.int64)
+        self._floors = roles.thin_below()
         self.traffic = np.full(len(roles.services), -1)
-        candidates = np.flatnonzero(roles.kind == Kind.TRAFFIC)
-        for row in sorted(candidates, key=lambda row: (roles.declared_traffic[row], -row)):
+        candidates = np.flatnonzero(roles.of_kind("traffic"))
+        for row in sorted(candidates, key=lambda row: (roles.declared[row], -row)):
             self.traffic[roles.service[row]] = row
 
     def apply(self, live: Floats, control: Floats | None) -> Conditioned:
@@ -163,7 +163,7 @@ class Conditioner:
             roles.on_requests,
             self.traffic,
             self._requests_per_unit,
-            roles.declared_traffic,
+            roles.declared,
             self._floors,
             self._warmups,
         )

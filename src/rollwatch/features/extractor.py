@@ -6,6 +6,7 @@ import numpy as np
 
 from rollwatch.core.records import Floats, Integers, Rollout
 from rollwatch.core.time import WEEK
+from rollwatch.features import first_meaning
 from rollwatch.features.baseline import Baseline
 from rollwatch.features.conditioning import Conditioner, State, measure
 from rollwatch.features.melody import MelodyFeaturizer
@@ -22,12 +23,18 @@ RECENT_STEPS = 60
 ExtraFeaturizer = Callable[[Rollout], Featurizer]
 
 
-def _without_leading_gap(history: Floats) -> Floats:
-    """So that a short history reads the same however far its caller padded it."""
+def history_of(rollout: Rollout) -> Floats:
+    """Up to a week, with no leading gap, so that it reads the same however far it was padded."""
+    history = rollout.history[:, -max(WEEK // rollout.step_seconds, 1) :]
     if history.size and np.isfinite(history[:, 0]).any():
         return history
     present = np.flatnonzero(np.isfinite(history).any(axis=0))
     return history[:, present[0] :] if len(present) else np.full((len(history), 1), np.nan)
+
+
+def roles_of(rollout: Rollout, decision: DecisionSettings, spec: FeatureSpec) -> Roles:
+    history = history_of(rollout)
+    return Roles.of(rollout.series, history, decision, rollout.definitions, spec.meanings)
 
 
 @kernel
@@ -56,11 +63,14 @@ class Extractor:
         rollout: Rollout,
         decision: DecisionSettings,
         extra: ExtraFeaturizer | None = None,
+        roles: Roles | None = None,
     ) -> None:
         self.first_slot, self.step_seconds = rollout.first_slot, rollout.step_seconds
-        week = max(WEEK // rollout.step_seconds, 1)
-        history = _without_leading_gap(rollout.history[:, -week:])
-        self.roles = Roles(rollout.series, history, decision)
+        history = history_of(rollout)
+        if spec.version == 1:
+            meanings = first_meaning.resolve(rollout.series, history, decision)
+            roles = Roles(rollout.series, meanings, decision)
+        self.roles = roles or roles_of(rollout, decision, spec)
         history = measure(history, self.roles)
         self.recent = history[:, -RECENT_STEPS:].copy()
         self.baseline = Baseline.of(history, rollout.step_seconds)
@@ -91,7 +101,7 @@ class Extractor:
         steps = np.flatnonzero(scored)[: self.horizon]
         values, old = conditioned.values.take(steps, axis=1), self.signals
         since = _first_change(self._values, old.steps, values, steps)
-        if since < max(len(steps), len(old.steps)):
+        if old.channels and since < max(len(steps), len(old.steps)):
             parts = [one.advance(values, steps, since) for one in self._featurizers]
             rows = np.concatenate([old.values[:since], np.concatenate(parts, axis=2)])
             self.signals = Signals(old.series, old.channels, rows, steps, old.metadata)

@@ -82,6 +82,7 @@ class Fingerprints:
             int(deployment.start),
             int(deployment.end),
             dict(deployment.metadata),
+            dict(self.dataset.definitions),
             [self._shared(service, first, end) for service in sorted(deployment.services)],
             [[_own_hash(side[name]) for name in sorted(side)] for side in (own.live, own.control)],
         ]

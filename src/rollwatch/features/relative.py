@@ -8,7 +8,7 @@ import numpy as np
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.features import baseline as usual
 from rollwatch.features.baseline import Baseline
-from rollwatch.features.roles import Kind, Roles
+from rollwatch.features.roles import Roles
 from rollwatch.features.signals import Singles
 from rollwatch.numerics.kernels import kernel
 
@@ -156,7 +156,7 @@ class RelativeFeaturizer:
     def __init__(self, baseline: Baseline, roles: Roles) -> None:
         self._baseline, self._roles = baseline, roles
         # Latency, errors and load spike at every restart. Of other metrics, the model must learn.
-        self._forgiven = roles.kind != Kind.UNKNOWN
+        self._forgiven = ~roles.of_kind("unknown")
 
     def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
         base, roles = self._baseline, self._roles

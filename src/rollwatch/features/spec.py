@@ -5,10 +5,11 @@ from typing import Literal, Self
 
 from rollwatch.settings import Settings
 from rollwatch.settings.base import Section
+from rollwatch.settings.decision import MetricRule
 from rollwatch.settings.features import FeatureSettings
 
 # Any change to what a featurizer returns needs a new version, with the old one kept beside it.
-FEATURE_VERSION = 1
+FEATURE_VERSION = 2
 
 Family = Literal["relative", "melody"]
 
@@ -18,6 +19,8 @@ class FeatureSpec(Section):
     step_seconds: int
     families: tuple[Family, ...]
     settings: FeatureSettings = FeatureSettings()
+    meanings: dict[str, MetricRule] = {}
+    """What each metric was taken for in training. Version 1 guessed from names by its own table."""
 
     @classmethod
     def of(cls, settings: Settings, step_seconds: int, families: Iterable[Family]) -> Self:

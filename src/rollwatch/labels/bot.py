@@ -39,7 +39,7 @@ class Bot:
         if all(rule.min is None and rule.max is None for rule in rules):
             return False
         rollout = self._dataset.rollout(deployment)
-        roles = Roles(rollout.series, rollout.history, self._decision)
+        roles = Roles.of(rollout.series, rollout.history, self._decision, rollout.definitions)
         values = measure(rollout.live, roles)
         warmup = roles.per_service("warmup_steps", np.int64)[roles.service]
         judged = np.arange(values.shape[1]) >= warmup[:, None]

@@ -52,7 +52,7 @@ class Bundle:
 def save_bundle(bundle: Bundle, folder: Path) -> None:
     details = {
         "name": bundle.name,
-        "features": bundle.spec.model_dump(mode="json"),
+        "features": bundle.spec.model_dump(mode="json", exclude_none=True),
         "threshold": float(bundle.threshold),
         "threshold_basis": bundle.threshold_basis,
         "data_version": bundle.data_version,

@@ -11,6 +11,7 @@ from rollwatch.core.incidents import Incidents
 from rollwatch.core.records import Deployment, Truth
 from rollwatch.errors import TooLittleDataError
 from rollwatch.features.examples import Featurized
+from rollwatch.features.meaning import meanings_to_keep
 from rollwatch.features.signals import Signals
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.models.base import Example, TrainingSet
@@ -104,10 +105,11 @@ def fit(
             "and live points, and the metrics are too short to cut windows from"
         )
     model = MODELS.load(settings.model.name).fit(data, settings)
+    spec = FeatureSpec.of(settings, dataset.step_seconds, model.families)
     return Bundle(
         name=settings.model.name,
         model=model,
-        spec=FeatureSpec.of(settings, dataset.step_seconds, model.families),
+        spec=spec.model_copy(update={"meanings": meanings_to_keep(dataset, settings.decision)}),
         data_version=dataset.version,
         seen=frozenset(one.deployment_id for one in data.train + data.validation),
         definitions=dict(dataset.definitions),

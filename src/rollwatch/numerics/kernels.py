@@ -13,7 +13,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def _constants(names: Mapping[str, Any], depth: int = 1) -> Iterator[object]:
     for name, value in sorted(names.items()):
-        if name.isupper() and isinstance(value, int | float):
+        parts = value if isinstance(value, tuple) else (value,)
+        if name.isupper() and all(isinstance(part, int | float) for part in parts):
             yield name, value
         elif isinstance(value, EnumType):
             yield name, repr(value.__members__)

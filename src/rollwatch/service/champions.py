@@ -30,7 +30,7 @@ LOADED_VERSIONS = 8
 
 @dataclass(frozen=True)
 class Assignment:
-    """Who judges a deployment, and on which step. No version means the label-free rule."""
+    """Who judges a deployment, and on which step. No version means the built-in judge."""
 
     version: str | None
     judge: Judge
@@ -91,7 +91,7 @@ class Champions:
         version, bundle = self._serving.get("model", (None, None))
         if version not in self._warmed:
             self._warmed.add(version)
-            # Where a safety rule fires, it explains the step, and the model is never asked.
+            # Where a rule calls harm, it explains the step, and the model is never asked.
             trial = trial_session(bundle, DecisionSettings())
             trial.shares(HEALTHY_TRIAL_STEPS - 1)
             explain(trial)

@@ -1,16 +1,50 @@
-"""How scores and safety rules become a verdict."""
+"""How scores and rules become a verdict."""
 
-from typing import Literal, Self
+from fnmatch import fnmatchcase
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from rollwatch.settings.base import Section
 
+Kind = Literal[
+    "errors",
+    "success",
+    "latency",
+    "crashes",
+    "cpu",
+    "memory",
+    "load",
+    "throttling",
+    "headroom",
+    "traffic",
+    "capacity",
+    "unknown",
+]
+Form = Literal["ratio", "count", "counter", "quantile", "gauge"]
+Unit = Literal[
+    "share", "percent", "per_step", "per_second", "per_minute", "ms", "s", "bytes", "cores"
+]
+Direction = Literal["up", "down", "both", "never"]
+Tolerance = Annotated[float, Field(ge=0)]
+
 
 class MetricRule(Section):
     """What is known about a metric. An unset key is inferred from its name and history."""
 
-    bad: Literal["up", "down", "both", "never"] | None = None
+    kind: Kind | None = None
+    """What it measures, which decides the rules that judge it."""
+    form: Form | None = None
+    """How it is reported. A `counter` is a running total, and a `count` starts again each step."""
+    unit: Unit | None = None
+    """A ratio is a `share` or a `percent`, and a count is per step, second or minute."""
+    tolerance: Tolerance | None = None
+    """The relative change that is never a rollback: 0.5 lets it get 50 % worse."""
+    floor: Tolerance | None = None
+    """A change smaller than this, in the metric's own unit, is never a rollback."""
+    objective: float | None = None
+    """The metric is fine while it is no worse than this, however much it has changed."""
+    bad: Direction | None = None
     """The direction in which a change is a fault. `never` leaves the metric unscored."""
     max: float | None = None
     """A hard limit: a value above it is a rollback, whatever the model says."""
@@ -42,19 +76,28 @@ class Policy(Section):
     min_steps: int = Field(3, ge=1)
     """Judged steps that are needed before the verdict can be `healthy`."""
     horizon_steps: int = Field(60, ge=1)
-    """Judged steps for which the model scores. After them only the safety rules apply."""
-    min_requests: float = Field(30, ge=0)
-    """Requests in a step below which there is too little traffic to judge."""
+    """Judged steps for which the model scores. After them only the rules apply."""
+    min_requests: float | None = Field(None, ge=0)
+    """Requests below which a step is not judged. Unset, thin steps are pooled to hold 30."""
     no_traffic: Literal["wait", "rollback", "judge"] = "wait"
     """What too little traffic means: wait for more, roll back, or judge regardless."""
     vanished: Literal["wait", "rollback", "judge"] = "wait"
     """What it means when one series stops while others go on. The model sees it in any case."""
+    tolerances: dict[Kind, Tolerance] = {}
+    """The `tolerance` of every metric of a kind, such as `latency = 0.5`."""
     metrics: dict[str, MetricRule] = {}
     """Rules by metric name, in which `*` matches any text."""
 
+    def rule_for(self, metric: str) -> MetricRule | None:
+        """Rules with `*` apply in their order, and the metric's own rule last."""
+        names = [name for name in self.metrics if "*" in name and fnmatchcase(metric, name)]
+        rules = [self.metrics[name] for name in (*names, metric) if name in self.metrics]
+        keys = {key: value for rule in rules for key, value in rule if value is not None}
+        return MetricRule(**keys) if keys else None
+
 
 class DecisionSettings(Policy):
-    """How scores and safety rules become a verdict."""
+    """How scores and rules become a verdict."""
 
     services: dict[str, Policy] = {}
     """Changes to any of the above, by service name."""
@@ -65,6 +108,7 @@ class DecisionSettings(Policy):
         if own is None:
             return self
         changes = {name: getattr(own, name) for name in own.model_fields_set}
+        changes["tolerances"] = self.tolerances | own.tolerances
         changes["metrics"] = self.metrics | {
             name: self.metrics.get(name, rule).model_copy(
                 update=rule.model_dump(exclude_unset=True)

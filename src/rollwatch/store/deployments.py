@@ -11,6 +11,7 @@ from typing import Any, Literal
 import sqlalchemy as sa
 
 from rollwatch.core.records import Metadata
+from rollwatch.core.time import WEEK
 from rollwatch.store import tables
 from rollwatch.store.database import Database
 from rollwatch.store.points import Points, Strip, pack_strips, unpack_points, unpack_strips
@@ -18,6 +19,8 @@ from rollwatch.store.points import Points, Strip, pack_strips, unpack_points, un
 State = Literal["open", "finished", "expired"]
 VerdictName = Literal["waiting", "healthy", "rollback"]
 OPENINGS_LOCK = "openings"
+
+MOST_LAUNCHES = 50
 
 
 @dataclass(frozen=True)
@@ -113,6 +116,23 @@ def find(db: Database, id: str) -> Record | None:
 def in_group(db: Database, group: str) -> list[Record]:
     """The attempts of one rollout, newest first."""
     return records(db, RECORDS.where(_column["group"] == group).order_by(_column.opened_at.desc()))
+
+
+def launches(db: Database, record: Record, step_seconds: int) -> tuple[int, ...]:
+    """The slots at which the last deployments of the same services began, in the week before."""
+    deployed = tables.deployed_services.c
+    query = (
+        sa.select(_column.begins)
+        .join_from(
+            tables.deployments, tables.deployed_services, deployed.deployment_id == _column.id
+        )
+        .where(deployed.service.in_(record.services), _column.opened_at < record.opened_at)
+        .where(_column.begins.between(record.begins - WEEK, record.begins - 1))
+        .order_by(_column.opened_at.desc())
+        .limit(MOST_LAUNCHES)
+    )
+    with db.read() as connection:
+        return tuple(begins // step_seconds for begins in connection.scalars(query))
 
 
 def listing(

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
@@ -42,7 +42,15 @@ def rollout_of(db: Database, record: Record, step_seconds: int) -> Rollout:
     history = deployments.history(db, record)
     recording = Recording.of(record.begins, record.step_seconds, step_seconds, history)
     recording, _ = recording.with_points(deployments.points(db, record))
-    return recording.rollout(history, record.metadata, closed=record.state != "open")
+    return in_context(
+        db, record, recording.rollout(history, record.metadata, record.state != "open")
+    )
+
+
+def in_context(db: Database, record: Record, rollout: Rollout) -> Rollout:
+    """With what the judge knows of a deployment beside its values."""
+    launches = deployments.launches(db, record, rollout.step_seconds)
+    return replace(rollout, definitions=record.definitions, launches=launches)
 
 
 def _frames(rollout: Rollout, values: Floats, first: int) -> dict[str, ServiceFrame]:

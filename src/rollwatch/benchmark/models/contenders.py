@@ -37,7 +37,7 @@ def named(words: Iterable[str]) -> list[str]:
 
 
 def is_model(name: str) -> bool:
-    """Whether it could serve, and so is replayed through the judge, safety rules included."""
+    """Whether it could serve, and so is replayed through the judge, rules included."""
     return name in NAMES or name in ABLATIONS
 
 

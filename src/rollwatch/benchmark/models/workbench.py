@@ -14,6 +14,7 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.core.incidents import Incidents
 from rollwatch.core.records import Deployment, Floats
 from rollwatch.decision.assessment import Assessment
+from rollwatch.decision.grading import Grading
 from rollwatch.decision.judge import Judge
 from rollwatch.decision.stacking import train_model
 from rollwatch.evaluation.replay import case_of
@@ -45,10 +46,11 @@ class Contender(NamedTuple):
 
 def _extract(
     spec: FeatureSpec, settings: Settings, dataset: Dataset, deployment: Deployment
-) -> Extractor:
-    extractor = Extractor(spec, dataset.rollout(deployment), settings.decision)
+) -> tuple[Extractor, Grading]:
+    rollout = dataset.rollout(deployment)
+    extractor = Extractor(spec, rollout, settings.decision)
     extractor.finish()
-    return extractor
+    return extractor, Grading(rollout, extractor.roles, by_model=True)
 
 
 def _baseline_scores(name: str, dataset: Dataset, deployment: Deployment) -> Floats:
@@ -67,6 +69,7 @@ def _by_threshold_alone(scores: Floats, threshold: float) -> Assessment:
         scores=scores,
         findings=(),
         judged_by="rule",
+        binding_score=float(scores.max(initial=0.0)),
     )
 
 
@@ -102,7 +105,7 @@ class Workbench:
         kept.update(zip(((one.id, one.end) for one in new), results, strict=True))
         return [kept[one.id, one.end] for one in deployments]
 
-    def _extractors(self, deployments: Sequence[Deployment]) -> list[Extractor]:
+    def _extractors(self, deployments: Sequence[Deployment]) -> list[tuple[Extractor, Grading]]:
         return self._once("extracting", partial(_extract, self._spec, self._settings), deployments)
 
     def _featurized(self, plan: training.Plan) -> dict[str, Featurized]:
@@ -115,7 +118,7 @@ class Workbench:
         plain = [one for one in others if one.id not in replayed]
         features = [
             *self._once("injecting faults", partial(work, inject=True), hosts),
-            *(Featurized(extractor.signals) for extractor in self._extractors(whole)),
+            *(Featurized(extractor.signals) for extractor, _ in self._extractors(whole)),
             *self._once("featurizing", work, plain),
         ]
         return dict(zip((one.id for one in hosts + whole + plain), features, strict=True))
@@ -146,7 +149,7 @@ class Workbench:
             if bundle.detector is not None:
                 # Its score depends on the fit, so no shared extraction can hold it.
                 return list(replay_afresh(judge, self._dataset, deployments, settings).values())
-            return [judge.resume(each).assessment for each in self._extractors(deployments)]
+            return [judge.resume(*each).assessment for each in self._extractors(deployments)]
 
         return Contender(replay, calibrated=is_calibrated(bundle))
 
@@ -156,7 +159,7 @@ class Workbench:
         if threshold is None or settings.evaluation.false_rollback_budget is not None:
             chosen = validation_set(fold.dataset, fold.truths, settings)
             replayed = contender.replay([one.deployment for one in chosen], 1.0)
-            scores = np.array([assessment.score for assessment in replayed])
+            scores = np.array([assessment.binding_score for assessment in replayed])
             kinds = [one.kind for one in chosen]
             threshold = choose(kinds, scores, settings.evaluation, contender.calibrated).threshold
         assessments = contender.replay([one.deployment for one in fold.tested], threshold)

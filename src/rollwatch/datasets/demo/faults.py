@@ -54,6 +54,11 @@ def _sparse_errors(window: Window, severity: float, rng: RandomStream) -> None:
     rate += bursts * (rate * (1.2 + 2 * severity) + 0.008) * (0.7 + rng.uniforms(len(rate)))
 
 
+def _hang(window: Window, severity: float, rng: RandomStream) -> None:
+    window["requests"] *= 0
+    window["cpu_cores"] *= 0.2 + severity
+
+
 class Kind(NamedTuple):
     apply: Callable[[Window, float, RandomStream], None]
     metrics: tuple[str, ...]
@@ -66,4 +71,5 @@ FAULTS = {
     "leak": Kind(_leak, ("memory_mb", "cpu_cores")),
     "crash": Kind(_crash, ("restarts", "error_rate", "latency_p99_ms")),
     "sparse_errors": Kind(_sparse_errors, ("error_rate",)),
+    "hang": Kind(_hang, ("requests",)),
 }

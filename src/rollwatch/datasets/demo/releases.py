@@ -10,6 +10,7 @@ from rollwatch.datasets.random_streams import RandomStream
 
 QUIET_STEPS_AFTER = 12
 TRIES = 12
+WEIGHTS = (0.1, 0.2, 0.5)
 # Each role's chance of looking at a reviewed deployment, and of misjudging a subtle one.
 LABELERS = {"on-call": (1.0, 0.04), "service-owner": (0.55, 0.02), "release-manager": (0.3, 0.1)}
 
@@ -37,6 +38,8 @@ class Release:
     lines_changed: int
     fault: Fault | None
     outcome: str
+    weight: float
+    """The share of the traffic that the new pods get. Under 1, stable pods run beside them."""
 
 
 def _windows(size: Size, seed: int) -> list[tuple[int, int, tuple[Service, ...]]]:
@@ -63,19 +66,22 @@ def _windows(size: Size, seed: int) -> list[tuple[int, int, tuple[Service, ...]]
 
 def plan_releases(size: Size, seed: int) -> list[Release]:
     releases: list[Release] = []
-    kinds = list(FAULTS)
+    kinds = [kind for kind in FAULTS if kind != "hang"]
     faults = 0
     for number, (start, end, services) in enumerate(_windows(size, seed), start=1):
         rng = RandomStream(seed, "release", number)
         change = rng.pick(("code", "code", "code", "config", "dependency"))
         spread = rng.between(0, 1)
         lines = 1 + int(spread * spread * (1800 if change == "code" else 40))
-        fault = None
+        strategy = rng.pick(("rolling", "rolling", "canary", "canary", "blue-green"))
+        weight, fault = rng.pick(WEIGHTS) if strategy == "canary" else 1.0, None
         # Large changes break a little more often, as they do in real fleets.
         if rng.happens(size.fault_share * (0.8 + 0.4 * spread)):
             # Kinds take turns, so that every split of even a small fleet holds each of them.
             kind = kinds[faults % len(kinds)]
-            onset, over = start + rng.whole(1, 7), end + rng.whole(0, 3)
+            # Only the stable pods can tell a hang from a lull.
+            kind = "hang" if weight < 1 and rng.happens(0.2) else kind
+            onset, over = start + rng.whole(1, 7), end + rng.whole(0, 3) * (weight == 1)
             fault = Fault(kind, rng.pick(services), onset, over, rng.between(0, 1))
             faults += 1
         # A few faults go unnoticed at first, and a few sound releases are withdrawn.
@@ -86,11 +92,12 @@ def plan_releases(size: Size, seed: int) -> list[Release]:
                 services=services,
                 start=start,
                 end=end,
-                strategy=rng.pick(("rolling", "rolling", "canary", "blue-green")),
+                strategy=strategy,
                 change=change,
                 lines_changed=lines,
                 fault=fault,
                 outcome="rolled_back" if rolled_back else "succeeded",
+                weight=weight,
             )
         )
     return releases

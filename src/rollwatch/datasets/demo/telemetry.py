@@ -11,6 +11,9 @@ from rollwatch.datasets.demo.releases import Release
 from rollwatch.datasets.random_streams import RandomStream, smoothstep
 
 WARM_UP_STEPS = 8
+COLD_STARTS = ((1, 0.35, 0.12, 0.05, 0.02, 0.01, 0, 0), (1.8, 1.2, 0.7, 0.35, 0.12, 0.04, 0.01, 0))
+# By a canary's id, the series of its new pods and of its stable pods.
+Canaries = dict[str, dict[str, Window]]
 
 
 def _hours(size: Size) -> Floats:
@@ -64,11 +67,18 @@ def _deploy(
         speed_up = rng.between(0.65, 0.85)
         for metric in ("latency_p50_ms", "latency_p99_ms", "cpu_cores"):
             version[metric] *= speed_up
+    if rng.happens(0.2):
+        # A feature has its price, and that is no reason to roll back.
+        price = rng.between(1.08, 1.2)
+        for metric in rng.pick(
+            (("memory_mb",), ("cpu_cores",), ("latency_p50_ms", "latency_p99_ms"))
+        ):
+            version[metric] *= price
     if release.change == "config" and rng.happens(0.6):
         return  # Reloaded without a restart.
     version["memory_mb"] *= 1 - (0.08 + 0.17 * service.warm_up) * 6 / (6 + age)
     cold = np.zeros(len(age))
-    cold[:WARM_UP_STEPS] = (1, 0.35, 0.12, 0.05, 0.02, 0.01, 0, 0)
+    cold[:WARM_UP_STEPS] = rng.pick(COLD_STARTS)
     cold *= service.warm_up * rng.between(0.3, 1.2)
     version["latency_p99_ms"] *= 1 + 3 * cold
     version["latency_p50_ms"] *= 1 + 0.6 * cold
@@ -101,18 +111,48 @@ def _lose_points(
         values[lost | (rng.uniforms(size.steps) < 0.001)] = np.nan
 
 
-def simulate(service: Service, releases: Sequence[Release], size: Size, seed: int) -> Window:
+def _split(
+    series: Window, stable: Window, release: Release, rng: RandomStream
+) -> dict[str, Window]:
+    """Both groups of a canary's pods. The service's own series become their blend."""
+    during, weight = slice(release.start, release.end), release.weight
+    new = {metric: values[during].copy() for metric, values in series.items()}
+    for metric in ("latency_p50_ms", "latency_p99_ms", "cpu_cores"):
+        # Fewer pods and requests, so more noise.
+        new[metric] *= 1 + 0.02 / np.sqrt(weight) * rng.noise(len(new[metric]))
+    for metric, values in series.items():
+        values[during] = weight * new[metric] + (1 - weight) * stable[metric]
+    series["restarts"][during] = np.maximum(new["restarts"], stable["restarts"])
+    answered = new["requests"] > 0
+    for pods, share in ((new, weight), (stable, 1 - weight)):
+        pods["requests"] *= share
+        _observe(pods, rng)
+    new["requests"] *= answered
+    for metric in ("error_rate", "latency_p50_ms", "latency_p99_ms"):
+        new[metric][~answered] = np.nan
+    return {"new": new, "stable": stable}
+
+
+def simulate(
+    service: Service, releases: Sequence[Release], size: Size, seed: int
+) -> tuple[Window, Canaries]:
     """Every metric of a service over the whole demo. `releases` are the fleet's, in order."""
+    canaries: Canaries = {}
     own = [release for release in releases if service in release.services]
     series = _everyday(service, size, RandomStream(seed, "everyday", service.name))
     ends = [*(release.start for release in own[1:]), size.steps]
     for release, until in zip(own, ends, strict=False):
         rng = RandomStream(seed, "effects", service.name, release.id)
+        stable = {
+            name: values[release.start : release.end].copy() for name, values in series.items()
+        }
         _deploy(series, service, release, until, rng)
         fault = release.fault
         if fault and fault.service == service:
             window = {metric: values[fault.start : fault.end] for metric, values in series.items()}
             FAULTS[fault.kind].apply(window, fault.severity, rng)
+        if release.weight < 1:
+            canaries[release.id] = _split(series, stable, release, rng)
     _observe(series, RandomStream(seed, "sampling", service.name))
     _lose_points(series, own, size, RandomStream(seed, "gaps", service.name))
-    return series
+    return series, canaries

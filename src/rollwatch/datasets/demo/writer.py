@@ -5,19 +5,20 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from rollwatch.core.files import atomic_folder, sha256_of
 from rollwatch.core.progress import log
 from rollwatch.core.time import iso
-from rollwatch.datasets.demo.faults import FAULTS
+from rollwatch.datasets.demo.faults import FAULTS, Window
 from rollwatch.datasets.demo.fleet import DECIMALS, FULL, SERVICES, Size
 from rollwatch.datasets.demo.releases import Release, opinions, plan_releases
 from rollwatch.datasets.demo.telemetry import simulate
 from rollwatch.errors import ConflictError
 
 MARKER = ".rollwatch-demo"
+COLUMNS = ",".join(["timestamp", *DECIMALS])
 DEPLOYMENT_COLUMNS = "deployment_id,services,start,end,strategy,change,replicas,lines_changed"
 
 
@@ -64,19 +65,29 @@ def _tables(releases: Sequence[Release], size: Size, seed: int) -> dict[str, byt
     }
 
 
+def _rows(times: Sequence[str], series: Window) -> Iterator[tuple[str, ...]]:
+    columns = [
+        ["" if math.isnan(value) else f"{value:.{places}f}" for value in series[name].tolist()]
+        for name, places in DECIMALS.items()
+    ]
+    return (row for row in zip(times, *columns, strict=True) if any(row[1:]))
+
+
 def demo_files(size: Size = FULL, seed: int = 0) -> dict[str, bytes]:
     """The dataset's files by relative path, with one that lists the others' checksums."""
     releases = plan_releases(size, seed)
     files = _tables(releases, size, seed)
     times = [iso(size.time_of(step)) for step in range(size.steps)]
     for service in SERVICES[: size.services]:
-        series = simulate(service, releases, size, seed)
-        columns = [
-            ["" if math.isnan(value) else f"{value:.{places}f}" for value in series[name].tolist()]
-            for name, places in DECIMALS.items()
-        ]
-        rows = (row for row in zip(times, *columns, strict=True) if any(row[1:]))
-        files[f"metrics/{service.name}.csv"] = _csv(",".join(["timestamp", *DECIMALS]), rows)
+        series, canaries = simulate(service, releases, size, seed)
+        files[f"metrics/{service.name}.csv"] = _csv(COLUMNS, _rows(times, series))
+        of_pods = (
+            (release.id, pods, *row)
+            for release in releases
+            for pods, own in canaries.get(release.id, {}).items()
+            for row in _rows(times[release.start : release.end], own)
+        )
+        files[f"pods/{service.name}.csv"] = _csv(f"deployment_id,pods,{COLUMNS}", of_pods)
     checksums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
     return files | {MARKER: _listing(checksums)}
 
@@ -135,8 +146,8 @@ def write_demo(folder: Path, size: Size = FULL, seed: int = 0) -> bool:
     needed = not occupied or (folder / MARKER).read_bytes() != files[MARKER]
     if needed:
         with atomic_folder(folder.resolve()) as scratch:
-            (scratch / "metrics").mkdir()
             for name, content in files.items():
+                (scratch / name).parent.mkdir(exist_ok=True)
                 (scratch / name).write_bytes(content)
     if pin.is_file():
         _fill_dvc_cache(pin)

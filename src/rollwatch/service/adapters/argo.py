@@ -48,6 +48,7 @@ class ArgoMeasurement(BaseModel):
     mode: str = "observe"
     score: float | None = None
     threshold: float | None = None
+    cause: str | None = None
     top_metrics: list[str] = []
     rule: str | None = None
     explanation: str | None = None

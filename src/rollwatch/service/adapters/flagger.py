@@ -18,6 +18,7 @@ from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.service.http.dependencies import EngineDep
 
 YES, NO = 200, 409
+PROMOTING = ("Promoting", "Finalising")
 OUTCOMES = {"Succeeded": "succeeded", "Failed": "rolled_back"}
 # Flagger's events for a new run, and for each turn in which the canary has no traffic yet.
 NEW_RUN, NO_TRAFFIC_YET = "New revision detected", "Starting canary analysis"
@@ -117,6 +118,9 @@ def event(call: FlaggerCall, canary: Canary) -> JSONResponse:
     given = call.metadata or FlaggerMetadata()
     if given.event_message.startswith((NEW_RUN, NO_TRAFFIC_YET)):
         canary.abandon()
+    # From here on Flagger takes the canary's traffic away, which must not read as a hang.
+    if call.phase in PROMOTING and (current := canary.current()):
+        canary.engine.finish(current.id)
     # Blue/green and A/B runs never ask for an increase, which is what opens the others.
     if given.strategy == "iterations" and given.event_message.startswith(NO_TRAFFIC_YET):
         return _answer(True, _summary(canary.verdict()))
@@ -129,8 +133,8 @@ def post_rollout(call: FlaggerCall, canary: Canary) -> JSONResponse:
 
     That changes nothing, and is the one way to get text into the Canary's events.
     """
-    current = canary.current()
-    if current is None:
+    current = canary.latest()
+    if current is None or current.state == "expired" or current.outcome is not None:
         return _answer(True, "no attempt is under way")
     verdict = canary.engine.finish(current.id, OUTCOMES.get(call.phase, "unknown"))
     return _answer(not (verdict.action == "rollback" and call.phase == "Failed"), _summary(verdict))

@@ -152,7 +152,7 @@ class Timelines:
         step = max(frame.step_seconds for frame in frames)
         frame = grid.overlaid(*(grid.resampled(frame, step) for frame in frames))
         series = [SeriesKey(service, metric) for metric in frame.metrics]
-        roles = Roles(series, frame.values, engine.settings.decision)
+        roles = Roles.of(series, frame.values, engine.settings.decision)
         values = measure(frame.values, roles)
         usual = quantiles(values, USUAL_QUANTILES).T
         timeline = Timeline(frame, values, usual, roles, *self._scored(frame, lake))

@@ -278,7 +278,12 @@ class Engine:
             verdict = self.present(record)
             if not verdict.overdue:
                 return record
-            changes = {"verdict": "rollback", "reason": verdict.reason, "decided_at": record.end}
+            changes: dict[str, Any] = {
+                "verdict": "rollback",
+                "reason": verdict.reason,
+                "decided_at": record.end,
+            }
+            changes["explanation"] = {**record.explanation, "cause": "deadline"}
             return self._writer.write(Revision(record, changes))
 
         rolls_back = settings.on_deadline == "rollback"

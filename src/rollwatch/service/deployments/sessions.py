@@ -15,6 +15,7 @@ from rollwatch.settings.service import ServiceSettings
 from rollwatch.store import deployments
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
+from rollwatch.store.export import in_context
 from rollwatch.store.modes import Mode
 from rollwatch.store.points import Points, Strip
 from rollwatch.store.recording import Recording
@@ -106,7 +107,8 @@ class Sessions:
                 raise
         if history is None:
             history = deployments.history(self._database, record)
-        session = assignment.judge.open(recording.rollout(history, record.metadata, closed))
+        rollout = recording.rollout(history, record.metadata, closed)
+        session = assignment.judge.open(in_context(self._database, record, rollout))
         steps = recording.steps(closed)
         return Judged(assignment, recording, session, session.nbytes, steps), news
 

@@ -6,6 +6,8 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from rollwatch.core.time import iso
+from rollwatch.decision.assessment import Cause
+from rollwatch.decision.checks import Check, Notice, warnings_in
 from rollwatch.decision.session import BY_RULE, Session
 from rollwatch.explain.rollout import explain
 from rollwatch.service.deployments.sessions import NO_POINTS, Judged
@@ -49,10 +51,16 @@ class Verdict(Answer):
     threshold: float
     steps: int
     model_version: str | None
-    """Null when the label-free rule judges."""
+    """Null when the built-in judge decides."""
     reason: str
     evidence: list[SeriesEvidence]
     """The series behind a rollback, or those that have vanished; strongest first."""
+    checks: list[Check]
+    """A line for every series, whatever the verdict."""
+    warnings: list[Notice]
+    """Changes that are real, and stop nothing."""
+    cause: Cause | Literal["deadline"] | None
+    """The rule that called a rollback, or the model."""
     rule: str
     """A short condition that sets the bad steps apart."""
     explanation: str
@@ -85,8 +93,7 @@ def _stale_at(record: Record, settings: ServiceSettings) -> float:
 def _blames_series_to_come(session: Session, sent: Points) -> bool:
     """Whether a client is sending whole series in turn, and the model faults those yet to come."""
     in_turn = 0 < 2 * len(sent.series) <= len(session.series) and np.ptp(sent.table["time"]) > 0
-    # A safety rule scores 1, and holds whatever else arrives.
-    if not (in_turn and session.assessment.score < 1):
+    if not in_turn or session.assessment.cause not in ("model", "hang"):
         return False
     leading = explain(session, limit=1).evidence
     return any(
@@ -116,7 +123,7 @@ def judged(
     if verdict == "rollback" and _blames_series_to_come(session, sent):
         verdict, reason, decided = "waiting", "Too little to judge: some series lag behind.", None
     if assignment.notice:
-        reason = f"{reason.removesuffix(BY_RULE)} {assignment.notice}. The label-free rule judged."
+        reason = f"{reason.removesuffix(BY_RULE)} {assignment.notice}. The built-in judge decided."
     explained = verdict == "rollback" or bool(assessment.findings)
     changes |= {
         "verdict": verdict,
@@ -126,8 +133,10 @@ def judged(
         "notice": assignment.notice,
         "decided_at": None if decided is None else session.time_of(decided),
     }
-    if explained or record.explanation:
-        changes["explanation"] = explain(session).to_json() if explained else {}
+    changes["explanation"] = (explain(session).to_json() if explained else {}) | {
+        "checks": session.checks(),
+        "cause": assessment.cause if verdict == "rollback" else None,
+    }
     if verdict != "waiting":
         changes["waiting_since"] = None
     elif record.waiting_since is None:
@@ -181,6 +190,9 @@ def present(
         model_version=record.model_version,
         reason=reason,
         evidence=record.explanation.get("evidence", []),
+        checks=(checks := record.explanation.get("checks", [])),
+        warnings=warnings_in(checks),
+        cause=record.explanation.get("cause"),
         rule=record.explanation.get("rule", ""),
         explanation=record.explanation.get("sentence", ""),
         judged_by="rule" if record.model_version is None else "model",

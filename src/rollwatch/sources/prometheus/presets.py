@@ -9,6 +9,7 @@ import re
 from dataclasses import dataclass
 
 from rollwatch.errors import InputError
+from rollwatch.settings.decision import MetricRule
 from rollwatch.settings.prometheus import MetricQuery, PrometheusSettings
 from rollwatch.sources.prometheus.pods import ANY_POD
 
@@ -71,6 +72,25 @@ def _istio(selector: str) -> dict[str, str]:
         "latency_p50_ms": f"histogram_quantile(0.5, {buckets})",
         "latency_p99_ms": f"histogram_quantile(0.99, {buckets})",
     }
+
+
+MEANINGS = {
+    "cpu_cores": MetricRule(kind="cpu", form="gauge", unit="cores"),
+    "cpu_throttled_ratio": MetricRule(kind="throttling", form="ratio", unit="share"),
+    "memory_bytes": MetricRule(kind="memory", form="gauge", unit="bytes"),
+    "restart_rate": MetricRule(kind="crashes", form="count", unit="per_minute"),
+    "request_rate": MetricRule(kind="traffic", form="count", unit="per_second"),
+    "error_rate": MetricRule(kind="errors", form="ratio", unit="share"),
+    "latency_p50_ms": MetricRule(kind="latency", form="quantile", unit="ms"),
+    "latency_p99_ms": MetricRule(kind="latency", form="quantile", unit="ms"),
+}
+
+
+def meaning_of(metric: str, definition: str) -> MetricRule | None:
+    """A preset's metric is known by its query, whatever the selector, so stored data has it too."""
+    query = (_istio("SELECTOR") | _kubernetes("SELECTOR")).get(metric)
+    pattern = query and re.escape(query).replace(",SELECTOR", "(,.*?)?")
+    return MEANINGS[metric] if pattern and re.fullmatch(pattern, definition) else None
 
 
 def _discovery(metric: str, namespace: str, *matchers: str) -> tuple[str, str]:

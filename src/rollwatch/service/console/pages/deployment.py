@@ -8,6 +8,7 @@ from fastapi import APIRouter, Query, Response
 from fastapi.responses import JSONResponse
 
 from rollwatch.core.records import SeriesKey
+from rollwatch.decision.checks import Check
 from rollwatch.errors import NotFoundError
 from rollwatch.explain.records import Explanation
 from rollwatch.labels.agreement import agreement
@@ -36,6 +37,7 @@ class Judgement:
     explanation: Explanation
     version: str | None
     replayed: bool
+    checks: list[Check]
 
 
 def _said_live(visit: Visit, record: Record) -> Judgement:
@@ -49,6 +51,7 @@ def _said_live(visit: Visit, record: Record) -> Judgement:
         explanation=Explanation.from_json(record.explanation) if said.evidence else Explanation(),
         version=said.model_version,
         replayed=False,
+        checks=said.checks,
     )
 
 
@@ -65,6 +68,7 @@ def _said_in_replay(replay: Replay, services: tuple[str, ...]) -> Judgement:
         explanation=replay.explanation if explained else Explanation(),
         version=replay.assignment.version,
         replayed=True,
+        checks=session.checks(),
     )
 
 
@@ -131,6 +135,7 @@ def describe(
         "judgement": None if blind else judgement,
         "series": series,
         "counters": replay.session.roles.counter if replay else (),
+        "meanings": dict(zip(series, replay.session.roles.meanings, strict=True)) if replay else {},
         "has_control": replay is not None and replay.control is not None,
         "at_fault": at_fault,
         "others": [row for row in (replay.order if replay else ()) if row not in at_fault],

@@ -11,7 +11,6 @@ from rollwatch.core.dates import parse_time
 from rollwatch.core.time import first_slot
 from rollwatch.errors import InputError
 from rollwatch.explain.alarm import explain_alarm
-from rollwatch.features.roles import Kind
 from rollwatch.service.console import links
 from rollwatch.service.console.context import (
     LAST_SECOND,
@@ -32,7 +31,7 @@ from rollwatch.service.console.timelines import Span, Timeline, alarms_of, label
 from rollwatch.store import feedback
 
 router = APIRouter()
-KEY_KINDS = (Kind.ERRORS, Kind.SUCCESS, Kind.LATENCY, Kind.TRAFFIC)
+KEY_KINDS = ("errors", "success", "latency", "traffic")
 MOST_KEY_METRICS = 4
 LEAST_STEPS_AROUND = 90
 TABLE_ROWS = 200
@@ -42,7 +41,7 @@ def _key_rows(timeline: Timeline, patterns: tuple[str, ...]) -> list[int]:
     if patterns:
         metrics = enumerate(timeline.frame.metrics)
         return [row for row, name in metrics if any(fnmatchcase(name, one) for one in patterns)]
-    rows = [int(row) for kind in KEY_KINDS for row in np.flatnonzero(timeline.roles.kind == kind)]
+    rows = [int(row) for kind in KEY_KINDS for row in np.flatnonzero(timeline.roles.of_kind(kind))]
     return rows[:MOST_KEY_METRICS] or list(range(min(len(timeline.values), 2)))
 
 

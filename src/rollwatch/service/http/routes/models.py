@@ -53,7 +53,7 @@ class VersionList(Answer):
 
 class Serving(Answer):
     model_version: str | None
-    """What judges new deployments. Null is the label-free rule."""
+    """What judges new deployments. Null is the built-in judge."""
     detector_version: str | None
     problems: list[str]
     """Why a champion is not what is served."""

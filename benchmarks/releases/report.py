@@ -1,0 +1,103 @@
+"""Replays a recording of the test bed through the built-in judge and two rivals."""
+
+import argparse
+import csv
+import json
+from collections import Counter, defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.releases.changes import CHANGES
+from rollwatch.core.records import Rollout
+from rollwatch.decision.judge import Judge
+from rollwatch.models.methods.baselines import BASELINES
+from rollwatch.settings import Settings
+from rollwatch.sources.files.reader import read_dataset
+
+RECORDINGS = Path(__file__).parent / "recordings"
+ERRORS = ("errors", "late-errors", "errors-in-an-outage")
+# The values in Flagger's tutorials. A check that finds no value fails too.
+FLAGGER_ERROR_SHARE, FLAGGER_P99_MS, FLAGGER_FAILED_CHECKS = 0.01, 500, 5
+
+
+class Call(NamedTuple):
+    verdict: str
+    step: int | None = None
+    reason: str = ""
+
+
+def built_in(rollout: Rollout) -> Call:
+    said = Judge(None, Settings().decision).replay(rollout)
+    return Call(said.verdict, said.decided_step, said.reason)
+
+
+def _at_first(stopped: np.ndarray) -> Call:
+    return Call("rollback", int(stopped.argmax())) if stopped.any() else Call("healthy")
+
+
+def flagger(rollout: Rollout) -> Call:
+    live = {key.metric: row for key, row in zip(rollout.series, rollout.live, strict=True)}
+    passed = (live["error_rate"] <= FLAGGER_ERROR_SHARE) & (
+        live["latency_p99_ms"] <= FLAGGER_P99_MS
+    )
+    return _at_first(np.cumsum(~passed) >= FLAGGER_FAILED_CHECKS)
+
+
+def kayenta(rollout: Rollout) -> Call:
+    """Once, at the end, and without the volume, in which every canary differs."""
+    rows = [row for row, key in enumerate(rollout.series) if key.metric != "request_rate"]
+    control = rollout.control if rollout.control is None else rollout.control[rows]
+    series = tuple(rollout.series[row] for row in rows)
+    own = (rollout.history[rows], rollout.live[rows], control)
+    scores, threshold = BASELINES["kayenta"]
+    failed = scores(Rollout(series, rollout.first_slot, rollout.step_seconds, *own)) > threshold
+    failed[:-1] = False
+    return _at_first(failed)
+
+
+JUDGES = {"built-in": built_in, "flagger": flagger, "kayenta": kayenta}
+
+
+def replayed(folder: Path, judge: str) -> list[tuple[dict[str, str], Call]]:
+    """Each row of cases.csv, with what the judge said of it."""
+    dataset = read_dataset(folder, Settings())
+    rollouts = {one.id: dataset.rollout(one) for one in dataset.deployments}
+    with (folder / "cases.csv").open() as file:
+        cases = list(csv.DictReader(file))
+    return [(case, JUDGES[judge](rollouts[case["deployment_id"]])) for case in cases]
+
+
+def summary(calls: list[tuple[dict[str, str], Call]]) -> dict:
+    """A delay counts the steps from the first failures up to the verdict, both included."""
+    totals, by_change, delays = defaultdict(Counter), defaultdict(Counter), []
+    for case, call in calls:
+        totals["harmful" if CHANGES[case["change"]].harmful else "harmless"][call.verdict] += 1
+        by_change[case["change"]][call.verdict] += 1
+        if case["change"] in ERRORS:
+            delays.append(np.inf if call.step is None else call.step + 1 - int(case["onset"]))
+    harmful, harmless = totals["harmful"], totals["harmless"]
+    delay = float(np.median(delays))
+    return {
+        "harmful": harmful.total(),
+        "harmless": harmless.total(),
+        "caught": harmful["rollback"] / harmful.total(),
+        "stopped": harmless["rollback"] / harmless.total(),
+        "left_waiting": harmless["waiting"] / harmless.total(),
+        "median_steps_to_call_errors": delay if np.isfinite(delay) else None,
+        "by_change": dict(sorted(by_change.items())),
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, nargs="?", default=RECORDINGS / "held-out")
+    parser.add_argument("--wrong", action="store_true", help="list the judge's wrong verdicts")
+    args = parser.parse_args()
+    if args.wrong:
+        for case, call in replayed(args.folder, "built-in"):
+            if call.verdict != ("rollback" if CHANGES[case["change"]].harmful else "healthy"):
+                print(*case.values(), f"{call.verdict}:", call.reason)
+    else:
+        print(json.dumps({one: summary(replayed(args.folder, one)) for one in JUDGES}, indent=2))

@@ -1,0 +1,123 @@
+"""A line for every series, whatever the verdict, and the warnings among them."""
+
+import math
+from typing import Literal
+
+import numpy as np
+from typing_extensions import TypedDict
+
+from rollwatch.decision.grading import Grading
+from rollwatch.decision.readiness import has_yardstick
+from rollwatch.decision.rules.base import Level
+from rollwatch.decision.sides import TOLERANCE, in_own_unit
+
+Result = Literal["pass", "warning", "waiting", "fail", "not_judged"]
+RESULTS: tuple[Result, ...] = ("pass", "warning", "warning", "waiting", "fail")
+NEWEST_STEPS = 3
+
+
+class Check(TypedDict):
+    """One series at the step of the decision, or else the newest. Values are in its own unit."""
+
+    service: str
+    metric: str
+    result: Result
+    new: float | None
+    stable: float | None
+    usual: float | None
+    tolerance: float | None
+    """The relative change that is never a rollback. Null where a test or a model decides."""
+    kind: str
+    origin: str
+    """Where the kind is from: settings, preset, bundle or guess."""
+    text: str
+
+
+class Notice(TypedDict):
+    """Something that is real, and stops nothing."""
+
+    service: str
+    metric: str
+    text: str
+
+
+def _newest(values: np.ndarray, step: int) -> np.ndarray:
+    newest = np.full(len(values), np.nan)
+    for column in values[:, max(step + 1 - NEWEST_STEPS, 0) : step + 1].T:
+        np.copyto(newest, column, where=np.isfinite(column))
+    return newest
+
+
+def _known(values: np.ndarray) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in values.tolist()]
+
+
+def _tolerances(grading: Grading) -> list[float | None]:
+    roles, sides = grading.now.roles, grading.now.sides
+    usual = set(sides["row"][~sides["modelled"] & ~sides["is_share"]].tolist())
+    found = []
+    for row, (meaning, owner) in enumerate(
+        zip(roles.meanings, roles.service.tolist(), strict=True)
+    ):
+        by_size = row in usual and meaning.kind not in ("errors", "crashes", "throttling")
+        of_kind = roles.policies[owner].tolerances.get(meaning.kind, TOLERANCE if by_size else None)
+        found.append(of_kind if meaning.rule.tolerance is None else meaning.rule.tolerance)
+    return found
+
+
+def checks_at(grading: Grading, step: int, blamed: int | None = None) -> list[Check]:
+    """`step` is -1 before the first. `blamed` is the series that a model's rollback rests on."""
+    now, roles = grading.now, grading.now.roles
+    rows, usual = now.sides["row"], np.full(len(roles.series), np.nan)
+    levels, compared = [0] * len(usual), np.zeros(len(usual), bool)
+    compared[rows] = has_yardstick(now)
+    scaled, requests = now.usual["level"], now.usual_requests
+    if step >= 0:
+        scaled, requests = now.cells["usual"][step].astype(float), now.loads["requests"][step]
+        levels = grading.marks["level"][step].tolist()
+    usual[rows[::-1]] = in_own_unit(scaled, requests, now.sides)[::-1]
+    counted = now.traffic[now.traffic >= 0]
+    usual[counted] = now.usual_requests[now.traffic >= 0] / now.per_step[counted]
+    values = (_known(_newest(now.new, step)), _known(_newest(now.stable, step)), _known(usual))
+    checks: list[Check] = []
+    for row, (key, meaning, new, stable, level, tolerance) in enumerate(
+        zip(roles.series, roles.meanings, *values, _tolerances(grading), strict=True)
+    ):
+        result, text = RESULTS[levels[row]], ""
+        if levels[row]:
+            text = grading.rule_at(row, step).describe(row, step, Level(levels[row]))
+        elif meaning.bad == "never":
+            result = "not_judged"
+        elif new is None:
+            result, text = (
+                "not_judged",
+                "has no value yet" if step < NEWEST_STEPS else "has no recent value",
+            )
+        elif not compared[row]:
+            result = "waiting" if roles.on_requests[row] else "warning"
+            text = "is new, and has nothing to be compared with"
+        if row == blamed:
+            result, text = "fail", "is what the model's score rests on most"
+        checks.append(
+            {
+                "service": key.service,
+                "metric": key.metric,
+                "result": result,
+                "new": new,
+                "stable": stable,
+                "usual": level and float(f"{level:.5g}"),
+                "tolerance": tolerance,
+                "kind": meaning.kind,
+                "origin": meaning.origin,
+                "text": text and f"{key.service} {key.metric} {text}",
+            }
+        )
+    return checks
+
+
+def warnings_in(checks: list[Check]) -> list[Notice]:
+    return [
+        {"service": one["service"], "metric": one["metric"], "text": one["text"]}
+        for one in checks
+        if one["result"] == "warning"
+    ]

@@ -1,0 +1,1 @@
+"""The rules by which a change is harm: one class, and one kernel, for each."""
