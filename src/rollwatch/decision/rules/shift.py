@@ -107,9 +107,8 @@ def _grade(
         # However often it has happened before, this many failures are harm.
         chance = min(chance, TAILS[2]) if side.is_share and size >= PLAIN_HARM else chance
         unlike = surprise(count, steps, chance)
-        if count >= fewest and real >= REAL and unlike >= SURPRISE and large >= SEEMS_LARGE:
-            harm = size >= side.line and large >= LARGE
-            level = max(level, Level.HARM.value if harm else Level.DOUBTFUL.value)
+        if count >= fewest and real >= REAL and unlike >= SURPRISE and large >= LARGE:
+            level = max(level, Level.HARM.value if size >= side.line else Level.DOUBTFUL.value)
         seems = real >= SEEMS_REAL and large >= SEEMS_LARGE and unlike >= SOME_SURPRISE
         if seems and size >= side.line:
             level = max(level, Level.UNSETTLED.value)

@@ -19,7 +19,13 @@ ONE_IN_TWENTY = TAILS.index(0.05)
 
 @kernel
 def _spikes(
-    cells: Records, sides: Records, usuals: Records, subjects: Integers, since: int, out: Floats
+    cells: Records,
+    sides: Records,
+    usuals: Records,
+    subjects: Integers,
+    in_a_row: Integers,
+    since: int,
+    out: Floats,
 ) -> None:
     changes = np.empty((2, SWING_STEPS))
     for index in subjects:
@@ -39,19 +45,21 @@ def _spikes(
             ):
                 first += 1
             spikes = runs = seen = beyond = 0
-            was_far = False
+            is_far = in_run = False
             for earlier in range(first, step + 1):
                 cell = cells[earlier, index]
                 is_far = cell.beyond and cell.excess > far and step - earlier < WINDOW
-                spikes, runs, was_far = spikes + is_far, runs + (is_far and not was_far), is_far
+                spikes, runs = spikes + is_far, runs + (is_far and not in_run)
+                in_run = is_far or (in_run and cell.beyond)
                 beyond += cell.beyond
                 before = cells[max(earlier - 1, first), index]
                 if earlier > first and not np.isnan(cell.new - before.new):
                     changes[0, seen] = abs(cell.new - before.new)
                     changes[1, seen] = np.fmax(abs(cell.stable - before.stable), 0.0)
                     seen += 1
-            harm = was_far and spikes >= FEWEST_SPIKES and runs >= FEWEST_RUNS
-            if side.on_requests and side.launches and seen >= WINDOW and beyond:
+            fewest = in_a_row[side.service]
+            harm = is_far and spikes >= max(FEWEST_SPIKES, fewest) and runs >= FEWEST_RUNS
+            if side.on_requests and side.launches and seen >= WINDOW and beyond >= fewest:
                 calm = max(
                     np.hypot(noise, usual.slow),
                     usual.rare[ONE_IN_TWENTY] / 2,
@@ -72,9 +80,11 @@ class Spikes(Rule):
         # Load comes in bursts, as at a garbage collection, and that hurts nobody by itself.
         felt = now.roles.of_kind("latency", "errors", "success", "unknown")[now.sides["row"]]
         self.subjects = np.flatnonzero(known & felt & ~counted_sides(now) & ~now.sides["modelled"])
+        self._in_a_row = now.roles.per_service("steps_in_a_row", np.int64)
 
     def grade(self, since: int, out: Floats) -> None:
-        _spikes(self.now.cells, self.now.sides, self.now.usual, self.subjects, since, out)
+        now = self.now
+        _spikes(now.cells, now.sides, now.usual, self.subjects, self._in_a_row, since, out)
 
     def describe(self, row: int, step: int, level: Level) -> str:
         return f"{self.contrast(row, step)}, and swings out again and again"
