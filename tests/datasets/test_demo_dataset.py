@@ -46,7 +46,8 @@ def windows(clone):
     }
     incidents = pd.read_csv(data / "incidents.csv")
     found = []
-    for row in pd.read_csv(data / "deployments.csv").itertuples():
+    # A canary's fault is in its own pods' series, and is diluted in the service's.
+    for row in pd.read_csv(data / "deployments.csv").query("strategy != 'canary'").itertuples():
         for service in row.services.split():
             first, end = series[service].index.searchsorted([row.start, row.end])
             values = series[service].to_numpy()
@@ -110,6 +111,9 @@ def test_it_looks_like_a_fleet(clone):
     assert labels.deployment_id.nunique() < len(deployments) / 2
     assert (labels.groupby("deployment_id").score.nunique() > 1).any()
     assert set(incidents.type[-len(incidents) // 5 :]) == set(FAULTS)
+    pods = pd.concat(map(pd.read_csv, data.glob("pods/*.csv")))
+    canaries = deployments.deployment_id[deployments.strategy == "canary"]
+    assert all(set(own.deployment_id) == set(canaries) for _, own in pods.groupby("pods"))
     cart = pd.read_csv(data / "metrics/cart.csv", parse_dates=["timestamp"])
     assert cart.isna().any().any()
     assert cart.timestamp.diff().max() > pd.Timedelta(minutes=1)

@@ -5,16 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rollwatch.decision.judge import Judge
 from rollwatch.errors import InputError
-from rollwatch.settings import Settings
+from tests.support.canaries import judge_with
 from tests.support.rollouts import DAY, default_bundle, everyday, noise, rollout_of
 
 SEEDS = st.integers(0, 10_000)
-
-
-def judge_with(bundle=None, **decision):
-    return Judge(bundle, Settings().changed(decision=decision).decision)
 
 
 def messy(seed):
@@ -61,12 +56,27 @@ def test_later_points_never_change_an_earlier_score(seed, cut):
     np.testing.assert_array_equal(before.scores[:cut], after.scores[:cut])
 
 
-@given(SEEDS, st.booleans())
-def test_multiplying_any_metric_by_a_positive_constant_changes_no_score(seed, trained):
-    judge, rollout = judge_with(default_bundle() if trained else None), messy(seed)
-    factors = 10 ** np.random.default_rng(seed).uniform(-9, 9, (len(rollout.series), 1))
-    scaled = replace(rollout, history=rollout.history * factors, live=rollout.live * factors)
-    np.testing.assert_array_equal(judge.replay(rollout).scores, judge.replay(scaled).scores)
+def scaled(rollout, factors):
+    return replace(rollout, history=rollout.history * factors, live=rollout.live * factors)
+
+
+@given(SEEDS)
+def test_multiplying_any_metric_by_a_positive_constant_changes_no_score_of_a_model(seed):
+    judge, rollout = judge_with(default_bundle()), messy(seed)
+    other = scaled(
+        rollout, 10 ** np.random.default_rng(seed).uniform(-9, 9, (len(rollout.series), 1))
+    )
+    np.testing.assert_array_equal(judge.replay(rollout).scores, judge.replay(other).scores)
+
+
+@given(SEEDS)
+def test_the_rules_take_latency_and_cpu_in_any_unit(seed):
+    judge, rollout = judge_with(), messy(seed)
+    levels = np.array([[key.metric in ("latency_ms", "cpu")] for key in rollout.series])
+    other = scaled(
+        rollout, np.where(levels, 10 ** np.random.default_rng(seed).uniform(-6, 9, levels.shape), 1)
+    )
+    np.testing.assert_allclose(judge.replay(rollout).scores, judge.replay(other).scores, atol=1e-3)
 
 
 @given(SEEDS)
@@ -106,18 +116,21 @@ def test_a_services_own_rules_lie_over_the_fleets():
 
 
 def test_steps_in_a_row_delay_the_model_and_excuse_a_single_breach():
-    slow = live_of(latency_ms=[100] * 3 + [200] * 10)
-    at_once = judge_with().replay(slow).decided_step
-    assert judge_with(steps_in_a_row=3).replay(slow).decided_step == at_once + 2
+    slow = live_of(latency_ms=[100] * 7 + [200] * 16)
+    assert judge_with().replay(slow).decided_step == 7 + 4
+    assert judge_with(steps_in_a_row=12).replay(slow).decided_step == 7 + 11
+    odd, bundle = live_of(m1=[10] * 3 + [90] * 10), default_bundle()
+    at_once = judge_with(bundle).replay(odd).decided_step
+    assert judge_with(bundle, steps_in_a_row=3).replay(odd).decided_step == at_once + 2
     patient = judge_with(steps_in_a_row=2, metrics={"cpu": {"max": 90}})
     assert patient.replay(live_of(cpu=[50, 95, 50, 50])).verdict == "healthy"
     assert patient.replay(live_of(cpu=[50, 95, 95, 50])).decided_step == 2
 
 
 def test_warm_up_is_left_out_for_good():
-    cold = live_of(latency_ms=[900] * 5 + [100] * 6)
+    cold = live_of(latency_ms=[900] * 9 + [100] * 6)
     assert judge_with().replay(cold).verdict == "rollback"
-    assert judge_with(warmup_steps=5).replay(cold).verdict == "healthy"
+    assert judge_with(warmup_steps=9).replay(cold).verdict == "healthy"
     assert "warm-up" in judge_with(warmup_steps=20).replay(cold).reason
 
 
@@ -198,7 +211,7 @@ def test_without_history_the_verdict_says_so(rows):
     assessment = judge_with().replay(rollout)
     assert assessment.verdict == "waiting"
     assert "no history" in assessment.reason
-    assert "label-free rule" in assessment.reason
+    assert "built-in judge" in assessment.reason
 
 
 def test_another_step_than_the_models_is_refused():

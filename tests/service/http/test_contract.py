@@ -1,4 +1,4 @@
-"""The HTTP contract, judged by the label-free rule."""
+"""The HTTP contract, judged by the built-in judge."""
 
 import json
 import random
@@ -35,7 +35,7 @@ def test_with_no_champion_the_rule_judges_and_says_so(replica):
     verdict = play(client, "d", made_up())
     assert (verdict["deployment_id"], verdict["verdict"], verdict["steps"]) == ("d", "healthy", 12)
     assert (verdict["model_version"], verdict["judged_by"]) == (None, "rule")
-    assert "label-free rule" in verdict["reason"]
+    assert "built-in judge" in verdict["reason"]
     assert verdict["score"] < verdict["threshold"]
     assert read(client, "d") == verdict
 
