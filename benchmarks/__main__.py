@@ -23,6 +23,7 @@ NAMES = (
     "retraining",
     "console_pages",
     "scaling",
+    "unchanged_canaries",
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -32,6 +32,7 @@ TARGETS = (
     Target("Featurizing again, share of the first time", "retraining.share_of_first", "<", 0.15),
     Target("Ten times the data, times the time", "scaling.time_ratio", "<=", 11),
     Target("Ten times the data, GB", "scaling.multiplied.peak_gigabytes", "<", 8),
+    Target("Unchanged canaries, share stopped", "unchanged_canaries.stopped", "<=", 0.005),
 )
 
 

@@ -28,7 +28,7 @@ def _deviations(pooled: Pooled) -> Floats:
 
 
 class RelativeRule(Model):
-    """Judges until there is a champion. Its scores rank rollouts, but are no probabilities."""
+    """Its scores rank rollouts, but are no probabilities."""
 
     families = ("relative",)
     provisional = True
