@@ -11,7 +11,13 @@ from typing import Literal
 import numpy as np
 
 from rollwatch.core.records import ServiceFrame
-from rollwatch.errors import ConflictError, InputError, RollwatchError, UnavailableError
+from rollwatch.errors import (
+    ConflictError,
+    FormatError,
+    InputError,
+    RollwatchError,
+    UnavailableError,
+)
 from rollwatch.features.meaning import Meaning, meanings_in
 from rollwatch.features.parallel import dask_client
 from rollwatch.lake import revisions, snapshots
@@ -176,9 +182,12 @@ def _meanings(settings: Settings) -> str:
             nothing = ServiceFrame("", metrics, 0, 1, np.empty((len(metrics), 0)))
             found = meanings_in(nothing, settings.decision, source.definitions)
     if revisions.lake_step(settings):
-        dataset = revisions.open_lake(settings)
-        for frame in map(dataset.frame, dataset.services):
-            found |= meanings_in(frame, settings.decision, dataset.definitions)
+        try:
+            dataset = revisions.open_lake(settings)
+            for frame in map(dataset.frame, dataset.services):
+                found |= meanings_in(frame, settings.decision, dataset.definitions)
+        except FormatError:
+            return Note("not known until the lake is mended")
     by_meaning = defaultdict(list)
     for metric, meaning in sorted(found.items()):
         by_meaning[str(meaning)].append(metric)
