@@ -1,7 +1,7 @@
 """`score`, `models`, `demo`, and their agreement with the evaluation and the service."""
 
 import csv
-import math
+import json
 import shutil
 from dataclasses import replace
 
@@ -12,7 +12,6 @@ from fastapi.testclient import TestClient
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.grid import resampled
 from rollwatch.core.records import Label
-from rollwatch.core.time import iso
 from rollwatch.datasets.demo import fleet
 from rollwatch.lake.snapshots import open_snapshot, take
 from rollwatch.registry.records import EVALUATION
@@ -23,7 +22,8 @@ from rollwatch.sources.files.reader import read_dataset
 from rollwatch.sources.files.writer import write_dataset
 from rollwatch.steps.runner import run_pipeline
 from rollwatch.store import feedback
-from tests.support.homes import add_challenger
+from tests.support.homes import NO_KINDS, add_challenger
+from tests.support.service_traffic import play
 
 
 @pytest.fixture
@@ -44,26 +44,8 @@ def dataset(trained_home):
 
 
 def serve(client, dataset, deployment, name):
-    """Sends a past rollout to the service step by step, and returns the answers."""
-    rollout, path = dataset.rollout(deployment), f"/v1/deployments/{name}"
-    oldest = iso(rollout.time_of(-rollout.history.shape[1]))
-    history = [
-        {**key._asdict(), "start": oldest, "values": [None if math.isnan(v) else v for v in row]}
-        for key, row in zip(rollout.series, rollout.history.tolist(), strict=True)
-    ]
-    opening = {"services": deployment.services, "start": iso(deployment.start), "history": history}
-    opening |= {"step_seconds": rollout.step_seconds, "metadata": deployment.metadata}
-    client.put(path, json=opening).raise_for_status()
-    answers = []
-    for step, values in enumerate(rollout.live.T.tolist()):
-        points = [
-            {**key._asdict(), "timestamp": iso(rollout.time_of(step)), "value": value}
-            for key, value in zip(rollout.series, values, strict=True)
-            if not math.isnan(value)
-        ]
-        answer = client.post(f"{path}/observations", json={"points": points})
-        answers.append(answer.raise_for_status().json())
-    return answers
+    """Sends a past rollout to the service step by step, and returns the last answer."""
+    return play(client, name, dataset.rollout(deployment))
 
 
 def test_the_evaluation_the_score_command_and_the_service_agree(score, home, dataset):
@@ -72,7 +54,7 @@ def test_the_evaluation_the_score_command_and_the_service_agree(score, home, dat
         cases = registry.document(registry.champion(), EVALUATION)["cases"]
         listed = registry.verdicts(registry.champion()).set_index("deployment_id")
     cases = [case for case in cases if case["id"] in rows]
-    assert {case["verdict"] for case in cases} == {"healthy", "rollback"}
+    assert {case["verdict"] for case in cases} >= {"healthy", "rollback"}
     assert len(cases) > 15
     deployments = {one.id: one for one in dataset.deployments}
     with TestClient(create_app(home.settings)) as client:
@@ -82,11 +64,11 @@ def test_the_evaluation_the_score_command_and_the_service_agree(score, home, dat
                 serve(client, dataset, deployments[case["id"]], case["id"]),
             )
             assert float(row["score"]) == case["score"] == listed.score[case["id"]]
-            assert served[-1]["score"] == pytest.approx(case["score"], abs=1e-9)
-            assert row["verdict"] == case["verdict"] == served[-1]["verdict"]
-            assert row["decided_at"] == (served[-1]["decided_at"] or "")
+            assert served["score"] == pytest.approx(case["score"], abs=1e-9)
+            assert row["verdict"] == case["verdict"] == served["verdict"]
+            assert row["decided_at"] == (served["decided_at"] or "")
             if row["verdict"] == "rollback":
-                assert row["top_metrics"].split()[0] == served[-1]["evidence"][0]["metric"]
+                assert row["top_metrics"].split()[0] == served["evidence"][0]["metric"]
                 assert list(listed.top_metrics[case["id"]]) == row["top_metrics"].split()
 
 
@@ -136,7 +118,7 @@ def test_a_served_false_rollback_is_ingested_and_replayed_in_the_next_review(hom
         deployment = next(one for one in dataset.deployments if one.id == wrong)
         with TestClient(create_app(settings)) as client:
             for name in ("closed", "still-open"):
-                assert serve(client, dataset, deployment, name)[-1]["verdict"] == "rollback"
+                assert serve(client, dataset, deployment, name)["verdict"] == "rollback"
                 client.post(f"/v1/deployments/{name}/labels", json={"labeler": "sre", "score": 0})
             client.post("/v1/deployments/closed/finish", json={"outcome": "rolled_back"})
         marked = ("cart", deployment.start - 7_200, deployment.start - 6_600)
@@ -176,7 +158,9 @@ def test_a_reviewed_detectors_report_shows_the_champion_beside_it(home):
         assert ">Champion</th>" in registry.report(review(registry, version, by="sre"))
 
 
-def test_models_records_who_decided_and_why(rollwatch, home):
+def test_models_records_who_decided_and_why(rollwatch, home, monkeypatch):
+    monkeypatch.setenv("ROLLWATCH_DECISION__METRICS", json.dumps(NO_KINDS))
+
     def models(*words):
         return rollwatch("models", *words, "--home", home.home)
 
@@ -212,9 +196,19 @@ def test_a_champion_that_cannot_be_compared_leaves_the_decision_to_a_person(roll
 
 def test_commands_in_an_empty_home_say_what_to_do(rollwatch, trained_home):
     assert rollwatch("models", "list", "--json").json == []
-    for words in (("models", "show"), ("score", "--data", trained_home.data, "--out", "o.csv")):
+    score = ("score", "--data", trained_home.data, "--split", "test", "--out", "o.csv")
+    for words in (("models", "show"), (*score, "--model", "champion")):
         said = rollwatch(*words)
         assert (said.status, "rollwatch run --data DIR" in said.err) == (2, True)
+
+
+def test_with_no_champion_score_uses_the_built_in_judge(rollwatch, score, trained_home, tmp_path):
+    words = ("--data", trained_home.data, "--split", "test", "--out", tmp_path / "alone.csv")
+    assert "with the built-in judge" in rollwatch("score", *words).out
+    with (tmp_path / "alone.csv").open() as file:
+        rows = {row["deployment_id"]: row for row in csv.DictReader(file)}
+    assert rows == score(trained_home.data, "--split", "test", "--model", "built-in")
+    assert {row["verdict"] for row in rows.values()} >= {"healthy", "rollback"}
 
 
 def test_the_demo_leaves_a_users_data_and_stores_alone(rollwatch, tmp_path, monkeypatch):

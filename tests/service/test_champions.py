@@ -151,8 +151,12 @@ def test_decisions_that_cannot_stand_are_refused(replica, home, registry, add_ch
 
 
 def test_the_challenger_scores_in_shadow(replica, home, registry, judged, add_challenger):
-    client = replica(home.settings)
-    rollouts = {"good": judged.good, "bad": judged.bad, "coarse": made_up(step_seconds=300)}
+    client = replica(home.by_model)
+    rollouts = {
+        "good": judged.good,
+        "bad": made_up(faulty=True),
+        "coarse": made_up(step_seconds=300),
+    }
     challenger = add_challenger(home.settings, threshold=1e-300)
     served = {id: play(client, id, rollout) for id, rollout in rollouts.items()}
     for id in rollouts:

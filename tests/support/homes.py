@@ -12,6 +12,8 @@ from rollwatch.registry.records import EVALUATION, REPORT, VERDICTS, Gate, Revie
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 
+NO_KINDS = {"*": {"kind": "unknown"}}
+
 
 @dataclass(frozen=True)
 class Home:
@@ -23,6 +25,11 @@ class Home:
     @property
     def settings(self):
         return Settings(home=self.home)
+
+    @property
+    def by_model(self):
+        """Settings under which no metric has a kind, so that the threshold alone decides."""
+        return self.settings.changed(decision={"metrics": NO_KINDS})
 
     def copy(self, target):
         shutil.copytree(self.home, target)

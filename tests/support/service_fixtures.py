@@ -82,9 +82,11 @@ def judged(trained_home):
     dataset = read_dataset(trained_home.data, settings)
     with Registry(settings) as registry:
         judge = Judge(registry.load(registry.champion()), settings.decision)
-    rollouts = [dataset.rollout(deployment) for deployment in dataset.deployments[-60:]]
+    rollouts = [dataset.rollout(deployment) for deployment in dataset.deployments[-90:]]
+    rollouts = [each for each in rollouts if each.control is None]
     said = {rollout: judge.replay(rollout) for rollout in rollouts}
     good = [each for each in rollouts if said[each].verdict == "healthy" and said[each].score > 0]
+    by_model = Judge(judge.bundle, trained_home.by_model.decision)
     return SimpleNamespace(
-        good=good[0], bad=max(rollouts, key=lambda each: said[each].decided_step or 0)
+        good=min(good, key=lambda each: by_model.replay(each).score), bad=max(rollouts, key=lambda each: said[each].decided_step or 0)
     )

@@ -73,7 +73,8 @@ def play(client, id, rollout, **extra):
     """Opens a deployment and sends its steps one by one. Returns the last verdict."""
     verdict = begin(client, id, rollout, **extra)
     for step in range(rollout.live.shape[1]):
-        verdict = send(client, id, points(rollout, [step]))
+        stable = [] if rollout.control is None else points(rollout, [step], rollout.control)
+        verdict = send(client, id, points(rollout, [step]), control=stable)
     return verdict
 
 

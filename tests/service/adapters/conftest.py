@@ -10,12 +10,13 @@ TOKEN = "a-token-with-the-role-score"
 class Installation:
     """The service in this process, on a step of one second, reading a stub of Prometheus.
 
-    The stable pods are always sound. `new_pods` is `sound`, `slow` or `silent`.
+    The stable pods are always sound. `new_pods` is `sound`, `slow`, `silent` or `leaking`.
     """
 
-    def __init__(self, replica, prometheus, mode, **changes):
+    def __init__(self, replica, prometheus, mode, metric="latency_ms", **changes):
         self.prometheus, self.token, self.new_pods = prometheus, TOKEN, "sound"
-        prometheus.value = self._latency
+        self._leaks_since = None
+        prometheus.value = self._value
         queries = {"query": "whole", "live": "new", "control": "stable"}
         tokens = {
             "rollouts": {"token": TOKEN, "roles": ["score"]},
@@ -24,7 +25,7 @@ class Installation:
         self.http = replica(
             prometheus={
                 "url": prometheus.url,
-                "metrics": {"latency_ms": queries},
+                "metrics": {metric: queries},
                 "step_seconds": 1,
                 "settle_seconds": 0,
                 "history_days": 0.003,
@@ -36,9 +37,12 @@ class Installation:
         self.database = self.http.app.state.engine.database
         self.set_mode(mode)
 
-    def _latency(self, query, time):
+    def _value(self, query, time):
         state = self.new_pods if query == "new" else "sound"
         usual = 100 + math.sin(time)
+        if state == "leaking":
+            self._leaks_since = self._leaks_since or time
+            return 100 + 1.3 * (time - self._leaks_since)
         return {"sound": usual, "slow": 100 * usual, "silent": None}[state]
 
     def set_mode(self, mode):

@@ -48,6 +48,28 @@ def test_a_fault_is_explained_and_its_retry_starts_clean(install, kind):
 
 
 @either
+def test_a_suspected_leak_holds_the_rollout_until_it_is_certain(install, kind):
+    rollwatch = install(metric="memory_mb")
+    rollwatch.new_pods = "leaking"
+    controller = deploying(kind, rollwatch)
+    controller.tick()
+    wait_for(lambda: "may be a leak" in rollwatch.attempts()[0].reason, "the suspicion")
+    assert tick(controller, 15) == ("Progressing", 10)
+    assert run_to_the_end(controller) == "Aborted"
+    assert rollwatch.attempts()[0].explanation["cause"] == "leak"
+
+
+def test_flagger_taking_the_canarys_traffic_at_promotion_is_no_hang(install):
+    rollwatch = install()
+    flagger = deploying(Flagger, rollwatch)
+    flagger.tick()
+    all(flagger._hooks("event", "Promoting", eventMessage="Copying checkout.shop template spec"))
+    assert (rollwatch.attempts()[0].state, rollwatch.outcomes()) == ("finished", [None])
+    all(flagger._hooks("post-rollout", "Succeeded"))
+    assert rollwatch.outcomes() == ["succeeded"]
+
+
+@either
 def test_observing_lets_everything_pass(install, kind):
     rollwatch = install("observe")
     rollwatch.new_pods = "slow"

@@ -48,11 +48,11 @@ def client(url):
         yield client
 
 
-def push(client, deployment_id, latencies):
+def push(client, deployment_id, latencies, metric="latency_ms"):
     past = [*(100 + np.sin(np.arange(299, dtype=np.float32))), math.nan]
-    history = [History("cart", "latency_ms", START - 300 * 60, past)]
+    history = [History("cart", metric, START - 300 * 60, past)]
     client.open(deployment_id, ["cart"], datetime.fromtimestamp(START, UTC), 60, history=history)
-    points = [Point("cart", "latency_ms", START + 60 * n, each) for n, each in enumerate(latencies)]
+    points = [Point("cart", metric, START + 60 * n, each) for n, each in enumerate(latencies)]
     return client.observe(deployment_id, points)
 
 
@@ -108,6 +108,16 @@ def test_watch_exits_by_the_verdict_once_it_is_enforced(client, url, capsys):
     assert "latency_ms" in capsys.readouterr().out
     states = [client.verdict(name).state for name in cases]
     assert states == ["finished", "finished", "open", "open"]
+
+
+def test_watch_holds_a_suspected_leak_and_passes_a_plateau_with_a_warning(client, url, capsys):
+    enforce(url)
+    push(client, "leak", 100 + 2.0 * np.arange(11), "memory_mb")
+    push(client, "plateau", np.minimum(100 + 6.0 * np.arange(16), 118), "memory_mb")
+    assert watch("leak", "--timeout", "0.1") == 3
+    assert "may be a leak" in capsys.readouterr().out
+    assert watch("plateau", "--timeout", "0.1") == 0
+    assert "Warning: cart memory_mb is 118" in capsys.readouterr().out
 
 
 def test_watch_opens_a_deployment_on_prometheus(url, stub_prometheus, capsys):

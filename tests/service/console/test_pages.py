@@ -286,12 +286,12 @@ def test_a_refused_version_can_be_rejected_but_not_approved(client, home, add_ch
     assert "was rejected" in submit(client, "decide", decision="reject", **form).text
 
 
-def test_a_review_links_each_changed_verdict_to_both_versions(
-    client, home, registry, add_challenger
-):
+def test_a_review_links_each_changed_verdict_to_both_versions(replica, home, add_challenger):
     from rollwatch.registry.review import review
 
-    jumpy = review(registry, add_challenger(home.settings, threshold=1e-9), by="test", anew=True)
+    client, version = replica(home.by_model), add_challenger(home.settings, threshold=1e-9)
+    with Registry(home.by_model) as registry:
+        jumpy = review(registry, version, by="test", anew=True)
     change = next(one for one in jumpy.review.changes if one.challenger == "rollback")
 
     page = get(client, "review", version=2)

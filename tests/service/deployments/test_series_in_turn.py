@@ -18,13 +18,13 @@ def points_of(rollout, key, steps=None):
 def wary(home, judged):
     """Settings under which the healthy rollout passes, but not with only its first series."""
     with Registry(home.settings) as registry:
-        judge = Judge(registry.load(registry.champion()), home.settings.decision)
+        judge = Judge(registry.load(registry.champion()), home.by_model.decision)
     first_alone = np.full_like(judged.good.live, np.nan)
     first_alone[0] = judged.good.live[0]
     whole = judge.replay(judged.good).score
     silent = judge.replay(replace(judged.good, live=first_alone)).score
     assert whole < silent < 1
-    return home.settings.changed(decision={"threshold": (whole + silent) / 2})
+    return home.by_model.changed(decision={"threshold": (whole + silent) / 2})
 
 
 def test_series_that_are_yet_to_come_do_not_roll_a_healthy_rollout_back(replica, wary, judged):
