@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import gzip
 import itertools
 import shutil
 import subprocess
@@ -112,6 +113,9 @@ def write(done: Done, first: int, url: str, out: Path) -> None:
         ]
         tables = {"deployments": deployments, "labels": labels, "definitions": source.definitions}
     write_dataset(Dataset.of(frames, own=own, **tables), out, metrics_format="parquet")
+    for path in sorted(out.glob("pods/*.csv")):
+        path.with_suffix(".csv.gz").write_bytes(gzip.compress(path.read_bytes(), mtime=0))
+        path.unlink()
     write_csv(out / "cases.csv", ("deployment_id", "change", "size", "weight", "onset"), rows)
     calls = [
         (f"{one.name}.{NAMESPACE}", f"{one.calls}.{NAMESPACE}") for one in SERVICES if one.calls
