@@ -120,6 +120,19 @@ def test_a_hang_is_harm_but_a_lull_or_a_lower_weight_is_not(judge):
     assert judge.replay(release(requests=between(6, 99, 0.25))).verdict == "healthy"
 
 
+def test_pods_that_never_answer_are_harm_but_pods_that_start_late_are_not(judge):
+    never = release(0.02, requests=0)
+    assert (judge.replay(never).cause, judge.replay(never).decided_step) == ("hang", 11)
+    assert judge.replay(release(0.02, requests=between(0, 9, 0))).verdict == "healthy"
+    assert judge_with(no_traffic="judge").replay(never).verdict != "rollback"
+
+
+@pytest.mark.parametrize("top, verdict", [(9, "rollback"), (1.12, "healthy")])
+def test_a_slow_leak_is_called_before_it_passes_the_tolerance(judge, top, verdict):
+    rollout = release(steps=26, memory_bytes=lambda step: np.minimum(1 + 0.008 * step, top))
+    assert judge.replay(rollout).verdict == verdict
+
+
 def test_trouble_that_the_stable_pods_share_is_a_warning_and_more_than_that_is_harm(judge):
     outage = {"error_rate": between(4, 99, 0.1, 0)} | slower(between(4, 99, 3))
     shared = judge.open(release(stable=outage, **outage))
@@ -147,11 +160,13 @@ def test_a_long_start_is_forgiven_where_the_service_has_always_started_so():
     assert judge_with().replay(release(1, **long)).verdict == "rollback"
 
 
-def test_one_known_earlier_launch_is_enough():
+def test_one_known_earlier_launch_is_enough_unless_most_were_quick():
     rollout = release(1, past=slower(between(700, 712, 3)), **slower(between(0, 12, 3)))
     assert judge_with().replay(rollout).verdict == "rollback"
     known = replace(rollout, launches=(rollout.first_slot - DAY + 700,))
     assert judge_with().replay(known).verdict == "healthy"
+    one_of_three = replace(rollout, launches=[known.launches[0] + lag for lag in (-300, 0, 300)])
+    assert judge_with().replay(one_of_three).verdict == "rollback"
 
 
 @pytest.mark.parametrize(
@@ -174,6 +189,12 @@ def test_with_neither_history_nor_stable_pods_only_plain_harm_is_stopped(judge):
     assert judge.replay(release(1, history=0, error_rate=0.05, **slower(4))).verdict == "waiting"
     assert judge.replay(release(1, history=0, error_rate=0.25)).cause == "errors"
     assert judge.replay(release(1, history=0, restarts=1)).cause == "crashes"
+
+
+def test_a_service_that_got_faster_days_ago_is_judged_as_keenly_as_ever():
+    usual = {"weight": 1, "history": 7 * DAY, "past": slower(between(0, 4 * DAY, 1.6))}
+    assert judge_with().replay(release(**usual, **slower(1.6))).verdict == "rollback"
+    assert judge_with().replay(release(**usual, **slower(1.2))).verdict == "healthy"
 
 
 def test_a_lasting_shift_is_found_in_noise_that_hides_each_step():

@@ -160,7 +160,7 @@ def _idle_since(before, after, has_volume):
 
 def hung(rule, place, step):
     loads, launch = rule.now.loads[: step + 1, place], rule.now.launch_steps
-    has_volume, usual, noise = rule._plan[place]
+    has_volume, usual, noise, needs_traffic = rule._plan[place]
     if loads[-1]["skipped"] or not loads[-1]["stable_heard"]:
         return Level.FINE
     fewest = launch if loads["restarted"][-launch - 1 :].any() else hang.IDLE_STEPS
@@ -173,7 +173,10 @@ def hung(rule, place, step):
         hang.LEAST_LOSS, hang.LOSS_SIGMAS * noise
     )
     swallowed = step == launch and loads[-1]["heard"] and never and lost
-    return Level.HARM if stopped or swallowed else Level.FINE
+    missed = hang.SMALLEST_WEIGHT * loads["stable_requests"].sum()
+    unready = step + 1 >= hang.LAUNCHES * launch and never and loads[-1]["requests"] == 0
+    unready = unready and needs_traffic and missed >= hang.FEWEST_MISSED
+    return Level.HARM if stopped or swallowed or unready else Level.FINE
 
 
 def no_traffic(rule, place, step):
@@ -215,12 +218,12 @@ def leaking(rule, place, step):
     for steps in (one for one in leak.WINDOWS if one <= len(values)):
         if slope := _slope(values[-steps:], max(usual["fast"] - usual["rise"], 0), wander):
             unusual = slope / values[-1] > leak.TIMES_USUAL_RISE * usual["rise"]
-            slow = steps == leak.WINDOWS[-1] and values[-1] > 1 + leak.SLOW_LEAK and unusual
+            slow = values[-1] > 1 + leak.SLOW_LEAKS[leak.WINDOWS.index(steps)] and unusual
             if steps >= leak.SURE_STEPS and (
                 seen[-1]["beyond"] or (slow and not side["declared_size"])
             ):
                 levels.append(Level.HARM)
-            if unusual and values[-1] + leak.LOOK_AHEAD_STEPS * slope > 1 + leak.SLOW_LEAK / 2:
+            if unusual and values[-1] + leak.LOOK_AHEAD_STEPS * slope > 1 + leak.WORRYING:
                 levels.append(Level.UNSETTLED)
     return max(levels)
 

@@ -7,7 +7,7 @@ from rollwatch.numerics.ranges import ranges_of
 
 USUAL_STEPS, USUAL_SECONDS = 6, 900
 LONGEST_STEPS = 20
-# One excursion may have been an incident. One at a known launch speaks for itself.
+# With no deployment known, one or two excursions may have been incidents.
 TIMES_SEEN = 3
 
 
@@ -19,14 +19,18 @@ def usual_launch(step_seconds: int) -> int:
 def earlier_launches(excess: Floats, line: float, starts: Integers) -> tuple[int, float]:
     """The steps and the height of the excursions that have recurred and ended by themselves.
 
-    `starts` are the columns at which deployments are known to have begun.
+    `starts` are the columns at which deployments are known to have begun. Where there are any,
+    half of them must show it, since one that few of them show was a fault.
     """
-    found = []
-    for first, end in ranges_of(excess > line):
-        if USUAL_STEPS <= end - first <= LONGEST_STEPS and end < len(excess):
-            times = TIMES_SEEN if (np.abs(starts - first) <= 2).any() else 1
-            found += [(end - first + 1, float(np.median(excess[first:end])))] * times
-    if len(found) < TIMES_SEEN:
+    starts = np.unique(starts[(starts >= 0) & (starts < len(excess) - LONGEST_STEPS)])
+    found = [
+        (end - first + 1, float(np.median(excess[first:end])))
+        for first, end in ranges_of(excess > line)
+        if USUAL_STEPS <= end - first <= LONGEST_STEPS and end < len(excess)
+        if not len(starts) or (np.abs(starts - first) <= 2).any()
+    ]
+    needed = -(-len(starts) // 2) or TIMES_SEEN
+    if len(found) < needed:
         return 0, 0.0
-    longest = sorted(found)[-TIMES_SEEN:]
+    longest = sorted(found)[-needed:]
     return longest[0][0], min(height for _, height in longest)

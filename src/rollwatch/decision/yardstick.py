@@ -66,8 +66,8 @@ def _blocks(values: Floats, length: int) -> Floats:
     return padded.reshape(len(values), -1, length)
 
 
-def _excess(past: Floats, recurring: Floats, tolerance: Floats) -> Floats:
-    """How far each step lay above what would have been expected of it a little earlier."""
+def _excess(past: Floats, recurring: Floats, tolerance: Floats) -> tuple[Floats, Floats]:
+    """How far each step lay above what was expected of it, and above the level just before."""
     own = quantile(_blocks(past, RECENT), 0.5, 2)
     before = np.column_stack([own[:, :1], own[:, :-1]])
     before, typical = np.where(np.isnan(before), own, before), quantile(own, 0.5, 1)[:, None]
@@ -75,7 +75,13 @@ def _excess(past: Floats, recurring: Floats, tolerance: Floats) -> Floats:
     before = np.where(own < before, np.maximum(own, np.minimum(before, typical)), before)
     levels = np.repeat(np.clip(typical, before, before + tolerance[:, None]), RECENT, 1)
     cycle = recurring[:, np.arange(-past.shape[1], 0) % recurring.shape[1]]
-    return np.asarray(past - np.fmax(levels[:, -past.shape[1] :], cycle))
+    plain = np.repeat(before, RECENT, 1)[:, -past.shape[1] :]
+    return past - np.fmax(levels[:, -past.shape[1] :], cycle), past - plain
+
+
+def _wander(excess: Floats) -> Floats:
+    means = mean(_blocks(excess[:, -NOISE_POINTS:], LATEST), 2)
+    return np.asarray(MAD_TO_SIGMA * quantile(np.abs(means), 0.5, 1))
 
 
 def _fill(
@@ -88,9 +94,10 @@ def _fill(
     typical = quantile(past, 0.5, 1)
     clear = (np.fmin(typical, usual["level"]) + CYCLE_SIGMAS * usual["fast"])[:, None]
     recurring, expected = (np.where(one > clear, one, np.nan) for one in cycles_of(past, step))
-    excess = _excess(past, recurring, sides["tolerance"])
+    excess, plain = _excess(past, recurring, sides["tolerance"])
     lately = excess[:, -NOISE_POINTS:]
-    spread = MAD_TO_SIGMA * quantile(np.abs(mean(_blocks(lately, LATEST), 2)), 0.5, 1)
+    # A series that has got better for good stays under what is expected, and that is no noise.
+    spread = np.fmin(_wander(excess), _wander(plain))
     # A steady climb leaves every step a little high, but none of them far.
     spread = np.fmin(spread, np.fmax.reduce(np.abs(lately), axis=1) / 2)
     spread = np.fmax(spread, unexplained * np.sqrt(mean(np.square(lately), 1)))

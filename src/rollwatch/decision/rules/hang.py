@@ -15,6 +15,8 @@ IDLE_STEPS, SILENT_STEPS, BEFORE_STEPS, LONGEST = 3, 4, 5, 30
 # Less than any change of weight would leave, and enough requests that it is no chance.
 TRICKLE, FEWEST_MISSED, CARRYING_ON = 0.02, 15.0, 0.5
 LEAST_LOSS, LOSS_SIGMAS = 0.04, 3.5
+# Pods that count no request for this many launches, where any weight would bring some, never will.
+LAUNCHES, SMALLEST_WEIGHT = 2, 0.01
 
 
 @kernel
@@ -47,17 +49,15 @@ def _stopped(loads: Records, owner: int, step: int, steps: int, has_volume: bool
 
 
 @kernel
-def _swallowed(loads: Records, owner: int, step: int, usual: float, noise: float) -> bool:
-    """Whether pods that never answered are taking requests: the service's total has fallen."""
+def _served_without(loads: Records, owner: int, step: int) -> float:
+    """The stable pods' requests so far if the new pods have never answered one, or else NaN."""
     total = 0.0
     for earlier in range(step + 1):
         load = loads[earlier, owner]
         if load.requests > 0 or not load.stable_requests > 0:
-            return False
+            return np.nan
         total += load.stable_requests
-    return loads[step, owner].heard and total / (step + 1) < usual * (
-        1 - max(LEAST_LOSS, LOSS_SIGMAS * noise)
-    )
+    return total if loads[step, owner].heard else np.nan
 
 
 @kernel
@@ -65,7 +65,7 @@ def _hangs(
     loads: Records, rows: Integers, plan: Floats, launch: int, since: int, out: Floats
 ) -> None:
     for owner, row in enumerate(rows):
-        has_volume, usual, noise = plan[owner]
+        has_volume, usual, noise, needs_traffic = plan[owner]
         for step in range(since, since + len(out)):
             if not loads[step, owner].stable_heard or loads[step, owner].skipped:
                 continue
@@ -73,7 +73,12 @@ def _hangs(
             restarted = False
             for earlier in range(max(step - launch, 0), step + 1):
                 restarted |= loads[earlier, owner].restarted
-            hung = step == launch and _swallowed(loads, owner, step, usual, noise)
+            # Pods that never answer may have no weight yet, unless the service's total has fallen.
+            served = _served_without(loads, owner, step)
+            lost = 1 - served / (step + 1) / usual
+            hung = step == launch and lost > max(LEAST_LOSS, LOSS_SIGMAS * noise)
+            if needs_traffic and step + 1 >= LAUNCHES * launch and loads[step, owner].requests == 0:
+                hung = hung or SMALLEST_WEIGHT * served >= FEWEST_MISSED
             for steps in range(launch if restarted else IDLE_STEPS, min(step, LONGEST) + 1):
                 hung = hung or _stopped(loads, owner, step, steps, has_volume > 0)
             if hung:
@@ -92,7 +97,9 @@ class Hang(Rule):
         logs, lag = np.log(np.fmax(past.volumes[:, -12 * RECENT :], 1e-9)), now.launch_steps
         noise = MAD_TO_SIGMA * quantile(np.abs(logs[:, lag:] - logs[:, :-lag]), 0.5, 1)
         latest = quantile(past.volumes[:, -lag:], 0.5, 1)
-        self._plan = np.column_stack([now.traffic >= 0, latest, np.nan_to_num(noise, nan=1)])
+        needs_traffic = now.roles.per_service("no_traffic", object) != "judge"
+        plan = [now.traffic >= 0, latest, np.nan_to_num(noise, nan=1), needs_traffic]
+        self._plan = np.column_stack(plan)
 
     def grade(self, since: int, out: Floats) -> None:
         _hangs(self.now.loads, self.subjects, self._plan, self.now.launch_steps, since, out)

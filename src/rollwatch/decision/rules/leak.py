@@ -12,8 +12,9 @@ WINDOWS = (6, 12, 24, 48)
 SURE_STEPS = 12
 # The last third must add this much of what the third before it did.
 UNSLOWED, REAL, LEAST_GROWTH = 0.7, 4.5, 0.03
-# Growth that has not slowed in the longest window is a leak at this much above the usual.
-SLOW_LEAK = 0.1
+# Growth that has not slowed in so many steps is a leak at this much above the usual.
+SLOW_LEAKS = (np.inf, np.inf, 0.15, 0.1)
+WORRYING = 0.05
 LOOK_AHEAD_STEPS, TIMES_USUAL_RISE = 10, 2.0
 MOST_OWN_WANDER = 0.02
 
@@ -56,13 +57,13 @@ def _leaks(
                     count += 1
                     values[-count] = np.exp(min(cell.excess, 20))
             wander, noise = _wander(lately, usual.slow), max(usual.fast - usual.rise, 0.0)
-            for steps in WINDOWS:
+            for place, steps in enumerate(WINDOWS):
                 slope = growth(values[-steps:], noise, wander) if steps <= count else 0.0
                 if slope == 0:
                     continue
                 unusual = slope > TIMES_USUAL_RISE * usual.rise * values[-1]
-                heading = values[-1] + LOOK_AHEAD_STEPS * slope > 1 + SLOW_LEAK / 2
-                slow = steps == WINDOWS[-1] and values[-1] > 1 + SLOW_LEAK and unusual
+                heading = values[-1] + LOOK_AHEAD_STEPS * slope > 1 + WORRYING
+                slow = values[-1] > 1 + SLOW_LEAKS[place] and unusual
                 level = Level.UNSETTLED.value * (heading and unusual)
                 if steps >= SURE_STEPS and (beyond or (slow and not side.declared_size)):
                     level = Level.HARM.value
@@ -72,7 +73,7 @@ def _leaks(
 
 
 class Leak(Rule):
-    name, graded = "leak", True
+    name, graded, pardonable = "leak", True, True
 
     def prepare(self, past: Past) -> None:
         sides = self.now.sides
