@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     run = argparse.ArgumentParser(add_help=False, parents=[common])
     run.add_argument("--data", help="a dataset folder that the steps can read")
     run.add_argument("--data-version", help="a snapshot to train on, in place of ingesting")
-    run.add_argument("--label-set", choices=["hard", "soft", "naive"])
+    run.add_argument("--label-set", choices=["agreed", "hard", "soft", "naive"])
     run.add_argument("--model", help="the deployment model to train")
     run.add_argument("--device", choices=["auto", "cpu", "cuda"])
     run.add_argument("--only", choices=["model", "detector"], help="train just one of the two")

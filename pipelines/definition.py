@@ -63,7 +63,7 @@ def build_pipeline(settings: OrchestrationSettings) -> GraphComponent:
             data: A dataset folder that the pods can read. Empty means the configured sources.
             until: Use only the data before this time, in seconds since 1970. 0 means all.
             data_version: A snapshot to train on, or latest, in place of ingesting.
-            label_set: hard, soft or naive. Empty means the setting.
+            label_set: agreed, hard, soft or naive. Empty means the setting.
             model: The deployment model to train. Empty means the setting.
             device: auto, cpu or cuda. Empty means the setting.
             with_model: Whether to train the deployment model.

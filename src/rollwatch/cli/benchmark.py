@@ -12,6 +12,7 @@ from rollwatch.core.dates import parse_time
 from rollwatch.core.progress import log
 from rollwatch.errors import InputError
 from rollwatch.settings import Settings
+from rollwatch.settings.labels import LABEL_SETS
 
 if TYPE_CHECKING:
     from rollwatch.benchmark.models.runner import Request
@@ -53,7 +54,7 @@ def _add_model_arguments(parser: argparse.ArgumentParser) -> None:
         default="test",
         help="choose designs on validation, which scores nothing of the test split",
     )
-    add("--label-sets", nargs="+", choices=("hard", "soft", "naive"), help="default: labels.set")
+    add("--label-sets", nargs="+", choices=LABEL_SETS, help="default: labels.set")
     labels = parser.add_mutually_exclusive_group().add_argument
     labels(
         "--labels",

@@ -110,9 +110,11 @@ def _print(report: dict[str, Any]) -> None:
     )
     _print_series(report["services"])
     if report["deployments"]:
-        kinds = [kind.replace("_", " ") for kind in report["splits"]["train"]]
-        rows = [[split, *counts.values()] for split, counts in report["splits"].items()]
-        _print_some([f"split ({report['label_set']} labels)", *kinds], rows)
+        from rollwatch.labels.truth import COUNTED
+
+        splits = report["splits"]
+        rows = [[words, *(one[kind] for one in splits.values())] for kind, words in COUNTED.items()]
+        _print_some([f"deployments ({report['label_set']} labels)", *splits], rows)
     if report["metadata"]:
         seen = ", ".join(f"{name} ({kind})" for name, kind in report["metadata"].items())
         print("", printable(f"Metadata that models see: {seen}"), sep="\n")

@@ -7,12 +7,13 @@ from rollwatch.cli.output import print_json, printable
 from rollwatch.core.dates import parse_time
 from rollwatch.errors import InputError
 from rollwatch.settings import Settings
+from rollwatch.settings.labels import LABEL_SETS
 from rollwatch.steps.graph import STEPS, step_named
 
 if TYPE_CHECKING:
     from rollwatch.steps.runner import Run
 
-SHOWN = ("snapshot", "evaluate", "gate", "evaluate_detector", "gate_detector")
+SHOWN = ("label", "snapshot", "evaluate", "gate", "evaluate_detector", "gate_detector")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--data-version", metavar="HASH", help="train on this snapshot, and ingest nothing")
     add("--auto-promote", action="store_true", help="replace the champion if every gate passes")
     add("--model", metavar="NAME", help="the model to train, in place of model.name")
-    add("--label-set", choices=("hard", "soft", "naive"), help="in place of labels.set")
+    add("--label-set", choices=LABEL_SETS, help="in place of labels.set")
     add("--device", choices=("auto", "cpu", "cuda"), help="in place of model.device")
     add("--seed", type=int, help="in place of seed")
     steps = [step.name for step in STEPS]

@@ -10,7 +10,6 @@ from rollwatch.core.time import iso
 from rollwatch.errors import InputError
 from rollwatch.settings import Settings
 
-BUILT_IN = "built-in"
 HEADER = ("deployment_id", "score", "verdict", "decided_at", "top_metrics")
 
 
@@ -27,24 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
-    from rollwatch.decision.judge import Judge
-    from rollwatch.evaluation.scoring import score_deployments
-    from rollwatch.registry.registry import Registry
-    from rollwatch.sources.files.reader import read_dataset
+    from rollwatch.steps.past import Contestant, score
 
     if args.out.is_dir():
         raise InputError(f"--out: {args.out} is a folder; name a file")
-    with Registry(settings) as registry:
-        version = registry.champion() if args.model is None else None
-        if args.model not in (None, BUILT_IN):
-            version = registry.find(args.model)
-        bundle = registry.model(version) if version else None
-    step = bundle.step_seconds if bundle else None
-    dataset = read_dataset(args.data, settings, labels=False, split=args.split, step_seconds=step)
-    if not dataset.deployments:
-        where = f" in the {args.split} split" if args.split else ""
-        raise InputError(f"{args.data} has no deployments{where} to score")
-    scored = score_deployments(bundle, dataset, dataset.deployments, settings)
+    scored, version, threshold = score(args.data, args.split, Contestant(settings, args.model))
     rows = (
         (
             one.deployment_id,
@@ -59,7 +45,6 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     counts = Counter(one.verdict for one in scored)
     verdicts = {name: counts[name] for name in ("healthy", "rollback", "waiting")}
     if args.json:
-        threshold = Judge(bundle, settings.decision).threshold
         about = {"model_version": version.number if version else None, "threshold": threshold}
         print_json({"out": str(args.out), **about, "deployments": len(scored), **verdicts})
     else:

@@ -19,6 +19,7 @@ from rollwatch.core.records import (
     Rollout,
     SeriesKey,
     ServiceFrame,
+    is_window,
 )
 from rollwatch.core.time import WEEK, first_slot
 
@@ -142,7 +143,7 @@ class Dataset:
     def _launches(self) -> dict[str, list[int]]:
         slots = defaultdict(list)
         for one in self.deployments:
-            for service in one.services:
+            for service in () if is_window(one.id) else one.services:
                 slots[service].append(first_slot(one.start, self.step_seconds))
         return slots
 

@@ -24,6 +24,9 @@ class Incidents:
             if incident.start < deployment.end and incident.end > deployment.start
         ]
 
+    def beginning(self, service: str, start: int, end: int) -> bool:
+        return any(start <= one.start < end for one in self._by_service.get(service, ()))
+
     def onset(self, deployment: Deployment) -> int:
         """The live step at which the first of them began, or 0 where none is known."""
         start = min((incident.start for incident in self.during(deployment)), default=0)

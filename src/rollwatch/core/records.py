@@ -21,6 +21,14 @@ UNSURE, FAULTY = -1, 3
 """The lowest and the highest score of a label."""
 
 
+WINDOW = "window/"
+
+
+def is_window(deployment_id: str) -> bool:
+    """Whether it was cut from quiet metrics, so that nothing was released in it."""
+    return deployment_id.startswith(WINDOW)
+
+
 class SeriesKey(NamedTuple):
     service: str
     metric: str
@@ -56,6 +64,25 @@ class Truth:
 
     faulty: bool
     by: Literal["people", "bot"]
+    basis: Literal["outcome", "incident"] | None = None
+    """What the bot went by, if it had more than that nothing spoke against the deployment."""
+    weight: float = field(default=1.0, compare=False)
+    """How much it counts in training, where a person's label counts 1."""
+
+
+@dataclass(frozen=True)
+class Pardon:
+    """How one series moved in a false rollback. As much again on that service is no rollback."""
+
+    service: str
+    metric: str
+    sign: int
+    height: float
+    """On the judge's scale for that series."""
+    steps: int | None
+    """How long it stayed over half of that. None if it had not come down by the end."""
+    deployment_id: str
+    since: int
 
 
 @dataclass(frozen=True)
@@ -128,6 +155,7 @@ class Rollout:
     """Each metric's query, where that is known."""
     launches: tuple[int, ...] = ()
     """The slots at which earlier deployments of these services began."""
+    pardons: tuple[Pardon, ...] = ()
 
     def time_of(self, step: int) -> int:
         """When a live step, counted from 0, begins."""

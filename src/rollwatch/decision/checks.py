@@ -8,7 +8,6 @@ from typing_extensions import TypedDict
 
 from rollwatch.decision.grading import Grading
 from rollwatch.decision.readiness import has_yardstick
-from rollwatch.decision.rules.base import Level
 from rollwatch.decision.sides import TOLERANCE, in_own_unit
 
 Result = Literal["pass", "warning", "waiting", "fail", "not_judged"]
@@ -85,7 +84,7 @@ def checks_at(grading: Grading, step: int, blamed: int | None = None) -> list[Ch
     ):
         result, text = RESULTS[levels[row]], ""
         if levels[row]:
-            text = grading.rule_at(row, step).describe(row, step, Level(levels[row]))
+            text = grading.describe(row, step)
         elif meaning.bad == "never":
             result = "not_judged"
         elif new is None:

@@ -181,7 +181,7 @@ class Comparison:
     `loads` is steps by services, and `cells` steps by sides. Both may have spare rows at the end.
     """
 
-    def __init__(self, rollout: Rollout, roles: Roles, past: Past, by_model: bool) -> None:
+    def __init__(self, rollout: Rollout, roles: Roles, past: Past, by_model: Flags) -> None:
         self.roles, self.step_seconds = roles, rollout.step_seconds
         self.launch_steps = usual_launch(rollout.step_seconds)
         _, history, volumes, self.traffic = past

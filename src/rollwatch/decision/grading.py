@@ -5,6 +5,7 @@ import numpy as np
 from rollwatch.core.records import Flags, Floats, Integers, Rollout
 from rollwatch.decision.assessment import Finding
 from rollwatch.decision.comparison import Comparison, Past, grown
+from rollwatch.decision.pardons import Pardons
 from rollwatch.decision.rules.base import Level, Rule
 from rollwatch.decision.rules.crashes import Crashes
 from rollwatch.decision.rules.errors import Errors
@@ -19,6 +20,7 @@ from rollwatch.decision.rules.traffic import NoTraffic
 from rollwatch.decision.sides import Records
 from rollwatch.features.meaning import Meaning
 from rollwatch.features.roles import Roles
+from rollwatch.features.spec import FeatureSpec
 from rollwatch.numerics.kernels import kernel
 
 # Of two rules that reach one level, the earlier is named.
@@ -50,6 +52,8 @@ def _merge(
     sides: Records,
     graded: Flags,
     ceilings: Integers,
+    pardonable: Flags,
+    excused: Flags,
     since: int,
     marks: Records,
     steps: Records,
@@ -62,6 +66,8 @@ def _merge(
             mark.strength, mark.level, mark.rule = 0.0, 0, 0
             for rule, grade in enumerate(grades[:, step - since, row]):
                 level = min(int(grade), ceilings[row]) if graded[rule] else int(grade)
+                if pardonable[rule] and excused[step - since, row]:
+                    level = min(level, Level.TOLERATED.value)
                 if level > mark.level:
                     mark.level, mark.rule = level, rule
                 if graded[rule] or level >= Level.UNSETTLED.value:
@@ -78,6 +84,7 @@ def _merge(
             sized = side.declared_size or (side.is_sum and cell.share < 0.5)
             if (
                 side.modelled
+                and not excused[step - since, side.row]
                 and (cell.beyond or not sized)
                 and not (side.sign > 0 and cell.share < 0.5 and cell.excess < 0)
             ):
@@ -95,13 +102,16 @@ def _ceiling(meaning: Meaning) -> Level:
 class Grading:
     """`marks` is steps by series. It and `steps` may have spare rows at the end."""
 
-    def __init__(self, rollout: Rollout, roles: Roles, by_model: bool) -> None:
-        past = Past.of(rollout, roles)
+    def __init__(self, rollout: Rollout, roles: Roles, spec: FeatureSpec) -> None:
+        past, unknown = Past.of(rollout, roles), roles.of_kind("unknown")
+        by_model = unknown & bool(spec.families) & (spec.knows_unknown | roles.declared)
         self.now = Comparison(rollout, roles, past, by_model)
         self.rules = [rule for kind in RULES if len((rule := kind(self.now, past)).subjects)]
         # The highest level that a change may reach, by what is known of its series.
         self._ceilings = np.array([_ceiling(one) for one in roles.meanings], np.int64)
         self._graded = np.array([rule.graded for rule in self.rules], bool)
+        self._pardonable = np.array([rule.pardonable for rule in self.rules], bool)
+        self._pardons = Pardons(rollout, self.now)
         self.marks, self.steps = np.zeros((0, len(roles.series)), MARK), np.zeros(0, STEP)
         self.update(rollout.live, rollout.control)
 
@@ -119,6 +129,8 @@ class Grading:
             now.sides,
             self._graded,
             self._ceilings,
+            self._pardonable,
+            self._pardons.excused(since),
             since,
             self.marks,
             self.steps,
@@ -128,10 +140,23 @@ class Grading:
     def rule_at(self, row: int, step: int) -> Rule:
         return self.rules[self.marks["rule"][step, row]]
 
+    def describe(self, row: int, step: int) -> str:
+        rule, level = self.rule_at(row, step), Level(self.marks["level"][step, row])
+        if rule.pardonable and (pardon := self._pardons.excusing(row, step)):
+            return (
+                f"{rule.contrast(row, step)}, as in {pardon.deployment_id}, which was called normal"
+            )
+        return rule.describe(row, step, level)
+
+    def rows_to_pardon(self) -> set[int]:
+        """The series that were past their tolerance at any step."""
+        marks = self.marks[: self.now.steps]
+        off = marks["level"] >= Level.DOUBTFUL
+        return set(np.nonzero(off)[1][self._pardonable[marks["rule"][off]]].tolist())
+
     def finding(self, row: int, step: int) -> Finding:
         rule, key = self.rule_at(row, step), self.now.roles.series[row]
-        text = rule.describe(row, step, Level(self.marks["level"][step, row]))
-        return Finding(row, rule.name, f"{key.service} {key.metric} {text}")
+        return Finding(row, rule.name, f"{key.service} {key.metric} {self.describe(row, step)}")
 
     def findings(self, step: int, level: Level) -> list[Finding]:
         """By the order of the rules, and then strongest first."""

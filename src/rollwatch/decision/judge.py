@@ -1,11 +1,14 @@
 """The one way from a rollout's values to a verdict, for evaluation, replay and the service."""
 
+from dataclasses import replace
+
 from rollwatch.core.records import Rollout
 from rollwatch.decision.assessment import Assessment
+from rollwatch.decision.evidence import open_stages
 from rollwatch.decision.grading import Grading
 from rollwatch.decision.session import RULES_THRESHOLD, Session
 from rollwatch.errors import InputError
-from rollwatch.features.extractor import Extractor, roles_of
+from rollwatch.features.extractor import Extractor
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.models.bundle import Bundle
 from rollwatch.settings.decision import DecisionSettings
@@ -30,11 +33,11 @@ class Judge:
                 f"steps of {bundle.step_seconds} s"
             )
         spec = bundle.spec if bundle else FeatureSpec(step_seconds=step, families=())
-        roles = roles_of(rollout, self.decision, spec)
-        extractor = Extractor(
-            spec, rollout, self.decision, bundle.detector if bundle else None, roles
+        if bundle and bundle.pardons:
+            rollout = replace(rollout, pardons=(*rollout.pardons, *bundle.pardons))
+        return self.resume(
+            *open_stages(spec, rollout, self.decision, bundle.detector if bundle else None)
         )
-        return self.resume(extractor, Grading(rollout, roles, by_model=bundle is not None))
 
     def resume(self, extractor: Extractor, grading: Grading) -> Session:
         """Judges what was extracted and graded already, so that many models can share that."""

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from rollwatch.core.records import Flags, Floats
+from rollwatch.core.records import Flags, Floats, Pardon
 from rollwatch.decision.assessment import Assessment, Verdict
 from rollwatch.decision.checks import Check, checks_at
 from rollwatch.decision.grading import Grading
+from rollwatch.decision.pardons import pardons_for
 from rollwatch.decision.readiness import what_is_missing
 from rollwatch.decision.rules.base import Level
 from rollwatch.features.baseline import HIGH, LEVEL, LOW
@@ -42,7 +43,7 @@ class Session:
     ) -> None:
         self.series, self.roles = extractor.signals.series, grading.now.roles
         self.first_slot, self.step_seconds = extractor.first_slot, extractor.step_seconds
-        self._extractor, self.grading, self._model = extractor, grading, model
+        self.extractor, self.grading, self._model = extractor, grading, model
         policies = self.roles.policies
         # Where the services of one deployment differ, the quickest to roll back prevails.
         self._threshold = min((one.threshold or threshold for one in policies), default=threshold)
@@ -56,8 +57,7 @@ class Session:
             raise ValueError("live and control need one row for each of the session's series")
         step, since = self.grading.update(live, control), 0
         if self._model:
-            since = self._extractor.update(live, control)
-            since = min(since, int(self._extractor.signals.steps.searchsorted(step)))
+            since = self.extractor.update(live, control, changed=step)
         self.assessment = self._assess(since)
         return self.assessment
 
@@ -72,7 +72,7 @@ class Session:
 
     def _left_to_model(self, since: int, end: int | None = None) -> tuple[Pooled, Pooled | None]:
         """The model's rows, and the same less the series that the rules have answered for."""
-        signals = self._extractor.signals
+        signals = self.extractor.signals
         pooled, steps = pool(signals, since), signals.steps[since:end]
         pooled = pooled if end is None else pooled.rows(slice(len(steps)))
         left = self.grading.marks["for_model"][steps]
@@ -83,7 +83,7 @@ class Session:
 
     def _by_model(self, model: Model, since: int) -> Floats:
         """Two rows of a score for each live step: the model's own, and the one that binds."""
-        steps, new = self._extractor.signals.steps, np.empty((2, 0))
+        steps, new = self.extractor.signals.steps, np.empty((2, 0))
         if since < len(steps):
             whole, left = self._left_to_model(since)
             new = np.array([model.score(whole)] * 2)
@@ -116,7 +116,7 @@ class Session:
         if step < self.grading.now.steps - 1:
             return False
         row = int(self._model_shares(step).argmax())
-        return bool(self.live[row, step] < self._extractor.baseline.table[row, LEVEL])
+        return bool(self.live[row, step] < self.extractor.baseline.table[row, LEVEL])
 
     def _assess(self, since: int) -> Assessment:
         grading, threshold, last = self.grading, self._threshold, self.grading.now.steps - 1
@@ -175,7 +175,7 @@ class Session:
     def _all_is_well(self, score: float) -> str:
         if not self._model:
             return "Nothing wrong so far."
-        steps, horizon = self._extractor.signals.steps, self._extractor.horizon
+        steps, horizon = self.extractor.signals.steps, self.extractor.horizon
         against = f"against a threshold of {self._threshold:.3f}"
         reason = f"Nothing wrong so far: the highest score is {score:.3f}, {against}."
         if score >= self._threshold:
@@ -191,6 +191,13 @@ class Session:
         blamed = int(self._model_shares(step).argmax()) if said.cause == "model" else None
         return checks_at(self.grading, step, blamed)
 
+    def pardons(self, deployment_id: str, blamed: Iterable[tuple[str, str]] = ()) -> list[Pardon]:
+        """What would be forgiven from now on, should this rollback be called normal."""
+        by_model, named = self.assessment.cause == "model", set(blamed)
+        rows = self.grading.rows_to_pardon()
+        rows |= {row for row, key in enumerate(self.series) if by_model and key in named}
+        return pardons_for(self.grading.now, rows, by_model, deployment_id, self.time_of(0))
+
     def time_of(self, step: int) -> int:
         return (self.first_slot + step) * self.step_seconds
 
@@ -202,15 +209,15 @@ class Session:
     @property
     def recent(self) -> Floats:
         """The last steps of the history, in the same form as `live`."""
-        return self._extractor.recent
+        return self.extractor.recent
 
     @property
     def usual(self) -> Floats:
         """For each series, the range that held 98 % of its history."""
-        return self._extractor.baseline.table[:, [LOW, HIGH]]
+        return self.extractor.baseline.table[:, [LOW, HIGH]]
 
     def _model_shares(self, step: int, binding: bool = True) -> Floats:
-        row = int(np.searchsorted(self._extractor.signals.steps, step, side="right")) - 1
+        row = int(np.searchsorted(self.extractor.signals.steps, step, side="right")) - 1
         if self._model is None or row < 0:
             return np.zeros(len(self.series))
         whole, left = self._left_to_model(row, row + 1)
@@ -231,7 +238,7 @@ class Session:
 
     def embedding(self) -> Floats | None:
         """The rollout so far as the model sees it, if any step has been judged."""
-        signals = self._extractor.signals
+        signals = self.extractor.signals
         rows = len(signals.steps)
         return self._model.embed(pool(signals, rows - 1)) if rows and self._model else None
 

@@ -108,16 +108,16 @@ def _sizes(side: Record, meaning: Meaning, declared: float | None) -> None:
 
 
 def sides_of(
-    roles: Roles, history: Floats, traffic: Integers, step: int, by_model: bool
+    roles: Roles, history: Floats, traffic: Integers, step: int, by_model: Flags
 ) -> Records:
-    """With `by_model`, series of unknown kind are left to the model."""
+    """`by_model` marks the series that are left to a model."""
     directions = [(row, 1) for row in np.flatnonzero(roles.bad_up).tolist()]
     directions += [(row, -1) for row in np.flatnonzero(roles.bad_down).tolist()]
     sides = np.zeros(len(directions), SIDE)
     for side, (row, sign) in zip(sides, sorted(directions), strict=True):
         meaning, service = roles.meanings[row], roles.service[row]
         side["row"], side["service"], side["sign"] = row, service, sign
-        side["modelled"] = by_model and meaning.kind == "unknown"
+        side["modelled"] = by_model[row]
         side["on_requests"], side["quantile"] = roles.on_requests[row], meaning.quantile or 0
         side["launches"] = meaning.kind not in ("errors", "success", "crashes")
         side["load_power"] = LOAD_POWERS.get(meaning.kind, 0) * (sign > 0)

@@ -20,39 +20,48 @@ SHARES: dict[str, tuple[Kind, ...]] = {
     "recall": ("faulty",),
     "false_rollback_rate": ("healthy",),
     "alarm_rate": ("healthy", "unlabelled"),
+    "suspect_recall": ("suspect",),
+    "window_alarm_rate": ("window",),
     "injected_recall": ("injected",),
+    "launch_alarm_rate": ("launch",),
 }
+# These add up rollbacks. A rate on labels that were picked by hand would not hold for the rest.
 WEEKLY = {"false_rollbacks_per_week": "false_rollback_rate", "alarms_per_week": "alarm_rate"}
+SOUND: tuple[Kind, ...] = ("healthy", "unlabelled", "window")
 
 Rows = NDArray[np.int64] | slice
 
 
-def _among(kinds: Sequence[Kind]) -> NDArray[np.bool_]:
+def _among(kinds: Sequence[str]) -> NDArray[np.bool_]:
     return np.array([kind in kinds for kind in KINDS])
 
 
 class Outcomes:
     """Cases as columns, so that their figures can be reckoned a thousand times over."""
 
-    def __init__(self, cases: Sequence[Case], deployments_per_week: float | None = None) -> None:
+    def __init__(self, cases: Sequence[Case]) -> None:
         self.kind = np.array([KINDS.index(case.kind) for case in cases], dtype=int)
         self.score = np.array([case.score for case in cases], dtype=float)
         self.flagged = np.array([case.verdict == "rollback" for case in cases], dtype=bool)
         self.delay = np.array([np.nan if case.delay is None else case.delay for case in cases])
-        self.per_week = deployments_per_week
+        self.per_week = np.array([case.per_week for case in cases], dtype=float)
 
     def figures(self, rows: Rows = EVERY_ROW) -> dict[str, float]:
         kind, score, flagged, delay = (
             column[rows] for column in (self.kind, self.score, self.flagged, self.delay)
         )
-        faulty, healthy, unlabelled, injected = (kind == code for code in range(len(KINDS)))
+        faulty, healthy, injected = (
+            _among([one])[kind] for one in ("faulty", "healthy", "injected")
+        )
+        sound, weekly = _among(SOUND)[kind], self.per_week[rows]
         found = {
             name: float(flagged[members].mean())
             for name, kinds in SHARES.items()
             if (members := _among(kinds)[kind]).any()
         }
-        if self.per_week is not None:
-            found |= {name: found[of] * self.per_week for name, of in WEEKLY.items() if of in found}
+        for name, rate in WEEKLY.items():
+            if (own := weekly * _among(SHARES[rate])[kind]).any():
+                found[name] = float(own @ flagged)
         if faulty.any() and healthy.any():
             labelled = faulty | healthy
             quality = point_quality(faulty[labelled], flagged[labelled])
@@ -60,8 +69,9 @@ class Outcomes:
             found["f1"] = quality.f1
             if flagged[labelled].any():
                 found["precision"] = quality.precision
-        if injected.any() and (healthy | unlabelled).any():
-            found["injected_auprc"] = average_precision(injected[~faulty], score[~faulty])
+        if injected.any() and sound.any():
+            both = injected | sound
+            found["injected_auprc"] = average_precision(injected[both], score[both])
         for members, prefix in ((faulty, ""), (injected, "injected_")):
             delays = delay[members & ~np.isnan(delay)]
             if delays.size:
@@ -78,8 +88,9 @@ class Outcomes:
                 low, high = (0, doubt) if value == 0 else (1 - doubt, 1)
                 figures[name] = Figure(value=value, low=low, high=high)
         for weekly, rate in WEEKLY.items():
-            if weekly in figures and self.per_week is not None:
-                figures[weekly] = Figure(**{key: x * self.per_week for key, x in figures[rate]})
+            if weekly in figures and figures[rate].value in (0, 1):
+                total = self.per_week @ _among(SHARES[rate])[self.kind]
+                figures[weekly] = Figure(**{key: x * total for key, x in figures[rate]})
         return figures
 
     def ahead_of(self, other: Self, settings: Settings) -> dict[str, Figure]:
@@ -101,6 +112,12 @@ class Outcomes:
             drawn = [draw[name] for draw in draws if name in draw] or [value]
             figures[name] = Figure(**around(value, drawn, confidence)._asdict())
         return figures
+
+
+def tally(cases: Sequence[Case], share: str) -> tuple[int, int]:
+    """The numerator and the denominator of one of `SHARES`."""
+    own = [case for case in cases if case.kind in SHARES[share]]
+    return sum(case.verdict == "rollback" for case in own), len(own)
 
 
 def counts_of(cases: Sequence[Case]) -> dict[str, Any]:

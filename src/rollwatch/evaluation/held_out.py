@@ -5,11 +5,10 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.records import Deployment, Split, Truth
+from rollwatch.core.records import Deployment, Split, Truth, is_window
 from rollwatch.core.time import WEEK
 from rollwatch.evaluation.results import Kind
 from rollwatch.labels.bot import Bot
-from rollwatch.models.windows import is_window
 from rollwatch.settings import Settings
 
 
@@ -52,7 +51,19 @@ def unlabelled(
     ]
     chosen = sample(candidates, settings.evaluation.max_unlabelled)
     chosen.sort(key=lambda one: (one.services, one.start))
-    return [HeldOut(one, "unlabelled") for one in chosen if bot.calls_normal(one)]
+    return [
+        HeldOut(one, "window" if is_window(one.id) else "unlabelled")
+        for one in chosen
+        if bot.calls_normal(one)
+    ]
+
+
+def suspects(dataset: Dataset, split: Split, settings: Settings) -> list[HeldOut]:
+    """Those that nobody scored, and that a person rolled back or an incident followed."""
+    scored, bot = {label.deployment_id for label in dataset.labels}, Bot(dataset, settings)
+    own = (one for one in dataset.deployments if one.split == split and one.id not in scored)
+    chosen = sample(filter(bot.suspicion, own), settings.evaluation.max_unlabelled)
+    return [HeldOut(one, "suspect") for one in chosen]
 
 
 def deployments_per_week(dataset: Dataset, split: Split) -> float | None:
@@ -60,3 +71,17 @@ def deployments_per_week(dataset: Dataset, split: Split) -> float | None:
     real = [one for one in dataset.deployments if one.split == split and not is_window(one.id)]
     span = max((one.start for one in real), default=0) - min((one.start for one in real), default=0)
     return (len(real) - 1) * WEEK / span if span else None
+
+
+def weekly_weights(dataset: Dataset, split: Split, settings: Settings) -> dict[Kind, float]:
+    """The deployments of a week that one replayed case of each kind stands for.
+
+    Labels are picked by hand, so a labelled deployment stands for itself alone.
+    """
+    real = {one.id for one in dataset.deployments if one.split == split and not is_window(one.id)}
+    each = (deployments_per_week(dataset, split) or 0) / max(len(real), 1)
+    unscored = len(real.difference(label.deployment_id for label in dataset.labels))
+    return {
+        "healthy": each,
+        "unlabelled": each * max(unscored / settings.evaluation.max_unlabelled, 1),
+    }

@@ -10,7 +10,15 @@ from rollwatch.evaluation.results import Case
 from rollwatch.numerics.precision_recall import point_curve, point_quality
 from rollwatch.numerics.reliability import Bin, calibration_error
 
-COLOURS = {"healthy": BLUE, "faulty": RED, "unlabelled": GREY, "injected": ORANGE}
+COLOURS = {
+    "healthy": BLUE,
+    "faulty": RED,
+    "unlabelled": GREY,
+    "injected": ORANGE,
+    "suspect": RED,
+    "window": GREY,
+    "launch": BLUE,
+}
 UNIT = (-0.02, 1.02)
 
 

@@ -1,21 +1,22 @@
 """Replays past deployments through the judge that the service uses."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import chain
+from typing import NamedTuple
 
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.records import Deployment
+from rollwatch.core.records import Deployment, Rollout
 from rollwatch.decision.assessment import Assessment
 from rollwatch.decision.judge import Judge
-from rollwatch.evaluation.results import Case, Kind
+from rollwatch.evaluation.results import HARMFUL, Case, Kind
 from rollwatch.features.batch import map_deployments
 from rollwatch.features.examples import generator_for
-from rollwatch.features.extractor import Extractor
-from rollwatch.features.injection import inject
-from rollwatch.features.spec import FeatureSpec
+from rollwatch.features.injection import FAULTS, LAUNCHES, Changes, inject
+from rollwatch.models.methods.baselines import largest_z_score
 from rollwatch.settings import Settings
 
-INJECTED_PREFIX = "injected/"
+CHANGES: dict[Kind, Changes] = {"injected": FAULTS, "launch": LAUNCHES}
 
 
 def _replay_one(judge: Judge, dataset: Dataset, deployment: Deployment) -> Assessment:
@@ -34,35 +35,58 @@ def replay(
 def case_of(deployment: Deployment, kind: Kind, assessment: Assessment, onset: int) -> Case:
     decided = assessment.decided_step
     delay = None
-    if kind in ("faulty", "injected") and decided is not None and decided >= onset:
+    if kind in HARMFUL and decided is not None and decided >= onset:
         delay = decided - onset
     return Case(
-        id=INJECTED_PREFIX + deployment.id if kind == "injected" else deployment.id,
+        id=f"{kind}/{deployment.id}" if kind in CHANGES else deployment.id,
         services=deployment.services,
         start=deployment.start,
         kind=kind,
         score=assessment.score,
         verdict=assessment.verdict,
         delay=delay,
+        succeeded=kind == "unlabelled" and deployment.outcome is not None,
     )
 
 
-def _replay_with_fault(
-    judge: Judge, seed: int, dataset: Dataset, deployment: Deployment
-) -> Case | None:
-    rollout = dataset.rollout(deployment)
-    spec = FeatureSpec(step_seconds=rollout.step_seconds, families=("relative",))
-    extractor = Extractor(spec, rollout, judge.decision)
-    fault = inject(rollout, generator_for(deployment, seed), extractor)
-    if fault is None:
-        return None
-    return case_of(deployment, "injected", judge.replay(fault.rollout), fault.onset)
+class Trial(NamedTuple):
+    """What is asked of one deployment."""
+
+    kind: Kind
+    onset: int
+    with_rivals: bool
+    with_changes: bool
 
 
-def replay_injected(
-    judge: Judge, dataset: Dataset, deployments: Sequence[Deployment], settings: Settings
+def _cases(
+    judge: Judge, trials: Mapping[str, Trial], seed: int, dataset: Dataset, deployment: Deployment
 ) -> list[Case]:
-    """Adds one fault to each deployment that can carry one. Every model meets the same faults."""
-    work = partial(_replay_with_fault, judge, settings.seed)
-    cases = map_deployments(work, dataset, deployments, settings, "replaying injected faults")
-    return [case for case in cases if case is not None]
+    rollout, trial = dataset.rollout(deployment), trials[deployment.id]
+    session = judge.open(rollout)
+    if not (trial.with_rivals or trial.with_changes):
+        return [case_of(deployment, trial.kind, session.assessment, trial.onset)]
+    built_in, rng = Judge(None, judge.decision).open(rollout), generator_for(deployment, seed)
+
+    def case(kind: Kind, shown: Rollout, onset: int, change: str | None = None) -> Case:
+        more: dict[str, object] = {"change": change}
+        if trial.with_rivals:
+            more["built_in"] = built_in.update(shown.live, shown.control).verdict
+            more["largest_z"] = float(largest_z_score(shown).max(initial=0))
+        said = session.update(shown.live, shown.control)
+        return case_of(deployment, kind, said, onset).model_copy(update=more)
+
+    cases = [case(trial.kind, rollout, trial.onset)]
+    for kind, changes in CHANGES.items() if trial.with_changes else ():
+        # By the built-in judge's reading of the metrics, so that every model meets the same.
+        if made := inject(rollout, rng, built_in.extractor, changes):
+            cases.append(case(kind, made.rollout, made.onset, made.kind))
+    return cases
+
+
+def replay_trials(
+    judge: Judge, dataset: Dataset, trials: Mapping[str, Trial], settings: Settings
+) -> list[Case]:
+    """The case of each deployment, followed by those of the changes that were injected into it."""
+    deployments = [one for one in dataset.deployments if one.id in trials]
+    work = partial(_cases, judge, trials, settings.seed)
+    return list(chain(*map_deployments(work, dataset, deployments, settings, "replaying")))

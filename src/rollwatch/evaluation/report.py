@@ -1,11 +1,13 @@
 """A model's evaluation as one HTML file."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from rollwatch.core.time import iso
 from rollwatch.evaluation import plots
+from rollwatch.evaluation.compare import Duel, duels_by_change, with_built_in
+from rollwatch.evaluation.figures import SHARES, tally
 from rollwatch.evaluation.pages import Plot, write_page
 from rollwatch.evaluation.results import Case, Comparison, Evaluation, Figure, Kind
 
@@ -23,9 +25,11 @@ LABELLED = {
     "precision": Wording("Precision", ".1%", "Rollbacks that were right"),
     "recall": Wording("Recall", ".1%", "Faults that were rolled back"),
     "f1": Wording("F1", ".3f", "The harmonic mean of precision and recall"),
-    "false_rollback_rate": Wording("False rollbacks", ".1%", "Healthy deployments rolled back"),
+    "false_rollback_rate": Wording(
+        "False rollbacks", ".1%", "Those labelled healthy that were rolled back"
+    ),
     "false_rollbacks_per_week": Wording(
-        "False rollbacks a week", ".1f", "That rate at this period's pace of deployments"
+        "False rollbacks a week", ".1f", "Only those that a label confirms"
     ),
     "steps_to_detection": Wording(
         "Steps to detection", ".1f", "Median from the incident's onset, or else from the start"
@@ -34,9 +38,13 @@ LABELLED = {
 UNLABELLED = {
     "alarm_rate": Wording("Alarm rate", ".1%", "Those that were rolled back, rightly or not"),
     "alarms_per_week": Wording(
-        "Alarms a week", ".1f", "That rate at this period's pace of deployments"
+        "Alarms a week", ".1f", "The confirmed false rollbacks, and those that nobody has labelled"
     ),
 }
+SUSPECT = {
+    "suspect_recall": Wording("Recall (likely harmful)", ".1%", "Those that were rolled back")
+}
+WINDOWS = {"window_alarm_rate": Wording("Alarm rate (windows)", ".1%", "Windows that alarmed")}
 INJECTED = {
     "injected_recall": Wording("Recall (injected)", ".1%", "Injected faults that were rolled back"),
     "injected_auprc": Wording(
@@ -45,8 +53,18 @@ INJECTED = {
     "injected_steps_to_detection": Wording(
         "Steps to detection (injected)", ".1f", "Median from the injected onset"
     ),
+    "launch_alarm_rate": Wording(
+        "Harmless launches stopped (injected)", ".1%", "Warm-ups, small rises and single restarts"
+    ),
 }
-WORDINGS = LABELLED | UNLABELLED | INJECTED
+WORDINGS = LABELLED | UNLABELLED | SUSPECT | WINDOWS | INJECTED
+GROUPS: dict[str, tuple[Kind, ...]] = {
+    "Real, labelled faulty": ("faulty",),
+    "Real, likely harmful": ("suspect",),
+    "Real, not known to be harmful": ("healthy", "unlabelled"),
+    "Windows": ("window",),
+}
+AGAINST_Z = ("auprc", "recall", "injected_auprc", "injected_recall")
 
 
 class Section(NamedTuple):
@@ -66,8 +84,16 @@ def _with_interval(name: str, figure: Figure, sign: str = "") -> list[str]:
 
 
 def _rows(evaluation: Evaluation, wordings: Mapping[str, Wording]) -> list[list[str]]:
+    def counted(name: str) -> str:
+        return "{:,} of {:,}".format(*tally(evaluation.cases, name)) if name in SHARES else ""
+
     return [
-        [wording.title, *_with_interval(name, evaluation.figures[name]), wording.meaning]
+        [
+            wording.title,
+            *_with_interval(name, evaluation.figures[name]),
+            counted(name),
+            wording.meaning,
+        ]
         for name, wording in wordings.items()
         if name in evaluation.figures
     ]
@@ -87,6 +113,7 @@ def _labelled_section(evaluation: Evaluation) -> Section:
             plots.detection_speed(_cases(evaluation, "faulty")),
         ]
     note = f"{evaluation.faulty:,} faulty and {evaluation.healthy:,} healthy, by people's labels."
+    note += " If those were picked by hand, their rates need not hold for the rest."
     return Section("On labelled deployments", note, _rows(evaluation, LABELLED), drawn)
 
 
@@ -96,16 +123,42 @@ def _unlabelled_section(evaluation: Evaluation) -> Section:
         "Some of the unlabelled may be faulty, so not every alarm is a false one."
     )
     drawn = [plots.score_spread(_cases(evaluation, "unlabelled", "healthy"), evaluation.threshold)]
-    title = "On all deployments that are not known to be faulty"
+    title = "On all real rollouts that are not known to be faulty"
     return Section(title, note, _rows(evaluation, UNLABELLED), drawn)
+
+
+def _suspect_section(evaluation: Evaluation) -> Section:
+    note = "Nobody labelled these, but a person rolled them back, or an incident followed."
+    return Section(
+        "On real rollouts that were likely harmful", note, _rows(evaluation, SUSPECT), []
+    )
+
+
+def _window_section(evaluation: Evaluation) -> Section:
+    note = "Nothing was released in these, so they are easier than rollouts."
+    return Section("On windows cut from quiet metrics", note, _rows(evaluation, WINDOWS), [])
+
+
+def _against_built_in(evaluation: Evaluation) -> list[list[str]]:
+    pairs = with_built_in(evaluation.cases)
+    duels = {title: Duel.of(pairs, *kinds) for title, kinds in GROUPS.items()}
+    injected: dict[Kind, str] = {"injected": "Injected fault", "launch": "Injected, harmless"}
+    for kind, title in injected.items():
+        for change, duel in duels_by_change(pairs, kind).items():
+            duels[f"{title}: {change.replace('_', ' ')}"] = duel
+    return [
+        [title, *(f"{count:,}" for count in (duel.cases, duel.stopped, duel.rival_stopped))]
+        for title, duel in duels.items()
+        if duel.cases
+    ]
 
 
 def _injected_section(evaluation: Evaluation) -> Section:
     faults = _cases(evaluation, "injected")
     note = (
-        f"Every figure and plot here rests on {len(faults):,} synthetic faults, added to real "
-        "deployments. They are of the kinds that a model without labels trains on, so expect "
-        "a lower recall of real faults."
+        f"Every figure and plot here rests on {len(faults):,} synthetic faults and "
+        f"{evaluation.launch:,} harmless changes, added to held-out deployments or windows. They "
+        "are of the kinds that a model trains on, so expect a lower recall of real faults."
     )
     drawn = [plots.score_spread(faults, evaluation.threshold), plots.detection_speed(faults)]
     return Section("On injected faults (synthetic)", note, _rows(evaluation, INJECTED), drawn)
@@ -127,7 +180,9 @@ def _service_table(evaluation: Evaluation) -> tuple[list[str], list[list[str]]]:
     ]
 
 
-def _differences(comparison: Comparison) -> list[list[str]]:
+def _differences(
+    comparison: Comparison | None, names: Collection[str] = WORDINGS
+) -> list[list[str]]:
     return [
         [
             wording.title,
@@ -136,7 +191,8 @@ def _differences(comparison: Comparison) -> list[list[str]]:
             *_with_interval(name, comparison.differences[name], "+"),
         ]
         for name, wording in WORDINGS.items()
-        if name in comparison.differences and (name not in UNLABELLED or comparison.unlabelled)
+        if comparison and name in names and name in comparison.differences
+        if name not in UNLABELLED or comparison.unlabelled
     ]
 
 
@@ -157,6 +213,8 @@ def write_report(path: Path, evaluation: Evaluation, comparison: Comparison | No
         for section, cases in (
             (_labelled_section, evaluation.faulty + evaluation.healthy),
             (_unlabelled_section, evaluation.unlabelled),
+            (_suspect_section, evaluation.suspect),
+            (_window_section, evaluation.window),
             (_injected_section, evaluation.injected),
         )
         if cases
@@ -171,7 +229,9 @@ def write_report(path: Path, evaluation: Evaluation, comparison: Comparison | No
         interval=f"{evaluation.confidence:.0%} interval",
         sections=sections,
         comparison=comparison,
-        differences=_differences(comparison) if comparison else [],
+        differences=_differences(comparison),
+        built_in=_against_built_in(evaluation),
+        largest_z=_differences(evaluation.largest_z, AGAINST_Z),
         service_header=service_header,
         services=services,
         mistakes=mistakes[:MISTAKES_SHOWN],

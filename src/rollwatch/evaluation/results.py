@@ -6,7 +6,12 @@ from pydantic import BaseModel, ConfigDict
 
 from rollwatch.numerics.reliability import Bin
 
-Kind = Literal["faulty", "healthy", "unlabelled", "injected"]
+Kind = Literal["faulty", "healthy", "unlabelled", "injected", "suspect", "window", "launch"]
+"""Real rollouts are `faulty` or `healthy` by people's labels, `suspect` where the bot finds harm
+likely, and else `unlabelled`. A `window` is cut from quiet metrics. `injected` and `launch` are any
+of the sound ones with a synthetic fault, or a synthetic harmless change, laid over it."""
+REAL: tuple[Kind, ...] = ("faulty", "healthy", "unlabelled", "suspect")
+HARMFUL: tuple[Kind, ...] = ("faulty", "suspect", "injected")
 
 
 class Record(BaseModel):
@@ -16,7 +21,7 @@ class Record(BaseModel):
 
 
 class Case(Record):
-    """One replayed deployment. An `injected` case is a real one with a synthetic fault added."""
+    """One replayed deployment."""
 
     id: str
     services: tuple[str, ...]
@@ -26,6 +31,15 @@ class Case(Record):
     verdict: str
     delay: int | None = None
     """Steps from a fault's onset to the verdict. None if there was none, or it came earlier."""
+    succeeded: bool = False
+    """Whether it is unlabelled, and its outcome says that it succeeded."""
+    change: str | None = None
+    """The kind of change that was injected."""
+    per_week: float = 0.0
+    """The real deployments of a week that it stands for."""
+    built_in: str | None = None
+    """The built-in judge's verdict, where that was asked."""
+    largest_z: float | None = None
 
 
 class Figure(Record):
@@ -43,11 +57,23 @@ class Counts(Record):
     healthy: int = 0
     unlabelled: int = 0
     injected: int = 0
+    suspect: int = 0
+    window: int = 0
+    launch: int = 0
 
 
 class ServiceFigures(Counts):
     service: str
     figures: dict[str, float]
+
+
+class Comparison(Counts):
+    """Two models on the same cases. A difference is the challenger's less the champion's."""
+
+    confidence: float = 0.95
+    challenger: dict[str, float] = {}
+    champion: dict[str, float] = {}
+    differences: dict[str, Figure] = {}
 
 
 class Evaluation(Counts):
@@ -65,16 +91,9 @@ class Evaluation(Counts):
     services: tuple[ServiceFigures, ...] = ()
     reliability: tuple[Bin, ...] = ()
     cases: tuple[Case, ...] = ()
+    largest_z: Comparison | None = None
+    """Against the largest z-score, which may stop as many sound rollouts as the model does."""
 
     def values(self) -> dict[str, float]:
         """The figures without their intervals."""
         return {name: figure.value for name, figure in self.figures.items()}
-
-
-class Comparison(Counts):
-    """Two models on the same cases. A difference is the challenger's less the champion's."""
-
-    confidence: float = 0.95
-    challenger: dict[str, float] = {}
-    champion: dict[str, float] = {}
-    differences: dict[str, Figure] = {}

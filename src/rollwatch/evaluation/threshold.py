@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.records import Floats, Truth
+from rollwatch.core.records import Floats, Truth, is_window
 from rollwatch.decision.judge import Judge
 from rollwatch.evaluation import held_out
 from rollwatch.evaluation.held_out import HeldOut
 from rollwatch.evaluation.replay import replay
 from rollwatch.evaluation.results import Kind
+from rollwatch.models.base import Model
 from rollwatch.models.bundle import Bundle
-from rollwatch.models.windows import is_window
 from rollwatch.numerics.thresholds import (
     allowed_alarms,
     best_f1,
@@ -28,6 +28,11 @@ from rollwatch.settings.evaluation import EvaluationSettings
 LOWEST = 1e-6
 FALLBACK = 0.5
 HEALTHY_PER_FAULT = 10
+# Up to this share of unlabelled deployments is taken for faults, where the score says as much.
+MOST_HIDDEN, LIKELY_FAULT = 0.1, 1 / 6
+FEWEST_LEFT_TO_MODEL = 20
+# The threshold without labels counts as much as this many labelled faults.
+PRIOR_FAULTS = 5
 
 
 class Choice(NamedTuple):
@@ -87,28 +92,53 @@ def _by_budget(normal: Floats, budget: float, confidence: float) -> tuple[float,
     return threshold, f"{basis}, with {confidence:.0%} confidence that this holds for new ones."
 
 
+def _without_labels(scores: Floats, settings: EvaluationSettings) -> tuple[float, str]:
+    """For probabilities. Faults hide among these scores, and must not use up the budget."""
+    own = scores[(scores > 0) & (scores < 1)]
+    if len(own) < FEWEST_LEFT_TO_MODEL:
+        why = f"the rules leave it only {len(own)} of {len(scores):,} validation deployments"
+        return FALLBACK, f"It is even odds, since {why}."
+    threshold, basis = _by_budget(own, settings.unlabelled_budget, settings.budget_confidence)
+    cap = max(LIKELY_FAULT, float(np.quantile(own, 1 - MOST_HIDDEN, method="higher")))
+    if threshold <= cap:
+        return threshold, basis
+    return cap, (
+        f"Of {len(own):,} validation deployments that are not known to be faulty, "
+        f"{(own >= cap).sum():,} reach it. They are taken for faults that nobody has labelled."
+    )
+
+
+def _shrunk(threshold: float, prior: float, faults: int) -> float:
+    odds = np.array([threshold, prior]).clip(LOWEST, 1 - LOWEST)
+    mean = np.average(np.log(odds / (1 - odds)), weights=[faults, PRIOR_FAULTS])
+    return float(1 / (1 + np.exp(-mean)))
+
+
 def choose(
-    kinds: Sequence[Kind], scores: Floats, settings: EvaluationSettings, calibrated: bool = False
+    kinds: Sequence[Kind], scores: Floats, settings: EvaluationSettings, model: Model | None = None
 ) -> Choice:
     """The threshold for the replayed scores of `validation_set`, and how it came about."""
     faulty = np.array([kind == "faulty" for kind in kinds], dtype=bool)
-    budget = _budget(kinds, settings)
+    budget, probabilities = _budget(kinds, settings), model is not None and model.calibrated
     if budget is None:
-        threshold = (best_f1_of_probabilities if calibrated else best_f1)(faulty, scores)
+        # A model that met too few real faults has only injected ones to go by.
+        trusted = model is not None and probabilities and not model.provisional
+        threshold = (best_f1_of_probabilities if trusted else best_f1)(faulty, scores)
         basis = (
             f"It aims at the best F1, going by {faulty.sum():,} faulty validation "
             f"deployments and {(~faulty).sum():,} others."
         )
+        if probabilities:
+            prior, _ = _without_labels(scores, settings)
+            threshold = _shrunk(threshold, prior, int(faulty.sum()))
+            basis += f" It leans towards {prior:.3g}, which it would be with no labels."
     elif faulty.all():
         threshold, basis = FALLBACK, "It is a default: validation holds nothing to choose one on."
+    elif probabilities and settings.false_rollback_budget is None:
+        threshold, basis = _without_labels(scores[~faulty], settings)
     else:
         threshold, basis = _by_budget(scores[~faulty], budget, settings.budget_confidence)
     return Choice(max(threshold, LOWEST), basis, not _has_labels(kinds, settings))
-
-
-def is_calibrated(bundle: Bundle) -> bool:
-    """A model that met too few real faults has only injected ones to go by."""
-    return bundle.model.calibrated and not bundle.model.provisional
 
 
 def with_threshold(
@@ -119,13 +149,13 @@ def with_threshold(
     deployments = [one.deployment for one in chosen]
     assessments = replay(Judge(bundle, settings.decision), dataset, deployments, settings)
     scores = np.array([assessments[one.id].binding_score for one in deployments])
-    choice = choose(
-        [one.kind for one in chosen], scores, settings.evaluation, is_calibrated(bundle)
-    )
+    choice = choose([one.kind for one in chosen], scores, settings.evaluation, bundle.model)
+    seen = bundle.seen | set(assessments)
     return replace(
         bundle,
         threshold=choice.threshold,
         threshold_basis=choice.basis,
         provisional=bundle.provisional or choice.provisional,
-        seen=bundle.seen | set(assessments),
+        seen=seen,
+        known_until=max((one.end for one in dataset.deployments if one.id in seen), default=0),
     )

@@ -1,6 +1,6 @@
 """Features, or anything else, for many deployments at once."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Protocol
 
@@ -8,7 +8,7 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import track
 from rollwatch.core.records import Deployment
 from rollwatch.features.cache import FeatureCache
-from rollwatch.features.examples import Featurized, featurize_one
+from rollwatch.features.examples import Featurized
 from rollwatch.features.fingerprints import Fingerprints
 from rollwatch.features.parallel import BATCH_SIZE, Result, Work, each_deployment
 from rollwatch.features.spec import FeatureSpec
@@ -30,6 +30,10 @@ class Plan(Protocol):
     def inject(self) -> frozenset[str]: ...
 
 
+# The decision's `featurize_one`, since its evidence is among the features.
+FeaturizeOne = Callable[[Dataset, Deployment, FeatureSpec, Settings, bool], Featurized]
+
+
 def map_deployments(
     work: Work[Result],
     dataset: Dataset,
@@ -48,6 +52,7 @@ def map_deployments(
 
 
 def _featurize(
+    featurize_one: FeaturizeOne,
     spec: FeatureSpec,
     inject: frozenset[str],
     settings: Settings,
@@ -68,12 +73,17 @@ def _keys(dataset: Dataset, plan: Plan, cache: FeatureCache) -> dict[str, str]:
 
 
 def _compute_missing(
-    dataset: Dataset, plan: Plan, keys: Mapping[str, str], cache: FeatureCache, settings: Settings
+    dataset: Dataset,
+    plan: Plan,
+    keys: Mapping[str, str],
+    cache: FeatureCache,
+    settings: Settings,
+    one: FeaturizeOne,
 ) -> Iterator[tuple[str, Featurized]]:
     """Yields keys and features, and stores them as it goes, so that a kill loses little."""
-    missing = [one for one in plan.deployments if keys[one.id] not in cache]
-    inject = frozenset(one.id for one in missing if keys[one.id].endswith(WITH_FAULTS))
-    work = partial(_featurize, plan.spec, inject, settings)
+    missing = [each for each in plan.deployments if keys[each.id] not in cache]
+    inject = frozenset(each.id for each in missing if keys[each.id].endswith(WITH_FAULTS))
+    work = partial(_featurize, one, plan.spec, inject, settings)
     pairs = track(each_deployment(work, dataset, missing, settings), "features", len(missing))
     pack = {}
     for done, (deployment, features) in enumerate(pairs, start=1):
@@ -84,20 +94,22 @@ def _compute_missing(
         yield keys[deployment.id], features
 
 
-def fill_cache(dataset: Dataset, plan: Plan, settings: Settings) -> int:
+def fill_cache(dataset: Dataset, plan: Plan, settings: Settings, one: FeaturizeOne) -> int:
     """Computes what the cache lacks, holding little in memory, and says how many that was."""
     cache = FeatureCache(plan.spec, settings)
     keys = _keys(dataset, plan, cache)
     cache.prune(keys.values())
-    return sum(1 for _ in _compute_missing(dataset, plan, keys, cache, settings))
+    return sum(1 for _ in _compute_missing(dataset, plan, keys, cache, settings, one))
 
 
-def featurize(dataset: Dataset, plan: Plan, settings: Settings) -> dict[str, Featurized]:
+def featurize(
+    dataset: Dataset, plan: Plan, settings: Settings, one: FeaturizeOne
+) -> dict[str, Featurized]:
     """The features of every planned deployment, from the cache where its series are unchanged."""
     cache = FeatureCache(plan.spec, settings)
     keys = _keys(dataset, plan, cache)
     found = cache.read(keys.values())
-    found.update(_compute_missing(dataset, plan, keys, cache, settings))
+    found.update(_compute_missing(dataset, plan, keys, cache, settings, one))
     return {
         name: found[key] if name in plan.inject else Featurized(found[key].real)
         for name, key in keys.items()

@@ -27,7 +27,8 @@ UNUSED_DAYS = 14
 
 @cache
 def _code_hash() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    package = Path(__file__).parents[1]
+    sources = sorted([*package.glob("features/*.py"), *package.glob("decision/**/*.py")])
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 

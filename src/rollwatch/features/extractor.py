@@ -64,6 +64,7 @@ class Extractor:
         decision: DecisionSettings,
         extra: ExtraFeaturizer | None = None,
         roles: Roles | None = None,
+        evidence: Featurizer | None = None,
     ) -> None:
         self.first_slot, self.step_seconds = rollout.first_slot, rollout.step_seconds
         history = history_of(rollout)
@@ -81,6 +82,8 @@ class Extractor:
             self._featurizers.append(MelodyFeaturizer(spec, rollout.series, history))
         if "relative" in spec.families:
             self._featurizers.append(RelativeFeaturizer(self.baseline, self.roles))
+        if evidence is not None:
+            self._featurizers.append(evidence)
         self._values = np.empty((len(rollout.series), 0))
         if extra is not None:
             past = Rollout(
@@ -94,13 +97,20 @@ class Extractor:
         )
         self.update(rollout.live, rollout.control)
 
-    def update(self, live: Floats, control: Floats | None = None) -> int:
-        """Takes all live values so far. Returns the first row of `signals` that is new."""
+    def update(
+        self, live: Floats, control: Floats | None = None, changed: int | None = None
+    ) -> int:
+        """Takes all live values so far. Returns the first row of `signals` that is new.
+
+        From the step `changed` on, the evidence differs, even where the values do not.
+        """
         self.conditioned = conditioned = self.conditioner.apply(live, control)
         scored = (conditioned.states == State.JUDGED.value).any(axis=0)
         steps = np.flatnonzero(scored)[: self.horizon]
         values, old = conditioned.values.take(steps, axis=1), self.signals
         since = _first_change(self._values, old.steps, values, steps)
+        if changed is not None:
+            since = min(since, int(steps.searchsorted(changed)))
         if old.channels and since < max(len(steps), len(old.steps)):
             parts = [one.advance(values, steps, since) for one in self._featurizers]
             rows = np.concatenate([old.values[:since], np.concatenate(parts, axis=2)])

@@ -195,8 +195,14 @@ def meanings_in(
     )
 
 
-def meanings_to_keep(dataset: Dataset, decision: DecisionSettings) -> dict[str, MetricRule]:
-    """For a bundle: what every service agrees on. A form that the values chose is chosen anew."""
+def meanings_to_keep(
+    dataset: Dataset, decision: DecisionSettings
+) -> tuple[dict[str, MetricRule], bool]:
+    """For a bundle: what every service agrees on, and whether any series is of unknown kind.
+
+    A form that the values chose is chosen anew.
+    """
+    unknown = False
     found: dict[str, set[MetricRule]] = {}
     # One service's own rules must not follow the bundle to the others.
     decision = decision.model_copy(update={"services": {}})
@@ -205,6 +211,8 @@ def meanings_to_keep(dataset: Dataset, decision: DecisionSettings) -> dict[str, 
             dataset.frame(service), decision, dataset.definitions
         ).items():
             rule = one.as_rule() if one.declared else MetricRule(kind=one.kind, bad=one.bad)
+            unknown |= one.kind == "unknown"
             if not one.last_resort:
                 found.setdefault(metric, set()).add(rule)
-    return {metric: rules.pop() for metric, rules in sorted(found.items()) if len(rules) == 1}
+    agreed = {metric: rules.pop() for metric, rules in sorted(found.items()) if len(rules) == 1}
+    return agreed, unknown

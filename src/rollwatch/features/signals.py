@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from rollwatch.core.records import Floats, Integers, Metadata, SeriesKey
 
 Singles = NDArray[np.float32]
+# The channels that the decision supplies: a change against its line of harm, and how sure that is.
+EVIDENCE = ("size", "weight")
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from rollwatch.settings.features import FeatureSettings
 # Any change to what a featurizer returns needs a new version, with the old one kept beside it.
 FEATURE_VERSION = 2
 
-Family = Literal["relative", "melody"]
+Family = Literal["relative", "melody", "evidence"]
 
 
 class FeatureSpec(Section):
@@ -21,6 +21,8 @@ class FeatureSpec(Section):
     settings: FeatureSettings = FeatureSettings()
     meanings: dict[str, MetricRule] = {}
     """What each metric was taken for in training. Version 1 guessed from names by its own table."""
+    knows_unknown: bool = True
+    """Whether it was trained on any series of unknown kind. If not, it leaves them to the rules."""
 
     @classmethod
     def of(cls, settings: Settings, step_seconds: int, families: Iterable[Family]) -> Self:

@@ -1,12 +1,14 @@
-"""The bot that calls a deployment normal when nothing speaks against it."""
+"""The bot, which labels a deployment by its outcome and by what followed it."""
 
+from bisect import bisect_left
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.incidents import Incidents
-from rollwatch.core.records import Deployment
+from rollwatch.core.records import Deployment, Truth, is_window
 from rollwatch.features.conditioning import measure
 from rollwatch.features.roles import Roles
 from rollwatch.settings.root import Settings
@@ -16,12 +18,40 @@ NO_EVIDENCE = ("rolled_back_by_rollwatch", "unknown")
 
 
 class Bot:
-    """It only ever says "normal": a deployment that fails a rule stays unlabelled."""
+    """Its labels are weak: they train, and are never the yardstick of a model's accuracy."""
 
     def __init__(self, dataset: Dataset, settings: Settings) -> None:
         self._dataset, self._rules, self._decision = dataset, settings.labels.bot, settings.decision
         self._incidents = Incidents(dataset)
         self._good = {outcome.lower() for outcome in self._rules.good_outcomes} - set(NO_EVIDENCE)
+        self._bad = {outcome.lower() for outcome in self._rules.bad_outcomes}
+        self._weights, self._starts = settings.labels.weights, defaultdict(list)
+        for one in sorted(dataset.deployments, key=lambda one: one.start):
+            for service in () if is_window(one.id) else one.services:
+                self._starts[service].append(one.start)
+
+    def _incident_followed(self, deployment: Deployment) -> bool:
+        """Once the next deployment of a service has begun, an incident is put down to that."""
+        for service in deployment.services:
+            starts, end = (
+                self._starts[service],
+                deployment.end + self._rules.incident_follows_seconds,
+            )
+            later = starts[bisect_left(starts, deployment.end) :][:1]
+            if self._incidents.beginning(service, deployment.start, min([end, *later])):
+                return True
+        return False
+
+    def suspicion(self, deployment: Deployment) -> Truth | None:
+        """The label of a deployment that was likely harmful. It reads no metrics."""
+        outcome = (deployment.outcome or "").lower()
+        if not self._rules.enabled or outcome in NO_EVIDENCE or is_window(deployment.id):
+            return None
+        if outcome in self._bad - self._good:
+            return Truth(True, "bot", "outcome", self._weights.outcome)
+        if self._rules.avoid_incidents and self._incident_followed(deployment):
+            return Truth(True, "bot", "incident", self._weights.incident)
+        return None
 
     def _meets_incident(self, deployment: Deployment) -> bool:
         start = deployment.start - self._rules.incident_margin_seconds
@@ -50,7 +80,15 @@ class Bot:
         return (
             self._rules.enabled
             and (deployment.outcome is None or deployment.outcome.lower() in self._good)
+            and self.suspicion(deployment) is None
             and not (self._rules.avoid_incidents and self._meets_incident(deployment))
             and self._reported(deployment)
             and not (self._rules.respect_limits and self._breaks_limit(deployment))
         )
+
+    def label(self, deployment: Deployment) -> Truth | None:
+        if not self.calls_normal(deployment):
+            return self.suspicion(deployment)
+        if deployment.outcome is None:
+            return Truth(False, "bot", None, self._weights.rules)
+        return Truth(False, "bot", "outcome", self._weights.outcome)

@@ -1,7 +1,7 @@
 """The contract of a deployment model, and what it learns from."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar, Self
 
@@ -42,6 +42,8 @@ class TrainingSet:
 
     train: list[Example]
     validation: list[Example]
+    launches: list[Example] = field(default_factory=list)
+    """Healthy deployments of the train split, each with a harmless change injected."""
 
 
 class Model(ABC):
@@ -49,6 +51,8 @@ class Model(ABC):
 
     families: ClassVar[tuple[Family, ...]]
     learns_from_injected_faults: ClassVar[bool] = False
+    # Whether the bot's "likely harmful" labels reach it. Otherwise those are unlabelled.
+    learns_from_outcomes: ClassVar[bool] = False
     # True when a score is the probability of a fault.
     calibrated: ClassVar[bool] = False
     # True when too few real faults were seen to learn from or to judge by.

@@ -14,6 +14,7 @@ from rollwatch.features.examples import Featurized
 from rollwatch.features.meaning import meanings_to_keep
 from rollwatch.features.signals import Signals
 from rollwatch.features.spec import FeatureSpec
+from rollwatch.labels.bot import Bot
 from rollwatch.models.base import Example, TrainingSet
 from rollwatch.models.bundle import Bundle
 from rollwatch.models.catalog import MODELS
@@ -48,14 +49,17 @@ def plan(dataset: Dataset, truths: Mapping[str, Truth], settings: Settings) -> P
     model = MODELS.load(settings.model.name)
     by_people = {name for name, truth in truths.items() if truth.by == "people"}
     labelled = [one for one in dataset.deployments if one.id in by_people and one.split != "test"]
-    others = [
-        one for one in dataset.deployments if one.id not in by_people and one.split == "train"
-    ]
+    # What people were unsure of, or disagree on, trains nothing.
+    scored = by_people | {label.deployment_id for label in dataset.labels}
+    others = [one for one in dataset.deployments if one.id not in scored and one.split == "train"]
     inject = []
     if model.learns_from_injected_faults:
-        others = _sample(others, MOST_UNLABELLED)
+        suspicion = Bot(dataset, settings).suspicion
+        suspects = {one.id: one for one in others if suspicion(one)}
+        others = _sample([one for one in others if one.id not in suspects], MOST_UNLABELLED)
         healthy = [one for one in labelled if one.split == "train" and not truths[one.id].faulty]
         inject = _sample(others + healthy, MOST_INJECTED_INTO)
+        others += _sample(list(suspects.values()), MOST_UNLABELLED)
     chosen = sorted(labelled + others, key=lambda one: (one.start, one.services, one.id))
     spec = FeatureSpec.of(settings, dataset.step_seconds, model.families)
     return Plan(spec, tuple(chosen), frozenset(one.id for one in inject))
@@ -74,10 +78,13 @@ def training_set(
     work = plan(dataset, truths, settings)
     incidents = Incidents(dataset)
     data = TrainingSet([], [])
+    takes_suspects = MODELS.load(settings.model.name).learns_from_outcomes
     for one in work.deployments:
         features, truth = featurized[one.id], truths.get(one.id)
         if len(features.real.steps) == 0:
             continue
+        if truth and truth.faulty and truth.by == "bot" and not takes_suspects:
+            truth = None
         dated = truth and truth.faulty and incidents.during(one)
         row = _row_of(features.real, incidents.onset(one)) if dated else None
         examples = data.train if one.split == "train" else data.validation
@@ -88,6 +95,8 @@ def training_set(
             )
             for fault in (features.injected if one.id in work.inject else ())
         ]
+        launches = features.launches if one.id in work.inject else ()
+        data.launches.extend(Example(one.id, one.services, each, truth) for each in launches)
     return data
 
 
@@ -106,10 +115,11 @@ def fit(
         )
     model = MODELS.load(settings.model.name).fit(data, settings)
     spec = FeatureSpec.of(settings, dataset.step_seconds, model.families)
+    meanings, knows_unknown = meanings_to_keep(dataset, settings.decision)
     return Bundle(
         name=settings.model.name,
         model=model,
-        spec=spec.model_copy(update={"meanings": meanings_to_keep(dataset, settings.decision)}),
+        spec=spec.model_copy(update={"meanings": meanings, "knows_unknown": knows_unknown}),
         data_version=dataset.version,
         seen=frozenset(one.deployment_id for one in data.train + data.validation),
         definitions=dict(dataset.definitions),

@@ -7,19 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.records import Deployment, Floats, Split
+from rollwatch.core.records import WINDOW, Deployment, Floats, Split, is_window
 from rollwatch.core.time import DAY
 from rollwatch.settings import Settings
 
-PREFIX = "window/"
 WANTED: dict[Split, int] = {"train": 1200, "validation": 400, "test": 400}
 ENOUGH: dict[Split, int] = {"train": 200, "validation": 100, "test": 100}
 USUAL_STEPS = 16
 FEWEST_HISTORY_STEPS = 15
-
-
-def is_window(deployment_id: str) -> bool:
-    return deployment_id.startswith(PREFIX)
 
 
 def _free_starts(dataset: Dataset, service: str, steps: int) -> Floats:
@@ -87,7 +82,7 @@ def with_windows(dataset: Dataset, settings: Settings) -> Dataset:
         # By a hash, so that more data changes few of the choices and the feature cache holds.
         inside.sort(key=lambda place: hashlib.sha256(f"{settings.seed} {place}".encode()).digest())
         windows += [
-            Deployment(f"{PREFIX}{service}/{start}", (service,), start, start + length, split)
+            Deployment(f"{WINDOW}{service}/{start}", (service,), start, start + length, split)
             for start, service in sorted(inside[: WANTED[split] - counts[split]])
         ]
     return replace(dataset, deployments=(*dataset.deployments, *windows))

@@ -1,12 +1,14 @@
 """The floors that every version must reach, and what "no worse than the champion" means."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.stats import binom
 
-from rollwatch.evaluation.results import Comparison, Evaluation
+from rollwatch.evaluation.figures import tally
+from rollwatch.evaluation.results import Comparison, Evaluation, Figure
 from rollwatch.numerics.precision_recall import average_precision
 from rollwatch.registry.records import Change, Gate
 from rollwatch.settings import Settings
@@ -14,6 +16,7 @@ from rollwatch.settings.gates import GateSettings
 
 SHUFFLES = 1_000
 LUCK = 0.99
+NO_CHANCE, FEWEST_CASES = 0.1, 20
 
 
 def _floor(name: str, value: float, limit: float, meaning: str) -> Gate:
@@ -28,11 +31,21 @@ def _ceiling(name: str, value: float, limit: float, meaning: str) -> Gate:
     return Gate(name, value, limit, "passed" if passed else "failed", note)
 
 
-def _rate_ceiling(name: str, value: float, cases: int, setting: str, gates: GateSettings) -> Gate:
-    """A few cases can show a high rate by chance, so the limit allows for their number."""
-    most = getattr(gates, setting)
-    limit = max(most, float(binom.ppf(gates.confidence, cases, most)) / cases) if most else 0.0
-    return _ceiling(name, value, limit, f"gates.{setting} with room for chance in {cases:,} cases")
+def _rate_ceiling(name: str, evaluation: Evaluation, setting: str, gates: GateSettings) -> Gate:
+    """A few cases can show a high rate by chance, but one in ten is not put down to that."""
+    (stopped, cases), most = tally(evaluation.cases, name), getattr(gates, setting)
+    allowed = float(binom.ppf(gates.confidence, cases, most)) if most else 0.0
+    if cases >= FEWEST_CASES and most <= NO_CHANCE:
+        allowed = min(allowed, math.ceil(NO_CHANCE * cases - 1e-9) - 1)
+    meaning = f"gates.{setting} with room for chance; it stops {stopped:,} of {cases:,}"
+    return _ceiling(name, stopped / cases, allowed / cases, meaning)
+
+
+def _rate_floor(name: str, evaluation: Evaluation, setting: str, gates: GateSettings) -> Gate:
+    (caught, cases), least = tally(evaluation.cases, name), getattr(gates, setting)
+    needed = min(float(binom.ppf(1 - gates.confidence, cases, least)), least * cases)
+    meaning = f"gates.{setting} with room for chance; it catches {caught:,} of {cases:,}"
+    return _floor(name, caught / cases, needed / cases, meaning)
 
 
 def _auprc_by_luck(faulty: int, healthy: int, seed: int) -> float:
@@ -60,38 +73,44 @@ def _auprc_floor(evaluation: Evaluation, settings: Settings) -> Gate:
 
 
 def model_floors(evaluation: Evaluation, settings: Settings) -> list[Gate]:
-    """By people's labels where there are enough. A provisional model is also held to the rest."""
+    """Real faults are the yardstick where enough are labelled, and else injected ones."""
     gates, found = settings.gates, []
-    value = evaluation.values()
-    labelled = evaluation.faulty >= settings.evaluation.min_faults and evaluation.healthy > 0
-    if labelled:
+    labelled = evaluation.faulty >= settings.evaluation.min_faults
+    if labelled and evaluation.healthy:
         found.append(_auprc_floor(evaluation, settings))
-    if labelled and not evaluation.provisional:
-        found.append(_floor("recall", value["recall"], gates.min_recall, "gates.min_recall"))
-        name, setting = "false_rollback_rate", "max_false_rollback_rate"
-        return [*found, _rate_ceiling(name, value[name], evaluation.healthy, setting, gates)]
-    if "alarm_rate" in value:
-        cases = evaluation.healthy + evaluation.unlabelled
-        found.append(
-            _rate_ceiling("alarm_rate", value["alarm_rate"], cases, "max_alarm_rate", gates)
-        )
+    if labelled:
+        found.append(_rate_floor("recall", evaluation, "min_recall", gates))
+    elif evaluation.injected:
+        found.append(_rate_floor("injected_recall", evaluation, "min_injected_recall", gates))
     else:
+        why = "there was no held-out deployment to inject a fault into"
+        found.append(unmeasured("injected_recall", why))
+    ceilings = {
+        "false_rollback_rate": (evaluation.healthy, "max_false_rollback_rate"),
+        "alarm_rate": (evaluation.unlabelled, "max_alarm_rate"),
+        "window_alarm_rate": (evaluation.window, "max_alarm_rate"),
+        "launch_alarm_rate": (evaluation.launch, "max_alarm_rate"),
+    }
+    found += [
+        _rate_ceiling(name, evaluation, setting, gates)
+        for name, (cases, setting) in ceilings.items()
+        if cases
+    ]
+    if not (evaluation.healthy or evaluation.unlabelled or evaluation.window):
         found.append(unmeasured("alarm_rate", "no held-out deployment or window could be judged"))
-    name = "injected_recall"
-    if name in value:
-        meaning = "gates.min_injected_recall; these faults are synthetic"
-        return [*found, _floor(name, value[name], gates.min_injected_recall, meaning)]
-    return [*found, unmeasured(name, "there was no held-out deployment to inject a fault into")]
+    return found
 
 
 def unmeasured(name: str, why: str) -> Gate:
     return Gate(name, None, None, "undecided", why)
 
 
-def _no_worse(name: str, comparison: Comparison, margin: float, lower_is_better: bool) -> Gate:
+def _no_worse(
+    name: str, differences: Mapping[str, Figure], margin: float, lower_is_better: bool
+) -> Gate:
     """Passes when a loss beyond the margin is ruled out, and fails when such a loss is clear."""
     gate = f"{name}_against_champion"
-    if (change := comparison.differences.get(name)) is None:
+    if (change := differences.get(name)) is None:
         return unmeasured(gate, "it cannot be measured on what neither version saw")
     worst, best = (-change.high, -change.low) if lower_is_better else (change.low, change.high)
     limit = margin if lower_is_better else -margin
@@ -109,8 +128,10 @@ def against_champion(comparison: Comparison, label_free: bool, gates: GateSettin
         detection, alarms = ("auprc", "recall"), "false_rollback_rate"
         enough = Gate("faults_to_compare", comparison.faulty, gates.min_faults, "passed", "enough")
     elif label_free and not comparison.faulty and comparison.injected >= gates.min_faults:
-        detection, alarms = ("injected_auprc", "injected_recall"), "alarm_rate"
-        note = "nobody has labelled a fault, so these are injected ones"
+        detection = "injected_auprc", "injected_recall"
+        real = comparison.healthy + comparison.unlabelled
+        alarms = "alarm_rate" if real >= comparison.window else "window_alarm_rate"
+        note = "no labelled fault is new to both versions, so these are injected ones"
         enough = Gate("faults_to_compare", comparison.injected, gates.min_faults, "passed", note)
     else:
         note = (
@@ -118,10 +139,12 @@ def against_champion(comparison: Comparison, label_free: bool, gates: GateSettin
             "tell them apart"
         )
         return [Gate("faults_to_compare", comparison.faulty, gates.min_faults, "undecided", note)]
-    ranking = _no_worse(detection[0], comparison, gates.margin, lower_is_better=False)
+    ranking = _no_worse(detection[0], comparison.differences, gates.margin, lower_is_better=False)
     trades = [
-        _no_worse(detection[1], comparison, gates.recall_margin, lower_is_better=False),
-        _no_worse(alarms, comparison, gates.false_rollback_margin, lower_is_better=True),
+        _no_worse(detection[1], comparison.differences, gates.recall_margin, lower_is_better=False),
+        _no_worse(
+            alarms, comparison.differences, gates.false_rollback_margin, lower_is_better=True
+        ),
     ]
     # A threshold trades these two against each other, and that choice is a person's to make.
     return [enough, ranking, *map(_for_a_person, trades)]
@@ -141,40 +164,29 @@ def false_rollbacks_gate(replayed: Sequence[Change]) -> Gate:
 
 
 def detector_gates(
-    figures: Mapping[str, float], champion: Mapping[str, float] | None, gates: GateSettings
+    figures: Mapping[str, float], differences: Mapping[str, Figure] | None, gates: GateSettings
 ) -> list[Gate]:
-    """By incidents where the held-out time has any, and else by the alarm rate alone."""
+    """By incidents where the held-out time has any, and else by the alarm rate alone.
+
+    `differences` are from the champion's figures, if there is a champion.
+    """
     if "range_f1" not in figures:
         meaning = "gates.detector_max_alarm_rate; there are no incidents to judge by"
         found = [
             _ceiling("alarm_rate", figures["alarm_rate"], gates.detector_max_alarm_rate, meaning)
         ]
-        if champion is not None:
-            limit = champion["alarm_rate"] + gates.false_rollback_margin
-            meaning = "the champion's plus gates.false_rollback_margin"
-            found.append(
-                _ceiling("alarm_rate_against_champion", figures["alarm_rate"], limit, meaning)
-            )
+        if differences is not None:
+            found.append(_no_worse("alarm_rate", differences, gates.false_rollback_margin, True))
         return found
-    chance = figures["incident_rate"]
+    chance, least = figures["incident_rate"], gates.detector_min_range_f1
     skill = chance + gates.detector_min_skill * (1 - chance)
+    meaning = f"gates.detector_min_skill above chance ({chance:.3f})"
     found = [
-        _floor(
-            "range_f1",
-            figures["range_f1"],
-            gates.detector_min_range_f1,
-            "gates.detector_min_range_f1",
-        ),
-        _floor(
-            "auprc",
-            figures["auprc"],
-            skill,
-            f"gates.detector_min_skill above chance ({chance:.3f})",
-        ),
+        _floor("range_f1", figures["range_f1"], least, "gates.detector_min_range_f1"),
+        _floor("auprc", figures["auprc"], skill, meaning),
     ]
-    if champion is None:
-        return found
-    for name in ("range_f1", "auprc"):
-        limit, meaning = champion[name] - gates.margin, "the champion's less gates.margin"
-        found.append(_floor(f"{name}_against_champion", figures[name], limit, meaning))
+    if differences is not None:
+        found += [
+            _no_worse(name, differences, gates.margin, False) for name in ("range_f1", "auprc")
+        ]
     return found

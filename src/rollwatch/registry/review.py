@@ -5,20 +5,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from rollwatch.core.agreement import with_agreement
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Rollout
 from rollwatch.decision.judge import Judge
 from rollwatch.errors import ConflictError, FormatError, InputError
-from rollwatch.evaluation.compare import compare
+from rollwatch.evaluation.compare import Pairs, compare, with_champion
 from rollwatch.evaluation.evaluate import evaluate
 from rollwatch.evaluation.examples import examples
 from rollwatch.evaluation.report import write_report
-from rollwatch.evaluation.results import Comparison, Evaluation
-from rollwatch.labels.agreement import called_normal
+from rollwatch.evaluation.results import REAL, Comparison, Evaluation
 from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.models.bundle import Bundle
-from rollwatch.models.windows import is_window
-from rollwatch.registry import gates
+from rollwatch.registry import gates, incumbent
 from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.records import (
     CHAMPION_EVALUATION,
@@ -30,9 +29,10 @@ from rollwatch.registry.records import (
     Version,
 )
 from rollwatch.registry.registry import Registry
+from rollwatch.settings import Settings
 from rollwatch.store import deployments, export
 
-ATTEMPTS = 3
+ATTEMPTS, DISPUTES_SHOWN = 3, 5
 FAULTY = {"faulty": True, "healthy": False}
 INCOMPARABLE = "comparable_with_champion"
 
@@ -49,13 +49,11 @@ def _usable_champion(registry: Registry, champion: Version, dataset: Dataset) ->
     return f"the champion cannot score this data: {'; '.join(mismatches)}" if mismatches else bundle
 
 
-def _changes(new: Evaluation, old: Evaluation) -> tuple[Change, ...]:
-    before = {(case.id, case.kind): case for case in old.cases}
+def _changes(pairs: Pairs) -> tuple[Change, ...]:
     return tuple(
         Change(case.id, was.verdict, case.verdict, was.score, case.score, FAULTY.get(case.kind))
-        for case in new.cases
-        if case.kind != "injected" and not is_window(case.id)
-        if (was := before.get((case.id, case.kind))) and was.verdict != case.verdict
+        for case, was in pairs
+        if case.kind in REAL and was.verdict != case.verdict
     )
 
 
@@ -75,8 +73,8 @@ def _false_rollbacks(
     """Both versions' verdicts on each rollback that people found wrong, and a note of any lost."""
     held = {one.id: one for one in dataset.deployments}
     obeyed = {name for name, one in held.items() if one.outcome == "rolled_back_by_rollwatch"}
-    confirmed = obeyed & called_normal(dataset.labels)
-    confirmed.update(called_normal(export.labels_on_rollbacks(registry.database)))
+    confirmed = obeyed & with_agreement(dataset.labels, "normal")
+    confirmed.update(with_agreement(export.labels_on_rollbacks(registry.database), "normal"))
     replayed = []
     for name in sorted(confirmed):
         rollout = (
@@ -111,6 +109,11 @@ def _keep_comparison(
         write_report(page, new, comparison)
 
 
+def _one_sided(settings: Settings) -> Settings:
+    """An interval of this coverage leaves `gates.confidence` on either side of each end."""
+    return settings.changed(evaluation={"confidence": 2 * settings.gates.confidence - 1})
+
+
 def review_model(
     registry: Registry, version: Version, champion: Version | None, anew: bool
 ) -> Review:
@@ -118,10 +121,15 @@ def review_model(
     dataset, truths = examples(str(version.data_version), settings)
     bundle = registry.model(version)
     stored = None if anew else registry.document(version, EVALUATION)
-    new = (
-        Evaluation.model_validate(stored) if stored else evaluate(bundle, dataset, truths, settings)
-    )
+    # What an earlier release stored has met no rival.
+    if stored and stored.get("largest_z"):
+        new = Evaluation.model_validate(stored)
+    else:
+        new = evaluate(bundle, dataset, truths, settings)
     found = gates.model_floors(new, settings)
+    found += incumbent.against_built_in(new, settings.gates)
+    found += incumbent.against_largest_z(new, settings.gates)
+    advice = incumbent.what_would_help(found)
     serving = _usable_champion(registry, champion, dataset) if champion else None
     if isinstance(serving, str):
         found.append(gates.unmeasured(INCOMPARABLE, serving))
@@ -131,22 +139,26 @@ def review_model(
         Judge(serving, settings.decision) if serving else None,
     )
     replayed, notes = _false_rollbacks(registry, dataset, *judges)
+    notes += advice
+    if disputed := sorted(with_agreement(dataset.labels, "disputed") - truths.keys()):
+        shown = ", ".join(disputed[:DISPUTES_SHOWN])
+        notes += (f"Left out, as their labels disagree: {len(disputed):,}, such as {shown}.",)
     if version.provisional:
         notes += ("Provisional: the figures named injected rest on synthetic faults.",)
     against = champion.number if champion else None
     if serving is None:
         return Review(against, tuple(found), {}, new.values(), (), replayed, notes)
-    old = evaluate(serving, dataset, truths, settings, exclude=bundle.seen, inject=new.provisional)
-    # An interval of this coverage leaves `gates.confidence` on either side of each end.
-    coverage = {"confidence": 2 * settings.gates.confidence - 1}
-    comparison = compare(new, old, settings.changed(evaluation=coverage))
+    old = evaluate(serving, dataset, truths, settings, exclude=bundle.seen, with_rivals=False)
+    pairs = with_champion(new, old)
+    comparison = compare(pairs, _one_sided(settings))
     _keep_comparison(registry, version, new, old, comparison)
     label_free = bundle.model.provisional and serving.model.provisional
     found += gates.against_champion(comparison, label_free, settings.gates)
+    found += incumbent.worse_services(pairs, "champion")
     if replayed:
         found.append(gates.false_rollbacks_gate(replayed))
     both = comparison.champion, comparison.challenger
-    return Review(against, tuple(found), *both, _changes(new, old), replayed, notes)
+    return Review(against, tuple(found), *both, _changes(pairs), replayed, notes)
 
 
 def review_detector(
@@ -156,7 +168,7 @@ def review_detector(
     from rollwatch.evaluation.detectors.evaluate import evaluate_detector
 
     settings = registry.settings
-    figures, theirs, more = version.metrics, None, []
+    figures, theirs, gains, more = version.metrics, None, None, []
     notes = [(registry.document(version, EVALUATION) or {}).get("note", "")]
     if champion:
         dataset, bundle = (
@@ -164,8 +176,11 @@ def review_detector(
             registry.detector(version),
         )
         try:
-            both = evaluate_detector(bundle, dataset, settings, registry.detector(champion))
+            both = evaluate_detector(
+                bundle, dataset, _one_sided(settings), registry.detector(champion)
+            )
             figures, theirs, notes = both.figures, both.champion, [both.note]
+            gains = both.differences if theirs else None
             why = "the champion cannot score the held-out time"
             with _new_report(registry, version) as page:
                 report.write_report(both, page)
@@ -174,7 +189,7 @@ def review_detector(
         more = [] if theirs else [gates.unmeasured(INCOMPARABLE, why)]
     return Review(
         champion=champion.number if champion else None,
-        gates=(*gates.detector_gates(figures, theirs, settings.gates), *more),
+        gates=(*gates.detector_gates(figures, gains, settings.gates), *more),
         champion_metrics=theirs or {},
         challenger_metrics=figures,
         notes=tuple(filter(None, notes)),

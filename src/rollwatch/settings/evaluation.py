@@ -19,7 +19,7 @@ class EvaluationSettings(Section):
     max_unlabelled: int = Field(2000, ge=1)
     """The most unlabelled deployments of one split that are replayed."""
     max_injected: int = Field(200, ge=1)
-    """The most faults that are injected to measure a provisional model."""
+    """The most deployments into which a fault and a harmless change are injected to measure on."""
     bootstrap_rounds: int = Field(1000, ge=10)
     """Resamples behind each interval."""
     confidence: float = Field(0.95, gt=0, lt=1)

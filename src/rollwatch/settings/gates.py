@@ -14,18 +14,18 @@ class GateSettings(Section):
     """A fixed floor on a model's AUPRC, on top of `min_skill`."""
     min_skill: float = Field(0.15, ge=0, le=1)
     """How far AUPRC must lie along the way from chance (the share of faults) to 1."""
-    min_recall: float = Field(0.1, ge=0, le=1)
-    """A floor on the share of faulty deployments that a model rolls back."""
-    max_false_rollback_rate: float = Field(0.2, ge=0, le=1)
+    min_recall: float = Field(0.5, ge=0, le=1)
+    """A model fails if it is shown to roll back less than this share of faulty deployments."""
+    max_false_rollback_rate: float = Field(0.05, ge=0, le=1)
     """A model fails if it is shown to roll back more than this share of healthy deployments."""
     max_alarm_rate: float = Field(0.1, ge=0, le=1)
-    """The same for a model without labels, as a share of all held-out deployments."""
-    min_injected_recall: float = Field(0.1, ge=0, le=1)
-    """A floor on the share of injected faults that a model without labels rolls back."""
+    """The same for unlabelled rollouts, windows and injected launches, where faults may hide."""
+    min_injected_recall: float = Field(0.5, ge=0, le=1)
+    """As `min_recall`, of injected faults, for a model with too few labels."""
     min_faults: int = Field(10, ge=1)
     """Faulty deployments needed to compare with the champion. With fewer, a person decides."""
     margin: float = Field(0.05, ge=0, le=1)
-    """How far AUPRC or range F1 may fall below the champion's and still count as no worse."""
+    """How far AUPRC or range F1 may fall below the champion's, or recall below the built-in's."""
     recall_margin: float = Field(0.1, ge=0, le=1)
     """How far recall may fall below the champion's and still count as no worse."""
     false_rollback_margin: float = Field(0.02, ge=0, le=1)

@@ -1,14 +1,17 @@
 """How people's scores and the bot's rules become one truth per deployment."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from pydantic import Field
 
 from rollwatch.settings.base import Section
 
+LabelSet = Literal["agreed", "hard", "soft", "naive"]
+LABEL_SETS: tuple[LabelSet, ...] = get_args(LabelSet)
+
 
 class BotSettings(Section):
-    """The rules that an unlabelled deployment must pass for the bot to call it normal."""
+    """How the bot labels the deployments that no person has."""
 
     enabled: bool = True
     """Whether the bot labels at all."""
@@ -26,6 +29,10 @@ class BotSettings(Section):
         "ok",
     )
     """The outcomes that pass. A deployment with no outcome passes too."""
+    bad_outcomes: tuple[str, ...] = ("rolled_back", "rollback", "reverted", "aborted", "failed")
+    """The outcomes that make a deployment likely harmful."""
+    incident_follows_seconds: int = Field(default=600, ge=0)
+    """A deployment is likely harmful if an incident began during it, or this long after its end."""
     avoid_incidents: bool = True
     """Whether a deployment fails if it overlaps an incident of one of its services."""
     incident_margin_seconds: int = Field(default=0, ge=0)
@@ -36,10 +43,21 @@ class BotSettings(Section):
     """The share of a deployment's steps in which each of its services must have reported."""
 
 
+class LabelWeights(Section):
+    """How much each of the bot's labels counts in training, where a person's counts 1."""
+
+    outcome: float = Field(0.5, gt=0, le=1)
+    """It succeeded and stayed, or a person rolled it back."""
+    incident: float = Field(0.3, gt=0, le=1)
+    """An incident followed it."""
+    rules: float = Field(0.3, gt=0, le=1)
+    """It has no outcome, and nothing speaks against it."""
+
+
 class LabelSettings(Section):
     """How people's scores and the bot's rules become one truth per deployment."""
 
-    set: Literal["hard", "soft", "naive"] = "soft"
-    """Faulty means that every labeler gave 3 (`hard`), or 2 or 3 (`soft`, `naive`). The rest are
-    normal, but `naive` takes as normal only those that every labeler gave 0 or 1."""
+    set: LabelSet = "agreed"
+    """With `agreed`, the unsure abstain and disputes are left out. The others are MELODY's."""
+    weights: LabelWeights = LabelWeights()
     bot: BotSettings = BotSettings()

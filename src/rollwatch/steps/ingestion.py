@@ -136,20 +136,16 @@ def label(context: Context) -> Outcome:
     truths = truth.assign(dataset, context.settings)
     write_csv(
         context.output / "truths.csv",
-        ("deployment_id", "split", "faulty", "by"),
+        ("deployment_id", "split", "faulty", "by", "basis", "weight"),
         (
-            (one.id, one.split, int(truths[one.id].faulty), truths[one.id].by)
+            (one.id, one.split, int(said.faulty), said.by, said.basis or "", said.weight)
             for one in dataset.deployments
-            if one.id in truths
+            if (said := truths.get(one.id))
         ),
     )
     splits = truth.summary(dataset, truths)
     totals = {kind: sum(counts[kind] for counts in splits.values()) for kind in splits["train"]}
-    summary = (
-        "{faulty:,} faulty and {normal:,} normal by people, {normal_by_bot:,} normal by the bot, "
-        "{unlabelled:,} unlabelled."
-    ).format(**totals)
-    return Outcome(summary, {**context.given, "labels": splits}, dict(totals))
+    return Outcome(truth.in_words(totals), {**context.given, "labels": splits}, dict(totals))
 
 
 def resolved(version: str | None, settings: Settings) -> str:

@@ -9,10 +9,12 @@ import pyarrow.parquet as pq
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.files import write_json
-from rollwatch.core.records import Truth
+from rollwatch.core.records import Truth, is_window
+from rollwatch.decision.examples import featurize_one
 from rollwatch.decision.stacking import load_bundle, train_model
 from rollwatch.evaluation import evaluate as evaluating
 from rollwatch.evaluation.examples import examples
+from rollwatch.evaluation.figures import tally
 from rollwatch.evaluation.report import write_report
 from rollwatch.evaluation.results import Evaluation
 from rollwatch.evaluation.scoring import score_deployments
@@ -20,13 +22,21 @@ from rollwatch.evaluation.threshold import with_threshold
 from rollwatch.features import batch
 from rollwatch.models import training
 from rollwatch.models.bundle import Bundle, save_bundle
-from rollwatch.models.windows import is_window
 from rollwatch.registry.records import BUNDLE, EVALUATION, REPORT, VERDICTS
 from rollwatch.settings import Settings
 from rollwatch.steps.context import Context, Outcome
 
 # Each costs a replay, which is as dear as featurizing it.
 MOST_UNLABELLED_VERDICTS = 2_000
+STOPPED = {
+    "recall": "rollouts labelled faulty",
+    "false_rollback_rate": "labelled healthy",
+    "suspect_recall": "likely harmful ones",
+    "alarm_rate": "real rollouts not known to be harmful",
+    "window_alarm_rate": "quiet windows",
+    "injected_recall": "injected faults",
+    "launch_alarm_rate": "injected harmless launches",
+}
 VERDICT_COLUMNS = pa.schema(
     {
         "deployment_id": pa.string(),
@@ -42,7 +52,9 @@ VERDICT_COLUMNS = pa.schema(
 def train(context: Context) -> Outcome:
     settings, version = context.settings, context.given["data_version"]
     dataset, truths = examples(version, settings, with_bot=True)
-    features = batch.featurize(dataset, training.plan(dataset, truths, settings), settings)
+    features = batch.featurize(
+        dataset, training.plan(dataset, truths, settings), settings, featurize_one
+    )
     bundle = train_model(dataset, truths, features, settings)
     save_bundle(bundle, context.output / BUNDLE)
     provisional = " It had too few labels, and is provisional." if bundle.provisional else ""
@@ -66,20 +78,18 @@ def _write_verdicts(
 
 
 def _summary(evaluation: Evaluation) -> str:
-    said, figures = [], evaluation.values()
-    if {"auprc", "recall", "false_rollback_rate"} <= figures.keys():
-        said.append(
-            "AUPRC {auprc:.3f}, recall {recall:.0%} and {false_rollback_rate:.1%} false rollbacks "
-            "on {0:,} faulty and {1:,} healthy held-out deployments.".format(
-                evaluation.faulty, evaluation.healthy, **figures
-            )
-        )
-    if evaluation.provisional and {"alarm_rate", "injected_recall"} <= figures.keys():
-        said.append(
-            "Provisional: alarms on {alarm_rate:.1%} of held-out rollouts, and on "
-            "{injected_recall:.0%} of injected faults.".format(**figures)
-        )
-    return " ".join(said) or "There is too little held-out data to measure the model."
+    stopped = [
+        "{:,} of {:,} {}".format(*tally(evaluation.cases, name), words)
+        for name, words in STOPPED.items()
+        if name in evaluation.figures and (name != "alarm_rate" or evaluation.unlabelled)
+    ]
+    if not stopped:
+        return "There is too little held-out data to measure the model."
+    said = f"{'Provisional. ' * evaluation.provisional}Held out, it stops {'; '.join(stopped)}."
+    if "auprc" in evaluation.figures and (rival := evaluation.largest_z):
+        own, other = evaluation.figures["auprc"].value, rival.champion["auprc"]
+        said += f" AUPRC {own:.3f}, where the largest z-score has {other:.3f}."
+    return said
 
 
 def evaluate(context: Context) -> Outcome:

@@ -7,7 +7,8 @@ from typing import Any
 from rollwatch.core.progress import log
 from rollwatch.core.version import code_version
 from rollwatch.errors import ConflictError
-from rollwatch.registry.kinds import Kind
+from rollwatch.registry.incumbent import WOULD_HELP
+from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.registry.promotion import needs_a_person
 from rollwatch.registry.records import BUNDLE, EVALUATION, PIPELINE, REPORT, VERDICTS, Version
 from rollwatch.registry.registry import Registry
@@ -66,7 +67,11 @@ def _standing(version: Version) -> str:
     if version.status == "champion":
         return f"{name} is the champion."
     if version.status == "refused" and version.review:
-        return f"{name} was refused by the gates ({version.review.reasons()})."
+        review = version.review
+        alone = review.champion is None and KINDS[version.kind].judges_rollouts
+        said = [f"{name} was refused by the gates ({review.reasons()})."]
+        said += ["The built-in judge goes on serving."] * alone
+        return " ".join(said + [note for note in review.notes if note.startswith(WOULD_HELP)])
     if version.status == "waiting":
         why = needs_a_person(version) or "it passed every gate"
         return f"{name} waits for review ({why}): {version.command('show')}."

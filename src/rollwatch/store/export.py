@@ -9,12 +9,14 @@ from itertools import groupby
 import numpy as np
 import sqlalchemy as sa
 
+from rollwatch.core.agreement import agreement
 from rollwatch.core.dataset import OwnSeries
 from rollwatch.core.records import (
     Deployment,
     Floats,
     Incident,
     Label,
+    Pardon,
     Rollout,
     ServiceFrame,
 )
@@ -50,7 +52,29 @@ def rollout_of(db: Database, record: Record, step_seconds: int) -> Rollout:
 def in_context(db: Database, record: Record, rollout: Rollout) -> Rollout:
     """With what the judge knows of a deployment beside its values."""
     launches = deployments.launches(db, record, rollout.step_seconds)
-    return replace(rollout, definitions=record.definitions, launches=launches)
+    pardons = _pardons(db, record)
+    return replace(rollout, definitions=record.definitions, launches=launches, pardons=pardons)
+
+
+def _pardons(db: Database, record: Record) -> tuple[Pardon, ...]:
+    """From the rollbacks of the same services that had been called normal when it opened."""
+    label, deployed = tables.labels.c, tables.deployed_services.c
+    query = (
+        sa.select(_column.id, label.score, _column.explanation)
+        .join_from(tables.labels, tables.deployments, _column.id == label.deployment_id)
+        .join(tables.deployed_services, deployed.deployment_id == _column.id)
+        .where(_column.verdict == "rollback", deployed.service.in_(record.services))
+        .where(label.at <= record.opened_at)
+        .order_by(_column.id)
+    )
+    with db.read() as connection:
+        groups = [list(rows) for _, rows in groupby(connection.execute(query), lambda row: row.id)]
+    return tuple(
+        Pardon(**pardon)
+        for rows in groups
+        if agreement(row.score for row in rows) == "normal"
+        for pardon in rows[0].explanation.get("pardons", ())
+    )
 
 
 def _frames(rollout: Rollout, values: Floats, first: int) -> dict[str, ServiceFrame]:

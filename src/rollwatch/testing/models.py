@@ -8,8 +8,8 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rollwatch.core.records import Deployment, Truth
+from rollwatch.decision.examples import featurize_one
 from rollwatch.decision.stacking import load_bundle, train_model
-from rollwatch.features.examples import featurize_one
 from rollwatch.features.pooling import pool
 from rollwatch.models.bundle import save_bundle
 from rollwatch.models.training import plan

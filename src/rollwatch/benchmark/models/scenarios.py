@@ -27,7 +27,7 @@ class Scenario(Record):
     """The dataset's own splits, or whole services left out."""
     on: Literal["validation", "test"] = "test"
     """With `validation`, no deployment of the test split is scored."""
-    label_set: str = "soft"
+    label_set: str = "agreed"
     labels: int | None = None
     """How many labelled deployments training and validation keep, if not all."""
     train_before: int | None = None

@@ -14,18 +14,21 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.core.incidents import Incidents
 from rollwatch.core.records import Deployment, Floats
 from rollwatch.decision.assessment import Assessment
+from rollwatch.decision.evidence import open_stages
+from rollwatch.decision.examples import featurize_one
 from rollwatch.decision.grading import Grading
 from rollwatch.decision.judge import Judge
 from rollwatch.decision.stacking import train_model
 from rollwatch.evaluation.replay import case_of
 from rollwatch.evaluation.replay import replay as replay_afresh
 from rollwatch.evaluation.results import Case
-from rollwatch.evaluation.threshold import choose, is_calibrated, validation_set
+from rollwatch.evaluation.threshold import choose, validation_set
 from rollwatch.features.batch import map_deployments
-from rollwatch.features.examples import Featurized, featurize_one
+from rollwatch.features.examples import Featurized
 from rollwatch.features.extractor import Extractor
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.models import training
+from rollwatch.models.base import Model
 from rollwatch.models.bundle import Bundle
 from rollwatch.models.catalog import MODELS
 from rollwatch.models.methods.baselines import BASELINES
@@ -41,16 +44,15 @@ class Contender(NamedTuple):
 
     replay: Callable[[Sequence[Deployment], float], list[Assessment]]
     own_threshold: float | None = None
-    calibrated: bool = False
+    model: Model | None = None
 
 
 def _extract(
     spec: FeatureSpec, settings: Settings, dataset: Dataset, deployment: Deployment
 ) -> tuple[Extractor, Grading]:
-    rollout = dataset.rollout(deployment)
-    extractor = Extractor(spec, rollout, settings.decision)
+    extractor, grading = open_stages(spec, dataset.rollout(deployment), settings.decision)
     extractor.finish()
-    return extractor, Grading(rollout, extractor.roles, by_model=True)
+    return extractor, grading
 
 
 def _baseline_scores(name: str, dataset: Dataset, deployment: Deployment) -> Floats:
@@ -117,7 +119,7 @@ class Workbench:
         whole = [one for one in others if one.id in replayed]
         plain = [one for one in others if one.id not in replayed]
         features = [
-            *self._once("injecting faults", partial(work, inject=True), hosts),
+            *self._once("injecting faults", partial(work, with_changes=True), hosts),
             *(Featurized(extractor.signals) for extractor, _ in self._extractors(whole)),
             *self._once("featurizing", work, plain),
         ]
@@ -146,12 +148,12 @@ class Workbench:
 
         def replay(deployments: Sequence[Deployment], threshold: float) -> list[Assessment]:
             judge = Judge(replace(bundle, threshold=threshold), settings.decision)
-            if bundle.detector is not None:
-                # Its score depends on the fit, so no shared extraction can hold it.
+            if bundle.detector is not None or bundle.pardons:
+                # These depend on the fit, so no shared extraction can hold them.
                 return list(replay_afresh(judge, self._dataset, deployments, settings).values())
             return [judge.resume(*each).assessment for each in self._extractors(deployments)]
 
-        return Contender(replay, calibrated=is_calibrated(bundle))
+        return Contender(replay, model=bundle.model)
 
     def measure(self, contender: Contender, fold: Fold, settings: Settings) -> list[Case]:
         """Chooses the threshold as the pipeline does, and replays the fold's tested deployments."""
@@ -161,7 +163,7 @@ class Workbench:
             replayed = contender.replay([one.deployment for one in chosen], 1.0)
             scores = np.array([assessment.binding_score for assessment in replayed])
             kinds = [one.kind for one in chosen]
-            threshold = choose(kinds, scores, settings.evaluation, contender.calibrated).threshold
+            threshold = choose(kinds, scores, settings.evaluation, contender.model).threshold
         assessments = contender.replay([one.deployment for one in fold.tested], threshold)
         return [
             case_of(one, kind, assessment, self._onset(one))

@@ -32,6 +32,8 @@ class Rule(ABC):
     name: ClassVar[str]
     # Whether its evidence has a size, so that a raised threshold asks for more of it.
     graded: ClassVar[bool] = False
+    # Whether a person's "normal" on an earlier rollback can excuse what it finds.
+    pardonable: ClassVar[bool] = False
     subjects: Integers
 
     def __init__(self, now: Comparison, past: Past) -> None:

@@ -53,7 +53,7 @@ def _loops(
 
 
 class Crashes(Rule):
-    name = "crashes"
+    name, pardonable = "crashes", True
 
     def prepare(self, past: Past) -> None:
         now = self.now

@@ -247,7 +247,7 @@ def _test(
 
 
 class Errors(Rule):
-    name, graded = "errors", True
+    name, graded, pardonable = "errors", True, True
 
     def prepare(self, past: Past) -> None:
         now = self.now

@@ -189,7 +189,7 @@ def _shifts(
 
 
 class Shift(Rule):
-    name, graded = "shift", True
+    name, graded, pardonable = "shift", True, True
 
     def prepare(self, past: Past) -> None:
         now = self.now

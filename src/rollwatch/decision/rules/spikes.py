@@ -72,7 +72,7 @@ def _spikes(
 
 
 class Spikes(Rule):
-    name, graded = "spikes", True
+    name, graded, pardonable = "spikes", True, True
 
     def prepare(self, past: Past) -> None:
         now = self.now

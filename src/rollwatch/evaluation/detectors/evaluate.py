@@ -7,6 +7,7 @@ from rollwatch.core.progress import track
 from rollwatch.core.time import iso
 from rollwatch.detectors.bundle import DetectorBundle
 from rollwatch.errors import InputError, TooLittleDataError
+from rollwatch.evaluation.detectors.compare import differences
 from rollwatch.evaluation.detectors.figures import (
     Judged,
     curves_of,
@@ -32,10 +33,9 @@ def _note(incidents: int, start: int) -> str:
     )
 
 
-def evaluate(
+def _measure(
     bundle: DetectorBundle, dataset: Dataset, start: int, settings: Settings
-) -> DetectorEvaluation:
-    """Adapts to each service before `start`, and judges every step from there on."""
+) -> tuple[DetectorEvaluation, dict[str, Judged]]:
     how = settings.detector.judging
     judged: dict[str, Judged] = {}
     seconds, steps, end = 0.0, 0, start
@@ -55,7 +55,7 @@ def evaluate(
     figures |= {"score_seconds": seconds, "points_per_second": steps / seconds}
     together = joined(list(judged.values()))
     incidents = len(together.real)
-    return DetectorEvaluation(
+    evaluation = DetectorEvaluation(
         detector=bundle.name,
         judged_by="incidents" if incidents else "alarm_rate",
         note=_note(incidents, start),
@@ -69,6 +69,14 @@ def evaluate(
         recall_by_type=recall_by_type(together),
         curves=curves_of(together, how),
     )
+    return evaluation, judged
+
+
+def evaluate(
+    bundle: DetectorBundle, dataset: Dataset, start: int, settings: Settings
+) -> DetectorEvaluation:
+    """Adapts to each service before `start`, and judges every step from there on."""
+    return _measure(bundle, dataset, start, settings)[0]
 
 
 def evaluate_detector(
@@ -78,14 +86,15 @@ def evaluate_detector(
     champion: DetectorBundle | None = None,
 ) -> DetectorEvaluation:
     """Judges a detector on the time that it has not seen, and the champion on the same steps."""
-    evaluation = evaluate(bundle, dataset, bundle.fitted_until, settings)
+    evaluation, own = _measure(bundle, dataset, bundle.fitted_until, settings)
     if champion is None:
         return evaluation
     try:
         if reasons := champion.mismatches(dataset.step_seconds, dataset.definitions):
             raise InputError("; ".join(reasons))
-        figures = evaluate(champion, dataset, bundle.fitted_until, settings).figures
+        theirs, other = _measure(champion, dataset, bundle.fitted_until, settings)
     except InputError as error:
         note = f"{evaluation.note} The champion cannot be compared: {error}."
         return evaluation.model_copy(update={"note": note})
-    return evaluation.model_copy(update={"champion": figures})
+    gains = differences((own, other), (evaluation.figures, theirs.figures), settings)
+    return evaluation.model_copy(update={"champion": theirs.figures, "differences": gains})

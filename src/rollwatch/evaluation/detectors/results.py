@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from rollwatch.evaluation.results import Record
+from rollwatch.evaluation.results import Figure, Record
 
 Figures = dict[str, float]
 
@@ -29,6 +29,8 @@ class DetectorEvaluation(Record):
     """Means over services. Those about incidents are means over the services that had one."""
     champion: Figures | None = None
     """The champion's figures on the same steps."""
+    differences: dict[str, Figure] = {}
+    """This detector's less the champion's, by paired bootstrap."""
     services: dict[str, Figures]
     recall_by_type: Figures
     """Range recall at AD2."""

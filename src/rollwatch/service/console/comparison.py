@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rollwatch.evaluation.figures import SOUND
 from rollwatch.numerics.precision_recall import point_curve, point_quality
 from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.records import CHAMPION_EVALUATION, EVALUATION, Version
@@ -51,7 +52,7 @@ def _model_curves(evaluations: Mapping[str, Json]) -> tuple[list[Json], str]:
     shared = set.intersection(*map(set, cases.values()))
     for positive, negatives, faults in (
         ("faulty", ("healthy",), "labelled"),
-        ("injected", ("healthy", "unlabelled"), "injected, synthetic"),
+        ("injected", SOUND, "injected, synthetic"),
     ):
         keys = sorted(key for key in shared if key[1] in (positive, *negatives))
         count = sum(kind == positive for _, kind in keys)

@@ -1,5 +1,6 @@
 """The verdict that clients get: the judge's, with the clock and the mode applied."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -102,6 +103,12 @@ def _blames_series_to_come(session: Session, sent: Points) -> bool:
     )
 
 
+def _with_pardons(name: str, explanation: Mapping[str, Any], session: Session) -> dict[str, Any]:
+    """Kept with the rollback, so that a label acts at once, even after its points are gone."""
+    blamed = [(one["service"], one["metric"]) for one in explanation.get("evidence", ())]
+    return {**explanation, "pardons": [vars(one) for one in session.pardons(name, blamed)]}
+
+
 def judged(
     record: Record,
     tracked: Judged,
@@ -118,6 +125,7 @@ def judged(
         "end": session.time_of(len(assessment.scores)),
     }
     if record.verdict == "rollback":
+        changes["explanation"] = _with_pardons(record.id, record.explanation, session)
         return changes | {"score": max(assessment.score, record.score)}
     verdict, reason, decided = assessment.verdict, assessment.reason, assessment.decided_step
     if verdict == "rollback" and _blames_series_to_come(session, sent):
@@ -137,6 +145,8 @@ def judged(
         "checks": session.checks(),
         "cause": assessment.cause if verdict == "rollback" else None,
     }
+    if verdict == "rollback":
+        changes["explanation"] = _with_pardons(record.id, changes["explanation"], session)
     if verdict != "waiting":
         changes["waiting_since"] = None
     elif record.waiting_since is None:

@@ -10,8 +10,8 @@ from scipy.stats import ks_2samp
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment
+from rollwatch.decision.examples import featurize_one
 from rollwatch.features.batch import map_deployments
-from rollwatch.features.examples import featurize_one
 from rollwatch.features.pooling import pool_at_end
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.settings import Settings

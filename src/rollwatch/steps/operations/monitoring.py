@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import sqlalchemy as sa
 
+from rollwatch.core.agreement import agreement, scores_by_deployment
 from rollwatch.core.time import DAY
-from rollwatch.labels.agreement import agreement, scores_by_deployment
 from rollwatch.lake import snapshots
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from rollwatch.core.records import Flags, Floats, Integers
+from rollwatch.core.records import Flags, Floats, Integers, is_window
 from rollwatch.features.signals import Singles
 from rollwatch.models.base import Example
 from rollwatch.models.calibration import Calibration
 from rollwatch.models.methods.default.members import Members
-from rollwatch.models.windows import is_window
 from rollwatch.numerics.forest import Forest, grow
 
 TREES = 100
 FOLDS = 3
-BOT_WEIGHT = 0.3
+# A window, or a deployment that the bot would not pass.
+UNLABELLED_WEIGHT = 0.3
 # The forest gets half of its full say from this many real faults.
 HALF_TRUST_FAULTS = 12
 FEWEST_FAULTS_TO_CALIBRATE = 5
@@ -65,18 +65,28 @@ class Fitter:
     """`matrices` has, for each example, one row for each of its prefixes."""
 
     def __init__(
-        self, examples: Sequence[Example], matrices: Sequence[Singles], columns: Columns, seed: int
+        self,
+        examples: Sequence[Example],
+        matrices: Sequence[Singles],
+        launches: Flags,
+        columns: Columns,
+        seed: int,
     ) -> None:
         self._matrices, self._columns, self._seed = matrices, columns, seed
         self._faulty = np.array([one.faulty for one in examples])
         self._injected = np.array([one.injected for one in examples])
-        self._by_people = np.array([one.by_people for one in examples])
+        self._launches = launches
+        self._by_people = np.array([one.by_people for one in examples]) & ~launches
+        self._weights = np.array(
+            [one.truth.weight if one.truth else UNLABELLED_WEIGHT for one in examples]
+        )
+        self._weights[launches] = UNLABELLED_WEIGHT
         self._windows = np.array([is_window(one.deployment_id) for one in examples])
         self._healthy = ~self._faulty & (
             np.array([bool(one.truth) for one in examples]) | self._windows
         )
         # What the bot would not pass is suspect, and serves as healthy only for want of better.
-        if self._healthy.sum() < FEWEST_HEALTHY:
+        if (self._healthy & ~launches).sum() < FEWEST_HEALTHY:
             self._healthy = ~self._faulty
         # Before its strangest step, a faulty rollout may still have been healthy.
         self._peaks = [
@@ -115,10 +125,10 @@ class Fitter:
 
     def members(self, use: Flags) -> Members:
         faults = use & self._faulty & ~self._injected
-        forest, rate = None, 0.5
+        forest, rate, seen = None, 0.5, self._weights[faults].sum()
         if faults.any() and (use & self._healthy).any():
             chosen = np.flatnonzero(faults | use & self._healthy)
-            weights = np.repeat(np.where(self._by_people[chosen], 1.0, BOT_WEIGHT), 3)
+            weights = np.repeat(self._weights[chosen], 3)
             targets = np.repeat(faults[chosen], 3)
             rate = float(np.average(targets, weights=weights))
             rows = self._prefixes(chosen, np.random.default_rng(self._seed))
@@ -133,12 +143,12 @@ class Fitter:
             injected_columns=self._columns.now,
             labelled=forest,
             base_rate=rate,
-            trust=float(faults.sum() / (faults.sum() + HALF_TRUST_FAULTS)),
+            trust=float(seen / (seen + HALF_TRUST_FAULTS)),
         )
 
     @property
     def has_real_faults(self) -> bool:
-        return bool((self._faulty & ~self._injected).sum() >= FEWEST_FAULTS_TO_CALIBRATE)
+        return bool((self._faulty & self._by_people).sum() >= FEWEST_FAULTS_TO_CALIBRATE)
 
     def _calibration_weights(self) -> Floats:
         if not self.has_real_faults:
@@ -149,7 +159,7 @@ class Fitter:
         # People tend to label what went wrong, so their labels alone may overstate the odds.
         if (people & self._healthy).sum() >= HEALTHY_PER_FAULT * (people & self._faulty).sum():
             return people * 1.0
-        healthy = self._healthy & ~self._windows
+        healthy = self._healthy & ~self._windows & ~self._launches
         return (people | (healthy if healthy.any() else self._healthy)) * 1.0
 
     def calibration(self, final: Members, train: Flags, folds: Integers) -> Calibration:

@@ -15,7 +15,7 @@ from rollwatch.core.records import Floats
 from rollwatch.features.layout import Layout
 from rollwatch.features.pooling import Pooled, pool, pool_at_end
 from rollwatch.features.relative import CHANNELS
-from rollwatch.features.signals import Singles
+from rollwatch.features.signals import EVIDENCE, Singles
 from rollwatch.models.base import Model, TrainingSet
 from rollwatch.models.calibration import Calibration
 from rollwatch.models.methods.default.fitting import FOLDS, Columns, Fitter
@@ -27,6 +27,7 @@ AVERAGED = ("sigma", "rise", "fall", "envelope", "recent")
 PER_METRIC = ("sigma_max", "rise_max", "fall_max", "fresh_jump_max", "silence_max")
 RULE = ("rise_max", "recent_max", "fall_now", "bend_now", "silence_now")
 RULE_TOPS, RULE_WEIGHT = (4, 10), 0.43
+EVIDENCE_WEIGHT = 2.0
 DETECTOR = "detector"
 
 
@@ -37,13 +38,14 @@ def _rows(nameless: TopMeans, layout: Layout, pooled: Pooled) -> Singles:
 def _columns(nameless: TopMeans, layout: Layout) -> Columns:
     rule = np.zeros(nameless.width + len(layout.means))
     rule[nameless.places(RULE, RULE_TOPS)] = RULE_WEIGHT
+    rule[nameless.places(["weight_max"], [1])] = EVIDENCE_WEIGHT
     now = nameless.places([column for column in nameless.columns if column.endswith("_now")])
     return Columns(rule, now, layout.means)
 
 
 class DefaultModel(Model):
-    families = ("relative",)
-    learns_from_injected_faults = True
+    families = ("relative", "evidence")
+    learns_from_injected_faults = learns_from_outcomes = True
     calibrated = True
 
     def __init__(
@@ -55,17 +57,25 @@ class DefaultModel(Model):
     @classmethod
     def fit(cls, data: TrainingSet, settings: Settings) -> Self:
         extra = (DETECTOR,) if DETECTOR in data.train[0].signals.channels else ()
-        columns = [f"{channel}_{name}" for name in ("max", "now") for channel in CHANNELS + extra]
+        columns = [
+            f"{channel}_{name}"
+            for name in ("max", "now")
+            for channel in CHANNELS + EVIDENCE + extra
+        ]
         nameless = TopMeans(columns + [f"{channel}_mean" for channel in AVERAGED])
         real = [one for one in data.train if not one.injected]
         layout = Layout.fit([pool_at_end(one.signals) for one in real], PER_METRIC)
-        examples = data.train + data.validation
+        examples = data.train + data.launches + data.validation
         matrices = [_rows(nameless, layout, pool(one.signals)) for one in examples]
-        fitter = Fitter(examples, matrices, _columns(nameless, layout), settings.seed)
-        train = np.arange(len(examples)) < len(data.train)
+        places = np.arange(len(examples))
+        train = places < len(data.train) + len(data.launches)
+        launches = train & (places >= len(data.train))
+        fitter = Fitter(examples, matrices, launches, _columns(nameless, layout), settings.seed)
         members = fitter.members(train)
         # Runs of 20 deployments take turns: neighbours in time often share one incident.
-        folds = np.cumsum([not one.injected for one in examples]) // 20 % FOLDS
+        names = dict.fromkeys(one.deployment_id for one in examples)
+        order = {name: place for place, name in enumerate(names)}
+        folds = np.array([order[one.deployment_id] for one in examples]) // 20 % FOLDS
         model = cls(nameless, layout, members, fitter.calibration(members, train, folds))
         model.provisional = not fitter.has_real_faults
         return model

@@ -7,11 +7,11 @@ import numpy as np
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import JSONResponse
 
+from rollwatch.core.agreement import agreement
 from rollwatch.core.records import SeriesKey
 from rollwatch.decision.checks import Check
 from rollwatch.errors import NotFoundError
 from rollwatch.explain.records import Explanation
-from rollwatch.labels.agreement import agreement
 from rollwatch.labels.bot import Bot
 from rollwatch.service.console import links
 from rollwatch.service.console.catalog import Lake

@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 
 from fastapi import APIRouter, Form, Query, Response
 
+from rollwatch.core.agreement import agreement
 from rollwatch.errors import NotFoundError
-from rollwatch.labels.agreement import agreement
 from rollwatch.models.ranking import Candidate, rank
 from rollwatch.service.console.catalog import Entry, Scores
 from rollwatch.service.console.context import Labeler, Signature, Subject, Viewer, Visit

@@ -7,8 +7,8 @@ from typing import Literal
 
 from fastapi import APIRouter, Response
 
+from rollwatch.core.agreement import agreement
 from rollwatch.core.records import Incident
-from rollwatch.labels.agreement import agreement
 from rollwatch.service.console import links
 from rollwatch.service.console.context import Page, Viewer
 from rollwatch.store import export, modes, watches

@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Form, Query, Response
 from fastapi.responses import HTMLResponse
 
+from rollwatch.core.agreement import agreement
 from rollwatch.errors import InputError, NotFoundError
-from rollwatch.labels.agreement import agreement
 from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.registry.records import COMPARISON, Version
 from rollwatch.service.console import links

@@ -1,6 +1,6 @@
 """What several people's scores say of one deployment."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Literal
 
@@ -25,10 +25,7 @@ def agreement(scores: Iterable[int]) -> Agreement:
     return "disputed" if sides else "unsure" if given else "unlabelled"
 
 
-def called_normal(labels: Iterable[Label]) -> set[str]:
-    """The deployments that more labelers call normal than faulty."""
-    votes = {
-        name: Counter(agreement([score]) for score in scores)
-        for name, scores in scores_by_deployment(labels).items()
-    }
-    return {name for name, count in votes.items() if count["normal"] > count["faulty"]}
+def with_agreement(labels: Iterable[Label], wanted: Agreement) -> set[str]:
+    """The deployments on which the labelers came to this."""
+    scores = scores_by_deployment(labels)
+    return {name for name, given in scores.items() if agreement(given) == wanted}
