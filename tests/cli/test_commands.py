@@ -133,8 +133,8 @@ def test_a_served_false_rollback_is_ingested_and_replayed_in_the_next_review(hom
     assert replayed == [("closed", "rollback"), ("still-open", "rollback")]
 
 
-def test_only_a_rollback_that_most_call_normal_is_a_confirmed_false_one(home):
-    said = {"normal": [0, 1, 3], "unsure": [-1], "disputed": [0, 3], "faulty": [0, 3, 3]}
+def test_only_a_rollback_that_people_agree_was_normal_is_a_confirmed_false_one(home):
+    said = {"normal": [0, 1, -1], "unsure": [-1], "disputed": [0, 0, 3], "faulty": [3, 3]}
     with Registry(home.settings) as registry:
         version = add_challenger(home.settings)
         known = open_snapshot(version.data_version, home.settings)

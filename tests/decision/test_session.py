@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rollwatch.errors import InputError
+from rollwatch.features.relative import CHANNELS
 from tests.support.canaries import judge_with
 from tests.support.rollouts import DAY, default_bundle, everyday, noise, rollout_of
 
@@ -61,12 +62,13 @@ def scaled(rollout, factors):
 
 
 @given(SEEDS)
-def test_multiplying_any_metric_by_a_positive_constant_changes_no_score_of_a_model(seed):
+def test_multiplying_any_metric_by_a_positive_constant_changes_no_relative_feature(seed):
     judge, rollout = judge_with(default_bundle()), messy(seed)
     other = scaled(
         rollout, 10 ** np.random.default_rng(seed).uniform(-9, 9, (len(rollout.series), 1))
     )
-    np.testing.assert_array_equal(judge.replay(rollout).scores, judge.replay(other).scores)
+    before, after = (judge.open(one).extractor.signals.values for one in (rollout, other))
+    np.testing.assert_array_equal(before[..., : len(CHANNELS)], after[..., : len(CHANNELS)])
 
 
 @given(SEEDS)

@@ -4,15 +4,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from rollwatch.core.records import is_window
 from rollwatch.decision.judge import Judge
 from rollwatch.evaluation import held_out
 from rollwatch.evaluation.evaluate import evaluate
-from rollwatch.evaluation.threshold import choose, is_calibrated, validation_set, with_threshold
-from rollwatch.features.spec import FeatureSpec
+from rollwatch.evaluation.results import REAL
+from rollwatch.evaluation.threshold import choose, validation_set, with_threshold
 from rollwatch.labels.truth import assign
-from rollwatch.models.bundle import Bundle
 from rollwatch.models.methods.default.model import DefaultModel
-from rollwatch.models.windows import is_window, with_windows
+from rollwatch.models.windows import with_windows
+from rollwatch.registry.gates import model_floors
+from rollwatch.registry.incumbent import against_built_in
 from rollwatch.settings.evaluation import EvaluationSettings
 from tests.support.small_fleet import ONSET, quick_settings, small_fleet, trained
 
@@ -41,12 +43,12 @@ def test_an_evaluation_reports_the_judges_verdicts_on_the_test_split(
     bundle, fleet, truths, settings
 ):
     found = evaluate(bundle, with_windows(fleet, settings), truths, settings)
-    assert (found.faulty, found.healthy, found.unlabelled, found.injected) == (10, 30, 0, 0)
+    assert (found.faulty, found.healthy, found.unlabelled, found.injected) == (10, 30, 0, 20)
     assert not found.provisional
     assert found.values()["f1"] > 0.9
     assert [each.faulty for each in found.services] == [2] * 5
     deployments = {one.id: one for one in fleet.deployments if one.split == "test"}
-    for case in found.cases:
+    for case in (one for one in found.cases if one.kind in REAL):
         said = Judge(bundle, settings.decision).replay(fleet.rollout(deployments[case.id]))
         assert (case.score, case.verdict) == (said.score, said.verdict)
         if case.delay is not None:
@@ -79,8 +81,8 @@ def test_without_labels_a_model_is_provisional_and_meets_injected_faults(setting
     found = evaluate(bundle, fleet, {}, settings)
     assert found.provisional
     assert (found.faulty, found.healthy, found.injected) == (0, 0, 20)
-    assert found.values()["alarm_rate"] < 0.1 < found.values()["injected_recall"]
-    assert not {"auprc", "recall", "alarms_per_week"} & set(found.figures)
+    assert found.values()["window_alarm_rate"] < 0.1 < found.values()["injected_recall"]
+    assert not {"auprc", "recall", "alarm_rate", "alarms_per_week"} & set(found.figures)
 
 
 def test_unlabelled_means_real_ones_first_and_none_that_were_rolled_back(fleet, settings):
@@ -100,13 +102,76 @@ def test_where_people_label_mostly_faults_the_unlabelled_join_the_threshold(flee
     assert Counter(one.kind for one in chosen) == {"faulty": 10, "healthy": 6, "unlabelled": 24}
 
 
-def test_only_probabilities_learned_from_real_faults_are_cut_at_half_the_best_f1():
-    kinds, scores = ["healthy"] * 5 + ["faulty"] * 5, np.repeat([0.0, 0.6], 5)
+def probabilities(provisional):
     model = DefaultModel.__new__(DefaultModel)
-    bundle = Bundle("default", model, FeatureSpec(step_seconds=60, families=("relative",)))
-    assert choose(kinds, scores, EvaluationSettings(), is_calibrated(bundle)).threshold == 0.5
-    model.provisional = True
-    assert choose(kinds, scores, EvaluationSettings(), is_calibrated(bundle)).threshold == 0.3
+    model.provisional = provisional
+    return model
+
+
+def test_only_probabilities_learned_from_real_faults_are_cut_at_half_the_best_f1():
+    kinds, scores = ["healthy"] * 5000 + ["faulty"] * 5000, np.repeat([0.0, 0.6], 5000)
+    found = [
+        choose(kinds, scores, EvaluationSettings(), probabilities(one)) for one in (False, True)
+    ]
+    assert [one.threshold for one in found] == pytest.approx([0.5, 0.3], abs=0.001)
+
+
+def test_hidden_faults_do_not_drag_the_threshold_up_and_a_noisy_fleet_is_not_overrun():
+    def threshold(*parts):
+        scores = np.concatenate(parts)
+        kinds = ["unlabelled"] * len(scores)
+        return choose(kinds, scores, EvaluationSettings(), probabilities(True)).threshold
+
+    healthy, hidden = np.linspace(0.01, 0.1, 460), np.linspace(0.2, 0.99, 40)
+    assert threshold(healthy) <= 0.1 < threshold(healthy, hidden, np.ones(30)) < hidden.min()
+    assert threshold(np.linspace(0.01, 0.9, 500)) > 0.8
+    assert threshold(np.zeros(500), [0.01]) == 0.5
+
+
+def test_with_few_labelled_faults_the_threshold_stays_near_the_one_without_labels():
+    def threshold(faults):
+        kinds = ["healthy"] * 3000 + ["faulty"] * faults
+        scores = np.append(np.linspace(0.001, 0.02, 3000), np.full(faults, 0.9))
+        return choose(kinds, scores, EvaluationSettings(), probabilities(False)).threshold
+
+    assert threshold(4) < 0.021 < threshold(5) < 0.15 < threshold(20) < threshold(200) < 0.5
+
+
+def test_outcomes_teach_a_model_its_faults_and_are_measured_apart(settings):
+    settings, fleet = settings.changed(model={"name": "default"}), small_fleet()
+    faulty = {label.deployment_id for label in fleet.labels if label.score}
+    ended = [
+        replace(one, outcome="rolled_back" if one.id in faulty else "succeeded")
+        for one in fleet.deployments
+    ]
+    fleet = replace(fleet, labels=(), incidents=(), deployments=tuple(ended))
+    bundle = with_threshold(trained(fleet, settings), fleet, {}, settings)
+    assert bundle.provisional and bundle.model._members.trust == 15 / (15 + 12)
+    found = evaluate(bundle, fleet, {}, settings)
+    assert (found.faulty, found.suspect, found.unlabelled) == (0, 10, 30)
+    assert found.values()["suspect_recall"] == 1
+    assert against_built_in(found, settings.gates)[0].result == "passed"
+
+
+def test_a_model_whose_threshold_lets_most_faults_through_is_refused(settings):
+    settings, fleet = (
+        settings.changed(model={"name": "default"}),
+        replace(small_fleet(), labels=(), incidents=()),
+    )
+    sound = tuple(one for one in fleet.deployments if int(one.id[2:]) % 4 != 3)
+    fleet, settings = (
+        replace(fleet, deployments=sound),
+        settings.changed(evaluation={"max_injected": 30}),
+    )
+    bundle = with_threshold(trained(fleet, settings), fleet, {}, settings)
+
+    def failed(threshold):
+        found = evaluate(replace(bundle, threshold=threshold), fleet, {}, settings)
+        gates = model_floors(found, settings) + against_built_in(found, settings.gates)
+        return {gate.name for gate in gates if gate.result == "failed"}
+
+    assert failed(bundle.threshold) == set()
+    assert "injected_recall" in failed(0.9999)
 
 
 def test_a_budget_overrules_the_best_f1():

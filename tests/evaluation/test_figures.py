@@ -3,7 +3,7 @@ from html.parser import HTMLParser
 
 import pytest
 
-from rollwatch.evaluation.compare import compare
+from rollwatch.evaluation.compare import compare, with_champion, with_largest_z
 from rollwatch.evaluation.figures import Outcomes, by_service, counts_of
 from rollwatch.evaluation.report import write_report
 from rollwatch.evaluation.results import Case, Evaluation
@@ -23,6 +23,7 @@ def cases(*rows, service="cart"):
             score=score,
             verdict="rollback" if score >= 0.5 else "healthy",
             delay=delay[0] if delay else None,
+            per_week={"healthy": 2, "unlabelled": 90}.get(kind, 0),
         )
         for number, (kind, score, *delay) in enumerate(rows)
     ]
@@ -34,7 +35,7 @@ def evaluation(found, **fields):
         split="test",
         threshold=0.5,
         cases=found,
-        figures=Outcomes(found, 100).with_intervals(SETTINGS),
+        figures=Outcomes(found).with_intervals(SETTINGS),
         services=by_service(found),
         reliability=[Bin(0.5, 0.5, len(found))],
         **counts_of(found),
@@ -50,17 +51,17 @@ MIXED = [
 
 
 def test_figures_worked_by_hand():
-    assert Outcomes(cases(*MIXED), deployments_per_week=100).figures() == pytest.approx(
+    assert Outcomes(cases(*MIXED)).figures() == pytest.approx(
         {
             "auprc": (1 + 2 / 3 + 3 / 4) / 3,
             "precision": 2 / 3,
             "recall": 2 / 3,
             "f1": 2 / 3,
             "false_rollback_rate": 1 / 4,
-            "false_rollbacks_per_week": 25,
+            "false_rollbacks_per_week": 2,
             "steps_to_detection": 2.5,
             "alarm_rate": 2 / 5,
-            "alarms_per_week": 40,
+            "alarms_per_week": 92,
             "injected_recall": 1 / 2,
             "injected_auprc": (1 + 2 / 4) / 2,
             "injected_steps_to_detection": 2,
@@ -72,6 +73,7 @@ def test_what_cannot_be_measured_is_absent():
     assert Outcomes([]).with_intervals(SETTINGS) == {}
     assert set(Outcomes(cases(("unlabelled", 0.1), ("faulty", 0.2))).figures()) == {
         "alarm_rate",
+        "alarms_per_week",
         "recall",
     }
 
@@ -79,7 +81,7 @@ def test_what_cannot_be_measured_is_absent():
 def test_no_false_rollback_in_thirty_does_not_prove_that_there_are_none():
     figures = evaluation(cases(*[("healthy", 0.1)] * 30, *[("faulty", 0.9)] * 10)).figures
     assert figures["false_rollback_rate"].high == pytest.approx(0.1157, abs=1e-4)
-    assert figures["false_rollbacks_per_week"].high == pytest.approx(11.57, abs=1e-2)
+    assert figures["false_rollbacks_per_week"].high == pytest.approx(0.1157 * 60, abs=1e-2)
     assert figures["recall"].low == pytest.approx(0.6915, abs=1e-4)
 
 
@@ -93,12 +95,30 @@ def test_a_comparison_is_paired_and_uses_only_shared_cases():
     kinds = ["faulty", "healthy"] * 20
     good = evaluation(cases(*((kind, 0.9 if kind == "faulty" else 0.1) for kind in kinds)))
     poor = evaluation(cases(*((kind, n * 7 % 10 / 10) for n, kind in enumerate(kinds)))[10:])
-    comparison = compare(poor, good, SETTINGS)
+    comparison = compare(with_champion(poor, good), SETTINGS)
     assert (comparison.faulty, comparison.healthy) == (15, 15)
     assert comparison.champion["auprc"] == pytest.approx(1)
     assert comparison.differences["auprc"].high < 0
-    same = compare(poor, poor, SETTINGS).differences["auprc"]
+    same = compare(with_champion(poor, poor), SETTINGS).differences["auprc"]
     assert same.low == same.high == 0 < poor.figures["auprc"].high - poor.figures["auprc"].low
+
+
+def test_windows_and_injected_changes_are_in_no_rate_on_rollouts():
+    others = [("window", 0.9)] * 3 + [("window", 0.1), ("launch", 0.9), ("suspect", 0.9)]
+    alone, mixed = (Outcomes(cases(*rows)).figures() for rows in (MIXED, MIXED + others))
+    real = [name for name in alone if not name.startswith("injected")]
+    assert [mixed[name] for name in real] == [alone[name] for name in real]
+    assert (mixed["window_alarm_rate"], mixed["launch_alarm_rate"]) == (0.75, 1)
+
+
+def test_the_largest_z_score_may_stop_as_many_sound_rollouts_as_the_model():
+    scores = [9, 3, 6, 1, 7, 2, 0, 4, 5, 0]
+    found = [
+        one.model_copy(update={"largest_z": z})
+        for one, z in zip(cases(*MIXED), scores, strict=True)
+    ]
+    stopped = [rival.score for _, rival in with_largest_z(found) if rival.verdict == "rollback"]
+    assert stopped == [9, 3, 6, 7, 4, 5]
 
 
 class Page(HTMLParser):
@@ -118,7 +138,7 @@ class Page(HTMLParser):
 def test_a_report_loads_nothing_keeps_text_as_text_and_sets_injected_faults_apart(tmp_path):
     name = "<script>alert('$\\frac$')</script>"
     found = evaluation(cases(*MIXED, service=name), provisional=True)
-    write_report(tmp_path / "report.html", found, compare(found, found, SETTINGS))
+    write_report(tmp_path / "report.html", found, compare(with_champion(found, found), SETTINGS))
     page = Page(tmp_path / "report.html")
     assert name in page.text
     assert "script" not in page.tags
@@ -127,6 +147,7 @@ def test_a_report_loads_nothing_keeps_text_as_text_and_sets_injected_faults_apar
     labelled, rest = page.text.split("On labelled deployments")[1].split("On injected faults")
     assert "injected" not in labelled
     assert "rests on 2 synthetic faults" in rest
+    assert "1 of 4" in labelled
     assert "Provisional" in page.text
     assert "Against the champion" in rest
 

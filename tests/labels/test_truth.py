@@ -7,12 +7,15 @@ import pytest
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, Incident, Label, Truth
-from rollwatch.labels.truth import assign, by_people
+from rollwatch.evaluation import held_out
+from rollwatch.labels.truth import assign, by_people, in_words, summary
+from rollwatch.models.training import plan
 from rollwatch.settings.root import Settings
 from tests.support.datasets import T0, frame
 
 DEPLOYMENT = Deployment("d", ("api",), T0 + 600, T0 + 900)
-BY_BOT = Truth(faulty=False, by="bot")
+BY_BOT, SUCCEEDED = Truth(faulty=False, by="bot"), Truth(False, "bot", "outcome")
+FOLLOWED = Truth(True, "bot", "incident")
 
 
 @pytest.mark.parametrize(
@@ -54,20 +57,62 @@ def test_a_person_outranks_the_bot():
 
 
 def test_only_good_outcomes_pass():
-    assert truth(outcome="succeeded") == BY_BOT
-    assert truth(outcome="rolled_back") is None
+    assert truth(outcome="succeeded") == SUCCEEDED
+    assert truth(outcome="superseded") is None
     own = {"labels": {"bot": {"good_outcomes": ["shipped", "unknown", "rolled_back_by_rollwatch"]}}}
-    assert truth(own, outcome="shipped") == BY_BOT
+    assert truth(own, outcome="shipped") == SUCCEEDED
     assert truth(own, outcome="unknown") is truth(own, outcome="rolled_back_by_rollwatch") is None
 
 
 def test_an_incident_counts_if_it_overlaps_on_the_same_service():
-    touching = [Incident("api", T0, T0 + 600), Incident("api", T0 + 900, T0 + 960)]
+    touching = [Incident("api", T0, T0 + 600), Incident("api", T0 + 1500, T0 + 1560)]
     assert truth(incidents=[*touching, Incident("web", T0, T0 + 900)]) == BY_BOT
-    assert truth(incidents=[Incident("api", T0 + 899, T0 + 960)]) is None
+    assert truth(incidents=[Incident("api", T0 + 599, T0 + 601)]) is None
     assert truth({"labels": {"bot": {"incident_margin_seconds": 1}}}, incidents=touching) is None
     ignoring = {"labels": {"bot": {"avoid_incidents": False}}}
     assert truth(ignoring, incidents=[Incident("api", T0, T0 + 960)]) == BY_BOT
+
+
+def test_a_persons_rollback_or_an_incident_after_it_makes_it_likely_harmful():
+    assert truth(outcome="rolled_back") == Truth(True, "bot", "outcome")
+    after = [Incident("api", T0 + 1499, T0 + 1600)]
+    assert truth(incidents=after, outcome="succeeded") == FOLLOWED
+    assert truth(incidents=after, outcome="rolled_back_by_rollwatch") is None
+    bad = {"labels": {"bot": {"bad_outcomes": ["rolled_back_by_rollwatch"]}}}
+    assert truth(bad, outcome="rolled_back_by_rollwatch") is None
+
+
+def test_an_incident_is_put_down_to_the_newest_deployment():
+    second = replace(DEPLOYMENT, id="e", start=T0 + 960, end=T0 + 1080)
+    incidents = [Incident("api", T0 + 1100, T0 + 1200)]
+    dataset = Dataset.of(
+        [frame("api", cpu=[1] * 20)], deployments=[DEPLOYMENT, second], incidents=incidents
+    )
+    assert assign(dataset, Settings()) == {"d": BY_BOT, "e": FOLLOWED}
+
+
+def test_each_source_has_its_own_weight():
+    own = {"labels": {"weights": {"outcome": 0.7, "incident": 0.2, "rules": 0.1}}}
+    found = [
+        truth(own, labels=[Label("d", "ana", 0)]),
+        truth(own, outcome="failed"),
+        truth(own, incidents=[Incident("api", T0 + 700, T0 + 800)]),
+        truth(own),
+    ]
+    assert [one.weight for one in found] == [1, 0.7, 0.2, 0.1]
+
+
+def test_the_unsure_and_the_disputed_train_nothing_judge_nothing_and_are_counted():
+    said = {"unsure": [-1], "faulty": [-1, 3], "disputed": [0, 0, 3], "normal": [1]}
+    labels = [Label(name, f"sre{n}", x) for name in said for n, x in enumerate(said[name])]
+    deployments = [replace(DEPLOYMENT, id=name) for name in said]
+    dataset = Dataset.of([frame("api", cpu=[1] * 20)], deployments=deployments, labels=labels)
+    truths = assign(dataset, Settings())
+    assert truths == {"faulty": Truth(True, "people"), "normal": Truth(False, "people")}
+    assert {one.id for one in plan(dataset, truths, Settings()).deployments} == set(truths)
+    assert held_out.unlabelled(dataset, "train", Settings()) == []
+    assert "1 disputed and left out; 1 unsure" in in_words(summary(dataset, truths)["train"])
+    assert len(assign(dataset, Settings().changed(labels={"set": "soft"}))) == 4
 
 
 def test_silence_is_not_health():

@@ -39,7 +39,7 @@ def test_the_manifest_chains_each_steps_input_to_its_parents_output(trained_home
     [path] = trained_home.home.glob("runs/*/manifest.json")
     manifest = read_json(path)
     assert (manifest["status"], manifest["seed"]) == ("finished", 0)
-    assert manifest["settings"]["labels"]["set"] == "soft"
+    assert manifest["settings"]["labels"]["set"] == "agreed"
     assert {"stores", "service"}.isdisjoint(manifest["settings"])
     assert len(manifest["code"]["source_sha256"]) == 64
     steps = manifest["steps"]
@@ -133,7 +133,9 @@ def test_a_dataset_without_labels_ends_with_provisional_champions(
         (data / f"{name}.csv").unlink()
     run = rollwatch("run", "--home", empty_home, "--data", data, "--json").json
     assert run["champion"] == {"model": 1, "detector": 1}
-    assert gate_results(run) == {"alarm_rate": "passed", "injected_recall": "passed"}
+    assert set(gate_results(run).values()) == {"passed"}
+    assert {"injected_recall", "injected_faults_against_built_in"} <= set(gate_results(run))
+    assert ("alarm_rate" in gate_results(run)) == ("deployments" not in absent)
     with Registry(Settings(home=empty_home)) as registry:
         assert registry.champion().provisional
         assert registry.champion("detector").provisional == ("incidents" in absent)
