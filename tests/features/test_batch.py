@@ -8,8 +8,8 @@ import pytest
 from rollwatch.core.dataset import Dataset, OwnSeries
 from rollwatch.core.records import Deployment, ServiceFrame
 from rollwatch.core.time import WEEK
+from rollwatch.decision.examples import featurize_one
 from rollwatch.features.batch import featurize, fill_cache, map_deployments
-from rollwatch.features.examples import featurize_one
 from rollwatch.features.fingerprints import RunningHash
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.models.training import Plan
@@ -47,12 +47,12 @@ def plan(dataset, settings, inject=("cart100",)):
 
 
 def computed(dataset, settings, **options):
-    return fill_cache(dataset, plan(dataset, settings, **options), settings)
+    return fill_cache(dataset, plan(dataset, settings, **options), settings, featurize_one)
 
 
 def assert_as_without_a_cache(dataset, settings, **options):
     work = plan(dataset, settings, **options)
-    found = featurize(dataset, work, settings)
+    found = featurize(dataset, work, settings, featurize_one)
     assert list(found) == [one.id for one in dataset.deployments]
     for one in dataset.deployments:
         expected = featurize_one(dataset, one, work.spec, settings, one.id in work.inject)

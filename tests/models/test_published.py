@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import torch
 
+from rollwatch.decision.examples import featurize_one
 from rollwatch.decision.stacking import load_bundle
 from rollwatch.errors import InputError
-from rollwatch.features.examples import featurize_one
 from rollwatch.features.pooling import pool
 from rollwatch.models.bundle import save_bundle
 from rollwatch.models.methods.melody.hybrid import MelodyMean, MelodySequential

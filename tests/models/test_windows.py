@@ -1,8 +1,8 @@
 from collections import Counter
 from dataclasses import replace
 
-from rollwatch.core.records import Incident
-from rollwatch.models.windows import is_window, with_windows
+from rollwatch.core.records import Incident, is_window
+from rollwatch.models.windows import with_windows
 from rollwatch.settings import Settings
 from tests.support.rollouts import fleet
 

@@ -12,6 +12,7 @@ import pytest
 
 from rollwatch.cli.main import main
 from rollwatch.core.time import iso
+from rollwatch.decision.examples import featurize_one
 from rollwatch.evaluation.examples import examples
 from rollwatch.features import batch
 from rollwatch.features.parallel import dask_client
@@ -115,7 +116,7 @@ def test_a_dask_cluster_computes_the_same_features(trained_home, cluster, tmp_pa
 
     def features(name, **stores):
         uncached = settings.changed(stores={"cache": str(tmp_path / name), **stores})
-        return batch.featurize(dataset, plan, uncached)
+        return batch.featurize(dataset, plan, uncached, featurize_one)
 
     here, there = features("threads"), features("dask", dask_scheduler=cluster)
     assert tasks_run(cluster) >= before + len(dataset.services)

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from rollwatch.evaluation.compare import compare
+from rollwatch.evaluation.compare import compare, with_champion
 from rollwatch.evaluation.figures import Outcomes, counts_of
-from rollwatch.evaluation.results import Case, Evaluation
-from rollwatch.registry import gates
+from rollwatch.evaluation.results import Case, Evaluation, Figure
+from rollwatch.registry import gates, incumbent
 from rollwatch.registry.records import Change, Review
 from rollwatch.settings import Settings
 
@@ -47,7 +47,9 @@ def outcome(found):
 
 
 def compared(new, old, label_free=False):
-    return gates.against_champion(compare(new, old, SETTINGS), label_free, SETTINGS.gates)
+    return gates.against_champion(
+        compare(with_champion(new, old), SETTINGS), label_free, SETTINGS.gates
+    )
 
 
 @pytest.mark.parametrize(("faulty", "healthy"), [(7, 23), (14, 166), (78, 700)])
@@ -136,8 +138,103 @@ def test_a_detector_is_judged_by_incidents_or_else_by_its_alarm_rate():
 
     assert results(judged(fair)) == {"range_f1": "passed", "auprc": "passed"}
     assert results(judged(fair | {"auprc": 0.06}))["auprc"] == "failed"
-    assert outcome(judged(fair, fair)) == "passed"
-    assert results(judged(fair, fair | {"range_f1": 0.5}))["range_f1_against_champion"] == "failed"
+    same = dict.fromkeys(fair, Figure(value=0, low=-0.01, high=0.01))
+    assert outcome(judged(fair, same)) == "passed"
+    for high, result in ((-0.1, "failed"), (0.1, "undecided")):
+        loss = {"range_f1": Figure(value=-0.2, low=-0.3, high=high)}
+        assert results(judged(fair, same | loss))["range_f1_against_champion"] == result
     [quiet], [noisy] = judged({"alarm_rate": 0.01}), judged({"alarm_rate": 0.3})
     assert (quiet.result, noisy.result) == ("passed", "failed")
     assert "no incidents" in quiet.note
+
+
+def verdicts(*groups):
+    """Each group is a count, a kind, the model's verdict, the built-in judge's, and more fields."""
+    cases = [
+        Case(
+            **{"id": f"{place}-{number}", "services": ("cart",), "start": 0, "score": 0.5}
+            | dict(*more),
+            kind=kind,
+            verdict="rollback" if stops else "healthy",
+            built_in="rollback" if rival_stops else "healthy",
+        )
+        for place, (count, kind, stops, rival_stops, *more) in enumerate(groups)
+        for number in range(count)
+    ]
+    return Evaluation(model="default", split="test", threshold=0.5, cases=cases, **counts_of(cases))
+
+
+def not_passed(found):
+    return {gate.name: gate.result for gate in found if gate.result != "passed"}
+
+
+@pytest.mark.parametrize("kind", ["healthy", "unlabelled"])
+@pytest.mark.parametrize("cases", [20, 30, 100, 1000])
+def test_stopping_one_sound_release_in_ten_fails_though_quiet_windows_hide_it(kind, cases):
+    def failed(stopped):
+        real = (stopped, kind, True, True), (cases - stopped, kind, False, False)
+        found = verdicts(*real, (400, "window", False, False), (50, "injected", True, True))
+        return not_passed(gates.model_floors(found, SETTINGS))
+
+    name = "false_rollback_rate" if kind == "healthy" else "alarm_rate"
+    assert (failed(cases // 10), failed(cases // 20)) == ({name: "failed"}, {})
+
+
+def test_a_few_labels_that_it_gets_all_wrong_never_pass():
+    found = verdicts(
+        (3, "healthy", True, False), (300, "window", False, False), (50, "injected", True, True)
+    )
+    assert not_passed(gates.model_floors(found, SETTINGS)) == {"false_rollback_rate": "failed"}
+
+
+def test_missing_most_faults_or_stopping_harmless_launches_fails():
+    quiet = (100, "window", False, False)
+    misses = verdicts(quiet, (31, "injected", True, True), (72, "injected", False, False))
+    assert not_passed(gates.model_floors(misses, SETTINGS)) == {"injected_recall": "failed"}
+    jumpy = verdicts(
+        quiet,
+        (50, "injected", True, True),
+        (8, "launch", True, False),
+        (30, "launch", False, False),
+    )
+    assert not_passed(gates.model_floors(jumpy, SETTINGS)) == {"launch_alarm_rate": "failed"}
+
+
+@pytest.mark.parametrize(
+    ("loss", "expected"),
+    [
+        ((1, "faulty", False, True), {}),
+        ((2, "suspect", False, True), {"real_faults": "undecided"}),
+        ((5, "faulty", False, True), {"real_faults": "failed"}),
+        ((5, "unlabelled", True, False, {"succeeded": True}), {"real_alarms": "failed"}),
+        ((5, "unlabelled", True, False), {}),
+        ((5, "launch", True, False), {"launch_alarms": "failed"}),
+        ((5, "injected", False, True, {"change": "leak"}), {"each_fault": "failed"}),
+        ((30, "injected", False, True, {"change": "errors"}), {"injected_faults": "failed"}),
+    ],
+)
+def test_a_model_must_be_no_worse_than_the_built_in_judge(loss, expected):
+    ties = (20, "faulty", True, True), (90, "healthy", False, False), (50, "launch", False, False)
+    found = verdicts(*ties, (200, "injected", True, True, {"change": "errors"}), loss)
+    judged = incumbent.against_built_in(found, SETTINGS.gates)
+    assert not_passed(judged) == {f"{name}_against_built_in": one for name, one in expected.items()}
+    assert len(incumbent.what_would_help(judged)) == len(expected)
+
+
+def test_a_gain_over_the_fleet_does_not_hide_a_service_that_gets_worse():
+    found = verdicts(
+        (9, "healthy", False, True), (6, "healthy", True, False, {"services": ("auth",)})
+    )
+    [gate] = [
+        one for one in incumbent.against_built_in(found, SETTINGS.gates) if one.result != "passed"
+    ]
+    assert (gate.result, "on auth (6 worse" in gate.note) == ("undecided", True)
+
+
+def test_ranking_clearly_under_the_largest_z_score_asks_for_a_person():
+    def result(own, rivals):
+        pair = (evaluation(one, faulty=40, healthy=200) for one in (own, rivals))
+        found = verdicts().model_copy(update={"largest_z": compare(with_champion(*pair), SETTINGS)})
+        return outcome(incumbent.against_largest_z(found, SETTINGS.gates))
+
+    assert (result(1.5, 3), result(3, 3)) == ("undecided", "passed")

@@ -6,8 +6,8 @@ import numpy as np
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, Rollout, SeriesKey, ServiceFrame, Truth
+from rollwatch.decision.examples import featurize_one
 from rollwatch.decision.stacking import train_model
-from rollwatch.features.examples import featurize_one
 from rollwatch.models.training import plan
 from rollwatch.settings import Settings
 

@@ -88,5 +88,6 @@ def judged(trained_home):
     good = [each for each in rollouts if said[each].verdict == "healthy" and said[each].score > 0]
     by_model = Judge(judge.bundle, trained_home.by_model.decision)
     return SimpleNamespace(
-        good=min(good, key=lambda each: by_model.replay(each).score), bad=max(rollouts, key=lambda each: said[each].decided_step or 0)
+        good=min(good, key=lambda each: by_model.replay(each).score),
+        bad=max(rollouts, key=lambda each: said[each].decided_step or 0),
     )

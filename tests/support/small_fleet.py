@@ -4,8 +4,8 @@ import numpy as np
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, Incident, Label, ServiceFrame
+from rollwatch.decision.examples import featurize_one
 from rollwatch.decision.stacking import train_model
-from rollwatch.features.examples import featurize_one
 from rollwatch.labels.truth import assign
 from rollwatch.models import training
 from rollwatch.settings import Settings

@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pytest
 
-from rollwatch.labels.agreement import called_normal
+from rollwatch.core.agreement import called_normal
 from rollwatch.service.runtime.jobs import tidy
 from rollwatch.store import deployments, export, feedback
 from tests.support.service_traffic import (

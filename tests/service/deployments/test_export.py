@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from rollwatch.core.agreement import called_normal
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Incident, Label
-from rollwatch.labels.agreement import called_normal
 from rollwatch.service.deployments.opening import Opening
 from rollwatch.store import export, feedback
 from rollwatch.store.points import Points, Strip

@@ -1,6 +1,6 @@
 import pytest
 
-from rollwatch.labels.agreement import agreement
+from rollwatch.core.agreement import agreement
 
 
 @pytest.mark.parametrize(
