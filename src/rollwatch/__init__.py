@@ -1,6 +1,8 @@
 """rollwatch watches each rollout's metrics and says when to roll back, and why."""
 
+import importlib
 import os
+from typing import Any
 
 __version__ = "0.1.0"
 
@@ -10,3 +12,10 @@ os.environ["DVC_NO_ANALYTICS"] = "1"
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 # OpenMP threads that spin while idle slow training many times over on a shared machine.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+
+
+def __getattr__(name: str) -> Any:
+    """The notebook API, loaded on first use, so that the client and `--help` stay light."""
+    if name in ("backtest", "score", "run"):
+        return getattr(importlib.import_module("rollwatch.api"), name)
+    raise AttributeError(f"module 'rollwatch' has no attribute {name!r}")

@@ -13,6 +13,7 @@ from rollwatch.steps.operations.watch import CHECKS
 
 RECORD = Path(__file__).with_name("public.txt")
 PYTHON = {
+    "rollwatch": ["backtest", "run", "score"],
     "rollwatch.client": ["Client", "History", "Point", "UnknownDeploymentError", "Verdict"],
     "rollwatch.detectors.base": ["Detector", "Fleet", "Steps", "Trace"],
     "rollwatch.errors": [

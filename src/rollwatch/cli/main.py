@@ -22,6 +22,7 @@ COMMANDS = {
     "import": "Convert a public dataset from its published layout",
     "run": "Run the whole pipeline, from ingest to the gates",
     "score": "Replay deployments step by step, and write their verdicts",
+    "backtest": "Show what it would have done to past rollouts, and whether to enforce",
     "detect": "Score every time step of every service with the detector",
     "rank": "List the unlabelled deployments whose labels would teach the most",
     "models": "List, show, promote, reject and revert model versions",

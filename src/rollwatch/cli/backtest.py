@@ -1,0 +1,85 @@
+"""`rollwatch backtest`: what it would have done to past rollouts."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rollwatch.cli.output import print_json, print_table, printable
+from rollwatch.errors import InputError
+from rollwatch.settings import Settings, load_settings
+
+if TYPE_CHECKING:
+    from rollwatch.evaluation.backtest.summary import Backtest
+
+CHANGES_SHOWN = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add, version = parser.add_argument, "ALIAS_OR_VERSION"
+    add("--data", type=Path, metavar="DIR", help="a dataset (default: the lake, else the source)")
+    add("--source", action="store_true", help="read the metrics source, though there is a lake")
+    add("--from", dest="start", metavar="TIME", help="such as now-30d, the source's default")
+    add("--to", dest="end", metavar="TIME", help="only rollouts that began before this")
+    add("--model", default="built-in", metavar=version, help="in place of the built-in judge")
+    add("--against-model", metavar=version, help="compare with this version, or built-in")
+    add("--against-config", type=Path, metavar="FILE", help="compare with these settings")
+    add("--out", type=Path, metavar="DIR", help="for the report (default: backtest/ in the home)")
+
+
+def _as_json(result: "Backtest") -> dict[str, Any]:
+    from rollwatch.evaluation.backtest.report import release_rows
+
+    rows = {"services": result.services, "releases": release_rows(result)}
+    return {"judge": result.judge, "fleet": result.fleet, **rows}
+
+
+def _print(result: "Backtest", other: "Backtest | None") -> None:
+    from rollwatch.evaluation.backtest.report import HEADER, change_table, headline, service_table
+
+    for one in filter(None, (result, other)):
+        print("", printable(headline(one)), "", sep="\n")
+        print_table(HEADER, service_table(one))
+    if other:
+        changes = change_table(result, other)
+        print(f"\nVerdicts that differ: {len(changes):,}")
+        if changes:
+            print_table(
+                ("deployment", "known as", result.judge, other.judge), changes[:CHANGES_SHOWN]
+            )
+    print("\nAdvice:")
+    for row in result.services:
+        print(printable(f"  {row['service']}: {row['advice']}, since {row['why']}."))
+        for line in filter(None, row["settings"].split("\n")):
+            print(printable(f"    {line}"))
+
+
+def run(args: argparse.Namespace, settings: Settings) -> int:
+    from rollwatch.evaluation.backtest.report import REPORT, write_backtest
+    from rollwatch.steps.past import Contestant, Past, backtests
+
+    out = args.out or settings.home / "backtest"
+    if out.exists() and not out.is_dir():
+        raise InputError(f"--out: {out} is a file; name a folder")
+    contestants = [Contestant(settings, args.model)]
+    if args.against_model or args.against_config:
+        file = args.against_config
+        theirs = (
+            settings.model_copy(update={"decision": load_settings(file).decision})
+            if file
+            else settings
+        )
+        contestants.append(Contestant(theirs, args.against_model or args.model, str(file or "")))
+    (result, *others), notes = backtests(
+        Past(args.data, args.source, args.start, args.end), contestants
+    )
+    other = next(iter(others), None)
+    write_backtest(out, result, other, notes)
+    if args.json:
+        against = _as_json(other) if other else None
+        print_json(
+            {"report": str(out / REPORT), "notes": notes, **_as_json(result), "against": against}
+        )
+    else:
+        print(*map(printable, notes), f"Report: {out / REPORT}", sep="\n")
+        _print(result, other)
+    return 0

@@ -1,0 +1,91 @@
+"""What to do about one service: enforce, keep observing, or set a tolerance."""
+
+import json
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
+
+from rollwatch.evaluation.backtest.releases import Release
+from rollwatch.evaluation.backtest.sensitivity import Sensitivity
+
+FEWEST_RELEASES = 10
+MOST_STOPPED, MOST_WAITING, LEAST_CAUGHT = 0.02, 0.1, 0.5
+TOLERANCES = (0.5, 0.75, 1.0, 1.5, 2.0, 3.0)
+# A tolerance is a relative size, which says little of the other causes.
+SIZED_CAUSES = ("shift", "spikes", "leak", "model")
+MOST_METRICS = 3
+
+Action = Literal["enforce", "keep observing", "set a tolerance"]
+# Replays some releases with these tolerances, by metric.
+Retry = Callable[[Sequence[Release], dict[str, float]], list[Release]]
+
+
+class Advice(NamedTuple):
+    action: Action
+    why: str
+    settings: str = ""
+    """Lines for rollwatch.toml."""
+
+
+def _tolerances(releases: Sequence[Release], retry: Retry) -> dict[str, float]:
+    """The smallest that lets every false rollback pass, and loses no harmful release."""
+    false = [one for one in releases if one.stopped and one.wrong]
+    caught = [one for one in releases if one.stopped and one.known == "harmful"]
+    metrics: set[str] = set()
+    for size in TOLERANCES:
+        left = false
+        # With one metric tolerated, its neighbour may be the next to stop the release.
+        for _ in range(MOST_METRICS):
+            if any(one.cause not in SIZED_CAUSES or not one.metric for one in left):
+                return {}
+            metrics.update(str(one.metric) for one in left)
+            tolerances = dict.fromkeys(sorted(metrics), size)
+            left = [one for one in retry(false, tolerances) if one.stopped]
+            if not left:
+                return tolerances if all(one.stopped for one in retry(caught, tolerances)) else {}
+            if metrics.issuperset(one.metric for one in left):
+                break
+    return {}
+
+
+def _as_toml(service: str, tolerances: dict[str, float]) -> str:
+    table = f"decision.services.{json.dumps(service, ensure_ascii=False)}.metrics"
+    return "\n".join(
+        f"[{table}.{json.dumps(metric, ensure_ascii=False)}]\ntolerance = {size}"
+        for metric, size in tolerances.items()
+    )
+
+
+def advise(
+    service: str, releases: Sequence[Release], smallest: Sensitivity, retry: Retry
+) -> Advice:
+    sound = [one for one in releases if one.known != "harmful"]
+    stopped = Counter(one.known for one in releases if one.stopped)
+    harmful, waiting = (
+        len(releases) - len(sound),
+        [one for one in sound if one.verdict == "waiting"],
+    )
+    if stopped["harmless"] + stopped["unknown"] > MOST_STOPPED * len(sound):
+        if stopped["harmless"] <= MOST_STOPPED * len(sound):
+            why = f"nobody has said whether {stopped['unknown']} that it stops were harmful"
+            return Advice("keep observing", f"{why}. Label them")
+        why = f"it stops {stopped['harmless']} harmless, of {len(sound)} not known to be harmful"
+        if tolerances := _tolerances(releases, retry):
+            why += ". With this setting it stops none of those, and catches as many harmful ones"
+            return Advice("set a tolerance", why, _as_toml(service, tolerances))
+        return Advice("keep observing", f'{why}. No tolerance mends that. Label them "normal"')
+    if len(waiting) > MOST_WAITING * len(sound):
+        why = f"it leaves {len(waiting)} of {len(sound)} waiting"
+        return Advice("keep observing", f"{why}. The last: {waiting[-1].reason.rstrip('.')}")
+    if stopped["harmful"] < LEAST_CAUGHT * harmful:
+        why = f"it catches only {stopped['harmful']} of {harmful} harmful releases"
+        return Advice("keep observing", f"{why}. Check that the metrics show what went wrong")
+    if len(sound) < FEWEST_RELEASES:
+        why = f"{len(sound)} sound releases are too few to tell. It takes {FEWEST_RELEASES}"
+        return Advice("keep observing", why)
+    if not stopped["harmful"] and not any(size < float("inf") for size in smallest):
+        why = "nothing shows that it would catch a fault. Add metrics of errors and latency"
+        return Advice("keep observing", f"{why}, or declare their kinds")
+    why = f"it stops {stopped['harmless'] + stopped['unknown']} of {len(sound)} sound releases"
+    caught = f", and {stopped['harmful']} of {harmful} harmful ones" if harmful else ""
+    return Advice("enforce", why + caught)

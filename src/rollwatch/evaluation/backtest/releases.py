@@ -1,0 +1,98 @@
+"""Replays past rollouts, and sets each verdict beside what became known of the release."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
+
+from rollwatch.core.agreement import agreement, scores_by_deployment
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment
+from rollwatch.decision.judge import Judge
+from rollwatch.decision.session import BY_RULE
+from rollwatch.explain.rollout import explain
+from rollwatch.features.batch import map_deployments
+from rollwatch.labels.bot import Bot
+from rollwatch.labels.truth import by_people
+from rollwatch.settings import Settings
+
+Known = Literal["harmful", "harmless", "unknown"]
+
+
+@dataclass(frozen=True)
+class Release:
+    """`seconds` run to the rollback, or else to the first `healthy`."""
+
+    deployment_id: str
+    services: tuple[str, ...]
+    start: int
+    verdict: str
+    seconds: int | None
+    cause: str | None
+    metric: str | None
+    reason: str
+    known: Known = "unknown"
+    known_by: str = ""
+
+    @property
+    def stopped(self) -> bool:
+        return self.verdict == "rollback"
+
+    @property
+    def wrong(self) -> bool:
+        return self.known == ("harmless" if self.stopped else "harmful")
+
+
+def _replay(judge: Judge, dataset: Dataset, deployment: Deployment) -> Release:
+    rollout = dataset.rollout(deployment)
+    session = judge.open(rollout)
+    said, control, metric = session.assessment_of(deployment.services), rollout.control, None
+    steps = None if said.decided_step is None else said.decided_step + 1
+    if said.findings and said.verdict == "rollback":
+        metric = session.series[said.findings[0].series].metric
+    elif said.verdict == "rollback":
+        metric = next(iter(explain(session, limit=1).top_metrics), None)
+    elif said.verdict == "healthy":
+        for steps in range(1, rollout.live.shape[1] + 1):
+            stable = None if control is None else control[:, :steps]
+            if session.update(rollout.live[:, :steps], stable).verdict == "healthy":
+                break
+    return Release(
+        deployment_id=deployment.id,
+        services=deployment.services,
+        start=deployment.start,
+        verdict=said.verdict,
+        seconds=None if steps is None else steps * rollout.step_seconds,
+        cause=said.cause,
+        metric=metric,
+        reason=said.reason.removesuffix(BY_RULE),
+    )
+
+
+def _hindsight(
+    one: Deployment, scores: list[int], bot: Bot, settings: Settings
+) -> tuple[Known, str]:
+    if scores:
+        faulty = by_people(scores, settings.labels.set)
+        if faulty is None:
+            return "unknown", agreement(scores)
+        return ("harmful" if faulty else "harmless"), "label"
+    if (weak := bot.label(one)) and weak.basis:
+        return ("harmful" if weak.faulty else "harmless"), weak.basis
+    return "unknown", ""
+
+
+def replay_releases(
+    judge: Judge, dataset: Dataset, deployments: Sequence[Deployment], settings: Settings
+) -> list[Release]:
+    """The judge sees each rollout's series and their past. Labels and outcomes are added after."""
+    said = map_deployments(partial(_replay, judge), dataset, deployments, settings, "replaying")
+    # A hard limit is among the things on trial, so it must not decide what counts as harmless.
+    bot = Bot(dataset, settings.changed(labels={"bot": {"enabled": True, "respect_limits": False}}))
+    scores, known = scores_by_deployment(dataset.labels), {}
+    for one in sorted(deployments, key=lambda one: one.services):
+        known[one.id] = _hindsight(one, scores.get(one.id, []), bot, settings)
+    return [
+        replace(one, known=known[one.deployment_id][0], known_by=known[one.deployment_id][1])
+        for one in said
+    ]

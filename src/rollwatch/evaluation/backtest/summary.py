@@ -1,0 +1,105 @@
+"""A backtest of one judge: every release, and a row for each service."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from statistics import median
+from typing import Any
+
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.progress import track
+from rollwatch.core.records import Deployment
+from rollwatch.decision.judge import Judge
+from rollwatch.evaluation.backtest.advice import advise
+from rollwatch.evaluation.backtest.releases import Known, Release, replay_releases
+from rollwatch.evaluation.backtest.sensitivity import sensitivity
+from rollwatch.settings import Settings
+from rollwatch.settings.decision import MetricRule, Policy
+
+Row = dict[str, Any]
+KNOWN: tuple[Known, ...] = ("harmful", "harmless", "unknown")
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """`judge` is in words. `services` and `fleet` hold only JSON values."""
+
+    judge: str
+    releases: list[Release]
+    services: list[Row]
+    fleet: Row
+
+
+def _counts(releases: Sequence[Release]) -> Row:
+    known, verdicts = (
+        Counter(one.known for one in releases),
+        Counter(one.verdict for one in releases),
+    )
+    stopped = Counter(one.known for one in releases if one.stopped)
+
+    def seconds(verdict: str) -> float | None:
+        taken = [one.seconds for one in releases if one.verdict == verdict and one.seconds]
+        return median(taken) if taken else None
+
+    return {
+        "releases": len(releases),
+        "stopped": verdicts["rollback"],
+        "waiting": verdicts["waiting"],
+        **{kind: known[kind] for kind in KNOWN},
+        **{f"{kind}_stopped": stopped[kind] for kind in KNOWN},
+        "seconds_to_rollback": seconds("rollback"),
+        "seconds_to_healthy": seconds("healthy"),
+    }
+
+
+def _retry(
+    judge: Judge,
+    dataset: Dataset,
+    service: str,
+    settings: Settings,
+    releases: Sequence[Release],
+    tolerances: dict[str, float],
+) -> list[Release]:
+    own = judge.decision.services.get(service, Policy())
+    rules = {
+        metric: own.metrics.get(metric, MetricRule()).model_copy(update={"tolerance": size})
+        for metric, size in tolerances.items()
+    }
+    services = {service: own.model_copy(update={"metrics": own.metrics | rules})}
+    decision = judge.decision.model_copy(update={"services": judge.decision.services | services})
+    names = {one.deployment_id for one in releases}
+    deployments = [one for one in dataset.deployments if one.id in names]
+    # Only the verdicts are wanted, so there is nothing to look up in hindsight.
+    bare = replace(dataset, labels=(), incidents=())
+    return replay_releases(Judge(judge.bundle, decision), bare, deployments, settings)
+
+
+def backtest(
+    judge: Judge, name: str, dataset: Dataset, deployments: Sequence[Deployment], settings: Settings
+) -> Backtest:
+    """A deployment of several services counts for each of them."""
+    releases = replay_releases(judge, dataset, deployments, settings)
+    by_id, by_service, rows = {one.id: one for one in deployments}, defaultdict(list), []
+    for one in releases:
+        for service in set(one.services):
+            by_service[service].append(one)
+    for service, own in track(sorted(by_service.items()), "trying faults", len(by_service)):
+        passed = [
+            by_id[one.deployment_id] for one in own if one.verdict == "healthy" and not one.wrong
+        ]
+        smallest = sensitivity(judge, dataset, passed, service)
+        advice = advise(service, own, smallest, partial(_retry, judge, dataset, service, settings))
+        sizes = {
+            f"smallest_{name}": size if math.isfinite(size) else None
+            for name, size in smallest._asdict().items()
+        }
+        said = {"advice": advice.action, "why": advice.why, "settings": advice.settings}
+        rows.append({"service": service, **_counts(own), **sizes, **said})
+    return Backtest(name, releases, rows, _counts(releases))
+
+
+def changed_verdicts(first: Backtest, second: Backtest) -> list[tuple[Release, Release]]:
+    pairs = zip(first.releases, second.releases, strict=True)
+    return [(one, other) for one, other in pairs if one.verdict != other.verdict]

@@ -1,0 +1,131 @@
+"""Judging the past, for the commands and for notebooks: which data, and by whom."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.dates import parse_time
+from rollwatch.core.records import Deployment
+from rollwatch.core.time import DAY, WEEK, iso
+from rollwatch.decision.judge import Judge
+from rollwatch.errors import InputError, TooLittleDataError
+from rollwatch.evaluation.backtest.summary import Backtest, backtest
+from rollwatch.evaluation.scoring import Scored, score_deployments
+from rollwatch.lake import revisions
+from rollwatch.models.bundle import Bundle
+from rollwatch.registry.records import Version
+from rollwatch.registry.registry import Registry
+from rollwatch.settings import Settings
+from rollwatch.sources.backfill import Backfill
+from rollwatch.sources.catalog import open_source
+from rollwatch.sources.files.reader import read_dataset
+
+BUILT_IN = "built-in"
+USUAL_SPAN = 30 * DAY
+
+
+class Contestant(NamedTuple):
+    """A judge as the user named it. `model` is an alias, a version, or None for the champion."""
+
+    settings: Settings
+    model: str | None = BUILT_IN
+    config: str = ""
+
+    def load(self) -> tuple[Version | None, Bundle | None]:
+        if self.model == BUILT_IN:
+            return None, None
+        with Registry(self.settings) as registry:
+            version = registry.champion() if self.model is None else registry.find(self.model)
+            return version, registry.model(version) if version else None
+
+
+def score(
+    data: Path, split: str | None, who: Contestant
+) -> tuple[list[Scored], Version | None, float]:
+    """The verdicts on a folder's deployments, the version that gave them, and its threshold."""
+    (version, bundle), settings = who.load(), who.settings
+    step = bundle.step_seconds if bundle else None
+    dataset = read_dataset(data, settings, labels=False, split=split, step_seconds=step)
+    if not dataset.deployments:
+        where = f" in the {split} split" if split else ""
+        raise InputError(f"{data} has no deployments{where} to score")
+    scored = score_deployments(bundle, dataset, dataset.deployments, settings)
+    return scored, version, Judge(bundle, settings.decision).threshold
+
+
+class Past(NamedTuple):
+    """A folder, else the lake, else the metrics source. Times are as the user wrote them."""
+
+    data: Path | None = None
+    from_source: bool = False
+    start: str | None = None
+    end: str | None = None
+
+    @contextmanager
+    def opened(self, settings: Settings, step: int | None) -> Iterator[tuple[Dataset, str, range]]:
+        now, zone = int(time.time()), settings.data.timezone
+        start, end = (text and parse_time(text, zone, now=now) for text in (self.start, self.end))
+        span = range(start or 0, end or 2**62)
+        if self.data and self.from_source:
+            raise InputError("name a folder or the metrics source, and not both")
+        if self.data:
+            yield read_dataset(self.data, settings, step_seconds=step), str(self.data), span
+        elif not self.from_source and revisions.lake_step(settings):
+            yield revisions.open_lake(settings), "the lake", span
+        elif not settings.source_name:
+            raise InputError("there is no past to replay: pass --data DIR, or configure Prometheus")
+        else:
+            span = range(start or (end or now) - USUAL_SPAN, end or now)
+            with open_source(settings) as source:
+                # The first rollout needs its history too.
+                found = Backfill(source, span.start - WEEK, span.stop, now)
+                yield found.dataset, settings.source_name.title(), span
+
+
+def _after_training(
+    dataset: Dataset, chosen: list[Deployment], bundles: Sequence[Bundle]
+) -> list[Deployment]:
+    """A model knows what it was trained on, so it may only judge what came after all of that."""
+    seen = {name for bundle in bundles for name in bundle.seen}
+    ends = [one.end for one in dataset.deployments if one.id in seen]
+    known_until = max([*ends, *(bundle.known_until for bundle in bundles)], default=0)
+    if not (later := [one for one in chosen if one.start >= known_until]):
+        raise TooLittleDataError(
+            f"the model has learned from the time up to {iso(known_until)}, and no rollout began "
+            "after that. Train one with `rollwatch run --until TIME`, or use the built-in judge"
+        )
+    return later
+
+
+def backtests(past: Past, contestants: Sequence[Contestant]) -> tuple[list[Backtest], list[str]]:
+    """One for each contestant, on the same rollouts, and notes on which those are."""
+    loaded, settings = [one.load() for one in contestants], contestants[0].settings
+    bundles = [bundle for _, bundle in loaded if bundle]
+    with past.opened(settings, bundles[0].step_seconds if bundles else None) as (
+        dataset,
+        place,
+        span,
+    ):
+        chosen = [one for one in dataset.deployments if span.start <= one.start < span.stop]
+        if not chosen:
+            raise TooLittleDataError(f"{place} has no rollout that began in that time")
+        for each in bundles:
+            if mismatches := each.mismatches(dataset.step_seconds, dataset.definitions):
+                raise InputError(f"the model cannot score this data: {'; '.join(mismatches)}")
+        later = sorted(
+            _after_training(dataset, chosen, bundles), key=lambda one: (one.start, one.id)
+        )
+        notes = [f"Rollouts in {place}, from {iso(later[0].start)} to {iso(later[-1].start)}."]
+        if skipped := len(chosen) - len(later):
+            notes.append(
+                f"{skipped:,} earlier ones are left out: the model has learned from that time."
+            )
+        results = []
+        for who, (version, bundle) in zip(contestants, loaded, strict=True):
+            name = f"{version or 'the built-in judge'}{who.config and f' with {who.config}'}"
+            judge = Judge(bundle, who.settings.decision)
+            results.append(backtest(judge, name, dataset, later, settings))
+    return results, notes

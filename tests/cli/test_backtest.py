@@ -1,0 +1,171 @@
+"""`rollwatch backtest`, and the notebook API."""
+
+import csv
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rollwatch as api
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment, Label, ServiceFrame
+from rollwatch.errors import InputError
+from rollwatch.sources.files.writer import write_dataset
+from tests.support.canaries import release
+
+FIRST, HISTORY, SPACING, LENGTH = 29_000_000, 600, 120, 16
+ODD = "<b>=cart"
+
+
+def service(name, count, outcomes=(), **changes):
+    """A change is a factor on one metric in some of the releases: `cpu_cores=(2, [0, 3])`."""
+    past = release(history=HISTORY + SPACING * count, seed=len(name))
+    metrics, values = tuple(key.metric for key in past.series), past.history
+    starts = HISTORY + SPACING * np.arange(count)
+    for metric, (factor, numbers) in changes.items():
+        for at in starts[numbers]:
+            values[metrics.index(metric), at : at + LENGTH] *= factor
+    deployments = [
+        Deployment(
+            f"{name}-{n}",
+            (name,),
+            at * 60,
+            (at + LENGTH) * 60,
+            outcome=dict(outcomes).get(n, "succeeded"),
+        )
+        for n, at in enumerate((FIRST + starts).tolist())
+    ]
+    return ServiceFrame(name, metrics, FIRST, 60, values), deployments
+
+
+@pytest.fixture(scope="module")
+def fleet():
+    parts = [
+        service("sound", 14, {5: "rolled_back"}, error_rate=(60, [5])),
+        service(ODD, 14, {9: "rolled_back"}, cpu_cores=(1.9, [2, 6]), latency_p50_ms=(3, [9])),
+        service("young", 3),
+        service("unheard", 12, {4: "rolled_back_by_rollwatch"}, latency_p50_ms=(3, [4])),
+    ]
+    deployments = [one for _, own in parts for one in own]
+    return Dataset.of([frame for frame, _ in parts], deployments=deployments)
+
+
+@pytest.fixture(scope="module")
+def folder(fleet, tmp_path_factory):
+    write_dataset(
+        fleet, path := tmp_path_factory.mktemp("backtest") / "data", metrics_format="parquet"
+    )
+    return path
+
+
+def by_service(result):
+    return {row["service"]: row for row in result["services"]}
+
+
+def test_each_service_gets_its_counts_its_sensitivity_and_its_advice(rollwatch, folder):
+    result = rollwatch("backtest", "--data", folder, "--json").json
+    rows = by_service(result)
+    assert {name: row["advice"] for name, row in rows.items()} == {
+        "sound": "enforce",
+        ODD: "set a tolerance",
+        "young": "keep observing",
+        "unheard": "keep observing",
+    }
+    sound = rows["sound"]
+    assert [
+        sound[key] for key in ("releases", "harmful", "harmful_stopped", "harmless_stopped")
+    ] == [14, 1, 1, 0]
+    assert (sound["seconds_to_rollback"], sound["seconds_to_healthy"]) == (180, 180)
+    assert 0.2 <= sound["smallest_error_points"] <= 1
+    assert 25 < sound["smallest_latency_percent"] <= 50
+    assert (rows["unheard"]["unknown_stopped"], result["fleet"]["stopped"]) == (1, 5)
+
+
+def test_the_advised_tolerance_does_what_it_says_when_compared(rollwatch, folder, tmp_path):
+    advice = by_service(rollwatch("backtest", "--data", folder, "--json").json)[ODD]["settings"]
+    (tmp_path / "new.toml").write_text(advice)
+    words = ("backtest", "--data", folder, "--against-config", "new.toml", "--out", "report")
+    after = by_service(rollwatch(*words, "--json").json["against"])[ODD]
+    assert (after["harmless_stopped"], after["harmful_stopped"], after["advice"]) == (
+        0,
+        1,
+        "enforce",
+    )
+    assert "Verdicts that differ: 2" in rollwatch(*words).out
+    page = (tmp_path / "report/report.html").read_text()
+    assert ODD not in page and "&lt;b&gt;=cart" in page
+    assert page.count("data:image/svg+xml") == 2
+    with (tmp_path / "report/releases.csv").open() as file:
+        assert len(list(csv.DictReader(file))) == 43
+
+
+def test_labels_outrank_outcomes_and_nothing_later_changes_a_verdict(fleet, folder, tmp_path):
+    end = FIRST + HISTORY + 7 * SPACING
+    frames = [
+        replace(one, values=one.between(FIRST, end)) for one in map(fleet.frame, fleet.services)
+    ]
+    earlier = [one for one in fleet.deployments if one.end <= end * 60]
+    labels = [Label("sound-5", "sre", 0), Label("sound-1", "sre", -1)]
+    write_dataset(
+        Dataset.of(frames, deployments=earlier, labels=labels),
+        tmp_path / "cut",
+        metrics_format="parquet",
+    )
+    cut, whole = (
+        api.backtest(data, by="release", home=tmp_path).set_index("deployment_id")
+        for data in (tmp_path / "cut", folder)
+    )
+    pd.testing.assert_series_equal(cut.reason, whole.reason[cut.index])
+    assert cut.known[["sound-5", "sound-1", "sound-2"]].tolist() == [
+        "harmless",
+        "unknown",
+        "harmless",
+    ]
+
+
+def test_a_model_is_only_tried_on_what_came_after_its_training(rollwatch, home):
+    words = ("backtest", "--home", home.home, "--model", "champion", "--against-model", "built-in")
+    result = rollwatch(*words, "--json").json
+    assert (result["judge"], result["against"]["judge"]) == (
+        "model version 1",
+        "the built-in judge",
+    )
+    assert "the lake" in result["notes"][0] and "left out" in result["notes"][1]
+    tested = api.score(home.data, split="test", home=home.home).set_index("deployment_id")
+    said = {one["deployment_id"]: one["verdict"] for one in result["releases"]}
+    shared = tested.verdict[tested.index.isin(said)].to_dict()
+    assert shared.items() <= said.items() and len(shared) > 0.8 * len(said)
+    early = rollwatch(*words, "--to", result["releases"][0]["start"])
+    assert (early.status, "rollwatch run --until" in early.err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ((), "pass --data DIR"),
+        (("--data", "DATA", "--from", "2031-01-01"), "no rollout that began"),
+        (("--data", "DATA", "--to", "soon"), "soon"),
+        (("--data", "DATA", "--source"), "not both"),
+        (("--data", "DATA", "--against-config", "none.toml"), "none.toml"),
+        (("--data", "DATA", "--model", "7"), "7"),
+    ],
+)
+def test_a_mistake_gets_one_message_and_no_report(rollwatch, folder, tmp_path, words, message):
+    said = rollwatch("backtest", *(folder if word == "DATA" else word for word in words))
+    assert (said.status, message in said.err.splitlines()[-1]) == (2, True)
+    assert not list(tmp_path.rglob("report.html"))
+
+
+def test_notebooks_get_data_frames(folder, home, no_detector, tmp_path):
+    assert api.backtest(folder, home=tmp_path).set_index("service").advice["sound"] == "enforce"
+    scored = api.score(folder, home=tmp_path)
+    assert list(scored) == ["deployment_id", "score", "verdict", "decided_at", "top_metrics"]
+    assert (scored.decided_at.notna() == (scored.verdict == "rollback")).all()
+    gates = api.run(home.data, home=home.home).set_index("gate")
+    assert gates.loc["real_faults_against_built_in", ["version", "result"]].tolist() == [
+        2,
+        "passed",
+    ]
+    with pytest.raises(InputError, match="neither"):
+        api.backtest(folder, by="day")
