@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from rollwatch.datasets.demo.writer import write_demo
+from rollwatch.decision.examples import featurize_one
 from rollwatch.decision.judge import Judge
 from rollwatch.decision.stacking import train_model
 from rollwatch.evaluation.replay import replay
@@ -44,7 +45,7 @@ def _compare(folder: Path, settings: Settings) -> dict:
     kept += others[:: max(len(others) // MOST_UNLABELLED, 1)]
     dataset = replace(dataset, deployments=(*kept, *judged))
     faulty = np.array([truths[one.id].faulty for one in judged])
-    featurized = featurize(dataset, plan(dataset, truths, settings), settings)
+    featurized = featurize(dataset, plan(dataset, truths, settings), settings, featurize_one)
     found: dict = {"faulty": int(faulty.sum()), "healthy": int((~faulty).sum())}
     scores = []
     for name, used in (("without", False), ("with", True)):

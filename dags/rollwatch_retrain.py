@@ -40,7 +40,9 @@ def optional(title: str, meaning_of_empty: str, **schema: Any) -> Param:
 
 CHOICES = {
     "data_version": optional("Data version", "the latest", pattern="^([0-9a-f]{4,64}|latest)$"),
-    "label_set": optional("Label set", "labels.set", enum=[None, "hard", "soft", "naive"]),
+    "label_set": optional(
+        "Label set", "labels.set", enum=[None, "agreed", "hard", "soft", "naive"]
+    ),
     "model": optional("Model", "model.name", pattern="^[A-Za-z0-9_.-]+$"),
     "device": optional("Device", "model.device", enum=[None, "auto", "cpu", "cuda"]),
 }
