@@ -83,7 +83,7 @@ def test_divads_invariant_code_tells_the_service_worse_than_its_specific_code(na
     fleet = fleet_of_arrays(*(on_a_line(600, seed) + offsets[seed] for seed in range(3)))
     options = {"window": 6, "dimensions": 2, "kl_weight": 5, "components": 2, "width": 16}
     network = fit(name, fleet, steps=200, divad=options).network
-    batch = Windows(fleet, network.window, 1).draw(600, np.random.default_rng(1))
+    batch = Windows(fleet, network.window, 1).draw(600)
 
     def accuracy(encoder):
         with torch.no_grad():
@@ -191,10 +191,12 @@ def test_the_fleet_statistics_count_the_services_that_share_a_pattern():
 def test_the_dualistic_convolution_follows_peaks_or_valleys():
     segment, weights = torch.tensor([[-0.9, 0.0, 0.0, 0.0, 0.9]]), torch.full((5, 1), 0.2)
     for power in (11, -11):
-        expected = (((segment.double() + 2) ** power).mean() / 5) ** (1 / power)
+        expected = ((segment.double() + 1.9) ** power).mean() ** (1 / power) - 1.9
         found = mace.dualistic(segment, weights, power, 5.0).item()
-        assert found == pytest.approx(expected.item() - 2 * 5 ** (-1 / power), abs=1e-5)
+        assert found == pytest.approx(expected.item() * 5 ** (-1 / power), abs=1e-5)
         assert found * np.sign(power) > 0.4
+        # Nothing is squashed: a peak a hundred times the size comes through about that large.
+        assert mace.dualistic(100 * segment, weights, power, 5.0).item() / found > 80
 
 
 @pytest.mark.parametrize("size", [5.0, -5.0, 100.0])
@@ -224,7 +226,7 @@ def test_maces_gradients_are_finite_at_the_largest_powers_and_inputs():
     detector = fit("mace", fleet, mace={"time_power": 15, "frequency_power": 15})
     windows = Windows(fleet, 40, 0, [detector.adapt(steps_of(values))])
     detector.network.zero_grad()
-    detector.network.loss(windows.draw(16, np.random.default_rng(0))).backward()
+    detector.network.loss(windows.draw(16)).backward()
     for parameter in detector.network.parameters():
         assert parameter.grad.isfinite().all()
         assert parameter.grad.any()

@@ -1,19 +1,16 @@
 """The shared loop, its windows, and the proof that no tensor is tied to the CPU."""
 
-import copy
-
 import numpy as np
 import pytest
 import torch
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from rollwatch.detectors.base import NORMAL, Fleet, Steps, Trace
 from rollwatch.detectors.catalog import BUILT_IN, DETECTORS
 from rollwatch.detectors.neural import loop
 from rollwatch.detectors.neural.windows import Windows
 from rollwatch.errors import InputError
+from rollwatch.numerics import training
 from rollwatch.testing.fleet import toy_dataset, toy_settings
 from tests.support.toy_fleet import fleet_for
 
@@ -33,13 +30,30 @@ def counting_fleet(lengths, kinds=()):
 
 
 def last_steps(windows, count=4000, **options):
-    return windows.draw(count, np.random.default_rng(0), **options).values[:, 0, -1].numpy()
+    with training.seeded(0):
+        return windows.draw(count, **options).values[:, 0, -1].numpy()
 
 
-def test_windows_are_views_of_the_traces():
-    fleet = counting_fleet([500, 900])
-    for view, trace in zip(Windows(fleet, 20, 0).views, fleet.traces, strict=True):
-        assert np.shares_memory(view, trace.steps.values)
+def test_a_window_is_its_own_traces_steps_in_order():
+    with training.seeded(0):
+        batch = Windows(counting_fleet([500, 900]), 20, 0).draw(3000)
+    assert (batch.values.diff(dim=2) == 1).all()
+    assert torch.equal(batch.domains, (batch.values[:, 0, 0] // 10_000).long())
+
+
+def test_a_window_that_holds_a_whole_short_incident_is_anomalous():
+    windows = Windows(counting_fleet([9000], [(100, 103, 0), (4000, 4400, 0)]), 20, 1)
+    drawn = np.concatenate([last_steps(windows, anomalies=4000, validation=v) for v in (0, 1)])
+    assert set(drawn[drawn < 1000]) == set(range(102, 120))
+
+
+def test_lots_follow_their_weights():
+    with training.seeded(0):
+        drawn = training.Lots.of([7, 8, 9, 10], [0, 1, 3, 0]).draw(8000).numpy()
+    assert np.bincount(drawn, minlength=11)[7:] / 8000 == pytest.approx(
+        [0, 0.25, 0.75, 0], abs=0.02
+    )
+    assert set(drawn) == {8, 9}
 
 
 def test_domains_are_drawn_equally_whatever_their_length():
@@ -63,10 +77,10 @@ def test_validation_is_one_piece_that_training_never_draws():
     assert not np.isin(last_steps(windows), held).any()
 
 
-def train_one_weight(loss, minutes=30, device="cpu", **training):
+def train_one_weight(loss, minutes=30, device="cpu", **how):
     network = nn.Linear(1, 1, bias=False)
     nn.init.zeros_(network.weight)
-    settings = toy_settings(training={"learning_rate": 0.1, "minutes": minutes, **training})
+    settings = toy_settings(training={"learning_rate": 0.1, "minutes": minutes, **how})
     settings = settings.changed(model={"device": device})
     lesson = loop.Lesson(lambda own, batch: loss(own.weight.sum(), own.training), weight_decay=0)
     steps = loop.train(network, lesson, Windows(counting_fleet([100]), 1, 0), settings)
@@ -74,8 +88,8 @@ def train_one_weight(loss, minutes=30, device="cpu", **training):
 
 
 def test_training_stops_early_and_keeps_the_best_weights():
-    def overfitting(weight, training):
-        return -weight if training else (weight - 1) ** 2
+    def overfitting(weight, learning):
+        return -weight if learning else (weight - 1) ** 2
 
     steps, weight = train_one_weight(overfitting, steps=500, check_every=5, patience=3)
     assert steps == 25
@@ -101,41 +115,6 @@ def test_fitting_depends_on_its_seed_and_leaves_the_callers_generator_alone():
         weights.append(next(detector.network.parameters()))
     assert not torch.equal(*weights)
     assert torch.equal(state, torch.get_rng_state())
-
-
-class OneDevice(TorchDispatchMode):
-    """Refuses, as CUDA does, an operation on tensors of two devices. Scalars may be anywhere."""
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        tensors = [one for one in tree_leaves((args, kwargs)) if torch.is_tensor(one) and one.dim()]
-        assert len({one.device for one in tensors}) <= 1, f"{operation} mixes devices"
-        return operation(*args, **(kwargs or {}))
-
-
-class ReachedValidationError(Exception):
-    """The meta device holds no numbers, so the loop cannot go on to compare losses."""
-
-
-@pytest.fixture
-def on_meta(monkeypatch):
-    """Runs each lesson's real loop on the meta device. Lists the networks that got through."""
-    passed, real_train, real_validation = [], loop.train, loop._validation_loss
-
-    def validate(network, lesson, batches):
-        assert real_validation(network, lesson, batches[:1]).is_meta
-        assert network(batches[0]).is_meta
-        assert network.parts(batches[0]).is_meta
-        raise ReachedValidationError
-
-    def train(network, lesson, windows, settings):
-        with OneDevice(), pytest.raises(ReachedValidationError):
-            real_train(copy.deepcopy(network), lesson, windows, settings)
-        passed.append(network)
-
-    monkeypatch.setattr(loop, "training_device", lambda name: torch.device("meta"))
-    monkeypatch.setattr(loop, "_validation_loss", validate)
-    monkeypatch.setattr(loop, "train", train)
-    return passed
 
 
 @pytest.mark.parametrize("name", sorted(set(BUILT_IN) - WITHOUT_NETWORKS))

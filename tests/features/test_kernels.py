@@ -11,7 +11,7 @@ from rollwatch.features.melody import MelodyFeaturizer
 from rollwatch.features.pooling import Pooled, pool
 from rollwatch.features.signals import Signals
 from rollwatch.features.spec import FeatureSpec
-from rollwatch.models.methods.default.top_means import TOPS, TopMeans
+from rollwatch.models.top_means import TOPS, TopMeans
 from rollwatch.settings import Settings
 from tests.support.feature_twins import melody_step
 from tests.support.relative_twins import baseline_of, relative_channels

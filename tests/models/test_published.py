@@ -14,8 +14,8 @@ from rollwatch.models.bundle import save_bundle
 from rollwatch.models.methods.melody.hybrid import MelodyMean, MelodySequential
 from rollwatch.models.methods.melody.one_class import Networks, fit_scaling, scaled
 from rollwatch.models.methods.melody.semidoc import Objective, train_encoder, weights_of
-from rollwatch.numerics.device import training_device
 from rollwatch.numerics.precision_recall import average_precision
+from rollwatch.numerics.training import training_device
 from rollwatch.settings.melody import MelodySettings
 from tests.support.small_fleet import quick_settings, small_fleet, trained
 
@@ -155,10 +155,10 @@ def test_a_quantile_radius_leaves_that_share_outside(rows):
 
 
 @pytest.mark.parametrize("method", ["semidoc", "deep-svdd", "deep-sad"])
-def test_no_tensor_is_tied_to_the_cpu(method):
+def test_no_tensor_is_tied_to_the_cpu(method, on_meta):
     rows = torch.empty((20, 8), device="meta")
     encoder = train_encoder(rows, rows, Objective(method, True, 1.0), MelodySettings(steps=1), 0)
-    assert {tensor.device.type for tensor in encoder.state_dict().values()} == {"meta"}
+    assert on_meta == [encoder]
 
 
 def test_the_device_follows_the_machine(monkeypatch):

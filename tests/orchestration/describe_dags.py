@@ -19,6 +19,7 @@ def describe_task(task):
         "inlets": [asset.name for asset in task.inlets],
         "outlets": [asset.name for asset in task.outlets],
         "runs": next((word for word in getattr(task, "op_args", ()) if type(word) is str), None),
+        "trigger_rule": task.trigger_rule,
         "has_timeout": bool(task.execution_timeout),
         **{name: getattr(task, name, None) for name in ("retries", "queue", "mode", "defaults")},
     }

@@ -116,15 +116,24 @@ def test_parsing_imports_no_numerical_library(parsed):
 
 def test_retraining_takes_typed_parameters(parsed):
     params = parsed["plain"]["dags"]["retrain"]["params"]
-    assert set(params) == {"data_version", "label_set", "model", "device", "force"}
-    assert params["label_set"]["enum"] == [None, "hard", "soft", "naive"]
+    assert set(params) == {"data_version", "label_set", "model", "detector", "device", "force"}
+    assert params["label_set"]["enum"] == [None, "agreed", "hard", "soft", "naive"]
     assert params["device"]["enum"] == [None, "auto", "cpu", "cuda"]
 
 
-def test_only_training_goes_to_the_gpu_queue(parsed):
+def test_only_networks_go_to_the_gpu_queue(parsed):
     tasks = parsed["gpu"]["dags"]["retrain"]["tasks"]
     routed = {name for name, task in tasks.items() if task["queue"] == "gpu"}
-    assert routed == {"train", "train_detector"}
+    assert routed == {"train_gpu_candidate", "train_detector_gpu_candidate"}
+
+
+@pytest.mark.parametrize("step", ["train", "train_detector"])
+def test_candidates_are_mapped_tasks_whose_failure_does_not_stop_the_choice(parsed, step):
+    tasks, ended = parsed["plain"]["dags"]["retrain"]["tasks"], f"{step}_candidates_ended"
+    assert "MappedOperator" in tasks[f"{step}_candidate"]["operators"]
+    assert ended in tasks[step]["upstream"]
+    assert tasks[ended]["upstream"] == [f"{step}_candidate"]
+    assert tasks[ended]["trigger_rule"] == "all_done"
 
 
 def test_with_a_kubeflow_host_the_run_is_submitted_and_followed_without_a_worker(parsed):

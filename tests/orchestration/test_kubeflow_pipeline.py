@@ -10,7 +10,9 @@ from pipelines.definition import COMPILED, compile_pipeline
 from rollwatch.settings.orchestration import OrchestrationSettings
 from rollwatch.steps import graph
 
+STEPS = {step.name for step in graph.STEPS}
 TRAINING = {step.name for step in graph.STEPS if step.trains}
+NETWORKS = {f"{step}_gpu_candidate" for step in TRAINING}
 
 
 class Compiled:
@@ -20,31 +22,37 @@ class Compiled:
         self.spec, platforms = yaml.safe_load_all(path.read_text())
         self.pods_by_label = platforms["platforms"]["kubernetes"]["deploymentSpec"]["executors"]
         self.tasks, self.components, self.containers, self.pods, self.edges = {}, {}, {}, {}, set()
+        self.waits = {}
         self._walk(self.spec["root"]["dag"]["tasks"], outside={})
 
     def _walk(self, tasks, outside):
-        def step_of(task):
-            return task["inputs"]["parameters"]["step"]["runtimeValue"]["constant"]
+        """Tasks go by their component's name, which for a step is its own."""
+
+        def name_of(task):
+            return task["taskInfo"]["name"].replace("-", "_")
 
         for task in tasks.values():
             sources = {
                 name: outside[source["componentInputArtifact"]]
                 if "componentInputArtifact" in source
-                else step_of(tasks[source["taskOutputArtifact"]["producerTask"]])
+                else name_of(tasks[source["taskOutputArtifact"]["producerTask"]])
                 for name, source in task["inputs"].get("artifacts", {}).items()
             }
-            waits_for = {step_of(tasks[name]) for name in task.get("dependentTasks", ())}
-            assert waits_for <= set(sources.values())
+            step = name_of(task)
+            self.waits[step] = {name_of(tasks[name]) for name in task.get("dependentTasks", ())}
             component = self.spec["components"][task["componentRef"]["name"]]
             if "dag" in component:
                 self._walk(component["dag"]["tasks"], sources)
                 continue
-            step, label = step_of(task), component["executorLabel"]
+            label = component["executorLabel"]
             assert step not in self.tasks
             self.tasks[step], self.components[step] = task, component
             self.containers[step] = self.spec["deploymentSpec"]["executors"][label]["container"]
             self.pods[step] = self.pods_by_label[label]
-            self.edges |= {(parent, step) for parent in sources.values()}
+            if step in STEPS:
+                assert task["inputs"]["parameters"]["step"]["runtimeValue"]["constant"] == step
+                assert self.waits[step] & STEPS <= set(sources.values())
+                self.edges |= {(parent, step) for parent in sources.values()}
 
     def output_types(self, step):
         outputs = self.components[step]["outputDefinitions"]["artifacts"].values()
@@ -71,7 +79,15 @@ def test_the_committed_yaml_is_current(tmp_path, monkeypatch):
 
 
 def test_its_steps_and_edges_are_the_graphs(committed):
-    assert set(committed.tasks) == {step.name for step in graph.STEPS}
+    fanned_out = {
+        f"{step}_{place}_{job}"
+        for step in TRAINING
+        for place in ("cpu", "gpu")
+        for job in ("slate", "candidate")
+    }
+    assert set(committed.tasks) == STEPS | fanned_out
+    for step in TRAINING:
+        assert committed.waits[step] >= {f"{step}_cpu_candidates", f"{step}_gpu_candidates"}
     assert committed.edges == graph.edges()
 
 
@@ -91,7 +107,7 @@ def test_no_step_is_cached_or_installs_packages_and_each_has_retries_and_a_deadl
         assert "pip install" not in " ".join(committed.containers[step]["command"])
 
 
-def test_training_alone_asks_for_the_gpu_that_the_settings_describe(tmp_path):
+def test_networks_alone_ask_for_the_gpu_that_the_settings_describe(tmp_path):
     pipeline = compiled_with(
         tmp_path,
         gpus=2,
@@ -102,7 +118,7 @@ def test_training_alone_asks_for_the_gpu_that_the_settings_describe(tmp_path):
     )
     for step, container in pipeline.containers.items():
         pod, accelerator = pipeline.pods[step], container["resources"].get("accelerator")
-        if step not in TRAINING:
+        if step not in NETWORKS:
             assert (accelerator, pod.get("nodeSelector"), pod.get("tolerations")) == (None,) * 3
             continue
         assert container["image"] == "example/rollwatch:rocm"
@@ -115,7 +131,7 @@ def test_training_alone_asks_for_the_gpu_that_the_settings_describe(tmp_path):
 
 
 def test_training_can_ask_for_no_gpu(tmp_path, committed):
-    assert all("accelerator" in committed.containers[step]["resources"] for step in TRAINING)
+    assert all("accelerator" in committed.containers[step]["resources"] for step in NETWORKS)
     compiled_with(tmp_path, gpus=0)
     text = (tmp_path / "pipeline.yaml").read_text()
     for word in ("accelerator", "nodeSelector", "tolerations", "rollwatch:cuda"):

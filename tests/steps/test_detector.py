@@ -18,7 +18,7 @@ from rollwatch.steps.execute import run_step
 def test_a_mistake_fails_the_step(
     trained_home, tmp_path, install_package, monkeypatch, changes, message
 ):
-    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     install_package("broken_one", "1 / 0", "[rollwatch.detectors]\nbroken = broken_one:Any\n")
     settings = trained_home.settings.changed(**changes)
     with pytest.raises(InputError, match=message):

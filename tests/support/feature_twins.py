@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from rollwatch.features.melody import RULES
 from rollwatch.settings.features import FeatureSettings
 
 DEFAULTS = FeatureSettings()
@@ -35,17 +36,19 @@ def forecast_error(known, live, window):
 
 
 def melody_step(history, live, settings=DEFAULTS):
-    """The five channels of every series at the newest live step."""
-    rows = np.full((len(history), 5), np.nan)
+    """The channels of every series at the newest live step."""
+    rows = np.full((len(history), len(RULES) + 2), np.nan)
     for row, past, now in zip(rows, history, live, strict=True):
         known = past[~np.isnan(past)]
         if len(known) == 0:
             continue
-        lines = known.mean() + settings.sigmas * known.std(), known.max()
-        if known.min() == known.max():
-            lines = known[0], known[0]
-        row[:2] = [(now[-settings.rule_steps :] > x).sum() == settings.rule_steps for x in lines]
-        row[2] = np.isnan(now[-settings.missing_steps :]).sum() == settings.missing_steps
-        row[3] = nearest_neighbour(past, now, settings.window)
-        row[4] = forecast_error(known, now, settings.window)
+        for place, (kind, width, window) in enumerate(RULES.values()):
+            usual = settings.missing_steps if kind == "missing" else settings.rule_steps
+            steps, line = max(int(window * usual), 1), known.max()
+            if kind == "statistics" and known.min() < known.max():
+                line = known.mean() + width * settings.sigmas * known.std()
+            last = now[-steps:]
+            row[place] = (np.isnan(last) if kind == "missing" else last > line).sum() == steps
+        row[-2] = nearest_neighbour(past, now, settings.window)
+        row[-1] = forecast_error(known, now, settings.window)
     return rows
