@@ -1,16 +1,20 @@
 """Ymir's bank, its ESD test and its labels."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from rollwatch.core.dataset import Dataset
+from rollwatch.detectors.base import NORMAL, Fleet
 from rollwatch.detectors.catalog import DETECTORS
+from rollwatch.detectors.fitting import fit_detector
 from rollwatch.detectors.methods.ymir import esd
 from rollwatch.detectors.methods.ymir.bank import MEMBERS, Bank
 from rollwatch.detectors.methods.ymir.classifier import PSEUDO_LABEL, labelled_stretches
 from rollwatch.errors import InputError
-from rollwatch.testing.fleet import toy_dataset, toy_frame, toy_settings, with_fault
+from rollwatch.testing.fleet import time_of, toy_dataset, toy_frame, toy_settings, with_fault
 from tests.support.toy_fleet import fleet_for
 
 
@@ -99,3 +103,24 @@ def test_the_classifier_learns_to_ignore_what_people_call_harmless():
 def test_wrong_members_are_named(spiked, ymir, message):
     with pytest.raises(InputError, match=message):
         Bank.fit(spiked[0], toy_settings("ymir", ymir=ymir))
+
+
+def test_a_long_incident_never_becomes_its_own_reference():
+    frame = toy_frame("only", 0, length=1100)
+    settings = toy_settings("ymir", steps=20)
+    bundle = fit_detector(toy_dataset(incidents=False), settings)
+    once = replace(bundle, recipe=bundle.recipe.model_copy(update={"adapts_daily": False}))
+    with_fault(frame, 800, rows=(0, 1), size=2, steps=300)
+    scores = once.detect(frame, time_of(700)).scores
+    assert scores[300:].min() > scores[:100].max()
+
+
+def test_a_persons_normal_outranks_a_pseudo_label_and_the_budget_limits_no_data(spiked):
+    fleet, settings, bank = spiked
+    cleared = np.zeros(len(fleet.traces[0].steps), bool)
+    cleared[495:520] = True
+    marked = Fleet((replace(fleet.traces[0], cleared=cleared),))
+    one_step = settings.changed(detector={"training": {"steps": 1}})
+    examples = labelled_stretches(bank, marked, one_step, pseudo_labels=True)
+    kinds = np.concatenate([trace.kinds for trace in examples.traces])
+    assert len(kinds) == len(cleared) and (kinds[cleared] == NORMAL).all()

@@ -12,6 +12,7 @@ import numpy as np
 from rollwatch.core.cache import Cache
 from rollwatch.core.records import (
     Deployment,
+    FalseAlarm,
     Flags,
     Floats,
     Incident,
@@ -113,6 +114,7 @@ class Dataset:
     """What the reader assumed or left out, as sentences for the user."""
     places: Mapping[str, str] = field(default_factory=dict)
     """The file and line of each deployment, where it was read from a file."""
+    false_alarms: tuple[FalseAlarm, ...] = ()
 
     @classmethod
     def of(

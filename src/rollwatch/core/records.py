@@ -96,6 +96,15 @@ class Incident:
     metrics: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True, order=True)
+class FalseAlarm:
+    """A range of a service's time in which a person found nothing wrong."""
+
+    service: str
+    start: int
+    end: int
+
+
 def incident_order(incident: Incident) -> tuple[str, int, int, str, tuple[str, ...]]:
     return incident.service, incident.start, incident.end, incident.type or "", incident.metrics
 

@@ -1,6 +1,7 @@
 """The contract that every detector keeps, built in or your own."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -13,6 +14,7 @@ from rollwatch.settings.root import Settings
 
 Array = NDArray[Any]
 NORMAL = -1
+SMOOTHINGS = (0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.975, 0.9875, 0.99375, 0.995, 0.9975)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,8 @@ class Trace:
     """For each step, the number of its incident's type, or NORMAL."""
     past: int
     """How many of the first steps to adapt to, where a method imitates a new service."""
+    cleared: Array | None = None
+    """For each step, whether a person called it normal: in a false alarm or a healthy rollout."""
 
     @property
     def anomalous(self) -> Array:
@@ -114,6 +118,10 @@ class Detector(ABC):
     """Whether it is too simple to overfit, and may learn from the time that sets its threshold."""
     threshold_rule: ClassVar[ThresholdRule | None] = None
     """The rule that the method prescribes, if it does."""
+    trains_network: ClassVar[bool] = False
+    """Whether it trains with PyTorch: in a process of its own, and on a GPU if there is one."""
+    search_space: ClassVar[Mapping[str, Sequence[Any]]] = {"smoothing": SMOOTHINGS}
+    """The values that tuning may try, for keys under `[detector]`."""
 
     window: int = 1
     """How many steps one score reads: its own and those before it."""

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+
 from rollwatch.core.bundles import find_mismatches
 from rollwatch.core.grid import clipped, resampled
 from rollwatch.core.manifests import read_manifest, with_manifest
 from rollwatch.core.records import ServiceFrame
-from rollwatch.core.time import first_slot
+from rollwatch.core.time import DAY, first_slot
 from rollwatch.detectors.arrays import subfolder
-from rollwatch.detectors.base import Detector
+from rollwatch.detectors.base import Array, Detector
 from rollwatch.detectors.catalog import DETECTORS
 from rollwatch.detectors.inputs import Recipe
 from rollwatch.detectors.scores import Scores
@@ -70,16 +72,34 @@ class DetectorBundle:
     def detect(
         self, frame: ServiceFrame, start: int, end: int | None = None, shares: bool = False
     ) -> Scores:
-        """Adapts to a frame before time `start`, and scores what it holds from there to `end`."""
+        """Scores a frame from time `start` to `end`, adapted to what it holds before each day."""
         if frame.step_seconds < self.step_seconds:
             frame = resampled(frame, self.step_seconds)
         first = first_slot(start, frame.step_seconds)
         last = frame.end_slot if end is None else first_slot(end, frame.step_seconds)
         live = clipped(frame, first, last)
-        past = clipped(frame, frame.first_slot, live.first_slot)
-        if past.end_slot != live.first_slot:
-            past = replace(live, values=live.values[:, :0])
-        return self.stream(past).push(live.values, shares)
+        parts: list[Scores] = []
+        day, done = max(DAY // frame.step_seconds, 1), 0
+        while done < live.values.shape[1] or not parts:
+            past = clipped(frame, frame.first_slot, live.first_slot + done)
+            if past.end_slot != live.first_slot + done:
+                past = replace(live, values=live.values[:, :0])
+            stream, values = self.stream(past), live.values[:, done:]
+            if self.recipe.adapts_daily:
+                parts.append(_a_day(stream, values, day, shares))
+            else:
+                parts.append(stream.push(values, shares))
+            done += len(parts[-1].scores)
+        return Scores.joined(parts)
+
+
+def _a_day(stream: Stream, values: Array, day: int, shares: bool) -> Scores:
+    """A day's steps, and then those of an alarm that is going on: it must not become the usual."""
+    scores = stream.push(values[:, :day], shares)
+    while (done := len(scores.scores)) < values.shape[1] and scores.alarms[day - 1 :].all():
+        scores = Scores.joined([scores, stream.push(values[:, done : done + day], shares)])
+    quiet = np.flatnonzero(~scores.alarms[day - 1 :])
+    return scores.first(day + int(quiet[0])) if len(quiet) else scores
 
 
 def save_detector(bundle: DetectorBundle, folder: Path) -> None:

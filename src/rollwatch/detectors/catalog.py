@@ -5,12 +5,15 @@ from rollwatch.detectors.base import Detector
 
 BUILT_IN = {
     "default": "default.detector:DefaultDetector",
+    "generalist": "generalist.detector:Generalist",
+    "ensemble": "ensemble:Ensemble",
     "mahalanobis": "linear:Mahalanobis",
     "mahalanobis-per-service": "linear:ServiceMahalanobis",
     "pca": "linear:Pca",
     "autoencoder": "autoencoder:Autoencoder",
     "deep-svdd": "hypersphere:DeepSvdd",
     "deep-sad": "hypersphere:DeepSad",
+    "deep-sad-conv": "hypersphere:ConvDeepSad",
     "tranad": "tranad:TranAd",
     "divad": "divad:Divad",
     "divad-gaussian": "divad:GaussianDivad",

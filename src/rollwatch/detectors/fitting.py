@@ -1,5 +1,6 @@
 """Fitting a detector and choosing its threshold, all before a given time."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -7,22 +8,19 @@ import numpy as np
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.grid import clipped, trimmed
 from rollwatch.core.time import iso
-from rollwatch.detectors.base import NORMAL, Array
+from rollwatch.detectors.base import Array
 from rollwatch.detectors.bundle import DetectorBundle
 from rollwatch.detectors.catalog import DETECTORS
-from rollwatch.detectors.fleet import fleet_of, incident_kinds, recipe_for, training_services
+from rollwatch.detectors.fleet import fleet_of, recipe_for, training_services
+from rollwatch.detectors.scores import Scores
+from rollwatch.detectors.threshold import with_threshold
 from rollwatch.errors import TooLittleDataError
 from rollwatch.lake.splits import period_start
-from rollwatch.numerics import thresholds
-from rollwatch.numerics.ranges import ranges_of
-from rollwatch.settings.detector import ThresholdRule, ThresholdSettings
 from rollwatch.settings.root import Settings
 
 TEST_SHARE = 0.2
 VALIDATION_SHARE = 1 / 3
 FEWEST_TO_SPLIT_BY = 9
-FEWEST_FOR_BEST_F1 = 3
-RULES_WITH_K = {"sigma": thresholds.sigma, "mad": thresholds.mad, "iqr": thresholds.iqr}
 
 
 def _start_of_last(share: float, dataset: Dataset, until: int | None, settings: Settings) -> int:
@@ -60,78 +58,51 @@ def end_of(dataset: Dataset) -> int:
 
 def _validation_scores(
     bundle: DetectorBundle, dataset: Dataset, start: int, settings: Settings
-) -> tuple[Array, Array, int]:
-    """The scores of the judged steps, their truth, and the number of incidents among them."""
-    scores, truths, steps = [], [], 0
+) -> list[Scores]:
+    scores, steps = [], 0
     recent = {each.service for each in dataset.incidents if each.end > start}
     for service in sorted(training_services(dataset, settings), key=lambda one: one not in recent):
-        found = bundle.detect(dataset.frame(service), start, bundle.fitted_until)
-        kinds = incident_kinds(
-            dataset.incidents, service, found.first_slot, len(found.scores), found.step_seconds
-        )
-        scores.append(found.scores[found.observed])
-        truths.append(kinds[found.observed] != NORMAL)
-        steps += len(scores[-1])
+        scores.append(bundle.detect(dataset.frame(service), start, bundle.fitted_until))
+        steps += int(scores[-1].observed.sum())
         if steps >= settings.detector.threshold.max_steps:
             break
-    incidents = sum(len(ranges_of(truth)) for truth in truths)
-    return np.concatenate(scores), np.concatenate(truths), incidents
+    return scores
 
 
-def _threshold(rule: ThresholdRule, scores: Array, truth: Array, how: ThresholdSettings) -> float:
-    if rule == "f1":
-        # Where incidents fill much of the time, the best F1 comes from alarming all of it.
-        quiet = np.quantile(scores[~truth], 1 - how.max_alarm_rate, method="higher")
-        return max(thresholds.best_f1(truth, scores), float(np.nextafter(quiet, np.inf)))
-    if rule == "pot":
-        return thresholds.peaks_over_threshold(scores[~truth], how.risk)
-    choose = RULES_WITH_K[rule]
-    return choose(scores[~truth]) if how.k is None else choose(scores[~truth], how.k)
+def fit_and_validate(
+    dataset: Dataset, settings: Settings, until: int | None = None, blind: bool = False
+) -> tuple[DetectorBundle, list[Scores]]:
+    """The detector that the settings name, fitted before `until`, and its scores of validation.
 
-
-def fit_detector(dataset: Dataset, settings: Settings, until: int | None = None) -> DetectorBundle:
-    """Fits the detector that the settings name on all data before `until`.
-
-    The time of the last third of the incidents, or else of the data, sets the threshold.
+    Validation is the time of the last third of the incidents, or else of the data, and sets the
+    threshold. A `blind` detector has not learned from it, and so can be compared on it.
     """
-    chosen = settings.detector
-    kind = DETECTORS.load(chosen.name)
+    kind = DETECTORS.load(settings.detector.name)
     until = end_of(dataset) if until is None else until
     known = [
         one for one in dataset.incidents if one.start < until and one.service in dataset.services
     ]
     dataset = replace(dataset, incidents=tuple(known))
     validation = _start_of_last(VALIDATION_SHARE, dataset, until, settings)
-    training_end = until if kind.fits_on_validation else validation
+    training_end = until if kind.fits_on_validation and not blind else validation
     recipe = recipe_for(kind, dataset, training_end, settings)
     bundle = DetectorBundle(
-        name=chosen.name,
+        name=settings.detector.name,
         detector=kind.fit(fleet_of(dataset, training_end, recipe, settings), settings),
         recipe=recipe,
         step_seconds=dataset.step_seconds,
         fitted_until=until,
+        threshold=math.inf,
         data_version=dataset.version,
         definitions=dict(dataset.definitions),
     )
-    scores, truth, incidents = _validation_scores(bundle, dataset, validation, settings)
-    period = f"from {iso(validation)} to {iso(until)}"
-    if truth.all():
-        raise TooLittleDataError(
-            f"there are no normal steps to choose the detector's threshold by {period}"
-        )
-    rule = chosen.threshold.rule or kind.threshold_rule
-    if rule == "f1" and not incidents:
-        raise TooLittleDataError(
-            f"detector.threshold.rule is f1, but there are no incidents {period}"
-        )
-    rule = rule or ("f1" if incidents >= FEWEST_FOR_BEST_F1 else "pot")
-    return replace(
-        bundle,
-        threshold=float(_threshold(rule, scores, truth, chosen.threshold)),
-        threshold_rule=rule,
-        normal_median=float(np.median(scores[~truth])),
-        normal_tail=float(np.quantile(scores[~truth], 0.99)),
-    )
+    scores = _validation_scores(bundle, dataset, validation, settings)
+    return with_threshold(bundle, scores, known, settings), scores
+
+
+def fit_detector(dataset: Dataset, settings: Settings, until: int | None = None) -> DetectorBundle:
+    """Fits the detector that the settings name, and its threshold, on all data before `until`."""
+    return fit_and_validate(dataset, settings, until)[0]
 
 
 def train_detector(dataset: Dataset, settings: Settings) -> DetectorBundle:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rollwatch.core.agreement import with_agreement
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.grid import clipped, trimmed
 from rollwatch.core.records import Incident, ServiceFrame
@@ -109,6 +110,8 @@ def recipe_for(kind: type[Detector], dataset: Dataset, until: int, settings: Set
         smoothing=chosen.smoothing,
         history_steps=max(int(chosen.history_days * DAY / dataset.step_seconds), FEWEST_STEPS),
         masked=chosen.masked,
+        join_steps=chosen.join_steps,
+        adapts_daily=True,
         decision=settings.decision,
     )
     scaling = chosen.scaling or kind.scaling
@@ -125,10 +128,22 @@ def recipe_for(kind: type[Detector], dataset: Dataset, until: int, settings: Set
     )
 
 
+def _called_normal(dataset: Dataset) -> list[Incident]:
+    """The ranges that people marked as false alarms, or labelled as healthy deployments."""
+    healthy = with_agreement(dataset.labels, "normal")
+    return [Incident(one.service, one.start, one.end) for one in dataset.false_alarms] + [
+        Incident(service, one.start, one.end)
+        for one in dataset.deployments
+        if one.id in healthy
+        for service in one.services
+    ]
+
+
 def fleet_of(dataset: Dataset, until: int, recipe: Recipe, settings: Settings) -> Fleet:
     """The time before `until`. Each service is scaled by its steps outside incidents."""
     onset = min((incident.start for incident in dataset.incidents), default=0)
     domains: dict[str, int] = {}
+    called_normal = _called_normal(dataset)
     traces = []
     for frame in _training_frames(dataset, until, settings):
         raw, normal, kinds = _raw(frame, dataset.incidents)
@@ -141,7 +156,9 @@ def fleet_of(dataset: Dataset, until: int, recipe: Recipe, settings: Settings) -
             # Time before the first incident may simply be unlabelled, so it makes the best past.
             past = max(onset // frame.step_seconds - frame.first_slot, int(LEAST_PAST * len(raw)))
             domain = domains.setdefault(name, len(domains))
-            traces.append(Trace(frame.service, domain, steps, kinds, min(past, len(raw))))
+            place = frame.service, frame.first_slot, len(raw), frame.step_seconds
+            cleared = incident_kinds(called_normal, *place) != NORMAL
+            traces.append(Trace(frame.service, domain, steps, kinds, min(past, len(raw)), cleared))
     if not traces:
         raise TooLittleDataError(
             f"there is too little data to train a detector: no service has {FEWEST_STEPS} normal "

@@ -62,6 +62,9 @@ class Recipe(Section):
     """The metrics that the detector binds to, or None if it takes each service's own."""
     fleet_scales: dict[str, tuple[float, float]] = {}
     """Each metric's mean and standard deviation over the training fleet."""
+    join_steps: int = 0
+    adapts_daily: bool = False
+    """Whether a batch adapts afresh each day, as the service does."""
 
     def reads(self, service: str, metric: str) -> bool:
         masked = (*self.masked.get(service, ()), *self.masked.get("*", ()))

@@ -9,6 +9,13 @@ from rollwatch.detectors.base import Array
 from rollwatch.numerics.ranges import ranges_of
 
 
+def joined_flags(flags: Array, longest_lull: int) -> Array:
+    joined = flags.copy()
+    for start, end in ranges_of(flags).ravel()[1:-1].reshape(-1, 2).tolist():
+        joined[start:end] = end - start <= longest_lull
+    return joined
+
+
 @dataclass(frozen=True, eq=False)
 class Scores:
     """One entry per step. A step that is not `observed` was not judged, and never alarms."""
@@ -22,6 +29,16 @@ class Scores:
     alarms: Array
     shares: Array | None = None
     """Each metric's share of each score, if asked for: a row per step."""
+    join_steps: int = 0
+
+    @property
+    def in_alarms(self) -> Array:
+        """The steps that alarm, and those in a short lull between two that do."""
+        return joined_flags(self.alarms, self.join_steps)
+
+    def first(self, count: int) -> "Scores":
+        arrays = {name: getattr(self, name) for name in ("scores", "observed", "alarms", "shares")}
+        return replace(self, **{k: v[:count] for k, v in arrays.items() if v is not None})
 
     def time_of(self, step: int) -> int:
         return (self.first_slot + step) * self.step_seconds
@@ -41,7 +58,7 @@ class Scores:
 
 @dataclass(frozen=True)
 class Alarm:
-    """Steps in a row that alarmed, from `start` (included) to `end` (excluded)."""
+    """From a step that alarmed to the end of the last one before a long lull."""
 
     service: str
     start: int
@@ -51,7 +68,7 @@ class Alarm:
 
 def alarm_ranges(scores: Scores) -> list[Alarm]:
     alarms = []
-    for first, end in ranges_of(scores.alarms).tolist():
+    for first, end in ranges_of(scores.in_alarms).tolist():
         peak = float(scores.scores[first:end].max())
         alarms.append(Alarm(scores.service, scores.time_of(first), scores.time_of(end), peak))
     return alarms

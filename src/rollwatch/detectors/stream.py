@@ -93,7 +93,7 @@ class Stream:
         self._forget()
         alarms = observed & (scores >= self._threshold)
         place = (self.service, self.metrics, new.first_slot, new.step_seconds)
-        return Scores(*place, scores, observed, alarms, shares)
+        return Scores(*place, scores, observed, alarms, shares, self._recipe.join_steps)
 
     def _smoothed(self, scores: Array) -> list[float]:
         """An exponential moving average, corrected for its start at zero."""

@@ -8,7 +8,14 @@ import numpy as np
 from rollwatch.core.dataset import Dataset, OwnSeries
 from rollwatch.core.grid import overlaid, resampled
 from rollwatch.core.progress import log, track
-from rollwatch.core.records import Deployment, Incident, Label, ServiceFrame, incident_order
+from rollwatch.core.records import (
+    Deployment,
+    FalseAlarm,
+    Incident,
+    Label,
+    ServiceFrame,
+    incident_order,
+)
 from rollwatch.core.time import DAY, WEEK, iso
 from rollwatch.errors import InputError, shown
 from rollwatch.lake.parquet import (
@@ -27,6 +34,7 @@ from rollwatch.settings.data import Limits
 
 # The source of deployments from any folder, so that a copy of a folder changes nothing.
 FILES = "files"
+CONSOLE = "console"
 
 Deployments = dict[str, tuple[Deployment, str]]
 """By id, each with the name of its source."""
@@ -179,6 +187,13 @@ class Merge:
         self.changes.incidents_changed = len(set(map(_range_of, old.keys() ^ rows.keys())))
         return sorted(rows.items(), key=lambda row: incident_order(row[0]))
 
+    def _false_alarms(self, dataset: Dataset) -> list[tuple[FalseAlarm, str]]:
+        """The console lists all of its marks each time, so what it omits was taken back."""
+        old = dict(self._base.records(FalseAlarm))
+        kept = {} if self._source.name == CONSOLE else old
+        rows = kept | dict.fromkeys(dataset.false_alarms, self._source.name)
+        return sorted(rows.items())
+
     def _table(self, kind: type[Record], rows: list[tuple[Record, str]]) -> dict[str, str]:
         return {kind.__name__.lower(): self._store(encode_records(kind, rows))} if rows else {}
 
@@ -191,6 +206,7 @@ class Merge:
             self._table(Deployment, deployments)
             | self._table(Label, self._labels(dataset, {each.id for each, _ in deployments}))
             | self._table(Incident, self._incidents(dataset))
+            | self._table(FalseAlarm, self._false_alarms(dataset))
         )
         return replace(
             self._series(dataset),

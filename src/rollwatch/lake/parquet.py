@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 
 from rollwatch.core.dataset import Dataset, FrameCache, OwnSeries
 from rollwatch.core.grid import clipped, overlaid, times_of, trimmed
-from rollwatch.core.records import Deployment, Incident, Label, ServiceFrame
+from rollwatch.core.records import Deployment, FalseAlarm, Incident, Label, ServiceFrame
 from rollwatch.core.time import WEEK
 from rollwatch.errors import FormatError
 
@@ -42,8 +42,9 @@ COLUMNS: dict[type, dict[str, pa.DataType]] = {
         "type": TEXT,
         "metrics": pa.list_(TEXT),
     },
+    FalseAlarm: {"service": TEXT, "start": WHOLE, "end": WHOLE},
 }
-Record = TypeVar("Record", Deployment, Label, Incident)
+Record = TypeVar("Record", Deployment, Label, Incident, FalseAlarm)
 
 
 def checksum_of(content: bytes) -> str:
@@ -252,6 +253,7 @@ class Stored:
             deployments=tuple(record for record, _ in self.records(Deployment)),
             labels=tuple(record for record, _ in self.records(Label)),
             incidents=tuple(record for record, _ in self.records(Incident)),
+            false_alarms=tuple(record for record, _ in self.records(FalseAlarm)),
             own_series=self.own_series,
             definitions=self.manifest.definitions,
             version=version,

@@ -71,5 +71,6 @@ def before(dataset: Dataset, until: int) -> Dataset:
                 for incident in dataset.incidents
                 if incident.start < until
             ),
+            false_alarms=tuple(one for one in dataset.false_alarms if one.end <= until),
         )
     )

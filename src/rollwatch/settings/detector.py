@@ -1,39 +1,39 @@
 """Which detector is trained, and how."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, NonNegativeFloat, field_validator
+from pydantic import Field, NonNegativeFloat, field_validator, model_validator
 
-from rollwatch.settings.base import Section
+from rollwatch.settings.base import MethodSettings, Section
 
 Scaling = Literal["global", "service", "residual"]
-ThresholdRule = Literal["f1", "pot", "sigma", "mad", "iqr"]
+ThresholdRule = Literal["range_f1", "f1", "pot", "sigma", "mad", "iqr"]
 
 
 class TrainingSettings(Section):
     """The loop that trains every neural detector."""
 
-    steps: int = Field(3000, ge=1)
+    steps: int = Field(50_000, ge=1)
     """The most gradient steps that one network takes."""
     minutes: float = Field(30.0, gt=0)
     """The most time that one network trains. A run that this cuts short is not repeatable."""
     batch_size: int = Field(128, ge=4)
     """Windows in each gradient step."""
-    learning_rate: float = Field(1e-3, gt=0)
-    """AdamW's learning rate."""
-    check_every: int = Field(50, ge=1)
+    learning_rate: float | None = Field(None, gt=0)
+    """AdamW's learning rate. Unset: 3e-4, but 1e-5 for TEADAL and 3e-3 for the generalist."""
+    check_every: int = Field(100, ge=1)
     """Gradient steps between two checks of the validation loss."""
-    patience: int = Field(10, ge=1)
-    """Checks without a better validation loss after which training stops."""
+    patience: int = Field(5, ge=1)
+    """Checks without a fall of 0.2 % in the validation loss after which training stops."""
 
 
 class ThresholdSettings(Section):
     """How the score at which a detector alarms is chosen."""
 
     rule: ThresholdRule | None = None
-    """`f1` needs incidents, the others do not. Unset: `f1` where it can be used, else `pot`."""
+    """`range_f1` and `f1` need incidents. Unset: `range_f1` given three, else `pot`."""
     max_alarm_rate: float = Field(0.02, gt=0, le=1)
-    """The largest share of normal steps that `f1` lets alarm, whatever F1 would gain by more."""
+    """The largest share of normal steps that those two let alarm, whatever more would gain."""
     k: float | None = Field(None, gt=0)
     """The multiple in `sigma` (3 if unset), `mad` (3) and `iqr` (1.5)."""
     risk: float = Field(0.005, gt=0, lt=0.02)
@@ -66,7 +66,7 @@ class DivadSettings(Section):
     """The size of each of the two codes."""
     components: int = Field(8, ge=1)
     """Gaussians in the mixture prior."""
-    kl_weight: float = Field(1.0, gt=0)
+    kl_weight: float = Field(5.0, gt=0)
     """The weight of both KL terms."""
     domain_weight: float = Field(1000.0, ge=0)
     """The weight of telling the domain from the specific code."""
@@ -77,12 +77,33 @@ class EncoderSettings(Section):
 
     window: int = Field(20, ge=14)
     """Steps that the convolutional variants read."""
-    dimensions: int = Field(16, ge=1)
+    dimensions: int = Field(64, ge=1)
     """The size of the code."""
     contrastive_margin: float = Field(10.0, gt=0)
     """How far CEADAL pushes an anomaly from a normal sample."""
     triplet_margin: float = Field(0.2, gt=0)
     """TEADAL's margin."""
+
+
+class GeneralistSettings(Section):
+    """The domain-generalised network."""
+
+    steps: int = Field(500, ge=1)
+    """The most gradient steps, if `training.steps` is no fewer."""
+    batch_size: int = Field(256, ge=16)
+    """Steps of services in each gradient step, half of them normal."""
+    width: int = Field(32, ge=2)
+    """The units that read each metric."""
+    invariance: float = Field(0.02, ge=0)
+    """The weight of DIVAD's loss, which keeps what is peculiar to a service out of the code."""
+    contrast: float = Field(1.0, ge=0)
+    """The weight of CEADAL's loss, which pushes faults away from normal steps."""
+
+    @model_validator(mode="after")
+    def _has_a_loss(self) -> Self:
+        if not (self.invariance or self.contrast):
+            raise ValueError("invariance and contrast cannot both be 0")
+        return self
 
 
 class TranAdSettings(Section):
@@ -140,18 +161,23 @@ class YmirSettings(Section):
     """How sure the ESD test must be of an outlier, and so of a pseudo-label."""
 
 
-class DetectorSettings(Section):
+class DetectorSettings(MethodSettings):
     """Which detector is trained, and how."""
 
     enabled: bool = True
     """Whether the pipeline trains a detector."""
     name: str = "default"
-    """A built-in detector, or one from the entry point group `rollwatch.detectors`."""
+    """If set, this detector alone is trained: a built-in one, or one from the entry point group
+    `rollwatch.detectors`."""
+    slate: tuple[str, ...] = Field(("default", "generalist"), min_length=1)
+    """The detectors that are trained side by side, unless `name` is set."""
     scaling: Scaling | None = None
     """By the whole fleet (`global`), by the service's own past (`service`), or by its own past
     with the daily profile and recent level removed (`residual`). Unset: the method's choice."""
-    smoothing: float = Field(0.5, ge=0, lt=1)
+    smoothing: float = Field(0.3, ge=0, lt=1)
     """The weight of the past in the moving average of scores."""
+    join_steps: int = Field(15, ge=0)
+    """Two alarms with at most this many steps between them are one."""
     history_days: float = Field(14.0, gt=0)
     """The most past that a service is adapted to."""
     masked: dict[str, tuple[str, ...]] = {}
@@ -165,6 +191,7 @@ class DetectorSettings(Section):
     training: TrainingSettings = TrainingSettings()
     threshold: ThresholdSettings = ThresholdSettings()
     judging: JudgingSettings = JudgingSettings()
+    generalist: GeneralistSettings = GeneralistSettings()
     divad: DivadSettings = DivadSettings()
     encoder: EncoderSettings = EncoderSettings()
     tranad: TranAdSettings = TranAdSettings()

@@ -13,6 +13,7 @@ from rollwatch.core.agreement import agreement
 from rollwatch.core.dataset import OwnSeries
 from rollwatch.core.records import (
     Deployment,
+    FalseAlarm,
     Floats,
     Incident,
     Label,
@@ -168,6 +169,10 @@ def _ranges(db: Database, kind: feedback.MarkKind) -> list[Incident]:
 
 def incidents(db: Database) -> list[Incident]:
     return _ranges(db, "incident")
+
+
+def false_alarms(db: Database) -> list[FalseAlarm]:
+    return [FalseAlarm(one.service, one.start, one.end) for one in _ranges(db, "false_alarm")]
 
 
 def withdrawn(db: Database) -> list[Incident]:

@@ -34,6 +34,8 @@ def check_detector(name: str, incidents: bool = True, **options: object) -> None
     """Fits a detector on a toy fleet, and tries it. `options` are keys under `[detector]`."""
     settings = toy_settings(name).changed(detector=options)
     bundle, again = (fit_detector(toy_dataset(incidents=incidents), settings) for _ in range(2))
+    # A stream is one adaptation. Whoever holds it begins another each day.
+    once = replace(bundle, recipe=bundle.recipe.model_copy(update={"adapts_daily": False}))
     frame = toy_frame("unseen", 99)
     with_fault(frame, FAULT, rows=(2,), size=2)
     frame.values[1, 620:626] = frame.values[:, 640:644] = np.nan
@@ -53,14 +55,15 @@ def check_detector(name: str, incidents: bool = True, **options: object) -> None
     pieces = np.split(frame.values[:, START:], [0, 1, 2, 23, 41, 42, 81, 82], axis=1)
     streamed = Scores.joined([stream.push(piece, shares=True) for piece in pieces])
     assert (streamed.first_slot, stream.next_slot) == (FIRST + START, frame.end_slot)
-    assert_allclose(np.asarray(streamed.shares), np.asarray(batch.shares), atol=0.01)
+    whole = once.detect(frame, time_of(START), shares=True)
+    assert_allclose(np.asarray(streamed.shares), np.asarray(whole.shares), atol=0.01)
     turned = replace(frame, metrics=frame.metrics[::-1], values=frame.values[::-1])
     for how, found in (
         ("streamed", streamed),
-        ("reordered", bundle.detect(turned, time_of(START))),
+        ("reordered", once.detect(turned, time_of(START))),
     ):
-        assert_array_equal(found.observed, batch.observed, how)
-        assert_allclose(found.scores, batch.scores, 1e-3, 1e-4, err_msg=how)
+        assert_array_equal(found.observed, whole.observed, how)
+        assert_allclose(found.scores, whole.scores, 1e-3, 1e-4, err_msg=how)
 
     alarms = replace(bundle, threshold=-1e30).detect(frame, time_of(START)).alarms
     assert np.flatnonzero(~alarms).tolist() == [40, 41, 42, 43], "a step without data is judged"

@@ -20,7 +20,7 @@ from rollwatch.evaluation.detectors.evaluate import evaluate
 from rollwatch.evaluation.detectors.figures import mean_figures
 from rollwatch.evaluation.detectors.results import DetectorEvaluation, Figures
 from rollwatch.evaluation.results import Record
-from rollwatch.settings.root import Settings, merged
+from rollwatch.settings.root import Settings, merged, nested
 
 
 @dataclass(frozen=True)
@@ -85,9 +85,7 @@ def settings_for(label: str, settings: Settings) -> Settings:
             value = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             value = text
-        for part in reversed(key.split(".")):
-            value = {part: value}
-        changes = merged(changes, value)
+        changes = merged(changes, nested(key, value))
     changed = settings.changed(detector=changes)
     DETECTORS.load(changed.detector.name)
     return changed

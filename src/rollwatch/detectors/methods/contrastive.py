@@ -9,31 +9,18 @@ from rollwatch.detectors.base import Fleet
 from rollwatch.detectors.gaussian import Gaussian
 from rollwatch.detectors.neural import loop
 from rollwatch.detectors.neural.detector import Network, NeuralDetector, normal_sample
-from rollwatch.detectors.neural.layers import dense
+from rollwatch.detectors.neural.layers import convolutional, dense
 from rollwatch.detectors.neural.windows import Batch, Windows
 from rollwatch.settings.root import Settings
 
 BATCH_SIZE = 300
-FILTERS, KERNEL = 32, 5
 SHRINKAGE = 0.05
 
 
 def _encoder(metrics: int, window: int, dimensions: int) -> nn.Module:
     if window == 1:
         return nn.Sequential(nn.Flatten(), dense(metrics, dimensions))
-    length = -(-(window - KERNEL + 1) // 2) - KERNEL + 1
-    return nn.Sequential(
-        nn.Conv1d(metrics, FILTERS, KERNEL),
-        nn.BatchNorm1d(FILTERS),
-        nn.ReLU(),
-        # Rounding down would drop the newest step of an odd window.
-        nn.MaxPool1d(2, ceil_mode=True),
-        nn.Conv1d(FILTERS, FILTERS, KERNEL),
-        nn.BatchNorm1d(FILTERS),
-        nn.ReLU(),
-        nn.Flatten(),
-        nn.Linear(FILTERS * length, dimensions),
-    )
+    return convolutional(metrics, window, dimensions, nn.ReLU)
 
 
 def hardest_pairs(codes: Tensor, anomalies: int) -> tuple[Tensor, Tensor]:
@@ -100,6 +87,8 @@ class Ceadal(NeuralDetector):
     network_type: ClassVar[type[Network]] = ContrastiveNetwork
     learns_from_incidents = True
     convolutional: ClassVar[bool] = False
+    learning_rate: ClassVar[float] = 3e-4
+    search_space = {**NeuralDetector.search_space, "encoder.dimensions": (16, 64, 128)}
 
     @classmethod
     def shape_for(cls, fleet: Fleet, settings: Settings) -> dict[str, Any]:
@@ -115,10 +104,10 @@ class Ceadal(NeuralDetector):
     def teach(self, fleet: Fleet, settings: Settings) -> None:
         windows = Windows(fleet, self.window, settings.seed)
         windows.require_anomalies(settings.detector.name)
-        lesson = loop.Lesson(self.network_type.loss, anomalous_share=0.5, batch_size=BATCH_SIZE)
+        lesson = loop.Lesson(self.network_type.loss, 0.5, BATCH_SIZE, self.learning_rate)
         loop.train(self.network, lesson, windows, settings)
         with torch.no_grad():
-            self.network.describe(self.network.encode(normal_sample(windows, settings.seed)))
+            self.network.describe(self.network.encode(normal_sample(windows)))
 
 
 class ConvCeadal(Ceadal):
@@ -127,6 +116,9 @@ class ConvCeadal(Ceadal):
 
 class Teadal(Ceadal):
     network_type = TripletNetwork
+    # The thesis found that its loss diverges at the rates of the others.
+    learning_rate = 1e-5
+    search_space = {**Ceadal.search_space, "training.learning_rate": (1e-6, 3e-6, 1e-5)}
 
 
 class ConvTeadal(Teadal):

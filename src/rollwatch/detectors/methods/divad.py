@@ -159,6 +159,7 @@ class Divad(NeuralDetector):
     network_type = DivadNetwork
     recurrent: ClassVar[bool] = True
     mixture: ClassVar[bool] = True
+    search_space = {**NeuralDetector.search_space, "divad.kl_weight": (1.0, 5.0)}
 
     @classmethod
     def shape_for(cls, fleet: Fleet, settings: Settings) -> dict[str, Any]:
@@ -175,7 +176,7 @@ class Divad(NeuralDetector):
         loop.train(self.network, loop.Lesson(DivadNetwork.loss), windows, settings)
         if self.network.posterior is not None:
             with torch.no_grad():
-                codes = self.network.encode(normal_sample(windows, settings.seed))
+                codes = self.network.encode(normal_sample(windows))
             self.network.posterior.fit(codes, settings.seed)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from rollwatch.detectors.base import Fleet
 from rollwatch.detectors.neural import loop
 from rollwatch.detectors.neural.detector import Network, NeuralDetector, normal_sample
-from rollwatch.detectors.neural.layers import HIDDEN_UNITS
+from rollwatch.detectors.neural.layers import HIDDEN_UNITS, convolutional
 from rollwatch.detectors.neural.windows import Batch, Windows
 from rollwatch.settings.root import Settings
 
@@ -28,18 +28,25 @@ def _without_bias(inputs: int, outputs: int) -> nn.Sequential:
 class SphereNetwork(Network):
     centre: Tensor
 
-    def __init__(self, metrics: int, dimensions: int) -> None:
+    def __init__(self, metrics: int, dimensions: int, window: int = 1) -> None:
         super().__init__()
-        self.encoder = _without_bias(metrics, dimensions)
-        self.decoder = _without_bias(dimensions, metrics)
+        self.window = window
+        self.encoder = (
+            convolutional(metrics, window, dimensions, nn.LeakyReLU, bias=False)
+            if window > 1
+            else _without_bias(metrics, dimensions)
+        )
+        self.decoder = _without_bias(dimensions, metrics * window)
         self.register_buffer("centre", torch.zeros(dimensions))
 
+    def encode(self, batch: Batch) -> Tensor:
+        return self.encoder(batch.values if self.window > 1 else batch.values[..., 0])
+
     def forward(self, batch: Batch) -> Tensor:
-        return (self.encoder(batch.values[..., 0]) - self.centre).square().sum(dim=1)
+        return (self.encode(batch) - self.centre).square().sum(dim=1)
 
     def pretraining_loss(self, batch: Batch) -> Tensor:
-        rows = batch.values[..., 0]
-        return (self.decoder(self.encoder(rows)) - rows).square().mean()
+        return (self.decoder(self.encode(batch)) - batch.values.flatten(1)).square().mean()
 
     def loss(self, batch: Batch) -> Tensor:
         normal, anomalous = self(batch).tensor_split([len(batch.values) - batch.anomalies])
@@ -64,8 +71,7 @@ class DeepSvdd(NeuralDetector):
         pretraining = loop.Lesson(SphereNetwork.pretraining_loss, **half)
         loop.train(self.network, pretraining, windows, settings)
         with torch.no_grad():
-            rows = normal_sample(windows, settings.seed).values[..., 0]
-            centre = self.network.encoder(rows).mean(dim=0)
+            centre = self.network.encode(normal_sample(windows)).mean(dim=0)
         # Zero weights would reach a centre at the origin.
         self.network.centre.copy_(centre.abs().clamp(min=NEAREST_TO_ORIGIN).copysign(centre))
         lesson = loop.Lesson(SphereNetwork.loss, self.anomalous_share, **half)
@@ -77,3 +83,9 @@ class DeepSad(DeepSvdd):
 
     learns_from_incidents = True
     anomalous_share = 0.125
+
+
+class ConvDeepSad(DeepSad):
+    @classmethod
+    def shape_for(cls, fleet: Fleet, settings: Settings) -> dict[str, Any]:
+        return super().shape_for(fleet, settings) | {"window": settings.detector.encoder.window}

@@ -6,16 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from rollwatch.core.files import read_json, write_json
 from rollwatch.detectors.arrays import load_arrays, save_arrays
-from rollwatch.detectors.base import Array, Detector, Fleet, Steps
+from rollwatch.detectors.base import SMOOTHINGS, Array, Detector, Fleet, Steps
 from rollwatch.detectors.neural import loop
 from rollwatch.detectors.neural.windows import Batch, Windows
 from rollwatch.detectors.rolling import windows_of
+from rollwatch.numerics.training import seeded
 from rollwatch.settings.root import Settings
 
 SHAPE = "network.json"
@@ -47,15 +47,17 @@ class Reconstructor(Network):
         return self.parts(batch).sum(dim=1) / batch.present.sum(dim=1).clamp(min=1)
 
 
-def normal_sample(windows: Windows, seed: int) -> Batch:
+def normal_sample(windows: Windows) -> Batch:
     """Training windows from which to describe what is normal, once a network is trained."""
-    return windows.draw(WINDOWS_FOR_STATISTICS, np.random.default_rng(seed))
+    return windows.draw(WINDOWS_FOR_STATISTICS)
 
 
 class NeuralDetector(Detector):
     """Trains on the device in the settings, and scores on the CPU."""
 
     network_type: ClassVar[type[Network]]
+    trains_network = True
+    search_space = {"training.learning_rate": (1e-5, 3e-5, 1e-4, 3e-4), "smoothing": SMOOTHINGS}
 
     def __init__(self, shape: dict[str, Any]) -> None:
         self.shape = shape
@@ -73,7 +75,7 @@ class NeuralDetector(Detector):
 
     @classmethod
     def fit(cls, fleet: Fleet, settings: Settings) -> Self:
-        with loop.seeded(settings.seed):
+        with seeded(settings.seed):
             detector = cls(cls.shape_for(fleet, settings))
             detector.teach(fleet, settings)
         return detector

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 HIDDEN_UNITS = 200
+FILTERS, KERNEL = 32, 5
 SMALLEST_DEVIATION = 1e-4
 
 Normal = tuple[Tensor, Tensor]
@@ -14,6 +15,25 @@ Normal = tuple[Tensor, Tensor]
 
 def dense(inputs: int, outputs: int, hidden: int = HIDDEN_UNITS) -> nn.Sequential:
     return nn.Sequential(nn.Linear(inputs, hidden), nn.ReLU(), nn.Linear(hidden, outputs))
+
+
+def convolutional(
+    metrics: int, window: int, outputs: int, activation: type[nn.Module], bias: bool = True
+) -> nn.Sequential:
+    """The DIVAD thesis' encoder of windows."""
+    length = -(-(window - KERNEL + 1) // 2) - KERNEL + 1
+    return nn.Sequential(
+        nn.Conv1d(metrics, FILTERS, KERNEL, bias=bias),
+        nn.BatchNorm1d(FILTERS, affine=bias),
+        activation(),
+        # Rounding down would drop the newest step of an odd window.
+        nn.MaxPool1d(2, ceil_mode=True),
+        nn.Conv1d(FILTERS, FILTERS, KERNEL, bias=bias),
+        nn.BatchNorm1d(FILTERS, affine=bias),
+        activation(),
+        nn.Flatten(),
+        nn.Linear(FILTERS * length, outputs, bias=bias),
+    )
 
 
 def as_normal(outputs: Tensor) -> Normal:

@@ -1,19 +1,18 @@
-"""Training windows. They are views of the traces: only the batch being drawn is copied."""
+"""Training windows, cut on the device from one copy of the traces."""
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rollwatch.detectors.base import NORMAL, Array, Fleet
-from rollwatch.detectors.rolling import windows_of
+from rollwatch.detectors.base import NORMAL, Array, Fleet, Trace
 from rollwatch.errors import TooLittleDataError
-
-VALIDATION_SHARE = 0.2
-TRACE, END = 0, 1
+from rollwatch.numerics.ranges import ranges_of
+from rollwatch.numerics.training import Lots, held_out_piece
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,38 +34,29 @@ class Batch:
         values = torch.from_numpy(np.array(windows, np.float32, order="C"))
         return cls(present=~values[..., -1].isnan(), values=values.nan_to_num_())
 
-    def to(self, device: torch.device) -> Self:
-        return replace(
-            self,
-            values=self.values.to(device),
-            present=self.present.to(device),
-            domains=None if self.domains is None else self.domains.to(device),
-            adapted=None if self.adapted is None else self.adapted.to(device),
-        )
+
+def _kinds_of_windows(trace: Trace, length: int) -> tuple[Array, Array]:
+    """By its last step: the incident that a window stands for, and its steps inside any."""
+    total = np.cumsum(np.concatenate([np.zeros(length, int), trace.anomalous]))
+    inside = total[length:] - total[:-length]
+    kinds = np.where(2 * inside > length, trace.kinds, NORMAL)
+    for first, end in ranges_of(trace.anomalous).tolist():
+        if 2 * (end - first) <= length:
+            kinds[end - 1 : first + length] = trace.kinds[first]
+    return kinds, inside
 
 
-@dataclass(frozen=True, eq=False)
-class _Pool:
-    """Windows as rows of (trace, last step), in groups that are drawn from equally often."""
-
-    groups: list[Array]
-
-    @classmethod
-    def of(cls, places: Array, keys: Array) -> Self:
-        return cls([places[keys == key] for key in np.unique(keys)])
-
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        counts = rng.multinomial(count, np.full(len(self.groups), 1 / len(self.groups)))
-        drawn = zip(self.groups, counts, strict=True)
-        return np.concatenate([group[rng.integers(len(group), size=n)] for group, n in drawn])
+def _one_side(wanted: Array, side: Array, groups: Array) -> Array:
+    """The wanted rows of a side. A group that lies wholly on the other side serves on both."""
+    part = wanted & side
+    return np.flatnonzero(part | wanted & ~np.isin(groups, groups[part]))
 
 
 class Windows:
     """Normal windows balanced over domains, and anomalous ones balanced over types.
 
-    A normal window touches no incident. An anomalous one ends in an incident and, as in the
-    DIVAD thesis, lies mostly in it, unless `by_last_step` or no window does. A fifth of each
-    trace, in one piece, is kept for validation.
+    A normal window touches no incident. As in the DIVAD thesis, an anomalous one lies mostly in
+    an incident, or holds the whole of a short one. With `by_last_step`, that step alone decides.
     """
 
     def __init__(
@@ -77,48 +67,41 @@ class Windows:
         adapted: Sequence[Array] | None = None,
         by_last_step: bool = False,
     ) -> None:
-        self._length, self._adapted = length, adapted
-        self._width = max(trace.steps.values.shape[1] for trace in fleet.traces)
-        self._domains = np.array([trace.domain for trace in fleet.traces])
-        self.views: list[Array] = []
-        self._offsets = []
-        rng = np.random.default_rng(seed)
-        columns = []
-        for index, trace in enumerate(fleet.traces):
-            count = len(trace.steps)
-            # Only a trace too short to spare its first steps is copied, with gaps before it.
-            steps = trace.steps.last(count + length - 1) if count < 4 * length else trace.steps
-            self.views.append(windows_of(steps.values, length))
-            self._offsets.append(count - len(self.views[-1]))
+        width = max(trace.steps.values.shape[1] for trace in fleet.traces)
+        # Gaps before each trace keep a window from reaching into the one before.
+        starts = np.cumsum([length - 1, *(len(one.steps) + length - 1 for one in fleet.traces)])
+        values = np.full((starts[-1], width), np.nan, np.float32)
+        rng, columns = np.random.default_rng(seed), []
+        for index, (trace, start) in enumerate(zip(fleet.traces, starts, strict=False)):
+            count, own = trace.steps.values.shape
+            values[start : start + count, :own] = trace.steps.values
             ends = np.flatnonzero(trace.steps.observed)
-            ends = ends[ends >= self._offsets[-1]]
-            total = np.cumsum(np.concatenate([np.zeros(length, int), trace.anomalous]))
-            inside = (total[length:] - total[:-length])[ends]
-            size = int(VALIDATION_SHARE * count)
-            first = rng.integers(count - size + 1)
-            held = (ends >= first) & (ends < first + size)
-            columns.append([np.full(len(ends), index), ends, trace.kinds[ends], inside, held])
-        traces, ends, kinds, inside, held = np.concatenate(columns, axis=1)
-        places = np.stack([traces, ends], axis=1)
-        anomalous = kinds != NORMAL
-        normal = ~anomalous if by_last_step or inside.all() else inside == 0
-        if not by_last_step and (anomalous & (2 * inside > length)).any():
-            anomalous &= 2 * inside > length
-        self.has_anomalies = bool(anomalous.any())
-
-        def pool(wanted: Array, keys: Array, validation: bool) -> _Pool:
-            part = wanted & (held == validation)
-            # A domain or type that lies wholly on one side must serve on both.
-            part |= wanted & ~np.isin(keys, keys[part])
-            return _Pool.of(places[part], keys[part])
-
-        self._pools = {
-            validation: (
-                pool(normal, self._domains[traces], validation),
-                pool(anomalous, kinds, validation),
-            )
-            for validation in (False, True)
-        }
+            # Only a trace too short to spare its first steps has windows that begin with gaps.
+            if count >= 4 * length:
+                ends = ends[ends >= length - 1]
+            known = (trace.kinds, *_kinds_of_windows(trace, length), held_out_piece(count, rng))
+            columns.append([np.full(len(ends), index), start + ends, *(one[ends] for one in known)])
+        traces, ends, last, kinds, inside, held = np.concatenate(columns, axis=1)
+        normal = last == NORMAL if by_last_step or inside.all() else inside == 0
+        if by_last_step or inside.all() or (kinds == NORMAL).all():
+            kinds = last
+        domains = np.array([trace.domain for trace in fleet.traces])
+        self.has_anomalies = bool((kinds != NORMAL).any())
+        self._lots = {}
+        for anomalous, wanted, groups in (
+            (False, normal, domains[traces]),
+            (True, kinds != NORMAL, kinds),
+        ):
+            for validation in (False, True):
+                rows = _one_side(wanted, held == validation, groups)
+                self._lots[anomalous, validation] = Lots.balanced(rows, groups[rows])
+        arrays = {"values": values, "traces": traces, "ends": ends, "domains": domains}
+        arrays["lags"] = np.arange(1 - length, 1)
+        if adapted is not None:
+            padding = [(0, 0)] * (adapted[0].ndim - 1)
+            padded = [np.pad(one, [(0, width - len(one)), *padding]) for one in adapted]
+            arrays["adapted"] = np.stack(padded)
+        self._tensors = {name: torch.from_numpy(one) for name, one in arrays.items()}
 
     def require_anomalies(self, method: str) -> None:
         if not self.has_anomalies:
@@ -127,27 +110,23 @@ class Windows:
                 "incidents.csv, or choose a detector that needs none, such as default"
             )
 
-    def draw(
-        self, count: int, rng: np.random.Generator, anomalies: int = 0, validation: bool = False
-    ) -> Batch:
+    def to(self, device: torch.device) -> Self:
+        moved = copy.copy(self)
+        moved._tensors = {name: one.to(device) for name, one in self._tensors.items()}
+        moved._lots = {key: one.to(device) for key, one in self._lots.items()}
+        return moved
+
+    def draw(self, count: int, anomalies: int = 0, validation: bool = False) -> Batch:
         """`count` windows, of which the last `anomalies` are anomalous."""
-        normal, anomalous = self._pools[validation]
-        places = normal.draw(count - anomalies, rng)
+        held, rows = self._tensors, self._lots[False, validation].draw(count - anomalies)
         if anomalies:
-            places = np.concatenate([places, anomalous.draw(anomalies, rng)])
-        windows = np.full((count, self._width, self._length), np.nan, np.float32)
-        adapted = None
-        if self._adapted is not None:
-            shape = (count, self._width, *self._adapted[0].shape[1:])
-            adapted = np.zeros(shape, self._adapted[0].dtype)
-        for trace in np.unique(places[:, TRACE]):
-            rows, view = places[:, TRACE] == trace, self.views[trace]
-            windows[rows, : view.shape[1]] = view[places[rows, END] - self._offsets[trace]]
-            if adapted is not None and self._adapted is not None:
-                adapted[rows, : view.shape[1]] = self._adapted[trace]
-        return replace(
-            Batch.of(windows),
-            domains=torch.from_numpy(self._domains[places[:, TRACE]]),
+            rows = torch.cat([rows, self._lots[True, validation].draw(anomalies)])
+        traces, steps = held["traces"][rows], held["ends"][rows, None] + held["lags"]
+        values = held["values"][steps].transpose(1, 2).contiguous()
+        return Batch(
+            present=~values[..., -1].isnan(),
+            values=values.nan_to_num_(),
+            domains=held["domains"][traces],
             anomalies=anomalies,
-            adapted=None if adapted is None else torch.from_numpy(adapted),
+            adapted=held["adapted"][traces] if "adapted" in held else None,
         )

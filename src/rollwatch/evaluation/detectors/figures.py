@@ -43,7 +43,7 @@ class Judged:
         lowest = found.scores[found.observed].min(initial=0) - 1
         scores = np.where(found.observed, found.scores, lowest)
         keep, real = ranges.without_aftermath(real, count, skip_aftermath)
-        alarms, observed = found.alarms[keep], found.observed[keep]
+        alarms, observed = found.in_alarms[keep], found.observed[keep]
         return cls(scores[keep], alarms, observed, real, types, found.step_seconds)
 
     @property

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from rollwatch.core.time import iso
+from rollwatch.evaluation import slate
 from rollwatch.evaluation.detectors.results import DetectorEvaluation, Figures, Points
 from rollwatch.evaluation.pages import Plot, drawing, write_page
 from rollwatch.numerics.ranges import LEVELS
@@ -23,6 +24,7 @@ TITLES = {
 LEVEL_MEANINGS = ("is noticed", "is covered", "is covered early", "raises exactly one alarm")
 LEVEL_FIGURES = ("precision", "recall", "f1", "peak_f1", "area")
 THRESHOLD_RULES = {
+    "range_f1": "the best range F1 on validation",
     "f1": "the best F1 on validation",
     "pot": "peaks over threshold",
     "sigma": "the mean plus k standard deviations",
@@ -66,6 +68,7 @@ def write_report(evaluation: DetectorEvaluation, path: Path) -> None:
         "detector.html",
         title=f"Detector {evaluation.detector}",
         evaluation=evaluation,
+        slate=evaluation.slate and slate.table(evaluation.slate),
         period=f"{iso(evaluation.start)} to {iso(evaluation.end)}",
         rule=THRESHOLD_RULES[evaluation.threshold_rule],
         summary_header=["Mean over services", *compared],

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from rollwatch.evaluation.results import Figure, Record
+from rollwatch.evaluation.results import Figure, Record, Slate
 
 Figures = dict[str, float]
 
@@ -36,3 +36,4 @@ class DetectorEvaluation(Record):
     """Range recall at AD2."""
     curves: dict[str, Points]
     """For `points` and each range level, over all services with one threshold."""
+    slate: Slate | None = None

@@ -250,7 +250,7 @@ class Watcher:
     def _alarms(
         self, watch: Watch, block: ServiceFrame, scores: Scores, threshold: float
     ) -> list[Alarm]:
-        """The block's alarms, explained. One that was still going on is lengthened."""
+        """The block's alarms, explained. One that ended only just before is lengthened."""
         ranges = alarm_ranges(scores)
         if not ranges:
             return []
@@ -258,8 +258,9 @@ class Watcher:
         raised, version = [], str(watch.detector_version)
         for found in ranges:
             start, peak = found.start, found.peak
-            for earlier in watches.alarms(self._database, watch.service, start - 1, start):
-                start, peak = earlier.start, max(peak, earlier.peak)
+            since = start - scores.join_steps * scores.step_seconds - 1
+            for earlier in watches.alarms(self._database, watch.service, since, start):
+                start, peak = min(start, earlier.start), max(peak, earlier.peak)
             why = explain_alarm(frame, start, found.end, self._engine.settings.decision)
             raised.append(
                 Alarm(watch.service, start, found.end, peak, threshold, version, why.to_json())

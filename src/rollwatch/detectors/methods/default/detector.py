@@ -9,18 +9,16 @@ import numpy as np
 
 from rollwatch.core.files import read_json, write_json
 from rollwatch.core.progress import log, track
-from rollwatch.core.time import DAY, WEEK
+from rollwatch.detectors import viewing
 from rollwatch.detectors.arrays import load_arrays, save_arrays
-from rollwatch.detectors.base import Array, Detector, Fleet, Steps, Trace
-from rollwatch.detectors.methods.default.views import MEMORY, Usual, features, window_for
+from rollwatch.detectors.base import Array, Fleet
+from rollwatch.detectors.methods.default.features import features
+from rollwatch.detectors.viewing import LABEL_FREE_VIEWS, NORMAL_ROWS, Probes, ViewDetector
+from rollwatch.detectors.views import MEMORY, Sight, window_for
 from rollwatch.numerics.forest import Forest, grow
-from rollwatch.numerics.ranges import ranges_of
 from rollwatch.settings.root import Settings
 
 FEWEST_INCIDENTS = 8
-LABEL_FREE_VIEWS = ("day", "flat", "sustained", "calm")
-SECONDS_BETWEEN_ADAPTATIONS = 3 * WEEK
-NORMAL_ROWS, ANOMALOUS_ROWS = 5000, 1200
 ANOMALOUS_WEIGHT = 0.12
 """What a stretch's incidents weigh together, as a share of its normal steps."""
 TREES: dict[str, Any] = {
@@ -35,41 +33,22 @@ TREES: dict[str, Any] = {
     "lambda_l2": 20,
 }
 LOGISTIC_STRENGTH = 0.005
-PROBES, PROBE_STEPS = 7, 120
 DETAILS = "default.json"
 
 
-def _stretches(trace: Trace, settings: Settings) -> Iterator[tuple[Array, Array]]:
-    """Features and truth after a trace's past, adapted as they would have been when live."""
-    step = trace.steps.step_seconds
-    history = int(settings.detector.history_days * DAY / step)
-    length = max(SECONDS_BETWEEN_ADAPTATIONS // step, 1)
-    observed = trace.steps.observed
-    for first in range(trace.past, len(trace.steps), length):
-        end = min(first + length, len(trace.steps))
-        past = trace.steps.between(max(first - history, 0), first)
-        if past.observed.any() and observed[first:end].any():
-            usual = Usual.of(past)
-            steps = trace.steps.between(first - window_for(step), end)
-            views = usual.views(steps, MEMORY + end - first)
-            rows = features(usual, views, usual.distances(views))[MEMORY:]
-            yield rows[observed[first:end]], trace.anomalous[first:end][observed[first:end]]
-
-
 def _examples(fleet: Fleet, settings: Settings) -> Iterator[tuple[Array, Array, Array]]:
-    """Sampled rows, their truth and their weights. A long incident counts as its length's root."""
+    """Sampled rows, their truth and their weights."""
     rng = np.random.default_rng(settings.seed)
     for trace in track(fleet.traces, "services", len(fleet.traces)):
-        for rows, anomalous in _stretches(trace, settings):
+        for sight, piece in viewing.stretches(trace, settings):
+            observed = trace.steps.observed[piece]
+            rows, anomalous = features(sight)[observed], trace.anomalous[piece][observed]
             normal = rng.permutation(np.flatnonzero(~anomalous))[:NORMAL_ROWS]
             yield rows[normal], anomalous[normal], np.ones(len(normal))
             if anomalous.any():
-                lengths = np.diff(ranges_of(anomalous)).ravel()
-                weights = np.repeat(lengths**-0.5, lengths)
-                chosen = rng.permutation(len(weights))[:ANOMALOUS_ROWS]
+                chosen, weights = viewing.incident_sample(anomalous, rng)
                 total = ANOMALOUS_WEIGHT * max(len(normal), 1)
-                weights = weights[chosen] * total / weights[chosen].sum()
-                yield rows[anomalous][chosen], np.ones(len(chosen), bool), weights
+                yield rows[chosen], anomalous[chosen], weights * total
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,22 +78,9 @@ class Learned:
         return np.asarray((self.forest.margins(rows).mean(axis=1) + linear) / 2)
 
 
-@dataclass(frozen=True, eq=False)
-class Adapted:
-    usual: Usual
-    level: float
-    """The median score of a few stretches of this service's past.
+class DefaultDetector(ViewDetector):
+    """With too few incidents it needs none."""
 
-    Incidents in a past widen its spreads and lower all its scores. Measured from this level,
-    one threshold suits services with and without them.
-    """
-
-
-class DefaultDetector(Detector):
-    """Takes any metrics of any service. With too few incidents it needs none."""
-
-    binds_metrics = False
-    learns_from_incidents = True
     fits_on_validation = True
 
     def __init__(self, window: int, learned: Learned | None) -> None:
@@ -123,10 +89,7 @@ class DefaultDetector(Detector):
     @classmethod
     def fit(cls, fleet: Fleet, settings: Settings) -> Self:
         window = window_for(fleet.traces[0].steps.step_seconds)
-        incidents = sum(
-            len(ranges_of((trace.anomalous & trace.steps.observed)[trace.past :]))
-            for trace in fleet.traces
-        )
+        incidents = viewing.incidents_to_learn_from(fleet.traces)
         examples = list(_examples(fleet, settings)) if incidents >= FEWEST_INCIDENTS else []
         if len({bool(truth[0]) for _, truth, _ in examples if len(truth)}) < 2:
             log.info("  %d incidents are too few to learn from: the detector uses none", incidents)
@@ -134,37 +97,23 @@ class DefaultDetector(Detector):
         rows, anomalous, weights = map(np.concatenate, zip(*examples, strict=True))
         return cls(window, Learned.fit(rows, anomalous, weights, settings.seed))
 
-    def adapt(self, past: Steps) -> Adapted:
-        usual = Usual.of(past)
-        observed = np.flatnonzero(past.observed)
-        if self.learned is None or not len(observed):
-            return Adapted(usual, 0.0)
-        scores = []
-        for part in np.array_split(observed, np.clip(len(observed) // PROBE_STEPS, 1, PROBES)):
-            rows = part[part > part[-1] - PROBE_STEPS]
-            steps = past.between(rows[0] - self.window + 1, rows[-1] + 1)
-            scores.append(self.score(steps, Adapted(usual, 0.0))[rows - rows[0]])
-        return Adapted(usual, float(np.median(np.concatenate(scores))))
+    def settle(self, probes: Probes) -> float:
+        """The service's median score.
 
-    def _views(self, steps: Steps, usual: Usual) -> dict[str, Array]:
-        return usual.views(steps, MEMORY + len(steps) - self.window + 1)
+        Incidents in a past widen its spreads and lower all its scores. Measured from this level,
+        one threshold suits services with and without them.
+        """
+        if self.learned is None or not probes:
+            return 0.0
+        return float(np.median(np.concatenate([self.read(one, 0.0)[rows] for one, rows in probes])))
 
-    def score(self, steps: Steps, adapted: Adapted) -> Array:
-        usual = adapted.usual
-        views = self._views(steps, usual)
-        distances = usual.distances(views)
+    def read(self, sight: Sight, settled: float) -> Array:
         if self.learned is None:
             # Against each service's own tail, so that one threshold suits them all.
-            ratios = [distances[view][MEMORY:] / usual.tails[view] for view in LABEL_FREE_VIEWS]
+            distances, tails = sight.distances, sight.usual.tails
+            ratios = [distances[view][MEMORY:] / tails[view] for view in LABEL_FREE_VIEWS]
             return np.asarray(np.square(ratios).mean(axis=0))
-        log_odds = self.learned.log_odds(features(usual, views, distances)[MEMORY:])
-        return np.asarray(log_odds + np.log(distances["day"][MEMORY:] + 0.01) / 2 - adapted.level)
-
-    def contributions(self, steps: Steps, adapted: Adapted) -> Array:
-        """Each metric's part in the label-free distances, on which every member rests."""
-        views, gaussians = self._views(steps, adapted.usual), adapted.usual.gaussians
-        parts = [gaussians[view].parts(views[view][MEMORY:]) for view in LABEL_FREE_VIEWS]
-        return np.asarray(np.sum(parts, axis=0))
+        return np.asarray(self.learned.log_odds(features(sight)) + sight.log_distance / 2 - settled)
 
     def save(self, folder: Path) -> None:
         write_json(folder / DETAILS, {"window": self.window, "learned": self.learned is not None})

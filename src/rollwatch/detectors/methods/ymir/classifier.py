@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from rollwatch.detectors.base import NORMAL, Array, Fleet, Steps, Trace
 from rollwatch.detectors.methods.ymir import esd
 from rollwatch.detectors.methods.ymir.bank import Bank, chosen_weights
-from rollwatch.detectors.methods.ymir.ensemble import BankDetector
+from rollwatch.detectors.methods.ymir.ensemble import BankDetector, reference_of
 from rollwatch.detectors.neural import loop
 from rollwatch.detectors.neural.detector import Network, NeuralDetector
 from rollwatch.detectors.neural.layers import positions
@@ -20,7 +20,7 @@ from rollwatch.detectors.neural.windows import Batch, Windows
 from rollwatch.settings.root import Settings
 
 WINDOW, WIDTH, HEADS = 8, 16, 2
-STRETCH_STEPS = 600
+STRETCH_STEPS, TRAINING_STEPS = 600, 120_000
 ANOMALOUS_SHARE = 0.25
 MOST_SMOOTHING = 0.2
 PSEUDO_LABEL = -2
@@ -103,27 +103,23 @@ def _stretches(trace: Trace, count: int, rng: np.random.Generator) -> Iterator[t
 
 
 def labelled_stretches(bank: Bank, fleet: Fleet, settings: Settings, pseudo_labels: bool) -> Fleet:
-    """The classifier's examples.
-
-    The bank is slow, so it scores only about as many steps as training will draw.
-    """
-    training, confidence = settings.detector.training, settings.detector.ymir.confidence
-    each = max(training.steps * training.batch_size // (STRETCH_STEPS * len(fleet.traces)), 2)
-    context = esd.WINDOW - 1 if pseudo_labels else 0
-    rng = np.random.default_rng(settings.seed)
+    """The classifier's examples. The bank is slow, so it scores only so many steps."""
+    each = max(TRAINING_STEPS // (STRETCH_STEPS * len(fleet.traces)), 2)
+    rng, confidence = np.random.default_rng(settings.seed), settings.detector.ymir.confidence
     stretches = []
     for trace in fleet.traces:
         adapted = bank.adapt(trace.steps)
+        mean, deviation = reference_of(bank, trace.steps, adapted, confidence)
+        unlabelled = (trace.kinds == NORMAL) & (True if trace.cleared is None else ~trace.cleared)
         for first, end in _stretches(trace, each, rng):
-            steps = trace.steps.between(first - context - bank.window + 1, end)
+            steps = trace.steps.between(first - bank.window + 1, end)
             scores, kinds = bank.scores(steps, adapted), trace.kinds[first:end]
             if pseudo_labels:
-                statistics = esd.esd_statistics(bank.weighted(scores), confidence)
+                statistics = (bank.weighted(scores) - mean) / deviation
                 outlying = statistics > esd.critical_values(confidence)[-1]
-                kinds = np.where((kinds == NORMAL) & outlying, PSEUDO_LABEL, kinds)
-            stretches.append(
-                replace(trace, steps=_beside_scores(steps, scores[context:]), kinds=kinds)
-            )
+                kinds = np.where(unlabelled[first:end] & outlying, PSEUDO_LABEL, kinds)
+            own = _beside_scores(steps, scores)
+            stretches.append(replace(trace, steps=own, kinds=kinds, cleared=None))
     return Fleet(tuple(stretches))
 
 
@@ -156,6 +152,6 @@ class SupervisedYmir(BankDetector):
 
 
 class SemiSupervisedYmir(SupervisedYmir):
-    """The unsupervised mode labels every step, and the incidents overrule it."""
+    """The unsupervised mode labels every step, and whatever people said overrules it."""
 
     pseudo_labels = True

@@ -1,4 +1,4 @@
-"""Rosner's generalised ESD test, run on the window that ends at each step."""
+"""Rosner's generalised ESD test: which scores are inliers, and how far above them another lies."""
 
 import numpy as np
 from scipy.special import stdtrit
@@ -20,7 +20,8 @@ def critical_values(confidence: float, length: int = WINDOW) -> Array:
     return np.concatenate([np.full(3, np.inf), limits])
 
 
-def _statistics(windows: Array, limits: Array) -> Array:
+def _inliers(windows: Array, limits: Array) -> tuple[Array, Array]:
+    """The mean and deviation of what the test leaves of each window."""
     ordered = np.sort(windows, axis=1)
     sizes = np.arange(1, windows.shape[1] + 1)
     present = np.count_nonzero(~np.isnan(windows), axis=1)
@@ -32,13 +33,24 @@ def _statistics(windows: Array, limits: Array) -> Array:
     outlying &= sizes > (1 - MOST_OUTLIERS) * present[:, None]
     inliers = np.where(outlying.any(axis=1), outlying.argmax(axis=1), present)
     rows, last = np.arange(len(windows)), np.maximum(inliers - 1, 0)
-    return np.nan_to_num((windows[:, -1] - means[rows, last]) / deviations[rows, last])
+    return means[rows, last], deviations[rows, last]
+
+
+def reference(past: Array, confidence: float) -> tuple[float, float]:
+    """The inliers of a service's past. No incident can join them, however long it lasts."""
+    mean, deviation = _inliers(past[None], critical_values(confidence, max(len(past), 2)))
+    return float(np.nan_to_num(mean[0])), float(np.fmax(deviation[0], SMALLEST_DEVIATION))
+
+
+def _statistics(windows: Array, limits: Array) -> Array:
+    mean, deviation = _inliers(windows, limits)
+    return np.nan_to_num((windows[:, -1] - mean) / deviation)
 
 
 def esd_statistics(scores: Array, confidence: float, length: int = WINDOW) -> Array:
     """How many standard deviations each window's newest score lies above its inliers' mean.
 
-    Only high scores can be outliers. Gaps are left out, and their own statistic is 0.
+    Bundles of release 0.1.0 score so. Gaps are left out, and their own statistic is 0.
     """
     windows, limits = windows_of(scores, length), critical_values(confidence, length)
     firsts = range(0, len(windows), WINDOWS_AT_ONCE)

@@ -1,11 +1,7 @@
-"""Nameless features of a step: how unusual its metrics are, seen in seven ways and ranked.
-
-No feature depends on a metric's name, unit or position, so what is learned from them on one
-service holds for another with other metrics.
-"""
+"""How unusual each metric of a step is against its service's own past, seen in seven ways."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -166,22 +162,20 @@ class Usual:
         }
 
 
-def features(usual: Usual, views: dict[str, Array], distances: dict[str, Array]) -> Array:
-    """A row of features per step. Each grows as the step gets stranger."""
-    named = dict(distances)
-    ranks = np.minimum([0, 1, 3, usual.metrics // 3], usual.metrics - 1)
-    for view, sigmas in views.items():
-        largest = np.sort(np.abs(sigmas), axis=1)[:, -1 - ranks].T.copy()
-        for rank, column in zip(("first", "second", "fourth", "many"), largest, strict=True):
-            named[f"{view}_{rank}"] = column
-    columns = list(named.values())
-    columns += [views["day"].max(axis=1).clip(0), (-views["day"].min(axis=1)).clip(0)]
-    for name in ("day", "flat", "short", "sustained", "day_joint"):
-        columns.append(named[name] / usual.tails[name])
-    for name in ("day", "short", "jump", "band_first", "day_first"):
-        columns.append(np.sqrt(trailing_mean(np.square(named[name]), 3)))
-        columns += [trailing_mean(named[name], 12), trailing(np.minimum, named[name], 4)]
-    for name in ("day", "jump", "day_second", "band_second"):
-        columns += [trailing(np.maximum, named[name], length) for length in (3, 8, 20)]
-    columns.append(named["day"] / (trailing_mean(named["day"], LONGEST_POOL) + 0.3))
-    return np.log1p(np.array(columns, np.float32).T, order="C")
+class Sight(NamedTuple):
+    """Some steps in every view. Each array begins `MEMORY` steps before the first of them."""
+
+    usual: Usual
+    plain: Array
+    views: dict[str, Array]
+    distances: dict[str, Array]
+
+    @classmethod
+    def of(cls, usual: Usual, steps: Steps, count: int) -> Self:
+        views = usual.views(steps, MEMORY + count)
+        return cls(usual, steps.last(MEMORY + count).filled, views, usual.distances(views))
+
+    @property
+    def log_distance(self) -> Array:
+        """Of each step from the service's past, with no learning."""
+        return np.asarray(np.log(self.distances["day"][MEMORY:] + 0.01))

@@ -1,0 +1,1 @@
+"""The domain-generalised detector: one encoder for any service and any metrics."""
