@@ -1,4 +1,4 @@
-"""MELODY's five featurizers as published: three rules, nearest neighbour and median forecast."""
+"""MELODY's featurizers as published: three kinds of rule, nearest neighbour and median forecast."""
 
 from collections.abc import Sequence
 
@@ -10,10 +10,26 @@ from rollwatch.features.signals import Singles
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.numerics.kernels import kernel
 
-RULES = ("statistics", "threshold", "missing")
 ALGORITHMS = ("neighbour", "forecast")
-RULE_COLUMNS = tuple(f"{name}_{pool}" for name in RULES for pool in ("max", "mean"))
 ALGORITHM_COLUMNS = tuple(f"{name}_{pool}" for name in ALGORITHMS for pool in ("max", "mean"))
+# Each rule's width and window, as multiples of the settings. The paper's own 19 are private.
+RULES = {
+    "statistics": ("statistics", 1.0, 1.0),
+    "threshold": ("threshold", 1.0, 1.0),
+    "missing": ("missing", 1.0, 1.0),
+} | {
+    f"{kind}{width:.2g}x{window:g}": (kind, width, window)
+    for kind, widths, windows in (
+        ("statistics", (2 / 3, 1.0, 1.5, 2.0), (0.5, 1.0, 2.5)),
+        ("threshold", (1.0,), (0.5, 2.5, 5.0)),
+        ("missing", (1.0,), (0.5, 3.0)),
+    )
+    for width in widths
+    for window in windows
+    if (width, window) != (1.0, 1.0)
+}
+RULE_COLUMNS = tuple(f"{name}_{pool}" for name in RULES for pool in ("max", "mean"))
+RULES_OF_VERSION_1 = 3
 LARGEST = 1e30
 
 
@@ -36,23 +52,17 @@ def _summarise(history: Floats, window: int) -> tuple[Floats, Floats, Floats, Fl
 
 @kernel
 def _rules(
-    values: Floats, since: int, lines: Floats, rule_steps: int, missing_steps: int, out: Singles
+    values: Floats, since: int, lines: Floats, windows: Integers, known: Integers, out: Singles
 ) -> None:
-    for row in range(len(values)):
-        if np.isnan(lines[0, row]):
-            continue
-        for step in range(since, values.shape[1]):
-            for rule in range(2):
-                run = 0
-                while (
-                    run < rule_steps and run <= step and values[row, step - run] > lines[rule, row]
-                ):
-                    run += 1
-                out[step - since, row, rule] = run == rule_steps
-            run = 0
-            while run < missing_steps and run <= step and np.isnan(values[row, step - run]):
-                run += 1
-            out[step - since, row, 2] = run == missing_steps
+    """A rule holds once each step of its window is above its line or, with no line, missing."""
+    for row in np.flatnonzero(known):
+        for rule, window in enumerate(windows):
+            line, run = lines[rule, row], 0
+            for step in range(max(since - window + 1, 0), values.shape[1]):
+                value = values[row, step]
+                run = run + 1 if (np.isnan(value) if np.isnan(line) else value > line) else 0
+                if step >= since:
+                    out[step - since, row, rule] = run >= window
 
 
 @kernel
@@ -106,10 +116,10 @@ def _forecast(tail: Floats, lengths: Integers, state: Floats, values: Floats, si
 class MelodyFeaturizer:
     """Distances are in each series' own units, so a model on them learns the services it saw."""
 
-    channels: tuple[str, ...] = RULES + ALGORITHMS
-
     def __init__(self, spec: FeatureSpec, series: Sequence[SeriesKey], history: Floats) -> None:
-        self._settings = settings = spec.settings
+        settings = spec.settings
+        rules = dict(list(RULES.items())[: RULES_OF_VERSION_1 if spec.version == 1 else None])
+        self.channels = (*rules, *ALGORITHMS)
         steps = max(int(settings.history_hours * 3600) // spec.step_seconds, 1)
         history = np.ascontiguousarray(history[:, -steps:])
         mean, deviation, highest, self._tail, self._lengths = _summarise(history, settings.window)
@@ -117,7 +127,13 @@ class MelodyFeaturizer:
             settings.thresholds.get(key.metric, top)
             for key, top in zip(series, highest, strict=True)
         ]
-        self._lines = np.array([mean + settings.sigmas * deviation, fixed])
+        lines, windows = [], []
+        for kind, width, window in rules.values():
+            above = mean + width * settings.sigmas * deviation
+            lines.append({"statistics": above, "threshold": fixed, "missing": mean * np.nan}[kind])
+            usual = settings.missing_steps if kind == "missing" else settings.rule_steps
+            windows.append(max(int(window * usual), 1))
+        self._lines, self._windows = np.array(lines), np.array(windows)
         # The last value is a centre that no old spike can drag away from the usual values.
         centre = self._tail[np.arange(len(history)), self._lengths - 1]
         unit = np.where(deviation > 0, deviation, np.where(centre != 0, np.abs(centre), 1.0))
@@ -126,12 +142,11 @@ class MelodyFeaturizer:
         self._position = 0
 
     def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
-        settings = self._settings
         out = np.full((len(steps) - since, len(values), len(self.channels)), np.nan, np.float32)
-        _rules(values, since, self._lines, settings.rule_steps, settings.missing_steps, out)
-        out[:, :, 3] = np.minimum(self._neighbour.advance(values, since), LARGEST)
+        _rules(values, since, self._lines, self._windows, self._lengths, out)
+        out[:, :, -2] = np.minimum(self._neighbour.advance(values, since), LARGEST)
         start = since if since == self._position else 0
         self._position = len(steps)
         errors = _forecast(self._tail, self._lengths, self._forecasts, values, start)
-        out[:, :, 4] = np.minimum(errors[since - start :], LARGEST)
+        out[:, :, -1] = np.minimum(errors[since - start :], LARGEST)
         return out

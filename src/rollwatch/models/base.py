@@ -1,9 +1,10 @@
 """The contract of a deployment model, and what it learns from."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from rollwatch.core.records import Floats, Truth
 from rollwatch.features.pooling import Pooled
@@ -55,6 +56,10 @@ class Model(ABC):
     learns_from_outcomes: ClassVar[bool] = False
     # True when a score is the probability of a fault.
     calibrated: ClassVar[bool] = False
+    # Whether it trains with PyTorch: in a process of its own, and on a GPU if there is one.
+    trains_network: ClassVar[bool] = False
+    # The values that tuning may try, by their keys in the settings.
+    search_space: ClassVar[Mapping[str, Sequence[Any]]] = {}
     # True when too few real faults were seen to learn from or to judge by.
     provisional: bool = False
 

@@ -5,6 +5,7 @@ from rollwatch.models.base import Model
 
 BUILT_IN = {
     "default": "default.model:DefaultModel",
+    "semiad": "semiad.model:SemiAd",
     "rule": "rule:RelativeRule",
     "melody-m": "melody.hybrid:MelodyMean",
     "melody-s": "melody.hybrid:MelodySequential",

@@ -13,9 +13,11 @@ class FeatureSettings(Section):
     window: int = Field(100, ge=2)
     """Steps in a nearest-neighbour or median-forecast window. Short histories shrink it."""
     sigmas: float = Field(3, gt=0)
-    """How far above the history's mean the statistics rule draws its line."""
+    """How far above the history's mean the statistics rules draw their lines: at 2/3 to 2 times
+    this many deviations."""
     rule_steps: int = Field(2, ge=1)
-    """Steps in a row above the line that set off the statistics and fixed-threshold rules."""
+    """Steps in a row above the line that set off the statistics and fixed-threshold rules.
+    Others of the 19 rules take from half to five times as many."""
     missing_steps: int = Field(3, ge=1)
     """Missing steps in a row that set off the missing-count rule."""
     thresholds: dict[str, float] = {}

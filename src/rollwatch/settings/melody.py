@@ -32,9 +32,9 @@ class MelodySettings(Section):
     """The share of normal deployments inside the radius. Try 0.99 if some bot labels are wrong."""
     width: int = Field(128, ge=2)
     """The size of both layers of a network."""
-    steps: int = Field(300, ge=1)
-    """Batches that each network trains on."""
-    batch_size: int = Field(128, ge=1)
+    steps: int = Field(100_000, ge=1)
+    """The most batches. A network stops after 500 epochs, or once its held-out loss levels off."""
+    batch_size: int = Field(256, ge=1)
     """Normal deployments in a batch."""
     learning_rate: float = Field(1e-3, gt=0)
     """Adam's learning rate."""

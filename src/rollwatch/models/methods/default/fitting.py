@@ -6,25 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from rollwatch.core.records import Flags, Floats, Integers, is_window
+from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.features.signals import Singles
-from rollwatch.models.base import Example
 from rollwatch.models.calibration import Calibration
 from rollwatch.models.methods.default.members import Members
+from rollwatch.models.teaching import Teaching
 from rollwatch.numerics.forest import Forest, grow
 
 TREES = 100
-FOLDS = 3
-# A window, or a deployment that the bot would not pass.
-UNLABELLED_WEIGHT = 0.3
-# The forest gets half of its full say from this many real faults.
-HALF_TRUST_FAULTS = 12
-FEWEST_FAULTS_TO_CALIBRATE = 5
-FEWEST_HEALTHY = 100
-HEALTHY_PER_FAULT = 10
 INJECTED_SHARE = 0.15
-# With no real faults to count, a score is a probability if one rollout in twenty is faulty.
-ASSUMED_FAULT_RATE = 0.05
 # This share of the forest's rows has its metrics' names hidden, as a new service's would be.
 NAMELESS_SHARE = 0.1
 
@@ -65,37 +55,13 @@ class Fitter:
     """`matrices` has, for each example, one row for each of its prefixes."""
 
     def __init__(
-        self,
-        examples: Sequence[Example],
-        matrices: Sequence[Singles],
-        launches: Flags,
-        columns: Columns,
-        seed: int,
+        self, teaching: Teaching, matrices: Sequence[Singles], columns: Columns, seed: int
     ) -> None:
-        self._matrices, self._columns, self._seed = matrices, columns, seed
-        self._faulty = np.array([one.faulty for one in examples])
-        self._injected = np.array([one.injected for one in examples])
-        self._launches = launches
-        self._by_people = np.array([one.by_people for one in examples]) & ~launches
-        self._weights = np.array(
-            [one.truth.weight if one.truth else UNLABELLED_WEIGHT for one in examples]
-        )
-        self._weights[launches] = UNLABELLED_WEIGHT
-        self._windows = np.array([is_window(one.deployment_id) for one in examples])
-        self._healthy = ~self._faulty & (
-            np.array([bool(one.truth) for one in examples]) | self._windows
-        )
-        # What the bot would not pass is suspect, and serves as healthy only for want of better.
-        if (self._healthy & ~launches).sum() < FEWEST_HEALTHY:
-            self._healthy = ~self._faulty
-        # Before its strangest step, a faulty rollout may still have been healthy.
-        self._peaks = [
-            (one.onset or 0) + int(rows[one.onset or 0 :, columns.now].sum(axis=1).argmax())
-            for one, rows in zip(examples, matrices, strict=True)
-        ]
+        self._teaching, self._matrices, self._columns = teaching, matrices, columns
+        self._seed, self._peaks = seed, teaching.peaks(matrices, columns.now)
 
     def _on_injected(self, use: Flags) -> Forest | None:
-        faults, healthy = use & self._injected, use & self._healthy
+        faults, healthy = use & self._teaching.injected, use & self._teaching.healthy
         if not (faults.any() and healthy.any()):
             return None
         chosen, now = np.flatnonzero(faults | healthy), self._columns.now
@@ -113,22 +79,23 @@ class Fitter:
         )
 
     def _prefixes(self, chosen: Integers, rng: np.random.Generator) -> Singles:
-        """Three of each: the whole, up to its strangest step, and one at random."""
         rows = []
-        for index in chosen:
-            matrix, peak = self._matrices[index], self._peaks[index]
-            rows.append(matrix[[-1, peak, rng.integers(peak * self._faulty[index], len(matrix))]])
+        for index in chosen.tolist():
+            matrix = self._matrices[index]
+            rows.append(
+                matrix[self._teaching.prefixes(index, self._peaks[index], len(matrix), rng)]
+            )
         stacked, unnamed = np.concatenate(rows), self._columns.unnamed
         hidden = rng.random(len(stacked)) < NAMELESS_SHARE
         stacked[hidden, stacked.shape[1] - len(unnamed) :] = unnamed
         return stacked
 
     def members(self, use: Flags) -> Members:
-        faults = use & self._faulty & ~self._injected
-        forest, rate, seen = None, 0.5, self._weights[faults].sum()
-        if faults.any() and (use & self._healthy).any():
-            chosen = np.flatnonzero(faults | use & self._healthy)
-            weights = np.repeat(self._weights[chosen], 3)
+        faults = use & self._teaching.faulty & ~self._teaching.injected
+        forest, rate = None, 0.5
+        if faults.any() and (use & self._teaching.healthy).any():
+            chosen = np.flatnonzero(faults | use & self._teaching.healthy)
+            weights = np.repeat(self._teaching.weights[chosen], 3)
             targets = np.repeat(faults[chosen], 3)
             rate = float(np.average(targets, weights=weights))
             rows = self._prefixes(chosen, np.random.default_rng(self._seed))
@@ -143,35 +110,15 @@ class Fitter:
             injected_columns=self._columns.now,
             labelled=forest,
             base_rate=rate,
-            trust=float(seen / (seen + HALF_TRUST_FAULTS)),
+            trust=self._teaching.trust(use),
         )
 
-    @property
-    def has_real_faults(self) -> bool:
-        return bool((self._faulty & self._by_people).sum() >= FEWEST_FAULTS_TO_CALIBRATE)
-
-    def _calibration_weights(self) -> Floats:
-        if not self.has_real_faults:
-            odds = ASSUMED_FAULT_RATE / (1 - ASSUMED_FAULT_RATE)
-            each = odds * self._healthy.sum() / max(self._injected.sum(), 1)
-            return np.where(self._injected, each, self._healthy)
-        people = self._by_people
-        # People tend to label what went wrong, so their labels alone may overstate the odds.
-        if (people & self._healthy).sum() >= HEALTHY_PER_FAULT * (people & self._faulty).sum():
-            return people * 1.0
-        healthy = self._healthy & ~self._windows & ~self._launches
-        return (people | (healthy if healthy.any() else self._healthy)) * 1.0
-
-    def calibration(self, final: Members, train: Flags, folds: Integers) -> Calibration:
+    def calibration(self, final: Members) -> Calibration:
         """On replayed scores: of training examples out of fold, and of the others as they are."""
-        weights = self._calibration_weights()
-        margins = np.zeros(len(weights))
-        for fold in (-1, *range(FOLDS)):
-            held_out = ~train if fold < 0 else train & (folds == fold)
-            chosen = np.flatnonzero(held_out & (weights > 0))
-            if len(chosen):
-                members = final if fold < 0 else self.members(train & ~held_out)
-                margins[chosen] = [
-                    members.margins(self._matrices[i]).max() for i in chosen.tolist()
-                ]
-        return Calibration.fit(margins, self._faulty * 1.0, weights)
+        teaching = self._teaching
+
+        def margins_of(fold: int, chosen: list[int]) -> list[float]:
+            members = final if fold < 0 else self.members(teaching.train & (teaching.folds != fold))
+            return [members.margins(self._matrices[index]).max() for index in chosen]
+
+        return teaching.calibration(margins_of)

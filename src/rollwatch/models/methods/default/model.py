@@ -14,21 +14,17 @@ from rollwatch.core.files import read_json, write_json
 from rollwatch.core.records import Floats
 from rollwatch.features.layout import Layout
 from rollwatch.features.pooling import Pooled, pool, pool_at_end
-from rollwatch.features.relative import CHANNELS
-from rollwatch.features.signals import EVIDENCE, Singles
+from rollwatch.features.signals import Singles
 from rollwatch.models.base import Model, TrainingSet
 from rollwatch.models.calibration import Calibration
-from rollwatch.models.methods.default.fitting import FOLDS, Columns, Fitter
+from rollwatch.models.methods.default.fitting import Columns, Fitter
 from rollwatch.models.methods.default.members import Members
-from rollwatch.models.methods.default.top_means import TopMeans
+from rollwatch.models.teaching import Teaching
+from rollwatch.models.top_means import TopMeans
 from rollwatch.settings import Settings
 
-AVERAGED = ("sigma", "rise", "fall", "envelope", "recent")
 PER_METRIC = ("sigma_max", "rise_max", "fall_max", "fresh_jump_max", "silence_max")
-RULE = ("rise_max", "recent_max", "fall_now", "bend_now", "silence_now")
-RULE_TOPS, RULE_WEIGHT = (4, 10), 0.43
 EVIDENCE_WEIGHT = 2.0
-DETECTOR = "detector"
 
 
 def _rows(nameless: TopMeans, layout: Layout, pooled: Pooled) -> Singles:
@@ -36,11 +32,9 @@ def _rows(nameless: TopMeans, layout: Layout, pooled: Pooled) -> Singles:
 
 
 def _columns(nameless: TopMeans, layout: Layout) -> Columns:
-    rule = np.zeros(nameless.width + len(layout.means))
-    rule[nameless.places(RULE, RULE_TOPS)] = RULE_WEIGHT
+    rule = np.append(nameless.rule(), np.zeros(len(layout.means)))
     rule[nameless.places(["weight_max"], [1])] = EVIDENCE_WEIGHT
-    now = nameless.places([column for column in nameless.columns if column.endswith("_now")])
-    return Columns(rule, now, layout.means)
+    return Columns(rule, nameless.now, layout.means)
 
 
 class DefaultModel(Model):
@@ -56,28 +50,15 @@ class DefaultModel(Model):
 
     @classmethod
     def fit(cls, data: TrainingSet, settings: Settings) -> Self:
-        extra = (DETECTOR,) if DETECTOR in data.train[0].signals.channels else ()
-        columns = [
-            f"{channel}_{name}"
-            for name in ("max", "now")
-            for channel in CHANNELS + EVIDENCE + extra
-        ]
-        nameless = TopMeans(columns + [f"{channel}_mean" for channel in AVERAGED])
+        nameless = TopMeans.over(data.train[0].signals.channels)
         real = [one for one in data.train if not one.injected]
         layout = Layout.fit([pool_at_end(one.signals) for one in real], PER_METRIC)
-        examples = data.train + data.launches + data.validation
-        matrices = [_rows(nameless, layout, pool(one.signals)) for one in examples]
-        places = np.arange(len(examples))
-        train = places < len(data.train) + len(data.launches)
-        launches = train & (places >= len(data.train))
-        fitter = Fitter(examples, matrices, launches, _columns(nameless, layout), settings.seed)
-        members = fitter.members(train)
-        # Runs of 20 deployments take turns: neighbours in time often share one incident.
-        names = dict.fromkeys(one.deployment_id for one in examples)
-        order = {name: place for place, name in enumerate(names)}
-        folds = np.array([order[one.deployment_id] for one in examples]) // 20 % FOLDS
-        model = cls(nameless, layout, members, fitter.calibration(members, train, folds))
-        model.provisional = not fitter.has_real_faults
+        teaching = Teaching(data)
+        matrices = [_rows(nameless, layout, pool(one.signals)) for one in teaching.examples]
+        fitter = Fitter(teaching, matrices, _columns(nameless, layout), settings.seed)
+        members = fitter.members(teaching.train)
+        model = cls(nameless, layout, members, fitter.calibration(members))
+        model.provisional = not teaching.has_real_faults
         return model
 
     def score(self, pooled: Pooled) -> Floats:

@@ -38,6 +38,8 @@ class Hybrid(Model):
     """The parts, which both hybrids train alike and only combine differently."""
 
     families = ("melody",)
+    trains_network = True
+    search_space = {"melody.learning_rate": (3e-4, 1e-3, 3e-3), "melody.tree_depth": (3, 5, 7)}
 
     layout: Layout
     networks: Networks

@@ -140,7 +140,7 @@ class Table:
         import torch
 
         from rollwatch.models.methods.melody.semidoc import Objective, train_encoder, weights_of
-        from rollwatch.numerics.device import training_device
+        from rollwatch.numerics.training import training_device
 
         melody, device = self._settings.melody, training_device(self._settings.model.device)
         normal, faulty = (

@@ -25,6 +25,7 @@ class OneClass(Model):
     """Networks alone."""
 
     families = ("melody",)
+    trains_network = True
     method: ClassVar[OneClassMethod]
 
     layout: Layout

@@ -5,6 +5,7 @@ pushes faults from the centre, and SemiDOC pushes them from sampled normal deplo
 `one_class` serves what is trained here, without PyTorch.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +14,11 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from rollwatch.models.methods.melody.one_class import SLOPE
+from rollwatch.numerics import training
 from rollwatch.settings.melody import MelodySettings, OneClassMethod
 
 EPSILON = 1e-6
+MOST_EPOCHS, PATIENCE, HELD_OUT_ONE_IN = 500, 4, 5
 
 
 class Encoder(nn.Module):
@@ -50,30 +53,49 @@ class Objective:
         return pull.square().mean()
 
 
+def _sides(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Rows to train on and rows to stop by. Too few rows serve as both."""
+    if len(rows) < 2 * HELD_OUT_ONE_IN:
+        return rows, rows
+    shuffled, held = (
+        rows[torch.randperm(len(rows), device=rows.device)],
+        len(rows) // HELD_OUT_ONE_IN,
+    )
+    return shuffled[held:], shuffled[:held]
+
+
 def train_encoder(
     normal: Tensor, faulty: Tensor, objective: Objective, settings: MelodySettings, seed: int
 ) -> Encoder:
     """Trains on the device that the rows are on. Only Deep SVDD can do without faults."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        encoder = Encoder(normal.shape[1], settings.width).to(normal.device)
-    with torch.no_grad():
-        centre = encoder(normal).mean(dim=0)
-        rounded = objective.method == "semidoc" and settings.centre == "binary"
-        encoder.centre.copy_(centre.round() if rounded else centre)
-    optimiser = torch.optim.Adam(
-        encoder.parameters(), settings.learning_rate, weight_decay=settings.weight_decay
-    )
-    rng, size = np.random.default_rng(seed), settings.batch_size
-    for _ in range(settings.steps):
-        rows = normal[torch.as_tensor(rng.integers(len(normal), size=size), device=normal.device)]
-        if objective.method != "deep-svdd":
-            picks = torch.as_tensor(rng.integers(len(faulty), size=size), device=faulty.device)
-            rows = torch.cat([rows, faulty[picks]])
-        embedded = encoder(rows)
-        optimiser.zero_grad()
-        objective.loss(embedded[:size], embedded[size:], encoder.centre).backward()
-        optimiser.step()
+    device, size = normal.device, settings.batch_size
+    with training.seeded(seed):
+        encoder = Encoder(normal.shape[1], settings.width).to(device)
+        with torch.no_grad():
+            centre = encoder(normal).mean(dim=0)
+            rounded = objective.method == "semidoc" and settings.centre == "binary"
+            encoder.centre.copy_(centre.round() if rounded else centre)
+        classes = [_sides(normal)] + [_sides(faulty)] * (objective.method != "deep-svdd")
+
+        def draw(held: bool) -> Tensor:
+            sides = (sides[held] for sides in classes)
+            return torch.cat(
+                [one[torch.randint(len(one), (size,), device=device)] for one in sides]
+            )
+
+        def loss(rows: Tensor) -> Tensor:
+            embedded = encoder(rows)
+            return objective.loss(embedded[:size], embedded[size:], encoder.centre)
+
+        held_out, epoch = draw(True), math.ceil(len(normal) / size)
+        budget = training.Budget(
+            steps=min(settings.steps, MOST_EPOCHS * epoch),
+            learning_rate=settings.learning_rate,
+            weight_decay=settings.weight_decay,
+            patience=PATIENCE,
+            decoupled=False,
+        )
+        training.train(encoder, lambda _: loss(draw(False)), lambda: loss(held_out), budget, device)
     return encoder
 
 

@@ -1,0 +1,1 @@
+"""SemiAD: SemiDOC and LightGBM as a hybrid, for any metrics."""
