@@ -17,7 +17,7 @@ from rollwatch.core.records import Rollout, SeriesKey
 from rollwatch.decision.judge import Judge
 from rollwatch.features.extractor import Extractor
 from rollwatch.features.layout import Layout
-from rollwatch.features.melody import ALGORITHM_COLUMNS, RULE_COLUMNS, MelodyFeaturizer
+from rollwatch.features.melody import ALGORITHM_COLUMNS, ALGORITHMS, RULE_COLUMNS, RULES
 from rollwatch.features.pooling import pool_at_end
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.models.bundle import Bundle
@@ -33,6 +33,7 @@ HISTORY, STEPS, EXAMPLES, MEMBERS = 2880, 16, 600, 3
 SETTINGS = Settings().changed(melody={"steps": 30})
 SPEC = FeatureSpec.of(SETTINGS, 60, ["melody"])
 COLUMNS = RULE_COLUMNS + ALGORITHM_COLUMNS
+CHANNELS = (*RULES, *ALGORITHMS)
 OBJECTIVE = Objective("semidoc", hamming=True, margin=100.0)
 
 
@@ -73,7 +74,7 @@ class Straightforward:
         signals.append(melody_step(history, live))
         pools = {"max": np.max(signals, axis=0), "mean": np.mean(signals, axis=0)}
         names = (column.split("_") for column in COLUMNS)
-        columns = [pools[pool][:, MelodyFeaturizer.channels.index(name)] for name, pool in names]
+        columns = [pools[pool][:, CHANNELS.index(name)] for name, pool in names]
         row = np.column_stack(columns).reshape(1, -1).astype(np.float32)
         units, means, spreads = self.scaling
         inputs = torch.as_tensor((np.log1p(row / units) - means) / spreads, dtype=torch.float32)

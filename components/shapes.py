@@ -18,6 +18,7 @@ def from_sources(
     model: str = "",
     device: str = "",
     leave_to_review: bool = False,
+    detector: str = "",
 ) -> None:
     import uuid
 
@@ -33,6 +34,7 @@ def from_sources(
         model=model,
         device=device,
         leave_to_review=leave_to_review,
+        detector=detector,
     )
     run_in_pod(step, request, dataset, metrics)
 
@@ -57,12 +59,24 @@ def dataset_to_dataset_and_report(
     run_in_pod(step, source, dataset, metrics, report)
 
 
+def list_candidates(step: str, place: str, source: Input[Dataset]) -> list[str]:
+    from rollwatch.steps.operations.pod import candidates_in_pod
+
+    return candidates_in_pod(step, place, source)
+
+
+def train_candidate(step: str, candidate: str, source: Input[Dataset]) -> None:
+    from rollwatch.steps.operations.pod import train_in_pod
+
+    train_in_pod(step, candidate, source)
+
+
 def dataset_to_model(
     step: str, source: Input[Dataset], model: Output[Model], metrics: Output[Metrics]
 ) -> None:
     from rollwatch.steps.operations.pod import run_in_pod
 
-    run_in_pod(step, source, model, metrics)
+    run_in_pod(step, source, model, metrics, candidates_apart=True)
 
 
 def model_to_model(

@@ -1,5 +1,8 @@
 """Makes each step of the graph a Kubeflow component of its own, with typed artifacts."""
 
+from collections.abc import Callable
+from typing import Any
+
 from kfp import dsl
 from kfp.dsl.python_component import PythonComponent
 
@@ -23,10 +26,14 @@ def artifact_of(step: Step) -> str:
     return "model" if holds_model else step.produces
 
 
+def component_of(shape: Callable[..., Any], name: str, summary: str, image: str) -> PythonComponent:
+    component = dsl.component(shape, base_image=image, install_kfp_package=False)
+    component.name = component.component_spec.name = name.replace("_", "-")
+    component.description = component.component_spec.description = summary
+    return component
+
+
 def component_for(step: Step, image: str) -> PythonComponent:
     reads = artifact_of(step_named(step.needs[0])) if step.needs else None
     shape = SHAPES[reads, artifact_of(step), step.reports]
-    component = dsl.component(shape, base_image=image, install_kfp_package=False)
-    component.name = component.component_spec.name = step.name.replace("_", "-")
-    component.description = component.component_spec.description = step.summary
-    return component
+    return component_of(shape, step.name, step.summary, image)

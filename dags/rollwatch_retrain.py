@@ -4,6 +4,7 @@ from dataclasses import asdict
 from datetime import timedelta
 from typing import Any
 
+from airflow.providers.standard.operators.empty import EmptyOperator
 from airflow.sdk import (
     DAG,
     Asset,
@@ -13,9 +14,10 @@ from airflow.sdk import (
     Param,
     RetryAction,
     RetryRule,
+    get_current_context,
     task,
 )
-from airflow.sdk.exceptions import AirflowSkipException
+from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
 
 from rollwatch.settings import load_settings
 from rollwatch.steps import graph
@@ -43,7 +45,8 @@ CHOICES = {
     "label_set": optional(
         "Label set", "labels.set", enum=[None, "agreed", "hard", "soft", "naive"]
     ),
-    "model": optional("Model", "model.name", pattern="^[A-Za-z0-9_.-]+$"),
+    "model": optional("Model", "the slate", pattern="^[A-Za-z0-9_.-]+$"),
+    "detector": optional("Detector", "the slate", pattern="^[A-Za-z0-9_.-]+$"),
     "device": optional("Device", "model.device", enum=[None, "auto", "cpu", "cuda"]),
 }
 FORCE = Param(False, type="boolean", title="Force", description="Train even with nothing new.")
@@ -61,12 +64,50 @@ def plan(**context: Any) -> dict[str, Any]:
         return asdict(plan_retraining(settings, request, params["force"]))
 
 
-@task
-def run_step(name: str, **context: Any) -> str:
+def request_for(name: str, context: Any) -> Request:
+    """The run's request, unless the plan leaves this step's branch out."""
     planned = context["ti"].xcom_pull(task_ids="plan")
     if reason := planned["skipped"].get(graph.step_named(name).branch):
         raise AirflowSkipException(reason)
-    result = tasks.run_task(name, Request(**planned["request"]), settings)
+    return Request(**planned["request"])
+
+
+@task
+def list_candidates(name: str, place: Any, **context: Any) -> list[str]:
+    from rollwatch.steps.operations import candidates
+
+    return candidates.names(name, place, request_for(name, context), settings)
+
+
+@task(map_index_template="{{ candidate }}")
+def train_candidate(name: str, candidate: str, **context: Any) -> None:
+    """A failure shows here and in the slate. The other candidates go on."""
+    from rollwatch.steps.operations import candidates
+
+    get_current_context()["candidate"] = candidate
+    done = candidates.train(name, candidate, request_for(name, context), settings)
+    if done.error == "TooLittleDataError":
+        raise AirflowSkipException(done.problem)
+    if done.problem:
+        raise AirflowFailException(done.problem)
+
+
+def add_candidates(step: graph.Step, parents: list[Any]) -> Any:
+    """A mapped task for each candidate. Returns a task that ends after them, however they ended."""
+    ended = EmptyOperator(task_id=f"{step.name}_candidates_ended", trigger_rule="all_done")
+    for place in ("cpu", "gpu") if settings.orchestration.gpu_queue else ("any",):
+        prefix = f"{step.name}_{place}".removesuffix("_any")
+        names = list_candidates.override(task_id=f"{prefix}_slate")(step.name, place)
+        arguments = tasks.task_arguments(step, settings, on_gpu=place == "gpu")
+        mapped = train_candidate.override(**arguments | {"task_id": f"{prefix}_candidate"})
+        parents >> names
+        mapped.partial(name=step.name).expand(candidate=names) >> ended
+    return ended
+
+
+@task
+def run_step(name: str, **context: Any) -> str:
+    result = tasks.run_task(name, request_for(name, context), settings, candidates_apart=True)
     if result.status == "skipped":
         raise AirflowSkipException(result.summary)
     return result.summary
@@ -119,8 +160,9 @@ with DAG(
     else:
         ends = {}
         for step in graph.steps_of("retrain"):
-            added = run_step.override(**tasks.task_arguments(step, settings))(step.name)
-            added << [dag.task_dict.get(parent, planned.operator) for parent in step.needs]
+            added = run_step.override(**tasks.task_arguments(step, settings, False))(step.name)
+            parents = [dag.task_dict.get(parent, planned.operator) for parent in step.needs]
+            added << [*parents, *([add_candidates(step, parents)] if step.trains else [])]
             ends[step.branch] = added
     for kind, asset in challengers.items():
         ends[kind] >> announce.override(task_id=f"announce_{kind}", outlets=[asset])(kind)

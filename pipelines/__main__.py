@@ -25,7 +25,8 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--data", help="a dataset folder that the steps can read")
     run.add_argument("--data-version", help="a snapshot to train on, in place of ingesting")
     run.add_argument("--label-set", choices=["agreed", "hard", "soft", "naive"])
-    run.add_argument("--model", help="the deployment model to train")
+    run.add_argument("--model", help="the one deployment model to train")
+    run.add_argument("--detector", help="the one detector to train")
     run.add_argument("--device", choices=["auto", "cpu", "cuda"])
     run.add_argument("--only", choices=["model", "detector"], help="train just one of the two")
 
@@ -51,6 +52,7 @@ def _parameters(args: argparse.Namespace, settings: Settings) -> dict[str, Any]:
         label_set=args.label_set,
         model=args.model,
         device=args.device,
+        detector=args.detector,
     )
     return {
         **{key: value for key, value in asdict(request).items() if value},

@@ -6,7 +6,8 @@ from typing import Any
 from kfp import compiler, dsl, kubernetes
 from kfp.dsl.graph_component import GraphComponent
 
-from components.steps import artifact_of, component_for
+from components import shapes
+from components.steps import artifact_of, component_for, component_of
 from rollwatch.settings.orchestration import KubeflowSettings, OrchestrationSettings
 from rollwatch.steps.graph import STEPS, Step
 
@@ -24,11 +25,8 @@ def _ask_for_gpu(task: dsl.PipelineTask, cluster: KubeflowSettings) -> None:
         kubernetes.add_toleration(task, key, "Equal" if value else "Exists", value or None)
 
 
-def _task(step: Step, settings: OrchestrationSettings, **inputs: Any) -> dsl.PipelineTask:
+def _in_pod(task: dsl.PipelineTask, step: Step, settings: OrchestrationSettings) -> Any:
     cluster = settings.kubeflow
-    on_gpu = step.trains and cluster.gpus > 0
-    component = component_for(step, cluster.gpu_image if on_gpu else cluster.image)
-    task = component(step=step.name, **inputs)
     # Steps read the lake and the registry, so equal inputs do not mean an equal result.
     task.set_caching_options(False)
     task.set_retry(settings.retries, backoff_duration=f"{settings.retry_seconds:.0f}s")
@@ -38,9 +36,32 @@ def _task(step: Step, settings: OrchestrationSettings, **inputs: Any) -> dsl.Pip
     kubernetes.use_config_map_as_volume(task, cluster.config_map, SETTINGS_FOLDER)
     variables = {key: key for key in cluster.secret_keys}
     kubernetes.use_secret_as_env(task, cluster.secret, variables, optional=True)
-    if on_gpu:
-        _ask_for_gpu(task, cluster)
     return task
+
+
+def _candidates(step: Step, settings: OrchestrationSettings, source: Any) -> list[Any]:
+    """A pod for each candidate. The lists are made in the run, so no idle pod holds a GPU."""
+    cluster, tasks = settings.kubeflow, []
+    for place in ("cpu", "gpu") if cluster.gpus else ("any",):
+        prefix = f"{step.name}_{place}".removesuffix("_any")
+        image = cluster.gpu_image if place == "gpu" else cluster.image
+        listing = component_of(
+            shapes.list_candidates, f"{prefix}_slate", "Name the candidates", cluster.image
+        )
+        training = component_of(shapes.train_candidate, f"{prefix}_candidate", "Fit one", image)
+        names = _in_pod(listing(step=step.name, place=place, source=source), step, settings)
+        with dsl.ParallelFor(names.output, name=f"{prefix}_candidates") as name:
+            task = training(step=step.name, candidate=name, source=source)
+            tasks.append(_in_pod(task, step, settings))
+            if place == "gpu":
+                _ask_for_gpu(task, cluster)
+    return tasks
+
+
+def _task(step: Step, settings: OrchestrationSettings, **inputs: Any) -> dsl.PipelineTask:
+    earlier = _candidates(step, settings, inputs["source"]) if step.trains else []
+    task = component_for(step, settings.kubeflow.image)(step=step.name, **inputs)
+    return _in_pod(task, step, settings).after(*earlier)
 
 
 def build_pipeline(settings: OrchestrationSettings) -> GraphComponent:
@@ -56,6 +77,7 @@ def build_pipeline(settings: OrchestrationSettings) -> GraphComponent:
         with_detector: bool = True,
         run_id: str = "",
         leave_to_review: bool = False,
+        detector: str = "",
     ) -> None:
         """Ingests and validates data, then trains, evaluates and gates a model and a detector.
 
@@ -64,12 +86,13 @@ def build_pipeline(settings: OrchestrationSettings) -> GraphComponent:
             until: Use only the data before this time, in seconds since 1970. 0 means all.
             data_version: A snapshot to train on, or latest, in place of ingesting.
             label_set: agreed, hard, soft or naive. Empty means the setting.
-            model: The deployment model to train. Empty means the setting.
+            model: The one deployment model to train. Empty means the slate.
             device: auto, cpu or cuda. Empty means the setting.
             with_model: Whether to train the deployment model.
             with_detector: Whether to train the detector.
             run_id: The name under which versions are registered. Empty means a new one.
             leave_to_review: Never replace a champion, whatever gates.auto_promote says.
+            detector: The one detector to train. Empty means the slate.
         """
         request = {
             "run_id": run_id,
@@ -79,6 +102,7 @@ def build_pipeline(settings: OrchestrationSettings) -> GraphComponent:
             "label_set": label_set,
             "model": model,
             "device": device,
+            "detector": detector,
             "leave_to_review": leave_to_review,
         }
         outputs: dict[str, Any] = {}

@@ -4,6 +4,7 @@
 # Inputs:
 #    data: str [Default: '']
 #    data_version: str [Default: '']
+#    detector: str [Default: '']
 #    device: str [Default: '']
 #    label_set: str [Default: '']
 #    leave_to_review: bool [Default: False]
@@ -58,6 +59,56 @@ components:
             maxRetryCount: 2
           taskInfo:
             name: featurize
+        for-loop-2:
+          componentRef:
+            name: comp-for-loop-2
+          dependentTasks:
+          - featurize
+          - train-cpu-slate
+          inputs:
+            artifacts:
+              pipelinechannel--featurize-dataset:
+                taskOutputArtifact:
+                  outputArtifactKey: dataset
+                  producerTask: featurize
+            parameters:
+              pipelinechannel--train-cpu-slate-Output:
+                taskOutputParameter:
+                  outputParameterKey: Output
+                  producerTask: train-cpu-slate
+              pipelinechannel--with_model:
+                componentInputParameter: pipelinechannel--with_model
+          parameterIterator:
+            itemInput: pipelinechannel--train-cpu-slate-Output-loop-item
+            items:
+              inputParameter: pipelinechannel--train-cpu-slate-Output
+          taskInfo:
+            name: train_cpu_candidates
+        for-loop-3:
+          componentRef:
+            name: comp-for-loop-3
+          dependentTasks:
+          - featurize
+          - train-gpu-slate
+          inputs:
+            artifacts:
+              pipelinechannel--featurize-dataset:
+                taskOutputArtifact:
+                  outputArtifactKey: dataset
+                  producerTask: featurize
+            parameters:
+              pipelinechannel--train-gpu-slate-Output:
+                taskOutputParameter:
+                  outputParameterKey: Output
+                  producerTask: train-gpu-slate
+              pipelinechannel--with_model:
+                componentInputParameter: pipelinechannel--with_model
+          parameterIterator:
+            itemInput: pipelinechannel--train-gpu-slate-Output-loop-item
+            items:
+              inputParameter: pipelinechannel--train-gpu-slate-Output
+          taskInfo:
+            name: train_gpu_candidates
         gate:
           cachingOptions: {}
           componentRef:
@@ -110,6 +161,8 @@ components:
             name: comp-train
           dependentTasks:
           - featurize
+          - for-loop-2
+          - for-loop-3
           inputs:
             artifacts:
               source:
@@ -127,6 +180,58 @@ components:
             maxRetryCount: 2
           taskInfo:
             name: train
+        train-cpu-slate:
+          cachingOptions: {}
+          componentRef:
+            name: comp-train-cpu-slate
+          dependentTasks:
+          - featurize
+          inputs:
+            artifacts:
+              source:
+                taskOutputArtifact:
+                  outputArtifactKey: dataset
+                  producerTask: featurize
+            parameters:
+              place:
+                runtimeValue:
+                  constant: cpu
+              step:
+                runtimeValue:
+                  constant: train
+          retryPolicy:
+            backoffDuration: 60s
+            backoffFactor: 2.0
+            backoffMaxDuration: 3600s
+            maxRetryCount: 2
+          taskInfo:
+            name: train-cpu-slate
+        train-gpu-slate:
+          cachingOptions: {}
+          componentRef:
+            name: comp-train-gpu-slate
+          dependentTasks:
+          - featurize
+          inputs:
+            artifacts:
+              source:
+                taskOutputArtifact:
+                  outputArtifactKey: dataset
+                  producerTask: featurize
+            parameters:
+              place:
+                runtimeValue:
+                  constant: gpu
+              step:
+                runtimeValue:
+                  constant: train
+          retryPolicy:
+            backoffDuration: 60s
+            backoffFactor: 2.0
+            backoffMaxDuration: 3600s
+            maxRetryCount: 2
+          taskInfo:
+            name: train-gpu-slate
     inputDefinitions:
       artifacts:
         pipelinechannel--snapshot-dataset:
@@ -136,7 +241,7 @@ components:
       parameters:
         pipelinechannel--with_model:
           parameterType: BOOLEAN
-  comp-condition-2:
+  comp-condition-4:
     dag:
       tasks:
         evaluate-detector:
@@ -162,6 +267,50 @@ components:
             maxRetryCount: 2
           taskInfo:
             name: evaluate-detector
+        for-loop-5:
+          componentRef:
+            name: comp-for-loop-5
+          dependentTasks:
+          - train-detector-cpu-slate
+          inputs:
+            artifacts:
+              pipelinechannel--snapshot-dataset:
+                componentInputArtifact: pipelinechannel--snapshot-dataset
+            parameters:
+              pipelinechannel--train-detector-cpu-slate-Output:
+                taskOutputParameter:
+                  outputParameterKey: Output
+                  producerTask: train-detector-cpu-slate
+              pipelinechannel--with_detector:
+                componentInputParameter: pipelinechannel--with_detector
+          parameterIterator:
+            itemInput: pipelinechannel--train-detector-cpu-slate-Output-loop-item
+            items:
+              inputParameter: pipelinechannel--train-detector-cpu-slate-Output
+          taskInfo:
+            name: train_detector_cpu_candidates
+        for-loop-6:
+          componentRef:
+            name: comp-for-loop-6
+          dependentTasks:
+          - train-detector-gpu-slate
+          inputs:
+            artifacts:
+              pipelinechannel--snapshot-dataset:
+                componentInputArtifact: pipelinechannel--snapshot-dataset
+            parameters:
+              pipelinechannel--train-detector-gpu-slate-Output:
+                taskOutputParameter:
+                  outputParameterKey: Output
+                  producerTask: train-detector-gpu-slate
+              pipelinechannel--with_detector:
+                componentInputParameter: pipelinechannel--with_detector
+          parameterIterator:
+            itemInput: pipelinechannel--train-detector-gpu-slate-Output-loop-item
+            items:
+              inputParameter: pipelinechannel--train-detector-gpu-slate-Output
+          taskInfo:
+            name: train_detector_gpu_candidates
         gate-detector:
           cachingOptions: {}
           componentRef:
@@ -212,6 +361,9 @@ components:
           cachingOptions: {}
           componentRef:
             name: comp-train-detector
+          dependentTasks:
+          - for-loop-5
+          - for-loop-6
           inputs:
             artifacts:
               source:
@@ -227,6 +379,50 @@ components:
             maxRetryCount: 2
           taskInfo:
             name: train-detector
+        train-detector-cpu-slate:
+          cachingOptions: {}
+          componentRef:
+            name: comp-train-detector-cpu-slate
+          inputs:
+            artifacts:
+              source:
+                componentInputArtifact: pipelinechannel--snapshot-dataset
+            parameters:
+              place:
+                runtimeValue:
+                  constant: cpu
+              step:
+                runtimeValue:
+                  constant: train_detector
+          retryPolicy:
+            backoffDuration: 60s
+            backoffFactor: 2.0
+            backoffMaxDuration: 3600s
+            maxRetryCount: 2
+          taskInfo:
+            name: train-detector-cpu-slate
+        train-detector-gpu-slate:
+          cachingOptions: {}
+          componentRef:
+            name: comp-train-detector-gpu-slate
+          inputs:
+            artifacts:
+              source:
+                componentInputArtifact: pipelinechannel--snapshot-dataset
+            parameters:
+              place:
+                runtimeValue:
+                  constant: gpu
+              step:
+                runtimeValue:
+                  constant: train_detector
+          retryPolicy:
+            backoffDuration: 60s
+            backoffFactor: 2.0
+            backoffMaxDuration: 3600s
+            maxRetryCount: 2
+          taskInfo:
+            name: train-detector-gpu-slate
     inputDefinitions:
       artifacts:
         pipelinechannel--snapshot-dataset:
@@ -307,6 +503,154 @@ components:
           artifactType:
             schemaTitle: system.Metrics
             schemaVersion: 0.0.1
+  comp-for-loop-2:
+    dag:
+      tasks:
+        train-cpu-candidate:
+          cachingOptions: {}
+          componentRef:
+            name: comp-train-cpu-candidate
+          inputs:
+            artifacts:
+              source:
+                componentInputArtifact: pipelinechannel--featurize-dataset
+            parameters:
+              candidate:
+                componentInputParameter: pipelinechannel--train-cpu-slate-Output-loop-item
+              step:
+                runtimeValue:
+                  constant: train
+          retryPolicy:
+            backoffDuration: 60s
+            backoffFactor: 2.0
+            backoffMaxDuration: 3600s
+            maxRetryCount: 2
+          taskInfo:
+            name: train-cpu-candidate
+    inputDefinitions:
+      artifacts:
+        pipelinechannel--featurize-dataset:
+          artifactType:
+            schemaTitle: system.Dataset
+            schemaVersion: 0.0.1
+      parameters:
+        pipelinechannel--train-cpu-slate-Output:
+          parameterType: LIST
+        pipelinechannel--train-cpu-slate-Output-loop-item:
+          parameterType: STRING
+        pipelinechannel--with_model:
+          parameterType: BOOLEAN
+  comp-for-loop-3:
+    dag:
+      tasks:
+        train-gpu-candidate:
+          cachingOptions: {}
+          componentRef:
+            name: comp-train-gpu-candidate
+          inputs:
+            artifacts:
+              source:
+                componentInputArtifact: pipelinechannel--featurize-dataset
+            parameters:
+              candidate:
+                componentInputParameter: pipelinechannel--train-gpu-slate-Output-loop-item
+              step:
+                runtimeValue:
+                  constant: train
+          retryPolicy:
+            backoffDuration: 60s
+            backoffFactor: 2.0
+            backoffMaxDuration: 3600s
+            maxRetryCount: 2
+          taskInfo:
+            name: train-gpu-candidate
+    inputDefinitions:
+      artifacts:
+        pipelinechannel--featurize-dataset:
+          artifactType:
+            schemaTitle: system.Dataset
+            schemaVersion: 0.0.1
+      parameters:
+        pipelinechannel--train-gpu-slate-Output:
+          parameterType: LIST
+        pipelinechannel--train-gpu-slate-Output-loop-item:
+          parameterType: STRING
+        pipelinechannel--with_model:
+          parameterType: BOOLEAN
+  comp-for-loop-5:
+    dag:
+      tasks:
+        train-detector-cpu-candidate:
+          cachingOptions: {}
+          componentRef:
+            name: comp-train-detector-cpu-candidate
+          inputs:
+            artifacts:
+              source:
+                componentInputArtifact: pipelinechannel--snapshot-dataset
+            parameters:
+              candidate:
+                componentInputParameter: pipelinechannel--train-detector-cpu-slate-Output-loop-item
+              step:
+                runtimeValue:
+                  constant: train_detector
+          retryPolicy:
+            backoffDuration: 60s
+            backoffFactor: 2.0
+            backoffMaxDuration: 3600s
+            maxRetryCount: 2
+          taskInfo:
+            name: train-detector-cpu-candidate
+    inputDefinitions:
+      artifacts:
+        pipelinechannel--snapshot-dataset:
+          artifactType:
+            schemaTitle: system.Dataset
+            schemaVersion: 0.0.1
+      parameters:
+        pipelinechannel--train-detector-cpu-slate-Output:
+          parameterType: LIST
+        pipelinechannel--train-detector-cpu-slate-Output-loop-item:
+          parameterType: STRING
+        pipelinechannel--with_detector:
+          parameterType: BOOLEAN
+  comp-for-loop-6:
+    dag:
+      tasks:
+        train-detector-gpu-candidate:
+          cachingOptions: {}
+          componentRef:
+            name: comp-train-detector-gpu-candidate
+          inputs:
+            artifacts:
+              source:
+                componentInputArtifact: pipelinechannel--snapshot-dataset
+            parameters:
+              candidate:
+                componentInputParameter: pipelinechannel--train-detector-gpu-slate-Output-loop-item
+              step:
+                runtimeValue:
+                  constant: train_detector
+          retryPolicy:
+            backoffDuration: 60s
+            backoffFactor: 2.0
+            backoffMaxDuration: 3600s
+            maxRetryCount: 2
+          taskInfo:
+            name: train-detector-gpu-candidate
+    inputDefinitions:
+      artifacts:
+        pipelinechannel--snapshot-dataset:
+          artifactType:
+            schemaTitle: system.Dataset
+            schemaVersion: 0.0.1
+      parameters:
+        pipelinechannel--train-detector-gpu-slate-Output:
+          parameterType: LIST
+        pipelinechannel--train-detector-gpu-slate-Output-loop-item:
+          parameterType: STRING
+        pipelinechannel--with_detector:
+          parameterType: BOOLEAN
   comp-gate:
     executorLabel: exec-gate
     inputDefinitions:
@@ -358,6 +702,10 @@ components:
           isOptional: true
           parameterType: STRING
         data_version:
+          defaultValue: ''
+          isOptional: true
+          parameterType: STRING
+        detector:
           defaultValue: ''
           isOptional: true
           parameterType: STRING
@@ -502,6 +850,36 @@ components:
           artifactType:
             schemaTitle: system.Model
             schemaVersion: 0.0.1
+  comp-train-cpu-candidate:
+    executorLabel: exec-train-cpu-candidate
+    inputDefinitions:
+      artifacts:
+        source:
+          artifactType:
+            schemaTitle: system.Dataset
+            schemaVersion: 0.0.1
+      parameters:
+        candidate:
+          parameterType: STRING
+        step:
+          parameterType: STRING
+  comp-train-cpu-slate:
+    executorLabel: exec-train-cpu-slate
+    inputDefinitions:
+      artifacts:
+        source:
+          artifactType:
+            schemaTitle: system.Dataset
+            schemaVersion: 0.0.1
+      parameters:
+        place:
+          parameterType: STRING
+        step:
+          parameterType: STRING
+    outputDefinitions:
+      parameters:
+        Output:
+          parameterType: LIST
   comp-train-detector:
     executorLabel: exec-train-detector
     inputDefinitions:
@@ -523,6 +901,96 @@ components:
           artifactType:
             schemaTitle: system.Model
             schemaVersion: 0.0.1
+  comp-train-detector-cpu-candidate:
+    executorLabel: exec-train-detector-cpu-candidate
+    inputDefinitions:
+      artifacts:
+        source:
+          artifactType:
+            schemaTitle: system.Dataset
+            schemaVersion: 0.0.1
+      parameters:
+        candidate:
+          parameterType: STRING
+        step:
+          parameterType: STRING
+  comp-train-detector-cpu-slate:
+    executorLabel: exec-train-detector-cpu-slate
+    inputDefinitions:
+      artifacts:
+        source:
+          artifactType:
+            schemaTitle: system.Dataset
+            schemaVersion: 0.0.1
+      parameters:
+        place:
+          parameterType: STRING
+        step:
+          parameterType: STRING
+    outputDefinitions:
+      parameters:
+        Output:
+          parameterType: LIST
+  comp-train-detector-gpu-candidate:
+    executorLabel: exec-train-detector-gpu-candidate
+    inputDefinitions:
+      artifacts:
+        source:
+          artifactType:
+            schemaTitle: system.Dataset
+            schemaVersion: 0.0.1
+      parameters:
+        candidate:
+          parameterType: STRING
+        step:
+          parameterType: STRING
+  comp-train-detector-gpu-slate:
+    executorLabel: exec-train-detector-gpu-slate
+    inputDefinitions:
+      artifacts:
+        source:
+          artifactType:
+            schemaTitle: system.Dataset
+            schemaVersion: 0.0.1
+      parameters:
+        place:
+          parameterType: STRING
+        step:
+          parameterType: STRING
+    outputDefinitions:
+      parameters:
+        Output:
+          parameterType: LIST
+  comp-train-gpu-candidate:
+    executorLabel: exec-train-gpu-candidate
+    inputDefinitions:
+      artifacts:
+        source:
+          artifactType:
+            schemaTitle: system.Dataset
+            schemaVersion: 0.0.1
+      parameters:
+        candidate:
+          parameterType: STRING
+        step:
+          parameterType: STRING
+  comp-train-gpu-slate:
+    executorLabel: exec-train-gpu-slate
+    inputDefinitions:
+      artifacts:
+        source:
+          artifactType:
+            schemaTitle: system.Dataset
+            schemaVersion: 0.0.1
+      parameters:
+        place:
+          parameterType: STRING
+        step:
+          parameterType: STRING
+    outputDefinitions:
+      parameters:
+        Output:
+          parameterType: LIST
   comp-validate:
     executorLabel: exec-validate
     inputDefinitions:
@@ -715,13 +1183,14 @@ deploymentSpec:
           \    metrics: Output[Metrics],\n    run_id: str = \"\",\n    data: str =\
           \ \"\",\n    until: int = 0,\n    data_version: str = \"\",\n    label_set:\
           \ str = \"\",\n    model: str = \"\",\n    device: str = \"\",\n    leave_to_review:\
-          \ bool = False,\n) -> None:\n    import uuid\n\n    from rollwatch.steps.operations.pod\
-          \ import run_in_pod\n    from rollwatch.steps.operations.request import\
-          \ Request\n\n    request = Request(\n        run_id=run_id or f\"kubeflow-{uuid.uuid4()}\"\
-          ,\n        data=data,\n        until=int(until),\n        data_version=data_version,\n\
-          \        label_set=label_set,\n        model=model,\n        device=device,\n\
-          \        leave_to_review=leave_to_review,\n    )\n    run_in_pod(step, request,\
-          \ dataset, metrics)\n\n"
+          \ bool = False,\n    detector: str = \"\",\n) -> None:\n    import uuid\n\
+          \n    from rollwatch.steps.operations.pod import run_in_pod\n    from rollwatch.steps.operations.request\
+          \ import Request\n\n    request = Request(\n        run_id=run_id or f\"\
+          kubeflow-{uuid.uuid4()}\",\n        data=data,\n        until=int(until),\n\
+          \        data_version=data_version,\n        label_set=label_set,\n    \
+          \    model=model,\n        device=device,\n        leave_to_review=leave_to_review,\n\
+          \        detector=detector,\n    )\n    run_in_pod(step, request, dataset,\
+          \ metrics)\n\n"
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
@@ -861,14 +1330,66 @@ deploymentSpec:
         - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
           \ *\n\ndef dataset_to_model(\n    step: str, source: Input[Dataset], model:\
           \ Output[Model], metrics: Output[Metrics]\n) -> None:\n    from rollwatch.steps.operations.pod\
-          \ import run_in_pod\n\n    run_in_pod(step, source, model, metrics)\n\n"
-        image: rollwatch:cuda
+          \ import run_in_pod\n\n    run_in_pod(step, source, model, metrics, candidates_apart=True)\n\
+          \n"
+        image: rollwatch:cpu
         resources:
-          accelerator:
-            count: '1'
-            resourceCount: '1'
-            resourceType: nvidia.com/gpu
-            type: nvidia.com/gpu
+          cpuRequest: 1.0
+          memoryRequest: 4.294967296
+          resourceCpuRequest: '1'
+          resourceMemoryRequest: 4Gi
+    exec-train-cpu-candidate:
+      container:
+        args:
+        - --executor_input
+        - '{{$}}'
+        - --function_to_execute
+        - train_candidate
+        command:
+        - sh
+        - -ec
+        - 'program_path=$(mktemp -d)
+
+
+          printf "%s" "$0" > "$program_path/ephemeral_component.py"
+
+          _KFP_RUNTIME=true python3 -m kfp.dsl.executor_main                         --component_module_path                         "$program_path/ephemeral_component.py"                         "$@"
+
+          '
+        - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
+          \ *\n\ndef train_candidate(step: str, candidate: str, source: Input[Dataset])\
+          \ -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
+          \n    train_in_pod(step, candidate, source)\n\n"
+        image: rollwatch:cpu
+        resources:
+          cpuRequest: 1.0
+          memoryRequest: 4.294967296
+          resourceCpuRequest: '1'
+          resourceMemoryRequest: 4Gi
+    exec-train-cpu-slate:
+      container:
+        args:
+        - --executor_input
+        - '{{$}}'
+        - --function_to_execute
+        - list_candidates
+        command:
+        - sh
+        - -ec
+        - 'program_path=$(mktemp -d)
+
+
+          printf "%s" "$0" > "$program_path/ephemeral_component.py"
+
+          _KFP_RUNTIME=true python3 -m kfp.dsl.executor_main                         --component_module_path                         "$program_path/ephemeral_component.py"                         "$@"
+
+          '
+        - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
+          \ *\n\ndef list_candidates(step: str, place: str, source: Input[Dataset])\
+          \ -> list[str]:\n    from rollwatch.steps.operations.pod import candidates_in_pod\n\
+          \n    return candidates_in_pod(step, place, source)\n\n"
+        image: rollwatch:cpu
+        resources:
           cpuRequest: 1.0
           memoryRequest: 4.294967296
           resourceCpuRequest: '1'
@@ -894,7 +1415,92 @@ deploymentSpec:
         - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
           \ *\n\ndef dataset_to_model(\n    step: str, source: Input[Dataset], model:\
           \ Output[Model], metrics: Output[Metrics]\n) -> None:\n    from rollwatch.steps.operations.pod\
-          \ import run_in_pod\n\n    run_in_pod(step, source, model, metrics)\n\n"
+          \ import run_in_pod\n\n    run_in_pod(step, source, model, metrics, candidates_apart=True)\n\
+          \n"
+        image: rollwatch:cpu
+        resources:
+          cpuRequest: 1.0
+          memoryRequest: 4.294967296
+          resourceCpuRequest: '1'
+          resourceMemoryRequest: 4Gi
+    exec-train-detector-cpu-candidate:
+      container:
+        args:
+        - --executor_input
+        - '{{$}}'
+        - --function_to_execute
+        - train_candidate
+        command:
+        - sh
+        - -ec
+        - 'program_path=$(mktemp -d)
+
+
+          printf "%s" "$0" > "$program_path/ephemeral_component.py"
+
+          _KFP_RUNTIME=true python3 -m kfp.dsl.executor_main                         --component_module_path                         "$program_path/ephemeral_component.py"                         "$@"
+
+          '
+        - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
+          \ *\n\ndef train_candidate(step: str, candidate: str, source: Input[Dataset])\
+          \ -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
+          \n    train_in_pod(step, candidate, source)\n\n"
+        image: rollwatch:cpu
+        resources:
+          cpuRequest: 1.0
+          memoryRequest: 4.294967296
+          resourceCpuRequest: '1'
+          resourceMemoryRequest: 4Gi
+    exec-train-detector-cpu-slate:
+      container:
+        args:
+        - --executor_input
+        - '{{$}}'
+        - --function_to_execute
+        - list_candidates
+        command:
+        - sh
+        - -ec
+        - 'program_path=$(mktemp -d)
+
+
+          printf "%s" "$0" > "$program_path/ephemeral_component.py"
+
+          _KFP_RUNTIME=true python3 -m kfp.dsl.executor_main                         --component_module_path                         "$program_path/ephemeral_component.py"                         "$@"
+
+          '
+        - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
+          \ *\n\ndef list_candidates(step: str, place: str, source: Input[Dataset])\
+          \ -> list[str]:\n    from rollwatch.steps.operations.pod import candidates_in_pod\n\
+          \n    return candidates_in_pod(step, place, source)\n\n"
+        image: rollwatch:cpu
+        resources:
+          cpuRequest: 1.0
+          memoryRequest: 4.294967296
+          resourceCpuRequest: '1'
+          resourceMemoryRequest: 4Gi
+    exec-train-detector-gpu-candidate:
+      container:
+        args:
+        - --executor_input
+        - '{{$}}'
+        - --function_to_execute
+        - train_candidate
+        command:
+        - sh
+        - -ec
+        - 'program_path=$(mktemp -d)
+
+
+          printf "%s" "$0" > "$program_path/ephemeral_component.py"
+
+          _KFP_RUNTIME=true python3 -m kfp.dsl.executor_main                         --component_module_path                         "$program_path/ephemeral_component.py"                         "$@"
+
+          '
+        - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
+          \ *\n\ndef train_candidate(step: str, candidate: str, source: Input[Dataset])\
+          \ -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
+          \n    train_in_pod(step, candidate, source)\n\n"
         image: rollwatch:cuda
         resources:
           accelerator:
@@ -902,6 +1508,95 @@ deploymentSpec:
             resourceCount: '1'
             resourceType: nvidia.com/gpu
             type: nvidia.com/gpu
+          cpuRequest: 1.0
+          memoryRequest: 4.294967296
+          resourceCpuRequest: '1'
+          resourceMemoryRequest: 4Gi
+    exec-train-detector-gpu-slate:
+      container:
+        args:
+        - --executor_input
+        - '{{$}}'
+        - --function_to_execute
+        - list_candidates
+        command:
+        - sh
+        - -ec
+        - 'program_path=$(mktemp -d)
+
+
+          printf "%s" "$0" > "$program_path/ephemeral_component.py"
+
+          _KFP_RUNTIME=true python3 -m kfp.dsl.executor_main                         --component_module_path                         "$program_path/ephemeral_component.py"                         "$@"
+
+          '
+        - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
+          \ *\n\ndef list_candidates(step: str, place: str, source: Input[Dataset])\
+          \ -> list[str]:\n    from rollwatch.steps.operations.pod import candidates_in_pod\n\
+          \n    return candidates_in_pod(step, place, source)\n\n"
+        image: rollwatch:cpu
+        resources:
+          cpuRequest: 1.0
+          memoryRequest: 4.294967296
+          resourceCpuRequest: '1'
+          resourceMemoryRequest: 4Gi
+    exec-train-gpu-candidate:
+      container:
+        args:
+        - --executor_input
+        - '{{$}}'
+        - --function_to_execute
+        - train_candidate
+        command:
+        - sh
+        - -ec
+        - 'program_path=$(mktemp -d)
+
+
+          printf "%s" "$0" > "$program_path/ephemeral_component.py"
+
+          _KFP_RUNTIME=true python3 -m kfp.dsl.executor_main                         --component_module_path                         "$program_path/ephemeral_component.py"                         "$@"
+
+          '
+        - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
+          \ *\n\ndef train_candidate(step: str, candidate: str, source: Input[Dataset])\
+          \ -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
+          \n    train_in_pod(step, candidate, source)\n\n"
+        image: rollwatch:cuda
+        resources:
+          accelerator:
+            count: '1'
+            resourceCount: '1'
+            resourceType: nvidia.com/gpu
+            type: nvidia.com/gpu
+          cpuRequest: 1.0
+          memoryRequest: 4.294967296
+          resourceCpuRequest: '1'
+          resourceMemoryRequest: 4Gi
+    exec-train-gpu-slate:
+      container:
+        args:
+        - --executor_input
+        - '{{$}}'
+        - --function_to_execute
+        - list_candidates
+        command:
+        - sh
+        - -ec
+        - 'program_path=$(mktemp -d)
+
+
+          printf "%s" "$0" > "$program_path/ephemeral_component.py"
+
+          _KFP_RUNTIME=true python3 -m kfp.dsl.executor_main                         --component_module_path                         "$program_path/ephemeral_component.py"                         "$@"
+
+          '
+        - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
+          \ *\n\ndef list_candidates(step: str, place: str, source: Input[Dataset])\
+          \ -> list[str]:\n    from rollwatch.steps.operations.pod import candidates_in_pod\n\
+          \n    return candidates_in_pod(step, place, source)\n\n"
+        image: rollwatch:cpu
+        resources:
           cpuRequest: 1.0
           memoryRequest: 4.294967296
           resourceCpuRequest: '1'
@@ -961,9 +1656,9 @@ root:
           name: model
         triggerPolicy:
           condition: inputs.parameter_values['pipelinechannel--with_model'] == true
-      condition-2:
+      condition-4:
         componentRef:
-          name: comp-condition-2
+          name: comp-condition-4
         dependentTasks:
         - snapshot
         inputs:
@@ -990,6 +1685,8 @@ root:
               componentInputParameter: data
             data_version:
               componentInputParameter: data_version
+            detector:
+              componentInputParameter: detector
             device:
               componentInputParameter: device
             label_set:
@@ -1094,6 +1791,11 @@ root:
         description: A snapshot to train on, or latest, in place of ingesting.
         isOptional: true
         parameterType: STRING
+      detector:
+        defaultValue: ''
+        description: The one detector to train. Empty means the slate.
+        isOptional: true
+        parameterType: STRING
       device:
         defaultValue: ''
         description: auto, cpu or cuda. Empty means the setting.
@@ -1101,7 +1803,7 @@ root:
         parameterType: STRING
       label_set:
         defaultValue: ''
-        description: hard, soft or naive. Empty means the setting.
+        description: agreed, hard, soft or naive. Empty means the setting.
         isOptional: true
         parameterType: STRING
       leave_to_review:
@@ -1111,7 +1813,7 @@ root:
         parameterType: BOOLEAN
       model:
         defaultValue: ''
-        description: The deployment model to train. Empty means the setting.
+        description: The one deployment model to train. Empty means the slate.
         isOptional: true
         parameterType: STRING
       run_id:
@@ -1392,9 +2094,6 @@ platforms:
                 constant: rollwatch-settings
             mountPath: /etc/rollwatch
             optional: false
-          nodeSelector:
-            labels:
-              nvidia.com/gpu.present: 'true'
           secretAsEnv:
           - keyToEnv:
             - envVar: ROLLWATCH_STORES__DATABASE
@@ -1410,10 +2109,127 @@ platforms:
             secretNameParameter:
               runtimeValue:
                 constant: rollwatch-stores
-          tolerations:
-          - key: nvidia.com/gpu
-            operator: Exists
+        exec-train-cpu-candidate:
+          activeDeadlineSeconds: '21600'
+          configMapAsVolume:
+          - configMapName: rollwatch-settings
+            configMapNameParameter:
+              runtimeValue:
+                constant: rollwatch-settings
+            mountPath: /etc/rollwatch
+            optional: false
+          secretAsEnv:
+          - keyToEnv:
+            - envVar: ROLLWATCH_STORES__DATABASE
+              secretKey: ROLLWATCH_STORES__DATABASE
+            - envVar: ROLLWATCH_STORES__REGISTRY
+              secretKey: ROLLWATCH_STORES__REGISTRY
+            - envVar: AWS_ACCESS_KEY_ID
+              secretKey: AWS_ACCESS_KEY_ID
+            - envVar: AWS_SECRET_ACCESS_KEY
+              secretKey: AWS_SECRET_ACCESS_KEY
+            optional: true
+            secretName: rollwatch-stores
+            secretNameParameter:
+              runtimeValue:
+                constant: rollwatch-stores
+        exec-train-cpu-slate:
+          activeDeadlineSeconds: '21600'
+          configMapAsVolume:
+          - configMapName: rollwatch-settings
+            configMapNameParameter:
+              runtimeValue:
+                constant: rollwatch-settings
+            mountPath: /etc/rollwatch
+            optional: false
+          secretAsEnv:
+          - keyToEnv:
+            - envVar: ROLLWATCH_STORES__DATABASE
+              secretKey: ROLLWATCH_STORES__DATABASE
+            - envVar: ROLLWATCH_STORES__REGISTRY
+              secretKey: ROLLWATCH_STORES__REGISTRY
+            - envVar: AWS_ACCESS_KEY_ID
+              secretKey: AWS_ACCESS_KEY_ID
+            - envVar: AWS_SECRET_ACCESS_KEY
+              secretKey: AWS_SECRET_ACCESS_KEY
+            optional: true
+            secretName: rollwatch-stores
+            secretNameParameter:
+              runtimeValue:
+                constant: rollwatch-stores
         exec-train-detector:
+          activeDeadlineSeconds: '21600'
+          configMapAsVolume:
+          - configMapName: rollwatch-settings
+            configMapNameParameter:
+              runtimeValue:
+                constant: rollwatch-settings
+            mountPath: /etc/rollwatch
+            optional: false
+          secretAsEnv:
+          - keyToEnv:
+            - envVar: ROLLWATCH_STORES__DATABASE
+              secretKey: ROLLWATCH_STORES__DATABASE
+            - envVar: ROLLWATCH_STORES__REGISTRY
+              secretKey: ROLLWATCH_STORES__REGISTRY
+            - envVar: AWS_ACCESS_KEY_ID
+              secretKey: AWS_ACCESS_KEY_ID
+            - envVar: AWS_SECRET_ACCESS_KEY
+              secretKey: AWS_SECRET_ACCESS_KEY
+            optional: true
+            secretName: rollwatch-stores
+            secretNameParameter:
+              runtimeValue:
+                constant: rollwatch-stores
+        exec-train-detector-cpu-candidate:
+          activeDeadlineSeconds: '21600'
+          configMapAsVolume:
+          - configMapName: rollwatch-settings
+            configMapNameParameter:
+              runtimeValue:
+                constant: rollwatch-settings
+            mountPath: /etc/rollwatch
+            optional: false
+          secretAsEnv:
+          - keyToEnv:
+            - envVar: ROLLWATCH_STORES__DATABASE
+              secretKey: ROLLWATCH_STORES__DATABASE
+            - envVar: ROLLWATCH_STORES__REGISTRY
+              secretKey: ROLLWATCH_STORES__REGISTRY
+            - envVar: AWS_ACCESS_KEY_ID
+              secretKey: AWS_ACCESS_KEY_ID
+            - envVar: AWS_SECRET_ACCESS_KEY
+              secretKey: AWS_SECRET_ACCESS_KEY
+            optional: true
+            secretName: rollwatch-stores
+            secretNameParameter:
+              runtimeValue:
+                constant: rollwatch-stores
+        exec-train-detector-cpu-slate:
+          activeDeadlineSeconds: '21600'
+          configMapAsVolume:
+          - configMapName: rollwatch-settings
+            configMapNameParameter:
+              runtimeValue:
+                constant: rollwatch-settings
+            mountPath: /etc/rollwatch
+            optional: false
+          secretAsEnv:
+          - keyToEnv:
+            - envVar: ROLLWATCH_STORES__DATABASE
+              secretKey: ROLLWATCH_STORES__DATABASE
+            - envVar: ROLLWATCH_STORES__REGISTRY
+              secretKey: ROLLWATCH_STORES__REGISTRY
+            - envVar: AWS_ACCESS_KEY_ID
+              secretKey: AWS_ACCESS_KEY_ID
+            - envVar: AWS_SECRET_ACCESS_KEY
+              secretKey: AWS_SECRET_ACCESS_KEY
+            optional: true
+            secretName: rollwatch-stores
+            secretNameParameter:
+              runtimeValue:
+                constant: rollwatch-stores
+        exec-train-detector-gpu-candidate:
           activeDeadlineSeconds: '21600'
           configMapAsVolume:
           - configMapName: rollwatch-settings
@@ -1443,6 +2259,84 @@ platforms:
           tolerations:
           - key: nvidia.com/gpu
             operator: Exists
+        exec-train-detector-gpu-slate:
+          activeDeadlineSeconds: '21600'
+          configMapAsVolume:
+          - configMapName: rollwatch-settings
+            configMapNameParameter:
+              runtimeValue:
+                constant: rollwatch-settings
+            mountPath: /etc/rollwatch
+            optional: false
+          secretAsEnv:
+          - keyToEnv:
+            - envVar: ROLLWATCH_STORES__DATABASE
+              secretKey: ROLLWATCH_STORES__DATABASE
+            - envVar: ROLLWATCH_STORES__REGISTRY
+              secretKey: ROLLWATCH_STORES__REGISTRY
+            - envVar: AWS_ACCESS_KEY_ID
+              secretKey: AWS_ACCESS_KEY_ID
+            - envVar: AWS_SECRET_ACCESS_KEY
+              secretKey: AWS_SECRET_ACCESS_KEY
+            optional: true
+            secretName: rollwatch-stores
+            secretNameParameter:
+              runtimeValue:
+                constant: rollwatch-stores
+        exec-train-gpu-candidate:
+          activeDeadlineSeconds: '21600'
+          configMapAsVolume:
+          - configMapName: rollwatch-settings
+            configMapNameParameter:
+              runtimeValue:
+                constant: rollwatch-settings
+            mountPath: /etc/rollwatch
+            optional: false
+          nodeSelector:
+            labels:
+              nvidia.com/gpu.present: 'true'
+          secretAsEnv:
+          - keyToEnv:
+            - envVar: ROLLWATCH_STORES__DATABASE
+              secretKey: ROLLWATCH_STORES__DATABASE
+            - envVar: ROLLWATCH_STORES__REGISTRY
+              secretKey: ROLLWATCH_STORES__REGISTRY
+            - envVar: AWS_ACCESS_KEY_ID
+              secretKey: AWS_ACCESS_KEY_ID
+            - envVar: AWS_SECRET_ACCESS_KEY
+              secretKey: AWS_SECRET_ACCESS_KEY
+            optional: true
+            secretName: rollwatch-stores
+            secretNameParameter:
+              runtimeValue:
+                constant: rollwatch-stores
+          tolerations:
+          - key: nvidia.com/gpu
+            operator: Exists
+        exec-train-gpu-slate:
+          activeDeadlineSeconds: '21600'
+          configMapAsVolume:
+          - configMapName: rollwatch-settings
+            configMapNameParameter:
+              runtimeValue:
+                constant: rollwatch-settings
+            mountPath: /etc/rollwatch
+            optional: false
+          secretAsEnv:
+          - keyToEnv:
+            - envVar: ROLLWATCH_STORES__DATABASE
+              secretKey: ROLLWATCH_STORES__DATABASE
+            - envVar: ROLLWATCH_STORES__REGISTRY
+              secretKey: ROLLWATCH_STORES__REGISTRY
+            - envVar: AWS_ACCESS_KEY_ID
+              secretKey: AWS_ACCESS_KEY_ID
+            - envVar: AWS_SECRET_ACCESS_KEY
+              secretKey: AWS_SECRET_ACCESS_KEY
+            optional: true
+            secretName: rollwatch-stores
+            secretNameParameter:
+              runtimeValue:
+                constant: rollwatch-stores
         exec-validate:
           activeDeadlineSeconds: '3600'
           configMapAsVolume:

@@ -22,8 +22,7 @@ from rollwatch.features.meaning import Meaning, meanings_in
 from rollwatch.features.parallel import dask_client
 from rollwatch.lake import revisions, snapshots
 from rollwatch.lake.object_store import ObjectStore
-from rollwatch.models.catalog import MODELS
-from rollwatch.registry.kinds import KINDS, Kind
+from rollwatch.registry.kinds import KINDS, Kind, check_candidates
 from rollwatch.registry.registry import Registry
 from rollwatch.registry.tracking import aliases_of, sqlite_file, tracking, without_password
 from rollwatch.settings import Settings
@@ -52,16 +51,13 @@ def _not_created(address: str) -> bool:
 
 
 def _settings(settings: Settings) -> str:
-    from rollwatch.detectors.catalog import DETECTORS
-
-    MODELS.load(settings.model.name)
-    DETECTORS.load(settings.detector.name)
+    check_candidates(settings)
     if settings.model.device == "cuda":
         import torch
 
         if not torch.cuda.is_available():
             raise InputError("model.device is cuda, but PyTorch sees no GPU here; set it to auto")
-    return f"valid; model {settings.model.name}, {settings.labels.set} labels"
+    return f"valid; model {' or '.join(settings.model.candidates)}, {settings.labels.set} labels"
 
 
 def _nearest_existing(path: Path) -> Path:

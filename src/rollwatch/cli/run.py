@@ -13,7 +13,10 @@ from rollwatch.steps.graph import STEPS, step_named
 if TYPE_CHECKING:
     from rollwatch.steps.runner import Run
 
-SHOWN = ("label", "snapshot", "evaluate", "gate", "evaluate_detector", "gate_detector")
+SHOWN = (
+    *("label", "snapshot", "train", "evaluate", "gate"),
+    *("train_detector", "evaluate_detector", "gate_detector"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--until", metavar="TIME", help="train on the data before this time")
     add("--data-version", metavar="HASH", help="train on this snapshot, and ingest nothing")
     add("--auto-promote", action="store_true", help="replace the champion if every gate passes")
-    add("--model", metavar="NAME", help="the model to train, in place of model.name")
+    add("--model", metavar="NAME", help="train this model alone, in place of the slate")
+    add("--detector", metavar="NAME", help="train this detector alone, in place of the slate")
     add("--label-set", choices=LABEL_SETS, help="in place of labels.set")
     add("--device", choices=("auto", "cpu", "cuda"), help="in place of model.device")
     add("--seed", type=int, help="in place of seed")
@@ -37,6 +41,7 @@ def _applied(args: argparse.Namespace, settings: Settings) -> Settings:
 
     return settings.changed(
         model=given(name=args.model, device=args.device),
+        detector=given(name=args.detector),
         labels=given(set=args.label_set),
         **given(seed=args.seed),
     )
@@ -98,7 +103,7 @@ def print_run(finished: "Run") -> None:
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
-    from rollwatch.models.catalog import MODELS
+    from rollwatch.registry.kinds import check_candidates
     from rollwatch.steps.runner import run_pipeline
 
     if args.data_version and (args.data or args.until):
@@ -106,7 +111,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     if bool(args.step) != bool(args.run_id):
         raise InputError("--step and --run-id go together")
     settings = _applied(args, settings)
-    MODELS.load(settings.model.name)  # A mistyped name should not cost an ingest.
+    check_candidates(settings)
     until = None if args.until is None else parse_time(args.until, settings.data.timezone)
     if args.step:
         _one_step(args, settings, until)

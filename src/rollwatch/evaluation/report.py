@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rollwatch.core.time import iso
-from rollwatch.evaluation import plots
+from rollwatch.evaluation import plots, slate
 from rollwatch.evaluation.compare import Duel, duels_by_change, with_built_in
 from rollwatch.evaluation.figures import SHARES, tally
 from rollwatch.evaluation.pages import Plot, write_page
@@ -226,6 +226,7 @@ def write_report(path: Path, evaluation: Evaluation, comparison: Comparison | No
         "model.html",
         title=f"The {evaluation.model} model on the {evaluation.split} split",
         evaluation=evaluation,
+        slate=evaluation.slate and slate.table(evaluation.slate),
         interval=f"{evaluation.confidence:.0%} interval",
         sections=sections,
         comparison=comparison,

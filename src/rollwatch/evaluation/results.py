@@ -1,6 +1,6 @@
 """What an evaluation found, in a form that can be stored as JSON."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
@@ -76,6 +76,42 @@ class Comparison(Counts):
     differences: dict[str, Figure] = {}
 
 
+class Fit(Record):
+    """One trial of tuning. It has no value if it failed."""
+
+    changes: dict[str, Any]
+    value: float | None
+    seconds: float
+
+
+class Candidate(Record):
+    """One method of a slate, and how it did on validation."""
+
+    name: str
+    device: str | None = None
+    """Where its network was trained, if it has one."""
+    seconds: float = 0.0
+    figures: dict[str, float] = {}
+    gain: Figure | None = None
+    """In the slate's measure, over `rival`: the best of those that are cheaper."""
+    rival: str | None = None
+    changes: dict[str, Any] = {}
+    """The settings that tuning chose."""
+    trials: tuple[Fit, ...] = ()
+    problem: str | None = None
+    error: str | None = None
+    """The class of the error behind `problem`."""
+
+
+class Slate(Record):
+    """The methods that one run trained, the cheapest first, and which of them went on."""
+
+    winner: str
+    measure: str | None
+    basis: str
+    candidates: tuple[Candidate, ...]
+
+
 class Evaluation(Counts):
     """One model's replay of one split. A figure that cannot be measured is absent."""
 
@@ -93,6 +129,7 @@ class Evaluation(Counts):
     cases: tuple[Case, ...] = ()
     largest_z: Comparison | None = None
     """Against the largest z-score, which may stop as many sound rollouts as the model does."""
+    slate: Slate | None = None
 
     def values(self) -> dict[str, float]:
         """The figures without their intervals."""

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from rollwatch.evaluation import slate
 from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.records import Change, Version
 from rollwatch.registry.registry import Registry
@@ -61,6 +62,9 @@ def _main(figures: Mapping[str, float]) -> list[tuple[str, float]]:
 def tables(registry: Registry, version: Version) -> list[Table]:
     review = version.review
     found = [Table("Figures on held-out data", ("figure", "value"), [*_main(version.metrics)])]
+    if candidates := registry.slate(version):
+        header, rows = slate.table(candidates)
+        found.append(Table(f"The slate. {candidates.basis}", header, [*rows]))
     if review is None:
         return found
     gates: list[tuple[object, ...]] = [
@@ -93,7 +97,7 @@ def review_markdown(registry: Registry, version: Version) -> str:
     """The whole review as Markdown, in which users' names stay text."""
     blocks = [f"### {_markdown(headline(version))}", *map(_markdown, sentences(version))]
     for table in tables(registry, version):
-        blocks.append(f"**{table.title}**")
+        blocks.append(f"**{_markdown(table.title)}**")
         if table.rows:
             lines = [table.header, ("---",) * len(table.header), *table.rows]
             blocks.append("\n".join(f"| {' | '.join(map(_markdown, row))} |" for row in lines))

@@ -23,8 +23,10 @@ class Traits:
     """From a bundle and the decision's settings to its scores of made-up data."""
     review: Callable[..., Any]
     """Builds the case for a version against a champion."""
-    method: Callable[[Settings], str | None]
-    """The method that the settings would train, or None if they switch this kind off."""
+    candidates: Callable[[Settings], tuple[str, ...]]
+    """The methods that the settings would train. None, if they switch this kind off."""
+    method: Callable[..., Any]
+    """From a method's name to its class."""
     judges_rollouts: bool
     """Whether it has verdicts to compare, scores in shadow, and learns from a label set."""
 
@@ -34,14 +36,23 @@ KINDS: dict[Kind, Traits] = {
         load=_late("decision.stacking:load_bundle"),
         trial=_late("registry.trials:model_scores"),
         review=_late("registry.review:review_model"),
-        method=lambda settings: settings.model.name,
+        candidates=lambda settings: settings.model.candidates,
+        method=_late("models.catalog:MODELS.load"),
         judges_rollouts=True,
     ),
     "detector": Traits(
         load=_late("detectors.bundle:load_detector"),
         trial=_late("registry.trials:detector_scores"),
         review=_late("registry.review:review_detector"),
-        method=lambda settings: settings.detector.name if settings.detector.enabled else None,
+        candidates=lambda settings: settings.detector.candidates * settings.detector.enabled,
+        method=_late("detectors.catalog:DETECTORS.load"),
         judges_rollouts=False,
     ),
 }
+
+
+def check_candidates(settings: Settings) -> None:
+    """Fails on a misspelt name, before any work is done."""
+    for traits in KINDS.values():
+        for name in traits.candidates(settings):
+            traits.method(name)

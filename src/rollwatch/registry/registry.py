@@ -23,7 +23,16 @@ from rollwatch.lake.object_store import ObjectStore
 from rollwatch.registry import ledger, promotion
 from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.registry.ledger import Ledger
-from rollwatch.registry.records import BUNDLE, REPORT, VERDICTS, Change, Event, Review, Version
+from rollwatch.registry.records import (
+    BUNDLE,
+    EVALUATION,
+    REPORT,
+    VERDICTS,
+    Change,
+    Event,
+    Review,
+    Version,
+)
 from rollwatch.registry.tracking import tracking
 from rollwatch.settings import Settings
 from rollwatch.store.database import Database, open_database
@@ -32,6 +41,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from rollwatch.detectors.bundle import DetectorBundle
+    from rollwatch.evaluation.results import Slate
     from rollwatch.models.bundle import Bundle
 
 
@@ -153,6 +163,13 @@ class Registry(Closing):
         content = self._file(version, name)
         return None if content is None else json.loads(content)
 
+    def slate(self, version: Version) -> "Slate | None":
+        """The candidates that the version was chosen from, if there was a choice."""
+        from rollwatch.evaluation.results import Slate
+
+        stored = (self.document(version, EVALUATION) or {}).get("slate")
+        return Slate.model_validate(stored) if stored else None
+
     def verdicts(self, version: Version) -> "pd.DataFrame | None":
         """What a model said of the deployments in its snapshot when it was registered."""
         import pandas as pd
@@ -190,6 +207,7 @@ class Registry(Closing):
         params: Mapping[str, object] = {},
         lineage: Mapping[str, Any] = {},
         files: Iterable[Path] = (),
+        slate: "Slate | None" = None,
     ) -> Version:
         """Makes a bundle a new version. The same bundle from the same run is registered once.
 
@@ -208,6 +226,8 @@ class Registry(Closing):
             for file in files:
                 self.artifacts.write(f"{location}/{file.name}", file.read_bytes())
             mlflow.log(run, {**params, **facts}, metrics)
+            if slate:
+                mlflow.log_slate(run, key, slate)
             number = mlflow.number_for(kind, run, facts)
         version = Version(
             kind=kind,

@@ -126,6 +126,7 @@ def review_model(
         new = Evaluation.model_validate(stored)
     else:
         new = evaluate(bundle, dataset, truths, settings)
+        new = new.model_copy(update={"slate": registry.slate(version)})
     found = gates.model_floors(new, settings)
     found += incumbent.against_built_in(new, settings.gates)
     found += incumbent.against_largest_z(new, settings.gates)
@@ -183,7 +184,9 @@ def review_detector(
             gains = both.differences if theirs else None
             why = "the champion cannot score the held-out time"
             with _new_report(registry, version) as page:
-                report.write_report(both, page)
+                report.write_report(
+                    both.model_copy(update={"slate": registry.slate(version)}), page
+                )
         except (FormatError, InputError) as error:
             why = str(error)
         more = [] if theirs else [gates.unmeasured(INCOMPARABLE, why)]

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import sqlalchemy as sa
 from filelock import FileLock
@@ -16,6 +16,9 @@ from rollwatch.errors import InputError, UnavailableError
 from rollwatch.registry.kinds import Kind
 from rollwatch.registry.records import BUNDLE, Version
 from rollwatch.settings import Settings
+
+if TYPE_CHECKING:
+    from rollwatch.evaluation.results import Slate
 
 EXPERIMENT = "rollwatch"
 VERSIONS_FOLDER = "versions"
@@ -80,12 +83,12 @@ class Tracking:
             if error.error_code != "RESOURCE_ALREADY_EXISTS":
                 raise
 
-    def run_for(self, key: str, title: str) -> str:
+    def run_for(self, key: str, title: str, parent: str | None = None) -> str:
         """The MLflow run of a registration, which an attempt before this one may have begun."""
         self._create_once(self.client.create_experiment, EXPERIMENT, self.artifacts)
         experiment = self.client.get_experiment_by_name(EXPERIMENT).experiment_id
         found = self.client.search_runs([experiment], f"tags.registration = '{key}'")
-        tags = {"registration": key}
+        tags = {"registration": key} | ({"mlflow.parentRunId": parent} if parent else {})
         run = found[0] if found else self.client.create_run(experiment, tags=tags, run_name=title)
         return str(run.info.run_id)
 
@@ -104,6 +107,23 @@ class Tracking:
             ],
         )
         self.client.set_terminated(run)
+
+    def log_slate(self, run: str, key: str, slate: "Slate") -> None:
+        """A run for each candidate under the version's, and one for each trial under that."""
+        for place, one in enumerate(slate.candidates):
+            own = self.run_for(f"{key}-{place}", f"candidate {one.name}", run)
+            facts = {"name": one.name, "chosen": one.name == slate.winner, "device": one.device}
+            figures = {f"validation_{name}": value for name, value in one.figures.items()}
+            self.log(own, facts | one.changes, figures | {"seconds": one.seconds})
+            if one.problem:
+                self.client.set_tag(own, "problem", one.problem[:LONGEST_VALUE])
+                self.client.set_terminated(own, "FAILED")
+            for number, trial in enumerate(one.trials):
+                tried = self.run_for(f"{key}-{place}-{number}", f"{one.name} trial {number}", own)
+                value = {} if trial.value is None else {f"validation_{slate.measure}": trial.value}
+                self.log(tried, trial.changes, value | {"seconds": trial.seconds})
+                if trial.value is None:
+                    self.client.set_terminated(tried, "FAILED")
 
     def location(self, run: str) -> str:
         """Where MLflow's pages look for a run's files, relative to the artifact store."""

@@ -9,3 +9,13 @@ class Section(BaseModel):
     model_config = ConfigDict(
         frozen=True, extra="forbid", use_attribute_docstrings=True, allow_inf_nan=False
     )
+
+
+class MethodSettings(Section):
+    """A section that names one method, or leaves the choice to a slate of them."""
+
+    @property
+    def candidates(self) -> tuple[str, ...]:
+        values = vars(self)
+        named = "name" in self.model_fields_set
+        return (values["name"],) if named else tuple(dict.fromkeys(values["slate"]))

@@ -57,15 +57,15 @@ class KubeflowSettings(Section):
     image: str = "rollwatch:cpu"
     """The image of every step that has no GPU."""
     gpu_image: str = "rollwatch:cuda"
-    """The image of the training steps when they have a GPU."""
+    """The image in which networks train when they have a GPU."""
     gpus: int = Field(default=1, ge=0)
-    """GPUs for each training step. With 0 it has no node selector or toleration either."""
+    """GPUs for each network. Set 0 for a cluster with none: no pod then waits for one."""
     gpu_resource: str = "nvidia.com/gpu"
     """The name under which nodes offer GPUs."""
     node_selector: dict[str, str] = {"nvidia.com/gpu.present": "true"}
-    """Labels that the nodes of training steps must have."""
+    """Labels that the nodes that train networks must have."""
     tolerations: tuple[str, ...] = ("nvidia.com/gpu",)
-    """Taints that training steps tolerate, each as `key` or `key=value`."""
+    """Taints that the pods of networks tolerate, each as `key` or `key=value`."""
     cpu: str = Field(default="1", pattern=r"^(\d+(\.\d+)?|\d+m)$")
     """The CPU that each step requests."""
     memory: str = Field(default="4Gi", pattern=r"^\d+([KMGT]i?)?$")
@@ -107,7 +107,7 @@ class OrchestrationSettings(Section):
     training_minutes: float = Field(default=360, gt=0)
     """How long a training task may run."""
     gpu_queue: str | None = None
-    """The Airflow queue of the training tasks, for workers that have a GPU."""
+    """The Airflow queue of the tasks that train networks, for workers that have a GPU."""
     review_hours: float = Field(default=72, gt=0)
     """How long a review waits for an answer. Silence rejects the challenger."""
     service_urls: tuple[WebAddress, ...] = ()

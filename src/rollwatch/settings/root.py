@@ -23,6 +23,7 @@ from rollwatch.settings.rollouts import RolloutSettings
 from rollwatch.settings.service import ServiceSettings
 from rollwatch.settings.sources import AddedSource, SourceSettings
 from rollwatch.settings.stores import StoreSettings
+from rollwatch.settings.tuning import TuningSettings
 
 
 def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
@@ -32,6 +33,12 @@ def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
         both_tables = isinstance(value, dict) and isinstance(result.get(key), dict)
         result[key] = merged(result[key], value) if both_tables else value
     return result
+
+
+def nested(key: str, value: Any) -> dict[str, Any]:
+    """The tables that a dotted key stands for."""
+    first, _, rest = key.partition(".")
+    return {first: nested(rest, value) if rest else value}
 
 
 def describe(error: ValidationError) -> str:
@@ -57,6 +64,7 @@ class Settings(Section):
     model: ModelSettings = ModelSettings()
     melody: MelodySettings = MelodySettings()
     detector: DetectorSettings = DetectorSettings()
+    tuning: TuningSettings = TuningSettings()
     decision: DecisionSettings = DecisionSettings()
     evaluation: EvaluationSettings = EvaluationSettings()
     gates: GateSettings = GateSettings()

@@ -22,6 +22,8 @@ class RunOptions:
     data_version: str | None = None
     """A snapshot to train on, or `latest`, in place of ingesting."""
     auto_promote: bool = False
+    candidates_apart: bool = False
+    """Whether tasks of their own have trained the candidates, and a training step only chooses."""
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """The detector's branch. Data that is too thin for it skips the branch, and says why."""
 
 from rollwatch.core.files import write_json
-from rollwatch.detectors import fitting
 from rollwatch.detectors.bundle import load_detector, save_detector
 from rollwatch.errors import TooLittleDataError
 from rollwatch.evaluation.detectors import evaluate
@@ -10,6 +9,7 @@ from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.registry.records import BUNDLE, EVALUATION, REPORT
 from rollwatch.steps.context import Context, Outcome
 from rollwatch.steps.ingestion import resolved
+from rollwatch.steps.slate.training import slate_in, train_slate
 
 
 def train_detector(context: Context) -> Outcome:
@@ -18,11 +18,9 @@ def train_detector(context: Context) -> Outcome:
         return Outcome("No detector: detector.enabled is false.", skipped=True)
     version = context.given.get("data_version") or resolved(context.options.data_version, settings)
     try:
-        bundle = fitting.train_detector(open_snapshot(version, settings), settings)
+        return train_slate("detector", version, context)
     except TooLittleDataError as error:
         return Outcome(f"No detector could be trained: {error}.", skipped=True)
-    save_detector(bundle, context.output / BUNDLE)
-    return Outcome(f"Fitted the detector {bundle.name}.", {"data_version": version})
 
 
 def evaluate_detector(context: Context) -> Outcome:
@@ -32,6 +30,7 @@ def evaluate_detector(context: Context) -> Outcome:
         evaluation = evaluate.evaluate_detector(bundle, open_snapshot(version, settings), settings)
     except TooLittleDataError as error:
         return Outcome(f"The detector could not be evaluated: {error}.", skipped=True)
+    evaluation = evaluation.model_copy(update={"slate": slate_in(context.input)})
     save_detector(bundle, context.output / BUNDLE)
     write_json(context.output / EVALUATION, evaluation.model_dump(mode="json"))
     write_report(evaluation, context.output / REPORT)

@@ -58,7 +58,7 @@ def fetched(location: str | Path, settings: Settings) -> Iterator[Path]:
 
 
 @contextmanager
-def _published(location: str | Path, settings: Settings) -> Iterator[Path]:
+def published(location: str | Path, settings: Settings) -> Iterator[Path]:
     """A folder to fill. On S3 its result goes up last, and marks the rest as whole."""
     store = ObjectStore.at(location, settings)
     if folder := store.local:
@@ -118,7 +118,7 @@ def run_step(
     parent = _parent(step, inputs, settings)
     try:
         with ExitStack() as stack:
-            folder = stack.enter_context(_published(output, settings))
+            folder = stack.enter_context(published(output, settings))
             sources = [stack.enter_context(fetched(one, settings)) for one in inputs.values()]
             given = parent.details if parent else {}
             source = sources[0] if sources else folder

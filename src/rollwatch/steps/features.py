@@ -13,11 +13,13 @@ def featurize(context: Context) -> Outcome:
     settings = context.settings
     version = context.given.get("data_version") or resolved(context.options.data_version, settings)
     dataset, truths = examples(version, settings)
-    plan = training.plan(dataset, truths, settings)
-    computed, total = (
-        batch.fill_cache(dataset, plan, settings, featurize_one),
-        len(plan.deployments),
-    )
+    plans = {}
+    for name in settings.model.candidates:
+        plan = training.plan(dataset, truths, settings.changed(model={"name": name}))
+        plans[plan.spec.families, plan.inject] = plan
+    counts = [batch.fill_cache(dataset, one, settings, featurize_one) for one in plans.values()]
+    plan, computed = next(iter(plans.values())), counts[0]
+    total = len(plan.deployments)
     windows = sum(is_window(one.id) for one in plan.deployments)
     cut = f" and {windows:,} windows cut from the metrics" if windows else ""
     return Outcome(

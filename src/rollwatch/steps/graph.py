@@ -23,7 +23,7 @@ class Step:
     branch: Literal["model", "detector"] | None = None
     produces: Literal["dataset", "model"] = "dataset"
     trains: bool = False
-    """Whether a GPU would help."""
+    """Whether it trains a slate. A scheduler may first give each candidate a task of its own."""
     reports: bool = False
     """Whether it writes `report.html`."""
 
@@ -38,7 +38,15 @@ STEPS = (
     Step("label", "Combine people's scores and the bot's rules", "ingestion", ("validate",)),
     Step("snapshot", "Give the validated data a version", "ingestion", ("label",)),
     Step("featurize", "Compute each deployment's features", "features", ("snapshot",), "model"),
-    Step("train", "Fit the deployment model", "model", ("featurize",), "model", "model", True),
+    Step(
+        "train",
+        "Fit the models, and choose one",
+        "model",
+        ("featurize",),
+        "model",
+        "model",
+        True,
+    ),
     Step(
         "evaluate",
         "Choose the threshold and replay held-out deployments",
@@ -53,7 +61,13 @@ STEPS = (
         "gate", "Hold the model to the floors and the champion", "release", ("register",), "model"
     ),
     Step(
-        "train_detector", "Fit the detector", "detector", ("snapshot",), "detector", "model", True
+        "train_detector",
+        "Fit the detectors, and choose one",
+        "detector",
+        ("snapshot",),
+        "detector",
+        "model",
+        True,
     ),
     Step(
         "evaluate_detector",

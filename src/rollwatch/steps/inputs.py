@@ -3,13 +3,14 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.lake import revisions
+from rollwatch.lake.merge import CONSOLE
 from rollwatch.settings import Settings
 from rollwatch.sources.files.dvc_pointer import pulled
 from rollwatch.steps.execute import fetched
@@ -59,13 +60,17 @@ def from_service(settings: Settings) -> dict[str, int]:
     with open_database(settings) as database:
         counts["deployments_added"] = _finished_deployments(database, settings)
         labels, incidents = feedback.labels(database), export.incidents(database)
-        withdrawn = export.withdrawn(database)
+        withdrawn, false_alarms = export.withdrawn(database), export.false_alarms(database)
     step = revisions.lake_step(settings)
-    if step is None or not (labels or incidents or withdrawn):
+    if step is None:
+        return counts
+    lake = revisions.open_lake(settings)
+    if not (labels or incidents or withdrawn or lake.false_alarms):
         return counts
     # The label of a deployment that is still open waits in the database until it has closed.
-    known = {deployment.id for deployment in revisions.open_lake(settings).deployments}
+    known = {deployment.id for deployment in lake.deployments}
     labels = [label for label in labels if label.deployment_id in known]
     said = Dataset.of([], step_seconds=step, labels=labels, incidents=incidents)
-    added = asdict(revisions.ingest(said, settings, source="console", withdrawn=withdrawn))
+    said = replace(said, false_alarms=tuple(false_alarms))
+    added = asdict(revisions.ingest(said, settings, source=CONSOLE, withdrawn=withdrawn))
     return counts | {name: added[name] for name in ("labels_changed", "incidents_changed")}

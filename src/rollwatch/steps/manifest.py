@@ -22,7 +22,10 @@ LEFT_OUT |= {"prometheus", "sources"}
 
 def public_settings(settings: Settings) -> dict[str, Any]:
     """The settings that decide what a run makes."""
-    return settings.model_dump(mode="json", exclude=LEFT_OUT)
+    public = settings.model_dump(mode="json", exclude=LEFT_OUT)
+    for kind in ("model", "detector"):
+        public[kind]["slate"] = list(getattr(settings, kind).candidates)
+    return public
 
 
 def folder_hash(folder: Path) -> str:

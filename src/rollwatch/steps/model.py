@@ -10,8 +10,7 @@ import pyarrow.parquet as pq
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.files import write_json
 from rollwatch.core.records import Truth, is_window
-from rollwatch.decision.examples import featurize_one
-from rollwatch.decision.stacking import load_bundle, train_model
+from rollwatch.decision.stacking import load_bundle
 from rollwatch.evaluation import evaluate as evaluating
 from rollwatch.evaluation.examples import examples
 from rollwatch.evaluation.figures import tally
@@ -19,12 +18,11 @@ from rollwatch.evaluation.report import write_report
 from rollwatch.evaluation.results import Evaluation
 from rollwatch.evaluation.scoring import score_deployments
 from rollwatch.evaluation.threshold import with_threshold
-from rollwatch.features import batch
-from rollwatch.models import training
 from rollwatch.models.bundle import Bundle, save_bundle
 from rollwatch.registry.records import BUNDLE, EVALUATION, REPORT, VERDICTS
 from rollwatch.settings import Settings
 from rollwatch.steps.context import Context, Outcome
+from rollwatch.steps.slate.training import slate_in, train_slate
 
 # Each costs a replay, which is as dear as featurizing it.
 MOST_UNLABELLED_VERDICTS = 2_000
@@ -50,16 +48,7 @@ VERDICT_COLUMNS = pa.schema(
 
 
 def train(context: Context) -> Outcome:
-    settings, version = context.settings, context.given["data_version"]
-    dataset, truths = examples(version, settings, with_bot=True)
-    features = batch.featurize(
-        dataset, training.plan(dataset, truths, settings), settings, featurize_one
-    )
-    bundle = train_model(dataset, truths, features, settings)
-    save_bundle(bundle, context.output / BUNDLE)
-    provisional = " It had too few labels, and is provisional." if bundle.provisional else ""
-    summary = f"Fitted the model {bundle.name} on {len(bundle.seen):,} examples.{provisional}"
-    return Outcome(summary, {"data_version": version}, {"examples": len(bundle.seen)})
+    return train_slate("model", context.given["data_version"], context)
 
 
 def _write_verdicts(
@@ -97,6 +86,7 @@ def evaluate(context: Context) -> Outcome:
     dataset, truths = examples(version, settings)
     bundle = with_threshold(load_bundle(context.input / BUNDLE), dataset, truths, settings)
     evaluation = evaluating.evaluate(bundle, dataset, truths, settings)
+    evaluation = evaluation.model_copy(update={"slate": slate_in(context.input)})
     bundle = replace(bundle, provisional=bundle.provisional or evaluation.provisional)
     save_bundle(bundle, context.output / BUNDLE)
     write_json(context.output / EVALUATION, evaluation.model_dump(mode="json"))

@@ -4,9 +4,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
+from rollwatch.core.files import read_json
 from rollwatch.core.progress import log
 from rollwatch.core.version import code_version
 from rollwatch.errors import ConflictError
+from rollwatch.evaluation.results import Slate
 from rollwatch.registry.incumbent import WOULD_HELP
 from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.registry.promotion import needs_a_person
@@ -31,6 +33,7 @@ def _register(kind: Kind, context: Context) -> Outcome:
     settings, given = context.settings, context.given
     used, code = public_settings(settings), code_version()
     files = [context.input / name for name in (EVALUATION, REPORT, VERDICTS)]
+    slate = read_json(context.input / EVALUATION).get("slate")
     with Registry(settings) as registry:
         version = registry.register(
             kind,
@@ -47,8 +50,10 @@ def _register(kind: Kind, context: Context) -> Outcome:
                 "seed": settings.seed,
                 "label_set": settings.labels.set,
                 "code": code,
+                "slate": list(KINDS[kind].candidates(settings)),
             },
             files=[file for file in files if file.exists()],
+            slate=Slate.model_validate(slate) if slate else None,
         )
     return Outcome(f"Registered {version}.", {"kind": kind, "version": version.number})
 

@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.lake import snapshots
-from rollwatch.models.catalog import MODELS
-from rollwatch.registry.kinds import KINDS, Kind
+from rollwatch.registry.kinds import KINDS, Kind, check_candidates
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
@@ -39,7 +38,7 @@ def _trained_alike(kind: Kind, settings: Settings) -> list[Version]:
     return [
         version
         for version in gated
-        if version.name == KINDS[kind].method(settings)
+        if tuple(version.lineage.get("slate", [version.name])) == KINDS[kind].candidates(settings)
         and (
             version.lineage.get("label_set") == settings.labels.set
             or not KINDS[kind].judges_rollouts
@@ -48,7 +47,7 @@ def _trained_alike(kind: Kind, settings: Settings) -> list[Version]:
 
 
 def _reason_to_skip(kind: Kind, dataset: Dataset, settings: Settings, force: bool) -> str | None:
-    if KINDS[kind].method(settings) is None:
+    if not KINDS[kind].candidates(settings):
         return f"{kind}.enabled is off"
     if force or not (alike := _trained_alike(kind, settings)):
         return None
@@ -69,8 +68,7 @@ def plan_retraining(settings: Settings, request: Request, force: bool = False) -
     if not version:
         raise NothingToDo("there is no snapshot to learn from yet: rollwatch_ingest makes them")
     settings = request.applied_to(settings)
-    if request.model:
-        MODELS.load(request.model)  # A misspelt name fails here, and not after featurizing.
+    check_candidates(settings)
     dataset = snapshots.open_snapshot(version, settings)
     reasons = {kind: _reason_to_skip(kind, dataset, settings, force) for kind in KINDS}
     if all(reasons.values()):

@@ -6,7 +6,9 @@ import logging
 import math
 import shutil
 import tempfile
-from dataclasses import asdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -36,12 +38,42 @@ def _require_addresses(settings: Settings) -> None:
         )
 
 
+def _request_in(source: Artifact) -> Request:
+    return Request(**json.loads(source.metadata["request"]))
+
+
+@contextmanager
+def _pod_settings(name: str) -> Iterator[Settings]:
+    with tempfile.TemporaryDirectory(prefix="rollwatch-home-") as home:
+        settings = load_settings(home=home)
+        _require_addresses(settings)
+        log.info("%s runs in the scratch home %s", name, home)
+        yield settings
+
+
+def candidates_in_pod(name: str, place: Any, source: Artifact) -> list[str]:
+    from rollwatch.steps.operations import candidates
+
+    return candidates.names(name, place, _request_in(source), load_settings())
+
+
+def train_in_pod(name: str, candidate: str, source: Artifact) -> None:
+    """A candidate's failure is left for the slate to show, or it would end the whole run."""
+    from rollwatch.steps.operations import candidates
+
+    request = replace(_request_in(source), data_version=source.metadata["data_version"])
+    with _pod_settings(candidate) as settings:
+        if problem := candidates.train(name, candidate, request, settings).problem:
+            log.error("%s failed: %s", candidate, problem)
+
+
 def run_in_pod(
     name: str,
     source: Request | Artifact,
     output: Artifact,
     metrics: Artifact,
     report: Artifact | None = None,
+    candidates_apart: bool = False,
 ) -> None:
     """Runs a step and fills in its artifacts.
 
@@ -51,13 +83,11 @@ def run_in_pod(
     if isinstance(source, Request):
         request, inputs = source, {}
     else:
-        request = Request(**json.loads(source.metadata["request"]))
+        request = _request_in(source)
         inputs = dict.fromkeys(step_named(name).needs, source.path)
-    with tempfile.TemporaryDirectory(prefix="rollwatch-home-") as home:
-        settings = request.applied_to(load_settings(home=home))
-        _require_addresses(settings)
-        log.info("%s runs in the scratch home %s", name, home)
-        result = run_step(name, inputs, output.path, settings, request.options)
+    options = replace(request.options, candidates_apart=candidates_apart)
+    with _pod_settings(name) as settings:
+        result = run_step(name, inputs, output.path, request.applied_to(settings), options)
     shown = {key: result.details.get(key) for key in ("data_version", "version", "outcome")}
     output.metadata.update(
         {key: str(value) for key, value in shown.items() if value is not None},

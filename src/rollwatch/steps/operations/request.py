@@ -19,6 +19,7 @@ class Request:
     device: str | None = None
     leave_to_review: bool = False
     """Keeps the gates from replacing a champion, since a review follows and checks the service."""
+    detector: str | None = None
 
     def applied_to(self, settings: Settings) -> Settings:
         def given(**values: str | None) -> dict[str, str]:
@@ -27,6 +28,7 @@ class Request:
         return settings.changed(
             labels=given(set=self.label_set),
             model=given(name=self.model, device=self.device),
+            detector=given(name=self.detector),
             gates={"auto_promote": False} if self.leave_to_review else {},
         )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import Any, Protocol
 
@@ -70,16 +71,18 @@ def dag_arguments(settings: Settings, retry_policy: object) -> dict[str, Any]:
     }
 
 
-def task_arguments(step: Step, settings: Settings) -> dict[str, Any]:
+def task_arguments(step: Step, settings: Settings, on_gpu: bool = True) -> dict[str, Any]:
     arguments: dict[str, Any] = {"task_id": step.name, "doc_md": f"{step.summary}."}
     if step.trains:
         arguments["execution_timeout"] = timedelta(minutes=settings.orchestration.training_minutes)
-        if settings.orchestration.gpu_queue:
+        if on_gpu and settings.orchestration.gpu_queue:
             arguments["queue"] = settings.orchestration.gpu_queue
     return arguments
 
 
-def run_task(name: str, request: Request, settings: Settings) -> StepResult:
+def run_task(
+    name: str, request: Request, settings: Settings, candidates_apart: bool = False
+) -> StepResult:
     """Runs a step on its parent's output, which any worker finds in the artifact store."""
     step = step_named(name)
     inputs = {
@@ -88,4 +91,5 @@ def run_task(name: str, request: Request, settings: Settings) -> StepResult:
         if step_named(parent).stage == step.stage
     }
     output = step_location(settings, request.run_id, name)
-    return run_step(name, inputs, output, request.applied_to(settings), request.options)
+    options = replace(request.options, candidates_apart=candidates_apart)
+    return run_step(name, inputs, output, request.applied_to(settings), options)

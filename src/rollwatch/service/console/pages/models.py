@@ -7,6 +7,7 @@ from fastapi.responses import HTMLResponse
 
 from rollwatch.core.agreement import agreement
 from rollwatch.errors import InputError, NotFoundError
+from rollwatch.evaluation import slate
 from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.registry.records import COMPARISON, Version
 from rollwatch.service.console import links
@@ -56,11 +57,12 @@ def show_review(visit: Viewer, version: Number, kind: Kind = "model") -> Respons
     registry, shown = visit.engine.registry, visit.engine.registry.find(version, kind)
     against = shown.review.champion if shown.review else None
     rival = None if against is None else registry.find(against, kind)
-    is_model = KINDS[kind].judges_rollouts
+    is_model, candidates = KINDS[kind].judges_rollouts, registry.slate(shown)
     return visit.page(
         "review.html",
         version=shown,
         rival=rival,
+        slate=candidates and (candidates.basis, *slate.table(candidates)),
         champion=registry.champion(kind),
         can_revert=any(one.status == "retired" for one in registry.versions(kind)),
         compared=side_by_side(registry, shown),

@@ -1,0 +1,1 @@
+"""Training several methods side by side, and choosing one on validation."""

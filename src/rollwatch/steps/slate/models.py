@@ -1,0 +1,69 @@
+"""Deployment models in a slate. They are compared by replaying the validation split."""
+
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.files import read_json, write_json
+from rollwatch.core.records import Truth
+from rollwatch.decision.examples import featurize_one
+from rollwatch.decision.judge import Judge
+from rollwatch.decision.stacking import load_bundle, train_model
+from rollwatch.evaluation import held_out
+from rollwatch.evaluation.compare import compare
+from rollwatch.evaluation.examples import examples
+from rollwatch.evaluation.figures import Outcomes
+from rollwatch.evaluation.replay import Trial, replay_trials
+from rollwatch.evaluation.results import Case, Figure
+from rollwatch.features import batch
+from rollwatch.models import training
+from rollwatch.models.bundle import Bundle, save_bundle
+from rollwatch.registry.records import BUNDLE
+from rollwatch.settings import Settings
+from rollwatch.steps.slate.branch import Branch
+
+CASES = "validation.json"
+
+
+def _validation(
+    bundle: Bundle, dataset: Dataset, truths: Mapping[str, Truth], settings: Settings
+) -> tuple[str, list[Case]]:
+    """People's labels, or injected faults where those are too few."""
+    chosen = held_out.labelled(dataset, truths, "validation")
+    kinds = [one.kind for one in chosen]
+    inject = min(kinds.count("faulty"), kinds.count("healthy")) < settings.evaluation.min_faults
+    if inject:
+        sound = [one for one in chosen if one.kind == "healthy"]
+        sound += held_out.unlabelled(dataset, "validation", settings)
+        hosts = held_out.sample((one for one, _ in sound), settings.evaluation.max_injected)
+        ids = {one.id for one in hosts}
+        chosen = [one for one in sound if one.deployment.id in ids]
+    trials = {one.id: Trial(kind, 0, False, inject) for one, kind in chosen}
+    cases = replay_trials(Judge(bundle, settings.decision), dataset, trials, settings)
+    return "injected_auprc" if inject else "auprc", cases
+
+
+class Models(Branch):
+    def fit(self, settings: Settings, folder: Path, is_compared: bool) -> dict[str, float]:
+        dataset, truths = examples(self.data_version, settings, with_bot=True)
+        plan = training.plan(dataset, truths, settings)
+        features = batch.featurize(dataset, plan, settings, featurize_one)
+        bundle = train_model(dataset, truths, features, settings)
+        save_bundle(bundle, folder / BUNDLE)
+        if not is_compared:
+            return {}
+        measure, cases = _validation(bundle, dataset, truths, settings)
+        write_json(folder / CASES, [case.model_dump(mode="json") for case in cases])
+        return {name: x for name, x in Outcomes(cases).figures().items() if name == measure}
+
+    def gain(self, own: Path, rival: Path, measure: str, settings: Settings) -> Figure:
+        mine, others = (map(Case.model_validate, read_json(one / CASES)) for one in (own, rival))
+        theirs = {case.id: case for case in others}
+        pairs = [(case, theirs[case.id]) for case in mine if case.id in theirs]
+        return compare(pairs, settings).differences[measure]
+
+    def finish(self, folder: Path, output: Path, settings: Settings, was_compared: bool) -> str:
+        bundle = load_bundle(shutil.copytree(folder / BUNDLE, output / BUNDLE))
+        provisional = " It had too few labels, and is provisional." if bundle.provisional else ""
+        return f"Fitted the model {bundle.name} on {len(bundle.seen):,} examples.{provisional}"
