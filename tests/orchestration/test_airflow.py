@@ -167,7 +167,9 @@ def test_the_watch_triggers_a_retrain_which_skips_with_nothing_new(
     assert states["precision"] == "skipped"
     assert states["ask_for_retrain"] == states["tidy"] == "success"
     run = airflow.next_run("retrain")
-    assert set(airflow.finish(run).values()) == {"skipped"}
+    worked = {task for task, state in airflow.finish(run).items() if state != "skipped"}
+    # These two do nothing. They mark the end of a slate, however it ended.
+    assert worked == {"train_candidates_ended", "train_detector_candidates_ended"}
     assert "nothing new to learn from" in airflow.log(run, "plan")
 
 

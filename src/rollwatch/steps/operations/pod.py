@@ -62,7 +62,7 @@ def train_in_pod(name: str, candidate: str, source: Artifact) -> None:
     from rollwatch.steps.operations import candidates
 
     request = replace(_request_in(source), data_version=source.metadata["data_version"])
-    with _pod_settings(candidate) as settings:
+    with _pod_settings(f"{name}/{candidate}") as settings:
         if problem := candidates.train(name, candidate, request, settings).problem:
             log.error("%s failed: %s", candidate, problem)
 
