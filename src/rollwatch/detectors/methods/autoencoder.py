@@ -15,11 +15,12 @@ VARIATIONAL_UNITS = 64
 
 
 class DenseNetwork(Reconstructor):
-    def __init__(self, metrics: int, dimensions: int) -> None:
+    """In a bundle of release 0.1.0 the code is `rectified`, which can leave a narrow one dead."""
+
+    def __init__(self, metrics: int, dimensions: int, rectified: bool = True) -> None:
         super().__init__()
-        self.layers = nn.Sequential(
-            dense(metrics, dimensions), nn.ReLU(), dense(dimensions, metrics)
-        )
+        code = nn.ReLU() if rectified else nn.Identity()
+        self.layers = nn.Sequential(dense(metrics, dimensions), code, dense(dimensions, metrics))
 
     def parts(self, batch: Batch) -> Tensor:
         rows = batch.values[..., 0]
@@ -70,7 +71,8 @@ class Autoencoder(NeuralDetector):
     def shape_for(cls, fleet: Fleet, settings: Settings) -> dict[str, Any]:
         # A code as wide as the input would let the network copy anomalies too.
         dimensions = min(settings.detector.encoder.dimensions, max(fleet.width // 2, 1))
-        return {"metrics": fleet.width, "dimensions": dimensions}
+        shape = {"metrics": fleet.width, "dimensions": dimensions}
+        return shape | ({"rectified": False} if cls.network_type is DenseNetwork else {})
 
 
 class VariationalAutoencoder(Autoencoder):
