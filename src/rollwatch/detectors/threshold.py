@@ -22,6 +22,7 @@ RULES_WITH_K = {"sigma": thresholds.sigma, "mad": thresholds.mad, "iqr": thresho
 TOP_SHARES = np.geomspace(0.2, 5e-4, 34)
 # Range F1 jumps with each alarm, so a threshold is judged together with its neighbours.
 NEIGHBOURS = (1, 2, 3, 2, 1)
+PLATEAU = 0.9
 
 
 def _best_range_f1(scores: Array, truth: Array, join: int, most: float) -> float:
@@ -34,7 +35,12 @@ def _best_range_f1(scores: Array, truth: Array, join: int, most: float) -> float
     if not f1s:
         return float(np.nextafter(scores[~truth].max(), np.inf))
     smoothed = np.convolve(np.pad(list(f1s.values()), len(NEIGHBOURS) // 2), NEIGHBOURS, "valid")
-    return float(list(f1s)[smoothed.argmax()])
+    lowest = best = int(smoothed.argmax())
+    # The top of a plateau fits the faults seen so far, and would miss a smaller one.
+    values, candidates = list(f1s.values()), list(f1s)
+    while lowest and values[lowest - 1] >= PLATEAU * values[best]:
+        lowest -= 1
+    return float(candidates[lowest] + candidates[best]) / 2
 
 
 def _threshold(
