@@ -22,7 +22,7 @@ from rollwatch.testing.fleet import STEP, time_of, toy_dataset, toy_frame, toy_s
 def bundle(request):
     fitted = fit_detector(toy_dataset(incidents=request.param), toy_settings())
     assert (fitted.detector.learned is not None) == request.param
-    assert fitted.threshold_rule == ("f1" if request.param else "pot")
+    assert fitted.threshold_rule == ("range_f1" if request.param else "pot")
     return fitted
 
 
@@ -111,7 +111,8 @@ def test_the_best_f1_may_not_alarm_most_of_the_time():
         fitted = fit_detector(dataset, toy_settings("mahalanobis-per-service", threshold=how))
         return fitted.detect(frame, time_of(540)).alarms.mean()
 
-    assert alarm_rate() < 0.15 < 0.8 < alarm_rate(max_alarm_rate=1)
+    assert alarm_rate() < 0.15
+    assert alarm_rate(rule="f1") < 0.15 < 0.8 < alarm_rate(rule="f1", max_alarm_rate=1)
 
 
 def test_too_little_data_is_one_clear_error():

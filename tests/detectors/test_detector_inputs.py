@@ -94,11 +94,16 @@ def test_smoothing_is_the_usual_moving_average_with_its_bias_corrected(bundle):
     np.testing.assert_allclose(smooth, expected)
 
 
+def adapted_once(bundle):
+    """As a bare stream is. In the service, the watcher makes a new one each day."""
+    return replace(bundle, recipe=bundle.recipe.model_copy(update={"adapts_daily": False}))
+
+
 def test_a_new_service_is_judged_after_a_few_steps_however_they_arrive(bundle):
     frame = toy_frame("new", 5, length=300)
     frame.values[:, 3:6] = np.nan
     with_fault(frame, 250)
-    batch = bundle.detect(frame, time_of(-50))
+    batch = adapted_once(bundle).detect(frame, time_of(-50))
     assert batch.first_slot == FIRST
     assert batch.observed.argmax() == FEWEST_STEPS + 3
     assert batch.alarms[250:264].all()
@@ -134,7 +139,7 @@ def test_alarms_are_runs_of_steps_with_their_peaks():
 
 
 def test_a_counter_that_is_reported_every_second_step_is_judged():
-    bundle = fit_detector(toy_dataset(), toy_settings("mahalanobis"))
+    bundle = adapted_once(fit_detector(toy_dataset(), toy_settings("mahalanobis")))
     gauges = toy_frame("unseen", 1)
     with_fault(gauges, 700)
     counters = replace(gauges, values=gauges.values.cumsum(axis=1))

@@ -213,11 +213,11 @@ def wave(cycles):
 
 
 def test_mace_judges_a_service_by_its_own_bases_without_retraining():
-    detector = fit("mace", fleet_of_arrays(wave(1), wave(3)), steps=150, mace={"bases": 2})
+    detector = fit("mace", fleet_of_arrays(wave(1), wave(3)), steps=500, mace={"bases": 2})
     slow, fast = (detector.adapt(steps_of(wave(cycles))) for cycles in (2, 4))
     assert (slow.tolist(), fast.tolist()) == ([[3, 4]], [[7, 8]])
     own, foreign = (detector.score(steps_of(wave(2)), bases).mean() for bases in (slow, fast))
-    assert foreign > 2 * own
+    assert foreign > 10 * own
 
 
 def test_maces_gradients_are_finite_at_the_largest_powers_and_inputs():

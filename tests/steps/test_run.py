@@ -71,7 +71,11 @@ def test_a_run_repeats_on_an_exact_data_version_whatever_came_since(
     with Registry(home.settings) as registry:
         old, new = registry.versions()
         assert new.checksum == old.checksum
-        assert registry.document(new, EVALUATION) == registry.document(old, EVALUATION)
+        evaluations = [registry.document(one, EVALUATION) for one in (old, new)]
+    for evaluation in evaluations:
+        for candidate in evaluation["slate"]["candidates"]:
+            del candidate["seconds"]
+    assert evaluations[0] == evaluations[1]
 
 
 def test_auto_promote_needs_enough_faults_and_never_brings_back_a_reverted_bundle(
@@ -142,12 +146,12 @@ def test_a_dataset_without_labels_ends_with_provisional_champions(
 
 
 def test_until_trains_on_the_past_and_a_detector_that_cannot_train_says_why(
-    rollwatch, empty_home, trained_home, monkeypatch
+    rollwatch, empty_home, trained_home, monkeypatch, no_networks
 ):
     def too_little(*_):
         raise TooLittleDataError("there are only 12 steps")
 
-    monkeypatch.setattr(fitting, "train_detector", too_little)
+    monkeypatch.setattr(fitting, "fit_and_validate", too_little)
     whole = open_snapshot(latest(trained_home.settings), trained_home.settings).deployments
     until = sorted(one.end for one in whole)[len(whole) * 3 // 4]
     said = rollwatch("run", "--home", empty_home, "--data", trained_home.data, "--until", until)

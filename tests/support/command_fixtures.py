@@ -42,6 +42,13 @@ def data(trained_home, tmp_path):
 
 
 @pytest.fixture
+def no_networks(monkeypatch):
+    """For tests of anything but the slate, which doubles the time of a run."""
+    monkeypatch.setenv("ROLLWATCH_MODEL__NAME", "default")
+    monkeypatch.setenv("ROLLWATCH_DETECTOR__NAME", "default")
+
+
+@pytest.fixture
 def no_detector(monkeypatch):
     monkeypatch.setenv("ROLLWATCH_DETECTOR__ENABLED", "false")
 

@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pytest
 
-from rollwatch.core.agreement import called_normal
+from rollwatch.core.agreement import with_agreement
 from rollwatch.service.runtime.jobs import tidy
 from rollwatch.store import deployments, export, feedback
 from tests.support.service_traffic import (
@@ -133,7 +133,7 @@ def test_only_what_was_ingested_long_ago_is_pruned(replica, skip_ahead):
     assert client.get("/v1/deployments/ingested").status_code == 404
     assert [each.deployment.id for each in export.pending(engine.database, 60)] == ["not-yet"]
     assert not deployments.history(engine.database, engine.find("false"))
-    assert sorted(called_normal(export.labels_on_rollbacks(engine.database))) == ["false"]
+    assert with_agreement(export.labels_on_rollbacks(engine.database), "normal") == {"false"}
     assert len(feedback.labels(engine.database)) == 3
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from rollwatch.core.agreement import called_normal
+from rollwatch.core.agreement import with_agreement
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Incident, Label
 from rollwatch.service.deployments.opening import Opening
@@ -97,7 +97,8 @@ def test_labels_can_change_and_confirm_a_false_rollback(replica):
         ("cy", 0, True),
     ]:
         ok(client.post("/v1/deployments/d/labels", json={"labeler": labeler, "score": score}))
-        assert sorted(called_normal(export.labels_on_rollbacks(database))) == ["d"] * is_false
+        called_normal = with_agreement(export.labels_on_rollbacks(database), "normal")
+        assert sorted(called_normal) == ["d"] * is_false
     assert feedback.labels(database, "d") == [
         Label("d", "ana", 1),
         Label("d", "bo", 3),

@@ -8,7 +8,8 @@ import pytest
 from rollwatch.core.records import Rollout, SeriesKey
 from rollwatch.decision.judge import Judge
 from rollwatch.errors import InputError
-from rollwatch.features.roles import Kind, role_of
+from rollwatch.core.records import SeriesKey
+from rollwatch.features.meaning import resolve
 from rollwatch.settings import Settings
 from rollwatch.sources.prometheus import pods
 from rollwatch.sources.prometheus.source import PrometheusSource
