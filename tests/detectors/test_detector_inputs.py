@@ -103,14 +103,15 @@ def test_a_new_service_is_judged_after_a_few_steps_however_they_arrive(bundle):
     frame = toy_frame("new", 5, length=300)
     frame.values[:, 3:6] = np.nan
     with_fault(frame, 250)
-    batch = adapted_once(bundle).detect(frame, time_of(-50))
+    batch = bundle.detect(frame, time_of(-50))
     assert batch.first_slot == FIRST
     assert batch.observed.argmax() == FEWEST_STEPS + 3
     assert batch.alarms[250:264].all()
     assert not batch.alarms[150:250].any()
     stream = bundle.stream(clipped(frame, FIRST, FIRST))
     streamed = Scores.joined([stream.push(column[:, None]) for column in frame.values.T])
-    np.testing.assert_allclose(streamed.scores, batch.scores)
+    once = adapted_once(bundle).detect(frame, time_of(-50))
+    np.testing.assert_allclose(streamed.scores, once.scores)
 
 
 def test_finer_input_is_resampled_and_coarser_input_is_refused(bundle):

@@ -9,6 +9,7 @@ from rollwatch.errors import UnavailableError
 from rollwatch.models.bundle import save_bundle
 from rollwatch.registry.registry import Registry
 from rollwatch.sources.files.reader import read_dataset
+from tests.support.homes import NO_KINDS
 from tests.support.servers import wait_for
 from tests.support.service_traffic import (
     begin,
@@ -151,7 +152,8 @@ def test_decisions_that_cannot_stand_are_refused(replica, home, registry, add_ch
 
 
 def test_the_challenger_scores_in_shadow(replica, home, registry, judged, add_challenger):
-    client = replica(home.by_model)
+    by_model = {judged.good.series[0].service: {"metrics": NO_KINDS}}
+    client = replica(home.settings.changed(decision={"services": by_model}))
     rollouts = {
         "good": judged.good,
         "bad": made_up(faulty=True),

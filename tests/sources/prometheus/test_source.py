@@ -8,7 +8,6 @@ import pytest
 from rollwatch.core.records import Rollout, SeriesKey
 from rollwatch.decision.judge import Judge
 from rollwatch.errors import InputError
-from rollwatch.core.records import SeriesKey
 from rollwatch.features.meaning import resolve
 from rollwatch.settings import Settings
 from rollwatch.sources.prometheus import pods
@@ -105,12 +104,14 @@ def test_a_selector_narrows_every_query(source):
 
 
 def test_the_name_rules_read_the_presets_rightly(source):
-    roles = {
-        name: role_of(name, Settings().decision) for name in source(preset="istio").definitions
-    }
-    volume = roles.pop("request_rate")
-    assert (volume.kind, volume.per_second, volume.bad_up) == (Kind.TRAFFIC, True, False)
-    assert all(role.bad_up and not role.bad_down for role in roles.values())
+    queries = source(preset="istio").definitions
+    series = [SeriesKey("checkout", name) for name in queries]
+    meanings = resolve(series, np.ones((len(series), 5)), Settings().decision, queries)
+    meaning = dict(zip(queries, meanings, strict=True))
+    assert {one.origin for one in meanings} == {"preset"}
+    volume = meaning.pop("request_rate")
+    assert (volume.kind, volume.unit, volume.bad) == ("traffic", "per_second", "never")
+    assert {one.bad for one in meaning.values()} == {"up"}
 
 
 @pytest.mark.parametrize(("revision", "verdict"), [(BAD, "rollback"), (GOOD, "healthy")])
