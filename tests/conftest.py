@@ -14,6 +14,9 @@ os.environ.update(
     AWS_DEFAULT_REGION="us-east-1",
     AWS_EC2_METADATA_DISABLED="true",
     MLFLOW_DISABLE_TELEMETRY="true",
+    # Each worker has one core, and threads that spin for a busy one slow both.
+    OMP_NUM_THREADS="1",
+    OPENBLAS_NUM_THREADS="1",
 )
 ROOT = Path(__file__).parents[1]
 os.environ["PATH"] += os.pathsep + str(ROOT / ".tools" / "bin")
@@ -60,11 +63,14 @@ def pytest_make_collect_report():
 
 
 def pytest_collection_modifyitems(items):
-    """The longest files go first, or one worker would finish them while the other stood idle."""
-    longest = (
+    """No worker stands idle: the longest files go first, but for one that needs no trained home."""
+    first = (
         "test_airflow.py",
+        "test_detector_contract.py",
         "test_beyond_one_machine.py",
+        "test_run.py",
         "test_faults.py",
         "test_old_copies.py",
     )
-    items.sort(key=lambda item: item.path.name not in longest)
+    places = {name: place for place, name in enumerate(first)}
+    items.sort(key=lambda item: places.get(item.path.name, len(first)))

@@ -111,7 +111,7 @@ def test_a_service_without_metrics_is_not_healthy_and_ids_are_no_formulas(score,
 
 
 def test_a_served_false_rollback_is_ingested_and_replayed_in_the_next_review(home, dataset):
-    settings = home.settings.changed(detector={"enabled": False})
+    settings = home.settings.changed(model={"name": "default"}, detector={"enabled": False})
     with Registry(settings) as registry:
         verdicts = registry.verdicts(registry.champion())
         wrong = verdicts[verdicts.verdict == "rollback"].deployment_id.iloc[-1]

@@ -127,7 +127,9 @@ def test_a_dask_cluster_computes_the_same_features(trained_home, cluster, tmp_pa
         np.testing.assert_equal(there[name].to_arrays(), here[name].to_arrays())
 
 
-def test_rollwatch_run_on_postgresql_s3_and_dask(trained_home, config, cluster, tmp_path):
+def test_rollwatch_run_on_postgresql_s3_and_dask(
+    trained_home, config, cluster, tmp_path, no_networks
+):
     with config.open("a") as file:
         file.write(f'dask_scheduler = "{cluster}"\n[detector]\nenabled = false\n')
     data, before = ["--data", str(trained_home.data)], tasks_run(cluster)

@@ -53,7 +53,7 @@ def test_the_dags_get_to_both_champions(copies, trained_home):
     assert champions(copies / "home") == [1, 1]
 
 
-def test_the_compiled_pipeline_gets_to_both_champions(copies, trained_home):
+def test_the_compiled_pipeline_gets_to_both_champions(copies, trained_home, no_networks):
     pytest.importorskip("kfp")
     settings = Settings(home=copies / "home")
     stores = {

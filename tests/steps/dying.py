@@ -17,7 +17,7 @@ import mlflow.store.tracking.sqlalchemy_store  # noqa: F401
 from rollwatch.registry.ledger import Ledger
 from rollwatch.registry.registry import Registry
 from rollwatch.registry.tracking import Tracking
-from rollwatch.settings import Settings
+from rollwatch.settings import load_settings
 from rollwatch.steps import execute, runner
 from rollwatch.steps.graph import STEPS
 
@@ -53,7 +53,7 @@ if __name__ == "__main__":
         if (child := os.fork()) == 0:
             try:
                 die_in(*point)
-                runner.run_pipeline(Settings(home=Path(sys.argv[1])), sys.argv[2])
+                runner.run_pipeline(load_settings(home=Path(sys.argv[1])), sys.argv[2])
             except BaseException:
                 traceback.print_exc()
             os._exit(1)

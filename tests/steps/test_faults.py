@@ -14,7 +14,7 @@ from rollwatch.admin.doctor import examine
 from rollwatch.core.files import read_json
 from rollwatch.errors import UnavailableError
 from rollwatch.registry.registry import Registry
-from rollwatch.settings import Settings
+from rollwatch.settings import load_settings
 from rollwatch.steps import runner
 from rollwatch.steps.graph import STEPS
 from rollwatch.steps.runner import run_pipeline
@@ -25,11 +25,11 @@ def problems(settings):
 
 
 def model_only(home):
-    return home.settings.changed(detector={"enabled": False})
+    return home.settings.changed(model={"name": "default"}, detector={"enabled": False})
 
 
-def test_a_run_killed_in_every_step_ends_as_an_undisturbed_one(trained_home, tmp_path):
-    settings = Settings(home=tmp_path / "home")
+def test_a_run_killed_in_every_step_ends_as_an_undisturbed_one(trained_home, tmp_path, no_networks):
+    settings = load_settings(home=tmp_path / "home")
     script = [
         sys.executable,
         Path(__file__).with_name("dying.py"),

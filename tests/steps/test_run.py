@@ -79,7 +79,7 @@ def test_a_run_repeats_on_an_exact_data_version_whatever_came_since(
 
 
 def test_auto_promote_needs_enough_faults_and_never_brings_back_a_reverted_bundle(
-    rollwatch, home, monkeypatch, no_detector
+    rollwatch, home, monkeypatch, no_detector, no_networks
 ):
     def run(min_faults):
         monkeypatch.setenv("ROLLWATCH_GATES__MIN_FAULTS", str(min_faults))
@@ -97,7 +97,7 @@ def test_auto_promote_needs_enough_faults_and_never_brings_back_a_reverted_bundl
     assert (again["model"]["outcome"], again["model"]["status"]) == ("passed", "waiting")
 
 
-def test_a_model_of_shuffled_labels_is_refused(rollwatch, home, data, no_detector):
+def test_a_model_of_shuffled_labels_is_refused(rollwatch, home, data, no_detector, no_networks):
     shutil.rmtree(home.home / "lake")
     rewrite(data / "labels.csv", shuffled)
     run = rollwatch("run", "--home", home.home, "--data", data, "--auto-promote", "--json").json
@@ -167,7 +167,7 @@ def latest(settings):
 
 
 def test_a_detector_that_fails_its_gates_leaves_the_model_serving(
-    rollwatch, empty_home, trained_home, monkeypatch
+    rollwatch, empty_home, trained_home, monkeypatch, no_networks
 ):
     monkeypatch.setenv("ROLLWATCH_GATES__DETECTOR_MIN_RANGE_F1", "1")
     run = rollwatch("run", "--home", empty_home, "--data", trained_home.data, "--json").json
