@@ -94,14 +94,15 @@ def test_labels_can_change_and_confirm_a_false_rollback(replica):
         ("ana", -1, False),
         ("ana", 1, True),
         ("bo", 3, False),
-        ("cy", 0, True),
+        ("cy", 0, False),
+        ("bo", 0, True),
     ]:
         ok(client.post("/v1/deployments/d/labels", json={"labeler": labeler, "score": score}))
         called_normal = with_agreement(export.labels_on_rollbacks(database), "normal")
         assert sorted(called_normal) == ["d"] * is_false
     assert feedback.labels(database, "d") == [
         Label("d", "ana", 1),
-        Label("d", "bo", 3),
+        Label("d", "bo", 0),
         Label("d", "cy", 0),
     ]
 
