@@ -123,12 +123,15 @@ def test_a_served_false_rollback_is_ingested_and_replayed_in_the_next_review(hom
             client.post("/v1/deployments/closed/finish", json={"outcome": "rolled_back"})
         marked = ("cart", deployment.start - 7_200, deployment.start - 6_600)
         feedback.add_mark(registry.database, *marked, "incident", "sre")
+        cleared = ("cart", deployment.start - 3_600, deployment.start - 3_000)
+        feedback.add_mark(registry.database, *cleared, "false_alarm", "sre")
         run_pipeline(settings)
         version = registry.find(2)
     learned = open_snapshot(version.data_version, settings)
     assert {"closed", "still-open"} & {one.id for one in learned.deployments} == {"closed"}
     assert ("closed", 0) in {(label.deployment_id, label.score) for label in learned.labels}
     assert marked in {(one.service, one.start, one.end) for one in learned.incidents}
+    assert [(one.service, one.start, one.end) for one in learned.false_alarms] == [cleared]
     replayed = [(one.deployment_id, one.champion) for one in version.review.false_rollbacks]
     assert replayed == [("closed", "rollback"), ("still-open", "rollback")]
 

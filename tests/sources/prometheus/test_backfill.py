@@ -49,6 +49,18 @@ def test_backfill_finds_services_and_rollouts(backfill, tmp_path, capsys):
     assert whole[errors, 0] == pytest.approx(0.3 / 21)
 
 
+def test_a_backtest_reads_the_rollouts_straight_from_prometheus(backfill, tmp_path, capsys):
+    times = ["--from", iso(time_at(0)), "--to", iso(time_at(240))]
+    assert main(["backtest", *times, "--home", str(tmp_path / "home"), "--json"]) == 0
+    said = json.loads(capsys.readouterr().out)
+    assert [(one["known"], one["verdict"], one["cause"]) for one in said["releases"]] == [
+        ("harmless", "healthy", None),
+        ("harmless", "healthy", None),
+        ("harmful", "rollback", "crashes"),
+        ("harmful", "rollback", "errors"),
+    ]
+
+
 @pytest.mark.parametrize(
     ("more", "times", "complaint"),
     [

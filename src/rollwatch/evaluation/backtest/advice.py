@@ -81,7 +81,7 @@ def advise(
         why = f"it catches only {stopped['harmful']} of {harmful} harmful releases"
         return Advice("keep observing", f"{why}. Check that the metrics show what went wrong")
     if len(sound) < FEWEST_RELEASES:
-        why = f"{len(sound)} sound releases are too few to tell. It takes {FEWEST_RELEASES}"
+        why = f"It takes {FEWEST_RELEASES} sound releases to tell, and it has had {len(sound)}"
         return Advice("keep observing", why)
     if not stopped["harmful"] and not any(size < float("inf") for size in smallest):
         why = "nothing shows that it would catch a fault. Add metrics of errors and latency"
