@@ -179,6 +179,14 @@ def test_the_verdict_waits_while_it_cannot_yet_tell(judge, change, words):
     assert words in said.reason
 
 
+@pytest.mark.parametrize(("low", "verdict"), [(1, "healthy"), (2, "waiting"), (7, "rollback")])
+def test_only_the_newest_sum_may_still_be_filling_up(low, verdict):
+    orders = np.random.default_rng(0).poisson(900, DAY + 20).astype(float)
+    orders[-low:] *= 0.3
+    rollout = rollout_of(orders=(orders[:DAY], orders[DAY:]))
+    assert judge_with().replay(rollout).verdict == verdict
+
+
 def test_the_stable_pods_are_enough_without_history(judge):
     assert judge.replay(release(history=0)).verdict == "healthy"
     assert judge.replay(release(history=0, **slower(2))).verdict == "rollback"

@@ -262,6 +262,7 @@ def _shift_level(window, side, usual, noise, slow, hop, fewest):
     if window[-1]["beyond"] and seen > 0.5:
         sure = real >= shift.REAL and large >= shift.LARGE and unlike >= shift.SURPRISE
         seems = real >= shift.SEEMS_REAL and large >= shift.SEEMS_LARGE
+        seems = seems and (steps > 1 or not side["is_sum"])
         if size >= side["line"] and sure and count >= fewest:
             return Level.HARM
         if size >= side["line"] and seems and unlike >= shift.SOME_SURPRISE:

@@ -110,7 +110,8 @@ def _grade(
         if count >= fewest and real >= REAL and unlike >= SURPRISE and large >= LARGE:
             level = max(level, Level.HARM.value if size >= side.line else Level.DOUBTFUL.value)
         seems = real >= SEEMS_REAL and large >= SEEMS_LARGE and unlike >= SOME_SURPRISE
-        if seems and size >= side.line:
+        # A source's newest sum may still be filling up, and would then hold the verdict for ever.
+        if seems and size >= side.line and not (side.is_sum and steps == 1):
             level = max(level, Level.UNSETTLED.value)
     return level, strength
 
