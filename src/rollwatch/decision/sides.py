@@ -64,7 +64,18 @@ def traffic_rows(roles: Roles, history: Floats) -> Integers:
     return rows
 
 
-def _scale(side: Record, meaning: Meaning, past: Floats, has_traffic: bool, step: int) -> None:
+def _typical(history: Floats) -> list[float]:
+    """Each series' usual size. One that is mostly zero goes by the values that are not."""
+    sizes = np.nan_to_num(quantile(np.abs(history[:, -1440:]), 0.5, 1))
+    for row in np.flatnonzero(sizes == 0):
+        if (unusual := np.abs(history[row, np.abs(history[row]) > ROUNDING])).size:
+            sizes[row] = np.median(unusual) / LEAST_SHARE_OF_LEVEL / 2
+    return list(sizes.tolist())
+
+
+def _scale(
+    side: Record, meaning: Meaning, typical: float, signed: bool, has_traffic: bool, step: int
+) -> None:
     kind, whole = meaning.kind, 100.0 if meaning.unit == "percent" else 1.0
     failures = (kind, side["sign"]) in (("errors", 1), ("success", -1))
     counted = kind == "errors" and meaning.form in ("count", "counter")
@@ -77,12 +88,8 @@ def _scale(side: Record, meaning: Meaning, past: Floats, has_traffic: bool, step
     elif kind == "throttling" and meaning.form == "ratio":
         side["linear"], side["factor"] = True, PER_THROTTLED_SHARE / whole
     else:
-        typical = float(np.nan_to_num(quantile(np.abs(past[-1440:]), 0.5)))
-        side["linear"] = np.fmin.reduce(past, initial=0) < -ROUNDING
-        if not typical and (unusual := np.abs(past[np.abs(past) > ROUNDING])).size:
-            typical = float(np.median(unusual)) / LEAST_SHARE_OF_LEVEL / 2
-        side["factor"] = 1 / max(typical, ROUNDING)
-        side["zero"] = 0 if side["linear"] else max(LEAST_SHARE_OF_LEVEL * typical, ROUNDING)
+        side["linear"], side["factor"] = signed, 1 / max(typical, ROUNDING)
+        side["zero"] = 0 if signed else max(LEAST_SHARE_OF_LEVEL * typical, ROUNDING)
 
 
 def _sizes(side: Record, meaning: Meaning, declared: float | None) -> None:
@@ -113,7 +120,9 @@ def sides_of(
     """`by_model` marks the series that are left to a model."""
     directions = [(row, 1) for row in np.flatnonzero(roles.bad_up).tolist()]
     directions += [(row, -1) for row in np.flatnonzero(roles.bad_down).tolist()]
-    sides = np.zeros(len(directions), SIDE)
+    sides, typical = np.zeros(len(directions), SIDE), _typical(history)
+    signed = np.fmin.reduce(history, axis=1, initial=0) < -ROUNDING
+    within_one = np.fmax.reduce(history[:, -60:], axis=1, initial=0) <= 1
     for side, (row, sign) in zip(sides, sorted(directions), strict=True):
         meaning, service = roles.meanings[row], roles.service[row]
         side["row"], side["service"], side["sign"] = row, service, sign
@@ -121,9 +130,9 @@ def sides_of(
         side["on_requests"], side["quantile"] = roles.on_requests[row], meaning.quantile or 0
         side["launches"] = meaning.kind not in ("errors", "success", "crashes")
         side["load_power"] = LOAD_POWERS.get(meaning.kind, 0) * (sign > 0)
-        bounded = meaning.form == "ratio" or np.fmax.reduce(history[row, -60:], initial=0) <= 1
+        bounded = meaning.form == "ratio" or within_one[row]
         side["is_sum"] = sign < 0 and not bounded and meaning.kind != "latency"
-        _scale(side, meaning, history[row], traffic[service] >= 0, step)
+        _scale(side, meaning, typical[row], signed[row], traffic[service] >= 0, step)
         of_kind = roles.policies[service].tolerances.get(meaning.kind)
         _sizes(side, meaning, of_kind if meaning.rule.tolerance is None else meaning.rule.tolerance)
     return sides
