@@ -28,7 +28,9 @@ def model_only(home):
     return home.settings.changed(model={"name": "default"}, detector={"enabled": False})
 
 
-def test_a_run_killed_in_every_step_ends_as_an_undisturbed_one(trained_home, tmp_path, no_networks):
+def test_a_run_killed_in_every_step_ends_as_an_undisturbed_one(trained_home, tmp_path, monkeypatch):
+    # The detectors' slate shows that one survives a kill, and the default model wins its own.
+    monkeypatch.setenv("ROLLWATCH_MODEL__NAME", "default")
     settings = load_settings(home=tmp_path / "home")
     script = [
         sys.executable,

@@ -40,8 +40,7 @@ def test_each_step_runs_in_a_scratch_home_with_its_stores_on_servers(
     stores |= {"database": postgres_url, "registry": postgres_url}
     options = RunOptions("scheduled__2024-01-01T00:00:00+00:00/..", str(trained_home.data))
     for step in STEPS:
-        alone = {"name": "default"}
-        settings = Settings(home=tmp_path / step.name, stores=stores, model=alone, detector=alone)
+        settings = Settings(home=tmp_path / step.name, stores=stores, model={"name": "default"})
         inputs = {name: step_location(settings, options.run_id, name) for name in step.needs}
         output = step_location(settings, options.run_id, step.name)
         result = run_step(step.name, inputs, output, settings, options)

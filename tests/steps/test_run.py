@@ -148,7 +148,7 @@ def test_a_dataset_without_labels_ends_with_provisional_champions(
 def test_until_trains_on_the_past_and_a_detector_that_cannot_train_says_why(
     rollwatch, empty_home, trained_home, monkeypatch, no_networks
 ):
-    def too_little(*_):
+    def too_little(*_, **__):
         raise TooLittleDataError("there are only 12 steps")
 
     monkeypatch.setattr(fitting, "fit_and_validate", too_little)
