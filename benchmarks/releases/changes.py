@@ -9,11 +9,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from benchmarks.releases.fleet import SERVICES
+from benchmarks.releases.fleet import (
+    CALLEE_STEPS,
+    CALLER_STEPS,
+    CONNECTED,
+    PAUSE_STEPS,
+    RELEASE_STEPS,
+    ROUND_STEPS,
+    SERVICES,
+)
 
 WEIGHTS = (0.05, 0.1, 0.2, 0.5)
 CANARY, ROLLING, EITHER = ("canary",), ("rolling",), ("canary", "canary", "rolling")
 HARMFUL_SHARE = 0.42
+# In rounds of connected services.
+FAULTY_CALLEES, FAULTY_CALLERS = 0.87, 0.2
 
 
 class Change(NamedTuple):
@@ -59,7 +69,10 @@ CHANGES = {
 
 @dataclass(frozen=True)
 class Release:
-    """`weight` is 1 for a rolling update. `onset` is when a late change begins, in steps."""
+    """`weight` is 1 for a rolling update. `onset` is when a late change begins, in steps.
+
+    `start` counts the steps from the service's first round.
+    """
 
     service: str
     change: str
@@ -67,21 +80,31 @@ class Release:
     weight: float
     onset: int
     revision: str
+    start: int
+    steps: int = RELEASE_STEPS
 
 
-def _deck(harmful: bool, rng: random.Random) -> Iterator[str]:
+def _deck(names: list[str], rng: random.Random) -> Iterator[str]:
     """Every change in turn, so that all are about as frequent."""
-    names = [name for name, change in CHANGES.items() if change.harmful == harmful]
     while True:
         yield from rng.sample(names, len(names))
+
+
+def _named(harmful: bool) -> list[str]:
+    return [name for name, change in CHANGES.items() if change.harmful == harmful]
+
+
+def _size_and_revision(name: str, rng: random.Random) -> tuple[float, str]:
+    size = math.exp(rng.uniform(*map(math.log, CHANGES[name].sizes)))
+    return size, "".join(rng.choices("bcdfghjklmnpqrstvwxz", k=8))
 
 
 def plan(rounds: int, seed: int) -> dict[str, list[Release]]:
     """Each service's releases. While its callee is in trouble, a caller has stable pods."""
     rng = random.Random(seed)
-    decks = {harmful: _deck(harmful, rng) for harmful in (False, True)}
+    decks = {harmful: _deck(_named(harmful), rng) for harmful in (False, True)}
     releases: dict[str, list[Release]] = {service.name: [] for service in SERVICES}
-    for _ in range(rounds):
+    for turn in range(rounds):
         for service in SERVICES:
             disturbed = (
                 service.calls and CHANGES[releases[service.calls][-1].change].felt_by_callers
@@ -89,9 +112,34 @@ def plan(rounds: int, seed: int) -> dict[str, list[Release]]:
             deck = decks[rng.random() < HARMFUL_SHARE]
             name = next(one for one in deck if not (disturbed and CHANGES[one].forms == ROLLING))
             rolling = not disturbed and rng.choice(CHANGES[name].forms) == "rolling"
-            size = math.exp(rng.uniform(*map(math.log, CHANGES[name].sizes)))
-            revision = "".join(rng.choices("bcdfghjklmnpqrstvwxz", k=8))
+            size, revision = _size_and_revision(name, rng)
             weight = 1 if rolling else rng.choice(WEIGHTS)
-            release = Release(service.name, name, size, weight, rng.randint(5, 11), revision)
+            start = turn * (RELEASE_STEPS + PAUSE_STEPS)
+            release = Release(service.name, name, size, weight, rng.randint(5, 11), revision, start)
+            releases[service.name].append(release)
+    return releases
+
+
+def plan_together(rounds: int, seed: int) -> dict[str, list[Release]]:
+    """Callees and their callers start within three steps of each other, with no stable pods.
+
+    A callee's release is taken back first, and its callers' go on.
+    """
+    rng = random.Random(seed)
+    rolling = [name for name, change in CHANGES.items() if change.forms == EITHER]
+    harmful = [name for name in rolling if CHANGES[name].harmful]
+    felt = _deck([name for name in harmful if CHANGES[name].felt_by_callers], rng)
+    own, harmless = _deck(harmful, rng), _deck([one for one in rolling if one not in harmful], rng)
+    releases: dict[str, list[Release]] = {service.name: [] for service in CONNECTED}
+    for turn in range(rounds):
+        for service in CONNECTED:
+            faulty = rng.random() < (FAULTY_CALLERS if service.calls else FAULTY_CALLEES)
+            name = next((own if service.calls else felt) if faulty else harmless)
+            size, revision = _size_and_revision(name, rng)
+            when = (
+                turn * ROUND_STEPS + rng.randint(0, 3),
+                CALLER_STEPS if service.calls else CALLEE_STEPS,
+            )
+            release = Release(service.name, name, size, 1, rng.randint(5, 11), revision, *when)
             releases[service.name].append(release)
     return releases

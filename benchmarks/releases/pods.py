@@ -33,6 +33,7 @@ def usual_knobs(service: Service) -> dict[str, float]:
         ("upstream", "fail", "fail_s", "ballast_mb", "leak_mb", "burn", "delay_s"), 0
     )
     own = {"wait_ms": service.wait_ms, "slow_share": service.slow_share, "slow_factor": 6}
+    own["call_share"] = service.call_share
     return off | own | {"load_s": 1, "miss_factor": 1, "crash_s": NEVER, "hang_s": NEVER}
 
 

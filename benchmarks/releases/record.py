@@ -17,8 +17,8 @@ import numpy as np
 import uvloop
 
 from benchmarks.releases import fleet
-from benchmarks.releases.changes import CHANGES, Release, plan
-from benchmarks.releases.fleet import NAMESPACE, RELEASE_STEPS, SERVICES, STEP_SECONDS, Service
+from benchmarks.releases.changes import CHANGES, Release, plan, plan_together
+from benchmarks.releases.fleet import CONNECTED, NAMESPACE, SERVICES, STEP_SECONDS, Service
 from benchmarks.releases.mesh import END, Route
 from benchmarks.releases.pods import CODE, Pod, usual_knobs
 from benchmarks.releases.rollouts import roll_out, until
@@ -39,13 +39,19 @@ global: {scrape_interval: 1s, scrape_timeout: 1s}
 scrape_configs: [{job_name: bed, static_configs: [{targets: ["127.0.0.1:%d"]}]}]
 """
 Done = list[tuple[Release, int]]
+Services = tuple[Service, ...]
 
 
 async def run(
-    releases: dict[str, list[Release]], seed: int, first: int, port: int, classes: Path
+    services: Services,
+    releases: dict[str, list[Release]],
+    seed: int,
+    first: int,
+    port: int,
+    classes: Path,
 ) -> Done:
     """Returns each release with its first slot."""
-    doors = {service.name: free_port() for service in SERVICES}
+    doors = {service.name: free_port() for service in services}
     numbers, done = itertools.count(), []
 
     def start_pod(service: Service, revision: str, knobs: dict[str, float], *how: object) -> Pod:
@@ -60,14 +66,13 @@ async def run(
         writer.close()
 
     async def release_all(route: Route) -> None:
-        at = first + fleet.HISTORY_STEPS + route.service.lead_steps
         for release in releases[route.service.name]:
+            at = first + fleet.HISTORY_STEPS + route.service.lead_steps + release.start
             await roll_out(route, release, at, partial(start_pod, route.service))
             done.append((release, at))
             print(f"{len(done)}: {release}", file=sys.stderr)
-            at += RELEASE_STEPS + fleet.PAUSE_STEPS
 
-    routes = [Route(one, start_pod(one, STABLE, {}), seed) for one in SERVICES]
+    routes = [Route(one, start_pod(one, STABLE, {}), seed) for one in services]
     loads = []
     try:
         await asyncio.start_server(export, "127.0.0.1", port)
@@ -90,13 +95,13 @@ def _rounded(frame: ServiceFrame) -> ServiceFrame:
     return replace(frame, values=np.vectorize(lambda value: float(f"{value:.4g}"))(frame.values))
 
 
-def write(done: Done, first: int, url: str, out: Path) -> None:
+def write(services: Services, done: Done, first: int, url: str, out: Path) -> None:
     keys = {"url": url, "preset": "istio", "step_seconds": STEP_SECONDS, "scrape_seconds": 1}
     deployments, labels, own, rows = [], [], {}, []
     with open_source(Settings().changed(prometheus=keys)) as source:
         for number, (release, at) in enumerate(sorted(done, key=lambda one: one[1])):
             name, service = f"release-{number:03d}", f"{release.service}.{NAMESPACE}"
-            slots, harmful = (at, at + RELEASE_STEPS), CHANGES[release.change].harmful
+            slots, harmful = (at, at + release.steps), CHANGES[release.change].harmful
             deployments.append(Deployment(name, (service,), *(one * STEP_SECONDS for one in slots)))
             labels.append(Label(name, "change", FAULTY * harmful))
             scope = {"revision": release.revision, "stable_revision": STABLE}
@@ -106,10 +111,10 @@ def write(done: Done, first: int, url: str, out: Path) -> None:
                 own[name] = OwnSeries({service: new}, {service: stable})
             onset = release.onset if release.change in LATE else 0
             rows.append((name, release.change, round(release.size, 3), release.weight, onset))
-        end = max(at for _, at in done) + RELEASE_STEPS
+        end = max(at + release.steps for release, at in done)
         frames = [
             _rounded(source.whole_service(f"{one.name}.{NAMESPACE}", first, end, STEP_SECONDS))
-            for one in SERVICES
+            for one in services
         ]
         tables = {"deployments": deployments, "labels": labels, "definitions": source.definitions}
     write_dataset(Dataset.of(frames, own=own, **tables), out, metrics_format="parquet")
@@ -118,12 +123,12 @@ def write(done: Done, first: int, url: str, out: Path) -> None:
         path.unlink()
     write_csv(out / "cases.csv", ("deployment_id", "change", "size", "weight", "onset"), rows)
     calls = [
-        (f"{one.name}.{NAMESPACE}", f"{one.calls}.{NAMESPACE}") for one in SERVICES if one.calls
+        (f"{one.name}.{NAMESPACE}", f"{one.calls}.{NAMESPACE}") for one in services if one.calls
     ]
     write_csv(out / "dependencies.csv", ("caller", "callee"), calls)
 
 
-def record(out: Path, rounds: int, seed: int) -> None:
+def record(out: Path, rounds: int, seed: int, together: bool) -> None:
     if missing := [name for name in ("prometheus", "node", "javac") if not shutil.which(name)]:
         sys.exit(f"The test bed needs {', '.join(missing)}")
     if out.exists():
@@ -135,8 +140,9 @@ def record(out: Path, rounds: int, seed: int) -> None:
         command = ["prometheus", "--config.file=prometheus.yml", "--storage.tsdb.path=data"]
         with running([*command, f"--web.listen-address={address}"], folder / "log", cwd=folder):
             first = int(time.time() / STEP_SECONDS) + SETTLING_STEPS
-            done = uvloop.run(run(plan(rounds, seed), seed, first, exporter, folder))
-            write(done, first, f"http://{address}", out)
+            services, planner = (CONNECTED, plan_together) if together else (SERVICES, plan)
+            done = uvloop.run(run(services, planner(rounds, seed), seed, first, exporter, folder))
+            write(services, done, first, f"http://{address}", out)
 
 
 if __name__ == "__main__":
@@ -146,4 +152,7 @@ if __name__ == "__main__":
         "--rounds", type=int, default=30, help="releases of each service, 96 s each"
     )
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument(
+        "--together", action="store_true", help="callers and callees at once, 126 s a round"
+    )
     record(**vars(parser.parse_args()))

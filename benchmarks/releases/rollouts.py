@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from benchmarks.releases.changes import WEIGHTS, Release
-from benchmarks.releases.fleet import RELEASE_STEPS, STEP_SECONDS
+from benchmarks.releases.fleet import STEP_SECONDS
 from benchmarks.releases.mesh import Route
 from benchmarks.releases.pods import NEVER, Pod
 
@@ -77,12 +77,12 @@ async def roll_out(
     if rolling and change == "one-restart":
         route.new.append(start_pod(release.revision, {}))
     route.weight = WEIGHTS[0] if change == "weight-ramp" else release.weight
-    for step in range(RELEASE_STEPS):
+    for step in range(release.steps):
         await until(first + step)
         if rolling and any(pod.ready for pod in route.new):
             route.stable_runs = False
         if change == "weight-ramp":
-            route.weight = WEIGHTS[step * len(WEIGHTS) // RELEASE_STEPS]
+            route.weight = WEIGHTS[step * len(WEIGHTS) // release.steps]
         if change in ("traffic-surge", "autoscaling") and step >= release.onset:
             route.surge = size
         if change == "autoscaling" and step in (release.onset + 2, release.onset + 4):
@@ -94,9 +94,9 @@ async def roll_out(
             route.backend = (
                 (size, 0.04 * size, 1) if change == "shared-outage" else (1, 0.001, size)
             )
-    await until(first + RELEASE_STEPS)
+    await until(first + release.steps)
     route.reset()
-    await until(first + RELEASE_STEPS + 0.4)
+    await until(first + release.steps + 0.4)
     ended, route.new = route.new, []
     for pod in ended:
         await pod.stop()

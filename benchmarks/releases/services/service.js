@@ -35,7 +35,7 @@ async function answer(wait, fail, rounds) {
   if (Math.random() < knobs.slow_share) wait *= knobs.slow_factor;
   if (Math.random() > cachedShare()) wait *= knobs.miss_factor;
   await sleep(wait);
-  if (knobs.upstream && Math.random() < 0.2 && !(await callUpstream())) return 502;
+  if (knobs.upstream && Math.random() < knobs.call_share && !(await callUpstream())) return 502;
   return Math.random() < fail + knobs.fail * (age() > knobs.fail_s) ? 500 : 200;
 }
 

@@ -56,7 +56,7 @@ async def answer(wait: float, fail: float, rounds: float) -> int:
     if random.random() > cached_share():
         wait *= knobs["miss_factor"]
     await asyncio.sleep(wait / 1000)
-    if knobs["upstream"] and random.random() < 0.2 and not await call_upstream():
+    if knobs["upstream"] and random.random() < knobs["call_share"] and not await call_upstream():
         return 502
     return 500 if random.random() < fail + knobs["fail"] * (age() > knobs["fail_s"]) else 200
 
