@@ -106,7 +106,7 @@ def _print(report: dict[str, Any]) -> None:
     print(
         f"services: {len(report['services']):,}, step: {report['step_seconds']} s, "
         f"deployments: {report['deployments']:,}, labels: {report['labels']:,}, "
-        f"incidents: {report['incidents']:,}"
+        f"incidents: {report['incidents']:,}, calls between services: {report['dependencies']:,}"
     )
     _print_series(report["services"])
     if report["deployments"]:
@@ -147,6 +147,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         "deployments": len(dataset.deployments),
         "labels": len(dataset.labels),
         "incidents": len(dataset.incidents),
+        "dependencies": len(dataset.dependencies),
         "label_set": settings.labels.set,
         "splits": truth.summary(usable, truth.assign(usable, settings)),
         "metadata": {

@@ -11,6 +11,7 @@ import numpy as np
 
 from rollwatch.core.cache import Cache
 from rollwatch.core.records import (
+    Dependency,
     Deployment,
     FalseAlarm,
     Flags,
@@ -115,6 +116,7 @@ class Dataset:
     places: Mapping[str, str] = field(default_factory=dict)
     """The file and line of each deployment, where it was read from a file."""
     false_alarms: tuple[FalseAlarm, ...] = ()
+    dependencies: tuple[Dependency, ...] = ()
 
     @classmethod
     def of(
@@ -142,12 +144,22 @@ class Dataset:
         )
 
     @cached_property
-    def _launches(self) -> dict[str, list[int]]:
-        slots = defaultdict(list)
+    def _releases(self) -> dict[str, list[Deployment]]:
+        releases = defaultdict(list)
         for one in self.deployments:
             for service in () if is_window(one.id) else one.services:
-                slots[service].append(first_slot(one.start, self.step_seconds))
-        return slots
+                releases[service].append(one)
+        return releases
+
+    def beside(self, deployment: Deployment, services: Iterable[str]) -> list[Deployment]:
+        """The other releases of these services that ran at some moment of a deployment."""
+        found = {
+            one.id: one
+            for service in services
+            for one in self._releases.get(service, ())
+            if one.start < deployment.end and deployment.start < one.end
+        }
+        return [one for id, one in sorted(found.items()) if id != deployment.id]
 
     def _frames_of(
         self, service: str, own: OwnSeries
@@ -203,7 +215,7 @@ class Dataset:
             launches=tuple(
                 slot
                 for service in sorted(set(deployment.services))
-                for slot in self._launches.get(service, ())
-                if oldest <= slot < first
+                for one in self._releases.get(service, ())
+                if oldest <= (slot := first_slot(one.start, self.step_seconds)) < first
             ),
         )

@@ -105,6 +105,12 @@ class FalseAlarm:
     end: int
 
 
+@dataclass(frozen=True, order=True)
+class Dependency:
+    caller: str
+    callee: str
+
+
 def incident_order(incident: Incident) -> tuple[str, int, int, str, tuple[str, ...]]:
     return incident.service, incident.start, incident.end, incident.type or "", incident.metrics
 

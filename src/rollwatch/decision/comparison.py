@@ -207,22 +207,32 @@ class Comparison:
         ).reshape(-1, 5)
         nothing: Floats = np.empty((len(roles.series), 0))
         self.sent = self.new = self.stable = nothing
+        self.control: Floats | None = None
+        self.excused: Flags | None = None
         self.loads = np.zeros((0, len(roles.services)), LOAD)
         self.cells = np.zeros((0, len(self.sides)), CELL)
         self.steps = 0
 
-    def update(self, live: Floats, control: Floats | None) -> int:
-        """Takes all values so far, and returns the first step that has changed."""
+    def update(self, live: Floats, control: Floats | None, excused: Flags | None = None) -> int:
+        """Takes all values so far, and returns the first step that has changed.
+
+        The values that `excused` marks are not compared, though they still count as heard.
+        """
         roles, yardstick, self.steps = self.roles, self.yardstick, live.shape[1]
         new = measure(live, roles)
         stable = np.full(new.shape, np.nan) if control is None else measure(control, roles)
         sent = np.array(live, np.float64, order="C")
         since = min(_first_change(self.sent, sent), _first_change(self.stable, stable))
+        for marked in (self.excused, excused):
+            if marked is not None and marked.any():
+                since = min(since, int(marked.any(axis=0).argmax()))
         self.sent, self.new, self.stable = sent, new, stable
+        self.control, self.excused = control, excused
         self.loads, self.cells = grown(self.loads, self.steps), grown(self.cells, self.steps)
         volumes = _loads(new, stable, roles.service, self._crashes, self._plan, since, self.loads)
+        compared = new if excused is None else np.where(excused, np.nan, new)
         _compare(
-            to_scale(new[:, since:], volumes[0], self.sides),
+            to_scale(compared[:, since:], volumes[0], self.sides),
             to_scale(stable[:, since:], volumes[1], self.sides),
             new,
             self.loads,

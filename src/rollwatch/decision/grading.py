@@ -115,14 +115,15 @@ class Grading:
         self.marks, self.steps = np.zeros((0, len(roles.series)), MARK), np.zeros(0, STEP)
         self.update(rollout.live, rollout.control)
 
-    def update(self, live: Floats, control: Floats | None) -> int:
+    def update(self, live: Floats, control: Floats | None, excused: Flags | None = None) -> int:
         """Takes all values so far, and returns the first step that has changed."""
         now = self.now
-        since = now.update(live, control)
+        since = now.update(live, control, excused)
         grades = np.zeros((len(self.rules), now.steps - since, len(live)))
         for rule, out in zip(self.rules, grades, strict=True):
             rule.grade(since, out)
         self.marks, self.steps = grown(self.marks, now.steps), grown(self.steps, now.steps)
+        pardoned = self._pardons.excused(since)
         _merge(
             grades,
             now.cells,
@@ -130,12 +131,19 @@ class Grading:
             self._graded,
             self._ceilings,
             self._pardonable,
-            self._pardons.excused(since),
+            pardoned if excused is None else pardoned | excused[:, since:].T,
             since,
             self.marks,
             self.steps,
         )
         return since
+
+    def stable_off(self) -> Flags:
+        """Steps by series: where the stable pods are in trouble."""
+        last = self.rules[-1] if self.rules else None
+        if isinstance(last, Notices):
+            return last.stable_off[: self.now.steps]
+        return np.zeros((self.now.steps, len(self.now.roles.series)), bool)
 
     def rule_at(self, row: int, step: int) -> Rule:
         return self.rules[self.marks["rule"][step, row]]

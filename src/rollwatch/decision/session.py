@@ -49,15 +49,25 @@ class Session:
         self._threshold = min((one.threshold or threshold for one in policies), default=threshold)
         self._in_a_row = min((one.steps_in_a_row for one in policies), default=1)
         self._model_scores = np.empty((2, 0))
+        self._blamed: int | None = None
         self.assessment = self._assess(since=0)
 
     def update(self, live: Floats, control: Floats | None = None) -> Assessment:
         """Takes all live values so far, as series by steps, and judges only what is new."""
         if len(live) != len(self.series) or (control is not None and control.shape != live.shape):
             raise ValueError("live and control need one row for each of the session's series")
-        step, since = self.grading.update(live, control), 0
+        return self._judge(live, control, None)
+
+    def excuse(self, excused: Flags | None) -> Assessment:
+        """Judges again without the values that are marked. The next update takes them back."""
+        return self._judge(self.grading.now.sent, self.grading.now.control, excused)
+
+    def _judge(self, live: Floats, control: Floats | None, excused: Flags | None) -> Assessment:
+        step, since = self.grading.update(live, control, excused), 0
         if self._model:
-            since = self.extractor.update(live, control, changed=step)
+            since = self.extractor.update(live, control, step, excused)
+        if (decided := self.assessment.decided_step) is None or step <= decided:
+            self._blamed = None
         self.assessment = self._assess(since)
         return self.assessment
 
@@ -188,8 +198,17 @@ class Session:
         """A line for each series: at the step of a rollback, or else at the newest."""
         said = self.assessment
         step = self.grading.now.steps - 1 if said.decided_step is None else said.decided_step
-        blamed = int(self._model_shares(step).argmax()) if said.cause == "model" else None
-        return checks_at(self.grading, step, blamed)
+        return checks_at(self.grading, step, self.blamed_by_model)
+
+    @property
+    def blamed_by_model(self) -> int | None:
+        """The series on which a model's rollback rests most."""
+        step = self.assessment.decided_step
+        if step is None or self.assessment.cause != "model":
+            return None
+        if self._blamed is None:
+            self._blamed = int(self._model_shares(step).argmax())
+        return self._blamed
 
     def pardons(self, deployment_id: str, blamed: Iterable[tuple[str, str]] = ()) -> list[Pardon]:
         """What would be forgiven from now on, should this rollback be called normal."""

@@ -8,7 +8,9 @@ from typing import NamedTuple
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, Rollout
 from rollwatch.decision.assessment import Assessment
+from rollwatch.decision.blame.past import Fleet
 from rollwatch.decision.judge import Judge
+from rollwatch.decision.session import Session
 from rollwatch.evaluation.results import HARMFUL, Case, Kind
 from rollwatch.features.batch import map_deployments
 from rollwatch.features.examples import generator_for
@@ -19,15 +21,21 @@ from rollwatch.settings import Settings
 CHANGES: dict[Kind, Changes] = {"injected": FAULTS, "launch": LAUNCHES}
 
 
-def _replay_one(judge: Judge, dataset: Dataset, deployment: Deployment) -> Assessment:
-    return judge.replay(dataset.rollout(deployment))
+def _together(fleet: Fleet, session: Session, dataset: Dataset, one: Deployment) -> Assessment:
+    if fleet.graph.knows(one.services):
+        return fleet.rule_on(session, dataset, one).assessment
+    return session.assessment
+
+
+def _replay_one(fleet: Fleet, dataset: Dataset, deployment: Deployment) -> Assessment:
+    return _together(fleet, fleet.judge.open(dataset.rollout(deployment)), dataset, deployment)
 
 
 def replay(
     judge: Judge, dataset: Dataset, deployments: Sequence[Deployment], settings: Settings
 ) -> dict[str, Assessment]:
     """Each deployment's assessment, by id."""
-    work = partial(_replay_one, judge)
+    work = partial(_replay_one, Fleet(judge, dataset, settings))
     assessments = map_deployments(work, dataset, deployments, settings, "replaying")
     return {one.id: assessment for one, assessment in zip(deployments, assessments, strict=True)}
 
@@ -59,21 +67,28 @@ class Trial(NamedTuple):
 
 
 def _cases(
-    judge: Judge, trials: Mapping[str, Trial], seed: int, dataset: Dataset, deployment: Deployment
+    fleet: Fleet, trials: Mapping[str, Trial], seed: int, dataset: Dataset, deployment: Deployment
 ) -> list[Case]:
     rollout, trial = dataset.rollout(deployment), trials[deployment.id]
+    judge = fleet.judge
     session = judge.open(rollout)
     if not (trial.with_rivals or trial.with_changes):
-        return [case_of(deployment, trial.kind, session.assessment, trial.onset)]
+        said = _together(fleet, session, dataset, deployment)
+        return [case_of(deployment, trial.kind, said, trial.onset)]
     built_in, rng = Judge(None, judge.decision).open(rollout), generator_for(deployment, seed)
 
     def case(kind: Kind, shown: Rollout, onset: int, change: str | None = None) -> Case:
         more: dict[str, object] = {"change": change}
+
+        def verdict_of(judged: Session) -> Assessment:
+            said = judged.update(shown.live, shown.control)
+            # The neighbours never met an injected change.
+            return said if change else _together(fleet, judged, dataset, deployment)
+
         if trial.with_rivals:
-            more["built_in"] = built_in.update(shown.live, shown.control).verdict
+            more["built_in"] = verdict_of(built_in).verdict
             more["largest_z"] = float(largest_z_score(shown).max(initial=0))
-        said = session.update(shown.live, shown.control)
-        return case_of(deployment, kind, said, onset).model_copy(update=more)
+        return case_of(deployment, kind, verdict_of(session), onset).model_copy(update=more)
 
     cases = [case(trial.kind, rollout, trial.onset)]
     for kind, changes in CHANGES.items() if trial.with_changes else ():
@@ -88,5 +103,5 @@ def replay_trials(
 ) -> list[Case]:
     """The case of each deployment, followed by those of the changes that were injected into it."""
     deployments = [one for one in dataset.deployments if one.id in trials]
-    work = partial(_cases, judge, trials, settings.seed)
+    work = partial(_cases, Fleet(judge, dataset, settings), trials, settings.seed)
     return list(chain(*map_deployments(work, dataset, deployments, settings, "replaying")))

@@ -8,6 +8,7 @@ import numpy as np
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment
+from rollwatch.decision.blame.past import Fleet
 from rollwatch.decision.judge import Judge
 from rollwatch.errors import InputError
 from rollwatch.explain.records import Explanation
@@ -29,9 +30,9 @@ class Scored:
     embedding: list[float] | None = None
 
 
-def _score(judge: Judge, for_lists: bool, dataset: Dataset, deployment: Deployment) -> Scored:
-    session = judge.open(dataset.rollout(deployment))
-    said = session.assessment_of(deployment.services)
+def _score(fleet: Fleet, for_lists: bool, dataset: Dataset, deployment: Deployment) -> Scored:
+    session = fleet.judge.open(dataset.rollout(deployment))
+    said = fleet.rule_on(session, dataset, deployment).assessment
     explained = said.verdict == "rollback" or not for_lists
     embedding = session.embedding() if for_lists else None
     return Scored(
@@ -55,5 +56,5 @@ def score_deployments(
     """With `for_lists`, each gets its embedding, and only rollbacks are explained."""
     if bundle and (mismatches := bundle.mismatches(dataset.step_seconds, dataset.definitions)):
         raise InputError(f"the model cannot score this data: {'; '.join(mismatches)}")
-    work = partial(_score, Judge(bundle, settings.decision), for_lists)
+    work = partial(_score, Fleet(Judge(bundle, settings.decision), dataset, settings), for_lists)
     return map_deployments(work, dataset, deployments, settings, "replaying")

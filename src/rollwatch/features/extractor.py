@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rollwatch.core.records import Floats, Integers, Rollout
+from rollwatch.core.records import Flags, Floats, Integers, Rollout
 from rollwatch.core.time import WEEK
 from rollwatch.features import first_meaning
-from rollwatch.features.baseline import Baseline
+from rollwatch.features.baseline import LEVEL, Baseline
 from rollwatch.features.conditioning import Conditioner, State, measure
 from rollwatch.features.melody import MelodyFeaturizer
 from rollwatch.features.relative import RelativeFeaturizer
@@ -98,13 +98,20 @@ class Extractor:
         self.update(rollout.live, rollout.control)
 
     def update(
-        self, live: Floats, control: Floats | None = None, changed: int | None = None
+        self,
+        live: Floats,
+        control: Floats | None = None,
+        changed: int | None = None,
+        excused: Flags | None = None,
     ) -> int:
         """Takes all live values so far. Returns the first row of `signals` that is new.
 
-        From the step `changed` on, the evidence differs, even where the values do not.
+        From the step `changed` on, the evidence differs, even where the values do not. The values
+        that `excused` marks are taken to be at their usual level.
         """
         self.conditioned = conditioned = self.conditioner.apply(live, control)
+        if excused is not None:
+            np.copyto(conditioned.values, self.baseline.table[:, [LEVEL]], where=excused)
         scored = (conditioned.states == State.JUDGED.value).any(axis=0)
         steps = np.flatnonzero(scored)[: self.horizon]
         values, old = conditioned.values.take(steps, axis=1), self.signals

@@ -9,6 +9,7 @@ from functools import partial
 from itertools import groupby
 from typing import Any, TypeVar
 
+from rollwatch.core.calls import CallGraph, listed
 from rollwatch.core.dataset import Dataset, OwnSeries
 from rollwatch.core.records import Deployment
 from rollwatch.errors import InputError, UnavailableError
@@ -27,6 +28,10 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def graph_of(dataset: Dataset, settings: Settings) -> CallGraph:
+    return CallGraph(dataset.dependencies, listed(settings.dependencies))
 
 
 def by_service(deployments: Sequence[Deployment]) -> list[list[Deployment]]:
@@ -58,10 +63,14 @@ def _own_series(held: Mapping[str, OwnSeries], deployment: Deployment) -> OwnSer
     return held[deployment.id]
 
 
-def _portable(dataset: Dataset, batch: list[Deployment]) -> Dataset:
-    """A dataset that holds one batch's series itself, so that a worker needs no store."""
-    services = {service for one in batch for service in one.services} & set(dataset.services)
-    frames = {service: dataset.frame(service) for service in services}
+def _portable(dataset: Dataset, batch: list[Deployment], graph: CallGraph) -> Dataset:
+    """A dataset that holds the series of a batch and its neighbours, so a worker needs no store."""
+    services = {service for one in batch for service in one.services}
+    near = {name for one in services for name in graph.dependencies([one])}
+    near |= set(graph.callers(services))
+    batch = batch + [other for one in batch for other in dataset.beside(one, near)]
+    services |= near | {service for one in batch for service in one.services}
+    frames = {service: dataset.frame(service) for service in services & set(dataset.services)}
     own = {one.id: dataset.own_series(one) for one in batch}
     return replace(dataset, frame=frames.__getitem__, own_series=partial(_own_series, own))
 
@@ -89,14 +98,15 @@ def dask_client(address: str, seconds: float = WORKER_SECONDS) -> Any:
 
 
 def _on_dask(
-    work: Work[Result], dataset: Dataset, batches: list[list[Deployment]], address: str
+    work: Work[Result], dataset: Dataset, batches: list[list[Deployment]], settings: Settings
 ) -> Iterator[tuple[Deployment, Result]]:
-    with dask_client(address) as client:
+    graph = graph_of(dataset, settings)
+    with dask_client(str(settings.stores.dask_scheduler)) as client:
         # Enough to keep every worker busy, and no more: each batch carries whole services.
         limit = 2 * sum(client.nthreads().values())
         running: deque[tuple[list[Deployment], Any]] = deque()
         for index, batch in enumerate(batches, start=1):
-            task = partial(_work_through, work, _portable(dataset, batch), batch)
+            task = partial(_work_through, work, _portable(dataset, batch, graph), batch)
             [sent] = client.scatter([task], hash=False)
             running.append((batch, client.submit(partial.__call__, sent, pure=False)))
             while running and (len(running) >= limit or index == len(batches)):
@@ -110,5 +120,5 @@ def each_deployment(
     """Yields each deployment with `work(dataset, deployment)`, service by service."""
     batches = by_service(deployments)
     if batches and settings.stores.dask_scheduler:
-        return _on_dask(work, dataset, batches, settings.stores.dask_scheduler)
+        return _on_dask(work, dataset, batches, settings)
     return _on_threads(work, dataset, batches)

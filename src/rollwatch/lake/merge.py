@@ -9,6 +9,7 @@ from rollwatch.core.dataset import Dataset, OwnSeries
 from rollwatch.core.grid import overlaid, resampled
 from rollwatch.core.progress import log, track
 from rollwatch.core.records import (
+    Dependency,
     Deployment,
     FalseAlarm,
     Incident,
@@ -194,6 +195,13 @@ class Merge:
         rows = kept | dict.fromkeys(dataset.false_alarms, self._source.name)
         return sorted(rows.items())
 
+    def _dependencies(self, dataset: Dataset) -> list[tuple[Dependency, str]]:
+        """A folder lists all of its calls each time. A source sees only those made of late."""
+        kept = {row for row in self._base.records(Dependency) if not self._restated(row[1])}
+        known = {one for one, _ in kept}
+        added = {(one, self._source.name) for one in dataset.dependencies if one not in known}
+        return sorted(kept | added)
+
     def _table(self, kind: type[Record], rows: list[tuple[Record, str]]) -> dict[str, str]:
         return {kind.__name__.lower(): self._store(encode_records(kind, rows))} if rows else {}
 
@@ -207,6 +215,7 @@ class Merge:
             | self._table(Label, self._labels(dataset, {each.id for each, _ in deployments}))
             | self._table(Incident, self._incidents(dataset))
             | self._table(FalseAlarm, self._false_alarms(dataset))
+            | self._table(Dependency, self._dependencies(dataset))
         )
         return replace(
             self._series(dataset),

@@ -17,7 +17,14 @@ import pyarrow.parquet as pq
 
 from rollwatch.core.dataset import Dataset, FrameCache, OwnSeries
 from rollwatch.core.grid import clipped, overlaid, times_of, trimmed
-from rollwatch.core.records import Deployment, FalseAlarm, Incident, Label, ServiceFrame
+from rollwatch.core.records import (
+    Dependency,
+    Deployment,
+    FalseAlarm,
+    Incident,
+    Label,
+    ServiceFrame,
+)
 from rollwatch.core.time import WEEK
 from rollwatch.errors import FormatError
 
@@ -43,8 +50,9 @@ COLUMNS: dict[type, dict[str, pa.DataType]] = {
         "metrics": pa.list_(TEXT),
     },
     FalseAlarm: {"service": TEXT, "start": WHOLE, "end": WHOLE},
+    Dependency: {"caller": TEXT, "callee": TEXT},
 }
-Record = TypeVar("Record", Deployment, Label, Incident, FalseAlarm)
+Record = TypeVar("Record", Deployment, Label, Incident, FalseAlarm, Dependency)
 
 
 def checksum_of(content: bytes) -> str:
@@ -254,6 +262,7 @@ class Stored:
             labels=tuple(record for record, _ in self.records(Label)),
             incidents=tuple(record for record, _ in self.records(Incident)),
             false_alarms=tuple(record for record, _ in self.records(FalseAlarm)),
+            dependencies=tuple(sorted({record for record, _ in self.records(Dependency)})),
             own_series=self.own_series,
             definitions=self.manifest.definitions,
             version=version,

@@ -12,7 +12,7 @@ from functools import partial
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import log
-from rollwatch.core.records import Incident
+from rollwatch.core.records import Dependency, Incident
 from rollwatch.core.time import DAY
 from rollwatch.errors import ConflictError, InputError
 from rollwatch.lake import splits
@@ -187,3 +187,10 @@ def last_times(settings: Settings) -> dict[str, int]:
     """When each service's stored points end."""
     manifest = _newest_manifest(settings)
     return manifest.ends if manifest else {}
+
+
+def dependencies(settings: Settings) -> list[Dependency]:
+    """The calls between services that the lake knows of."""
+    manifest = _newest_manifest(settings)
+    rows = _lake(settings).stored(manifest).records(Dependency) if manifest else []
+    return [one for one, _ in rows]

@@ -83,6 +83,8 @@ class Policy(Section):
     """What too little traffic means: wait for more, roll back, or judge regardless."""
     vanished: Literal["wait", "rollback", "judge"] = "wait"
     """What it means when one series stops while others go on. The model sees it in any case."""
+    others_worse: Literal["warn", "hold"] = "warn"
+    """What it means when callers or stable pods get worse as a rollout goes out."""
     tolerances: dict[Kind, Tolerance] = {}
     """The `tolerance` of every metric of a kind, such as `latency = 0.5`."""
     metrics: dict[str, MetricRule] = {}

@@ -54,6 +54,8 @@ class PrometheusSettings(SourceSettings):
     """Finds the services: one series each, named by its `service` label or its only label."""
     revisions_query: str | None = None
     """Finds a service's past rollouts: one series per running version, labelled `revision`."""
+    dependencies_query: str | None = None
+    """Finds which service calls which: one series each, labelled `caller` and `callee`."""
     scrape_seconds: int = Field(30, ge=1)
     """The longest scrape interval of the metrics. `$window` is one step plus this."""
     chunk_points: int = Field(10_080, ge=1, le=11_000)
@@ -106,7 +108,7 @@ class PrometheusSettings(SourceSettings):
             raise ValueError("a metric's name must be one word")
         return metrics
 
-    @field_validator("selector", "services_query")
+    @field_validator("selector", "services_query", "dependencies_query")
     @classmethod
     def _needs_no_service(cls, template: str | None) -> str | None:
         return template and promql.checked(template, promql.OF_THE_FLEET)

@@ -66,6 +66,8 @@ class Settings(Section):
     detector: DetectorSettings = DetectorSettings()
     tuning: TuningSettings = TuningSettings()
     decision: DecisionSettings = DecisionSettings()
+    dependencies: dict[str, tuple[str, ...]] = {}
+    """The services that each service calls, beside those in the data and the metrics source."""
     evaluation: EvaluationSettings = EvaluationSettings()
     gates: GateSettings = GateSettings()
     service: ServiceSettings = ServiceSettings()

@@ -40,6 +40,7 @@ class Backfill:
             deployments=tuple(sorted(deployments, key=lambda each: (each.start, each.id))),
             own_series=self._own_series,
             definitions=source.definitions,
+            dependencies=source.dependencies(self._first * self._step, self._end * self._step),
         )
 
     def _rollouts(self, service: str) -> list[Deployment]:

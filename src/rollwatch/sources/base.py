@@ -7,12 +7,12 @@ from types import MappingProxyType
 from typing import Generic, TypeVar
 
 from rollwatch.core.closing import Closing
-from rollwatch.core.records import Floats, ServiceFrame
+from rollwatch.core.records import Dependency, Floats, ServiceFrame
 from rollwatch.core.time import DAY
 from rollwatch.errors import InputError
 from rollwatch.settings.sources import SourceSettings
 
-__all__ = ["NO_SCOPE", "MetricsSource", "Scope", "ServiceFrame", "SourceSettings"]
+__all__ = ["NO_SCOPE", "Dependency", "MetricsSource", "Scope", "ServiceFrame", "SourceSettings"]
 
 Options = TypeVar("Options", bound=SourceSettings)
 Scope = Mapping[str, str]
@@ -65,6 +65,10 @@ class MetricsSource(Closing, ABC, Generic[Options]):
     def revisions(self, service: str, first: int, end: int, step_seconds: int) -> dict[str, Floats]:
         """Each version of a service, with a value above zero in the slots where it ran."""
         return {}
+
+    def dependencies(self, start: int, end: int) -> tuple[Dependency, ...]:
+        """Which service called which between two times, in seconds."""
+        return ()
 
     def ping(self) -> None:
         """Raises unless the server answers, within about `PING_SECONDS`."""

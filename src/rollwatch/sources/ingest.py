@@ -31,6 +31,7 @@ def ingest_recent(settings: Settings, start: int, end: int) -> dict[str, Any]:
         services = source.services(min(start, end - step), end)
         if not services:
             return {"services": 0, "changed": False, "points_added": 0}
-        recent = Dataset(step, services, frame, definitions=source.definitions)
+        calls = source.dependencies(min(start, end - step), end)
+        recent = Dataset(step, services, frame, definitions=source.definitions, dependencies=calls)
         ingested = revisions.ingest(recent, settings, source=str(settings.source_name))
     return {"services": len(services), **asdict(ingested)}

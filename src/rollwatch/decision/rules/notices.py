@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rollwatch.core.records import Floats, Integers
-from rollwatch.decision.comparison import Past
+from rollwatch.core.records import Flags, Floats, Integers
+from rollwatch.decision.comparison import Past, grown
 from rollwatch.decision.rules.base import Level, Rule
 from rollwatch.decision.sides import Records
 from rollwatch.numerics.kernels import kernel
@@ -15,7 +15,13 @@ COLLAPSE = -1.6
 
 @kernel
 def _notices(
-    cells: Records, sides: Records, usuals: Records, subjects: Integers, since: int, out: Floats
+    cells: Records,
+    sides: Records,
+    usuals: Records,
+    subjects: Integers,
+    since: int,
+    stable_off: Flags,
+    out: Floats,
 ) -> None:
     for index in subjects:
         side = sides[index]
@@ -26,18 +32,24 @@ def _notices(
                 cell = cells[earlier, index]
                 troubled &= cell.stable - cell.usual > far
                 collapsed &= cell.new - np.fmin(cell.stable, cell.usual) < min(COLLAPSE, -far)
+            stable_off[step, side.row] |= troubled
             if troubled or collapsed:
                 out[step - since, side.row] = Level.TOLERATED.value
 
 
 class Notices(Rule):
+    """`stable_off` is steps by series: where the stable pods are in trouble."""
+
     name = "notice"
 
     def prepare(self, past: Past) -> None:
         self.subjects = np.flatnonzero(~self.now.sides["modelled"] & ~self.now.sides["is_sum"])
+        self.stable_off = np.zeros((0, len(self.now.roles.series)), bool)
 
     def grade(self, since: int, out: Floats) -> None:
-        _notices(self.now.cells, self.now.sides, self.now.usual, self.subjects, since, out)
+        now, self.stable_off = self.now, grown(self.stable_off, self.now.steps)
+        self.stable_off[since:] = False
+        _notices(now.cells, now.sides, now.usual, self.subjects, since, self.stable_off, out)
 
     def describe(self, row: int, step: int, level: Level) -> str:
         cell = self.now.cells[step, self.side_of(row, step)]

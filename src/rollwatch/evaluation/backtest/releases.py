@@ -8,6 +8,7 @@ from typing import Literal
 from rollwatch.core.agreement import agreement, scores_by_deployment
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment
+from rollwatch.decision.blame.past import Fleet
 from rollwatch.decision.judge import Judge
 from rollwatch.decision.session import BY_RULE
 from rollwatch.explain.rollout import explain
@@ -43,10 +44,11 @@ class Release:
         return self.known == ("harmless" if self.stopped else "harmful")
 
 
-def _replay(judge: Judge, dataset: Dataset, deployment: Deployment) -> Release:
+def _replay(fleet: Fleet, dataset: Dataset, deployment: Deployment) -> Release:
     rollout = dataset.rollout(deployment)
-    session = judge.open(rollout)
-    said, control, metric = session.assessment_of(deployment.services), rollout.control, None
+    session = fleet.judge.open(rollout)
+    said = fleet.rule_on(session, dataset, deployment).assessment
+    control, metric = rollout.control, None
     steps = None if said.decided_step is None else said.decided_step + 1
     if said.findings and said.verdict == "rollback":
         metric = session.series[said.findings[0].series].metric
@@ -86,7 +88,8 @@ def replay_releases(
     judge: Judge, dataset: Dataset, deployments: Sequence[Deployment], settings: Settings
 ) -> list[Release]:
     """The judge sees each rollout's series and their past. Labels and outcomes are added after."""
-    said = map_deployments(partial(_replay, judge), dataset, deployments, settings, "replaying")
+    work = partial(_replay, Fleet(judge, dataset, settings))
+    said = map_deployments(work, dataset, deployments, settings, "replaying")
     # A hard limit is among the things on trial, so it must not decide what counts as harmless.
     bot = Bot(dataset, settings.changed(labels={"bot": {"enabled": True, "respect_limits": False}}))
     scores, known = scores_by_deployment(dataset.labels), {}

@@ -179,6 +179,8 @@ def read_dataset(
         dataset = replace(dataset, incidents=tuple(incidents))
     if table := _small_table(folder, "definitions", tables.DEFINITIONS, reading):
         dataset = replace(dataset, definitions=tables.read_definitions(table))
+    if table := _small_table(folder, "dependencies", tables.DEPENDENCIES, reading):
+        dataset = replace(dataset, dependencies=tuple(tables.read_dependencies(table, services)))
     dataset = splits.assign(dataset) if until is None else splits.before(dataset, until)
     return replace(
         dataset,

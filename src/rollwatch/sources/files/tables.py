@@ -1,4 +1,4 @@
-"""Reads the small tables of a dataset: deployments, labels, incidents and definitions."""
+"""Reads the small tables of a dataset: deployments, labels, incidents, and so on."""
 
 import re
 from collections.abc import Collection, Hashable, Iterator
@@ -12,6 +12,7 @@ from rollwatch.core.dates import MICROS
 from rollwatch.core.records import (
     FAULTY,
     UNSURE,
+    Dependency,
     Deployment,
     Flags,
     Incident,
@@ -31,6 +32,7 @@ DEPLOYMENTS = Shape(("deployment_id", "services", "start", "end"), ("split", "ou
 LABELS = Shape(("deployment_id", "score"), ("labeler",))
 INCIDENTS = Shape(("services", "start", "end"), ("type", "metrics"))
 DEFINITIONS = Shape(("metric", "definition"))
+DEPENDENCIES = Shape(("caller", "callee"))
 SPLIT_NAMES: dict[str, Split] = {
     "train": "train",
     "training": "train",
@@ -259,3 +261,17 @@ def read_definitions(table: Table) -> dict[str, str]:
     sheet, renamed = _Sheet(table, DEFINITIONS), table.settings.rename_metrics
     pairs = zip(sheet.names("metric"), sheet.column("definition"), strict=True)
     return {renamed.get(metric, metric): text for metric, text in pairs if text}
+
+
+def read_dependencies(table: Table, services: Collection[str]) -> list[Dependency]:
+    sheet, renamed = _Sheet(table, DEPENDENCIES), table.settings.rename_services
+    found = {
+        Dependency(caller, callee)
+        for callers, callees in zip(sheet.names("caller"), sheet.names("callee"), strict=True)
+        for caller in _listed(callers, services, renamed)
+        for callee in _listed(callees, services, renamed)
+    }
+    if unknown := sorted({name for one in found for name in vars(one).values()} - set(services)):
+        more = f" and {len(unknown) - 1} more" if unknown[1:] else ""
+        table.note(f"there are no metrics of {shown(unknown[0])}{more}, so none can be blamed.")
+    return sorted(found)

@@ -151,3 +151,6 @@ def write_dataset(
         if dataset.definitions:
             definitions = sorted(dataset.definitions.items())
             write_csv(scratch / "definitions.csv", ("metric", "definition"), definitions)
+        if dataset.dependencies:
+            calls = ((each.caller, each.callee) for each in dataset.dependencies)
+            write_csv(scratch / "dependencies.csv", ("caller", "callee"), calls)

@@ -32,6 +32,7 @@ class Queries:
     metrics: dict[str, MetricQuery]
     services: str | None
     revisions: str | None
+    dependencies: str | None
 
 
 def _over_window(function: str, metric: str, *matchers: str) -> str:
@@ -107,6 +108,20 @@ def _discovery(metric: str, namespace: str, *matchers: str) -> tuple[str, str]:
     return f"count by (service) ({services})", f"count by (revision) ({revisions})"
 
 
+def _istio_calls(selector: str) -> str:
+    """Istio names a peer `unknown` when it is outside the mesh."""
+    ends = {"caller": "source_workload", "callee": "destination_workload"}
+    known = (f'{label}!~"unknown|"' for label in ends.values())
+    rate = _over_window("rate", REQUESTS, AT_THE_SERVER, *known, selector)
+    labels = ", ".join(f"{label}, {label}_namespace" for label in ends.values())
+    query = f"sum by ({labels}) ({rate}) > 0"
+    for end, label in ends.items():
+        # Flagger's stable copy is the same service.
+        query = f'label_replace({query}, "{end}", "$1", "{label}", "(.+?)(?:-primary)?")'
+        query = f'label_join({query}, "{end}", ".", "{end}", "{label}_namespace")'
+    return f"count by (caller, callee) ({query})"
+
+
 def _services_implied_by(metrics: dict[str, MetricQuery]) -> str | None:
     """If a query reads `up{job="$service"}`, the services are the values of `job` in `up`."""
     for queries in metrics.values():
@@ -136,4 +151,6 @@ def queries_of(settings: PrometheusSettings) -> Queries:
         metrics=dict(sorted(metrics.items())),
         services=settings.services_query or services,
         revisions=settings.revisions_query or revisions,
+        dependencies=settings.dependencies_query
+        or (_istio_calls(selector) if preset == "istio" else None),
     )

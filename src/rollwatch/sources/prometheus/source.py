@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 
 from rollwatch.core.progress import log
-from rollwatch.core.records import Floats, ServiceFrame
+from rollwatch.core.records import Dependency, Floats, ServiceFrame
 from rollwatch.errors import InputError, QueryError
 from rollwatch.settings.prometheus import PrometheusSettings
 from rollwatch.settings.promql import placeholders, render
@@ -153,6 +153,22 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         query = render(self._queries.revisions, self._values(service, step_seconds, NO_SCOPE))
         return self._by_label("revisions_query", "revision", query, first, end, step_seconds)
 
+    def dependencies(self, start: int, end: int) -> tuple[Dependency, ...]:
+        if self._queries.dependencies is None:
+            return ()
+        step = max(1, min(SECONDS_BETWEEN_LOOKS_FOR_SERVICES, end - start))
+        query = render(self._queries.dependencies, self._fleet_values(step))
+        try:
+            found = self._api.series(query, start // step, -(-end // step), step)
+        except QueryError as error:
+            raise QueryError(f"prometheus.dependencies_query: {error}") from error
+        if odd := [one for one in found if not {"caller", "callee"} <= set(dict(one))]:
+            raise QueryError(
+                f"prometheus.dependencies_query: {_shown(odd[0])} needs a caller and a callee"
+            )
+        calls = {Dependency(labels["caller"], labels["callee"]) for labels in map(dict, found)}
+        return tuple(sorted(calls))
+
     def ping(self) -> None:
         impatient = {"retries": 0, "timeout_seconds": PING_SECONDS}
         with closing(Api(self.settings.model_copy(update=impatient))) as api:
@@ -165,6 +181,7 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         for read in (self.whole_service, self.live, self.control):
             read("any", 1, 2, step, scope)
         self.revisions("any", 1, 2, step)
+        self.dependencies(step, 2 * step)
         if self._queries.services is not None and not self.settings.services:
             self.find_services(step, 2 * step)
         return f"{self._api.name} accepts the queries of {', '.join(self._queries.metrics)}"

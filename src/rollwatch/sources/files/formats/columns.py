@@ -28,6 +28,8 @@ SYNONYMS = {
     "score": "score label rating",
     "type": "type kind category incidenttype",
     "metrics": "metrics metric metricnames",
+    "caller": "caller source client parent from",
+    "callee": "callee destination target server child dependency to",
 }
 TIME_ROLES = ("timestamp", "start", "end")
 TIME_SUFFIX = re.compile(r"(utc|gmt|s|ms|us|ns|sec|seconds|millis|epoch|unix|iso)$")

@@ -1,0 +1,1 @@
+"""Whose fault it is: simultaneous rollouts, judged together over their own assessments."""

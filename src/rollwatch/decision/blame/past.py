@@ -1,0 +1,86 @@
+"""The surroundings of past rollouts, taken from the dataset that holds them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from rollwatch.core.calls import MOST_NEIGHBOURS, CallGraph
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment, Rollout, SeriesKey, ServiceFrame
+from rollwatch.decision.blame.ruling import Ruling, rule_on
+from rollwatch.decision.blame.troubles import Neighbour, troubles_of
+from rollwatch.decision.judge import Judge
+from rollwatch.decision.session import Session
+from rollwatch.features.parallel import graph_of
+from rollwatch.settings import Settings
+from rollwatch.settings.decision import DecisionSettings
+
+# Enough to tell a service's level and noise, at a small cost to the metrics source.
+HISTORY_STEPS = 360
+
+
+def _seen(session: Session, id: str | None, services: Sequence[str]) -> Neighbour:
+    span = session.time_of(0), session.time_of(session.assessment.steps)
+    return Neighbour(id, tuple(services), *span, troubles_of(session))
+
+
+def whole_service(
+    frame: ServiceFrame,
+    first: int,
+    end: int,
+    definitions: Mapping[str, str],
+    decision: DecisionSettings,
+) -> Neighbour:
+    """A service from the slot at which a rollout began, whether it is being released or not."""
+    series = tuple(SeriesKey(frame.service, metric) for metric in frame.metrics)
+    values = frame.between(first - HISTORY_STEPS, first), frame.between(first, end)
+    rollout = Rollout(series, first, frame.step_seconds, *values, definitions=definitions)
+    return _seen(Judge(None, decision).open(rollout), None, [frame.service])
+
+
+class Fleet:
+    """Judges a dataset's rollouts together. It remembers each one that it has looked at."""
+
+    def __init__(self, judge: Judge, dataset: Dataset, settings: Settings) -> None:
+        self.judge, self.graph = judge, graph_of(dataset, settings)
+        self._seen: dict[str, Neighbour] = {}
+
+    def rollout(self, dataset: Dataset, deployment: Deployment) -> Neighbour:
+        if deployment.id not in self._seen:
+            session = self.judge.open(dataset.rollout(deployment))
+            self._seen[deployment.id] = _seen(session, deployment.id, deployment.services)
+        return self._seen[deployment.id]
+
+    def rule_on(
+        self, session: Session, dataset: Dataset, deployment: Deployment, warnings: bool = False
+    ) -> Ruling:
+        """Callers are only looked at for `warnings`, or where they can hold a rollout."""
+        holds = any(one.others_worse == "hold" for one in session.roles.policies)
+        near = _Around(self.graph, self, dataset, deployment, warnings or holds)
+        return rule_on(session, deployment.services, near)
+
+
+@dataclass
+class _Around:
+    graph: CallGraph
+    fleet: Fleet
+    dataset: Dataset
+    deployment: Deployment
+    with_callers: bool
+
+    def _look(self, released: Sequence[str], adjacent: Sequence[str]) -> list[Neighbour]:
+        dataset, decision = self.dataset, self.fleet.judge.decision
+        first, end = dataset.slots(self.deployment)
+        found = [self.fleet.rollout(dataset, d) for d in dataset.beside(self.deployment, released)]
+        return found + [
+            whole_service(dataset.frame(name), first, end, dataset.definitions, decision)
+            for name in adjacent[:MOST_NEIGHBOURS]
+            if name in dataset.services
+        ]
+
+    def dependencies(self) -> list[Neighbour]:
+        services = self.deployment.services
+        return self._look(list(self.graph.dependencies(services)), self.graph.callees(services))
+
+    def callers(self) -> list[Neighbour]:
+        callers = self.graph.callers(self.deployment.services)
+        return self._look(callers, callers) if self.with_callers else []

@@ -1,0 +1,137 @@
+"""What a service's callers would feel of it, in a form that is small enough to store and share.
+
+It is causal: what is said of a step never depends on a later one.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+
+from rollwatch.core.records import Floats
+from rollwatch.decision.rules.base import Level
+from rollwatch.decision.session import Session
+from rollwatch.features.meaning import Meaning
+
+Symptom = Literal["errors", "latency", "down", "unknown"]
+SYMPTOMS: dict[str, Symptom] = {
+    "errors": "errors",
+    "success": "errors",
+    "latency": "latency",
+    "crashes": "down",
+    "unknown": "unknown",
+}
+# Queues drain, and rates are taken over more than a step.
+LINGER_STEPS = 2
+GROWTH = 1.1
+# With this much more traffic than usual, its callers may be the cause.
+OVERLOADED = 2.0
+
+
+class Trouble(NamedTuple):
+    """One symptom of one service, from `start` up to `end`, in seconds."""
+
+    service: str
+    metric: str
+    symptom: Symptom
+    start: int
+    end: int
+    size: float | None
+    """The worst so far, on the judge's scale. None where that has no meaning for a caller."""
+    lasting: bool
+    of_canary: bool
+    """Whether only the new pods have it, while stable pods run beside them."""
+    overloaded: bool = False
+
+
+@dataclass(frozen=True)
+class Neighbour:
+    """Another rollout, or with no id a whole service, as far as its data has come."""
+
+    deployment_id: str | None
+    services: tuple[str, ...]
+    start: int
+    until: int
+    troubles: tuple[Trouble, ...] = ()
+    pending: bool = False
+    """Whether data past `until` is on its way."""
+
+    @property
+    def name(self) -> str:
+        return self.deployment_id or self.services[0]
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {
+            "services": list(self.services),
+            "troubles": [list(one) for one in self.troubles],
+        }
+
+    @classmethod
+    def from_json(cls, content: Mapping[str, Any]) -> Self:
+        troubles = tuple(Trouble(*one) for one in content["troubles"])
+        return cls(**{**content, "services": tuple(content["services"]), "troubles": troubles})
+
+
+def symptom_of(meaning: Meaning) -> Symptom | None:
+    return SYMPTOMS.get(meaning.kind)
+
+
+def sizes_of(session: Session, row: int, field: str = "new") -> Floats:
+    """How far a series lay above the usual at each step, or NaN if that is no size."""
+    now, symptom = session.grading.now, symptom_of(session.roles.meanings[row])
+    sides = np.flatnonzero(now.sides["row"] == row)
+    sized = now.sides["is_share"] if symptom == "errors" else ~now.sides["linear"]
+    if len(sides) != 1 or symptom not in ("errors", "latency") or not sized[sides[0]]:
+        return np.full(now.steps, np.nan)
+    cells = now.cells[: now.steps, sides[0]]
+    return np.asarray(cells[field] - cells["usual"], float)
+
+
+def _pieces(session: Session, row: int) -> Iterator[Trouble]:
+    grading, key, now = session.grading, session.series[row], session.grading.now
+    levels, stable_off = grading.marks["level"][: now.steps, row], grading.stable_off()[:, row]
+    meaning, owner = session.roles.meanings[row], session.roles.service[row]
+    least = Level.UNSETTLED if meaning.kind == "unknown" else Level.DOUBTFUL
+    sizes = np.fmax(sizes_of(session, row), sizes_of(session, row, "stable"))
+    crowded = now.loads["requests"][: now.steps, owner] > OVERLOADED * now.usual_requests[owner]
+    piece: Trouble | None = None
+    for step in np.flatnonzero((levels >= least) | stable_off).tolist():
+        rule = grading.rule_at(row, step).name
+        symptom = "down" if rule == "hang" else symptom_of(meaning)
+        if symptom is None or rule == "vanished" or meaning.of_neighbour:
+            continue
+        start, size = session.time_of(step), float(sizes[step])
+        if piece and piece.size and start - piece.end <= LINGER_STEPS * session.step_seconds:
+            size = size if size > GROWTH * piece.size else piece.size
+        new = Trouble(
+            *key,
+            symptom,
+            start,
+            session.time_of(step + 1),
+            None if np.isnan(size) else round(size, 3),
+            lasting=bool(levels[step] == Level.HARM or stable_off[step]),
+            of_canary=bool(now.loads["stable_heard"][step, owner] and not stable_off[step]),
+            overloaded=bool(crowded[step]),
+        )
+        if piece and piece.end == start and new._replace(start=piece.start, end=start) == piece:
+            piece = piece._replace(end=new.end)
+            continue
+        if piece:
+            yield piece
+        piece = new
+    if piece:
+        yield piece
+
+
+def troubles_of(session: Session) -> tuple[Trouble, ...]:
+    """The session must have nothing excused."""
+    grading, said, steps = session.grading, session.assessment, session.grading.now.steps
+    off = (grading.marks["level"][:steps] >= Level.DOUBTFUL) | grading.stable_off()
+    found = [one for row in np.flatnonzero(off.any(axis=0)) for one in _pieces(session, row)]
+    if said.decided_step is not None and (row := session.blamed_by_model) is not None:
+        span = session.time_of(said.decided_step), session.time_of(steps)
+        beside = bool(grading.now.loads["stable_heard"][said.decided_step].any())
+        if session.roles.meanings[row].kind == "unknown":
+            found.append(Trouble(*session.series[row], "unknown", *span, None, True, beside))
+    return tuple(found)
