@@ -18,10 +18,10 @@ import httpx
 import numpy as np
 import psutil
 
+from rollwatch.core import links
 from rollwatch.core.records import FAULTY
 from rollwatch.features.first_meaning import counters_in
 from rollwatch.lake.revisions import open_lake
-from rollwatch.service.console import links
 from rollwatch.settings import Settings
 from tests.support.servers import answers, free_port, running, wait_for
 

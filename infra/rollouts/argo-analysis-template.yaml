@@ -9,6 +9,8 @@ spec:
     - name: name
     - name: revision
     - name: stable-revision
+    - name: expected-change
+      value: ""
     - name: url
       value: http://rollwatch.rollwatch.svc:8000
     - name: token
@@ -44,4 +46,5 @@ spec:
             name: "{{args.name}}"
             revision: "{{args.revision}}"
             stable_revision: "{{args.stable-revision}}"
+            expected_change: "{{args.expected-change}}"
           jsonPath: "{$}"

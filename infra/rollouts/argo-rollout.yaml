@@ -7,6 +7,8 @@ metadata:
   annotations:
     notifications.argoproj.io/subscribe.on-rollout-completed.rollwatch: ""
     notifications.argoproj.io/subscribe.on-rollout-aborted.rollwatch: ""
+    # For a release that is meant to change a metric:
+    # rollwatch/expected-change: cpu +60%
 spec:
   replicas: 10
   selector:
@@ -45,5 +47,9 @@ spec:
               - name: stable-revision
                 valueFrom:
                   podTemplateHashValue: Stable
+              - name: expected-change
+                valueFrom:
+                  fieldRef:
+                    fieldPath: metadata.annotations['rollwatch/expected-change']
         - setWeight: 50
         - analysis: *rollwatch

@@ -24,6 +24,8 @@ spec:
         metadata: &rollwatch
           # Whoever can read the Canary can read this, so give it only the role `score`.
           token: replace-with-a-score-token
+          # For a release that is meant to change a metric:
+          # expected_change: cpu +60%
       - name: rollwatch-promotion
         type: confirm-promotion
         url: http://rollwatch.rollwatch.svc:8000/v1/flagger/confirm-promotion

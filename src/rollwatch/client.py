@@ -69,6 +69,9 @@ class Verdict:
     cause: str | None = None
     checks: Sequence[Mapping[str, Any]] = field(default_factory=list)
     warnings: Sequence[Mapping[str, Any]] = field(default_factory=list)
+    suspect: Mapping[str, Any] | None = None
+    override: Mapping[str, Any] | None = None
+    link: str | None = None
 
 
 def _time(moment: Time) -> float | str:
@@ -154,6 +157,7 @@ class Client(Closing):
         history: Iterable[History] | None = None,
         metadata: Mapping[str, float | str] | None = None,
         scope: Mapping[str, str] | None = None,
+        expected_change: str | None = None,
     ) -> Verdict:
         """Opens a deployment. Without `history`, the service reads its metrics source."""
         body: dict[str, Any] = {
@@ -163,6 +167,8 @@ class Client(Closing):
             "metadata": dict(metadata or {}),
             "scope": dict(scope or {}),
         }
+        if expected_change:
+            body["expected_change"] = expected_change
         if history is not None:
             body["history"] = [
                 vars(each) | {"start": _time(each.start), "values": _packed(each.values)}
@@ -183,6 +189,23 @@ class Client(Closing):
     def finish(self, deployment_id: str, outcome: str | None = None) -> Verdict:
         """Closes a deployment, with an outcome such as `succeeded` or `rolled_back`."""
         return self._verdict("POST", deployment_id, "/finish", {"outcome": outcome})
+
+    def override(
+        self,
+        deployment_id: str,
+        reason: str,
+        *,
+        hours: float | None = None,
+        label_normal: bool = False,
+        by: str | None = None,
+    ) -> Verdict:
+        """Ships the deployment's revision, whatever the verdict. `by` is for lack of a token."""
+        body = {"reason": reason, "label_normal": label_normal, "by": by}
+        lasting = {} if hours is None else {"hours": hours}
+        return self._verdict("POST", deployment_id, "/override", body | lasting)
+
+    def end_override(self, deployment_id: str, *, by: str | None = None) -> Verdict:
+        return self._verdict("POST", deployment_id, "/end-override", {"by": by})
 
     def label(self, deployment_id: str, labeler: str, score: int) -> None:
         """Records a person's score: -1 unsure, then 0 normal to 3 faulty."""

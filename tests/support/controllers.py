@@ -20,6 +20,9 @@ def shipped(name):
 
 
 def _lookup(document, path):
+    # As in Kubernetes, an annotation that is absent reads as empty.
+    if subscript := re.fullmatch(r"(.+)\['(.+)'\]", path):
+        return _lookup(document, subscript[1]).get(subscript[2], "")
     for key in path.split("."):
         document = document[key]
     return document

@@ -54,6 +54,7 @@ def _print(result: "Backtest", other: "Backtest | None") -> None:
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
+    from rollwatch.evaluation.backtest import stored
     from rollwatch.evaluation.backtest.report import REPORT, write_backtest
     from rollwatch.steps.past import Contestant, Past, backtests
 
@@ -74,6 +75,8 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     )
     other = next(iter(others), None)
     write_backtest(out, result, other, notes)
+    if args.out is None:
+        stored.keep(settings, result, notes)
     if args.json:
         against = _as_json(other) if other else None
         print_json(

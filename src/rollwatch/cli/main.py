@@ -28,6 +28,7 @@ COMMANDS = {
     "models": "List, show, promote, reject and revert model versions",
     "serve": "Start the scoring service and the web console",
     "mode": "Switch between observe and enforce",
+    "override": "Ship a revision whatever the verdict",
     "watch": "Follow one rollout from a CI job",
     "benchmark": "Compare models, detectors or explanations on a dataset",
     "doctor": "Check the settings, stores, registry and Prometheus",

@@ -48,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--service", action="append", help="a service that it changes; may be repeated")
     add("--start", metavar="TIME", help="when it began, in ISO 8601 (default: now)")
     add("--step-seconds", type=int, help="the step (default: prometheus.step_seconds)")
+    add("--expected-change", metavar="TEXT", help="such as 'cpu +60%%; old_name -> new_name'")
     for name, meaning in (
         ("--scope", "which pods are new, such as revision=HASH"),
         ("--metadata", "something that is known when it starts"),
@@ -62,7 +63,7 @@ def _typed(text: str) -> float | str:
         return text
 
 
-def _token(file: Path | None) -> str | None:
+def token_in(file: Path | None) -> str | None:
     if file is None:
         return os.environ.get("ROLLWATCH_TOKEN")
     return file.read_text(encoding="utf-8-sig", errors="replace")
@@ -81,6 +82,7 @@ def _look(client: Client, args: argparse.Namespace, settings: Settings, began: i
         args.step_seconds or settings.source.step_seconds,
         metadata={key: _typed(value) for key, value in args.metadata},
         scope=dict(args.scope),
+        expected_change=args.expected_change,
     )
 
 
@@ -88,7 +90,7 @@ def _status(verdict: Verdict, steps: int) -> int | None:
     """The exit status, or None while it is worth watching on."""
     if verdict.action == "rollback":
         return ROLLBACK
-    over = verdict.state != "open" or verdict.overdue
+    over = verdict.state != "open" or verdict.overdue or verdict.override
     if verdict.action == "pass":
         return HEALTHY if over or verdict.verdict == "rollback" or verdict.steps >= steps else None
     return UNDECIDED if verdict.action == "pause" or verdict.state != "open" else None
@@ -132,16 +134,19 @@ def _print(verdict: Verdict | None, status: int) -> None:
     if verdict.mode == "observe":
         print(f"  Observing only. The verdict is {verdict.verdict}.")
     lines = [verdict.reason]
+    if verdict.override:
+        lines.append(f"Shipped anyway by {verdict.override['by']}: {verdict.override['reason']}")
     if verdict.verdict == "rollback":
         lines += [verdict.explanation or "", f"Rule: {verdict.rule}" if verdict.rule else ""]
     lines += [f"Warning: {one['text']}" for one in verdict.warnings]
+    lines.append(verdict.link or "")
     for line in dict.fromkeys(filter(None, lines)):
         print(f"  {printable(line)}")
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
     url = args.url or os.environ.get("ROLLWATCH_URL") or "http://127.0.0.1:8000"
-    with Client(url, _token(args.token_file), retries=0) as client:
+    with Client(url, token_in(args.token_file), retries=0) as client:
         status, verdict = _follow(client, args, settings)
         if args.finish and verdict and verdict.state == "open" and status != UNDECIDED:
             _finish(client, verdict, status)

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from rollwatch.core.cache import Cache
+from rollwatch.core.expected import renamed
 from rollwatch.core.records import (
     Dependency,
     Deployment,
@@ -203,7 +204,7 @@ class Dataset:
             history.append(_rows(_past(shared, pods, first), metrics, oldest, first))
             live.append(_rows(pods or shared, metrics, first, end))
             control.append(_rows(stable, metrics, first, end))
-        return Rollout(
+        rollout = Rollout(
             series=tuple(series),
             first_slot=first,
             step_seconds=self.step_seconds,
@@ -219,3 +220,4 @@ class Dataset:
                 if oldest <= (slot := first_slot(one.start, self.step_seconds)) < first
             ),
         )
+        return renamed(rollout)

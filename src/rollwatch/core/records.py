@@ -21,6 +21,8 @@ UNSURE, FAULTY = -1, 3
 """The lowest and the highest score of a label."""
 
 
+CONSOLE = "console"
+"""In the lake, the source of what people say in the console and the API."""
 WINDOW = "window/"
 
 

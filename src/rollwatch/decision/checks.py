@@ -1,14 +1,19 @@
 """A line for every series, whatever the verdict, and the warnings among them."""
 
 import math
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 from typing_extensions import TypedDict
 
+from rollwatch.core.expected import FORM, Expected
 from rollwatch.decision.grading import Grading
 from rollwatch.decision.readiness import has_yardstick
+from rollwatch.decision.rules.notices import STABLE_OFF
 from rollwatch.decision.sides import TOLERANCE, in_own_unit
+from rollwatch.errors import shown
+from rollwatch.features.roles import Roles
 
 Result = Literal["pass", "warning", "waiting", "fail", "not_judged"]
 RESULTS: tuple[Result, ...] = ("pass", "warning", "warning", "waiting", "fail")
@@ -60,7 +65,8 @@ def _tolerances(grading: Grading) -> list[float | None]:
     ):
         by_size = row in usual and meaning.kind not in ("errors", "crashes", "throttling")
         of_kind = roles.policies[owner].tolerances.get(meaning.kind, TOLERANCE if by_size else None)
-        found.append(of_kind if meaning.rule.tolerance is None else meaning.rule.tolerance)
+        tolerance = of_kind if meaning.rule.tolerance is None else meaning.rule.tolerance
+        found.append(max(tolerance or 0, abs(meaning.expected)) if meaning.expected else tolerance)
     return found
 
 
@@ -114,9 +120,24 @@ def checks_at(grading: Grading, step: int, blamed: int | None = None) -> list[Ch
     return checks
 
 
-def warnings_in(checks: list[Check]) -> list[Notice]:
-    return [
+def unmet(expected: Expected, roles: Roles) -> list[Notice]:
+    """Parts of an expected change that have no effect."""
+    series = [(key.metric, one.kind) for key, one in zip(roles.series, roles.meanings, strict=True)]
+    names = [name for name, _ in expected.sizes] + list(expected.old_names.values())
+    unknown = [name for name in names if not any(expected.names(name, *one) for one in series)]
+    texts = [
+        f"the expected change {shown(part)} cannot be read: {FORM}" for part in expected.unread
+    ]
+    texts += [f"the expected change names {shown(name)}, which is no metric" for name in unknown]
+    return [{"service": "", "metric": "", "text": text} for text in texts if series]
+
+
+def warnings_in(checks: list[Check], notices: Sequence[Notice] = ()) -> list[Notice]:
+    """A notice is left out where the check of its series says the same with figures."""
+    found: list[Notice] = [
         {"service": one["service"], "metric": one["metric"], "text": one["text"]}
         for one in checks
         if one["result"] == "warning"
     ]
+    told = {(one["service"], one["metric"]) for one in found if one["text"].endswith(STABLE_OFF)}
+    return found + [one for one in notices if (one["service"], one["metric"]) not in told]

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from rollwatch.core.expected import expected_in
 from rollwatch.core.records import Flags, Floats, Pardon
 from rollwatch.decision.assessment import Assessment, Verdict
-from rollwatch.decision.checks import Check, checks_at
+from rollwatch.decision.checks import Check, checks_at, unmet
 from rollwatch.decision.grading import Grading
 from rollwatch.decision.pardons import pardons_for
 from rollwatch.decision.readiness import what_is_missing
@@ -49,6 +50,7 @@ class Session:
         self._threshold = min((one.threshold or threshold for one in policies), default=threshold)
         self._in_a_row = min((one.steps_in_a_row for one in policies), default=1)
         self._model_scores = np.empty((2, 0))
+        self.notices = unmet(expected_in(extractor.signals.metadata), self.roles)
         self._blamed: int | None = None
         self.assessment = self._assess(since=0)
 
@@ -216,6 +218,13 @@ class Session:
         rows = self.grading.rows_to_pardon()
         rows |= {row for row, key in enumerate(self.series) if by_model and key in named}
         return pardons_for(self.grading.now, rows, by_model, deployment_id, self.time_of(0))
+
+    def scored_steps(self) -> Flags:
+        """The live steps whose score means something: not a warm-up, a gap or past the horizon."""
+        now = self.grading.now
+        if self._model:
+            return np.isin(np.arange(now.steps), self.extractor.signals.steps)
+        return np.asarray(np.isfinite(now.cells["excess"][: now.steps]).any(axis=1))
 
     def time_of(self, step: int) -> int:
         return (self.first_slot + step) * self.step_seconds

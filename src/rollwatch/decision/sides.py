@@ -110,6 +110,14 @@ def _sizes(side: Record, meaning: Meaning, declared: float | None) -> None:
         side["relative"] = declared
     elif declared is not None:
         side["tolerance"] = side["line"] = max(scaled(declared), ROUNDING)
+    # An expected change only ever widens what is allowed.
+    if meaning.expected and meaning.expected * side["sign"] > 0:
+        size, side["declared_size"] = abs(meaning.expected), True
+        if side["is_share"]:
+            side["relative"] = max(side["relative"], size)
+        else:
+            side["tolerance"] = max(side["tolerance"], scaled(size))
+            side["line"] = max(side["line"], side["tolerance"])
     if side["modelled"]:
         side["line"] = max(side["line"], math.log1p(GROSS))
 

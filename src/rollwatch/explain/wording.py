@@ -30,7 +30,8 @@ def clause(item: Evidence, before: float | None = None) -> str:
         if before is None or before == item.observed:
             return f"{item.metric} was {observed} {usual}"
         start, end = numbers(before, item.observed)
-        return f"{item.metric} moved from {start} to {end} {usual}"
+        verb = "rose" if item.observed > before else "fell"
+        return f"{item.metric} {verb} to {end}, from {start} just before"
     verb = "rose" if item.direction == "above" else "fell"
     return f"{item.metric} {verb} to {observed} {usual}{since}"
 

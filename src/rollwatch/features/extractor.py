@@ -1,14 +1,17 @@
 """The online feature extractor. Training, replay and the service all feed this one class."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from rollwatch.core.expected import expected_in
 from rollwatch.core.records import Flags, Floats, Integers, Rollout
 from rollwatch.core.time import WEEK
 from rollwatch.features import first_meaning
 from rollwatch.features.baseline import LEVEL, Baseline
 from rollwatch.features.conditioning import Conditioner, State, measure
+from rollwatch.features.meaning import resolve
 from rollwatch.features.melody import MelodyFeaturizer
 from rollwatch.features.relative import RelativeFeaturizer
 from rollwatch.features.roles import Roles
@@ -33,8 +36,14 @@ def history_of(rollout: Rollout) -> Floats:
 
 
 def roles_of(rollout: Rollout, decision: DecisionSettings, spec: FeatureSpec) -> Roles:
-    history = history_of(rollout)
-    return Roles.of(rollout.series, history, decision, rollout.definitions, spec.meanings)
+    series, expected = rollout.series, expected_in(rollout.metadata)
+    meanings = resolve(series, history_of(rollout), decision, rollout.definitions, spec.meanings)
+    if expected.sizes:
+        meanings = [
+            replace(one, expected=expected.size_for(key.metric, one.kind))
+            for key, one in zip(series, meanings, strict=True)
+        ]
+    return Roles(series, meanings, decision)
 
 
 @kernel

@@ -51,6 +51,8 @@ class Meaning:
     """Whether it is only judged because its service has no metric that can show harm."""
     of_neighbour: bool = False
     """Whether its name says that it measures calls to other services."""
+    expected: float | None = None
+    """The relative change that this one release is expected to bring."""
 
     @property
     def declared(self) -> bool:

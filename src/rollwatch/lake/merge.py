@@ -9,6 +9,7 @@ from rollwatch.core.dataset import Dataset, OwnSeries
 from rollwatch.core.grid import overlaid, resampled
 from rollwatch.core.progress import log, track
 from rollwatch.core.records import (
+    CONSOLE,
     Dependency,
     Deployment,
     FalseAlarm,
@@ -35,7 +36,6 @@ from rollwatch.settings.data import Limits
 
 # The source of deployments from any folder, so that a copy of a folder changes nothing.
 FILES = "files"
-CONSOLE = "console"
 
 Deployments = dict[str, tuple[Deployment, str]]
 """By id, each with the name of its source."""
@@ -49,6 +49,8 @@ class Source:
     restates: bool = False
     """Whether it is a folder: that lists again what it listed, so what it omits is withdrawn."""
     withdrawn: tuple[Incident, ...] = ()
+    removed_labels: frozenset[tuple[str, str]] = frozenset()
+    """Each as a deployment and a labeler. A source only takes back what it gave."""
 
 
 @dataclass
@@ -161,6 +163,9 @@ class Merge:
             if not self._restated(source)
             or (label.deployment_id in known and label.deployment_id not in listed)
         }
+        for key in self._source.removed_labels & set(rows):
+            if rows[key][1] == self._source.name:
+                del rows[key]
         for label in dataset.labels:
             key = label.deployment_id, label.labeler
             if key not in rows or rows[key][0] != label:
@@ -172,7 +177,10 @@ class Merge:
         return [rows[key] for key in sorted(rows)]
 
     def _incidents(self, dataset: Dataset) -> list[tuple[Incident, str]]:
-        old = dict(self._base.records(Incident))
+        """Marks lie beside the incidents from elsewhere, so that taking one back loses none."""
+        stored, marking = self._base.records(Incident), self._source.name == CONSOLE
+        old = {one: source for one, source in stored if (source == CONSOLE) == marking}
+        others = [row for row in stored if (row[1] == CONSOLE) != marking]
         withdrawn = set(map(_range_of, self._source.withdrawn))
         replaced = withdrawn | set(map(_range_of, dataset.incidents))
         # A file that is exported for a moving window drops old incidents without retracting them.
@@ -186,7 +194,7 @@ class Merge:
         }
         rows |= {each: old.get(each, self._source.name) for each in dataset.incidents}
         self.changes.incidents_changed = len(set(map(_range_of, old.keys() ^ rows.keys())))
-        return sorted(rows.items(), key=lambda row: incident_order(row[0]))
+        return sorted([*rows.items(), *others], key=lambda row: (incident_order(row[0]), row[1]))
 
     def _false_alarms(self, dataset: Dataset) -> list[tuple[FalseAlarm, str]]:
         """The console lists all of its marks each time, so what it omits was taken back."""

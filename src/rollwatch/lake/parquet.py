@@ -18,6 +18,7 @@ import pyarrow.parquet as pq
 from rollwatch.core.dataset import Dataset, FrameCache, OwnSeries
 from rollwatch.core.grid import clipped, overlaid, times_of, trimmed
 from rollwatch.core.records import (
+    CONSOLE,
     Dependency,
     Deployment,
     FalseAlarm,
@@ -253,6 +254,18 @@ class Stored:
             found.append((kind(**row), source))
         return found
 
+    def incidents(self) -> tuple[Incident, ...]:
+        """A person's mark on the very same range stands in for an incident from elsewhere."""
+        rows = self.records(Incident)
+        marks = [one for one, source in rows if source == CONSOLE]
+        marked = {(one.service, one.start, one.end) for one in marks}
+        marked |= {(one.service, one.start, one.end) for one, _ in self.records(FalseAlarm)}
+        return tuple(
+            one
+            for one, source in rows
+            if source == CONSOLE or (one.service, one.start, one.end) not in marked
+        )
+
     def dataset(self, version: str) -> Dataset:
         return Dataset(
             step_seconds=self.manifest.step_seconds,
@@ -260,7 +273,7 @@ class Stored:
             frame=FrameCache(self.frame),
             deployments=tuple(record for record, _ in self.records(Deployment)),
             labels=tuple(record for record, _ in self.records(Label)),
-            incidents=tuple(record for record, _ in self.records(Incident)),
+            incidents=self.incidents(),
             false_alarms=tuple(record for record, _ in self.records(FalseAlarm)),
             dependencies=tuple(sorted({record for record, _ in self.records(Dependency)})),
             own_series=self.own_series,

@@ -12,13 +12,13 @@ from functools import partial
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import log
-from rollwatch.core.records import Dependency, Incident
+from rollwatch.core.records import Deployment, Incident
 from rollwatch.core.time import DAY
 from rollwatch.errors import ConflictError, InputError
 from rollwatch.lake import splits
 from rollwatch.lake.merge import Merge, Source, check_reach
 from rollwatch.lake.object_store import ObjectStore
-from rollwatch.lake.parquet import Manifest, Stored, checksum_of
+from rollwatch.lake.parquet import Manifest, Record, Stored, checksum_of
 from rollwatch.settings.root import Settings
 
 ATTEMPTS = 20
@@ -150,13 +150,20 @@ def commit(
 
 
 def ingest(
-    dataset: Dataset, settings: Settings, *, source: str, withdrawn: Iterable[Incident] = ()
+    dataset: Dataset,
+    settings: Settings,
+    *,
+    source: str,
+    withdrawn: Iterable[Incident] = (),
+    removed_labels: Iterable[tuple[str, str]] = (),
 ) -> Ingested:
     """Adds a dataset to the lake. Where both speak of a point, deployment or label, it wins.
 
     The exception is a deployment that came from a folder, which only a folder replaces.
     """
-    return commit(dataset, settings, Source(source, withdrawn=tuple(withdrawn)))
+    return commit(
+        dataset, settings, Source(source, False, tuple(withdrawn), frozenset(removed_labels))
+    )
 
 
 def open_lake(settings: Settings, until: int | None = None, revision: int | None = None) -> Dataset:
@@ -189,8 +196,16 @@ def last_times(settings: Settings) -> dict[str, int]:
     return manifest.ends if manifest else {}
 
 
-def dependencies(settings: Settings) -> list[Dependency]:
-    """The calls between services that the lake knows of."""
+def rows(settings: Settings, revision: int, kind: type[Record]) -> list[tuple[Record, str]]:
+    """A revision's table as it is stored, with the source of each row."""
+    lake = _lake(settings)
+    return lake.stored(lake.manifest(revision)).records(kind)
+
+
+def services(settings: Settings) -> set[str]:
     manifest = _newest_manifest(settings)
-    rows = _lake(settings).stored(manifest).records(Dependency) if manifest else []
-    return [one for one, _ in rows]
+    deployed = _lake(settings).stored(manifest).records(Deployment) if manifest else []
+    return {
+        *(manifest.series if manifest else ()),
+        *(n for one, _ in deployed for n in one.services),
+    }

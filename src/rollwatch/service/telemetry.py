@@ -34,7 +34,7 @@ class Telemetry:
         self.points = counter("points", "New points stored")
         self.alarms = counter("alarms", "Alarms raised", "detector_version")
         self.polls = counter("prometheus_polls", "Polls of Prometheus", "result")
-        self.webhooks = counter("webhook_attempts", "Calls of the rollback webhook", "result")
+        self.webhooks = counter("webhook_attempts", "Attempts to notify", "result")
         self.failures = counter("background_failures", "Rounds of a job that failed", "job")
         self.open = gauge("open_deployments", "Open deployments, over all replicas")
         self.cache_bytes = gauge("cache_bytes", "Memory held for open deployments")

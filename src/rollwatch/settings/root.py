@@ -17,6 +17,7 @@ from rollwatch.settings.gates import GateSettings
 from rollwatch.settings.labels import LabelSettings
 from rollwatch.settings.melody import MelodySettings
 from rollwatch.settings.model import ModelSettings
+from rollwatch.settings.notifications import NotificationSettings
 from rollwatch.settings.orchestration import OrchestrationSettings
 from rollwatch.settings.prometheus import PrometheusSettings
 from rollwatch.settings.rollouts import RolloutSettings
@@ -71,6 +72,7 @@ class Settings(Section):
     evaluation: EvaluationSettings = EvaluationSettings()
     gates: GateSettings = GateSettings()
     service: ServiceSettings = ServiceSettings()
+    notifications: NotificationSettings = NotificationSettings()
     console: ConsoleSettings = ConsoleSettings()
     prometheus: PrometheusSettings = PrometheusSettings()
     sources: dict[str, AddedSource] = {}

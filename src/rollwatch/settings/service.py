@@ -1,13 +1,15 @@
 """The scoring service."""
 
+import re
 from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 
 from rollwatch.settings.base import Section
+from rollwatch.settings.notifications import SecretUrl
 
-Role = Literal["score", "label", "promote"]
+Role = Literal["score", "label", "override", "promote"]
 
 
 class Token(Section):
@@ -18,7 +20,7 @@ class Token(Section):
     token_file: Path | None = None
     """A file that holds the secret, read when the service starts."""
     roles: tuple[Role, ...] = ()
-    """What it may change. Every token may read."""
+    """What it may change. Every token may read, and `promote` includes `override`."""
 
     @model_validator(mode="after")
     def _has_one_secret(self) -> Self:
@@ -49,7 +51,7 @@ class Limits(Section):
 class Webhook(Section):
     """Where to announce a rollback."""
 
-    url: SecretStr | None = None
+    url: SecretUrl | None = None
     """Gets one POST of JSON per rollback, in either mode."""
     secret: SecretStr | None = None
     """Signs the body: `X-Rollwatch-Signature` is `sha256=` and its HMAC in hex."""
@@ -57,13 +59,6 @@ class Webhook(Section):
     """The pause after a first failure. It doubles with each, up to ten minutes."""
     give_up_hours: float = Field(default=24, gt=0)
     """How long to keep trying."""
-
-    @field_validator("url")
-    @classmethod
-    def _is_http(cls, url: SecretStr | None) -> SecretStr | None:
-        if url is not None and not url.get_secret_value().startswith(("http://", "https://")):
-            raise ValueError("must begin with http:// or https://")
-        return url
 
 
 class ServiceSettings(Section):
@@ -73,6 +68,8 @@ class ServiceSettings(Section):
     """Bearer tokens by name. With none, anyone who can reach the service may do anything."""
     allow_unauthenticated: bool = False
     """Listen beyond loopback, and answer to any host name, though there are no tokens."""
+    public_url: str | None = None
+    """Where people reach the service, such as `https://rollwatch.example.com`, for links."""
     stale_seconds: float | None = Field(default=None, gt=0)
     """Time with no new point after which the verdict is `waiting`. Unset, it is three steps."""
     waiting_deadline_seconds: float = Field(default=900, gt=0)
@@ -89,3 +86,10 @@ class ServiceSettings(Section):
     """Memory for open deployments. One that does not fit is replayed from the database."""
     limits: Limits = Limits()
     webhook: Webhook = Webhook()
+
+    @field_validator("public_url")
+    @classmethod
+    def _is_a_site(cls, url: str | None) -> str | None:
+        if url is not None and not re.fullmatch(r"https?://[\w.:\[\]-]+/?", url):
+            raise ValueError("must look like https://rollwatch.example.com, with no path")
+        return url and url.rstrip("/")

@@ -8,13 +8,15 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from rollwatch.core import grid
 from rollwatch.core.dataset import Dataset
+from rollwatch.core.progress import log
+from rollwatch.core.records import CONSOLE
 from rollwatch.lake import revisions
-from rollwatch.lake.merge import CONSOLE
 from rollwatch.settings import Settings
 from rollwatch.sources.files.dvc_pointer import pulled
 from rollwatch.steps.execute import fetched
-from rollwatch.store import export, feedback
+from rollwatch.store import export, feedback, watches
 from rollwatch.store.database import Database, open_database
 
 # Each brings its own week of history, so only so many are held at once.
@@ -54,23 +56,49 @@ def _finished_deployments(database: Database, settings: Settings) -> int:
     return count
 
 
+def _marked_watches(database: Database, settings: Settings) -> int:
+    """A mark on a watched service teaches nothing without the series around it."""
+    added = 0
+    for service in watches.watched(database):
+        marks = feedback.marks(database, service)
+        watch = watches.find(database, service) if marks else None
+        blocks = (
+            [one for one in watches.blocks(database, watch) if one.values.size] if watch else []
+        )
+        if watch is None or not blocks:
+            continue
+        frame = grid.overlaid(*blocks)
+        step, start, end = frame.step_seconds, frame.first_slot, frame.end_slot
+        if not any(start * step < mark.end and mark.start < end * step for mark in marks):
+            continue
+        if step > (revisions.lake_step(settings) or step):
+            log.warning("  The series of %r are left out: their step is coarser", service)
+            continue
+        series = Dataset.of([frame], definitions=watch.definitions)
+        added += revisions.ingest(series, settings, source="service").points_added
+    return added
+
+
 def from_service(settings: Settings) -> dict[str, int]:
     """Takes the closed deployments, and what people have said in the console or the API."""
     counts = {"deployments_added": 0, "labels_changed": 0, "incidents_changed": 0}
     with open_database(settings) as database:
         counts["deployments_added"] = _finished_deployments(database, settings)
+        counts["points_added"] = _marked_watches(database, settings)
+        removed = feedback.removed_labels(database)
         labels, incidents = feedback.labels(database), export.incidents(database)
         withdrawn, false_alarms = export.withdrawn(database), export.false_alarms(database)
     step = revisions.lake_step(settings)
     if step is None:
         return counts
     lake = revisions.open_lake(settings)
-    if not (labels or incidents or withdrawn or lake.false_alarms):
+    if not (labels or removed or incidents or withdrawn or false_alarms or lake.false_alarms):
         return counts
     # The label of a deployment that is still open waits in the database until it has closed.
     known = {deployment.id for deployment in lake.deployments}
     labels = [label for label in labels if label.deployment_id in known]
     said = Dataset.of([], step_seconds=step, labels=labels, incidents=incidents)
     said = replace(said, false_alarms=tuple(false_alarms))
-    added = asdict(revisions.ingest(said, settings, source=CONSOLE, withdrawn=withdrawn))
+    gone: dict[str, Any] = {"withdrawn": withdrawn, "removed_labels": removed}
+    added = asdict(revisions.ingest(said, settings, source=CONSOLE, **gone))
     return counts | {name: added[name] for name in ("labels_changed", "incidents_changed")}

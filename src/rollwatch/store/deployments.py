@@ -19,6 +19,8 @@ from rollwatch.store.points import Points, Strip, pack_strips, unpack_points, un
 State = Literal["open", "finished", "expired"]
 VerdictName = Literal["waiting", "healthy", "rollback"]
 OPENINGS_LOCK = "openings"
+SAMPLE = "sample"
+"""The origin of a made-up deployment, which nobody is told of and no model learns from."""
 
 MOST_LAUNCHES = 50
 
@@ -69,12 +71,21 @@ class Record:
     closed_at: float | None = None
     ingested_at: float | None = None
     pruned_at: float | None = None
+    override: Mapping[str, Any] | None = None
+    """Who let its revision ship anyway, why, and until when."""
+    surroundings: Mapping[str, Any] | None = None
+    """What the metrics source last showed of its callers and dependencies."""
+    lagging: bool | None = None
+    """Whether a rollback waits for a dependency's data."""
 
     def changed(self, changes: Mapping[str, Any]) -> "Record":
         """`dataclasses.replace` at a tenth of its cost, which every step pays."""
         copy = object.__new__(Record)
         vars(copy).update(vars(self), **changes)
         return copy
+
+    def overridden(self, now: float) -> bool:
+        return self.override is not None and now < self.override["expires_at"]
 
     @property
     def outcome_for_training(self) -> str | None:
@@ -233,6 +244,17 @@ def points(db: Database, record: Record, after: int = 0) -> Points:
     return Points.joined([unpack_points(blob, record.id) for blob in blobs])
 
 
+def lagging(db: Database) -> list[str]:
+    with db.read() as connection:
+        return list(connection.scalars(sa.select(_column.id).where(IS_OPEN, _column.lagging)))
+
+
+def quiet_or_waiting(db: Database, since: float) -> list[Record]:
+    """The open deployments that may have been `waiting` since a time."""
+    heard = sa.func.coalesce(_column.waiting_since, _column.last_point_at, _column.opened_at)
+    return records(db, RECORDS.where(IS_OPEN, _column.verdict != "rollback", heard < since))
+
+
 def abandoned(db: Database, before: float, limit: int) -> list[Record]:
     return records(db, RECORDS.where(IS_OPEN, _column.touched_at < before).limit(limit))
 
@@ -253,7 +275,7 @@ def prune(db: Database, before: float, now: float, limit: int) -> None:
             claim = _table.update().where(row, old).values(pruned_at=now)
             if not connection.execute(claim).rowcount:
                 continue
-            parts = [tables.histories, _batches]
+            parts = [tables.histories, _batches, tables.troubles]
             if connection.execute(
                 _table.delete().where(row, _column.verdict != "rollback")
             ).rowcount:

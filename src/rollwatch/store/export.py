@@ -113,7 +113,9 @@ def pending(db: Database, step_seconds: int | None) -> Iterator[Finished]:
     query = deployments.RECORDS.where(deployments.IS_CLOSED, _column.ingested_at.is_(None))
     for record in deployments.records(db, query.order_by(_column.closed_at)):
         step = step_seconds or record.step_seconds
-        if record.step_seconds > step:
+        if record.origin == deployments.SAMPLE:
+            why = "it is the console's made-up sample"
+        elif record.step_seconds > step:
             why = f"its step of {record.step_seconds} s is coarser than the lake's {step} s"
         else:
             try:
@@ -176,7 +178,7 @@ def false_alarms(db: Database) -> list[FalseAlarm]:
 
 
 def withdrawn(db: Database) -> list[Incident]:
-    """Ranges that the lake must not hold as incidents: marks taken back, and false alarms."""
+    """The ranges whose incident marks were taken back."""
     mark = tables.marks.c
     query = sa.select(mark.service, mark.start, mark.end)
     with db.read() as connection:
@@ -184,5 +186,4 @@ def withdrawn(db: Database) -> list[Incident]:
             query.where(mark.kind == "incident", mark.removed_by.is_not(None))
         ).all()
     standing = {(each.service, each.start, each.end) for each in incidents(db)}
-    ranges = [Incident(*row) for row in removed] + _ranges(db, "false_alarm")
-    return [each for each in ranges if (each.service, each.start, each.end) not in standing]
+    return [Incident(*row) for row in removed if tuple(row) not in standing]

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Literal
+from typing import Any, Literal
 
 import sqlalchemy as sa
 
@@ -32,9 +32,25 @@ def put_label(db: Database, deployment_id: str, labeler: str, score: int, by: st
     """Replaces that labeler's score. The deployment may be one that only the lake knows."""
     if score not in range(-1, 4):
         raise InputError(f"a label is a whole number from -1 to 3, not {score}")
-    label = {"deployment_id": deployment_id, "labeler": labeler, "score": score}
+    whose = {"deployment_id": deployment_id, "labeler": labeler}
     with db.write() as connection:
-        db.upsert(connection, tables.labels, label | {"by": by, "at": time.time()})
+        db.upsert(connection, tables.labels, whose | {"score": score, "by": by, "at": time.time()})
+        connection.execute(tables.removed_labels.delete().filter_by(**whose))
+
+
+def remove_label(db: Database, deployment_id: str, labeler: str, by: str) -> None:
+    """Takes back a label that was given here. The next ingest takes it out of the lake."""
+    whose = {"deployment_id": deployment_id, "labeler": labeler}
+    with db.write() as connection:
+        if connection.execute(tables.labels.delete().filter_by(**whose)).rowcount:
+            db.upsert(connection, tables.removed_labels, whose | {"by": by, "at": time.time()})
+
+
+def removed_labels(db: Database) -> set[tuple[str, str]]:
+    """Each as a deployment and a labeler."""
+    column = tables.removed_labels.c
+    with db.read() as connection:
+        return set(connection.execute(sa.select(column.deployment_id, column.labeler)).tuples())
 
 
 def labels(db: Database, deployment_id: str | None = None) -> list[Label]:
@@ -56,20 +72,36 @@ def add_mark(
     metrics: Sequence[str] = (),
     comment: str = "",
 ) -> int:
+    """The newest word on a time stands. Saying the same again changes nothing."""
     if end <= start:
         raise InputError("a marked range must end after it starts")
-    statement = tables.marks.insert().values(
-        service=service,
-        start=start,
-        end=end,
-        kind=kind,
-        metrics=list(metrics),
-        comment=comment,
-        by=by,
-        at=time.time(),
+    column, said = tables.marks.c, {"service": service, "kind": kind, "comment": comment, "by": by}
+    mark = said | {"start": start, "end": end, "metrics": list(metrics)}
+    overlapping = tables.marks.select().where(
+        column.service == service,
+        column.removed_by.is_(None),
+        column.start < end,
+        column.end > start,
     )
     with db.write() as connection:
-        return int(connection.execute(statement.returning(tables.marks.c.id)).scalar_one())
+        db.lock(connection, "marks")
+        for old in connection.execute(overlapping).mappings().all():
+            if all(old[key] == value for key, value in mark.items()):
+                return int(old["id"])
+            if old["kind"] != kind or (old["start"], old["end"]) == (start, end):
+                _cut_out(connection, dict(old), start, end, by)
+        adding = tables.marks.insert().values(**mark, at=time.time())
+        return int(connection.execute(adding.returning(column.id)).scalar_one())
+
+
+def _cut_out(
+    connection: sa.Connection, mark: dict[str, Any], start: int, end: int, by: str
+) -> None:
+    this = tables.marks.c.id == mark.pop("id")
+    connection.execute(tables.marks.update().where(this).values(removed_by=by))
+    for first, last in ((mark["start"], start), (end, mark["end"])):
+        if first < last:
+            connection.execute(tables.marks.insert(), mark | {"start": first, "end": last})
 
 
 def remove_mark(db: Database, id: int, by: str) -> None:

@@ -74,6 +74,11 @@ def modes(db: Database) -> list[Switch]:
     return fleet + [each for each in found if each.scope != "fleet"]
 
 
+def by_service(db: Database) -> dict[str, Mode]:
+    """The services' own modes, and under the empty name the fleet's."""
+    return {one.name: one.mode for one in modes(db) if one.scope != "deployment"}
+
+
 def changes(db: Database, limit: int = 100) -> list[Change]:
     """The audit trail, newest first."""
     column = tables.mode_changes.c

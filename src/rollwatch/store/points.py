@@ -3,7 +3,7 @@
 import json
 import struct
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -86,6 +86,11 @@ class Points:
 
     def where(self, chosen: NDArray[Any]) -> "Points":
         return Points(self.series, self.table[chosen])
+
+    def renamed(self, names: Mapping[str, str]) -> "Points":
+        if not names:
+            return self
+        return Points([(owner, names.get(name, name)) for owner, name in self.series], self.table)
 
     @property
     def live_values(self) -> int:

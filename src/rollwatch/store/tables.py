@@ -36,11 +36,19 @@ deployments = sa.Table(
     *_optional(sa.BigInteger, "decided_at"),
     *_optional(sa.Double, "last_point_at", "waiting_since", "resumed_at"),
     *_optional(sa.Double, "polled_at", "poll_due_at", "closed_at", "ingested_at", "pruned_at"),
+    *_optional(sa.JSON, "override", "surroundings"),
+    *_optional(sa.Boolean, "lagging"),
     sa.Index("live_deployments_by_state", "state", "ingested_at"),
     sa.Index("live_deployments_by_group", "group"),
     sa.Index("live_deployments_by_age", "opened_at"),
 )
-deployed_services = sa.Table("live_services", METADATA, _key("deployment_id"), _key("service"))
+deployed_services = sa.Table(
+    "live_services",
+    METADATA,
+    _key("deployment_id"),
+    _key("service"),
+    sa.Index("live_services_by_service", "service"),
+)
 histories = sa.Table(
     "live_histories", METADATA, _key("deployment_id"), *_required(sa.LargeBinary, "content")
 )
@@ -61,13 +69,73 @@ shadows = sa.Table(
     *_optional(sa.Text, "served_version", "served_verdict", "shadow_verdict"),
     *_optional(sa.Double, "served_score", "shadow_score"),
 )
-announcements = sa.Table(
-    "announcements",
+troubles = sa.Table(
+    "live_troubles",
+    METADATA,
+    _key("service"),
+    _key("deployment_id"),
+    *_required(sa.BigInteger, "until"),
+    *_required(sa.JSON, "content"),
+    sa.Index("live_troubles_by_deployment", "deployment_id"),
+)
+dependencies = sa.Table(
+    "dependencies",
+    METADATA,
+    _key("origin"),
+    _key("caller"),
+    _key("callee"),
+    *_required(sa.Double, "seen_at"),
+)
+overrides = sa.Table(
+    "overrides",
+    METADATA,
+    _key("id", sa.Integer),
+    *_required(sa.Text, "revision", "deployment_id", "by", "reason"),
+    *_required(sa.Double, "at", "expires_at"),
+    *_optional(sa.Text, "ended_by"),
+)
+expectations = sa.Table(
+    "expectations",
+    METADATA,
+    _key("group"),
+    *_required(sa.Text, "text", "revision"),
+    *_required(sa.Boolean, "lapsed"),
+)
+notifications = sa.Table(
+    "notifications",
+    METADATA,
+    _key("key"),
+    _key("receiver"),
+    *_required(sa.Text, "body"),
+    *_required(sa.Double, "created_at"),
+    *_optional(sa.Double, "done_at"),
+    sa.Index("notifications_by_state", "done_at"),
+)
+receivers = sa.Table(
+    "receivers",
+    METADATA,
+    _key("name"),
+    *_required(sa.Integer, "failures"),
+    *_required(sa.Double, "due_at", "sent_at"),
+    *_optional(sa.Text, "problem"),
+)
+logouts = sa.Table("logouts", METADATA, _key("login"), *_required(sa.Double, "expires_at"))
+readings = sa.Table(
+    "readings",
+    METADATA,
+    _key("name"),
+    _key("until", sa.BigInteger),
+    *_required(sa.Double, "value", "limit"),
+    *_required(sa.Boolean, "past_limit"),
+    *_required(sa.Text, "sentence"),
+)
+removed_labels = sa.Table(
+    "removed_labels",
     METADATA,
     _key("deployment_id"),
-    *_required(sa.Text, "body"),
-    *_required(sa.Integer, "attempts"),
-    *_required(sa.Double, "created_at", "due_at"),
+    _key("labeler"),
+    *_required(sa.Text, "by"),
+    *_required(sa.Double, "at"),
 )
 labels = sa.Table(
     "live_labels",

@@ -1,6 +1,6 @@
 """Services that the detector watches between deployments, and the alarms that it raised."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -92,6 +92,7 @@ def advance(
     changes: Mapping[str, Any],
     block: ServiceFrame | None = None,
     raised: Sequence[Alarm] = (),
+    also: Callable[[sa.Connection], None] | None = None,
 ) -> Watch | None:
     """Writes the next revision, or returns None if someone else has. A new epoch drops blocks."""
     changes = {**changes, "revision": watch.revision + 1}
@@ -108,6 +109,8 @@ def advance(
             _add_block(connection, advanced, block)
         for alarm in raised:
             db.upsert(connection, tables.alarms, vars(alarm))
+        if also is not None:
+            also(connection)
     return advanced
 
 

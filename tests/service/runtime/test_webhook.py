@@ -3,9 +3,8 @@ import json
 from types import SimpleNamespace
 
 import pytest
-import sqlalchemy as sa
 
-from rollwatch.store import tables
+from rollwatch.store import outbox
 from tests.support.prometheus_fixtures import QuietHandler, http_server
 from tests.support.servers import wait_for
 from tests.support.service_traffic import finish, made_up, play
@@ -29,8 +28,7 @@ def receiver():
 
 def wait_until_all_is_sent(client):
     def is_empty():
-        with client.app.state.engine.database.read() as connection:
-            return connection.execute(sa.select(tables.announcements)).first() is None
+        return not outbox.standings(client.app.state.engine.database, only_waiting=True)
 
     wait_for(is_empty, "the webhook")
 

@@ -202,9 +202,9 @@ def rule_on(session: Session, services: Sequence[str], near: Surroundings) -> Ru
     if near.graph.knows(services):
         ruling = _blame(session, services, near, replace(ruling, troubles=troubles_of(session)))
         notices = _callers_worse(session, services, near) + notices
-    if not notices:
+    if not (notices or session.notices):
         return ruling
-    said = ruling.assessment
-    if said.verdict == "healthy" and any(p.others_worse == "hold" for p in session.roles.policies):
+    said, holds = ruling.assessment, any(p.others_worse == "hold" for p in session.roles.policies)
+    if notices and holds and said.verdict == "healthy":
         said = _waiting(said, f"Held: {'; '.join(one['text'] for one in notices[:3])}.")
-    return replace(ruling, assessment=said, notices=notices)
+    return replace(ruling, assessment=said, notices=notices + session.notices)

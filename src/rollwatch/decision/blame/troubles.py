@@ -128,7 +128,8 @@ def troubles_of(session: Session) -> tuple[Trouble, ...]:
     """The session must have nothing excused."""
     grading, said, steps = session.grading, session.assessment, session.grading.now.steps
     off = (grading.marks["level"][:steps] >= Level.DOUBTFUL) | grading.stable_off()
-    found = [one for row in np.flatnonzero(off.any(axis=0)) for one in _pieces(session, row)]
+    rows = np.flatnonzero(off.any(axis=0)).tolist()
+    found = [one for row in rows for one in _pieces(session, row)]
     if said.decided_step is not None and (row := session.blamed_by_model) is not None:
         span = session.time_of(said.decided_step), session.time_of(steps)
         beside = bool(grading.now.loads["stable_heard"][said.decided_step].any())

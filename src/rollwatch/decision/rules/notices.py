@@ -11,6 +11,7 @@ from rollwatch.numerics.kernels import kernel
 STEPS, SIGMAS = 3, 3.0
 # A fifth of what it was: requests that fail early are quick too.
 COLLAPSE = -1.6
+STABLE_OFF = "the stable pods are in trouble"
 
 
 @kernel
@@ -54,9 +55,5 @@ class Notices(Rule):
     def describe(self, row: int, step: int, level: Level) -> str:
         cell = self.now.cells[step, self.side_of(row, step)]
         troubled = cell["stable"] > cell["usual"] and not cell["new"] - cell["usual"] < COLLAPSE
-        ending = (
-            "the stable pods are in trouble"
-            if troubled
-            else "check that requests do not fail early"
-        )
+        ending = STABLE_OFF if troubled else "check that requests do not fail early"
         return f"{self.contrast(row, step)}: {ending}"

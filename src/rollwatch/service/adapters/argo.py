@@ -8,7 +8,13 @@ from pydantic import BaseModel, ConfigDict
 
 from rollwatch.core.progress import log
 from rollwatch.errors import RollwatchError
-from rollwatch.service.adapters.attempts import Attempts, KubernetesName, OptionalName, top_metrics
+from rollwatch.service.adapters.attempts import (
+    Annotation,
+    Attempts,
+    KubernetesName,
+    OptionalName,
+    top_metrics,
+)
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.deployments.verdicts import Action, Verdict
 from rollwatch.service.http.auth import Scorer
@@ -32,6 +38,7 @@ class ArgoRollout(BaseModel):
 class ArgoQuestion(ArgoRollout):
     stable_revision: OptionalName = ""
     service: OptionalName = ""
+    expected_change: Annotation = ""
 
 
 class ArgoOutcome(ArgoRollout):
@@ -52,6 +59,8 @@ class ArgoMeasurement(BaseModel):
     top_metrics: list[str] = []
     rule: str | None = None
     explanation: str | None = None
+    overridden_by: str | None = None
+    link: str | None = None
 
 
 class ArgoReceipt(BaseModel):
@@ -60,10 +69,12 @@ class ArgoReceipt(BaseModel):
     deployment_id: str | None
 
 
-def _attempts(engine: Engine, rollout: ArgoRollout, service: str, stable: str) -> Attempts:
+def _attempts(
+    engine: Engine, rollout: ArgoRollout, service: str, stable: str, expected: str = ""
+) -> Attempts:
     pods = {"revision": rollout.revision, "stable_revision": stable}
     place = (rollout.cluster, rollout.namespace, rollout.name)
-    return Attempts(engine, "argo", *place, rollout.revision, service, pods)
+    return Attempts(engine, "argo", *place, rollout.revision, service, pods, expected)
 
 
 def _verdict(attempts: Attempts) -> Verdict:
@@ -71,7 +82,7 @@ def _verdict(attempts: Attempts) -> Verdict:
     if latest is not None and latest.closed_at is not None and latest.outcome is None:
         # Argo asks again if an answer is lost, and each analysis of a rollout asks for itself.
         just_said = time.time() - latest.closed_at < engine.settings.rollouts.repeat_seconds
-        if latest.acted and just_said:
+        if latest.acted and just_said and not latest.overridden(time.time()):
             return engine.verdict(latest.id)
     verdict = attempts.verdict()
     if verdict.action == "rollback":
@@ -83,7 +94,8 @@ def _verdict(attempts: Attempts) -> Verdict:
 @router.post("/measure")
 def measure(question: ArgoQuestion, caller: Scorer, engine: EngineDep) -> ArgoMeasurement:
     """What to do with a rollout. The first call opens its deployment."""
-    attempts = _attempts(engine, question, question.service, question.stable_revision)
+    told = (question.service, question.stable_revision, question.expected_change)
+    attempts = _attempts(engine, question, *told)
     try:
         verdict = _verdict(attempts)
     except RollwatchError as error:
@@ -93,6 +105,7 @@ def measure(question: ArgoQuestion, caller: Scorer, engine: EngineDep) -> ArgoMe
             return ArgoMeasurement(action="pass", verdict="waiting", reason=str(error))
         return ArgoMeasurement(action="wait", verdict="waiting", reason=str(error), mode="enforce")
     shown = verdict.model_dump(include=set(ArgoMeasurement.model_fields))
+    shown["overridden_by"] = verdict.override and verdict.override.by
     return ArgoMeasurement(**shown, top_metrics=top_metrics(verdict))
 
 

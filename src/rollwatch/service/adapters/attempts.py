@@ -11,15 +11,17 @@ from typing import Annotated
 
 from pydantic import StringConstraints
 
+from rollwatch.core import expected
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.deployments.opening import Opening
-from rollwatch.service.deployments.verdicts import Verdict
-from rollwatch.store import deployments, modes
+from rollwatch.service.deployments.verdicts import LAPSED, Verdict
+from rollwatch.store import deployments, expectations, modes
 from rollwatch.store.deployments import Record
 
 KubernetesName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9._-]+$", max_length=63)]
 # Empty where a template leaves an optional argument unset.
 OptionalName = Annotated[str, StringConstraints(pattern=r"^[!-~]*$", max_length=100)]
+Annotation = Annotated[str, StringConstraints(pattern=r"^[^\x00]*$", max_length=2000)]
 
 METRICS_SHOWN = 3
 
@@ -36,6 +38,7 @@ class Attempts:
     revision: str
     named_service: str
     pods: Mapping[str, str]
+    expected_change: str = ""
 
     @property
     def _scope(self) -> dict[str, str]:
@@ -91,12 +94,17 @@ class Attempts:
         # With the date in it, an id is not used again once older attempts have been pruned.
         stem = f"{self._group}/{self.revision}/{time.strftime('%Y%m%d', time.gmtime(now))}."
         numbers = [int(each.id.removeprefix(stem)) for each in earlier if each.id.startswith(stem)]
+        text, last = self.expected_change.strip(), next(iter(self._all()), None)
+        lapsed = expectations.has_lapsed(
+            self.engine.database, self._group, self.revision, text, last
+        )
         opening = Opening(
             id=f"{stem}{max(numbers, default=0) + 1}",
             services=(self.service,),
             start=now,
             step_seconds=self.engine.settings.source.step_seconds,
-            scope=self._scope,
+            metadata={expected.KEY: text} if text and not lapsed else {},
+            scope=self._scope | ({LAPSED: text} if lapsed else {}),
             origin=self.controller,
             group=self._group,
         )
@@ -104,10 +112,8 @@ class Attempts:
 
     def only_observed(self) -> bool:
         """Whether a new attempt would be in observe mode, where nothing may hold it up."""
-        switches = {
-            (each.scope, each.name): each.mode for each in modes.modes(self.engine.database)
-        }
-        return switches.get(("service", self.service), switches["fleet", ""]) == "observe"
+        switches = modes.by_service(self.engine.database)
+        return switches.get(self.service, switches[""]) == "observe"
 
 
 def top_metrics(verdict: Verdict) -> list[str]:

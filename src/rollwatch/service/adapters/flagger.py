@@ -13,7 +13,13 @@ from pydantic import BaseModel, Field
 
 from rollwatch.core.progress import log
 from rollwatch.errors import RollwatchError
-from rollwatch.service.adapters.attempts import Attempts, KubernetesName, OptionalName, top_metrics
+from rollwatch.service.adapters.attempts import (
+    Annotation,
+    Attempts,
+    KubernetesName,
+    OptionalName,
+    top_metrics,
+)
 from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.service.http.dependencies import EngineDep
 
@@ -31,6 +37,9 @@ class FlaggerMetadata(BaseModel):
     cluster: OptionalName = ""
     service: OptionalName = ""
     workload: OptionalName = ""
+    revision: KubernetesName | None = None
+    """Names the version in place of Flagger's checksum, which a restart of the pods changes."""
+    expected_change: Annotation = ""
     strategy: Literal["weights", "iterations"] = "weights"
     event_message: str = Field(default="", alias="eventMessage")
 
@@ -53,7 +62,8 @@ def _attempts(call: FlaggerCall, request: Request, engine: EngineDep) -> Attempt
     request.app.state.tokens.caller(given.token or bearer or None, "score")
     place = (given.cluster, call.namespace, call.name)
     pods = {"workload": given.workload}
-    return Attempts(engine, "flagger", *place, call.checksum, given.service, pods)
+    revision = given.revision or call.checksum
+    return Attempts(engine, "flagger", *place, revision, given.service, pods, given.expected_change)
 
 
 Canary = Annotated[Attempts, Depends(_attempts)]
@@ -74,7 +84,10 @@ def _summary(verdict: Verdict) -> str:
         parts.append(f"metrics: {', '.join(metrics)}")
     if verdict.rule:
         parts.append(f"rule: {verdict.rule}")
-    return "; ".join(part.rstrip(".") for part in parts)
+    if verdict.override:
+        parts.append(f"shipped anyway by {verdict.override.by}")
+    parts += filter(None, [verdict.link])
+    return "; ".join(part if part == verdict.link else part.rstrip(".") for part in parts)
 
 
 def _gate(canary: Attempts, may_be_first: bool) -> JSONResponse:

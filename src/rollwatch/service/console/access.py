@@ -8,10 +8,14 @@ from urllib.parse import quote, unquote
 
 from fastapi import HTTPException, Request, Response
 
-from rollwatch.service.console.links import ROOT
+from rollwatch.core.links import ROOT
 from rollwatch.service.http.auth import Caller, Tokens
+from rollwatch.store import logouts
+from rollwatch.store.database import Database
 
-LOGIN, BROWSER, NAME, NOTE = (f"rollwatch_{name}" for name in ("login", "browser", "name", "note"))
+LOGIN, BROWSER, NAME, NOTE, WARNING = (
+    f"rollwatch_{name}" for name in ("login", "browser", "name", "note", "warning")
+)
 
 
 class LoginNeededError(Exception):
@@ -43,20 +47,33 @@ def _same(first: str, second: str) -> bool:
 
 def login_for(tokens: Tokens, caller: Caller, seconds: float) -> str:
     """A signed claim that any replica can check. It does not hold the token."""
-    claim = f"{int(time.time() + seconds)}:{caller.name}"
+    claim = f"{int(time.time() + seconds)}.{secrets.token_hex(8)}:{caller.name}"
     return f"{tokens.signature(caller.name, claim)}:{claim}"
 
 
-def caller_of(request: Request, tokens: Tokens) -> Caller | None:
+def _login(request: Request, tokens: Tokens) -> tuple[str, int, str] | None:
+    """The id, expiry and token of the browser's login, if it is signed and has not expired."""
+    signature, _, claim = cookie(request, LOGIN).partition(":")
+    id, _, name = claim.partition(":")
+    expected = tokens.signature(name, claim)
+    if expected is None or not _same(signature, expected):
+        return None
+    expiry = int(id.partition(".")[0])
+    return None if expiry < time.time() else (claim, expiry, name)
+
+
+def end_login(request: Request, tokens: Tokens, database: Database) -> None:
+    """Every copy of the cookie stops working, on every replica."""
+    if login := _login(request, tokens):
+        logouts.add(database, *login[:2])
+
+
+def caller_of(request: Request, tokens: Tokens, database: Database) -> Caller | None:
     scheme, _, secret = request.headers.get("authorization", "").partition(" ")
     if not tokens.required or scheme.lower() == "bearer":
         return tokens.caller(secret)
-    signature, _, claim = cookie(request, LOGIN).partition(":")
-    expiry, _, name = claim.partition(":")
-    expected = tokens.signature(name, claim)
-    if expected is None or not _same(signature, expected) or int(expiry) < time.time():
-        return None
-    return tokens.named(name)
+    login = _login(request, tokens)
+    return None if login is None or logouts.has(database, login[0]) else tokens.named(login[2])
 
 
 def browser_secret(request: Request) -> str:

@@ -3,15 +3,15 @@
 import logging
 import threading
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
 
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.records import Deployment, Label
+from rollwatch.core.records import CONSOLE, Deployment, Incident, Label
 from rollwatch.errors import RollwatchError
-from rollwatch.service.deployments import verdicts
+from rollwatch.service.deployments import clock
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.store import deployments, feedback
 from rollwatch.store.deployments import Record
@@ -33,6 +33,7 @@ class Entry(NamedTuple):
     verdict: str | None = None
     score: float | None = None
     causes: tuple[str, ...] = ()
+    is_sample: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class Lake:
     dataset: Dataset = field(default_factory=lambda: Dataset.of([], step_seconds=60))
     deployments: Mapping[str, Deployment] = field(default_factory=dict)
     scores: Mapping[str, Scores] = field(default_factory=dict)
+    incidents: Sequence[tuple[Incident, str]] = ()
+    """As stored, each with its source."""
+    given_here: frozenset[tuple[str, str]] = frozenset()
+    """The labels that came from the console or the API, each as a deployment and a labeler."""
     problem: str | None = None
 
 
@@ -73,14 +78,25 @@ class Catalog:
                 if revision and revision != self._lake.revision:
                     dataset = revisions.open_lake(settings, revision=revision)
                     by_id = {deployment.id: deployment for deployment in dataset.deployments}
-                    self._lake = Lake(revision, dataset, by_id, _with_labels({}, dataset.labels))
+                    here = frozenset(
+                        (one.deployment_id, one.labeler)
+                        for one, source in revisions.rows(settings, revision, Label)
+                        if source == CONSOLE
+                    )
+                    scores = _with_labels({}, dataset.labels)
+                    incidents = revisions.rows(settings, revision, Incident)
+                    self._lake = Lake(revision, dataset, by_id, scores, incidents, here)
             except (RollwatchError, OSError) as error:
                 return replace(self._lake, problem=str(error))
             return self._lake
 
     def scores(self, lake: Lake) -> dict[str, Scores]:
         """People's labels by deployment. One given here outranks that labeler's in the lake."""
-        return _with_labels(lake.scores, feedback.labels(self._engine.database))
+        scores = dict(lake.scores)
+        for id, labeler in feedback.removed_labels(self._engine.database) & lake.given_here:
+            if rest := {name: score for name, score in scores.pop(id).items() if name != labeler}:
+                scores[id] = rest
+        return _with_labels(scores, feedback.labels(self._engine.database))
 
     def _list_ingested(self, revision: int | None, version: str | None) -> list[Entry]:
         registry, said = self._engine.registry, {}
@@ -100,7 +116,7 @@ class Catalog:
         ]
 
     def _served(self, record: Record, now: float) -> Entry:
-        verdict, _ = verdicts.standing(record, now, self._engine.settings.service)
+        verdict, _ = clock.standing(record, now, self._engine.settings.service)
         causes = dict.fromkeys(item["metric"] for item in record.explanation.get("evidence", ()))
         return Entry(
             id=record.id,
@@ -112,17 +128,21 @@ class Catalog:
             verdict=verdict,
             score=record.score,
             causes=tuple(causes),
+            is_sample=record.origin == deployments.SAMPLE,
         )
+
+    def ingested(self, lake: Lake) -> list[Entry]:
+        try:
+            return self._ingested(lake.revision, self._engine.models.version("model"))
+        except (RollwatchError, OSError) as error:
+            log.warning("The champion's stored verdicts cannot be read: %s", error)
+            return self._list_ingested(lake.revision, None)
 
     def entries(self, lake: Lake) -> list[Entry]:
         """Open deployments first, then newest first. What the service said outranks a replay."""
         now = time.time()
         records = deployments.listing(self._engine.database, limit=None)
         served = {record.id: self._served(record, now) for record in records}
-        try:
-            ingested = self._ingested(lake.revision, self._engine.models.version("model"))
-        except (RollwatchError, OSError) as error:
-            log.warning("The champion's stored verdicts cannot be read: %s", error)
-            ingested = self._list_ingested(lake.revision, None)
-        every = [*served.values(), *(entry for entry in ingested if entry.id not in served)]
+        past = (entry for entry in self.ingested(lake) if entry.id not in served)
+        every = [*served.values(), *past]
         return sorted(every, key=lambda entry: (entry.state != "open", -entry.start))

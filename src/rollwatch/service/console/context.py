@@ -1,5 +1,6 @@
 """What a console route is handed: who is asking, the stores, and ways to answer."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -7,6 +8,7 @@ from fastapi import Depends, Form, HTTPException, Query, Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
 from rollwatch.service.console import access
+from rollwatch.service.console.backtests import Backtests
 from rollwatch.service.console.catalog import Catalog
 from rollwatch.service.console.rendering import templates
 from rollwatch.service.console.replays import Replays
@@ -20,6 +22,7 @@ NAME_SECONDS = 365 * 86_400
 NOTE_SECONDS = 30
 LONGEST_NOTE = 300
 LAST_SECOND = 2**37
+SHOWN_ONCE = (access.NOTE, access.WARNING)
 
 Named = Annotated[str, Query(min_length=1, pattern=r"^[^\x00]*$")]
 Moment = Annotated[int | None, Query(ge=0, le=LAST_SECOND)]
@@ -39,6 +42,7 @@ class Stores:
         self.catalog = Catalog(engine)
         self.replays = Replays(engine)
         self.timelines = Timelines(engine)
+        self.backtests = Backtests(engine.settings)
 
 
 def stores_of(request: Request) -> Stores:
@@ -47,13 +51,17 @@ def stores_of(request: Request) -> Stores:
 
 
 def render(request: Request, template: str, status: int = 200, **context: Any) -> Response:
-    note = access.cookie(request, access.NOTE)
-    shared = {"visit": None, "proof": access.form_proof(request), "note": note}
+    # A page that updates itself must not use up a note that is meant for the next one.
+    updating = "x-rollwatch-refresh" in request.headers
+    note, warning = ("" if updating else access.cookie(request, one) for one in SHOWN_ONCE)
+    proof = access.form_proof(request)
+    shared = {"visit": None, "proof": proof, "note": note, "warning": warning}
     response = HTMLResponse(templates().get_template(template).render(shared | context), status)
     if not access.cookie(request, access.BROWSER):
         access.set_cookie(request, response, access.BROWSER, access.browser_secret(request))
-    if note:
-        access.set_cookie(request, response, access.NOTE, "", 0)
+    for name, text in zip(SHOWN_ONCE, (note, warning), strict=True):
+        if text:
+            access.set_cookie(request, response, name, "", 0)
     return response
 
 
@@ -69,9 +77,15 @@ class Visit:
 
     @property
     def name(self) -> str:
-        """The name that this person last typed, else their token's, else none."""
+        """Their token's name. With no tokens, the one that they last typed, if any."""
         typed = access.cookie(self.request, access.NAME)
-        return typed or (self.caller.name if self.stores.tokens.required else "")
+        return self.caller.name if self.stores.tokens.required else typed
+
+    def labeler(self, typed: str | None = None) -> str:
+        """Whose label it is. People who give no name are told apart by their browsers."""
+        name = self.name if typed is None or self.stores.tokens.required else typed.strip()
+        browser = hashlib.sha256(access.browser_secret(self.request).encode(errors="replace"))
+        return name or f"{self.caller.name}-{browser.hexdigest()[:6]}"
 
     @property
     def address(self) -> str:
@@ -87,18 +101,21 @@ class Visit:
     def page(self, template: str, **context: Any) -> Response:
         return render(self.request, template, visit=self, **context)
 
-    def done(self, address: str, note: str, typed_name: str = "") -> Response:
+    def done(self, address: str, note: str, typed_name: str = "", warning: str = "") -> Response:
         """Answers a form: goes on to a page, which shows the note once."""
         response = RedirectResponse(access.own_page(address), 303)
         access.set_cookie(self.request, response, access.NOTE, note[:LONGEST_NOTE], NOTE_SECONDS)
+        if warning:
+            shown = warning[:LONGEST_NOTE]
+            access.set_cookie(self.request, response, access.WARNING, shown, NOTE_SECONDS)
         if typed_name.strip():
             access.set_cookie(self.request, response, access.NAME, typed_name.strip(), NAME_SECONDS)
         return response
 
 
-async def _visit(request: Request) -> Visit:
+def _visit(request: Request) -> Visit:
     stores = stores_of(request)
-    caller = access.caller_of(request, stores.tokens)
+    caller = access.caller_of(request, stores.tokens, stores.engine.database)
     if caller is None:
         raise access.LoginNeededError
     return Visit(request, stores, caller)
@@ -118,4 +135,6 @@ def _holder_of(role: Role) -> Any:
 
 
 Labeler = Annotated[Visit, _holder_of("label")]
+Scorer = Annotated[Visit, _holder_of("score")]
+Overrider = Annotated[Visit, _holder_of("override")]
 Promoter = Annotated[Visit, _holder_of("promote")]

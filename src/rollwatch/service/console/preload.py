@@ -34,4 +34,5 @@ async def warming(stores: Stores) -> AsyncIterator[None]:
     try:
         yield
     finally:
+        stores.backtests.close()
         thread.join()

@@ -1,12 +1,14 @@
 """Templates, in which every value is escaped, and the words that they share."""
 
+import re
 from datetime import UTC, datetime
 from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
 
+from rollwatch.core import links
 from rollwatch.explain import wording
-from rollwatch.service.console import links
 
 SCORE_NAMES = {-1: "Unsure", 0: "Normal", 1: "Likely normal", 2: "Likely faulty", 3: "Faulty"}
 ACRONYMS = {"auprc", "f1", "vus", "pr", "ad1", "ad2", "ad3", "ad4"}
@@ -48,6 +50,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def breakable(name: str) -> Markup:
+    """A name that may wrap after its dots, slashes and underscores, and so need not elsewhere."""
+    return Markup("<wbr>").join(re.split(r"(?<=[._/:])", name))
+
+
 @cache
 def templates() -> Environment:
     environment = Environment(
@@ -59,7 +66,10 @@ def templates() -> Environment:
         auto_reload=False,
     )
     environment.filters.update(
-        {each.__name__: each for each in (when, duration, number, figure, words, counted)}
+        {
+            each.__name__: each
+            for each in (when, duration, number, figure, words, counted, breakable)
+        }
     )
     environment.globals.update(
         path=links.path,

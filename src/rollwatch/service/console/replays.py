@@ -1,13 +1,16 @@
 """One deployment judged again, with its series ready to be drawn."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from rollwatch.core.cache import Cache
 from rollwatch.core.records import Floats, Rollout
+from rollwatch.decision.blame.past import Fleet
+from rollwatch.decision.blame.ruling import Ruling
 from rollwatch.decision.judge import Judge
 from rollwatch.decision.session import Session
 from rollwatch.errors import NotFoundError
@@ -30,6 +33,7 @@ class Replay:
 
     assignment: Assignment
     session: Session
+    ruling: Ruling
     history: Floats
     control: Floats | None
     order: list[int]
@@ -46,8 +50,7 @@ class Replay:
     def score_chart(self, start: int, end: int) -> dict[str, Any]:
         """A step that was not judged is a gap, so that it never looks like a low score."""
         session = self.session
-        scores, horizon = session.assessment.scores, self.assignment.judge.decision.horizon_steps
-        unjudged = np.isnan(session.live).all(axis=0) | (np.arange(len(scores)) >= horizon)
+        scores, unjudged = session.assessment.scores, ~session.scored_steps()
         return {
             "live": self._live_line(np.where(unjudged & (scores == 0), np.nan, scores), start, end),
             "threshold": session.assessment.threshold,
@@ -68,11 +71,14 @@ class Replay:
         return chart
 
 
-def _replayed(assignment: Assignment, rollout: Rollout) -> Replay:
+def _replayed(
+    assignment: Assignment, rollout: Rollout, rule_on: Callable[[Session], Ruling]
+) -> Replay:
     session = assignment.judge.open(rollout)
+    ruling = rule_on(session)
     control = None if rollout.control is None else measure(rollout.control, session.roles)
     history = measure(rollout.history, session.roles)
-    return Replay(assignment, session, history, control, by_movement(session))
+    return Replay(assignment, session, ruling, history, control, by_movement(session))
 
 
 class Replays:
@@ -111,6 +117,11 @@ class Replays:
             notice = f"Model version {assignment.version} was trained on another step"
             rule = Judge(None, self._engine.settings.decision)
             assignment = replace(assignment, version=None, judge=rule, notice=notice)
-        replay = _replayed(assignment, rollout)
+        if held is not None:
+            replay = _replayed(assignment, rollout, partial(self._engine.rule_on, record=held))
+        else:
+            rule_on = Fleet(assignment.judge, lake.dataset, self._engine.settings).rule_on
+            past = partial(rule_on, dataset=lake.dataset, deployment=lake.deployments[id])
+            replay = _replayed(assignment, rollout, partial(past, warnings=True))
         self._cache.put(key, replay, replay.history.nbytes + replay.session.nbytes)
         return replay

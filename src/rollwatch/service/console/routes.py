@@ -12,10 +12,21 @@ from starlette.exceptions import HTTPException
 from starlette.middleware.gzip import GZipMiddleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from rollwatch.core import links
 from rollwatch.errors import RollwatchError
-from rollwatch.service.console import access, links
+from rollwatch.service.console import access
 from rollwatch.service.console.context import Stores, render
-from rollwatch.service.console.pages import deployment, labelling, lists, login, models, service
+from rollwatch.service.console.pages import (
+    controls,
+    deployment,
+    labelling,
+    lists,
+    login,
+    models,
+    overview,
+    sample,
+    service,
+)
 from rollwatch.service.console.preload import warming
 from rollwatch.service.http.errors import describe, status_of
 
@@ -79,7 +90,7 @@ def mount(app: FastAPI) -> None:
     """Serves the console under /console, and sends / there."""
     console = FastAPI(openapi_url=None)
     console.state.stores = stores = Stores(app.state.engine, app.state.tokens)
-    for page in (lists, deployment, labelling, service, models, login):
+    for page in (lists, overview, deployment, controls, sample, labelling, service, models, login):
         console.include_router(page.router)
     console.add_api_route("/charts/{name}", _chart_script)
     console.mount("/static", StaticFiles(packages=[(__package__, "static")]))

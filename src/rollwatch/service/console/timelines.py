@@ -7,7 +7,7 @@ import numpy as np
 
 from rollwatch.core import grid
 from rollwatch.core.cache import Cache
-from rollwatch.core.records import Floats, SeriesKey, ServiceFrame
+from rollwatch.core.records import CONSOLE, Floats, SeriesKey, ServiceFrame
 from rollwatch.core.time import DAY
 from rollwatch.detectors.scores import Scores, alarm_ranges
 from rollwatch.errors import NotFoundError
@@ -19,6 +19,7 @@ from rollwatch.service.console.catalog import Lake
 from rollwatch.service.console.downsampling import line
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.store import deployments, feedback, watches
+from rollwatch.store.database import Database
 from rollwatch.store.export import rollout_of, withdrawn
 
 CACHED_BYTES = 256e6
@@ -83,23 +84,34 @@ def alarms_of(engine: Engine, timeline: Timeline) -> list[Span]:
     return sorted(raised + others, key=lambda span: -span.start)
 
 
-def labelled_ranges(engine: Engine, lake: Lake, service: str) -> list[Span]:
-    """Marks, and the lake's incidents that no mark has replaced, newest first."""
-    spans = {
-        (one.start, one.end): Span(one.start, one.end, "incident", one.type or "")
-        for one in lake.dataset.incidents
-        if one.service == service
+def standing_incidents(database: Database, lake: Lake) -> dict[tuple[str, int, int], str]:
+    """By service and range, the type of each incident as the next ingest will leave it."""
+    gone = {(one.service, one.start, one.end) for one in withdrawn(database)}
+    found = {
+        (one.service, one.start, one.end): one.type or ""
+        for one, source in lake.incidents
+        if source != CONSOLE or (one.service, one.start, one.end) not in gone
     }
-    for gone in withdrawn(engine.database):
-        if gone.service == service:
-            spans.pop((gone.start, gone.end), None)
+    for mark in feedback.marks(database):
+        found.pop((mark.service, mark.start, mark.end), None)
+        if mark.kind == "incident":
+            found[mark.service, mark.start, mark.end] = ""
+    return found
+
+
+def labelled_ranges(engine: Engine, lake: Lake, service: str) -> list[Span]:
+    """Marks, and the lake's incidents that no mark stands in for, newest first."""
     marked = [
         Span(mark.start, mark.end, mark.kind, mark.comment, by=mark.by, mark=mark.id)
         for mark in feedback.marks(engine.database, service)
     ]
-    for span in marked:
-        spans.pop((span.start, span.end), None)
-    return sorted([*spans.values(), *marked], key=lambda span: -span.start)
+    ranges = {(span.start, span.end) for span in marked}
+    others = [
+        Span(start, end, "incident", kind)
+        for (name, start, end), kind in standing_incidents(engine.database, lake).items()
+        if name == service and (start, end) not in ranges
+    ]
+    return sorted([*others, *marked], key=lambda span: -span.start)
 
 
 class Timelines:

@@ -9,19 +9,24 @@ from typing import Any, NamedTuple, Protocol
 
 import sqlalchemy as sa
 
+from rollwatch.core.expected import expected_in
+from rollwatch.decision.blame.ruling import Ruling, rule_on
+from rollwatch.decision.session import Session
 from rollwatch.errors import ConflictError, NotFoundError, TooManyError
 from rollwatch.registry.registry import Registry
 from rollwatch.service.champions import Champions
-from rollwatch.service.deployments import verdicts
+from rollwatch.service.deployments import clock, rulings, verdicts
 from rollwatch.service.deployments.opening import Opening, check_repeats
 from rollwatch.service.deployments.sessions import NO_POINTS, Held, Sessions
+from rollwatch.service.deployments.surroundings import LiveSurroundings
 from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.service.deployments.writer import Revision, Writer
+from rollwatch.service.fleet import Fleet
 from rollwatch.service.locks import Locks, until_written
 from rollwatch.service.telemetry import Telemetry
 from rollwatch.settings import Settings
 from rollwatch.sources.base import MetricsSource
-from rollwatch.store import deployments, feedback, modes
+from rollwatch.store import deployments, feedback, modes, overrides
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 from rollwatch.store.modes import Mode
@@ -36,6 +41,13 @@ def _in_lake(id: str, settings: Settings) -> bool:
     if lake_step(settings) is None:
         return False
     return any(deployment.id == id for deployment in open_lake(settings).deployments)
+
+
+def _renamed(record: Record, history: Sequence[Strip] | None) -> Sequence[Strip] | None:
+    """A renamed metric is stored under its old name, which has the past and the settings."""
+    if not (history and (names := expected_in(record.metadata).old_names)):
+        return history
+    return [strip._replace(metric=names.get(strip.metric, strip.metric)) for strip in history]
 
 
 class FirstPoll(Protocol):
@@ -66,8 +78,8 @@ class Engine:
         """When this replica last began to answer. No deadline counts the time before."""
         self.poller: FirstPoll | None = None
         self._locks = Locks()
-        announces = settings.service.webhook.url is not None
-        self._writer = Writer(database, self.sessions, self.telemetry, self.present, announces)
+        self.fleet = Fleet(settings, database)
+        self._writer = Writer(database, self.sessions, self.telemetry, self.present, settings)
 
     def find(self, id: str) -> Record:
         record = deployments.find(self.database, id)
@@ -101,7 +113,7 @@ class Engine:
             )
         with self._locks.at(record.id):
             is_new = deployments.find(self.database, record.id) is None
-            opened = self._insert(record, opening.history) if is_new else None
+            opened = self._insert(record, _renamed(record, opening.history)) if is_new else None
         if opened is None:
             if not exist_ok:
                 check_repeats(record, self.find(record.id))
@@ -119,17 +131,22 @@ class Engine:
             )
 
     def _insert(self, record: Record, history: Sequence[Strip] | None) -> Held | None:
+        self.fleet.check_id(record)
         with self.database.read() as connection:
             self._check_room(connection)
         assignment = self.models.assign(record.step_seconds, record.definitions)
         record = replace(record, model_version=assignment.version, notice=assignment.notice)
         tracked, _ = self.sessions.judge(record, NO_POINTS, closed=False, history=history or ())
-        changes = verdicts.judged(record, tracked, record.opened_at, self.settings.service)
+        ruling = self.rule_on(tracked.session, record)
+        changes = rulings.judged(record, tracked, ruling, record.opened_at, self.settings.service)
+        tracked = replace(tracked, troubles=())
         record = record.changed(changes)
         blob = None if history is None else pack_strips(history)
         with self.database.write() as connection:
             self.database.lock(connection, deployments.OPENINGS_LOCK)
             self._check_room(connection)
+            override = overrides.in_force(connection, record, record.opened_at)
+            record = record.changed({"override": override})
             if not deployments.insert(self.database, connection, record, blob):
                 return None
         opened = Held(record, tracked, modes.mode_of(self.database, record))
@@ -138,6 +155,13 @@ class Engine:
         self.telemetry.opened.labels(record.model_version or "rule").inc()
         log.info("Opened", extra={"deployment_id": record.id, "version": record.model_version})
         return opened
+
+    def rule_on(self, session: Session, record: Record) -> Ruling:
+        """The session's assessment, beside those of the rollout's neighbours."""
+        until = session.time_of(len(session.assessment.scores))
+        place = (self.fleet.graph, self.database, self.settings.service, record)
+        near = LiveSurroundings(*place, until, closed=record.state != "open")
+        return rule_on(session, record.services, near)
 
     def _revise(self, id: str, attempt: Callable[[Record], Record | None]) -> Record:
         """Repeats an attempt on the stored record until no other replica comes between."""
@@ -154,13 +178,18 @@ class Engine:
     ) -> Revision | None:
         """What these points and changes make of a record, or None if they change nothing."""
         now, closing = time.time(), "state" in changes
+        points = points.renamed(expected_in(record.metadata).old_names)
+        history = _renamed(record, history)
         tracked, news = self.sessions.judge(record, points, closing, history)
+        ruling = self.rule_on(tracked.session, record.changed(changes) if changes else record)
         moved = tracked.assignment.version != record.model_version
-        if not (len(news) or changes or moved):
+        if not (len(news) or changes or moved or (record.lagging and not ruling.lagging)):
             self.sessions.keep(record, tracked)
             return None
+        troubles = None if ruling.troubles == tracked.troubles else ruling.troubles
+        tracked = tracked if troubles is None else replace(tracked, troubles=troubles)
         pushed = points if record.source == "push" else NO_POINTS
-        judged = verdicts.judged(record, tracked, now, self.settings.service, pushed)
+        judged = rulings.judged(record, tracked, ruling, now, self.settings.service, pushed)
         changes = {**judged, **changes}
         if news.live_values:
             changes["last_point_at"] = now
@@ -168,7 +197,7 @@ class Engine:
             changes["touched_at"] = now
         if closing:
             changes |= self._last_word(record.changed(changes | {"state": "open"}), now)
-        return Revision(record, changes, news, history, tracked, mode)
+        return Revision(record, changes, news, history, tracked, mode, troubles)
 
     def _judge(
         self,
@@ -183,7 +212,7 @@ class Engine:
         return record if revision is None else self._writer.write(revision)
 
     def _last_word(self, record: Record, now: float) -> dict[str, Any]:
-        verdict, reason = verdicts.standing(record, now, self.settings.service)
+        verdict, reason = clock.standing(record, now, self.settings.service)
         return {"verdict": verdict, "reason": reason, "closed_at": now}
 
     def observe(self, id: str, points: Points) -> Verdict:
@@ -238,7 +267,7 @@ class Engine:
                 return record
             now = time.time()
             changes: dict[str, Any] = {"outage": None, "polled_at": now}
-            missed = now - (record.polled_at or 0) > verdicts.usual_patience(record.step_seconds)
+            missed = now - (record.polled_at or 0) > clock.usual_patience(record.step_seconds)
             if record.outage or missed:
                 changes["resumed_at"] = now
             if history is None or record.has_history:
@@ -246,6 +275,22 @@ class Engine:
             return self._judge(record, points, changes | {"has_history": True}, history)
 
         self._enforce_deadline(self._revise(id, attempt))
+
+    def take_surroundings(self, id: str, read: Mapping[str, Any]) -> None:
+        """Stores what the source showed of the deployment's neighbours."""
+
+        def attempt(record: Record) -> Record | None:
+            if record.state != "open":
+                return record
+            return self._judge(
+                record, changes={"surroundings": {**(record.surroundings or {}), **read}}
+            )
+
+        self._revise(id, attempt)
+
+    def settle(self, id: str) -> Record:
+        """Judges again with no new point, as after a revert or a dependency's step."""
+        return self._revise(id, lambda now: self._judge(now) if now.state == "open" else now)
 
     def take_outage(self, id: str, problem: str) -> None:
         """Notes that the source could not be read."""
@@ -259,8 +304,8 @@ class Engine:
 
     def verdict(self, id: str) -> Verdict:
         record = self.find(id)
-        if self.models.was_reverted(record):
-            record = self._revise(id, lambda now: self._judge(now) if now.state == "open" else now)
+        if self.models.was_reverted(record) or (record.lagging and record.state == "open"):
+            record = self.settle(id)
         return self._answer(record)
 
     def _answer(self, record: Record, mode: Mode | None = None) -> Verdict:
@@ -276,18 +321,20 @@ class Engine:
 
         def attempt(record: Record) -> Record | None:
             verdict = self.present(record)
-            if not verdict.overdue:
+            # A dependency's fault must not roll this rollout back by way of the deadline.
+            if not verdict.overdue or verdict.suspect:
                 return record
             changes: dict[str, Any] = {
                 "verdict": "rollback",
                 "reason": verdict.reason,
                 "decided_at": record.end,
+                "lagging": False,
             }
             changes["explanation"] = {**record.explanation, "cause": "deadline"}
             return self._writer.write(Revision(record, changes))
 
         rolls_back = settings.on_deadline == "rollback"
-        if rolls_back and verdicts.is_overdue(record, time.time(), self.up_since, settings):
+        if rolls_back and clock.is_overdue(record, time.time(), self.up_since, settings):
             return self._revise(record.id, attempt)
         return record
 

@@ -1,12 +1,13 @@
 """Keeps each deployment's session in step with the database, which alone holds the truth."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import NamedTuple
 
 from rollwatch.core.cache import Cache
 from rollwatch.core.time import WEEK
+from rollwatch.decision.blame.troubles import Trouble
 from rollwatch.decision.session import Session
 from rollwatch.errors import InputError
 from rollwatch.service.champions import Assignment, Champions
@@ -35,6 +36,8 @@ class Judged:
     session: Session
     session_bytes: int
     weighed_at_steps: int
+    troubles: tuple[Trouble, ...] | None = None
+    """As last stored, if that is known."""
 
 
 class Held(NamedTuple):
@@ -53,7 +56,7 @@ def _updated(tracked: Judged, recording: Recording, closed: bool) -> Judged:
     # Weighing takes longer than a step does, so it is done only as the rollout grows.
     if live.shape[1] > 1.25 * weighed + 20:
         nbytes, weighed = session.nbytes, live.shape[1]
-    return Judged(tracked.assignment, recording, session, nbytes, weighed)
+    return Judged(tracked.assignment, recording, session, nbytes, weighed, tracked.troubles)
 
 
 class Sessions:
@@ -101,7 +104,9 @@ class Sessions:
         recording, news = recording.with_points(points)
         if held is not None and held.tracked.recording.amendments == recording.amendments:
             try:
-                return _updated(held.tracked, recording, closed), news
+                updated = _updated(held.tracked, recording, closed)
+                in_step = held.record.revision == record.revision
+                return updated if in_step else replace(updated, troubles=None), news
             except Exception:
                 self.cache.drop(record.id)
                 raise

@@ -1,6 +1,5 @@
 """Storing what has been judged. Nothing is cached, counted or announced unless it is committed."""
 
-import json
 import logging
 import time
 from collections.abc import Callable, Sequence
@@ -9,12 +8,17 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from rollwatch.decision.blame.troubles import Trouble
+from rollwatch.notifications import messages
+from rollwatch.notifications.delivery import ROLLBACK_WEBHOOK
+from rollwatch.service.deployments import news
 from rollwatch.service.deployments.sessions import NO_POINTS, Judged, Sessions
 from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.service.telemetry import Telemetry
-from rollwatch.store import announcements, deployments
+from rollwatch.settings import Settings
+from rollwatch.store import deployments, neighbours, outbox
 from rollwatch.store.database import Database
-from rollwatch.store.deployments import Record
+from rollwatch.store.deployments import SAMPLE, Record
 from rollwatch.store.modes import Mode
 from rollwatch.store.points import Points, Strip, pack_points
 
@@ -31,16 +35,8 @@ class Revision:
     history: Sequence[Strip] | None = None
     tracked: Judged | None = None
     mode: Mode | None = None
-
-
-def announcement(record: Record, verdict: Verdict) -> str:
-    """The webhook's body. Chat services show `text`."""
-    cause = verdict.explanation or verdict.reason
-    text = f"rollwatch says roll back {record.id} ({verdict.mode} mode): {cause}"
-    # Slack and its likes read <...> as a link or a mention.
-    text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
-    about = {"event": "rollback", "text": text, "services": record.services}
-    return json.dumps(about | verdict.model_dump(mode="json"), allow_nan=False)
+    troubles: Sequence[Trouble] | None = None
+    """For its neighbours, if they have changed."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +45,7 @@ class Writer:
     sessions: Sessions
     telemetry: Telemetry
     present: Callable[[Record], Verdict]
-    announces: bool
+    settings: Settings
 
     def write(self, revision: Revision) -> Record | None:
         """The record as stored, or None if another replica has changed it first."""
@@ -68,11 +64,17 @@ class Writer:
     def _new_rollback(self, revision: Revision) -> Verdict | None:
         """The rollback to announce, if any. Adds to the changes whether it may be obeyed."""
         record, changes = revision.record, revision.changes
-        if changes.get("verdict", record.verdict) != "rollback" or record.acted:
+        settled = record.acted or record.state != "open"
+        if settled or changes.get("verdict", record.verdict) != "rollback":
             return None
         said = self.present(record.changed(changes))
         # The adapters pass everything in observe mode; what other clients do is not known.
-        changes["acted"] = said.mode == "enforce" or record.origin == "api"
+        obeyed = said.mode == "enforce" or record.origin == "api"
+        changes["acted"] = obeyed and said.override is None
+        changes["explanation"] = {
+            **changes.get("explanation", record.explanation),
+            "mode": said.mode,
+        }
         return said if record.verdict != "rollback" else None
 
     def _store(
@@ -80,9 +82,22 @@ class Writer:
     ) -> Record | None:
         record, batch = revision.record, pack_points(revision.news) if len(revision.news) else None
         written = deployments.advance(connection, record, revision.changes, batch, revision.history)
-        if written and rollback and self.announces:
-            announcements.queue(connection, record.id, announcement(record, rollback), time.time())
+        if written and revision.troubles is not None:
+            neighbours.put_troubles(connection, record.id, revision.troubles)
+        if written and rollback and record.origin != SAMPLE:
+            self._announce(connection, record, rollback)
         return written
+
+    def _announce(self, connection: sa.Connection, record: Record, rollback: Verdict) -> None:
+        message = news.rolled_back(record, rollback)
+        # Whoever overrode it has heard already.
+        if rollback.override is None:
+            messages.queue(self.database, connection, message, self.settings)
+        if self.settings.service.webhook.url is not None:
+            body = news.announcement(record, rollback)
+            outbox.queue(
+                self.database, connection, ROLLBACK_WEBHOOK, message.key, body, time.time()
+            )
 
     def _note(self, revision: Revision, rollback: Verdict | None, written: Record) -> None:
         if revision.tracked is not None:

@@ -22,7 +22,8 @@ class Caller:
     roles: frozenset[Role]
 
     def may(self, role: Role) -> bool:
-        return role in self.roles
+        # Whoever may switch a deployment to observe can let it through anyway.
+        return role in self.roles or (role == "override" and "promote" in self.roles)
 
 
 ANYONE = Caller("anonymous", frozenset(get_args(Role)))
@@ -104,4 +105,5 @@ class _Holder(HTTPBearer):
 Reader = Annotated[Caller, Depends(_Holder(None))]
 Scorer = Annotated[Caller, Depends(_Holder("score"))]
 Labeler = Annotated[Caller, Depends(_Holder("label"))]
+Overrider = Annotated[Caller, Depends(_Holder("override"))]
 Promoter = Annotated[Caller, Depends(_Holder("promote"))]

@@ -8,15 +8,20 @@ from contextlib import contextmanager
 
 from rollwatch.core.time import DAY
 from rollwatch.errors import RollwatchError
+from rollwatch.notifications import messages
+from rollwatch.notifications.delivery import deliver
+from rollwatch.service.deployments import news
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.runtime.shadow import score_in_shadow
-from rollwatch.service.runtime.webhook import deliver_one
 from rollwatch.service.watches.watcher import Watcher
-from rollwatch.store import deployments
+from rollwatch.store import deployments, outbox
 
 log = logging.getLogger(__name__)
 ROWS_A_ROUND = 100
-TIDY_ROUNDS = 5
+TIDY_ROUNDS, SOURCE_ROUNDS = 5, 30
+# Requests rely on what these read, so their first round does not wait.
+AT_ONCE = ("lake", "calls")
+MESSAGE_DAYS = 30
 # Often, since commits queue at the disk behind a large checkpoint.
 CHECKPOINT_SECONDS = 0.2
 
@@ -29,9 +34,30 @@ def tidy(engine: Engine) -> None:
         for record in deployments.abandoned(database, now - settings.expire_seconds, ROWS_A_ROUND):
             engine.expire(record)
     deployments.prune(database, now - settings.keep_days * DAY, now, ROWS_A_ROUND)
+    outbox.forget(database, now - MESSAGE_DAYS * DAY)
     cached = engine.sessions.cache.names()
     for id in set(cached) - deployments.open_ids(database):
         engine.sessions.cache.drop(id)
+
+
+def _deliver(engine: Engine) -> bool:
+    results = deliver(engine.database, engine.settings)
+    for result in results:
+        engine.telemetry.webhooks.labels(result).inc()
+    return bool(results)
+
+
+def _follow_waiting(engine: Engine) -> None:
+    """What waits is decided, and a pause is told of, though nobody asks for the verdict."""
+    database, settings = engine.database, engine.settings
+    for id in deployments.lagging(database):
+        engine.settle(id)
+    if not settings.notifications.receivers:
+        return
+    since = time.time() - settings.service.waiting_deadline_seconds
+    for record in deployments.quiet_or_waiting(database, since):
+        if (verdict := engine.present(record)).action == "pause":
+            messages.queue_once(database, news.paused(record, verdict), settings)
 
 
 def _follow_registry(engine: Engine) -> None:
@@ -47,7 +73,8 @@ def _repeat(
     name: str, job: Callable[[], object], pause: float, engine: Engine, stop: threading.Event
 ) -> None:
     """A job that returns something true has more to do, and goes on without a pause."""
-    last_problem, more = None, None
+    last_problem: str | None = None
+    more: object = name in AT_ONCE
     while not stop.wait(0 if more else pause):
         try:
             more, last_problem = job(), None
@@ -67,10 +94,9 @@ def background_work(engine: Engine, watcher: Watcher) -> Iterator[None]:
         "registry": (lambda: _follow_registry(engine), pause),
         "warm-up": (engine.models.warm_up, pause),
         "shadow": (lambda: score_in_shadow(engine), pause),
-        "webhook": (
-            lambda: deliver_one(engine.database, settings.webhook, engine.telemetry),
-            pause,
-        ),
+        "webhook": (lambda: _deliver(engine), pause),
+        "waiting": (lambda: _follow_waiting(engine), pause),
+        "lake": (engine.fleet.follow_lake, TIDY_ROUNDS * pause),
         "checkpoint": (engine.database.checkpoint, CHECKPOINT_SECONDS),
         "tidy": (lambda: tidy(engine), TIDY_ROUNDS * pause),
     }
@@ -78,6 +104,8 @@ def background_work(engine: Engine, watcher: Watcher) -> Iterator[None]:
         from rollwatch.service.runtime.polling import Poller
 
         engine.poller = poller = Poller(engine, watcher)
+        source = poller.source
+        jobs["calls"] = lambda: engine.fleet.follow_source(source), SOURCE_ROUNDS * pause
         jobs["poll"] = poller.poll_due, min(pause, 0.5)
     stop = threading.Event()
     threads = [

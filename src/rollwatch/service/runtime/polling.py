@@ -9,6 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from rollwatch.core.time import first_slot
 from rollwatch.errors import NotFoundError, RollwatchError
 from rollwatch.service.deployments.engine import Engine
+from rollwatch.service.runtime.neighbours import read_neighbours
 from rollwatch.service.watches.watcher import Watcher
 from rollwatch.sources.catalog import open_source
 from rollwatch.store import polls
@@ -103,6 +104,8 @@ class Poller:
         control = [source.control(service, first, end, step, scope) for service in services]
         points = Points.of_frames(live, [frame for frame in control if frame is not None])
         self._engine.take_poll(id, history, points)
+        if self._engine.fleet.graph.knows(record.services):
+            read_neighbours(self._engine, source, id)
 
     def _read_watch(self, service: str, settled: int) -> None:
         watch = self._watcher.find(service)

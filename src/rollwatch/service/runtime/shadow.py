@@ -21,7 +21,8 @@ def _replay(engine: Engine, record: Record, version: str) -> tuple[str, float] |
     except FormatError as error:
         log.warning("%s", error)
         return None
-    assessment = assignment.judge.replay(rollout)
+    session = assignment.judge.open(rollout)
+    assessment = engine.rule_on(session, record).assessment
     return assessment.verdict, assessment.score
 
 

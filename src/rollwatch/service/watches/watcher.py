@@ -5,17 +5,20 @@ import time
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import sqlalchemy as sa
 
-from rollwatch.core import grid
+from rollwatch.core import grid, links
 from rollwatch.core.cache import Cache
 from rollwatch.core.records import Floats, ServiceFrame
 from rollwatch.core.time import DAY, WEEK, slot_of
 from rollwatch.detectors.scores import Scores, alarm_ranges
 from rollwatch.errors import ConflictError, NotFoundError, TooManyError
 from rollwatch.explain.alarm import explain_alarm
+from rollwatch.notifications import messages
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.deployments.opening import check_size
 from rollwatch.service.deployments.sessions import NO_POINTS
@@ -236,16 +239,24 @@ class Watcher:
                 "observed": bool(scores.observed[-1]),
                 "alarming": bool(scores.alarms[-1]),
             }
-        written = watches.advance(self._database, watch, changes, block, raised)
+        new = [one for one in raised if block is not None and one.start >= block.first_slot * step]
+        tell = partial(self._tell, new)
+        written = watches.advance(self._database, watch, changes, block, raised, tell)
         if written is None:
             return None
         nbytes = STREAM_BYTES_PER_METRIC * len(stream.metrics)
         self._cache.put(watch.service, replace(following, revision=written.revision), nbytes)
-        for alarm in raised:
-            if block is not None and alarm.start >= block.first_slot * step:
-                self._engine.telemetry.alarms.labels(alarm.detector_version).inc()
-                log.warning("Alarm", extra={"service": watch.service, "reason": alarm.sentence})
+        for alarm in new:
+            self._engine.telemetry.alarms.labels(alarm.detector_version).inc()
+            log.warning("Alarm", extra={"service": watch.service, "reason": alarm.sentence})
         return written
+
+    def _tell(self, alarms: Sequence[Alarm], connection: sa.Connection) -> None:
+        for one in alarms:
+            page = links.path("service", name=one.service, start=one.start, end=one.end)
+            about = f"{one.service}/{one.start}", f"Alarm on {one.service}", one.sentence, page
+            message = messages.Message("alarm", *about, (one.service,), one.start)
+            messages.queue(self._database, connection, message, self._engine.settings)
 
     def _alarms(
         self, watch: Watch, block: ServiceFrame, scores: Scores, threshold: float

@@ -1,6 +1,7 @@
 """The daily checks on the champion model. With too little to go on, a check says so."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import partial
 
 import sqlalchemy as sa
 
@@ -11,18 +12,11 @@ from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 from rollwatch.steps.operations.tasks import NothingToDo
-from rollwatch.store import deployments, feedback, tables
+from rollwatch.store import deployments, feedback, readings, tables
 from rollwatch.store.database import open_database
+from rollwatch.store.readings import Reading
 
 HOUR = 3600
-
-
-@dataclass(frozen=True)
-class Reading:
-    value: float
-    limit: float
-    past_limit: bool
-    sentence: str
 
 
 def _champion(settings: Settings) -> Version:
@@ -121,4 +115,11 @@ def precision(settings: Settings, until: int) -> Reading:
     return Reading(value, limit, value < limit, sentence)
 
 
-CHECKS = {"drift": drift, "rollback_rate": rollback_rate, "precision": precision}
+def _recorded(check: Callable[[Settings, int], Reading], settings: Settings, until: int) -> Reading:
+    reading = check(settings, until)
+    with open_database(settings) as database:
+        readings.put(database, check.__name__, until, reading)
+    return reading
+
+
+CHECKS = {check.__name__: partial(_recorded, check) for check in (drift, rollback_rate, precision)}

@@ -1,5 +1,6 @@
 """One deployment: its verdict, the reason, and the series behind it."""
 
+import time
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -7,17 +8,22 @@ import numpy as np
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import JSONResponse
 
+from rollwatch.core import links
 from rollwatch.core.agreement import agreement
 from rollwatch.core.records import SeriesKey
-from rollwatch.decision.checks import Check
+from rollwatch.decision.blame.ruling import Suspect
+from rollwatch.decision.checks import Check, Notice, warnings_in
 from rollwatch.errors import NotFoundError
 from rollwatch.explain.records import Explanation
+from rollwatch.features.parallel import graph_of
 from rollwatch.labels.bot import Bot
-from rollwatch.service.console import links
+from rollwatch.service.console import call_graph, situation
+from rollwatch.service.console.call_graph import Other
 from rollwatch.service.console.catalog import Lake
 from rollwatch.service.console.context import From, Named, To, Viewer, Visit
 from rollwatch.service.console.replays import Replay
-from rollwatch.store import deployments, modes
+from rollwatch.service.console.situation import Situation
+from rollwatch.store import deployments, feedback, modes, neighbours
 from rollwatch.store.deployments import Record
 
 router = APIRouter()
@@ -38,6 +44,9 @@ class Judgement:
     version: str | None
     replayed: bool
     checks: list[Check]
+    warnings: list[Notice]
+    suspect: Suspect | None
+    situation: Situation
 
 
 def _said_live(visit: Visit, record: Record) -> Judgement:
@@ -52,12 +61,15 @@ def _said_live(visit: Visit, record: Record) -> Judgement:
         version=said.model_version,
         replayed=False,
         checks=said.checks,
+        warnings=said.warnings,
+        suspect=said.suspect,
+        situation=situation.of_record(record, said),
     )
 
 
-def _said_in_replay(replay: Replay, services: tuple[str, ...]) -> Judgement:
+def _said_in_replay(replay: Replay) -> Judgement:
     session, notice = replay.session, replay.assignment.notice
-    said = session.assessment_of(services)
+    said, checks = replay.ruling.assessment, replay.ruling.checks(session)
     explained = said.verdict == "rollback" or said.findings
     return Judgement(
         verdict=said.verdict,
@@ -68,7 +80,10 @@ def _said_in_replay(replay: Replay, services: tuple[str, ...]) -> Judgement:
         explanation=replay.explanation if explained else Explanation(),
         version=replay.assignment.version,
         replayed=True,
-        checks=session.checks(),
+        checks=checks,
+        warnings=warnings_in(checks, replay.ruling.notices),
+        suspect=replay.ruling.suspect,
+        situation=situation.of_replay(said.verdict),
     )
 
 
@@ -118,7 +133,7 @@ def describe(
         judgement = _said_live(visit, record)
     else:
         assert replay is not None
-        judgement = _said_in_replay(replay, tuple(subject.services))
+        judgement = _said_in_replay(replay)
     series = replay.session.series if replay else ()
     rows = {key: row for row, key in enumerate(series)}
     evidence = () if blind else judgement.explanation.evidence
@@ -142,14 +157,45 @@ def describe(
         "overlay": replay
         and _overlay(replay, id, version, None if blind else judgement.decided_at),
         "scores": scores,
+        "removable": any(
+            one.labeler == visit.labeler() for one in feedback.labels(engine.database, id)
+        ),
         "consensus": agreement(scores.values()),
         "bot": _bots_word(visit, lake, id),
     }
 
 
+def _moment(visit: Visit, id: str, record: Record | None, said: Judgement) -> dict[str, Any]:
+    """The other rollouts that ran at the same time, the connected ones first."""
+    engine, catalog = visit.engine, visit.stores.catalog
+    lake = catalog.lake()
+    if record is None:
+        subject, graph = lake.deployments[id], graph_of(lake.dataset, engine.settings)
+        verdicts = {one.id: one.verdict for one in catalog.ingested(lake)}
+        beside = lake.dataset.beside(subject, lake.dataset.services)
+        services = subject.services
+        others = [Other(one.id, one.services, verdicts.get(one.id)) for one in beside]
+    else:
+        graph, services = engine.fleet.graph, tuple(record.services)
+        found = neighbours.beside(engine.database, record, record.end + record.step_seconds, None)
+        others = [Other(one.id, one.services, one.verdict) for one in found]
+    near = {*graph.dependencies(services), *graph.callers(services)}
+    others.sort(key=lambda one: (near.isdisjoint(one.services), one.verdict != "rollback"))
+    worse = {one["service"] for one in said.warnings} & near
+    suspect, own = said.suspect and said.suspect["service"], Other(id, services, said.verdict)
+    return {"beside": others, "drawing": call_graph.draw(graph, own, others, worse, suspect)}
+
+
 @router.get("/deployment")
 def show_deployment(visit: Viewer, id: Named, version: Version = None) -> Response:
-    return visit.page("deployment.html", **describe(visit, id, version))
+    shown = describe(visit, id, version)
+    record = shown["record"]
+    return visit.page(
+        "deployment.html",
+        **shown,
+        **_moment(visit, id, record, shown["judgement"]),
+        overridden=record is not None and record.overridden(time.time()),
+    )
 
 
 def row_of(name: str, rows: int) -> int:

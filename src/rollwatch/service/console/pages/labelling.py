@@ -49,7 +49,7 @@ def show_queue(
     lake = catalog.lake()
     entries, scores = catalog.entries(lake), catalog.scores(lake)
     reasons = _most_useful_first(visit, entries, scores)
-    labelled, me = [one.id for one in entries if one.id in scores], visit.name or visit.caller.name
+    labelled, me = [one.id for one in entries if one.id in scores], visit.labeler()
     queues = {
         "new": list(reasons),
         "disputed": [one for one in labelled if agreement(scores[one].values()) == "disputed"],
@@ -82,5 +82,11 @@ def put_label(
     database = visit.engine.database
     if deployments.find(database, id) is None and id not in visit.stores.catalog.lake().deployments:
         raise NotFoundError(f"There is no deployment {id!r}.")
-    feedback.put_label(database, id, name.strip() or visit.caller.name, score, visit.author(name))
+    feedback.put_label(database, id, visit.labeler(name), score, visit.author(name))
     return visit.done(next, f"Labelled {id} as {SCORE_NAMES[score].lower()}.", name)
+
+
+@router.post("/unlabel")
+def remove_label(visit: Labeler, id: Subject, next: Annotated[str, Form()] = "") -> Response:
+    feedback.remove_label(visit.engine.database, id, visit.labeler(), visit.author(visit.name))
+    return visit.done(next, f"Removed your label from {id}.")

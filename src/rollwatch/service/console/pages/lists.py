@@ -1,17 +1,16 @@
 """The lists of deployments and of services."""
 
 from collections import Counter
-from collections.abc import Iterable
 from functools import partial
 from typing import Literal
 
 from fastapi import APIRouter, Response
 
+from rollwatch.core import links
 from rollwatch.core.agreement import agreement
-from rollwatch.core.records import Incident
-from rollwatch.service.console import links
 from rollwatch.service.console.context import Page, Viewer
-from rollwatch.store import export, modes, watches
+from rollwatch.service.console.timelines import standing_incidents
+from rollwatch.store import modes, watches
 
 router = APIRouter()
 ROWS = 50
@@ -65,14 +64,12 @@ def list_deployments(
         link=partial(links.path, **filters),
         page=page,
         pages=pages,
-        mode=modes.modes(engine.database)[0].mode,
+        switches=modes.modes(engine.database),
+        only_samples=all(one.is_sample for one in every),
+        address=engine.settings.service.public_url or str(visit.request.base_url).rstrip("/"),
         version=engine.models.version("model"),
         problems=[*engine.models.problems, *filter(None, [lake.problem])],
     )
-
-
-def _ranges(incidents: Iterable[Incident]) -> set[tuple[str, int, int]]:
-    return {(one.service, one.start, one.end) for one in incidents}
 
 
 @router.get("/services")
@@ -81,20 +78,18 @@ def list_services(visit: Viewer) -> Response:
     entries = visit.stores.catalog.entries(lake)
     deployed = Counter(name for one in entries for name in one.services)
     watched = set(watches.watched(database))
-    incidents = _ranges(lake.dataset.incidents) | _ranges(export.incidents(database))
-    incidents -= _ranges(export.withdrawn(database))
-    fleet, *exceptions = modes.modes(database)
+    known, switches = {*lake.dataset.services, *deployed, *watched}, modes.by_service(database)
     return visit.page(
         "services.html",
-        names=sorted({*lake.dataset.services, *deployed, *watched}),
+        names=sorted(known),
+        strangers=sorted(set(switches) - known - {""}),
         deployed=deployed,
         rollbacks=Counter(
             name for one in entries if one.verdict == "rollback" for name in one.services
         ),
-        incidents=Counter(service for service, _, _ in incidents),
+        incidents=Counter(service for service, _, _ in standing_incidents(database, lake)),
         latest={name: one for one in reversed(entries) for name in one.services},
         watched=watched,
-        fleet_mode=fleet.mode,
-        modes={one.name: one.mode for one in exceptions if one.scope == "service"},
+        modes=switches,
         problems=filter(None, [lake.problem]),
     )

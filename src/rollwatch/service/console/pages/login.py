@@ -5,7 +5,8 @@ from typing import Annotated
 from fastapi import APIRouter, Form, HTTPException, Request, Response
 from fastapi.responses import RedirectResponse
 
-from rollwatch.service.console import access, links
+from rollwatch.core import links
+from rollwatch.service.console import access
 from rollwatch.service.console.context import render, stores_of
 
 router = APIRouter()
@@ -14,7 +15,8 @@ Field = Annotated[str, Form()]
 
 @router.get("/login")
 def ask_for_token(request: Request, next: str = "") -> Response:
-    if access.caller_of(request, stores_of(request).tokens) is not None:
+    stores = stores_of(request)
+    if access.caller_of(request, stores.tokens, stores.engine.database) is not None:
         return RedirectResponse(access.own_page(next), 303)
     return render(request, "login.html", next=next, refused=False)
 
@@ -31,14 +33,14 @@ def log_in(request: Request, token: Field = "", next: Field = "", proof: Field =
     response = RedirectResponse(access.own_page(next), 303)
     login = access.login_for(stores.tokens, caller, seconds)
     access.set_cookie(request, response, access.LOGIN, login, seconds)
-    # The name that was typed under another login must not sign this one's labels.
-    access.set_cookie(request, response, access.NAME, "", 0)
     return response
 
 
 @router.post("/logout")
 def log_out(request: Request, proof: Field = "") -> Response:
     access.check_form(request, proof)
+    stores = stores_of(request)
+    access.end_login(request, stores.tokens, stores.engine.database)
     response = RedirectResponse(links.path("login"), 303)
     access.set_cookie(request, response, access.LOGIN, "", 0)
     return response

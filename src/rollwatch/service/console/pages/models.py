@@ -5,12 +5,12 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Form, Query, Response
 from fastapi.responses import HTMLResponse
 
+from rollwatch.core import links
 from rollwatch.core.agreement import agreement
 from rollwatch.errors import InputError, NotFoundError
 from rollwatch.evaluation import slate
 from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.registry.records import COMPARISON, Version
-from rollwatch.service.console import links
 from rollwatch.service.console.comparison import flattened, headlines, side_by_side
 from rollwatch.service.console.context import Comment, Page, Promoter, Signature, Viewer, Visit
 from rollwatch.store import modes, shadow

@@ -7,11 +7,12 @@ import numpy as np
 from fastapi import APIRouter, Form, Response
 from fastapi.responses import JSONResponse
 
+from rollwatch.admin.names import known_services
+from rollwatch.core import links
 from rollwatch.core.dates import parse_time
-from rollwatch.core.time import first_slot
-from rollwatch.errors import InputError
+from rollwatch.core.time import DAY, first_slot
+from rollwatch.errors import InputError, NotFoundError
 from rollwatch.explain.alarm import explain_alarm
-from rollwatch.service.console import links
 from rollwatch.service.console.context import (
     LAST_SECOND,
     Comment,
@@ -24,17 +25,19 @@ from rollwatch.service.console.context import (
     Subject,
     To,
     Viewer,
+    Visit,
 )
 from rollwatch.service.console.pages.deployment import SCORE, Wanted, row_of
-from rollwatch.service.console.rendering import when
+from rollwatch.service.console.rendering import duration, when
 from rollwatch.service.console.timelines import Span, Timeline, alarms_of, labelled_ranges
-from rollwatch.store import feedback
+from rollwatch.store import feedback, watches
 
 router = APIRouter()
 KEY_KINDS = ("errors", "success", "latency", "traffic")
 MOST_KEY_METRICS = 4
 LEAST_STEPS_AROUND = 90
 TABLE_ROWS = 200
+LONGEST_MARK_DAYS = 60
 
 
 def _key_rows(timeline: Timeline, patterns: tuple[str, ...]) -> list[int]:
@@ -72,7 +75,12 @@ def _overlay(timeline: Timeline, spans: list[Span], chosen: Span | None) -> dict
 @router.get("/service")
 def show_service(visit: Viewer, name: Named, start: Moment = None, end: Moment = None) -> Response:
     engine, lake = visit.engine, visit.stores.catalog.lake()
-    timeline = visit.stores.timelines.of(name, lake)
+    try:
+        timeline = visit.stores.timelines.of(name, lake)
+    except NotFoundError:
+        if lake.problem or name not in known_services(engine.settings, engine.database):
+            raise
+        return visit.page("unmeasured.html", name=name)
     metrics = timeline.frame.metrics
     alarms, labelled = alarms_of(engine, timeline), labelled_ranges(engine, lake, name)
     chosen, explanation, during, at_fault = None, None, [], []
@@ -143,6 +151,32 @@ def show_table(
     )
 
 
+def _check_range(timeline: Timeline, first: int, last: int) -> None:
+    """A range that reaches far beyond the data, or lasts for months, is a slip of the finger."""
+    (oldest, newest), service = timeline.extent, timeline.frame.service
+    held = f"{service} has data from {when(oldest)} to {when(newest)} UTC"
+    if first >= last:
+        return
+    if last <= oldest or first >= newest:
+        raise InputError(f"That range holds no data: {held}.")
+    if first < oldest - DAY or last > newest + DAY:
+        raise InputError(f"That range lasts {duration(last - first)}, but {held}. Check the dates.")
+    if last - first > LONGEST_MARK_DAYS * DAY:
+        raise InputError(f"A mark lasts at most {LONGEST_MARK_DAYS} days. Check the dates.")
+
+
+def _why_unlearnable(visit: Visit, timeline: Timeline) -> str:
+    """Training only sees a mark if the service's series reach the lake."""
+    lake, service = visit.stores.catalog.lake(), timeline.frame.service
+    if service in lake.dataset.services:
+        return ""
+    if watches.find(visit.engine.database, service) is None:
+        return f"Only the rollouts of {service} are stored, so no detector can learn from it."
+    if lake.revision and timeline.frame.step_seconds > lake.dataset.step_seconds:
+        return f"The step of {service} is coarser than the lake's, so nothing can learn from it."
+    return ""
+
+
 @router.post("/mark")
 def add_mark(
     visit: Labeler,
@@ -160,9 +194,7 @@ def add_mark(
         parse_time(start, place="The start of the range"),
         parse_time(end, place="The end of the range"),
     )
-    if first < last and (last <= timeline.extent[0] or first >= timeline.extent[1]):
-        held = " to ".join(map(when, timeline.extent))
-        raise InputError(f"That range holds no data: {service} has data from {held} UTC.")
+    _check_range(timeline, first, last)
     at_fault = [one for one in metrics if one in timeline.frame.metrics and kind == "incident"]
     author = visit.author(name)
     feedback.add_mark(visit.engine.database, service, first, last, kind, author, at_fault, comment)
@@ -176,7 +208,9 @@ def add_mark(
     else:
         note = "Marked as a false alarm. The next training run will take it as normal."
     address = links.path("service", name=service, start=first, end=last)
-    return visit.done(address, note, name)
+    if warning := _why_unlearnable(visit, timeline):
+        note = f"{note.partition('. ')[0].rstrip('.')}."
+    return visit.done(address, note, name, warning)
 
 
 @router.post("/unmark")

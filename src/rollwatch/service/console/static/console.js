@@ -1,4 +1,6 @@
-// What every page shares: keys, filters, copying a link, and regions that update themselves.
+// What every page shares: keys, filters, copying a link, and keeping itself up to date.
+
+import { morph } from "./morph.js";
 
 document.addEventListener("keydown", (event) => {
   const typing = event.target.closest("input, select, textarea");
@@ -26,35 +28,50 @@ document.addEventListener("keydown", (event) => {
 document.addEventListener("click", async ({ target }) => {
   const button = target.closest("[data-copy]");
   if (!button) return;
-  const text = `${button.dataset.copy}\n${location.href}`;
   try {
-    await navigator.clipboard.writeText(text);
+    await navigator.clipboard.writeText(location.href);
     button.textContent = "Copied";
     setTimeout(() => (button.textContent = "Copy link"), 2000);
   } catch {
     // Browsers keep the clipboard from pages served over plain HTTP.
-    prompt("Copy this:", text.replace("\n", " "));
+    prompt("Copy this:", location.href);
   }
 });
 
 document.querySelector("[data-back]")?.addEventListener("click", () => history.back());
 
+// A second click must not send a form again while the first answer is on its way.
+document.addEventListener("submit", (event) => {
+  const form = event.target;
+  if (form.method !== "post") return;
+  if (form.sending) event.preventDefault();
+  form.sending = true;
+});
+addEventListener("pageshow", () => [...document.forms].forEach((form) => (form.sending = false)));
+
+// A name that is typed and not yet sent outlasts a move to another page.
+for (const field of document.querySelectorAll("input[name=name]:not([type=hidden])")) {
+  field.value = sessionStorage.getItem("rollwatch.name") ?? field.value;
+}
+document.addEventListener("input", ({ target }) => {
+  if (target.name === "name") sessionStorage.setItem("rollwatch.name", target.value);
+});
+
 async function refresh() {
-  const response = await fetch(location.href, { redirect: "error" });
+  const response = await fetch(location.href, {
+    redirect: "error", headers: { "X-Rollwatch-Refresh": "1" }, signal: AbortSignal.timeout(60_000),
+  });
   if (!response.ok) throw new Error(response.statusText);
   const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
-  if (fresh.body.dataset.layout !== document.body.dataset.layout) return location.reload();
-  for (const region of document.querySelectorAll("[data-live]")) {
-    const replacement = fresh.getElementById(region.id);
-    const inUse = !getSelection().isCollapsed && getSelection().containsNode(region, true);
-    if (replacement && !inUse && !replacement.isEqualNode(region)) region.replaceWith(replacement);
-  }
+  document.title = fresh.title;
+  if (!fresh.body.dataset.refresh) delete document.body.dataset.refresh;
+  morph(document.querySelector("main"), fresh.querySelector("main"));
   document.dispatchEvent(new Event("refreshed"));
 }
 
 async function keepFresh(seconds) {
   const warning = document.getElementById("out-of-date");
-  for (;;) {
+  while (document.body.dataset.refresh) {
     await new Promise((resolve) => setTimeout(resolve, seconds * 1000));
     if (document.hidden) continue;
     warning.hidden = await refresh().then(() => true, () => false);

@@ -83,6 +83,7 @@ export class TimeChart {
       for (const [name, value] of Object.entries({ x, y, color: colour(tone), size })) dots[name].push(value);
     };
     this.points = [];
+    this.stable = new Map();
     const shown = [...(series.usual ?? []), ...(series.threshold == null ? [] : [series.threshold])];
     const decision = overlay.moments.find((moment) => moment.kind === "decision");
     for (const [name, tone] of Object.entries(LINE_COLOURS)) {
@@ -93,7 +94,8 @@ export class TimeChart {
       value.forEach((y, index) => {
         if (y === null) return;
         if (x[index] >= this.times.start && x[index] <= this.times.end) shown.push(y);
-        if (name !== "control") this.points.push([x[index], y]);
+        if (name === "control") this.stable.set(x[index], y);
+        else this.points.push([x[index], y]);
         // A point between two gaps has no line to show it.
         if (value[index - 1] == null && value[index + 1] == null) dot(x[index], y, tone, 3);
         if (name === "live" && time[index] === decision?.time) dot(x[index], y, "bad", 7);
@@ -145,6 +147,7 @@ export class TimeChart {
     Object.assign(this.cursor.style, { left: `${left}px`, width: `${right - left}px` });
     if (!this.points.length) return;
     const [x, y] = this.points.reduce((a, b) => (Math.abs(b[0] - time) < Math.abs(a[0] - time) ? b : a));
-    this.readout.textContent = `${short(y)} at ${utc(x).slice(5)}`;
+    const stable = this.stable.has(x) ? `, stable ${short(this.stable.get(x))}` : "";
+    this.readout.textContent = `${short(y)}${stable} at ${utc(x).slice(5)}`;
   }
 }

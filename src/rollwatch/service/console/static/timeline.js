@@ -125,22 +125,37 @@ function zoomBy(command) {
 
 const watcher = new IntersectionObserver((entries) => {
   for (const { target, isIntersecting } of entries) {
-    inView[isIntersecting ? "add" : "delete"](charts.get(target));
+    if (charts.has(target)) inView[isIntersecting ? "add" : "delete"](charts.get(target));
   }
   drawWhatIsInView();
 }, { rootMargin: "200px" });
 
-zoom(rangeInAddress());
-for (const element of document.querySelectorAll("figure[data-series]")) {
-  charts.set(element, new TimeChart(element));
-  followPointer(charts.get(element));
-  watcher.observe(element);
+// Says whether an update has brought charts, or given one another series to show.
+function findCharts() {
+  const before = [...charts.values()].map((chart) => chart.key).join();
+  for (const [element, chart] of charts) {
+    chart.key = element.dataset.series;
+    if (element.isConnected) continue;
+    charts.delete(element);
+    inView.delete(chart);
+    watcher.unobserve(element);
+  }
+  for (const element of document.querySelectorAll("figure[data-series]")) {
+    if (charts.has(element)) continue;
+    charts.set(element, new TimeChart(element));
+    followPointer(charts.get(element));
+    watcher.observe(element);
+  }
+  return before !== [...charts.values()].map((chart) => chart.key).join();
 }
+
+zoom(rangeInAddress());
+findCharts();
 for (const button of document.querySelectorAll("[data-zoom]")) {
   button.addEventListener("click", () => zoomBy(button.dataset.zoom));
 }
 document.addEventListener("refreshed", () => {
-  if (JSON.stringify(overlay()) === JSON.stringify(laidOver)) return;
+  if (!findCharts() && JSON.stringify(overlay()) === JSON.stringify(laidOver)) return;
   laidOver = overlay();
   zoom(rangeInAddress());
 });

@@ -3,9 +3,10 @@
 from functools import partial
 from typing import Annotated
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, HTTPException, Query, Request, Response
 from pydantic import Field, TypeAdapter, ValidationError
 
+from rollwatch.core import expected
 from rollwatch.core.dates import parse_time
 from rollwatch.core.records import Floats
 from rollwatch.core.time import iso
@@ -39,6 +40,8 @@ class OpeningBody(Body):
     """Tells the source which pods are meant: `namespace`, `revision`, `stable_revision`."""
     definitions: dict[Name, Text] | None = Field(None, max_length=MOST_KEYS)
     """What each metric means, to be compared with what the model learned from."""
+    expected_change: Text | None = None
+    """For this release alone, such as `cpu +60%; old_name -> new_name`."""
 
     def opening(self, id: str, values: list[Floats], zone: str) -> Opening:
         metadata = {
@@ -46,6 +49,8 @@ class OpeningBody(Body):
             for key, value in (self.metadata or {}).items()
             if value is not None and value != ""
         }
+        if self.expected_change:
+            metadata[expected.KEY] = expected.check_expected(self.expected_change)
         strips = [
             strip_of(series["service"], series, own, zone)
             for series, own in zip(self.history or (), values, strict=True)
@@ -152,6 +157,8 @@ def finish(id: PathName, caller: Scorer, engine: EngineDep, content: Content) ->
 def label(id: PathName, caller: Labeler, engine: EngineDep, content: Content) -> StoredLabel:
     """Stores a person's score, in place of any that they gave before."""
     body = LabelBody.parse(content)
+    if body.labeler != caller.name and body.labeler in engine.settings.service.tokens:
+        raise HTTPException(403, f"only the token {body.labeler} may label under that name")
     engine.label(id, body.labeler, int(body.score), caller.name)
     return StoredLabel(deployment_id=id, labeler=body.labeler, score=int(body.score))
 

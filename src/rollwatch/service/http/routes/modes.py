@@ -2,6 +2,7 @@
 
 from fastapi import APIRouter
 
+from rollwatch.admin.names import doubt_about
 from rollwatch.core.time import iso
 from rollwatch.service.deployments.verdicts import Answer
 from rollwatch.service.http.auth import Promoter, Reader
@@ -39,6 +40,8 @@ class Modes(Answer):
     """The fleet's mode, then the exceptions to it."""
     changes: list[ModeChange]
     """The latest of the audit trail, newest first."""
+    warning: str | None = None
+    """If the name that was just given is not known, with a suggestion."""
 
 
 def _modes(database: Database) -> Modes:
@@ -60,4 +63,5 @@ def set_mode(caller: Promoter, engine: EngineDep, content: Content) -> Modes:
     """Sets a mode. It holds from the next verdict on, on every replica."""
     body = ModeBody.parse(content)
     modes.set_mode(engine.database, body.scope, body.name, body.mode, caller.name, body.reason)
-    return _modes(engine.database)
+    warning = body.mode and doubt_about(engine.settings, engine.database, body.scope, body.name)
+    return _modes(engine.database).model_copy(update={"warning": warning})

@@ -9,7 +9,8 @@ from pydantic import Field
 from rollwatch.core.dates import parse_time
 from rollwatch.core.time import iso
 from rollwatch.errors import ConflictError
-from rollwatch.service.deployments.verdicts import Answer, SeriesEvidence, stale_seconds
+from rollwatch.service.deployments.clock import stale_seconds
+from rollwatch.service.deployments.verdicts import Answer, SeriesEvidence
 from rollwatch.service.http import schemas
 from rollwatch.service.http.auth import Reader, Scorer
 from rollwatch.service.http.dependencies import (

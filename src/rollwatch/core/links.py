@@ -21,3 +21,8 @@ def service_path(name: str) -> str:
 
 def review_path(kind: str, version: int | str) -> str:
     return path("review", kind=kind, version=version)
+
+
+def public(address: str | None, page: str) -> str | None:
+    """A page's whole address, if the service's own is known."""
+    return address and f"{address}{page}"

@@ -1,0 +1,63 @@
+"""Queued messages as each kind of receiver takes them. Users' text stays text in all."""
+
+import html
+import json
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from rollwatch.core.time import iso
+
+Content = dict[str, Any]
+MOST_LINES = 15
+
+
+def chat_text(text: str) -> str:
+    """Slack and its likes read <...> as a link or a mention."""
+    return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def _inert(text: str) -> str:
+    """Mattermost also acts on a bare @channel, and on Markdown's links."""
+    return chat_text(text).replace("@", "@\u200b").replace("](", "]\u200b(")
+
+
+def _headline(messages: Sequence[Content]) -> str:
+    counts = Counter(one["event"] for one in messages)
+    kinds = ", ".join(f"{count} {event}{'s' * (count > 1)}" for event, count in counts.items())
+    return f"rollwatch has {len(messages)} notifications: {kinds}"
+
+
+def _linked(message: Content) -> str:
+    title = _inert(message["title"])
+    return f"<{message['link']}|{title.replace('|', '¦')}>" if message["link"] else title
+
+
+def slack(messages: Sequence[Content]) -> Content:
+    if len(messages) == 1:
+        lines = [_linked(messages[0]), _inert(messages[0]["text"])]
+    else:
+        lines = [_headline(messages), *(f"• {_linked(one)}" for one in messages[:MOST_LINES])]
+        lines += [f"and {len(messages) - MOST_LINES} more"] if messages[MOST_LINES:] else []
+    return {"text": "\n".join(lines), "unfurl_links": False}
+
+
+def webhook(messages: Sequence[Content]) -> Content:
+    text = _headline(messages) if messages[1:] else messages[0]["title"]
+    listed = [one | {"time": iso(one["time"])} for one in messages]
+    return {"text": chat_text(text), "notifications": listed}
+
+
+def grafana(messages: Sequence[Content]) -> Content:
+    """Grafana shows an annotation's text as HTML."""
+    (message,) = messages
+    parts = [html.escape(message[key]) for key in ("title", "text")]
+    if message["link"]:
+        parts.append(f'<a href="{html.escape(message["link"])}">Open in rollwatch</a>')
+    tags = ["rollwatch", message["event"], *message["services"]]
+    return {"time": round(message["time"] * 1000), "tags": tags, "text": "<br>".join(parts)}
+
+
+def body_for(kind: str, bodies: Sequence[str]) -> str:
+    form = {"slack": slack, "webhook": webhook, "grafana": grafana}[kind]
+    return json.dumps(form([json.loads(body) for body in bodies]))

@@ -1,0 +1,37 @@
+"""What people are told of a deployment."""
+
+import json
+
+from rollwatch.core import links
+from rollwatch.notifications.forms import chat_text
+from rollwatch.notifications.messages import Message
+from rollwatch.service.deployments.verdicts import Verdict
+from rollwatch.store.deployments import Record
+
+
+def announcement(record: Record, verdict: Verdict) -> str:
+    """The body for `service.webhook`. Chat services show `text`."""
+    cause = verdict.explanation or verdict.reason
+    text = chat_text(f"rollwatch says roll back {record.id} ({verdict.mode} mode): {cause}")
+    about = {"event": "rollback", "text": text, "services": record.services}
+    return json.dumps(about | verdict.model_dump(mode="json"), allow_nan=False)
+
+
+def rolled_back(record: Record, verdict: Verdict) -> Message:
+    services = ", ".join(record.services)
+    title = f"Roll back {services}: {record.id}"
+    advice = "If this is wrong, you can ship it anyway from its page."
+    if verdict.mode == "observe":
+        title = f"Would roll back {services}: {record.id}"
+        advice = "It is only observed, so the rollout goes on."
+    text = f"{verdict.explanation or verdict.reason} {advice}"
+    key, page = f"{record.id}/{record.opened_at:.0f}", links.deployment_path(record.id)
+    return Message("rollback", key, title, text, page, tuple(record.services))
+
+
+def paused(record: Record, verdict: Verdict) -> Message:
+    """Once for each deployment."""
+    title = f"Paused {', '.join(record.services)}: {record.id}"
+    text = f"{verdict.reason} A person has to decide."
+    key, page = f"{record.id}/{record.opened_at:.0f}", links.deployment_path(record.id)
+    return Message("pause", key, title, text, page, tuple(record.services))

@@ -1,0 +1,89 @@
+"""What a ruling changes in a deployment's record."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rollwatch.decision.blame.ruling import Ruling
+from rollwatch.decision.session import BY_RULE, Session
+from rollwatch.explain.rollout import explain
+from rollwatch.service.deployments.clock import stale_at
+from rollwatch.service.deployments.sessions import NO_POINTS, Judged
+from rollwatch.settings.service import ServiceSettings
+from rollwatch.store.deployments import Record
+from rollwatch.store.points import Points
+
+
+def _blames_series_to_come(session: Session, sent: Points) -> bool:
+    """Whether a client is sending whole series in turn, and the model faults those yet to come."""
+    in_turn = 0 < 2 * len(sent.series) <= len(session.series) and np.ptp(sent.table["time"]) > 0
+    if not in_turn or session.assessment.cause not in ("model", "hang"):
+        return False
+    leading = explain(session, limit=1).evidence
+    return any(
+        item.direction == "missing" and (item.service, item.metric) not in sent.series
+        for item in leading
+    )
+
+
+def _with_pardons(name: str, explanation: Mapping[str, Any], session: Session) -> dict[str, Any]:
+    """Kept with the rollback, so that a label acts at once, even after its points are gone."""
+    blamed = [(one["service"], one["metric"]) for one in explanation.get("evidence", ())]
+    return {**explanation, "pardons": [vars(one) for one in session.pardons(name, blamed)]}
+
+
+def judged(
+    record: Record,
+    tracked: Judged,
+    ruling: Ruling,
+    now: float,
+    settings: ServiceSettings,
+    sent: Points = NO_POINTS,
+) -> dict[str, Any]:
+    """The changes that an assessment makes to a record. Once said, a rollback stays."""
+    session, assignment = tracked.session, tracked.assignment
+    assessment = ruling.assessment
+    changes: dict[str, Any] = {
+        "score": assessment.score,
+        "steps": assessment.steps,
+        "end": session.time_of(len(assessment.scores)),
+    }
+    if record.verdict == "rollback":
+        changes["explanation"] = _with_pardons(record.id, record.explanation, session)
+        return changes | {"score": max(assessment.score, record.score)}
+    verdict, reason, decided = assessment.verdict, assessment.reason, assessment.decided_step
+    if verdict == "rollback" and _blames_series_to_come(session, sent):
+        verdict, reason, decided = "waiting", "Too little to judge: some series lag behind.", None
+    if assignment.notice:
+        reason = f"{reason.removesuffix(BY_RULE)} {assignment.notice}. The built-in judge decided."
+    explained = verdict == "rollback" or bool(assessment.findings)
+    changes |= {
+        "verdict": verdict,
+        "reason": reason,
+        "threshold": assessment.threshold,
+        "model_version": assignment.version,
+        "notice": assignment.notice,
+        "lagging": ruling.lagging,
+        "decided_at": None if decided is None else session.time_of(decided),
+    }
+    changes["explanation"] = (explain(session).to_json() if explained else {}) | {
+        "checks": ruling.checks(session),
+        "cause": assessment.cause if verdict == "rollback" else None,
+    }
+    troubled = [one.to_json() for one in ruling.around if one.troubles and one.deployment_id]
+    about: dict[str, Any] = {
+        "suspect": ruling.suspect,
+        "notices": ruling.notices,
+        "troubled": troubled,
+    }
+    # The dependencies were asked about, so the poller should read them.
+    about["off"] = bool(ruling.around)
+    changes["explanation"] |= {key: value for key, value in about.items() if value}
+    if verdict == "rollback":
+        changes["explanation"] = _with_pardons(record.id, changes["explanation"], session)
+    if verdict != "waiting":
+        changes["waiting_since"] = None
+    elif record.waiting_since is None:
+        changes["waiting_since"] = min(now, stale_at(record, settings))
+    return changes

@@ -1,0 +1,61 @@
+"""Shipping a revision whatever the verdict."""
+
+from fastapi import APIRouter, HTTPException
+from pydantic import Field
+
+from rollwatch.service.deployments.verdicts import Answer, Overruled, Verdict
+from rollwatch.service.http.auth import Overrider, Reader
+from rollwatch.service.http.dependencies import Content, EngineDep, PathName
+from rollwatch.service.http.errors import REFUSALS
+from rollwatch.service.http.schemas import Body, Name, Text
+from rollwatch.store import overrides
+
+router = APIRouter(prefix="/v1", tags=["overrides"], responses=REFUSALS)
+
+
+class EndBody(Body):
+    by: Name | None = None
+    """Who, where there are no tokens. Otherwise it is the token's name."""
+
+
+class OverrideBody(EndBody):
+    reason: Text
+    hours: float = Field(overrides.USUAL_HOURS, gt=0, le=overrides.MOST_HOURS)
+    label_normal: bool = False
+    """Also records that the rollback was false. That needs the role `label`."""
+
+
+class Overrides(Answer):
+    overrides: list[Overruled]
+
+
+def _author(caller: Overrider, engine: EngineDep, body: EndBody) -> str:
+    return caller.name if engine.settings.service.tokens else body.by or caller.name
+
+
+@router.post("/deployments/{id:path}/override", openapi_extra=OverrideBody.described())
+def override(id: PathName, caller: Overrider, engine: EngineDep, content: Content) -> Verdict:
+    """Lets this deployment and every retry of its revision pass, for some hours."""
+    body = OverrideBody.parse(content)
+    if body.label_normal and not caller.may("label"):
+        raise HTTPException(403, f"the token {caller.name} lacks the role label")
+    by = _author(caller, engine, body)
+    overrides.ship(engine.database, id, by, body.reason, body.hours)
+    if body.label_normal:
+        engine.label(id, by, 0, by)
+    return engine.verdict(id)
+
+
+@router.post("/deployments/{id:path}/end-override", openapi_extra=EndBody.described())
+def end_override(id: PathName, caller: Overrider, engine: EngineDep, content: Content) -> Verdict:
+    """Lets the verdicts on this deployment's revision count again."""
+    overrides.end(engine.database, id, _author(caller, engine, EndBody.parse(content)))
+    return engine.verdict(id)
+
+
+@router.get("/overrides")
+def list_overrides(caller: Reader, engine: EngineDep) -> Overrides:
+    """The latest of the audit trail, newest first."""
+    return Overrides(
+        overrides=[Overruled.of(vars(one)) for one in overrides.trail(engine.database)]
+    )
