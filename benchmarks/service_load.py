@@ -30,6 +30,9 @@ from tests.support.servers import answers, free_port, running
 SERIES, HISTORY, STEPS = 47, 2880, 16
 STEPS_A_SECOND, OPENINGS_A_SECOND = 200, 12
 MOST_STEPS = 60
+# Among the open rollouts are always those of a hundred services that call each other, in a tree.
+CONNECTED = [f"s{number:03}" for number in range(100)]
+CALLS = {name: CONNECTED[3 * at + 1 : 3 * at + 4] for at, name in enumerate(CONNECTED[:33])}
 FIRST_SLOT = service_traffic.START // 60
 ROLLWATCH = [sys.executable, "-m", "rollwatch"]
 
@@ -92,8 +95,14 @@ class Load:
         self.port, self.scripts = port, scripts
         self.idle: list[tuple[asyncio.StreamReader, asyncio.StreamWriter]] = []
         self.waiting: deque[tuple[int, int]] = deque()
+        self.free, self.names = deque(CONNECTED), {}
         self.opened = self.surplus = self.refused = 0
         self.seconds: dict[str, list[float]] = defaultdict(list)
+
+    def named(self, number: int, body: bytes) -> bytes:
+        """Names are of one length, which MessagePack needs."""
+        name = self.names.get(number)
+        return body if name is None else body.replace(b"shop", name.encode())
 
     async def request(self, method: str, path: str, body: bytes) -> dict:
         reader, writer = (
@@ -117,12 +126,15 @@ class Load:
 
     async def open(self, steps_done: int = 0) -> None:
         number, self.opened = self.opened, self.opened + 1
-        verdict = await self.request("PUT", str(number), self.script(number).opening)
+        if self.free:
+            self.names[number] = self.free.popleft()
+        opening = self.named(number, self.script(number).opening)
+        verdict = await self.request("PUT", str(number), opening)
         assert verdict["judged_by"] == "model", "the benchmark's home has no champion"
         if steps_done:
             points = [json.loads(step)["points"] for step in self.script(number).steps[:steps_done]]
             body = json.dumps({"points": [point for step in points for point in step]}).encode()
-            await self.request("POST", f"{number}/observations", body)
+            await self.request("POST", f"{number}/observations", self.named(number, body))
         self.waiting.append((number, steps_done))
 
     async def replace(self) -> None:
@@ -135,9 +147,12 @@ class Load:
         while not self.waiting:
             await asyncio.sleep(0.05)
         number, done = self.waiting.popleft()
-        await self.request("POST", f"{number}/observations", self.script(number).steps[done])
+        body = self.named(number, self.script(number).steps[done])
+        await self.request("POST", f"{number}/observations", body)
         if done + 1 >= STEPS and (self.surplus or done + 1 == MOST_STEPS):
             self.surplus = max(self.surplus - 1, 0)
+            if number in self.names:
+                self.free.append(self.names.pop(number))
             self.tasks.create_task(
                 self.request("POST", f"{number}/finish", b'{"outcome": "succeeded"}')
             )
@@ -167,7 +182,9 @@ class Load:
 def service(home: Path, port: int):
     """Yields the process, and the seconds from its start to its first ready answer."""
     began = time.perf_counter()
-    with running([*ROLLWATCH, "serve", "--home", home, "--port", port], home / "log") as server:
+    command = [*ROLLWATCH, "serve", "--home", home, "--port", port]
+    settings = os.environ | {"ROLLWATCH_DEPENDENCIES": json.dumps(CALLS)}
+    with running(command, home / "log", env=settings) as server:
         while not answers(f"http://127.0.0.1:{port}/readyz"):
             assert server.process.poll() is None, server.tail()
             time.sleep(0.05)
@@ -200,6 +217,7 @@ async def under_load(
     steps, openings = (np.array(load.seconds[name]) * 1e3 for name in ("step", "opening"))
     return {
         "open_deployments": len(load.waiting),
+        "of_connected_services": len(load.names),
         "steps_a_second": len(steps) / took,
         "openings_a_second": len(openings) / took,
         "refused_and_retried": load.refused,

@@ -1,5 +1,6 @@
 """Real Chromium, in which any error or request beyond the server under test fails the test."""
 
+import os
 import shutil
 from urllib.parse import urlsplit
 
@@ -15,7 +16,7 @@ FLAGS = (
     "--disable-component-update",
     "--disable-sync",
 )
-PATIENCE_MILLISECONDS = 120_000
+PATIENCE_MILLISECONDS = int(os.environ.get("TEST_BROWSER_SECONDS", 120)) * 1000
 
 
 @pytest.fixture(scope="module")
@@ -42,13 +43,15 @@ def page(browser):
     )
     context.set_default_timeout(PATIENCE_MILLISECONDS)
     tab, faults = context.new_page(), []
+    tab.expected_errors = []
 
     def stop(route):
         faults.append(f"a request for {route.request.url}")
         route.abort()
 
     def note(message):
-        if message.type in ("error", "warning"):
+        expected = any(text in message.text for text in tab.expected_errors)
+        if message.type in ("error", "warning") and not expected:
             faults.append(message.text)
 
     context.route(lambda url: urlsplit(url).hostname != "127.0.0.1", stop)

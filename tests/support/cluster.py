@@ -44,6 +44,13 @@ PODS = (
     Pod(f"checkout-{OLD}-k9l2m", 0, 240, "staging", http_errors=1, megabytes=9000),
 )
 
+CALLS = (
+    ("web-primary", "cart", 60),
+    ("cart", "stock-primary", 60),
+    ("unknown", "web", 60),
+    ("retired", "stock", 0),
+)
+
 
 def time_at(minute):
     return BEGINNING + minute * 60
@@ -92,6 +99,11 @@ def openmetrics():
             for metric, labels, value in _samples(pod, time - born):
                 add(metric, labels | {"pod": pod.name}, value, time)
     for minute in range(MINUTES):
+        for caller, callee, rate in CALLS:
+            ends = {"source_workload": caller, "destination_workload": callee}
+            places = {f"{label}_namespace": "calls" for label in ends}
+            labels = ends | places | {"reporter": "destination"}
+            add("istio_requests_total", labels, rate * minute, time_at(minute) + 30)
         for number, name in enumerate(ODD_NAMES):
             add("queue_depth", {"job": name}, number, time_at(minute) + 30)
         add("minute", {"job": "clock"}, minute, time_at(minute) + 30)

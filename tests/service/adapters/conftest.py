@@ -22,6 +22,7 @@ class Installation:
             "rollouts": {"token": TOKEN, "roles": ["score"]},
             "labels": {"token": f"not-{TOKEN}", "roles": ["label"]},
         }
+        tokens |= changes.get("service", {}).pop("more_tokens", {})
         self.http = replica(
             prometheus={
                 "url": prometheus.url,

@@ -10,6 +10,7 @@ from rollwatch.core.records import ServiceFrame
 from rollwatch.core.time import iso
 from rollwatch.detectors.scores import alarm_ranges
 from rollwatch.registry.registry import Registry
+from tests.support.servers import wait_for
 from tests.support.service_traffic import START, made_up, ok, opening, points
 
 WATCH = "/v1/services/shop/watch"
@@ -121,3 +122,15 @@ def test_without_a_detector_or_a_watch_there_is_no_empty_list_of_alarms(replica)
     client = replica()
     assert "no detector" in watch(client, troubled()).json()["detail"]
     assert client.get("/v1/services/shop/alarms").status_code == 404
+
+
+def test_each_alarm_is_told_once_with_a_link_to_its_range(replica, home, inbox):
+    site = {"public_url": "http://testserver"}
+    client = replica(home.settings, notifications=inbox.settings(), service=site)
+    rollout = troubled()
+    ok(watch(client, rollout))
+    for step in range(rollout.live.shape[1]):
+        feed(client, points(rollout, [step]))
+    wait_for(lambda: len(inbox.messages("alarm")) == len(alarms(client)) > 0, "the alarms")
+    told = next(one for one in inbox.messages("alarm") if "latency_ms" in one["text"])
+    assert 'id="explanation"' in client.get(told["link"]).text

@@ -195,3 +195,14 @@ def test_pods_are_matched_though_kubernetes_cuts_long_names(length):
     name = f"{workload}-{GOOD}-"[:58] + "x7k2p"
     assert re.fullmatch(pods.all_pods(workload), name)
     assert re.fullmatch(pods.new_pods(workload, {"revision": GOOD}), name)
+
+
+def test_istio_shows_which_service_calls_which(source):
+    found = source(preset="istio").dependencies(time_at(60), time_at(120))
+    assert [(one.caller, one.callee) for one in found] == [
+        ("cart.calls", "stock.calls"),
+        ("web.calls", "cart.calls"),
+    ]
+    assert source(preset="kubernetes").dependencies(time_at(60), time_at(120)) == ()
+    with pytest.raises(InputError, match=r"dependencies_query: .* needs a caller and a callee"):
+        source(dependencies_query="minute").dependencies(time_at(60) + 40, time_at(60) + 50)

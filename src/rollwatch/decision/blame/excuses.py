@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,8 @@ from rollwatch.core.records import Flags, Floats
 from rollwatch.decision.blame.troubles import (
     LINGER_STEPS,
     Neighbour,
-    Symptom,
     Trouble,
     sizes_of,
-    symptom_of,
 )
 from rollwatch.decision.session import Session
 
@@ -23,6 +21,18 @@ from rollwatch.decision.session import Session
 MOST_ERRORS_TIMES, MOST_SLOWER = 5.0, math.log(2.5)
 # A dependency that is this much slower may run into its callers' timeouts.
 TIMING_OUT = math.log(5)
+# And with this, so many requests wait for it that they fill their callers' memory.
+PILING_UP = math.log(30)
+
+Felt = Literal["errors", "latency", "memory", "anything"]
+FELT: dict[str, Felt] = {
+    "errors": "errors",
+    "success": "errors",
+    "latency": "latency",
+    "memory": "memory",
+    "load": "anything",
+    "unknown": "anything",
+}
 
 
 class Excuse(NamedTuple):
@@ -35,11 +45,9 @@ class Excuse(NamedTuple):
     steps: Flags
 
 
-def felt_symptom(session: Session, row: int) -> Symptom | None:
-    """What a series shows, if a dependency can cause that. Waiting piles up as load."""
-    meaning = session.roles.meanings[row]
-    symptom = "unknown" if meaning.kind == "load" else symptom_of(meaning)
-    return None if symptom == "down" else symptom
+def felt_symptom(session: Session, row: int) -> Felt | None:
+    """What a series shows, if a dependency can cause that."""
+    return FELT.get(session.roles.meanings[row].kind)
 
 
 def without_control(session: Session) -> Flags:
@@ -47,8 +55,8 @@ def without_control(session: Session) -> Flags:
     return np.asarray(~np.logical_or.accumulate(np.isfinite(session.grading.now.stable), axis=1))
 
 
-def _explains(trouble: Trouble, symptom: Symptom, sizes: Floats) -> Flags | bool:
-    if symptom == "unknown" or trouble.symptom == "down":
+def _explains(trouble: Trouble, symptom: Felt, sizes: Floats) -> Flags | bool:
+    if symptom == "anything" or trouble.symptom == "down":
         return True
     size = math.inf if trouble.size is None else trouble.size
     match trouble.symptom, symptom:
@@ -58,6 +66,11 @@ def _explains(trouble: Trouble, symptom: Symptom, sizes: Floats) -> Flags | bool
             return ~(sizes > size + MOST_SLOWER)
         case "latency", "errors":
             return size >= TIMING_OUT
+        case "crashes", _:
+            # Calls to it fail at once, and pile nothing up.
+            return symptom != "memory"
+        case "latency", "memory":
+            return size >= PILING_UP
         case "errors", "latency":
             # Retries.
             return ~(sizes > MOST_SLOWER)
@@ -110,8 +123,9 @@ def _worse(session: Session, row: int) -> Flags:
     now = session.grading.now
     own = now.sides["row"] == row
     cells, sides = now.cells[: now.steps, own], now.sides[own]
-    # A count or a model may call what is within the tolerance at each single step.
-    slight = (cells["excess"] > 0) & (sides["is_share"] | sides["modelled"])
+    # A count, a climb or a model may call what is within the tolerance at each single step.
+    climbs = felt_symptom(session, row) == "memory"
+    slight = (cells["excess"] > 0) & (sides["is_share"] | sides["modelled"] | climbs)
     return np.asarray((cells["beyond"] | slight).any(axis=1))
 
 
@@ -123,7 +137,7 @@ def excuses_for(
     for owner, service in enumerate(session.roles.services):
         since = min((one.start for one in own if one.service == service), default=math.inf)
         suspects = list(_suspects(session, service, graph, around, since))
-        rows: dict[Symptom, list[int]] = defaultdict(list)
+        rows: dict[Felt, list[int]] = defaultdict(list)
         for row in np.flatnonzero(session.roles.service == owner).tolist() if suspects else ():
             if symptom := felt_symptom(session, row):
                 rows[symptom].append(row)

@@ -19,8 +19,14 @@ from rollwatch.decision.checks import Check, Notice
 from rollwatch.decision.rules.base import Level
 from rollwatch.decision.session import BY_RULE, Session
 
-FELT_CAUSES = ("errors", "shift", "spikes", "model")
-SAID = {"errors": "failing", "latency": "slow", "down": "down", "unknown": "in trouble"}
+FELT_CAUSES = ("errors", "leak", "shift", "spikes", "model")
+SAID = {
+    "errors": "failing",
+    "latency": "slow",
+    "crashes": "crashing",
+    "down": "down",
+    "unknown": "in trouble",
+}
 # A rollout whose data is further behind than this belongs to another time.
 MOST_LAG_STEPS = 60
 

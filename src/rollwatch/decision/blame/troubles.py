@@ -3,7 +3,7 @@
 It is causal: what is said of a step never depends on a later one.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Self
 
@@ -11,15 +11,17 @@ import numpy as np
 
 from rollwatch.core.records import Floats
 from rollwatch.decision.rules.base import Level
+from rollwatch.decision.rules.hang import TRICKLE
 from rollwatch.decision.session import Session
 from rollwatch.features.meaning import Meaning
+from rollwatch.numerics.ranges import ranges_of
 
-Symptom = Literal["errors", "latency", "down", "unknown"]
+Symptom = Literal["errors", "latency", "crashes", "down", "unknown"]
 SYMPTOMS: dict[str, Symptom] = {
     "errors": "errors",
     "success": "errors",
     "latency": "latency",
-    "crashes": "down",
+    "crashes": "crashes",
     "unknown": "unknown",
 }
 # Queues drain, and rates are taken over more than a step.
@@ -124,12 +126,29 @@ def _pieces(session: Session, row: int) -> Iterator[Trouble]:
         yield piece
 
 
+def _gone_silent(session: Session, found: Sequence[Trouble]) -> Iterator[Trouble]:
+    """A service that stops answering in the midst of its trouble has not recovered."""
+    now = session.grading.now
+    for owner, service in enumerate(session.roles.services):
+        loads, row = now.loads[: now.steps, owner], now.traffic[owner]
+        silent = ~(loads["requests"] > TRICKLE * now.usual_requests[owner]) & ~loads["stable_heard"]
+        own, linger = (
+            [one for one in found if one.service == service],
+            LINGER_STEPS * now.step_seconds,
+        )
+        for steps in ranges_of(silent) if row >= 0 else ():
+            start, end = (session.time_of(int(step)) for step in steps)
+            if any(one.start < start < one.end + linger for one in own):
+                yield Trouble(*session.series[row], "down", start, end, None, False, False)
+
+
 def troubles_of(session: Session) -> tuple[Trouble, ...]:
     """The session must have nothing excused."""
     grading, said, steps = session.grading, session.assessment, session.grading.now.steps
     off = (grading.marks["level"][:steps] >= Level.DOUBTFUL) | grading.stable_off()
     rows = np.flatnonzero(off.any(axis=0)).tolist()
     found = [one for row in rows for one in _pieces(session, row)]
+    found += list(_gone_silent(session, found)) if found else []
     if said.decided_step is not None and (row := session.blamed_by_model) is not None:
         span = session.time_of(said.decided_step), session.time_of(steps)
         beside = bool(grading.now.loads["stable_heard"][said.decided_step].any())

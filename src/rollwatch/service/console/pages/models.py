@@ -95,7 +95,11 @@ def decide(
     if not reason.strip():
         raise InputError("A decision needs a reason, which goes in the audit trail.")
     registry, by, why = visit.engine.registry, visit.author(name), reason.strip()
-    if decision == "approve":
+    action = {"approve": "promote"}.get(decision, decision)
+    last = next(iter(registry.events(kind)[-1:]), None)
+    if last and (last.action, last.version, last.by, last.why) == (action, version, by, why):
+        note = "That decision has been recorded."
+    elif decision == "approve":
         registry.promote(version, against=champion, by=by, why=why, kind=kind)
         note = f"Approved: {kind} version {version} is the champion."
     elif decision == "reject":
