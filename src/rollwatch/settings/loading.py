@@ -34,7 +34,7 @@ def _variables() -> dict[str, list[str]]:
         for name, text in sorted(os.environ.items())
         if name.startswith(PREFIX)
         and text
-        and ("__" in name or name in (f"{PREFIX}HOME", f"{PREFIX}SEED"))
+        and ("__" in name or name.removeprefix(PREFIX) in ("HOME", "SEED", "DEPENDENCIES"))
     }
 
 
