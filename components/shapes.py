@@ -19,6 +19,7 @@ def from_sources(
     device: str = "",
     leave_to_review: bool = False,
     detector: str = "",
+    budget: float = 0.0,
 ) -> None:
     import uuid
 
@@ -35,6 +36,7 @@ def from_sources(
         device=device,
         leave_to_review=leave_to_review,
         detector=detector,
+        budget=budget,
     )
     run_in_pod(step, request, dataset, metrics)
 

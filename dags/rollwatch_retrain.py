@@ -1,4 +1,19 @@
-"""Trains, evaluates and gates a new model and detector, here or on Kubeflow."""
+"""Trains, evaluates and gates a new model and detector, here or on Kubeflow.
+
+**To retrain by hand,** press *Trigger* and choose from the menus. With nothing new to learn from,
+`plan` skips and says so in its log; *Force* overrules that.
+
+**To see the result,** open a task and follow *Report*, *Review*, *Validation findings* or
+*MLflow run*. These links need the setting `service.public_url`.
+
+| `announce_model` or `announce_detector` | Means |
+|---|---|
+| Green | The version passed, and `rollwatch_review` takes it from here |
+| Red | The gates refused it. The log has its figures, and what would help |
+| Skipped | Nothing was trained. `plan` or the first skipped task says why |
+
+The champion goes on serving whatever happens here, and any task can be cleared.
+"""
 
 from dataclasses import asdict
 from datetime import timedelta
@@ -19,12 +34,16 @@ from airflow.sdk import (
 )
 from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
 
-from rollwatch.settings import load_settings
+from rollwatch.errors import InputError
+from rollwatch.settings.loading import load_what_is_sound
 from rollwatch.steps import graph
-from rollwatch.steps.operations import tasks
+from rollwatch.steps.operations import reporting, tasks
+from rollwatch.steps.operations.menus import retrain_form
 from rollwatch.steps.operations.request import Request
 
-settings = load_settings()
+settings = load_what_is_sound()
+reported = reporting.reporter(get_current_context, AirflowSkipException, AirflowFailException)
+form = retrain_form(settings)
 kubeflow = settings.orchestration.kubeflow
 challengers = {kind: Asset(name) for kind, name in tasks.CHALLENGER_ASSETS.items()}
 retry_policy = ExceptionRetryPolicy([RetryRule(tasks.NOT_RETRIED, RetryAction.FAIL)])
@@ -35,33 +54,16 @@ if cron := settings.orchestration.retrain_schedule:
     schedule = AssetOrTimeSchedule(timetable=weekly, assets=schedule)
 
 
-def optional(title: str, meaning_of_empty: str, **schema: Any) -> Param:
-    description = f"Empty means {meaning_of_empty}."
-    return Param(None, type=["null", "string"], title=title, description=description, **schema)
-
-
-CHOICES = {
-    "data_version": optional("Data version", "the latest", pattern="^([0-9a-f]{4,64}|latest)$"),
-    "label_set": optional(
-        "Label set", "labels.set", enum=[None, "agreed", "hard", "soft", "naive"]
-    ),
-    "model": optional("Model", "the slate", pattern="^[A-Za-z0-9_.-]+$"),
-    "detector": optional("Detector", "the slate", pattern="^[A-Za-z0-9_.-]+$"),
-    "device": optional("Device", "model.device", enum=[None, "auto", "cpu", "cuda"]),
-}
-FORCE = Param(False, type="boolean", title="Force", description="Train even with nothing new.")
-
-
 @task(inlets=[Asset(tasks.SNAPSHOT_ASSET)], multiple_outputs=False)
+@reported
 def plan(**context: Any) -> dict[str, Any]:
     """Fixes the data version, and skips what has nothing new to learn from."""
     from rollwatch.steps.operations.planning import plan_retraining
 
-    params = context["params"]
-    chosen = {name: params[name] for name in CHOICES}
+    chosen = {name: context["params"][name] for name in form}
+    force, only = chosen.pop("force"), chosen.pop("only")
     request = Request(tasks.name_of(context["dag_run"]), leave_to_review=True, **chosen)
-    with tasks.skipping_with(AirflowSkipException):
-        return asdict(plan_retraining(settings, request, params["force"]))
+    return asdict(plan_retraining(settings, request, force, only))
 
 
 def request_for(name: str, context: Any) -> Request:
@@ -73,6 +75,7 @@ def request_for(name: str, context: Any) -> Request:
 
 
 @task
+@reported
 def list_candidates(name: str, place: Any, **context: Any) -> list[str]:
     from rollwatch.steps.operations import candidates
 
@@ -80,7 +83,8 @@ def list_candidates(name: str, place: Any, **context: Any) -> list[str]:
 
 
 @task(map_index_template="{{ candidate }}")
-def train_candidate(name: str, candidate: str, **context: Any) -> None:
+@reported
+def train_candidate(name: str, candidate: str, **context: Any) -> str:
     """A failure shows here and in the slate. The other candidates go on."""
     from rollwatch.steps.operations import candidates
 
@@ -89,7 +93,8 @@ def train_candidate(name: str, candidate: str, **context: Any) -> None:
     if done.error == "TooLittleDataError":
         raise AirflowSkipException(done.problem)
     if done.problem:
-        raise AirflowFailException(done.problem)
+        raise InputError(f"{candidate}: {done.problem}")
+    return candidate
 
 
 def add_candidates(step: graph.Step, parents: list[Any]) -> Any:
@@ -106,6 +111,7 @@ def add_candidates(step: graph.Step, parents: list[Any]) -> Any:
 
 
 @task
+@reported
 def run_step(name: str, **context: Any) -> str:
     result = tasks.run_task(name, request_for(name, context), settings, candidates_apart=True)
     if result.status == "skipped":
@@ -114,6 +120,7 @@ def run_step(name: str, **context: Any) -> str:
 
 
 @task
+@reported
 def submit(planned: dict[str, Any]) -> str:
     """Starts the Kubeflow pipeline on the planned data version."""
     from pipelines import server
@@ -128,6 +135,7 @@ def submit(planned: dict[str, Any]) -> str:
     poke_interval=kubeflow.poll_seconds,
     timeout=timedelta(hours=kubeflow.timeout_hours),
 )
+@reported
 def follow(kubeflow_run: str) -> bool:
     """Waits for the Kubeflow run, holding no worker between one look and the next."""
     from pipelines import server
@@ -136,23 +144,22 @@ def follow(kubeflow_run: str) -> bool:
 
 
 @task
+@reported
 def announce(kind: Any, **context: Any) -> str:
     """Asks for a review, unless the gates refused the new version."""
     from rollwatch.steps.operations.review import trained_by
 
-    with tasks.skipping_with(AirflowSkipException):
-        version = trained_by(settings, kind, tasks.name_of(context["dag_run"]))
+    version = trained_by(settings, kind, tasks.name_of(context["dag_run"]))
     context["outlet_events"][challengers[kind]].extra = {"version": version.number}
     return str(version)
 
 
 with DAG(
     "rollwatch_retrain",
-    description=__doc__,
     schedule=schedule,
     max_active_runs=1,
-    params={**CHOICES, "force": FORCE},
-    **tasks.dag_arguments(settings, retry_policy),
+    params={name: Param(**field) for name, field in form.items()},
+    **reporting.reported_dag(settings, retry_policy, __doc__),
 ) as dag:
     planned = plan()
     if kubeflow.host:
@@ -166,3 +173,5 @@ with DAG(
             ends[step.branch] = added
     for kind, asset in challengers.items():
         ends[kind] >> announce.override(task_id=f"announce_{kind}", outlets=[asset])(kind)
+
+reporting.add_links(dag.tasks, settings)

@@ -1,4 +1,17 @@
-"""Asks whether a challenger may serve, promotes or rejects it, and checks the service."""
+"""Asks whether a challenger may serve, promotes or rejects it, and checks the service.
+
+**To answer,** open *Required Actions*. The question opens with a recommendation.
+
+| Task | Does |
+|---|---|
+| `prepare` | Finds the challenger. Skips if another run is already asking about it |
+| `ask` | Waits for a person. With no answer by the deadline, the version is rejected |
+| `follow_question` | Reminds people, and closes a question that was settled or superseded |
+| `decide` | Acts on the answer, unless anything has changed since the question was asked |
+| `check_service` | Waits for the service to serve the version, and reverts if it does not |
+
+**To ask again,** or about a version that Airflow did not train, trigger this DAG by hand.
+"""
 
 from dataclasses import asdict
 from datetime import timedelta
@@ -14,14 +27,20 @@ from airflow.sdk import (
     RetryAction,
     RetryRule,
     TaskGroup,
+    get_current_context,
     task,
 )
-from airflow.sdk.exceptions import AirflowSkipException
+from airflow.sdk.exceptions import (
+    AirflowFailException,
+    AirflowSkipException,
+    DownstreamTasksSkipped,
+)
 
-from rollwatch.settings import load_settings
-from rollwatch.steps.operations import tasks
+from rollwatch.settings.loading import load_what_is_sound
+from rollwatch.steps.operations import reporting, tasks
 
-settings = load_settings()
+settings = load_what_is_sound()
+reported = reporting.reporter(get_current_context, AirflowSkipException, AirflowFailException)
 challengers = {kind: Asset(name) for kind, name in tasks.CHALLENGER_ASSETS.items()}
 retry_policy = ExceptionRetryPolicy([RetryRule(tasks.NOT_RETRIED, RetryAction.FAIL)])
 
@@ -31,7 +50,8 @@ class Approval(ApprovalOperator):
 
     def execute(self, context: Any) -> Any:
         if not self.body:
-            raise AirflowSkipException("this version needs no person's approval")
+            self.log.info("Skipped: this version needs no person's approval")
+            raise AirflowSkipException
         return super().execute(context)
 
     def execute_complete(self, context: Any, event: dict[str, Any]) -> dict[str, Any]:
@@ -46,6 +66,7 @@ class Approval(ApprovalOperator):
 
 
 @task(multiple_outputs=True)
+@reported
 def prepare(kind: Any, **context: Any) -> dict[str, Any]:
     """Finds the announced version or, in a run started by hand, the challenger."""
     from rollwatch.steps.operations.review import open_case
@@ -54,11 +75,27 @@ def prepare(kind: Any, **context: Any) -> dict[str, Any]:
     announced = [event.extra.get("version") for event in events[challengers[kind]]]
     if not announced and context["dag_run"].run_type == "asset_triggered":
         raise AirflowSkipException(f"no new {kind} was announced")
-    with tasks.skipping_with(AirflowSkipException):
-        return asdict(open_case(settings, kind, max(filter(None, announced), default=None)))
+    number = max(filter(None, announced), default=None)
+    return asdict(open_case(settings, kind, number, tasks.name_of(context["dag_run"])))
+
+
+@task.sensor(
+    mode="reschedule",
+    poke_interval=settings.orchestration.review_check_seconds,
+    timeout=timedelta(hours=settings.orchestration.review_hours + 24),
+)
+@reported
+def follow_question(case: dict[str, Any]) -> bool:
+    """Skips `ask` once its question no longer stands."""
+    from rollwatch.steps.operations import review
+
+    if reason := review.follow_question(settings, review.Case(**case)):
+        raise tasks.Settled(reason, DownstreamTasksSkipped(tasks=[f"{case['kind']}.ask"]))
+    return False
 
 
 @task(trigger_rule="none_failed_min_one_success")
+@reported
 def decide(case: dict[str, Any], answer: dict[str, Any] | None, **context: Any) -> str:
     """Promotes the version, or records its rejection."""
     from rollwatch.steps.operations import review
@@ -71,21 +108,20 @@ def decide(case: dict[str, Any], answer: dict[str, Any] | None, **context: Any) 
 
 
 @task
+@reported
 def check_service(case: dict[str, Any], promoted: bool) -> str:
     """Waits until the service answers with the new version, and reverts if it does not."""
     from rollwatch.steps.operations.serving import confirm_or_revert
 
     if not promoted:
         raise AirflowSkipException("nothing was promoted")
-    with tasks.skipping_with(AirflowSkipException):
-        return confirm_or_revert(settings, case["kind"], case["version"])
+    return confirm_or_revert(settings, case["kind"], case["version"])
 
 
 with DAG(
     "rollwatch_review",
-    description=__doc__,
     schedule=AssetAny(*challengers.values()),
-    **tasks.dag_arguments(settings, retry_policy),
+    **reporting.reported_dag(settings, retry_policy, __doc__),
 ) as dag:
     for kind in challengers:
         with TaskGroup(kind):
@@ -98,4 +134,7 @@ with DAG(
                 defaults=ApprovalOperator.REJECT,
                 response_timeout=timedelta(hours=settings.orchestration.review_hours),
             )
+            follow_question(case)
             check_service(case, decide(case, ask.output)["promoted"])
+
+reporting.add_links(dag.tasks, settings)

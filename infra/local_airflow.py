@@ -1,10 +1,11 @@
-"""Starts Airflow with the rollwatch DAGs on 127.0.0.1, and stops it on Ctrl-C.
+"""Starts Airflow with the rollwatch DAGs, and the service, on 127.0.0.1. Ctrl-C stops both.
 
 `airflow standalone` would open its log servers on every interface. Any AIRFLOW__* variable that
 is already set is kept, apart from those that say where to listen.
 """
 
 import argparse
+import json
 import os
 import signal
 import socket
@@ -20,6 +21,7 @@ from rollwatch.settings import Settings, load_settings
 
 ROOT = Path(__file__).resolve().parents[1]
 AIRFLOW = (sys.executable, "-m", "airflow")
+ROLLWATCH = (sys.executable, "-m", "rollwatch")
 PASSWORDS = "simple_auth_manager_passwords.json.generated"
 STOP_SECONDS = 20
 
@@ -47,6 +49,16 @@ def environment(home: Path, port: int, settings: Settings, config: Path | None) 
     }
 
 
+def service_defaults(settings: Settings, port: int) -> dict[str, str]:
+    """Points the links and the check after a promotion at the service, unless they are set."""
+    address, variables = f"http://127.0.0.1:{port}", {}
+    if not settings.service.public_url:
+        variables["ROLLWATCH_SERVICE__PUBLIC_URL"] = address
+    if "service_urls" not in settings.orchestration.model_fields_set:
+        variables["ROLLWATCH_ORCHESTRATION__SERVICE_URLS"] = json.dumps([address])
+    return variables
+
+
 def _stop(process: subprocess.Popen[bytes]) -> None:
     with suppress(subprocess.TimeoutExpired):
         process.terminate()
@@ -65,23 +77,25 @@ def _answers(port: int) -> bool:
     return True
 
 
-def _require_free(port: int) -> None:
+def _is_free(port: int) -> bool:
     try:
         socket.create_server(("127.0.0.1", port)).close()
-    except OSError as error:
-        raise UnavailableError(f"port {port} is taken; name another with --port") from error
+    except OSError:
+        return False
+    return True
 
 
-def serve(home: Path, port: int, variables: dict[str, str]) -> None:
-    """Runs Airflow's parts until one of them ends, or this process is interrupted."""
-    _require_free(port)
+def serve(home: Path, port: int, variables: dict[str, str], service_port: int | None) -> None:
+    """Runs the parts until one of them ends, or this process is interrupted."""
+    if not _is_free(port):
+        raise UnavailableError(f"port {port} is taken; name another with --port")
     home.mkdir(mode=0o700, parents=True, exist_ok=True)
     with ExitStack() as stack:
 
-        def start(*words: str) -> subprocess.Popen[bytes]:
+        def start(*words: str, program: tuple[str, ...] = AIRFLOW) -> subprocess.Popen[bytes]:
             with (home / f"{words[0]}.log").open("ab") as log:
                 process = subprocess.Popen(
-                    [*AIRFLOW, *words],
+                    [*program, *words],
                     env=variables,
                     stdin=subprocess.DEVNULL,
                     stdout=log,
@@ -100,13 +114,17 @@ def serve(home: Path, port: int, variables: dict[str, str]) -> None:
             time.sleep(0.5)
             for name, process in running.items():
                 if process.poll() is not None:
-                    raise UnavailableError(f"Airflow's {name} has ended; see {home}/{name}.log")
+                    raise UnavailableError(f"{name} has ended; see {home}/{name}.log")
 
+        if service_port:
+            running["serve"] = start("serve", "--port", str(service_port), program=ROLLWATCH)
         running.update({name: start(name) for name in ("api-server", "dag-processor")})
         # A task that starts before the API server does would fail.
         while not _answers(port):
             pause()
-        running["scheduler"] = start("scheduler", "--skip-serve-logs")
+        running |= {name: start(name, "--skip-serve-logs") for name in ("scheduler", "triggerer")}
+        if service_port:
+            print(f"The service and its console are at http://127.0.0.1:{service_port}.")
         print(f"Airflow is at http://127.0.0.1:{port}. Ctrl-C stops it.")
         print(f"Sign in as admin, with the password in {home / PASSWORDS}", flush=True)
         while True:
@@ -116,6 +134,7 @@ def serve(home: Path, port: int, variables: dict[str, str]) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--port", type=int, default=8080)
+    parser.add_argument("--service-port", type=int, default=8000, help="0 starts no service")
     parser.add_argument("--airflow-home", type=Path, default=Path(".airflow"))
     parser.add_argument("--home", type=Path, help="where rollwatch keeps its state")
     parser.add_argument("--config", type=Path, help="rollwatch's settings file")
@@ -126,7 +145,13 @@ def main() -> int:
         home, settings = args.airflow_home.absolute(), load_settings(args.config, args.home)
         if not settings.orchestration.sources and not settings.prometheus.url:
             print("Neither orchestration.sources nor prometheus.url is set", file=sys.stderr)
-        serve(home, args.port, environment(home, args.port, settings, args.config))
+        variables, own = environment(home, args.port, settings, args.config), args.service_port
+        if own and not _is_free(own):
+            print(
+                f"Port {own} is taken, so no service is started (--service-port)", file=sys.stderr
+            )
+            own = None
+        serve(home, args.port, variables | (service_defaults(settings, own) if own else {}), own)
     except RollwatchError as error:
         print(f"airflow: {error}", file=sys.stderr)
         return 2

@@ -78,6 +78,7 @@ def build_pipeline(settings: OrchestrationSettings) -> GraphComponent:
         run_id: str = "",
         leave_to_review: bool = False,
         detector: str = "",
+        budget: float = 0.0,
     ) -> None:
         """Ingests and validates data, then trains, evaluates and gates a model and a detector.
 
@@ -93,6 +94,7 @@ def build_pipeline(settings: OrchestrationSettings) -> GraphComponent:
             run_id: The name under which versions are registered. Empty means a new one.
             leave_to_review: Never replace a champion, whatever gates.auto_promote says.
             detector: The one detector to train. Empty means the slate.
+            budget: The share of healthy releases that may be stopped. 0 means the setting.
         """
         request = {
             "run_id": run_id,
@@ -103,6 +105,7 @@ def build_pipeline(settings: OrchestrationSettings) -> GraphComponent:
             "model": model,
             "device": device,
             "detector": detector,
+            "budget": budget,
             "leave_to_review": leave_to_review,
         }
         outputs: dict[str, Any] = {}

@@ -17,6 +17,10 @@ class ConflictError(RollwatchError):
     """Someone else got there first, or the request no longer applies."""
 
 
+class StaleError(ConflictError):
+    """A decision was made on a view that is out of date."""
+
+
 class UnavailableError(RollwatchError):
     """A store or server cannot be reached. Trying again later may work."""
 

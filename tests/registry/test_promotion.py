@@ -150,7 +150,7 @@ def test_reverts_walk_back_through_the_champions(registry):
     with pytest.raises(ConflictError, match="Nothing was reverted"):
         registry.revert(champion=2, **SIGNED)
     assert [registry.revert(**SIGNED).number for _ in range(2)] == [2, 1]
-    assert registry.reverted() == {2, 3}
+    assert registry.withdrawn() == {2, 3}
     with pytest.raises(ConflictError, match="no earlier champion"):
         registry.revert(**SIGNED)
 

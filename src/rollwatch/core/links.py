@@ -23,6 +23,18 @@ def review_path(kind: str, version: int | str) -> str:
     return path("review", kind=kind, version=version)
 
 
+def report_path(kind: str, version: int | str) -> str:
+    return path("report", kind=kind, version=version)
+
+
+def run_path(id: str) -> str:
+    return path("run", id=id)
+
+
+def data_path(version: str) -> str:
+    return path("data", version=version)
+
+
 def public(address: str | None, page: str) -> str | None:
     """A page's whole address, if the service's own is known."""
     return address and f"{address}{page}"

@@ -51,6 +51,8 @@ class Source:
     withdrawn: tuple[Incident, ...] = ()
     removed_labels: frozenset[tuple[str, str]] = frozenset()
     """Each as a deployment and a labeler. A source only takes back what it gave."""
+    unread: frozenset[str] = frozenset()
+    """The folder's tables that could not be read. What they listed before stands."""
 
 
 @dataclass
@@ -131,8 +133,9 @@ class Merge:
                 names[deployment.id] = self._store(encode_own(OwnSeries(live, control)))
         return names
 
-    def _restated(self, source: str) -> bool:
-        return self._source.restates and source == self._source.name
+    def _restated(self, source: str, table: str) -> bool:
+        own = self._source
+        return own.restates and source == own.name and table not in own.unread
 
     def _admitted(self, dataset: Dataset, old: Deployments) -> Dataset:
         """Only files may replace a deployment that came from files."""
@@ -160,7 +163,7 @@ class Merge:
         rows = {
             (label.deployment_id, label.labeler): (label, source)
             for label, source in old
-            if not self._restated(source)
+            if not self._restated(source, "labels")
             or (label.deployment_id in known and label.deployment_id not in listed)
         }
         for key in self._source.removed_labels & set(rows):
@@ -190,7 +193,7 @@ class Merge:
             incident: source
             for incident, source in old.items()
             if _range_of(incident) not in replaced
-            and not (self._restated(source) and incident.end > since)
+            and not (self._restated(source, "incidents") and incident.end > since)
         }
         rows |= {each: old.get(each, self._source.name) for each in dataset.incidents}
         self.changes.incidents_changed = len(set(map(_range_of, old.keys() ^ rows.keys())))
@@ -205,7 +208,8 @@ class Merge:
 
     def _dependencies(self, dataset: Dataset) -> list[tuple[Dependency, str]]:
         """A folder lists all of its calls each time. A source sees only those made of late."""
-        kept = {row for row in self._base.records(Dependency) if not self._restated(row[1])}
+        stored = self._base.records(Dependency)
+        kept = {row for row in stored if not self._restated(row[1], "dependencies")}
         known = {one for one, _ in kept}
         added = {(one, self._source.name) for one in dataset.dependencies if one not in known}
         return sorted(kept | added)

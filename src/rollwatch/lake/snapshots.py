@@ -10,6 +10,7 @@ import os
 import re
 import sqlite3
 import tempfile
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from rollwatch.settings.root import Settings
 
 MANIFEST = "manifest.json"
 POINTER = re.compile(r"([0-9a-f]{32})\.dvc")
+POSITIONS = "positions"
 
 
 def _store(settings: Settings) -> ObjectStore:
@@ -91,8 +93,28 @@ def _publish(workspace: Path, version: str, store: ObjectStore) -> None:
     store.write(f"{version}.dvc", pointer)
 
 
-def take(dataset: Dataset, settings: Settings) -> str:
-    """Stores a dataset exactly as it is, splits included, and returns its version."""
+def _position(horizon: float, revision: int, version: str) -> str:
+    return f"{POSITIONS}/{max(int(horizon), 0):012}-{revision:012}-{time.time_ns():020}-{version}"
+
+
+def _advance(store: ObjectStore, version: str, horizon: float, revision: int) -> None:
+    """The latest version is the one at the highest position, so no late writer moves it back."""
+    if not store.keys(POSITIONS) and store.exists("latest"):
+        store.write(_position(store.modified()["latest"], 0, store.read("latest").decode()), b"")
+    store.write(_position(horizon, revision, version), b"")
+    *passed, highest = store.keys(POSITIONS)
+    store.write("latest", highest.rpartition("-")[2].encode())
+    for key in passed:
+        store.delete(key)
+
+
+def take(
+    dataset: Dataset, settings: Settings, horizon: float | None = None, revision: int = 0
+) -> str:
+    """Stores a dataset exactly as it is, splits included, and returns its version.
+
+    It holds what the lake's `revision` knew of the time up to `horizon`, by default now.
+    """
     store = _store(settings)
     try:
         with tempfile.TemporaryDirectory(prefix="rollwatch-snapshot-") as scratch:
@@ -105,7 +127,7 @@ def take(dataset: Dataset, settings: Settings) -> str:
             f"cannot prepare a snapshot in {tempfile.gettempdir()}: {error.strerror or error}. If "
             "it is full, point TMPDIR at a folder with more room"
         ) from error
-    store.write("latest", version.encode())
+    _advance(store, version, time.time() if horizon is None else horizon, revision)
     return version
 
 
@@ -120,7 +142,9 @@ def versions(settings: Settings) -> list[str]:
 
 
 def latest(settings: Settings) -> str | None:
-    """The version that was taken last."""
+    """The version that reaches furthest in time and, of those, has the newest data."""
+    if positions := _store(settings).keys(POSITIONS):
+        return positions[-1].rpartition("-")[2]
     try:
         return _store(settings).read("latest").decode()
     except FileNotFoundError:

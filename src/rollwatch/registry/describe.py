@@ -2,9 +2,12 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
+from rollwatch.core import links
 from rollwatch.evaluation import slate
+from rollwatch.registry import trial
+from rollwatch.registry.brief import Brief, brief
 from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.records import Change, Version
 from rollwatch.registry.registry import Registry
@@ -28,16 +31,6 @@ def headline(version: Version) -> str:
     return f"{str(version).capitalize()} ({version.name}{provisional}): {version.status}"
 
 
-def sentences(version: Version) -> list[str]:
-    said = [f"Trained on data version {version.data_version} by run {version.run_id}."]
-    if version.reverted:
-        said.append("This bundle was reverted once, so only a person can promote it.")
-    if review := version.review:
-        against = "no champion" if review.champion is None else f"version {review.champion}"
-        said += [f"Reviewed against {against}: {review.outcome}.", *review.notes]
-    return said
-
-
 def _changes(title: str, changes: Sequence[Change]) -> Table:
     count = len(changes)
     counted = f"the first {ROWS_SHOWN} of {count:,}" if count > ROWS_SHOWN else count or "none"
@@ -59,18 +52,36 @@ def _main(figures: Mapping[str, float]) -> list[tuple[str, float]]:
     return [(name, x) for name, x in figures.items() if not LEFT_TO_THE_REPORT.fullmatch(name)]
 
 
-def tables(registry: Registry, version: Version) -> list[Table]:
+def opening(said: Brief) -> list[str]:
+    """The paragraphs above the tables."""
+    return [" ".join(filter(None, [said.recommendation, said.sentence])), *said.remarks]
+
+
+def trial_table(registry: Registry, version: Version) -> Table | None:
+    header = ("judge", "rollouts", "rollbacks", "faults caught", "false rollbacks", "faults missed")
+    rows: list[tuple[object, ...]] = [
+        (*astuple(arm), arm.precision) for arm in trial.arms(registry, version) or ()
+    ]
+    return Table("The trial", (*header, "not labelled yet", "precision"), rows) if rows else None
+
+
+def tables(registry: Registry, version: Version, said: Brief) -> list[Table]:
     review = version.review
-    found = [Table("Figures on held-out data", ("figure", "value"), [*_main(version.metrics)])]
+    found = [Table("What it is", ("what", "this version"), [*said.facts])]
+    if said.changes:
+        found.append(Table("What changed since the champion", ("what", "how"), [*said.changes]))
+    found += filter(None, [trial_table(registry, version)])
+    if review:
+        gates: list[tuple[object, ...]] = [
+            (gate.title, gate.result, gate.question, gate.note) for gate in review.gates
+        ]
+        found.append(Table("Gates", ("gate", "result", "what it asks", "what was found"), gates))
+    found.append(Table("Figures on held-out data", ("figure", "value"), [*_main(version.metrics)]))
     if candidates := registry.slate(version):
         header, rows = slate.table(candidates)
         found.append(Table(f"The slate. {candidates.basis}", header, [*rows]))
     if review is None:
         return found
-    gates: list[tuple[object, ...]] = [
-        (gate.name, gate.value, gate.limit, gate.result, gate.note) for gate in review.gates
-    ]
-    found.append(Table("Gates", ("gate", "value", "limit", "result", "meaning"), gates))
     if review.champion_metrics:
         both: list[tuple[object, ...]] = [
             (name, review.champion_metrics.get(name), value)
@@ -95,8 +106,15 @@ def _markdown(value: object) -> str:
 
 def review_markdown(registry: Registry, version: Version) -> str:
     """The whole review as Markdown, in which users' names stay text."""
-    blocks = [f"### {_markdown(headline(version))}", *map(_markdown, sentences(version))]
-    for table in tables(registry, version):
+    said = brief(registry, version)
+    first, *remarks = map(_markdown, opening(said))
+    blocks = [f"**{first}**", *remarks]
+    if address := registry.settings.service.public_url:
+        pages = {"Review in the console": links.review_path, "Full report": links.report_path}
+        named = version.kind, version.number
+        blocks.append(" · ".join(f"[{to}]({address}{path(*named)})" for to, path in pages.items()))
+    blocks.append(f"### {_markdown(headline(version))}")
+    for table in tables(registry, version, said):
         blocks.append(f"**{_markdown(table.title)}**")
         if table.rows:
             lines = [table.header, ("---",) * len(table.header), *table.rows]

@@ -19,15 +19,15 @@ LUCK = 0.99
 NO_CHANCE, FEWEST_CASES = 0.1, 20
 
 
-def _floor(name: str, value: float, limit: float, meaning: str) -> Gate:
+def _floor(name: str, value: float, limit: float, source: str, found: str = "") -> Gate:
     passed = value >= limit
-    note = f"{value:.3f} is {'at least' if passed else 'below'} {limit:.3f}, {meaning}"
+    note = f"{found}{value:.3f} is {'at least' if passed else 'below'} {limit:.3f} ({source})"
     return Gate(name, value, limit, "passed" if passed else "failed", note)
 
 
-def _ceiling(name: str, value: float, limit: float, meaning: str) -> Gate:
+def _ceiling(name: str, value: float, limit: float, source: str, found: str = "") -> Gate:
     passed = value <= limit + 1e-12
-    note = f"{value:.3f} is {'at most' if passed else 'above'} {limit:.3f}, {meaning}"
+    note = f"{found}{value:.3f} is {'at most' if passed else 'above'} {limit:.3f} ({source})"
     return Gate(name, value, limit, "passed" if passed else "failed", note)
 
 
@@ -37,15 +37,15 @@ def _rate_ceiling(name: str, evaluation: Evaluation, setting: str, gates: GateSe
     allowed = float(binom.ppf(gates.confidence, cases, most)) if most else 0.0
     if cases >= FEWEST_CASES and most <= NO_CHANCE:
         allowed = min(allowed, math.ceil(NO_CHANCE * cases - 1e-9) - 1)
-    meaning = f"gates.{setting} with room for chance; it stops {stopped:,} of {cases:,}"
-    return _ceiling(name, stopped / cases, allowed / cases, meaning)
+    source, found = f"gates.{setting} with room for chance", f"it stops {stopped:,} of {cases:,}: "
+    return _ceiling(name, stopped / cases, allowed / cases, source, found)
 
 
 def _rate_floor(name: str, evaluation: Evaluation, setting: str, gates: GateSettings) -> Gate:
     (caught, cases), least = tally(evaluation.cases, name), getattr(gates, setting)
     needed = min(float(binom.ppf(1 - gates.confidence, cases, least)), least * cases)
-    meaning = f"gates.{setting} with room for chance; it catches {caught:,} of {cases:,}"
-    return _floor(name, caught / cases, needed / cases, meaning)
+    source, found = f"gates.{setting} with room for chance", f"it catches {caught:,} of {cases:,}: "
+    return _floor(name, caught / cases, needed / cases, source, found)
 
 
 def _auprc_by_luck(faulty: int, healthy: int, seed: int) -> float:
@@ -63,7 +63,7 @@ def _auprc_floor(evaluation: Evaluation, settings: Settings) -> Gate:
     chance = faulty / (faulty + healthy)
     limit, meaning = max(
         (gates.min_auprc, "gates.min_auprc"),
-        (chance + gates.min_skill * (1 - chance), f"gates.min_skill above chance ({chance:.3f})"),
+        (chance + gates.min_skill * (1 - chance), f"gates.min_skill above chance, {chance:.3f}"),
         (
             _auprc_by_luck(faulty, healthy, settings.seed),
             f"which random scores reach once in 100 on {faulty} faults in {faulty + healthy}",
@@ -180,7 +180,7 @@ def detector_gates(
         return found
     chance, least = figures["incident_rate"], gates.detector_min_range_f1
     skill = chance + gates.detector_min_skill * (1 - chance)
-    meaning = f"gates.detector_min_skill above chance ({chance:.3f})"
+    meaning = f"gates.detector_min_skill above chance, {chance:.3f}"
     found = [
         _floor("range_f1", figures["range_f1"], least, "gates.detector_min_range_f1"),
         _floor("auprc", figures["auprc"], skill, meaning),

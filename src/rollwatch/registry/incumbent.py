@@ -11,7 +11,7 @@ from rollwatch.evaluation.compare import (
     with_known_ending,
 )
 from rollwatch.evaluation.results import Evaluation, Kind
-from rollwatch.registry.records import Gate, Result
+from rollwatch.registry.records import Gate, Result, Tally
 from rollwatch.settings.gates import GateSettings
 
 CATCHES: dict[str, tuple[tuple[Kind, ...], str]] = {
@@ -89,6 +89,21 @@ def against_largest_z(evaluation: Evaluation, gates: GateSettings) -> list[Gate]
     )
     result: Result = "undecided" if worse else "passed"
     return [Gate("auprc_against_largest_z", gain.value, -gates.margin, result, note)]
+
+
+def tallies(pairs: Pairs) -> tuple[Tally, ...]:
+    """Real rollouts where there are any, and else their synthetic stand-ins."""
+    known = with_known_ending(pairs)
+    faults, healthy = Duel.of(known, "faulty", "suspect"), Duel.of(known, "healthy", "unlabelled")
+    found = (
+        Tally("faults", *faults[:3])
+        if faults.cases
+        else Tally("injected", *Duel.of(known, "injected")[:3]),
+        Tally("healthy", *healthy[:3])
+        if healthy.cases
+        else Tally("windows", *Duel.of(known, "window")[:3]),
+    )
+    return tuple(one for one in found if one.cases)
 
 
 def what_would_help(found: Iterable[Gate]) -> tuple[str, ...]:

@@ -19,7 +19,7 @@ def _late(target: str) -> Callable[..., Any]:
 class Traits:
     load: Callable[..., Any]
     """From a folder to its checked bundle."""
-    trial: Callable[..., Any]
+    rehearsal: Callable[..., Any]
     """From a bundle and the decision's settings to its scores of made-up data."""
     review: Callable[..., Any]
     """Builds the case for a version against a champion."""
@@ -34,7 +34,7 @@ class Traits:
 KINDS: dict[Kind, Traits] = {
     "model": Traits(
         load=_late("decision.stacking:load_bundle"),
-        trial=_late("registry.trials:model_scores"),
+        rehearsal=_late("registry.rehearsal:model_scores"),
         review=_late("registry.review:review_model"),
         candidates=lambda settings: settings.model.candidates,
         method=_late("models.catalog:MODELS.load"),
@@ -42,7 +42,7 @@ KINDS: dict[Kind, Traits] = {
     ),
     "detector": Traits(
         load=_late("detectors.bundle:load_detector"),
-        trial=_late("registry.trials:detector_scores"),
+        rehearsal=_late("registry.rehearsal:detector_scores"),
         review=_late("registry.review:review_detector"),
         candidates=lambda settings: settings.detector.candidates * settings.detector.enabled,
         method=_late("detectors.catalog:DETECTORS.load"),

@@ -8,16 +8,24 @@ import sqlalchemy as sa
 
 from rollwatch.errors import NotFoundError
 from rollwatch.registry.kinds import Kind
-from rollwatch.registry.records import Action, Event, Review, Status, Version
+from rollwatch.registry.records import Action, Event, Review, Status, Trial, Version
 from rollwatch.store.reviews import EVENTS, VERSIONS
 
 LARGEST_NUMBER = 2**31 - 1
 
 
 def events(connection: sa.Connection) -> list[Event]:
-    columns = [column for column in EVENTS.c if column.name != "id"]
-    rows = connection.execute(sa.select(*columns).order_by(EVENTS.c.id))
+    rows = connection.execute(sa.select(EVENTS).order_by(EVENTS.c.id))
     return [Event(**row) for row in rows.mappings()]
+
+
+def _version(row: sa.RowMapping) -> Version:
+    review, trial = row["review"], row["trial"]
+    parsed = {
+        "review": review and Review.from_json(review),
+        "trial": trial and Trial(**{**trial, "services": tuple(trial["services"])}),
+    }
+    return Version(**{**row, **parsed})
 
 
 class Ledger:
@@ -29,10 +37,7 @@ class Ledger:
 
     def versions(self, **equal: object) -> list[Version]:
         query = sa.select(VERSIONS).filter_by(kind=self.kind, **equal).order_by(VERSIONS.c.number)
-        return [
-            Version(**{**row, "review": row["review"] and Review.from_json(row["review"])})
-            for row in self.connection.execute(query).mappings()
-        ]
+        return [_version(row) for row in self.connection.execute(query).mappings()]
 
     def version(self, number: int) -> Version:
         found = self.versions(number=number) if 0 < number <= LARGEST_NUMBER else []
@@ -50,12 +55,24 @@ class Ledger:
         query = sa.select(VERSIONS.c.number).filter_by(kind=self.kind, status="champion")
         return self.connection.execute(query).scalar()
 
+    def withdrawn(self) -> set[int]:
+        closed = VERSIONS.c.status.in_(("reverted", "rejected"))
+        query = sa.select(VERSIONS.c.number).filter_by(kind=self.kind).where(closed)
+        return set(self.connection.scalars(query))
+
     def last_retired(self) -> Version | None:
         """Of the versions that were replaced in good standing, the one that served last."""
         retired = {version.number: version for version in self.versions(status="retired")}
         query = sa.select(EVENTS.c.champion_after).filter_by(kind=self.kind)
         served = self.connection.execute(query.order_by(EVENTS.c.id.desc())).scalars().all()
         return next((retired[number] for number in served if number in retired), None)
+
+    def bearing_on(self, number: int) -> list[Event]:
+        """All that a decision on a version rests on: its own history, and who was champion."""
+        crowning = EVENTS.c.action.in_(("promote", "revert"))
+        query = sa.select(EVENTS).filter_by(kind=self.kind).order_by(EVENTS.c.id)
+        rows = self.connection.execute(query.where(crowning | (EVENTS.c.version == number)))
+        return [Event(**row) for row in rows.mappings()]
 
     def add(self, version: Version) -> None:
         self.connection.execute(sa.insert(VERSIONS).values(asdict(version)))
@@ -68,4 +85,5 @@ class Ledger:
         """Adds a line to the trail, after the change that it tells of."""
         after = self.champion_number()
         event = Event(int(time.time()), self.kind, action, number, before, after, by, why)
-        self.connection.execute(sa.insert(EVENTS).values(asdict(event)))
+        values = {name: value for name, value in asdict(event).items() if name != "id"}
+        self.connection.execute(sa.insert(EVENTS).values(values))

@@ -4,13 +4,16 @@ Each function runs inside a transaction that holds the kind's lock, so that its 
 change and its line in the audit trail stand or fall together.
 """
 
-from dataclasses import replace
+import time
+from dataclasses import asdict, replace
 
-from rollwatch.errors import ConflictError
+from rollwatch.errors import ConflictError, StaleError
 from rollwatch.registry.ledger import Ledger
-from rollwatch.registry.records import PIPELINE, Review, Version
+from rollwatch.registry.records import PIPELINE, Review, Trial, Version
 
 UNDER_REVIEW = ("registered", "refused", "waiting", "superseded")
+CLOSED = ("rejected", "reverted")
+CHANGES_NAMED = 3
 
 
 def _named(number: int | None) -> str:
@@ -25,6 +28,31 @@ def _expect_champion(ledger: Ledger, expected: int | None, advice: str) -> None:
 
 def _review_again(version: Version) -> str:
     return f"Compare them with {version.command('review')}"
+
+
+def next_step(version: Version, champion: int | None) -> str:
+    reviewed = version.review is not None and version.review.champion == champion
+    if version.status in CLOSED or (version.status in UNDER_REVIEW and not reviewed):
+        return f"To decide, review it again: in the console, or {version.command('review')}"
+    return f"See how it stands: in the console, or {version.command('show')}"
+
+
+def expect_seen(ledger: Ledger, number: int, seen: int | None) -> None:
+    """Refuses a decision that was made on another state than today's. None is no view at all."""
+    version, events = ledger.version(number), ledger.bearing_on(number)
+    if seen is None or seen == max((one.id for one in events), default=0):
+        return
+    since = [str(one) for one in events if one.id > seen][-CHANGES_NAMED:]
+    raise StaleError(
+        f"{version} is no longer as it was shown{': ' if since else ''}{'; then '.join(since)}. "
+        f"Its status is {version.status}. {next_step(version, ledger.champion_number())}"
+    )
+
+
+def _end_trial(ledger: Ledger, version: Version | None) -> None:
+    if version and version.trial and version.on_trial:
+        ended = replace(version.trial, until=time.time())
+        ledger.change({"number": version.number}, trial=asdict(ended))
 
 
 def enter(ledger: Ledger, version: Version) -> Version:
@@ -43,13 +71,21 @@ def enter(ledger: Ledger, version: Version) -> Version:
     return ledger.version(version.number)
 
 
-def record_review(ledger: Ledger, number: int, review: Review, by: str) -> Version:
+def record_review(
+    ledger: Ledger, number: int, review: Review, by: str, reopen: bool = False
+) -> Version:
     """Stores a review. Unless it failed, the version becomes the challenger."""
     version = ledger.version(number)
     _expect_champion(ledger, review.champion, _review_again(version))
-    if version.status in UNDER_REVIEW:
-        if review.outcome != "failed":
+    if version.status in UNDER_REVIEW or (reopen and version.status in CLOSED):
+        waiting = ledger.with_status("waiting")
+        if review.outcome == "failed":
+            _end_trial(ledger, version)
+        elif waiting and waiting.number != number:
+            _end_trial(ledger, waiting)
             ledger.change({"status": "waiting"}, status="superseded")
+            why = f"version {number} is the challenger now"
+            ledger.record("supersede", waiting.number, review.champion, by, why)
         status = "refused" if review.outcome == "failed" else "waiting"
         ledger.change({"number": number}, status=status)
     ledger.change({"number": number}, review=review.to_json())
@@ -107,6 +143,7 @@ def promote(
         if automatic or not force:
             raise ConflictError(f"{version} cannot be promoted without --force: {objection}")
         why = f"{why} (forced)"
+    _end_trial(ledger, ledger.with_status("waiting"))
     ledger.change({"status": "champion"}, status="retired")
     ledger.change({"number": number}, status="champion")
     ledger.record("promote", number, against, by, why)
@@ -120,8 +157,27 @@ def reject(ledger: Ledger, number: int, by: str, why: str) -> Version:
         raise ConflictError(f"{version} is the champion; {advice}")
     if version.status not in UNDER_REVIEW:
         raise ConflictError(f"{version} is already {version.status}")
+    _end_trial(ledger, version)
     ledger.change({"number": number}, status="rejected")
     ledger.record("reject", number, ledger.champion_number(), by, why)
+    return ledger.version(number)
+
+
+def set_trial(ledger: Ledger, number: int, trial: Trial | None, by: str, why: str) -> Version:
+    """Starts, changes or, with None, ends a trial. A changed one counts afresh."""
+    version, champion = ledger.version(number), ledger.champion_number()
+    if trial is None:
+        if not version.on_trial:
+            raise ConflictError(f"{version} is not on trial")
+        _end_trial(ledger, version)
+    elif version.status != "waiting":
+        raise ConflictError(f"{version} is {version.status}: only the challenger can have a trial")
+    elif objection := _objection(version, champion):
+        raise ConflictError(f"{version} cannot have a trial: {objection}")
+    else:
+        ledger.change({"number": number}, trial=asdict(trial))
+    what = f"it judges {trial}" if trial else "ended"
+    ledger.record("trial", number, champion, by, f"{what}: {why}")
     return ledger.version(number)
 
 
@@ -139,6 +195,7 @@ def revert(ledger: Ledger, expected: int, by: str, why: str) -> Version:
     """Puts the previous champion back, if `expected` still serves."""
     _expect_champion(ledger, expected, "Nothing was reverted")
     champion, earlier = revert_plan(ledger)
+    _end_trial(ledger, ledger.with_status("waiting"))
     ledger.change({"checksum": champion.checksum}, reverted=True)
     ledger.change({"number": champion.number}, status="reverted")
     ledger.change({"number": earlier.number}, status="champion")

@@ -4,13 +4,24 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, Self
 
 from rollwatch.core.time import iso
+from rollwatch.registry.gate_names import named
 from rollwatch.registry.kinds import Kind
 
 Result = Literal["passed", "undecided", "failed"]
 Status = Literal[
     "registered", "refused", "waiting", "superseded", "champion", "retired", "rejected", "reverted"
 ]
-Action = Literal["register", "gate", "promote", "reject", "revert"]
+Action = Literal["register", "gate", "supersede", "trial", "promote", "reject", "revert"]
+
+DEEDS = {
+    "register": "registered {}",
+    "gate": "held {} to the gates",
+    "supersede": "superseded {}",
+    "trial": "changed the trial of {}",
+    "promote": "promoted {}",
+    "reject": "rejected {}",
+    "revert": "reverted {}",
+}
 
 PIPELINE = "pipeline"
 """The name under which the pipeline's own decisions stand in the audit trail."""
@@ -33,6 +44,39 @@ class Gate:
     limit: float | None
     result: Result
     note: str = ""
+
+    @property
+    def title(self) -> str:
+        return named(self.name)[0]
+
+    @property
+    def question(self) -> str:
+        return named(self.name)[1]
+
+
+@dataclass(frozen=True)
+class Tally:
+    """How many held-out cases of one sort a model stops, and how many its rival does."""
+
+    sort: Literal["faults", "injected", "healthy", "windows"]
+    cases: int
+    stopped: int
+    rival_stopped: int
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The new rollouts that a challenger judges in the champion's place."""
+
+    share: float
+    services: tuple[str, ...]
+    """Of these services, in which `*` matches any text. Empty means of all."""
+    since: float
+    until: float | None = None
+
+    def __str__(self) -> str:
+        share = "all" if self.share == 1 else f"{100 * self.share:g} % of"
+        return f"{share} new rollouts{' of ' if self.services else ''}{', '.join(self.services)}"
 
 
 @dataclass(frozen=True)
@@ -61,6 +105,8 @@ class Review:
     false_rollbacks: tuple[Change, ...] = ()
     """Rollbacks that a person found to be wrong, replayed on both versions."""
     notes: tuple[str, ...] = ()
+    tallies: tuple[Tally, ...] = ()
+    """Against the champion where the two were compared, and else against the built-in judge."""
 
     @property
     def outcome(self) -> Result:
@@ -74,7 +120,7 @@ class Review:
         if self.outcome == "passed":
             return "it passed every gate"
         deciding = [gate for gate in self.gates if gate.result == self.outcome]
-        return "; ".join(f"{gate.name}: {gate.note}" for gate in deciding)
+        return "; ".join(f"{gate.title}: {gate.note}" for gate in deciding)
 
     def to_json(self) -> dict[str, Any]:
         return {**asdict(self), "outcome": self.outcome}
@@ -89,6 +135,7 @@ class Review:
             changes=tuple(Change(**change) for change in stored["changes"]),
             false_rollbacks=tuple(Change(**change) for change in stored["false_rollbacks"]),
             notes=tuple(stored["notes"]),
+            tallies=tuple(Tally(**one) for one in stored.get("tallies", ())),
         )
 
 
@@ -113,6 +160,12 @@ class Version:
     """Its folder, relative to the artifact store, so that a home can be moved."""
     checksum: str
     lineage: dict[str, Any] = field(default_factory=dict)
+    trial: Trial | None = None
+    """The last one, which may have ended."""
+
+    @property
+    def on_trial(self) -> bool:
+        return self.trial is not None and self.trial.until is None
 
     def __str__(self) -> str:
         return f"{self.kind} version {self.number}"
@@ -144,6 +197,12 @@ class Event:
     champion_after: int | None
     by: str
     why: str
+    id: int = 0
+
+    def __str__(self) -> str:
+        did = DEEDS[self.action].format(f"version {self.version}")
+        why = f" ({self.why})" if self.why and self.action not in ("gate", "register") else ""
+        return f"{self.by} {did} at {iso(self.at)}{why}"
 
     def to_json(self) -> dict[str, Any]:
         return {**asdict(self), "at": iso(self.at)}

@@ -5,11 +5,14 @@ the versions, holds their runs, and is told of each decision afterwards.
 """
 
 import hashlib
+import html
 import io
 import json
+import re
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -31,6 +34,7 @@ from rollwatch.registry.records import (
     Change,
     Event,
     Review,
+    Trial,
     Version,
 )
 from rollwatch.registry.tracking import tracking
@@ -43,6 +47,8 @@ if TYPE_CHECKING:
     from rollwatch.detectors.bundle import DetectorBundle
     from rollwatch.evaluation.results import Slate
     from rollwatch.models.bundle import Bundle
+
+REPORT_OPENING = re.compile(r'<main>(<p id="version">[^<]*</p>)?')
 
 
 def _signed(by: str, why: str) -> tuple[str, str]:
@@ -96,10 +102,28 @@ class Registry(Closing):
         with self._reading(kind) as rows:
             return rows.with_status("waiting")
 
-    def reverted(self, kind: Kind = "model") -> set[int]:
-        """The versions that were taken out of service and have not been promoted since."""
+    def withdrawn(self, kind: Kind = "model") -> set[int]:
+        """The versions that were reverted, or rejected after a trial, and must judge no more."""
         with self._reading(kind) as rows:
-            return {version.number for version in rows.versions(status="reverted")}
+            return rows.withdrawn()
+
+    def history(self, number: int, kind: Kind = "model") -> list[Event]:
+        """A version's own events, and every change of champion."""
+        with self._reading(kind) as rows:
+            return rows.bearing_on(number)
+
+    def view(self, reference: str | int, kind: Kind = "model") -> tuple[Version, int]:
+        """A version, and the state that a decision on it must name as `seen`.
+
+        The state is read first, so that what is shown is never older than it.
+        """
+        number = self.find(reference, kind).number
+        seen = max((event.id for event in self.history(number, kind)), default=0)
+        return self.find(number, kind), seen
+
+    def expect_seen(self, number: int, kind: Kind, seen: int | None) -> None:
+        with self._reading(kind) as rows:
+            promotion.expect_seen(rows, number, seen)
 
     def find(self, reference: str | int, kind: Kind = "model") -> Version:
         """A version by its number or alias."""
@@ -157,6 +181,17 @@ class Registry(Closing):
         """The evaluation report, one self-contained page."""
         content = self._file(version, REPORT)
         return None if content is None else content.decode()
+
+    def _name_report(self, version: Version) -> None:
+        """A report is written before its version has a number, or a champion to face."""
+        if (page := self.report(version)) is None:
+            return
+        against = version.review and version.review.champion
+        rival = f", compared with version {against}, the champion then" if against else ""
+        line = html.escape(f"{str(version).capitalize()} ({version.name}){rival}.")
+        named = f'<main><p id="version">{line}</p>'
+        page = REPORT_OPENING.sub(lambda _: named, page, count=1)
+        self.artifacts.write(f"{version.location}/{REPORT}", page.encode())
 
     def document(self, version: Version, name: str) -> Any:
         """`EVALUATION` or `COMPARISON` as JSON values, or None if the version has no such file."""
@@ -248,10 +283,13 @@ class Registry(Closing):
         with self._deciding(kind) as rows:
             return promotion.enter(rows, version)
 
-    def record_review(self, version: Version, review: Review, *, by: str) -> Version:
+    def record_review(
+        self, version: Version, review: Review, *, by: str, reopen: bool = False
+    ) -> Version:
         """Stores a review, unless the champion has changed since it was made."""
+        self._name_report(replace(version, review=review))
         with self._deciding(version.kind) as rows:
-            return promotion.record_review(rows, version.number, review, _signed(by, "")[0])
+            return promotion.record_review(rows, version.number, review, _signed(by, "")[0], reopen)
 
     def promote(
         self,
@@ -263,27 +301,61 @@ class Registry(Closing):
         kind: Kind = "model",
         automatic: bool = False,
         force: bool = False,
+        seen: int | None = None,
     ) -> Version:
         """Makes a version the champion, if its bundle loads and `against` still serves."""
         self.load(self.find(number, kind))
         with self._deciding(kind) as rows:
+            promotion.expect_seen(rows, number, seen)
             return promotion.promote(
                 rows, number, against, *_signed(by, why), automatic=automatic, force=force
             )
 
-    def reject(self, number: int, *, by: str, why: str, kind: Kind = "model") -> Version:
+    def reject(
+        self, number: int, *, by: str, why: str, kind: Kind = "model", seen: int | None = None
+    ) -> Version:
         with self._deciding(kind) as rows:
+            promotion.expect_seen(rows, number, seen)
             return promotion.reject(rows, number, *_signed(by, why))
 
     def revert(
-        self, *, by: str, why: str, kind: Kind = "model", champion: int | None = None
+        self,
+        *,
+        by: str,
+        why: str,
+        kind: Kind = "model",
+        champion: int | None = None,
+        seen: int | None = None,
     ) -> Version:
         """Restores and returns the previous champion. Given `champion`, only while that serves."""
         with self._reading(kind) as rows:
+            if number := champion or rows.champion_number():
+                promotion.expect_seen(rows, number, seen)
             serving, earlier = promotion.revert_plan(rows)
         self.load(earlier)
         with self._deciding(kind) as rows:
+            promotion.expect_seen(rows, champion or serving.number, seen)
             return promotion.revert(rows, champion or serving.number, *_signed(by, why))
+
+    def set_trial(
+        self,
+        number: int,
+        share: float,
+        services: Sequence[str] = (),
+        *,
+        by: str,
+        why: str,
+        seen: int | None = None,
+    ) -> Version:
+        """Has the challenger model judge a share of new rollouts. A share of 0 ends that."""
+        if not 0 <= share <= 1:
+            raise InputError("a trial's share lies between 0 and 1")
+        trial = Trial(share, tuple(services), time.time()) if share else None
+        if trial:
+            self.load(self.find(number))
+        with self._deciding("model") as rows:
+            promotion.expect_seen(rows, number, seen)
+            return promotion.set_trial(rows, number, trial, *_signed(by, why))
 
     def mirror(self, kind: Kind) -> None:
         """Brings MLflow up to date, again if another decision fell while it was being told."""

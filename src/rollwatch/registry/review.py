@@ -10,7 +10,7 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Rollout
 from rollwatch.decision.judge import Judge
 from rollwatch.errors import ConflictError, FormatError, InputError
-from rollwatch.evaluation.compare import Pairs, compare, with_champion
+from rollwatch.evaluation.compare import Pairs, compare, with_built_in, with_champion
 from rollwatch.evaluation.evaluate import evaluate
 from rollwatch.evaluation.examples import examples
 from rollwatch.evaluation.report import write_report
@@ -148,7 +148,8 @@ def review_model(
         notes += ("Provisional: the figures named injected rest on synthetic faults.",)
     against = champion.number if champion else None
     if serving is None:
-        return Review(against, tuple(found), {}, new.values(), (), replayed, notes)
+        tallies = incumbent.tallies(with_built_in(new.cases))
+        return Review(against, tuple(found), {}, new.values(), (), replayed, notes, tallies)
     old = evaluate(serving, dataset, truths, settings, exclude=bundle.seen, with_rivals=False)
     pairs = with_champion(new, old)
     comparison = compare(pairs, _one_sided(settings))
@@ -159,7 +160,8 @@ def review_model(
     if replayed:
         found.append(gates.false_rollbacks_gate(replayed))
     both = comparison.champion, comparison.challenger
-    return Review(against, tuple(found), *both, _changes(pairs), replayed, notes)
+    tallies = incumbent.tallies(pairs)
+    return Review(against, tuple(found), *both, _changes(pairs), replayed, notes, tallies)
 
 
 def review_detector(
@@ -199,18 +201,23 @@ def review_detector(
     )
 
 
-def review(registry: Registry, version: Version, *, by: str, anew: bool = False) -> Version:
+def review(
+    registry: Registry, version: Version, *, by: str, anew: bool = False, reopen: bool = False
+) -> Version:
     """Holds a version to the gates against whoever is champion now, and records the result.
 
-    `anew` measures it again under today's settings, in place of its stored evaluation.
+    `anew` measures it again under today's settings, in place of its stored evaluation. `reopen`
+    lets a version that was rejected or reverted wait for a decision again.
     """
     for _ in range(ATTEMPTS):
         champion = registry.champion(version.kind)
         if champion and champion.number == version.number:
             raise ConflictError(f"{version} is the champion, and has nothing to be compared with")
         found = KINDS[version.kind].review(registry, version, champion, anew)
+        # Whatever was decided while it was measured stands.
+        same = registry.find(version.number, version.kind).status == version.status
         try:
-            return registry.record_review(version, found, by=by)
+            return registry.record_review(version, found, by=by, reopen=reopen and same)
         except ConflictError:
             continue
     raise ConflictError(f"the champion kept changing while {version} was reviewed; try again")

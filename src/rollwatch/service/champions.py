@@ -14,11 +14,13 @@ from rollwatch.decision.judge import Judge
 from rollwatch.errors import FormatError, RollwatchError, UnavailableError
 from rollwatch.explain.rollout import explain
 from rollwatch.registry.kinds import KINDS, Kind
-from rollwatch.registry.records import Version
+from rollwatch.registry.records import Trial, Version
 from rollwatch.registry.registry import Registry
-from rollwatch.registry.trials import HEALTHY_TRIAL_STEPS, trial_session
+from rollwatch.registry.rehearsal import HEALTHY_STEPS, rehearsed_session
+from rollwatch.registry.trial import takes
 from rollwatch.settings.decision import DecisionSettings
 from rollwatch.store.deployments import Record
+from rollwatch.store.overrides import revision_of
 
 if TYPE_CHECKING:
     from rollwatch.detectors.bundle import DetectorBundle
@@ -49,12 +51,13 @@ class Champions:
         self._failures: dict[tuple[Kind, str], tuple[float, RollwatchError]] = {}
         self._problems: dict[Kind, str] = {}
         self._reverted: set[str] = set()
+        self._trial: tuple[str, Trial] | None = None
         self._warmed: set[str | None] = set()
         self._refreshing = threading.Lock()
 
     def _load_and_try(self, kind: Kind, version: str) -> Any:
         bundle = self._registry.load(self._registry.find(version, kind))
-        if not np.isfinite(KINDS[kind].trial(bundle, self._decision)).all():
+        if not np.isfinite(KINDS[kind].rehearsal(bundle, self._decision)).all():
             raise FormatError("its scores are not numbers")
         return bundle
 
@@ -84,7 +87,7 @@ class Champions:
                     if earlier.status == "retired":
                         self._swap_in(kind, earlier)
         if "model" not in self._serving:
-            trial_session(None, self._decision)
+            rehearsed_session(None, self._decision)
 
     def warm_up(self) -> None:
         """Loads what explaining needs, which is too slow for the start or the first rollback."""
@@ -92,9 +95,9 @@ class Champions:
         if version not in self._warmed:
             self._warmed.add(version)
             # Where a rule calls harm, it explains the step, and the model is never asked.
-            trial = trial_session(bundle, DecisionSettings())
-            trial.shares(HEALTHY_TRIAL_STEPS - 1)
-            explain(trial)
+            rehearsal = rehearsed_session(bundle, DecisionSettings())
+            rehearsal.shares(HEALTHY_STEPS - 1)
+            explain(rehearsal)
 
     def _swap_in(self, kind: Kind, version: Version) -> RollwatchError | None:
         number = str(version.number)
@@ -117,7 +120,19 @@ class Champions:
                 elif self._problems.get(kind) != str(problem):
                     self._problems[kind] = str(problem)
                     log.error("%s", problem)
-            self._reverted = {str(number) for number in self._registry.reverted()}
+            self._reverted = {str(number) for number in self._registry.withdrawn()}
+            self._trial = self._usable_trial()
+
+    def _usable_trial(self) -> tuple[str, Trial] | None:
+        challenger = self._registry.challenger()
+        if challenger is None or challenger.trial is None or not challenger.on_trial:
+            return None
+        try:
+            self._bundle("model", str(challenger.number))
+        except RollwatchError as error:
+            self._problems.setdefault("model", f"{error}, so the champion judges in its trial")
+            return None
+        return str(challenger.number), challenger.trial
 
     def version(self, kind: Kind) -> str | None:
         return self._serving.get(kind, (None, None))[0]
@@ -143,6 +158,14 @@ class Champions:
             notice = f"Model version {version} does not apply: {'; '.join(mismatches)}"
             return Assignment(None, self._rule, step_seconds, notice)
         return Assignment(version, Judge(bundle, self._decision), bundle.step_seconds)
+
+    def assign_new(self, record: Record) -> Assignment:
+        """The challenger, if its trial takes this rollout and it applies. Else the champion."""
+        if (trying := self._trial) and takes(trying[1], revision_of(record), record.services):
+            assignment = self.assign(record.step_seconds, record.definitions, trying[0])
+            if assignment.version is not None:
+                return assignment
+        return self.assign(record.step_seconds, record.definitions)
 
     def was_reverted(self, record: Record) -> bool:
         """Whether an undecided deployment should move from its version to the restored one."""

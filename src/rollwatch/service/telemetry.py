@@ -40,6 +40,8 @@ class Telemetry:
         self.cache_bytes = gauge("cache_bytes", "Memory held for open deployments")
         self.serving = gauge("serving", "The version that this replica serves", "kind", "version")
         self.problems = gauge("unusable_champions", "Champions that this replica cannot load")
+        self.ingest_age = gauge("ingest_age_seconds", "Since the step last succeeded", "step")
+        self.champion_age = gauge("champion_age_seconds", "Since it was trained", "kind")
 
 
 class JsonLines(logging.Formatter):

@@ -3,6 +3,7 @@
 import json
 import os
 import tomllib
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -49,19 +50,53 @@ def _from_variable(name: str, keys: list[str]) -> dict[str, Any]:
     return {keys[0]: value}
 
 
+def _file(config: Path | str | None) -> tuple[Path, bool]:
+    """The file, and whether to read it."""
+    named = config or os.environ.get(f"{PREFIX}CONFIG")
+    return Path(named or DEFAULT_FILE), bool(named) or DEFAULT_FILE.exists()
+
+
+def _overruled(values: dict[str, Any], home: Path | str | None) -> dict[str, Any]:
+    for name, keys in _variables().items():
+        values = merged(values, _from_variable(name, keys))
+    return values | {"home": home or values.get("home", Settings().home)}
+
+
+def _drop(values: dict[str, Any], place: Sequence[str | int]) -> bool:
+    """Removes the key at a place, or else the nearest table around it."""
+    key, inner = place[0], values.get(str(place[0]))
+    if place[1:] and isinstance(inner, dict) and _drop(inner, place[1:]):
+        return True
+    return values.pop(str(key), None) is not None
+
+
+def load_what_is_sound() -> Settings:
+    """The settings less their mistakes, to build a schedule or to report a mistake with.
+
+    No work may run on them.
+    """
+    path, exists = _file(None)
+    values: dict[str, Any] = {}
+    with suppress(InputError):
+        values = _from_file(path) if exists else {}
+    values = _overruled(values, None)
+    while True:
+        try:
+            settings = Settings.model_validate(values)
+            return settings.changed(home=settings.home.expanduser().absolute())
+        except ValidationError as error:
+            if not _drop(values, error.errors()[0]["loc"] or ("sources",)):
+                values = {}
+
+
 def load_settings(config: Path | str | None = None, home: Path | str | None = None) -> Settings:
     """The file's settings, overruled by variables, overruled by `home`.
 
     The file is `config`, else `ROLLWATCH_CONFIG`, else `rollwatch.toml` if there is one. The
     variable `ROLLWATCH_MODEL__NAME` sets `name` under `[model]`.
     """
-    named = config or os.environ.get(f"{PREFIX}CONFIG")
-    path = Path(named) if named else DEFAULT_FILE
-    values = _from_file(path) if named or path.exists() else {}
-    variables = _variables()
-    for name, keys in variables.items():
-        values = merged(values, _from_variable(name, keys))
-    values["home"] = home or values.get("home", Settings().home)
+    path, exists = _file(config)
+    values, variables = _overruled(_from_file(path) if exists else {}, home), _variables()
     try:
         settings = Settings.model_validate(values)
     except ValidationError as error:

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, SecretStr, model_validator
 
 from rollwatch.settings.base import Section
 
-Event = Literal["rollback", "pause", "alarm", "review", "failure"]
+Event = Literal["rollback", "pause", "alarm", "review", "drift", "failure"]
 
 
 def _is_http(url: SecretStr) -> SecretStr:

@@ -39,6 +39,8 @@ class WatchSettings(Section):
     """The largest share of judged deployments that may get the verdict `rollback`."""
     min_precision: float = Field(default=0.5, ge=0, le=1)
     """The least share of labelled rollbacks that people must have called faulty."""
+    max_champion_days: int = Field(default=90, ge=1)
+    """How long ago a champion may have been trained."""
 
 
 class KubeflowSettings(Section):
@@ -110,6 +112,8 @@ class OrchestrationSettings(Section):
     """The Airflow queue of the tasks that train networks, for workers that have a GPU."""
     review_hours: float = Field(default=72, gt=0)
     """How long a review waits for an answer. Silence rejects the challenger."""
+    review_check_seconds: float = Field(default=60, gt=0)
+    """How often an open review looks whether it was settled elsewhere."""
     service_urls: tuple[WebAddress, ...] = ()
     """Services, or replicas of one, that must serve a promoted version. Empty means no check."""
     serving_seconds: float = Field(default=180, gt=0)

@@ -24,6 +24,8 @@ class RunOptions:
     auto_promote: bool = False
     candidates_apart: bool = False
     """Whether tasks of their own have trained the candidates, and a training step only chooses."""
+    leave_to_review: bool = False
+    """Whether a review follows, which then tells people of a challenger."""
 
 
 @dataclass(frozen=True)

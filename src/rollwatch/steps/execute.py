@@ -6,10 +6,11 @@ import tempfile
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
 from rollwatch.core.files import atomic_folder, write_json
-from rollwatch.errors import FormatError, InputError, UnavailableError
+from rollwatch.errors import FormatError, InputError, RollwatchError, UnavailableError
 from rollwatch.lake.object_store import ObjectStore, safe_name
 from rollwatch.settings import Settings
 from rollwatch.steps.context import RESULT, Context, Outcome, RunOptions, StepResult
@@ -102,19 +103,14 @@ def _outcome(step: Step, parent: StepResult | None, context: Context) -> Outcome
     return outcome
 
 
-def run_step(
-    name: str,
+def _run(
+    step: Step,
     inputs: Mapping[str, str | Path],
     output: str | Path,
     settings: Settings,
     options: RunOptions,
 ) -> StepResult:
-    """Runs a step and writes all of its output or none. `inputs` maps its parent to a location.
-
-    The first step of either branch may go without: it then trains on `options.data_version`,
-    or on the latest snapshot.
-    """
-    step, started = step_named(name), time.monotonic()
+    name, started = step.name, time.monotonic()
     parent = _parent(step, inputs, settings)
     try:
         with ExitStack() as stack:
@@ -136,4 +132,36 @@ def run_step(
         raise UnavailableError(
             f"the step {name} stopped: {error}. Put that right and run it again"
         ) from error
+    return result
+
+
+def cause_of(error: BaseException) -> str:
+    """Only rollwatch's own messages are known to hold no secret."""
+    own = isinstance(error, RollwatchError)
+    return str(error) if own else f"It ended with {type(error).__name__}. Its log has the rest"
+
+
+def run_step(
+    name: str,
+    inputs: Mapping[str, str | Path],
+    output: str | Path,
+    settings: Settings,
+    options: RunOptions,
+) -> StepResult:
+    """Runs a step and writes all of its output or none. `inputs` maps its parent to a location.
+
+    The first step of either branch may go without: it then trains on `options.data_version`,
+    or on the latest snapshot.
+    """
+    from rollwatch.steps import journal
+
+    step, note = step_named(name), partial(journal.note, settings, options.run_id, name)
+    note("running", started_at=time.time())
+    try:
+        result = _run(step, inputs, output, settings, options)
+    except BaseException as error:
+        note("failed", cause_of(error))
+        raise
+    refused = result.details.get("status") == "refused"
+    note("refused" if refused else result.status, result.summary, details=result.details)
     return result

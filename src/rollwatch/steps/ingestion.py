@@ -1,10 +1,10 @@
 """The steps from the sources to a data version."""
 
 import html
-import json
 import shutil
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -18,8 +18,9 @@ from rollwatch.lake import revisions, snapshots, validation
 from rollwatch.lake.object_store import S3, ObjectStore, safe_name
 from rollwatch.registry.records import REPORT
 from rollwatch.settings import Settings
+from rollwatch.sources.files import layout
 from rollwatch.sources.files.ingest import ingest_folder
-from rollwatch.steps import inputs
+from rollwatch.steps import data_versions, inputs, news
 from rollwatch.steps.context import LATEST, Context, Outcome
 
 REASONS_SHOWN = 3
@@ -58,13 +59,39 @@ def _data_docs(context: Context) -> Iterator[Path]:
         shutil.rmtree(folder)
 
 
+def _from_folder(
+    context: Context, data: str, aside: dict[str, str], ignored: dict[str, str]
+) -> dict[str, Any]:
+    """A folder that a person names is taken whole or not at all. A schedule's goes on in part."""
+    settings, original = context.settings, data.rstrip("/") if data.startswith(S3) else None
+    bad: dict[Path, str] = {}
+    with inputs.dataset_folder(data, settings) as folder, _data_docs(context) as docs:
+        taken = ingest_folder(
+            folder, settings, docs, original, None if context.options.data else bad
+        )
+        place = original or str(folder)
+        ignored |= {f"{place}/{name}": advice for name, advice in layout.ignored(folder).items()}
+    for path, cause in bad.items():
+        file = str(path).replace(str(folder), place, 1)
+        aside[file] = cause.replace(str(folder), place)
+        log.warning("  Set aside: %s", aside[file])
+        news.set_aside(settings, context.options.run_id, file, aside[file])
+    return asdict(taken)
+
+
+def _some(what: str, files: dict[str, str]) -> str:
+    more = f" and {len(files) - REASONS_SHOWN:,} more" if len(files) > REASONS_SHOWN else ""
+    return f" {what}: {', '.join(list(files)[:REASONS_SHOWN])}{more}." if files else ""
+
+
 def ingest(context: Context) -> Outcome:
-    settings, options = context.settings, context.options
-    found: dict[str, dict[str, Any]] = {}
-    for data in [options.data] if options.data else settings.orchestration.sources:
-        with inputs.dataset_folder(data, settings) as folder, _data_docs(context) as docs:
-            original = data if data.startswith(S3) else None
-            found[f"files at {data}"] = asdict(ingest_folder(folder, settings, docs, original))
+    settings, options, began = context.settings, context.options, time.time()
+    aside: dict[str, str] = {}
+    ignored: dict[str, str] = {}
+    found = {
+        f"files at {data}": _from_folder(context, data, aside, ignored)
+        for data in ([options.data] if options.data else settings.orchestration.sources)
+    }
     outage = None
     if settings.source_name:
         try:
@@ -84,9 +111,16 @@ def ingest(context: Context) -> Outcome:
     if revisions.lake_step(settings) is None:
         raise InputError("there is no data yet: name a dataset with --data, or set prometheus.url")
     totals = {name: sum(one.get(name, 0) for one in found.values()) for name in ADDITIONS}
-    news = [f"{count:,} {ADDITIONS[name]}" for name, count in totals.items() if count]
-    details = {"revision": revisions.revision(settings), "sources": found}
-    return Outcome(f"{', '.join(news) or 'Nothing new'}.", details, totals)
+    added = [f"{count:,} {ADDITIONS[name]}" for name, count in totals.items() if count]
+    details = {
+        "revision": revisions.revision(settings),
+        "horizon": min(options.until or began, began),
+        "sources": found,
+        "files_set_aside": aside,
+        "files_ignored": ignored,
+    }
+    files = _some("Set aside", aside) + _some("Ignored", ignored)
+    return Outcome(f"{', '.join(added) or 'Nothing new'}.{files}", details, totals)
 
 
 def _lake(context: Context) -> Dataset:
@@ -102,8 +136,9 @@ def _write_page(path: Path, summary: str, docs: str, lines: list[str]) -> None:
     items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
     path.write_text(
         '<!doctype html><html lang="en"><meta charset="utf-8"><title>Validation</title>'
-        f"<h1>Validation</h1><p>{html.escape(summary)}</p><ul>{items}</ul>"
-        f"<p>Every expectation is in the Data Docs: <code>{html.escape(docs)}</code></p></html>\n",
+        f"<main><h1>Validation</h1><p>{html.escape(summary)}</p><ul>{items}</ul>"
+        f"<p>Every expectation is in the Data Docs: <code>{html.escape(docs)}</code></p>"
+        "</main></html>\n",
         encoding="utf-8",
     )
 
@@ -125,6 +160,7 @@ def validate(context: Context) -> Outcome:
     _write_page(context.output / REPORT, summary, docs, [*checked.warnings, *reasons])
     details = {
         "revision": context.given["revision"],
+        "horizon": context.given.get("horizon"),
         "validation": {**counts, "set_aside": aside, "warnings": list(checked.warnings)},
         "data_docs": f"{_docs_key(context)}/index.html",
     }
@@ -156,14 +192,6 @@ def resolved(version: str | None, settings: Settings) -> str:
     return str(snapshots.open_snapshot(name, settings).version)
 
 
-def origin(version: str, settings: Settings) -> dict[str, Any]:
-    """What validation and labelling found when a data version was made."""
-    with suppress(FileNotFoundError):
-        artifacts = ObjectStore.at(settings.artifacts_address, settings)
-        return dict(json.loads(artifacts.read(f"data-versions/{version}.json")))
-    return {}
-
-
 def snapshot(context: Context) -> Outcome:
     settings, given = context.settings, context.given
     if context.options.data_version:
@@ -172,14 +200,18 @@ def snapshot(context: Context) -> Outcome:
         version = resolved(context.options.data_version, settings)
         return Outcome(f"Data version {version}.", {"data_version": version, "changed": False})
     before = snapshots.latest(settings)
-    version = snapshots.take(_validated(context), settings)
+    horizon = given.get("horizon") or min(context.options.until or time.time(), time.time())
+    version = snapshots.take(_validated(context), settings, horizon, given["revision"])
     checked = given["validation"]
     facts = {
         "validation": {**checked, "set_aside": len(checked["set_aside"])},
         "data_docs": given["data_docs"],
         "labels": given["labels"],
     }
-    artifacts = ObjectStore.at(settings.artifacts_address, settings)
-    artifacts.write(f"data-versions/{version}.json", json.dumps(facts).encode())
-    summary = f"Data version {version}{', as before' if version == before else ''}."
-    return Outcome(summary, {"data_version": version, "changed": version != before})
+    data_versions.keep(settings, version, facts, checked["set_aside"], context.options.run_id)
+    summary, latest = f"Data version {version}", snapshots.latest(settings)
+    if version != latest:
+        summary += f". The latest is still {latest}, whose data is newer"
+    elif version == before:
+        summary += ", as before"
+    return Outcome(f"{summary}.", {"data_version": version, "changed": latest != before})

@@ -9,14 +9,17 @@ from rollwatch.core.progress import log
 from rollwatch.core.version import code_version
 from rollwatch.errors import ConflictError
 from rollwatch.evaluation.results import Slate
+from rollwatch.registry.brief import brief
+from rollwatch.registry.differences import flat
 from rollwatch.registry.incumbent import WOULD_HELP
 from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.registry.promotion import needs_a_person
 from rollwatch.registry.records import BUNDLE, EVALUATION, PIPELINE, REPORT, VERDICTS, Version
 from rollwatch.registry.registry import Registry
 from rollwatch.registry.review import review
+from rollwatch.settings import Settings
+from rollwatch.steps import data_versions, news
 from rollwatch.steps.context import Context, Outcome
-from rollwatch.steps.ingestion import origin
 from rollwatch.steps.manifest import public_settings
 
 
@@ -27,6 +30,17 @@ def _parameters(settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             yield from ((f"{section}.{key}", value) for key, value in values.items())
         else:
             yield section, values
+
+
+def _chosen(kind: Kind, settings: Settings) -> dict[str, Any]:
+    """The settings that bear on this kind and are not at their defaults."""
+    usual = dict(flat(public_settings(Settings())))
+    others = ("gates.", *(f"{other}." for other in KINDS if other != kind))
+    return {
+        key: value
+        for key, value in flat(public_settings(settings))
+        if value != usual.get(key) and not key.startswith(others)
+    }
 
 
 def _register(kind: Kind, context: Context) -> Outcome:
@@ -45,10 +59,12 @@ def _register(kind: Kind, context: Context) -> Outcome:
             metrics=given["figures"],
             params=dict(_parameters({**used, "code": code, "threshold": given["threshold"]})),
             lineage={
-                **origin(given["data_version"], settings),
+                **data_versions.lineage(settings, given["data_version"]),
                 "threshold": given["threshold"],
                 "seed": settings.seed,
                 "label_set": settings.labels.set,
+                "budget": settings.evaluation.false_rollback_budget,
+                "settings": _chosen(kind, settings),
                 "code": code,
                 "slate": list(KINDS[kind].candidates(settings)),
             },
@@ -93,19 +109,32 @@ def _promoted_if_allowed(registry: Registry, version: Version, auto_promote: boo
     )
 
 
+def _reviewed(registry: Registry, version: Version) -> Version:
+    """A review that still holds is left alone, and with it any question that is open."""
+    champion = registry.champion(version.kind)
+    holds = version.review and version.review.champion == (champion and champion.number)
+    return version if holds else review(registry, version, by=PIPELINE)
+
+
 def gate(context: Context) -> Outcome:
     auto_promote = context.options.auto_promote or context.settings.gates.auto_promote
     with Registry(context.settings) as registry:
         version = registry.find(context.given["version"], context.given["kind"])
         # On a retry it may have been decided already, by the first attempt or by a person.
         while version.status in ("registered", "waiting"):
-            reviewed = review(registry, version, by=PIPELINE)
+            reviewed = _reviewed(registry, version)
             try:
                 version = _promoted_if_allowed(registry, reviewed, auto_promote)
                 break
             except ConflictError as error:
                 log.info("  Not promoted: %s", error)
                 version = registry.find(version.number, version.kind)
+        sentence = brief(registry, version).sentence
+        log.info("  Report: %s", registry.artifacts.address_of(f"{version.location}/{REPORT}"))
+        if version.status == "refused":
+            news.refused(registry, version)
+        elif version.status == "waiting" and not context.options.leave_to_review:
+            news.waiting(registry, version)
     found = version.review
     details = {
         **context.given,
@@ -115,7 +144,7 @@ def gate(context: Context) -> Outcome:
         "gates": [asdict(one) for one in found.gates] if found else [],
     }
     values = {one["name"]: one["value"] for one in details["gates"] if one["value"] is not None}
-    return Outcome(_standing(version), details, values)
+    return Outcome(f"{_standing(version)} {sentence}".strip(), details, values)
 
 
 gate_detector = gate

@@ -15,10 +15,10 @@ from filelock import FileLock, Timeout
 from rollwatch.core.progress import log
 from rollwatch.core.time import DAY
 from rollwatch.core.version import code_version
-from rollwatch.errors import RollwatchError
 from rollwatch.settings import Settings
+from rollwatch.steps import news
 from rollwatch.steps.context import RunOptions, StepResult
-from rollwatch.steps.execute import read_result, run_step
+from rollwatch.steps.execute import cause_of, read_result, run_step
 from rollwatch.steps.graph import STEPS, Step
 from rollwatch.steps.manifest import MANIFEST, Manifest, folder_hash, public_settings
 
@@ -127,8 +127,9 @@ def run_pipeline(
             log.info("[%d/%d] %s: %s", number, len(STEPS), step.name, step.summary)
             try:
                 result = _take_step(step, manifest, results, settings, options)
-            except RollwatchError as error:
-                manifest.fail(step.name, str(error))
+            except Exception as error:
+                manifest.fail(step.name, cause_of(error))
+                news.failed(settings, manifest.run_id, step.name, cause_of(error))
                 raise
             results[step.name] = result
             skipped = "Skipped. " if result.status == "skipped" else ""

@@ -129,6 +129,25 @@ readings = sa.Table(
     *_required(sa.Boolean, "past_limit"),
     *_required(sa.Text, "sentence"),
 )
+run_steps = sa.Table(
+    "run_steps",
+    METADATA,
+    _key("run_id"),
+    _key("step"),
+    *_required(sa.Text, "status", "summary"),
+    *_required(sa.JSON, "details"),
+    *_required(sa.Double, "started_at", "seconds"),
+    sa.Index("run_steps_by_time", "step", "started_at"),
+)
+questions = sa.Table(
+    "questions",
+    METADATA,
+    _key("kind"),
+    _key("version", sa.Integer),
+    *_required(sa.Text, "asker"),
+    *_required(sa.Integer, "seen"),
+    *_required(sa.Double, "expires_at", "heard_at"),
+)
 removed_labels = sa.Table(
     "removed_labels",
     METADATA,

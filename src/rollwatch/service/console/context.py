@@ -7,8 +7,7 @@ from typing import Annotated, Any
 from fastapi import Depends, Form, HTTPException, Query, Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
-from rollwatch.service.console import access
-from rollwatch.service.console.backtests import Backtests
+from rollwatch.service.console import access, jobs
 from rollwatch.service.console.catalog import Catalog
 from rollwatch.service.console.rendering import templates
 from rollwatch.service.console.replays import Replays
@@ -42,7 +41,8 @@ class Stores:
         self.catalog = Catalog(engine)
         self.replays = Replays(engine)
         self.timelines = Timelines(engine)
-        self.backtests = Backtests(engine.settings)
+        self.backtests = jobs.Job(jobs.backtest, engine.settings)
+        self.reviews = jobs.Job(jobs.review_again, engine.settings)
 
 
 def stores_of(request: Request) -> Stores:

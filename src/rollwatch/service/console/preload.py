@@ -35,4 +35,5 @@ async def warming(stores: Stores) -> AsyncIterator[None]:
         yield
     finally:
         stores.backtests.close()
+        stores.reviews.close()
         thread.join()

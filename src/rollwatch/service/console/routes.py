@@ -24,6 +24,7 @@ from rollwatch.service.console.pages import (
     login,
     models,
     overview,
+    pipeline,
     sample,
     service,
 )
@@ -90,7 +91,8 @@ def mount(app: FastAPI) -> None:
     """Serves the console under /console, and sends / there."""
     console = FastAPI(openapi_url=None)
     console.state.stores = stores = Stores(app.state.engine, app.state.tokens)
-    for page in (lists, overview, deployment, controls, sample, labelling, service, models, login):
+    pages = (lists, overview, deployment, controls, sample, labelling, service, models, pipeline)
+    for page in (*pages, login):
         console.include_router(page.router)
     console.add_api_route("/charts/{name}", _chart_script)
     console.mount("/static", StaticFiles(packages=[(__package__, "static")]))

@@ -134,7 +134,7 @@ class Engine:
         self.fleet.check_id(record)
         with self.database.read() as connection:
             self._check_room(connection)
-        assignment = self.models.assign(record.step_seconds, record.definitions)
+        assignment = self.models.assign_new(record)
         record = replace(record, model_version=assignment.version, notice=assignment.notice)
         tracked, _ = self.sessions.judge(record, NO_POINTS, closed=False, history=history or ())
         ruling = self.rule_on(tracked.session, record)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import log
 from rollwatch.errors import InputError
 from rollwatch.lake.checks import audit
@@ -11,16 +12,53 @@ from rollwatch.lake.parquet import Stored, checksum_of
 from rollwatch.lake.revisions import Ingested, commit, lake_step
 from rollwatch.lake.validation import validate
 from rollwatch.settings import Settings
+from rollwatch.sources.files import layout
 from rollwatch.sources.files.reader import read_dataset
+
+# Each costs another reading of the folder.
+MOST_SET_ASIDE = 10
+
+
+def _read_the_rest(
+    folder: Path, settings: Settings, step: int | None, aside: dict[Path, str]
+) -> Dataset | None:
+    """Reads again without each file that an error names. None if nothing can be read so."""
+    while len(aside) <= MOST_SET_ASIDE:
+        try:
+            return read_dataset(folder, settings, step_seconds=step, left_out=frozenset(aside))
+        except InputError as error:
+            if not folder.is_dir():
+                raise
+            files = [path for name in layout.SERIES for path in layout.named(folder, name)]
+            files += [path for name in layout.TABLES for path in layout.table_files(folder, name)]
+            named = (one for one in files if str(error).startswith((f"{one}:", f"{one},")))
+            if (bad := next(named, None)) is None and not aside:
+                raise
+            aside[bad or folder] = str(error)
+            if bad is None:
+                return None
+    aside[folder] = f"{folder}: more than {MOST_SET_ASIDE} of its files cannot be read"
+    return None
+
+
+def _unread(folder: Path, aside: dict[Path, str]) -> frozenset[str]:
+    tables = {name for name in layout.TABLES if aside.keys() & layout.table_files(folder, name)}
+    # Labels mean nothing without their deployments.
+    return frozenset(tables | ({"labels"} if "deployments" in tables else set()))
 
 
 def ingest_folder(
-    folder: Path | str, settings: Settings, docs: Path | None = None, address: str | None = None
+    folder: Path | str,
+    settings: Settings,
+    docs: Path | None = None,
+    address: str | None = None,
+    aside: dict[Path, str] | None = None,
 ) -> Ingested:
     """Reads a folder into the lake, unless it is a bad dataset: then `docs` gets the Data Docs.
 
     Labels and incidents that an earlier ingest took from this folder, and that it no longer
     lists, are withdrawn. If the folder is a passing copy, `address` names the original.
+    Given `aside`, a file that cannot be read is entered there with its error, and left out.
     """
     step = lake_step(settings)
     if step and (settings.data.step_seconds or step) != step:
@@ -28,7 +66,16 @@ def ingest_folder(
             f"data.step_seconds is {settings.data.step_seconds}, but the lake at "
             f"{settings.lake_address} has a step of {step} s. Use another home for another step"
         )
-    dataset = read_dataset(folder, settings, step_seconds=step)
+    if aside is None:
+        dataset = read_dataset(folder, settings, step_seconds=step)
+    elif (rest := _read_the_rest(Path(folder), settings, step, aside)) is not None:
+        dataset = rest
+    elif step:
+        return commit(Dataset.of([], step_seconds=step), settings, Source())
+    else:
+        raise InputError(next(iter(aside.values())))
+    unread = _unread(Path(folder), aside or {})
+    dataset = replace(dataset, labels=()) if "labels" in unread else dataset
     for note in dataset.notes:
         log.info("  %s", note)
 
@@ -43,4 +90,4 @@ def ingest_folder(
 
     original = address.rstrip("/").encode() if address else bytes(Path(folder).resolve())
     source = f"folder-{checksum_of(original)[:16]}"
-    return commit(dataset, settings, Source(source, restates=True), vet)
+    return commit(dataset, settings, Source(source, restates=True, unread=unread), vet)

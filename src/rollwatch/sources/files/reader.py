@@ -1,7 +1,5 @@
 """The one reader of dataset folders, which every command uses."""
 
-import os
-import re
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
@@ -15,55 +13,21 @@ from rollwatch.core.time import iso
 from rollwatch.errors import InputError, shown
 from rollwatch.lake import splits
 from rollwatch.settings.root import Settings
-from rollwatch.sources.files import tables
+from rollwatch.sources.files import layout, tables
 from rollwatch.sources.files.formats.columns import Shape
 from rollwatch.sources.files.formats.loader import open_table
-from rollwatch.sources.files.formats.names import name_of_file
 from rollwatch.sources.files.formats.table import Reading, Table
 from rollwatch.sources.files.points import METRICS, PODS, Owner, Points, add_table
 from rollwatch.sources.files.series import FrameBuilder, find_step
 from rollwatch.sources.files.spill import Parked, Spill
 
-NOT_DATA = re.compile(
-    r"\..*|~\$.*|__MACOSX|_SUCCESS|_(common_)?metadata|_temporary|thumbs\.db|desktop\.ini"
-    r"|(readme|licen[sc]e)(\.txt)?|.*(\.md|\.dvc|\.crc|\.bak|\.png|~)",
-    re.IGNORECASE,
-)
-WORKBOOK = re.compile(r"\.(xlsx?|ods|zip)$", re.IGNORECASE)
 # A deployment may start just after the last point: its pods have then never reported.
 STEPS_OF_GRACE = 15
-
-
-def _raise(error: OSError) -> None:
-    raise error
-
-
-def _files_under(folder: Path) -> list[Path]:
-    """Every data file, in order. Links to folders are followed, each folder once."""
-    files, seen = [], set()
-    for root, folders, names in os.walk(folder, followlinks=True, onerror=_raise):
-        if (real := Path(root).resolve()) in seen:
-            folders.clear()
-            continue
-        seen.add(real)
-        folders[:] = sorted(name for name in folders if not NOT_DATA.fullmatch(name))
-        files += [Path(root, name) for name in names if not NOT_DATA.fullmatch(name)]
-    for path in files:
-        if not path.is_file():
-            raise InputError(f"{path}: not a regular file, or a link to one that is gone")
-    return sorted(files)
-
-
-def _named(folder: Path, name: str) -> list[Path]:
-    """The files of a name, in any case and format, and those in a folder of that name."""
-    paths = sorted(path for path in folder.iterdir() if name_of_file(path).lower() == name)
-    return [file for path in paths for file in (_files_under(path) if path.is_dir() else [path])]
+IGNORED_NAMED = 10
 
 
 def _small_table(folder: Path, name: str, shape: Shape, reading: Reading) -> Table | None:
-    paths = _named(folder, name) or [
-        path for path in folder.iterdir() if WORKBOOK.sub("", path.name).lower() == name
-    ]
+    paths = [path for path in layout.table_files(folder, name) if path not in reading.left_out]
     if len(paths) > 1:
         raise InputError(f"{paths[0]} and {paths[1]} both hold the {name}. Keep one")
     return open_table(paths[0], shape, "document_megabytes", reading) if paths else None
@@ -74,8 +38,9 @@ class _Frames:
 
     def __init__(self, folder: Path, reading: Reading, finest_step: int | None) -> None:
         points = Points()
-        files = [(path, METRICS) for path in _named(folder, "metrics")]
-        files += [(path, PODS) for path in _named(folder, "pods")]
+        files = [(path, METRICS) for path in layout.named(folder, "metrics")]
+        files += [(path, PODS) for path in layout.named(folder, "pods")]
+        files = [(path, shape) for path, shape in files if path not in reading.left_out]
         if not files:
             raise InputError(
                 f"{folder}: there are no files under metrics/. Name the folder that holds metrics/"
@@ -146,16 +111,22 @@ def read_dataset(
     labels: bool = True,
     split: str | None = None,
     step_seconds: int | None = None,
+    left_out: frozenset[Path] = frozenset(),
 ) -> Dataset:
     """Reads a dataset folder, with its splits assigned. It changes nothing.
 
     Without `labels`, it holds no labels or incidents. `split` keeps one split's deployments.
     Metrics that are finer than `step_seconds` are resampled to it; coarser ones keep their step.
     """
-    folder, reading = Path(folder), Reading(settings.data)
+    folder, reading = Path(folder), Reading(settings.data, left_out)
     if not folder.is_dir():
         raise InputError(f"{folder}: not a folder. A dataset is a folder that holds metrics/")
     frames = _Frames(folder, reading, step_seconds)
+    ignored = list(layout.ignored(folder).items())
+    for name, advice in ignored[:IGNORED_NAMED]:
+        reading.note(f"{name} was ignored: {advice}.")
+    if more := ignored[IGNORED_NAMED:]:
+        reading.note(f"{len(more):,} more files at the top of the folder were ignored.")
     services = set(frames.services)
     first, last = min(frames.slots) * frames.step, max(frames.slots) * frames.step
     dataset = Dataset(

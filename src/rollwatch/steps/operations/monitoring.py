@@ -5,9 +5,13 @@ from functools import partial
 
 import sqlalchemy as sa
 
+from rollwatch.core import links
 from rollwatch.core.agreement import agreement, scores_by_deployment
-from rollwatch.core.time import DAY
+from rollwatch.core.time import DAY, WEEK
 from rollwatch.lake import snapshots
+from rollwatch.notifications.delivery import tell
+from rollwatch.notifications.messages import Message
+from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
@@ -115,11 +119,37 @@ def precision(settings: Settings, until: int) -> Reading:
     return Reading(value, limit, value < limit, sentence)
 
 
+def champion_age(settings: Settings, until: int) -> Reading:
+    """The days since the older of the champions was trained."""
+    with Registry(settings) as registry:
+        serving = [champion for kind in KINDS if (champion := registry.champion(kind))]
+    if not serving:
+        raise NothingToDo("there is no champion to watch")
+    oldest = min(serving, key=lambda version: version.created_at)
+    days = max(until - oldest.created_at, 0) / DAY
+    limit = settings.orchestration.watch.max_champion_days
+    sentence = f"The champion, {oldest}, was trained {days:.0f} days ago (limit {limit})"
+    return Reading(days, limit, days > limit, sentence)
+
+
+TITLES = {
+    drift: "Recent deployments have drifted from those that the champion learned on",
+    rollback_rate: "The champion rolls back too many deployments",
+    precision: "Too many of the champion's rollbacks were wrong",
+    champion_age: "A champion has grown old",
+}
+
+
 def _recorded(check: Callable[[Settings, int], Reading], settings: Settings, until: int) -> Reading:
     reading = check(settings, until)
     with open_database(settings) as database:
         readings.put(database, check.__name__, until, reading)
+    if reading.past_limit:
+        # A figure stays past its limit for days, and is told of once a week.
+        key, text = f"{check.__name__}/{until // WEEK}", f"{reading.sentence}."
+        page = links.path("models" if check is champion_age else "overview")
+        tell(settings, Message("drift", key, TITLES[check], text, page))
     return reading
 
 
-CHECKS = {check.__name__: partial(_recorded, check) for check in (drift, rollback_rate, precision)}
+CHECKS = {check.__name__: partial(_recorded, check) for check in TITLES}

@@ -1,8 +1,10 @@
 """Decides what a retraining run has to do, before any worker or GPU is taken."""
 
+import time
 from dataclasses import dataclass, replace
 
 from rollwatch.core.dataset import Dataset
+from rollwatch.core.time import DAY
 from rollwatch.lake import snapshots
 from rollwatch.registry.kinds import KINDS, Kind, check_candidates
 from rollwatch.registry.records import Version
@@ -11,8 +13,10 @@ from rollwatch.settings import Settings
 from rollwatch.steps.context import LATEST
 from rollwatch.steps.operations.request import Request
 from rollwatch.steps.operations.tasks import NothingToDo
+from rollwatch.store import runs
 
 NOTHING_NEW = "nothing new to learn from"
+FIRST_STEPS = ("featurize", "train_detector")
 
 
 @dataclass(frozen=True)
@@ -35,12 +39,14 @@ def _trained_alike(kind: Kind, settings: Settings) -> list[Version]:
     """The versions that the gates have judged, and that these settings would train again."""
     with Registry(settings) as registry:
         gated = [version for version in registry.versions(kind) if version.review]
+    budget = settings.evaluation.false_rollback_budget
     return [
         version
         for version in gated
         if tuple(version.lineage.get("slate", [version.name])) == KINDS[kind].candidates(settings)
         and (
-            version.lineage.get("label_set") == settings.labels.set
+            (version.lineage.get("label_set"), version.lineage.get("budget", budget))
+            == (settings.labels.set, budget)
             or not KINDS[kind].judges_rollouts
         )
     ]
@@ -61,7 +67,18 @@ def _reason_to_skip(kind: Kind, dataset: Dataset, settings: Settings, force: boo
     return None
 
 
-def plan_retraining(settings: Settings, request: Request, force: bool = False) -> Plan:
+def wants_first_champion(settings: Settings) -> bool:
+    """Whether a new installation should train now, and not wait for its schedule."""
+    if not settings.orchestration.retrain_schedule:
+        return False
+    with Registry(settings) as registry:
+        tried = max(runs.last_started(registry.database, step) or 0 for step in FIRST_STEPS)
+        return not any(map(registry.versions, KINDS)) and tried < time.time() - DAY
+
+
+def plan_retraining(
+    settings: Settings, request: Request, force: bool = False, only: Kind | None = None
+) -> Plan:
     """Leaves out each branch whose like has been trained on the same data, unless forced."""
     latest = request.data_version in (None, "", LATEST)
     version = snapshots.latest(settings) if latest else request.data_version
@@ -71,6 +88,7 @@ def plan_retraining(settings: Settings, request: Request, force: bool = False) -
     check_candidates(settings)
     dataset = snapshots.open_snapshot(version, settings)
     reasons = {kind: _reason_to_skip(kind, dataset, settings, force) for kind in KINDS}
+    reasons |= {kind: f"only a {only} was asked for" for kind in KINDS if only not in (None, kind)}
     if all(reasons.values()):
         raise NothingToDo("; ".join(f"{kind}: {reason}" for kind, reason in reasons.items()))
     skipped: dict[str, str] = {kind: reason for kind, reason in reasons.items() if reason}

@@ -4,7 +4,6 @@ import html
 import json
 import logging
 import math
-import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,8 +14,10 @@ from typing import Any, Protocol
 from rollwatch.errors import InputError
 from rollwatch.registry.records import REPORT
 from rollwatch.settings import Settings, load_settings
-from rollwatch.steps.execute import run_step
+from rollwatch.steps import news
+from rollwatch.steps.execute import cause_of, run_step
 from rollwatch.steps.graph import step_named
+from rollwatch.steps.operations import run_links
 from rollwatch.steps.operations.request import Request
 
 LASTING_STORES = ("lake", "snapshots", "artifacts", "database", "registry")
@@ -67,6 +68,15 @@ def train_in_pod(name: str, candidate: str, source: Artifact) -> None:
             log.error("%s failed: %s", candidate, problem)
 
 
+def _with_links(page: str, addresses: dict[str, str]) -> str:
+    """Kubeflow shows a report in a frame, from which a link must open a new tab."""
+    anchors = " · ".join(
+        f'<a href="{html.escape(address)}" target="_blank">{title}</a>'
+        for title, address in addresses.items()
+    )
+    return page.replace("<main>", f"<main><nav>{anchors}</nav>", 1) if anchors else page
+
+
 def run_in_pod(
     name: str,
     source: Request | Artifact,
@@ -87,20 +97,27 @@ def run_in_pod(
         inputs = dict.fromkeys(step_named(name).needs, source.path)
     options = replace(request.options, candidates_apart=candidates_apart)
     with _pod_settings(name) as settings:
-        result = run_step(name, inputs, output.path, request.applied_to(settings), options)
+        try:
+            result = run_step(name, inputs, output.path, request.applied_to(settings), options)
+        except Exception as error:
+            news.failed(settings, request.run_id, name, cause_of(error))
+            raise
+    pages = run_links.addresses(settings, request.run_id, step_named(name).branch)
+    for title, address in pages.items():
+        log.info("%s: %s", title, address)
     shown = {key: result.details.get(key) for key in ("data_version", "version", "outcome")}
     output.metadata.update(
         {key: str(value) for key, value in shown.items() if value is not None},
         request=json.dumps(asdict(request)),
         status=result.status,
         summary=result.summary,
+        **{title.lower().replace(" ", "_"): address for title, address in pages.items()},
     )
     figures = {**result.metrics, "seconds": result.seconds}
     metrics.metadata.update({key: value for key, value in figures.items() if math.isfinite(value)})
     if report is not None:
         written, page = Path(output.path) / REPORT, Path(report.path)
         page.parent.mkdir(parents=True, exist_ok=True)
-        if written.exists():
-            shutil.copyfile(written, page)
-        else:
-            page.write_text(f"<p>{html.escape(result.summary)}</p>\n", encoding="utf-8")
+        summary = f"<main><p>{html.escape(result.summary)}</p></main>\n"
+        content = written.read_text(encoding="utf-8") if written.exists() else summary
+        page.write_text(_with_links(content, pages), encoding="utf-8")

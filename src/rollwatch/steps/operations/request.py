@@ -20,15 +20,17 @@ class Request:
     leave_to_review: bool = False
     """Keeps the gates from replacing a champion, since a review follows and checks the service."""
     detector: str | None = None
+    budget: float | None = None
 
     def applied_to(self, settings: Settings) -> Settings:
-        def given(**values: str | None) -> dict[str, str]:
+        def given(**values: object) -> dict[str, object]:
             return {key: value for key, value in values.items() if value}
 
         return settings.changed(
             labels=given(set=self.label_set),
             model=given(name=self.model, device=self.device),
             detector=given(name=self.detector),
+            evaluation=given(false_rollback_budget=self.budget),
             gates={"auto_promote": False} if self.leave_to_review else {},
         )
 
@@ -39,4 +41,5 @@ class Request:
             data=self.data or None,
             until=self.until or None,
             data_version=self.data_version or None,
+            leave_to_review=self.leave_to_review,
         )

@@ -34,6 +34,14 @@ def _objection(client: httpx.Client, address: str, kind: Kind, number: int) -> s
     return None
 
 
+def _is_fresh(registry: Registry, kind: Kind) -> bool:
+    """Whether the last change of champion is a promotion that this check could belong to."""
+    *_, last = (one for one in registry.events(kind) if one.action in ("promote", "revert"))
+    settings = registry.settings.orchestration
+    patience = settings.task_minutes * 60 + settings.serving_seconds
+    return last.action == "promote" and time.time() - last.at < patience
+
+
 def confirm_or_revert(settings: Settings, kind: Kind, number: int) -> str:
     """Waits for every service to serve the version. Failing that, reverts it and raises."""
     addresses, version = settings.orchestration.service_urls, f"{kind} version {number}"
@@ -55,6 +63,8 @@ def confirm_or_revert(settings: Settings, kind: Kind, number: int) -> str:
                 break
             time.sleep(PAUSE_SECONDS)
         why = f"{version} was promoted, but {'; '.join(filter(None, found))}"
+        if not _is_fresh(registry, kind):
+            raise ConflictError(f"{why}. It has served since long before this check, so it stays")
         try:
             restored = registry.revert(kind=kind, champion=number, by=ACTOR, why=why)
         except ConflictError as error:

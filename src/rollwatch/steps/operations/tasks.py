@@ -28,9 +28,21 @@ class NothingToDo(Exception):
     """A task has no work, for the reason given. It is skipped, and nothing has gone wrong."""
 
 
+class Refused(NothingToDo):
+    """The gates refused a run's version. Nothing is broken, but the run must not look green."""
+
+
+class Settled(Exception):
+    """A task has done its work, and ends by raising a signal for the orchestrator."""
+
+    def __init__(self, summary: str, signal: BaseException) -> None:
+        super().__init__(summary)
+        self.signal = signal
+
+
 @contextmanager
 def skipping_with(skip: type[Exception]) -> Iterator[None]:
-    """Locks `NothingToDo` into the orchestrator's own way to skip a task."""
+    """Turns `NothingToDo` into the orchestrator's own way to skip a task."""
     try:
         yield
     except NothingToDo as reason:

@@ -8,6 +8,7 @@ from rollwatch.lake.object_store import ObjectStore
 from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
+from rollwatch.store import runs as journal
 
 FOLDERS = ("runs", "data-docs")
 AIRFLOW_RUNS = ("rollwatch-ingest-", "rollwatch-retrain-")
@@ -45,4 +46,7 @@ def tidy(settings: Settings, now: int) -> str:
     ]
     for folder in old:
         _delete(store, folder, list(runs[folder]))
+    with Registry(settings) as registry:
+        trained = {one.run_id for kind in KINDS for one in registry.versions(kind)}
+        journal.forget(registry.database, now - days * DAY, trained)
     return f"Deleted {len(old)} folders of runs that are more than {days} days old"

@@ -7,12 +7,22 @@ from fastapi.responses import HTMLResponse
 
 from rollwatch.core import links
 from rollwatch.core.agreement import agreement
-from rollwatch.errors import InputError, NotFoundError
+from rollwatch.errors import ConflictError, InputError, NotFoundError, StaleError
 from rollwatch.evaluation import slate
+from rollwatch.registry.brief import brief
+from rollwatch.registry.describe import trial_table
 from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.registry.records import COMPARISON, Version
 from rollwatch.service.console.comparison import flattened, headlines, side_by_side
-from rollwatch.service.console.context import Comment, Page, Promoter, Signature, Viewer, Visit
+from rollwatch.service.console.context import (
+    Comment,
+    Page,
+    Promoter,
+    Signature,
+    Viewer,
+    Visit,
+    render,
+)
 from rollwatch.store import modes, shadow
 
 router = APIRouter()
@@ -20,6 +30,9 @@ EVENTS_SHOWN = 50
 # A report is a page from the artifact store, so it gets no scripts, cookies or requests.
 REPORT_POLICY = "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 Number = Annotated[int, Query(ge=1, le=2**31 - 1)]
+Chosen = Annotated[int, Form(ge=1, le=2**31 - 1)]
+# A form that names no state is from a page that is too old to know it.
+Seen = Annotated[int, Form(ge=0, le=2**31 - 1)]
 
 
 @router.get("/models")
@@ -54,13 +67,20 @@ def _embeddings(visit: Visit, versions: list[Version]) -> list[tuple[Version, li
 
 @router.get("/review")
 def show_review(visit: Viewer, version: Number, kind: Kind = "model") -> Response:
-    registry, shown = visit.engine.registry, visit.engine.registry.find(version, kind)
+    registry, job = visit.engine.registry, visit.stores.reviews
+    running, problem = job.state() if job.arguments[:2] == (kind, version) else (False, None)
+    shown, seen = registry.view(version, kind)
     against = shown.review.champion if shown.review else None
     rival = None if against is None else registry.find(against, kind)
     is_model, candidates = KINDS[kind].judges_rollouts, registry.slate(shown)
     return visit.page(
         "review.html",
         version=shown,
+        seen=seen,
+        brief=brief(registry, shown),
+        trial=trial_table(registry, shown),
+        running=running,
+        problems=[f"The review failed: {problem}."] if problem else [],
         rival=rival,
         slate=candidates and (candidates.basis, *slate.table(candidates)),
         champion=registry.champion(kind),
@@ -81,32 +101,79 @@ def show_report(visit: Viewer, version: Number, kind: Kind = "model") -> Respons
     return HTMLResponse(report, headers={"Content-Security-Policy": REPORT_POLICY})
 
 
+def _reason(typed: str) -> str:
+    if not typed.strip():
+        raise InputError("A decision needs a reason, which goes in the audit trail.")
+    return typed.strip()
+
+
+def _out_of_date(visit: Visit, error: StaleError, kind: Kind, version: int) -> Response:
+    message, onward = f"Nothing was done: {error}.", links.review_path(kind, version)
+    return render(visit.request, "error.html", 409, code=409, message=message, onward=onward)
+
+
 @router.post("/decide")
 def decide(
     visit: Promoter,
     kind: Annotated[Kind, Form()],
-    version: Annotated[int, Form(ge=1, le=2**31 - 1)],
+    version: Chosen,
     decision: Annotated[Literal["approve", "reject", "revert"], Form()],
     champion: Annotated[int | None, Form()] = None,
+    seen: Seen = 0,
     reason: Comment = "",
     name: Signature = "",
 ) -> Response:
-    """`champion` is the one that the page showed, so a decision made meanwhile is never undone."""
-    if not reason.strip():
-        raise InputError("A decision needs a reason, which goes in the audit trail.")
-    registry, by, why = visit.engine.registry, visit.author(name), reason.strip()
+    registry, by, why = visit.engine.registry, visit.author(name), _reason(reason)
     action = {"approve": "promote"}.get(decision, decision)
     last = next(iter(registry.events(kind)[-1:]), None)
-    if last and (last.action, last.version, last.by, last.why) == (action, version, by, why):
-        note = "That decision has been recorded."
-    elif decision == "approve":
-        registry.promote(version, against=champion, by=by, why=why, kind=kind)
-        note = f"Approved: {kind} version {version} is the champion."
-    elif decision == "reject":
-        registry.reject(version, by=by, why=why, kind=kind)
-        note = f"Rejected {kind} version {version}."
-    else:
-        restored = registry.revert(by=by, why=why, kind=kind, champion=version)
-        note = f"Reverted: {restored} is the champion again."
+    try:
+        if last and (last.action, last.version, last.by, last.why) == (action, version, by, why):
+            note = "That decision has been recorded."
+        elif decision == "approve":
+            registry.promote(version, against=champion, by=by, why=why, kind=kind, seen=seen)
+            note = f"Approved: {kind} version {version} is the champion."
+        elif decision == "reject":
+            registry.reject(version, by=by, why=why, kind=kind, seen=seen)
+            note = f"Rejected {kind} version {version}."
+        else:
+            restored = registry.revert(by=by, why=why, kind=kind, champion=version, seen=seen)
+            note = f"Reverted: {restored} is the champion again."
+    except StaleError as error:
+        return _out_of_date(visit, error, kind, version)
     visit.engine.models.refresh()
     return visit.done(links.review_path(kind, version), note, name)
+
+
+@router.post("/trial")
+def set_trial(
+    visit: Promoter,
+    version: Chosen,
+    percent: Annotated[float, Form(ge=0, le=100)],
+    services: Comment = "",
+    seen: Seen = 0,
+) -> Response:
+    names, by = services.replace(",", " ").split(), visit.author(visit.name)
+    try:
+        tried = visit.engine.registry.set_trial(
+            version, percent / 100, names, by=by, why="in the console", seen=seen
+        )
+    except StaleError as error:
+        return _out_of_date(visit, error, "model", version)
+    visit.engine.models.refresh()
+    note = f"It now judges {tried.trial}." if tried.on_trial else "The trial has ended."
+    return visit.done(links.review_path("model", version), note)
+
+
+@router.post("/review")
+def review_again(
+    visit: Promoter, kind: Annotated[Kind, Form()], version: Chosen, seen: Seen = 0
+) -> Response:
+    try:
+        visit.engine.registry.expect_seen(version, kind, seen)
+    except StaleError as error:
+        return _out_of_date(visit, error, kind, version)
+    job = visit.stores.reviews
+    started = job.start(kind, version, visit.author(visit.name))
+    if not started and job.arguments[:2] != (kind, version):
+        raise ConflictError("Another version is being reviewed. Try again when that has ended.")
+    return visit.done(links.review_path(kind, version), "")

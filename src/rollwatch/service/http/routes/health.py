@@ -1,5 +1,6 @@
 """Liveness, readiness and metrics. None of them needs a token."""
 
+import time
 from contextlib import suppress
 from typing import Literal
 
@@ -9,11 +10,12 @@ from prometheus_client import generate_latest
 
 from rollwatch.errors import RollwatchError, UnavailableError
 from rollwatch.registry.kinds import KINDS
+from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.deployments.verdicts import Answer
 from rollwatch.service.http.dependencies import EngineDep
 from rollwatch.service.http.errors import REFUSALS
 from rollwatch.service.http.routes.models import Serving
-from rollwatch.store import deployments
+from rollwatch.store import deployments, runs
 
 METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 router = APIRouter(tags=["health"], responses={code: REFUSALS[code] for code in (403, 413, 503)})
@@ -44,12 +46,27 @@ def ready(engine: EngineDep) -> Ready:
     return Ready(**dict(Serving.of(engine)))
 
 
+def _measure_ages(engine: Engine) -> None:
+    """What has never happened, or cannot be read, has no series: an age of 0 would look well."""
+    telemetry, now = engine.telemetry, time.time()
+    telemetry.ingest_age.clear()
+    telemetry.champion_age.clear()
+    for step in ("ingest", "snapshot"):
+        if last := runs.last_started(engine.database, step, "done"):
+            telemetry.ingest_age.labels(step).set(now - last)
+    for kind in KINDS:
+        if champion := engine.registry.champion(kind):
+            telemetry.champion_age.labels(kind).set(now - champion.created_at)
+
+
 @router.get("/metrics", response_class=PlainTextResponse)
 def metrics(engine: EngineDep) -> Response:
     """This replica's metrics, for Prometheus."""
     telemetry = engine.telemetry
     with suppress(RollwatchError), engine.database.read() as connection:
         telemetry.open.set(deployments.count_open(connection))
+    with suppress(RollwatchError):
+        _measure_ages(engine)
     telemetry.cache_bytes.set(engine.sessions.cache.nbytes)
     telemetry.problems.set(len(engine.models.problems))
     telemetry.serving.clear()

@@ -23,6 +23,8 @@ Number = Annotated[int, Path(ge=1, lt=2**31)]
 class DecisionBody(Body):
     reason: Text = Field(min_length=1)
     """For the audit trail."""
+    seen: int | None = Field(None, ge=0, lt=2**31)
+    """The version's `seen` when you looked at it. Any change since then refuses the decision."""
 
 
 class PromotionBody(DecisionBody):
@@ -35,6 +37,13 @@ class RevertBody(DecisionBody):
     """Revert only while this version is the champion, which makes the request safe to repeat."""
 
 
+class TrialBody(DecisionBody):
+    share: float = Field(ge=0, le=1)
+    """The share of new rollouts that the challenger judges. 0 ends the trial."""
+    services: list[Text] = Field([], max_length=1000)
+    """Only rollouts of these services, in which `*` matches any text."""
+
+
 class ModelVersion(Answer):
     kind: Kind
     version: int
@@ -45,6 +54,9 @@ class ModelVersion(Answer):
     created_at: str
     metrics: dict[str, float | None]
     review: dict[str, Any] | None
+    trial: dict[str, Any] | None
+    seen: int
+    """Names this state of the version, for a decision on it."""
 
 
 class VersionList(Answer):
@@ -68,14 +80,15 @@ class Serving(Answer):
         )
 
 
-def _shown(version: Version) -> ModelVersion:
-    return ModelVersion(**version.to_json())
+def _shown(engine: Engine, version: Version) -> ModelVersion:
+    version, seen = engine.registry.view(version.number, version.kind)
+    return ModelVersion(**version.to_json(), seen=seen)
 
 
 @router.get("")
 def list_versions(caller: Reader, engine: EngineDep, kind: Kind = "model") -> VersionList:
     """Every registered version with its review, oldest first."""
-    return VersionList(versions=[_shown(version) for version in engine.registry.versions(kind)])
+    return VersionList(versions=[_shown(engine, one) for one in engine.registry.versions(kind)])
 
 
 @router.get("/serving")
@@ -102,12 +115,18 @@ def promote(
         against = review.champion
     try:
         promoted = registry.promote(
-            version, against=against, by=caller.name, why=body.reason, kind=kind, force=body.force
+            version,
+            against=against,
+            by=caller.name,
+            why=body.reason,
+            kind=kind,
+            force=body.force,
+            seen=body.seen,
         )
     except FormatError as error:
         raise ConflictError(str(error)) from error
     engine.models.refresh()
-    return _shown(promoted)
+    return _shown(engine, promoted)
 
 
 @router.post("/{kind}/{version}/reject", openapi_extra=DecisionBody.described())
@@ -115,8 +134,28 @@ def reject(
     kind: Kind, version: Number, caller: Promoter, engine: EngineDep, content: Content
 ) -> ModelVersion:
     """Ends a version's review without promoting it."""
-    reason, number = DecisionBody.parse(content).reason, engine.registry.find(version, kind).number
-    return _shown(engine.registry.reject(number, by=caller.name, why=reason, kind=kind))
+    body = DecisionBody.parse(content)
+    rejected = engine.registry.reject(
+        version, by=caller.name, why=body.reason, kind=kind, seen=body.seen
+    )
+    engine.models.refresh()
+    return _shown(engine, rejected)
+
+
+@router.post("/model/{version}/trial", openapi_extra=TrialBody.described())
+def set_trial(
+    version: Number, caller: Promoter, engine: EngineDep, content: Content
+) -> ModelVersion:
+    """Has the challenger judge some of the new rollouts, in the champion's place."""
+    body = TrialBody.parse(content)
+    try:
+        tried = engine.registry.set_trial(
+            version, body.share, body.services, by=caller.name, why=body.reason, seen=body.seen
+        )
+    except FormatError as error:
+        raise ConflictError(str(error)) from error
+    engine.models.refresh()
+    return _shown(engine, tried)
 
 
 @router.post("/{kind}/revert", openapi_extra=RevertBody.described())
@@ -125,9 +164,9 @@ def revert(kind: Kind, caller: Promoter, engine: EngineDep, content: Content) ->
     body = RevertBody.parse(content)
     try:
         restored = engine.registry.revert(
-            by=caller.name, why=body.reason, kind=kind, champion=body.champion
+            by=caller.name, why=body.reason, kind=kind, champion=body.champion, seen=body.seen
         )
     except FormatError as error:
         raise ConflictError(str(error)) from error
     engine.models.refresh()
-    return _shown(restored)
+    return _shown(engine, restored)

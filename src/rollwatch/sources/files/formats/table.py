@@ -53,6 +53,7 @@ class Reading:
     """What the files of one dataset share: the settings, and notes on what was assumed."""
 
     settings: DataSettings
+    left_out: frozenset[Path] = frozenset()
     _files_by_note: dict[str, dict[Path, None]] = field(default_factory=dict)
 
     def note(self, sentence: str, path: Path | None = None) -> None:

@@ -9,32 +9,32 @@ from rollwatch.detectors.bundle import DetectorBundle
 from rollwatch.models.bundle import Bundle
 from rollwatch.settings.decision import DecisionSettings
 
-HEALTHY_TRIAL_STEPS = 6
+HEALTHY_STEPS = 6
 # One for each rule, so that all of their kernels are loaded.
 METRICS = ("latency", "memory", "requests", "other", "errors", "restarts")
 
 
-def _trial_values() -> tuple[np.ndarray, np.ndarray]:
+def _values() -> tuple[np.ndarray, np.ndarray]:
     values = np.random.default_rng(0).normal(100, 5, (len(METRICS), 316))
-    values[0, 300 + HEALTHY_TRIAL_STEPS :] *= 10
+    values[0, 300 + HEALTHY_STEPS :] *= 10
     values[-2:] = 0
     return values[:, :300].copy(), values[:, 300:].copy()
 
 
-def trial_session(bundle: Bundle | None, decision: DecisionSettings) -> Session:
+def rehearsed_session(bundle: Bundle | None, decision: DecisionSettings) -> Session:
     """Judges a made-up rollout, which also has the kernels loaded before a request needs them."""
-    series = tuple(SeriesKey("trial", metric) for metric in METRICS)
+    series = tuple(SeriesKey("rehearsal", metric) for metric in METRICS)
     step = bundle.step_seconds if bundle else 60
-    rollout = Rollout(series, 10**9 // step, step, *_trial_values())
+    rollout = Rollout(series, 10**9 // step, step, *_values())
     return Judge(bundle, decision).open(rollout)
 
 
 def model_scores(bundle: Bundle, decision: DecisionSettings) -> np.ndarray:
-    return trial_session(bundle, decision).assessment.scores
+    return rehearsed_session(bundle, decision).assessment.scores
 
 
 def detector_scores(bundle: DetectorBundle, decision: DecisionSettings) -> np.ndarray:
-    past, live = _trial_values()
+    past, live = _values()
     step = bundle.step_seconds
-    frame = ServiceFrame("trial", METRICS, 10**9 // step, step, past)
+    frame = ServiceFrame("rehearsal", METRICS, 10**9 // step, step, past)
     return bundle.stream(frame).push(live).scores

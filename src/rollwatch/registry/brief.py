@@ -1,0 +1,152 @@
+"""A review in a minute: what to do, why, what the version is, and what changed.
+
+Airflow, the console, `rollwatch models show` and notifications all use these words.
+"""
+
+from dataclasses import dataclass
+
+from rollwatch.core.time import iso
+from rollwatch.registry import trial
+from rollwatch.registry.differences import differences
+from rollwatch.registry.kinds import KINDS
+from rollwatch.registry.methods import LABEL_SETS, METHODS
+from rollwatch.registry.promotion import UNDER_REVIEW
+from rollwatch.registry.records import Review, Tally, Version
+from rollwatch.registry.registry import Registry
+from rollwatch.store import questions
+
+SORTS = {
+    "faults": ("catches", "fault"),
+    "injected": ("catches", "injected fault"),
+    "healthy": ("stops", "healthy release"),
+    "windows": ("stops", "quiet window"),
+}
+# Each with whether more is better.
+DETECTOR_FIGURES = {
+    "ad2_recall": ("finds {} of the incidents' time", True),
+    "ad2_precision": ("is right in {} of its alarms", True),
+    "alarm_rate": ("alarms {} of the time", False),
+}
+
+
+@dataclass(frozen=True)
+class Brief:
+    recommendation: str
+    sentence: str
+    remarks: list[str]
+    """The gates that did not pass, what would help, and how a trial is going."""
+    facts: list[tuple[str, str]]
+    changes: list[tuple[str, str]]
+
+    @property
+    def text(self) -> str:
+        return " ".join(filter(None, [self.recommendation, self.sentence, *self.remarks]))
+
+
+def _compared(tally: Tally) -> str:
+    (verb, noun), more = SORTS[tally.sort], tally.stopped - tally.rival_stopped
+    if not more:
+        return f"{verb} as many {noun}s ({tally.stopped:,} of {tally.cases:,})"
+    how = f"{abs(more):,} {'more' if more > 0 else 'fewer'} {noun}{'s' * (abs(more) > 1)}"
+    return f"{verb} {how} of {tally.cases:,} ({tally.stopped:,} against {tally.rival_stopped:,})"
+
+
+def _detector_figures(review: Review) -> list[tuple[str, float]]:
+    """Each in words, with its gain over the champion."""
+    own, theirs, found = review.challenger_metrics, review.champion_metrics, []
+    for name, (words, more_is_better) in DETECTOR_FIGURES.items():
+        if name in own and not (name == "alarm_rate" and found):
+            rival = f" (the champion: {100 * theirs[name]:.1f} %)" if name in theirs else ""
+            gain = round(own[name] - theirs.get(name, own[name]), 3)
+            said = words.format(f"{100 * own[name]:.1f} %") + rival
+            found.append((said, gain if more_is_better else -gain))
+    return found
+
+
+def _evidence(version: Version, review: Review) -> tuple[str, list[float]]:
+    """The sentence, and the gain in each thing that it names."""
+    if not KINDS[version.kind].judges_rollouts:
+        figures = _detector_figures(review)
+        said = " and ".join(words for words, _ in figures)
+        return said and f"On held-out time it {said}.", [gain for _, gain in figures]
+    if not review.tallies:
+        return "", []
+    rival = f"version {review.champion}" if review.champion_metrics else "the built-in judge"
+    gains: list[float] = [
+        (one.stopped - one.rival_stopped) * (1 if SORTS[one.sort][0] == "catches" else -1)
+        for one in review.tallies
+    ]
+    return f"Beside {rival}, it {', and '.join(map(_compared, review.tallies))}.", gains
+
+
+def _recommendation(version: Version, champion: Version | None, gains: list[float]) -> str:
+    review, better, worse = version.review, any(x > 0 for x in gains), any(x < 0 for x in gains)
+    if version.status == "champion":
+        return "This version is the champion."
+    if version.status not in UNDER_REVIEW:
+        return f"This version was {version.status}."
+    if review is None:
+        return "Review it first: it has not been through the gates."
+    if review.outcome == "failed":
+        return "Do not promote it: the gates refused it."
+    if review.champion != (champion and champion.number):
+        return "Review it again: the champion has changed since the two were compared."
+    if version.status == "superseded":
+        return "Look at the newer challenger first: it has superseded this one."
+    if version.reverted:
+        return "Reject it, unless the cause is mended: the same bundle was reverted once."
+    if worse and not better:
+        return "Reject it: it is no better than what serves now, and in part worse."
+    if worse:
+        return "Your call: it trades catching faults against false alarms."
+    if review.outcome == "undecided":
+        return "Your call: it looks no worse, but the data cannot settle every gate."
+    return f"Approve it: it passed every gate{', and does better' * better}."
+
+
+def _facts(registry: Registry, version: Version, rival: Version | None) -> list[tuple[str, str]]:
+    def method(one: Version) -> str:
+        meaning = METHODS[one.kind].get(one.name)
+        return f"{one.name}, {meaning}" if meaning else one.name
+
+    lineage = version.lineage
+    facts = [("Method", method(version))]
+    if KINDS[version.kind].judges_rollouts:
+        if (label_set := lineage.get("label_set")) in LABEL_SETS:
+            facts.append(("Label set", f"{label_set}: {LABEL_SETS[label_set]}"))
+        if "budget" in lineage:
+            budget = lineage["budget"]
+            most = budget and f"at most {100 * budget:g} % of healthy releases stopped"
+            facts.append(("Budget", most or "none set"))
+    data = str(version.data_version)[:10]
+    facts.append(("Trained", f"{iso(version.created_at)}, on data version {data}"))
+    if rival:
+        trained = f"{rival.name}, trained {iso(rival.created_at)}"
+        facts.append(("Compared with", f"version {rival.number} ({trained})"))
+    asked = questions.find(registry.database, version.kind, version.number)
+    if asked and asked.seen == registry.view(version.number, version.kind)[1]:
+        facts.append(("Deadline", f"{iso(asked.expires_at)}. With no answer it is rejected"))
+    if version.trial:
+        facts.append(("Trial", f"it {'judges' if version.on_trial else 'judged'} {version.trial}"))
+    return facts
+
+
+def brief(registry: Registry, version: Version) -> Brief:
+    review = version.review
+    rival = registry.find(review.champion, version.kind) if review and review.champion else None
+    sentence, gains = _evidence(version, review) if review else ("", [])
+    remarks = [
+        f"{'Failed' if gate.result == 'failed' else 'Unsettled'}: {gate.title}: {gate.note}."
+        for gate in (review.gates if review and version.status in UNDER_REVIEW else ())
+        if gate.result != "passed"
+    ]
+    remarks += review.notes if review else ()
+    recommendation = _recommendation(version, registry.champion(version.kind), gains)
+    if arms := trial.arms(registry, version):
+        remarks.insert(0, trial.in_words(arms))
+        if recommendation.startswith("Approve") and trial.looks_worse(arms):
+            recommendation = (
+                "Your call: it passed every gate, but makes more mistakes in its trial."
+            )
+    changes = differences(rival, version) if rival else []
+    return Brief(recommendation, sentence, remarks, _facts(registry, version, rival), changes)

@@ -1,0 +1,81 @@
+"""What changed between the champion's training and a challenger's: data, labels, settings, code."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from rollwatch.registry.records import Version
+
+UNKNOWN = "not recorded for both versions"
+SETTINGS_NAMED = 6
+
+
+def flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from flat(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _count(old: int, new: int, what: str) -> str:
+    return f"{new:,} {what} ({'as before' if new == old else f'{new - old:+,}'})"
+
+
+def _data(old: Version, new: Version) -> str:
+    if old.data_version == new.data_version:
+        return "the same"
+    before, now = old.lineage.get("validation"), new.lineage.get("validation")
+    said = [f"data version {str(new.data_version)[:10]} in place of {str(old.data_version)[:10]}"]
+    if before and now:
+        said += [_count(before[name], now[name], name) for name in ("deployments", "services")]
+    return ", ".join(said)
+
+
+def _labels(old: Version, new: Version) -> str:
+    if not (old.lineage.get("labels") and new.lineage.get("labels")):
+        return UNKNOWN
+    said = []
+    for kind in ("faulty", "normal"):
+        before, now = (
+            sum(split[kind] for split in one.lineage["labels"].values()) for one in (old, new)
+        )
+        said.append(_count(before, now, kind))
+    was, label_set = old.lineage.get("label_set"), new.lineage.get("label_set")
+    return ", ".join(said + [f"label set {label_set} in place of {was}"] * (label_set != was))
+
+
+def _settings(old: Version, new: Version) -> str:
+    before, now = old.lineage.get("settings"), new.lineage.get("settings")
+    if before is None or now is None:
+        return UNKNOWN
+
+    def shown(settings: Mapping[str, Any], key: str) -> str:
+        return json.dumps(settings[key]) if key in settings else "the default"
+
+    changed = [
+        f"{key} is {shown(now, key)}, and was {shown(before, key)}"
+        for key in sorted({*before, *now})
+        if shown(before, key) != shown(now, key)
+    ]
+    more = [f"and {len(changed) - SETTINGS_NAMED} more"] * (len(changed) > SETTINGS_NAMED)
+    return "; ".join(changed[:SETTINGS_NAMED] + more) or "the same"
+
+
+def _code(old: Version, new: Version) -> str:
+    before, now = old.lineage.get("code"), new.lineage.get("code")
+    if not (before and now):
+        return UNKNOWN
+    changed = [
+        "rollwatch's source differs"
+        if part == "source_sha256"
+        else f"{part} {version} in place of {before.get(part)}"
+        for part, version in now.items()
+        if version != before.get(part)
+    ]
+    return ", ".join(changed) or "the same"
+
+
+def differences(old: Version, new: Version) -> list[tuple[str, str]]:
+    parts = {"Data": _data, "Labels": _labels, "Settings": _settings, "Code": _code}
+    return [(title, part(old, new)) for title, part in parts.items()]

@@ -1,0 +1,140 @@
+"""The pipeline's runs and data versions, and where an orchestrator's links lead."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Query, Response
+from fastapi.responses import RedirectResponse
+
+from rollwatch.core import links
+from rollwatch.errors import NotFoundError
+from rollwatch.registry.kinds import KINDS, Kind
+from rollwatch.registry.records import Version
+from rollwatch.service.console.context import Named, Page, Viewer, Visit
+from rollwatch.steps import data_versions
+from rollwatch.store import runs
+from rollwatch.store.runs import StepRecord
+
+router = APIRouter()
+ROWS, NAMES_SHOWN = 30, 1000
+# The first that any of its steps has is a run's outcome.
+OUTCOMES = ("failed", "running", "refused", "done", "skipped")
+FILTERS = {"": None, "ingests": "ingest", "models": "train", "detectors": "train_detector"}
+Hash = Annotated[str, Query(pattern=r"^[0-9a-f]{32}$")]
+
+
+@dataclass(frozen=True)
+class Run:
+    id: str
+    steps: Sequence[StepRecord]
+
+    @property
+    def outcome(self) -> str:
+        return min((step.status for step in self.steps), key=OUTCOMES.index)
+
+    @property
+    def seconds(self) -> float:
+        return max(one.started_at + one.seconds for one in self.steps) - self.steps[0].started_at
+
+    @property
+    def summary(self) -> str:
+        """What its outcome comes from: the first step that went wrong, or else the last word."""
+        said = [one.summary for one in self.steps if one.status == self.outcome and one.summary]
+        return (said[-1] if self.outcome == "done" else said[0]) if said else ""
+
+    def detail(self, key: str) -> Any:
+        return next((one.details[key] for one in self.steps if key in one.details), None)
+
+
+def _paged(count: int, page: int) -> tuple[int, int]:
+    pages = max(-(-count // ROWS), 1)
+    return min(page, pages), pages
+
+
+def _run(visit: Visit, id: str) -> Run:
+    return Run(id, runs.steps_of(visit.engine.database, [id]).get(id, []))
+
+
+def _all_versions(visit: Visit) -> list[Version]:
+    return [one for kind in KINDS for one in visit.engine.registry.versions(kind)]
+
+
+def _versions(visit: Visit, run: Run) -> list[Version]:
+    """Those that it made, or asked about."""
+    named = {(one.details.get("kind"), one.details.get("version")) for one in run.steps}
+    return [
+        one
+        for one in _all_versions(visit)
+        if one.run_id == run.id or (one.kind, one.number) in named
+    ]
+
+
+@router.get("/runs")
+def list_runs(
+    visit: Viewer, page: Page = 1, only: Literal["", "ingests", "models", "detectors"] = ""
+) -> Response:
+    database = visit.engine.database
+    page, pages = _paged(runs.newest(database, 0, 0, FILTERS[only])[1], page)
+    ids, _ = runs.newest(database, (page - 1) * ROWS, ROWS, FILTERS[only])
+    listed = [Run(*found) for found in runs.steps_of(database, ids).items()]
+    return visit.page("runs.html", runs=listed, page=page, pages=pages, only=only, filters=FILTERS)
+
+
+@router.get("/run")
+def show_run(visit: Viewer, id: Named) -> Response:
+    run = _run(visit, id)
+    versions = _versions(visit, run)
+    if not (run.steps or versions):
+        raise NotFoundError(f"No step of the run {id!r} is on record. It may not have begun.")
+    return visit.page("run.html", run=run, versions=versions)
+
+
+@router.get("/data")
+def show_data(visit: Viewer, version: Hash | None = None, page: Page = 1) -> Response:
+    from rollwatch.lake import snapshots
+
+    settings, trained = visit.engine.settings, _all_versions(visit)
+    shared = {"latest": snapshots.latest(settings), "trained": trained}
+    if version is None:
+        made = list(data_versions.made(settings).items())
+        page, pages = _paged(len(made), page)
+        listed = [
+            (name, at, data_versions.findings(settings, name))
+            for name, at in made[(page - 1) * ROWS : page * ROWS]
+        ]
+        return visit.page("data_versions.html", listed=listed, page=page, pages=pages, **shared)
+    if not (found := data_versions.findings(settings, version)):
+        raise NotFoundError(f"Nothing is on record of the data version {version}.")
+    aside = dict(list(found.get("set_aside", {}).items())[:NAMES_SHOWN])
+    return visit.page("data_version.html", version=version, found=found, aside=aside, **shared)
+
+
+def _target(visit: Visit, run: Run, to: str, kind: Kind | None) -> str | None:
+    version = next((one for one in _versions(visit, run)[::-1] if kind in (None, one.kind)), None)
+    if to == "validation" and not run.detail("validation"):
+        data = run.detail("data_version") or (version and version.data_version)
+        return links.data_path(data) if data else None
+    if to in ("run", "validation"):
+        return links.run_path(run.id)
+    if version is None:
+        return None
+    if to == "report":
+        return links.report_path(version.kind, version.number)
+    if to == "mlflow" and (mlflow := visit.engine.settings.console.mlflow_url):
+        return f"{mlflow}/#/runs/{version.lineage.get('mlflow_run', '')}"
+    return links.review_path(version.kind, version.number) + "#lineage" * (to == "mlflow")
+
+
+@router.get("/go")
+def follow_link(
+    visit: Viewer,
+    run: Named,
+    to: Literal["run", "validation", "report", "review", "mlflow"],
+    kind: Kind | None = None,
+) -> Response:
+    """A link is made before its run has a version, so the target is looked up here."""
+    if target := _target(visit, _run(visit, run), to, kind):
+        return RedirectResponse(target, 303)
+    lacking = "validated no data" if to == "validation" else f"has no {kind or 'new'} version"
+    return visit.done(links.run_path(run), "", warning=f"This run {lacking}, so far.")
