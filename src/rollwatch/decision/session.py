@@ -224,7 +224,8 @@ class Session:
         now = self.grading.now
         if self._model:
             return np.isin(np.arange(now.steps), self.extractor.signals.steps)
-        return np.asarray(np.isfinite(now.cells["excess"][: now.steps]).any(axis=1))
+        warming = now.loads["skipped"][: now.steps].all(axis=1)
+        return np.asarray(np.isfinite(now.cells["excess"][: now.steps]).any(axis=1) & ~warming)
 
     def time_of(self, step: int) -> int:
         return (self.first_slot + step) * self.step_seconds

@@ -29,13 +29,15 @@ class LiveSurroundings:
     def dependencies(self) -> list[Neighbour]:
         record, now = self.record, time.time()
         services = list(self.graph.dependencies(record.services))
+        # In this order, no neighbour is seen to have reached a step without its trouble there.
+        beside = neighbours.beside(self.database, record, self.until, services)
         troubles = neighbours.troubles(self.database, services, record.begins)
         # What excused a rollout must go on doing so after that neighbour is pruned.
         found = {
             one["deployment_id"]: Neighbour.from_json(one)
             for one in record.explanation.get("troubled", ())
         }
-        for one in neighbours.beside(self.database, record, self.until, services):
+        for one in beside:
             fresh = now - one.heard_at < stale_seconds(one.step_seconds, self.settings)
             found[one.id] = Neighbour(
                 one.id,
