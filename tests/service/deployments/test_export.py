@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 from rollwatch.core.agreement import with_agreement
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.records import Incident, Label
+from rollwatch.core.records import FalseAlarm, Incident, Label
 from rollwatch.service.deployments.opening import Opening
 from rollwatch.store import export, feedback
 from rollwatch.store.points import Points, Strip
@@ -114,6 +114,7 @@ def test_marks_become_incidents_until_they_are_taken_back(replica):
     assert export.incidents(database) == [Incident("shop", 0, 60, metrics=("cpu",))]
     feedback.remove_mark(database, first, "bo")
     assert export.incidents(database) == []
-    assert export.withdrawn(database) == [Incident("shop", 0, 60), Incident("shop", 120, 180)]
+    assert export.withdrawn(database) == [Incident("shop", 0, 60)]
     feedback.add_mark(database, "shop", 0, 60, "incident", "cy")
-    assert export.withdrawn(database) == [Incident("shop", 120, 180)]
+    assert export.withdrawn(database) == []
+    assert export.false_alarms(database) == [FalseAlarm("shop", 120, 180)]

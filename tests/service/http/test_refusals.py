@@ -27,7 +27,7 @@ from tests.support.service_traffic import (
 POINT = {"service": "shop", "metric": "latency_ms", "timestamp": START, "value": 1}
 TOKENS = {
     role: {"token": f"{role}-secret-0123456789", "roles": [role]}
-    for role in ("score", "label", "promote")
+    for role in ("score", "label", "override", "promote")
 }
 
 
@@ -129,6 +129,7 @@ def test_every_route_needs_a_token_and_every_change_its_role(replica):
         url = path.format(id="d", service="s", kind="model", version=1)
         needed = "label" if path.endswith("/labels") else "score"
         needed = "promote" if path.startswith("/v1/mode") else needed
+        needed = "override" if path.endswith("/override") else needed
         for method in methods:
             for headers in ({}, {"Authorization": "Bearer wrong"}):
                 assert client.request(method, url, headers=headers).status_code == 401, path
