@@ -116,7 +116,9 @@ def test_parsing_imports_no_numerical_library(parsed):
 
 def test_retraining_takes_typed_parameters(parsed):
     params = parsed["plain"]["dags"]["retrain"]["params"]
-    assert set(params) == {"data_version", "label_set", "model", "detector", "device", "force"}
+    assert set(params) == {
+        *("data_version", "label_set", "model", "detector", "device", "force", "only", "budget")
+    }
     assert params["label_set"]["enum"] == [None, "agreed", "hard", "soft", "naive"]
     assert params["device"]["enum"] == [None, "auto", "cpu", "cuda"]
 

@@ -19,6 +19,11 @@ def proof_in(page):
     return re.search(r'name="proof" value="(\w+)"', page)[1]
 
 
+def seen_in(page):
+    """The state that a review's forms name. A page with no form names none."""
+    return int(found[1]) if (found := re.search(r'name="seen" value="(\d+)"', page)) else 0
+
+
 def listed(page):
     """The ids of the deployments that a page links to."""
     return [html.unescape(id) for id in re.findall(r'/deployment\?id=[^"]*">([^<]+)</a>', page)]

@@ -15,7 +15,7 @@ from rollwatch.registry.registry import Registry
 from rollwatch.steps.inputs import from_service
 from rollwatch.store import deployments, export, feedback, watches
 from tests.support import service_traffic as traffic
-from tests.support.console_pages import get, listed, proof_in, text_of
+from tests.support.console_pages import get, listed, proof_in, seen_in, text_of
 
 
 @pytest.fixture
@@ -250,6 +250,7 @@ def test_the_table_shows_the_values_of_a_range(client, dataset):
 def test_decisions_here_and_elsewhere_never_conflict(client, home, registry, add_challenger):
     def decide(decision, version, **form):
         form = {"kind": "model", "champion": 1, "reason": "why", "name": "kim"} | form
+        form["seen"] = registry.view(version)[1]
         return submit(client, "decide", decision=decision, version=version, **form)
 
     add_challenger(home.settings)
@@ -281,7 +282,8 @@ def test_a_refused_version_can_be_rejected_but_not_approved(client, home, add_ch
 
     page = get(client, "review", kind="detector", version=2)
 
-    assert "The gates refused it" in page and 'value="approve"' not in page
+    form["seen"] = seen_in(page)
+    assert "the gates refused it" in page and 'value="approve"' not in page
     assert submit(client, "decide", decision="approve", **form).status_code == 409
     assert "was rejected" in submit(client, "decide", decision="reject", **form).text
 

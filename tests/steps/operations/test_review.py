@@ -70,7 +70,7 @@ def test_an_approval_does_not_hold_against_another_champion(home, registry, add_
     add_challenger(home.settings)
     case = open_case(home.settings, "model")
     promote(registry, add_challenger(home.settings).number)
-    with pytest.raises(ConflictError, match="now version 3"):
+    with pytest.raises(ConflictError, match="elsewhere promoted version 3"):
         decide(home.settings, case, APPROVAL)
     assert registry.champion().number == 3
 
@@ -79,8 +79,10 @@ def test_an_approval_does_not_pass_to_a_newer_challenger(home, registry, add_cha
     add_challenger(home.settings)
     case = open_case(home.settings, "model")
     add_challenger(home.settings)
-    decide(home.settings, case, APPROVAL)
-    assert registry.champion().number == 2
+    with pytest.raises(ConflictError, match="test superseded version 2"):
+        decide(home.settings, case, APPROVAL)
+    assert registry.champion().number == 1
+    promote(registry, 2)
     with pytest.raises(ConflictError, match="rollwatch models review 3"):
         open_case(home.settings, "model")
 
@@ -116,7 +118,7 @@ def test_auto_promotion_spares_the_person_only_when_every_gate_passed(
 
 def test_a_refused_version_gets_no_review(home, add_challenger):
     refused = add_challenger(home.settings, outcome="failed")
-    with pytest.raises(NothingToDo, match="version 2 is refused: auprc"):
+    with pytest.raises(NothingToDo, match="version 2 is refused.*Tells bad from good"):
         trained_by(home.settings, "model", refused.run_id)
     with pytest.raises(NothingToDo, match="registered no detector"):
         trained_by(home.settings, "detector", refused.run_id)
