@@ -27,6 +27,9 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--label-set", choices=["agreed", "hard", "soft", "naive"])
     run.add_argument("--model", help="the one deployment model to train")
     run.add_argument("--detector", help="the one detector to train")
+    run.add_argument(
+        "--budget", type=float, help="the share of healthy releases that may be stopped"
+    )
     run.add_argument("--device", choices=["auto", "cpu", "cuda"])
     run.add_argument("--only", choices=["model", "detector"], help="train just one of the two")
 
@@ -52,6 +55,7 @@ def _parameters(args: argparse.Namespace, settings: Settings) -> dict[str, Any]:
         label_set=args.label_set,
         model=args.model,
         device=args.device,
+        budget=args.budget,
         detector=args.detector,
     )
     return {

@@ -20,6 +20,8 @@ def describe_task(task):
         "outlets": [asset.name for asset in task.outlets],
         "runs": next((word for word in getattr(task, "op_args", ()) if type(word) is str), None),
         "trigger_rule": task.trigger_rule,
+        "tells_of_failure": bool(task.on_failure_callback),
+        "links": [link.name for link in task.operator_extra_links],
         "has_timeout": bool(task.execution_timeout),
         **{name: getattr(task, name, None) for name in ("retries", "queue", "mode", "defaults")},
     }
@@ -32,6 +34,7 @@ def describe(dag):
         "cron": getattr(clock, "expression", None),
         "triggers": [asset.name for _, asset in timetable.asset_condition.iter_assets()],
         "catchup": dag.catchup,
+        "docs": dag.doc_md,
         "params": {name: dag.params.get_param(name).schema for name in dag.params},
         "tasks": {task.task_id: describe_task(task) for task in dag.tasks},
     }

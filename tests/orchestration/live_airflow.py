@@ -106,6 +106,15 @@ class Airflow:
         path = f"{run}/taskInstances/{task}/-1/hitlDetails"
         self.call("PATCH", path, chosen_options=[choice], params_input=form)
 
+    def visit(self, page, path):
+        """Opens one of Airflow's pages, signing in if it asks."""
+        page.goto(f"{self.client.base_url}/{path}")
+        if not page.context.cookies():
+            page.locator('input[name="username"]').fill("admin")
+            page.locator('input[name="password"]').fill(self.password)
+            page.get_by_role("button", name="Sign in").click()
+            page.wait_for_url(f"**/{path}")
+
     def parse_again(self, dag, has_task):
         token = self.call("GET", f"dags/rollwatch_{dag}")["file_token"]
         self.call("PUT", f"parseDagFile/{token}")
@@ -114,10 +123,10 @@ class Airflow:
 
 
 @contextmanager
-def live_airflow(folder, rollwatch_home, config, database):
+def live_airflow(folder, rollwatch_home, config, database, service_port):
     home, port = folder / "airflow", free_port()
     command = [sys.executable, "-m", "infra.local_airflow", "--port", port, "--airflow-home", home]
-    command += ["--home", rollwatch_home, "--config", config]
+    command += ["--home", rollwatch_home, "--config", config, "--service-port", service_port]
     variables = {
         **{name: text for name, text in os.environ.items() if not name.startswith("AIRFLOW")},
         **PATIENT_AND_QUIET,
@@ -135,8 +144,9 @@ def live_airflow(folder, rollwatch_home, config, database):
     with running(command, log, cwd=ROOT, env=variables, grace_seconds=120) as launcher, client:
         airflow = Airflow(home, client, launcher)
         airflow.until(lambda: "Sign in" in launcher.tail(), "Airflow to start")
-        password = json.loads((home / PASSWORDS).read_text())["admin"]
-        signed_in = client.post("/auth/token", json={"username": "admin", "password": password})
+        airflow.password = json.loads((home / PASSWORDS).read_text())["admin"]
+        login = {"username": "admin", "password": airflow.password}
+        signed_in = client.post("/auth/token", json=login)
         client.headers["Authorization"] = f"Bearer {signed_in.json()['access_token']}"
 
         def parsed():

@@ -5,21 +5,25 @@ A task reads the settings when it starts, so each test writes the ones that it n
 
 import importlib.util
 import json
+import re
 import shutil
 import time
 import uuid
 
 import httpx
 import pytest
+from playwright.sync_api import expect
 
 from rollwatch.lake import snapshots
 from rollwatch.registry.registry import Registry
 from rollwatch.steps import graph
 from tests.orchestration.live_airflow import live_airflow
 from tests.support.past_verdicts import add_verdicts
+from tests.support.receiver_fixtures import receiving
 from tests.support.servers import free_port
 
 BY_HAND = {"ingest_schedule": "", "retrain_schedule": "", "watch_schedule": "", "retry_seconds": 1}
+BY_HAND |= {"review_check_seconds": 15}
 
 
 @pytest.fixture(scope="module")
@@ -35,9 +39,23 @@ def installation(trained_home, folder):
 
 
 @pytest.fixture(scope="module")
-def configure(folder):
+def service():
+    """The address of the service that starts with Airflow."""
+    return f"http://127.0.0.1:{free_port()}"
+
+
+@pytest.fixture(scope="module")
+def team():
+    with receiving() as inbox:
+        yield inbox
+
+
+@pytest.fixture(scope="module")
+def configure(folder, service, team):
     def write(more="", **orchestration):
-        lines = [f"{key} = {json.dumps(to)}" for key, to in (BY_HAND | orchestration).items()]
+        chosen = BY_HAND | {"service_urls": [service], "serving_seconds": 600} | orchestration
+        lines = [f"{key} = {json.dumps(to)}" for key, to in chosen.items()]
+        lines += ["[notifications.receivers.team]", f'url = "{team.url}"']
         (folder / "next.toml").write_text("\n".join(["[orchestration]", *lines, more]))
         return (folder / "next.toml").replace(folder / "rollwatch.toml")
 
@@ -45,10 +63,11 @@ def configure(folder):
 
 
 @pytest.fixture(scope="module")
-def airflow(folder, installation, configure, postgres):
+def airflow(folder, installation, configure, postgres, service):
+    port = httpx.URL(service).port
     with (
         postgres.database() as database,
-        live_airflow(folder, installation.home, configure(), database) as started,
+        live_airflow(folder, installation.home, configure(), database, port) as started,
     ):
         yield started
 
@@ -61,7 +80,7 @@ def registry(installation):
 
 def version_answering(service):
     """The version that judges a rollout which is opened now."""
-    start, path = int(time.time()) // 60 * 60, f"{service.url}/v1/deployments/{uuid.uuid4()}"
+    start, path = int(time.time()) // 60 * 60, f"{service}/v1/deployments/{uuid.uuid4()}"
     series = {"service": "cart", "metric": "latency_p99_ms"}
     history = [{**series, "start": start - 600 * 60, "values": [100, 104, 98] * 200}]
     opening = {"services": ["cart"], "start": start, "step_seconds": 60, "history": history}
@@ -76,69 +95,119 @@ def last_decision(registry, kind="model"):
     return event.action, event.version, event.by, event.why
 
 
-def test_from_ingest_through_retrain_and_approval_to_the_service(
-    airflow, installation, configure, registry, serve, tmp_path
-):
-    data = shutil.copytree(installation.data, tmp_path / "data")
+def test_make_airflow_starts_the_service_and_leaves_no_red_light(airflow, service, registry):
+    def all_healthy():
+        parts = airflow.call("GET", "monitor/health")
+        return {part["status"] for part in parts.values()} == {"healthy"} and "triggerer" in parts
+
+    airflow.until(all_healthy, "every part of Airflow to be healthy")
+    assert version_answering(service) == registry.champion().number
+
+
+def test_an_ingest_reports_a_bad_file_and_goes_on(airflow, installation, configure, team, folder):
+    data = shutil.copytree(installation.data, folder / "data")
     # A second opinion on the newest deployment: new data, from which no worse a model comes.
     labels = (data / "labels.csv").read_text()
     deployment, _, score = labels.splitlines()[-1].split(",")
     (data / "labels.csv").write_text(f"{labels}{deployment},another,{score}\n")
-    service = serve(installation.home)
-    configure(sources=[str(data)], service_urls=[service.url], serving_seconds=600)
-    champion = registry.champion()
-    assert version_answering(service) == champion.number
+    (data / "metrics/export.csv").write_text("timestamp,cpu\nyesterday,1\n")
+    configure(sources=[str(data)])
 
     assert set(airflow.finish(airflow.trigger("ingest")).values()) == {"success"}
     data_version = snapshots.latest(installation.settings)
     [published] = airflow.call("GET", "assets/events?source_task_id=snapshot")["asset_events"]
     assert published["extra"] == {"data_version": data_version, "changed": True}
+    [told] = team.messages("failure")
+    assert "export.csv, line 2" in told["text"]
+    assert "Files that could not be read" in httpx.get(told["link"]).text
 
-    states = airflow.finish(airflow.trigger("retrain", device="cpu"))
+
+def choose(page, field, entry):
+    menu = page.locator(f"#element_{field}")
+    menu.click()
+    page.get_by_role("option", name=entry).click()
+
+
+def test_from_the_trigger_form_through_the_report_and_an_approval_to_the_service(
+    airflow, installation, configure, registry, service, team, page
+):
+    configure()
+    champion = registry.champion()
+    page.expected_errors.append("Failed to load resource")
+    airflow.visit(page, "dags/rollwatch_retrain")
+    page.get_by_role("button", name="Trigger").first.click()
+    expect(page.get_by_role("dialog")).to_contain_text("As in the settings: default or generalist")
+    choose(page, "detector", re.compile("^default: "))
+    choose(page, "model", re.compile("^default: "))
+    page.get_by_role("checkbox", name="Force").check(force=True)
+    page.get_by_role("dialog").get_by_role("button", name="Trigger").click()
+    run = airflow.next_run("retrain")
+    states = airflow.finish(run)
     assert set(states.values()) == {"success"}
     assert set(states) >= {step.name for step in graph.steps_of("retrain")}
     challengers = {kind: registry.challenger(kind) for kind in ("model", "detector")}
-    assert {one.data_version for one in challengers.values()} == {data_version}
+    assert challengers["detector"].lineage["slate"] == ["default"]
+    latest = snapshots.latest(installation.settings)
+    assert {one.data_version for one in challengers.values()} == {latest}
     assert version_answering(service) == champion.number
 
+    airflow.visit(page, f"{run.replace('dagRuns', 'runs')}/tasks/gate_detector/details")
+    with page.context.expect_page() as opened:
+        page.get_by_role("link", name="Report").click()
+    expect(opened.value.locator("#version")).to_contain_text("Detector version 2 (default), comp")
+
     # The two announcements start a review each, or one between them.
-    waiting = dict(challengers)
+    waiting, reviews = dict(challengers), []
     while waiting:
-        run = airflow.next_run("review")
+        reviews.append(run := airflow.next_run("review"))
         asked = {kind: airflow.question(run, f"{kind}.ask") for kind in challengers}
         assert any(asked.values())
         for kind in filter(asked.get, asked):
             assert str(waiting.pop(kind)) in asked[kind]["subject"]
-            assert "| gate | value | limit | result |" in asked[kind]["body"]
+            assert "| gate | result | what it asks |" in asked[kind]["body"]
             assert ("Verdicts that would change" in asked[kind]["body"]) == (kind == "model")
-            airflow.answer(run, f"{kind}.ask", "Approve", reason="no worse")
-        states = airflow.finish(run)
-        assert all(
-            states[f"{kind}.check_service"] == "success" for kind in filter(asked.get, asked)
-        )
+            if kind == "model":
+                airflow.answer(run, "model.ask", "Approve", reason="no worse")
+                continue
+            tasks = f"{run.replace('dagRuns', 'runs')}/tasks"
+            airflow.visit(page, f"{tasks}/detector.ask/required_actions")
+            expect(page.get_by_text("On held-out time it")).to_be_visible()
+            page.locator("#element_reason").fill("no worse")
+            page.get_by_role("button", name="Approve").click()
+    checked = [
+        task for run in reviews for task, to in airflow.finish(run).items() if to == "success"
+    ]
+    assert {"model.check_service", "detector.check_service"} <= set(checked)
 
     assert version_answering(service) == challengers["model"].number > champion.number
+    assert httpx.get(f"{service}/readyz").json()["detector_version"] == "2"
     for kind, version in challengers.items():
         assert last_decision(registry, kind) == ("promote", version.number, "admin", "no worse")
+    assert ["waits for review until" in one["title"] for one in team.messages("review")] == [
+        True
+    ] * 2
 
 
-def test_a_rejection_is_recorded_and_the_champion_stays(
-    airflow, installation, configure, registry, serve, add_challenger
+def test_a_superseded_question_closes_itself_and_a_rejection_is_recorded(
+    airflow, installation, configure, registry, service, add_challenger
 ):
-    service, champion = serve(installation.home), registry.champion().number
-    configure(service_urls=[service.url])
-    challenger = add_challenger(installation.settings).number
-    airflow.publish("rollwatch_model_challenger", version=challenger)
-    run = airflow.next_run("review")
-    assert airflow.question(run, "model.ask")
-    airflow.answer(run, "model.ask", "Reject")
-    assert airflow.finish(run)["model.check_service"] == "skipped"
+    configure()
+    champion, runs = registry.champion().number, []
+    for _ in range(2):
+        challenger = add_challenger(installation.settings).number
+        airflow.publish("rollwatch_model_challenger", version=challenger)
+        runs.append(airflow.next_run("review"))
+        assert airflow.question(runs[-1], "model.ask")
+    airflow.answer(runs[1], "model.ask", "Reject")
+    assert airflow.finish(runs[0])["model.ask"] == "skipped"
+    assert f"superseded version {challenger - 1}" in airflow.log(runs[0], "model.follow_question")
+    assert airflow.finish(runs[1])["model.check_service"] == "skipped"
     assert last_decision(registry) == ("reject", challenger, "admin", "rejected in Airflow")
     assert registry.champion().number == version_answering(service) == champion
 
 
 def test_silence_rejects_and_an_automatic_promotion_that_is_not_served_is_reverted(
-    airflow, installation, configure, registry, add_challenger
+    airflow, installation, configure, registry, add_challenger, team
 ):
     auto_promote, down = "[gates]\nauto_promote = true", f"http://127.0.0.1:{free_port()}"
     configure(auto_promote, review_hours=0.004, service_urls=[down], serving_seconds=1)
@@ -154,12 +223,13 @@ def test_silence_rejects_and_an_automatic_promotion_that_is_not_served_is_revert
     assert actions[-2:] == ["promote", "revert"]
     assert registry.champion("detector").number == champion
     assert "Matched rule for ConflictError" in airflow.log(run, "detector.check_service")
+    assert "It is reverted" in team.messages("failure")[-1]["text"]
 
 
 def test_the_watch_triggers_a_retrain_which_skips_with_nothing_new(
     airflow, installation, configure, registry
 ):
-    configure()
+    configure('[model]\nname = "default"\n[detector]\nname = "default"')
     add_verdicts(
         installation.settings, 20, "rollback", time.time() - 60, registry.champion().number
     )
@@ -170,7 +240,7 @@ def test_the_watch_triggers_a_retrain_which_skips_with_nothing_new(
     worked = {task for task, state in airflow.finish(run).items() if state != "skipped"}
     # These two do nothing. They mark the end of a slate, however it ended.
     assert worked == {"train_candidates_ended", "train_detector_candidates_ended"}
-    assert "nothing new to learn from" in airflow.log(run, "plan")
+    assert "Skipped: model: nothing new to learn from" in airflow.log(run, "plan")
 
 
 # Last, because it changes the tasks of rollwatch_retrain.

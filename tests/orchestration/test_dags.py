@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from infra.local_airflow import service_defaults
+from rollwatch.settings import Settings
 from rollwatch.steps import graph
 
 HERE = Path(__file__).parent
@@ -16,6 +18,7 @@ STEPS = {step.name for step in graph.STEPS}
 CONFIGS = {
     "plain": "",
     "gpu": '[orchestration]\ngpu_queue = "gpu"\nretrain_schedule = ""',
+    "mistyped": '[orchestration]\nretrys = 1\n[service]\npublic_url = "http://rollwatch.example"',
     "kubeflow": '[orchestration.kubeflow]\nhost = "http://127.0.0.1:1"',
 }
 
@@ -121,6 +124,35 @@ def test_retraining_takes_typed_parameters(parsed):
     }
     assert params["label_set"]["enum"] == [None, "agreed", "hard", "soft", "naive"]
     assert params["device"]["enum"] == [None, "auto", "cpu", "cuda"]
+
+
+def test_the_form_has_menus_in_plain_words_with_todays_defaults(parsed):
+    params = parsed["plain"]["dags"]["retrain"]["params"]
+    for name in ("only", "model", "detector", "label_set", "budget", "device"):
+        entries = ["null" if one is None else str(one) for one in params[name]["enum"]]
+        assert list(params[name]["values_display"]) == entries
+    assert params["model"]["values_display"]["null"] == "As in the settings: default or semiad"
+    assert params["detector"]["values_display"]["pca"].startswith("pca: what")
+
+
+def test_with_a_mistyped_setting_every_dag_loads_with_its_docs_links_and_messages(parsed):
+    dags = parsed["mistyped"]["dags"]
+    assert set(dags) == {"ingest", "retrain", "review", "watch"}
+    for dag in dags.values():
+        assert "|---|" in dag["docs"]
+        assert all(task["tells_of_failure"] for task in dag["tasks"].values())
+    for dag, task in (("retrain", "gate"), ("retrain", "train"), ("review", "detector.ask")):
+        assert {"Report", "Review", "MLflow run"} < set(dags[dag]["tasks"][task]["links"])
+    assert dags["ingest"]["tasks"]["validate"]["links"] == ["Run", "Validation findings"]
+
+
+def test_make_airflow_points_at_its_service_unless_the_settings_name_another():
+    assert service_defaults(Settings(), 8001) == {
+        "ROLLWATCH_SERVICE__PUBLIC_URL": "http://127.0.0.1:8001",
+        "ROLLWATCH_ORCHESTRATION__SERVICE_URLS": '["http://127.0.0.1:8001"]',
+    }
+    own = {"service": {"public_url": "http://a.example"}, "orchestration": {"service_urls": []}}
+    assert service_defaults(Settings().changed(**own), 8001) == {}
 
 
 def test_only_networks_go_to_the_gpu_queue(parsed):

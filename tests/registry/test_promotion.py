@@ -215,7 +215,7 @@ def test_names_stay_text_in_a_review(registry):
     version = registry.record_review(add_challenger(registry.settings), review, by="test")
     markdown = review_markdown(registry, version)
     assert r"| a\|b \<img src=x\> \[c\](http\://d) \# e | healthy | healthy | 0.100 |" in markdown
-    assert "| auprc | 0.800 | 0.300 | passed | fine |" in markdown
+    assert "| Tells bad from good | passed |" in markdown and "| fine |" in markdown
 
 
 def test_a_detectors_review_leaves_the_range_levels_to_its_report(registry):

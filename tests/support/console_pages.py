@@ -3,6 +3,11 @@
 import html
 import re
 
+TOKENS = {
+    name: {"token": f"the-secret-token-of-{name}", "roles": ["score", "label", "promote"]}
+    for name in ("dana", "kim")
+}
+
 
 def get(client, page="", /, **query):
     response = client.get(f"/console/{page}", params=query)
@@ -27,3 +32,14 @@ def seen_in(page):
 def listed(page):
     """The ids of the deployments that a page links to."""
     return [html.unescape(id) for id in re.findall(r'/deployment\?id=[^"]*">([^<]+)</a>', page)]
+
+
+def button(page, name):
+    return page.get_by_role("button", name=name, exact=True)
+
+
+def fits_a_phone(page):
+    page.set_viewport_size({"width": 380, "height": 800})
+    cut_off = "[...document.querySelectorAll('html, .scroll:has(table)')]"
+    assert page.evaluate(f"{cut_off}.every((one) => one.scrollWidth <= one.clientWidth)")
+    page.set_viewport_size({"width": 1300, "height": 1000})

@@ -2,6 +2,7 @@
 
 import json
 import time
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import pytest
@@ -37,8 +38,8 @@ class Inbox:
         return {"receivers": {"team": receiver}, "group_seconds": 0}
 
 
-@pytest.fixture
-def inbox():
+@contextmanager
+def receiving():
     heard = Inbox()
 
     class Handler(QuietHandler):
@@ -50,4 +51,10 @@ def inbox():
             self.reply(status, b"ok", headers)
 
     with http_server(Handler) as heard.url:
+        yield heard
+
+
+@pytest.fixture
+def inbox():
+    with receiving() as heard:
         yield heard

@@ -50,7 +50,10 @@ def removed_labels(db: Database) -> set[tuple[str, str]]:
     """Each as a deployment and a labeler."""
     column = tables.removed_labels.c
     with db.read() as connection:
-        return {(id, labeler) for id, labeler in connection.execute(sa.select(column.deployment_id, column.labeler))}
+        return {
+            (id, labeler)
+            for id, labeler in connection.execute(sa.select(column.deployment_id, column.labeler))
+        }
 
 
 def labels(db: Database, deployment_id: str | None = None) -> list[Label]:

@@ -1,88 +1,31 @@
 """The pages for whoever is on call, and the faults that they once had, in a real browser."""
 
 import re
-import threading
-from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 import httpx
-import pytest
-import uvicorn
 from playwright.sync_api import expect
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, Incident, Label
 from rollwatch.evaluation.pages import write_page
 from rollwatch.lake import revisions
-from rollwatch.service.app import create_app
-from rollwatch.settings import Settings
 from rollwatch.steps.inputs import from_service
 from rollwatch.store import feedback, modes, readings
 from tests.service.console.test_browser import chart_of, drawn, press
 from tests.support import service_traffic as traffic
 from tests.support.canaries import between
 from tests.support.connected import CHAIN, dataset_of, rollout_of, rollouts
-from tests.support.servers import free_port, wait_for
+from tests.support.console_pages import TOKENS, button, fits_a_phone
+from tests.support.servers import wait_for
 
 FAILING = {"error_rate": 0.2}
-TOKENS = {
-    name: {"token": f"the-secret-token-of-{name}", "roles": ["score", "label", "promote"]}
-    for name in ("dana", "kim")
-}
-
-
-@contextmanager
-def _served(settings):
-    app, port = create_app(settings), free_port()
-    server = uvicorn.Server(uvicorn.Config(app, port=port, log_config=None, ws="none"))
-    thread = threading.Thread(target=server.run)
-    thread.start()
-    headers = {"Authorization": f"Bearer {TOKENS['dana']['token']}"}
-    try:
-        wait_for(lambda: server.started, "the service")
-        with httpx.Client(base_url=f"http://127.0.0.1:{port}", headers=headers, timeout=120) as api:
-            api.database = app.state.engine.database
-            yield api
-    finally:
-        server.should_exit = True
-        thread.join()
-
-
-@pytest.fixture
-def settings(tmp_path):
-    return Settings(home=tmp_path / "home")
-
-
-@pytest.fixture
-def site(settings, page):
-    """`site(**changes)` serves from this process, which starts sooner, and returns a client."""
-    with ExitStack() as stack:
-
-        def start(base=settings, **changes):
-            quick = base.changed(console={"refresh_seconds": 0.2}, **changes)
-            api = stack.enter_context(_served(quick))
-            api.visit = lambda address="": page.goto(f"{api.base_url}/console/{address}")
-            return api
-
-        yield start
-        page.goto("about:blank")
-
-
-def button(page, name):
-    return page.get_by_role("button", name=name, exact=True)
 
 
 def at_once(api, id, rollout, **extra):
     traffic.begin(api, id, rollout, **extra)
     stable = [] if rollout.control is None else traffic.points(rollout, None, rollout.control)
     return traffic.send(api, id, traffic.points(rollout), control=stable)
-
-
-def fits_a_phone(page):
-    page.set_viewport_size({"width": 380, "height": 800})
-    cut_off = "[...document.querySelectorAll('html, .scroll:has(table)')]"
-    assert page.evaluate(f"{cut_off}.every((one) => one.scrollWidth <= one.clientWidth)")
-    page.set_viewport_size({"width": 1300, "height": 1000})
 
 
 def log_in(page, api, name):

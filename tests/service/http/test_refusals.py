@@ -129,14 +129,14 @@ def test_every_route_needs_a_token_and_every_change_its_role(replica):
         url = path.format(id="d", service="s", kind="model", version=1)
         needed = "label" if path.endswith("/labels") else "score"
         needed = "promote" if path.startswith("/v1/mode") else needed
-        needed = "override" if path.endswith("/override") else needed
+        allowed = ("override", "promote") if path.endswith("/override") else (needed,)
         for method in methods:
             for headers in ({}, {"Authorization": "Bearer wrong"}):
                 assert client.request(method, url, headers=headers).status_code == 401, path
             for role in TOKENS:
                 status = client.request(method, url, headers=bearing(role)).status_code
                 assert status != 401
-                assert (status == 403) == (method != "get" and role != needed), (method, path, role)
+                assert (status == 403) == (method != "get" and role not in allowed), (path, role)
     for path in ("/healthz", "/readyz", "/metrics"):
         assert client.get(path).status_code == 200
 

@@ -103,3 +103,14 @@ def test_precision_counts_the_rollbacks_that_people_have_lately_labelled(home, n
 def test_with_no_champion_nothing_is_measured(tmp_path, check, now):
     with pytest.raises(NothingToDo, match="no champion"):
         check(Settings(home=tmp_path), now)
+
+
+def test_an_old_champion_and_other_figures_past_their_limits_are_told_of_once(home, inbox, now):
+    settings = home.settings.changed(notifications=inbox.settings())
+    assert not monitoring.CHECKS["champion_age"](settings, now).past_limit
+    for _ in range(2):
+        assert monitoring.CHECKS["champion_age"](settings, now + 100 * DAY).past_limit
+    add_verdicts(settings, 20, "rollback", now - 7200)
+    monitoring.CHECKS["rollback_rate"](settings, now)
+    old, jumpy = inbox.messages("drift")
+    assert "days ago (limit 90)" in old["text"] and "20 of 20" in jumpy["text"]

@@ -101,3 +101,9 @@ def test_a_pod_refuses_stores_that_would_vanish_with_it(tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"^stores\.snapshots, .*stores\.registry"):
         run_in_pod("ingest", ANY, artifact, artifact)
     assert not list(tmp_path.iterdir())
+
+
+def test_another_budget_is_something_new_and_one_kind_can_be_asked_for(home):
+    assert set(plan_retraining(home.settings, replace(ANY, budget=0.01)).skipped) == {"detector"}
+    plan = plan_retraining(home.settings, ANY, force=True, only="detector")
+    assert plan.skipped == {"model": "only a detector was asked for"}

@@ -2,6 +2,7 @@
 
 import json
 import threading
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import cycle
 
@@ -10,9 +11,10 @@ import pytest
 from rollwatch.errors import ConflictError
 from rollwatch.registry.registry import Registry
 from rollwatch.steps.operations import serving
-from rollwatch.steps.operations.review import Answer, decide, open_case, trained_by
+from rollwatch.steps.operations.request import Request
+from rollwatch.steps.operations.review import Answer, decide, follow_question, open_case, trained_by
 from rollwatch.steps.operations.serving import confirm_or_revert
-from rollwatch.steps.operations.tasks import NothingToDo
+from rollwatch.steps.operations.tasks import NothingToDo, Refused, run_task
 from tests.support.servers import free_port
 
 APPROVAL = Answer(True, "reviewer", "it looks right")
@@ -118,7 +120,7 @@ def test_auto_promotion_spares_the_person_only_when_every_gate_passed(
 
 def test_a_refused_version_gets_no_review(home, add_challenger):
     refused = add_challenger(home.settings, outcome="failed")
-    with pytest.raises(NothingToDo, match="version 2 is refused.*Tells bad from good"):
+    with pytest.raises(Refused, match=r"version 2 is refused.*Tells bad from good"):
         trained_by(home.settings, "model", refused.run_id)
     with pytest.raises(NothingToDo, match="registered no detector"):
         trained_by(home.settings, "detector", refused.run_id)
@@ -133,6 +135,63 @@ def test_a_first_champion_is_only_checked(home, registry):
     assert not case.question
     assert decide(home.settings, case, None)[0]
     assert registry.events() == events
+
+
+def test_one_question_is_open_at_a_time_and_closes_when_it_is_superseded(home, add_challenger):
+    add_challenger(home.settings)
+    case = open_case(home.settings, "model", asker="first")
+    assert open_case(home.settings, "model", asker="first").seen == case.seen
+    with pytest.raises(NothingToDo, match="the run first is already asking"):
+        open_case(home.settings, "model", asker="second")
+    assert follow_question(home.settings, case) is None
+    add_challenger(home.settings)
+    assert "test superseded version 2" in follow_question(home.settings, case)
+    for answer in (None, SILENCE):
+        assert decide(home.settings, case, answer)[1].startswith("The question is closed")
+
+
+def test_a_question_whose_run_is_gone_is_asked_anew(home, registry, add_challenger, monkeypatch):
+    add_challenger(home.settings)
+    case, later = open_case(home.settings, "model", asker="deleted"), time.time() + 3600
+    monkeypatch.setattr(time, "time", lambda: later)
+    assert open_case(home.settings, "model", asker="second").question
+    assert "second asks it now" in follow_question(home.settings, case)
+    assert not decide(home.settings, case, SILENCE)[0]
+    assert registry.find(2).status == "waiting"
+
+
+def test_people_hear_of_a_waiting_review_and_again_before_it_expires(
+    home, add_challenger, inbox, monkeypatch
+):
+    address = {"public_url": "http://rollwatch.example"}
+    settings = home.settings.changed(notifications=inbox.settings(), service=address)
+    add_challenger(settings)
+    case, began = open_case(settings, "model", asker="a-run"), time.time()
+    for hours, count in ((1, 1), (47, 1), (49, 2), (60, 2)):
+        monkeypatch.setattr(time, "time", lambda hours=hours: began + 3600 * hours)
+        assert follow_question(settings, case) is None
+        assert len(inbox.messages("review")) == count
+    waiting, expiring = inbox.messages("review")
+    assert waiting["title"].startswith("Model version 2 waits for review until 2")
+    assert "will be rejected at" in expiring["title"] and expiring["text"].startswith("Approve it")
+    assert waiting["link"] == "http://rollwatch.example/console/review?kind=model&version=2"
+
+
+@pytest.mark.parametrize("outcome", ["passed", "failed"])
+def test_a_cleared_gate_changes_nothing_and_says_where_the_version_stands(
+    home, registry, add_challenger, inbox, outcome
+):
+    settings = home.settings.changed(notifications=inbox.settings())
+    add_challenger(settings, outcome=outcome)
+    done = {"step": "register", "status": "done", "summary": "", "metrics": {}, "seconds": 0}
+    done |= {"format_version": 1, "details": {"kind": "model", "version": 2}}
+    registry.artifacts.write("runs/a-run/register/result.json", json.dumps(done).encode())
+    events = registry.events()
+    for _ in range(2):
+        run_task("gate", Request("a-run"), settings)
+    assert registry.events() == events
+    [told] = inbox.messages("review")
+    assert ("refused" in told["title"]) == (outcome == "failed")
 
 
 class Readiness(BaseHTTPRequestHandler):
@@ -210,4 +269,15 @@ def test_the_check_leaves_a_later_champion_alone(home, registry, add_challenger,
         confirm_or_revert(checking([ready("2")]), "model", 1)
     with pytest.raises(NothingToDo, match="was not checked"):
         confirm_or_revert(home.settings, "model", 2)
+    assert registry.champion().number == 2
+
+
+def test_a_check_that_is_cleared_days_later_reverts_nothing(
+    home, registry, add_challenger, checking, monkeypatch
+):
+    promote(registry, add_challenger(home.settings).number)
+    later = time.time() + 2 * 86_400
+    monkeypatch.setattr(time, "time", lambda: later)
+    with pytest.raises(ConflictError, match=r"answers 503.*so it stays"):
+        confirm_or_revert(checking([(503, {})]), "model", 2)
     assert registry.champion().number == 2
