@@ -1,6 +1,5 @@
 """A line for every series, whatever the verdict, and the warnings among them."""
 
-import math
 from collections.abc import Sequence
 from typing import Literal
 
@@ -53,10 +52,18 @@ def _newest(values: np.ndarray, step: int) -> np.ndarray:
 
 
 def _known(values: np.ndarray) -> list[float | None]:
-    return [value if math.isfinite(value) else None for value in values.tolist()]
+    return list(np.where(np.isfinite(values), values, None).tolist())  # type: ignore[call-overload]
 
 
-def _tolerances(grading: Grading) -> list[float | None]:
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """To five digits. Dividing by a whole power of ten leaves no stray ones."""
+    with np.errstate(all="ignore"):
+        places = np.clip(4 - np.floor(np.log10(np.abs(values))), -300, 300)
+        up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
+        return np.asarray(np.rint(values * up / down) / up * down)
+
+
+def tolerances_of(grading: Grading) -> list[float | None]:
     roles, sides = grading.now.roles, grading.now.sides
     usual = set(sides["row"][~sides["modelled"] & ~sides["is_share"]].tolist())
     found = []
@@ -70,7 +77,9 @@ def _tolerances(grading: Grading) -> list[float | None]:
     return found
 
 
-def checks_at(grading: Grading, step: int, blamed: int | None = None) -> list[Check]:
+def checks_at(
+    grading: Grading, step: int, tolerances: Sequence[float | None], blamed: int | None = None
+) -> list[Check]:
     """`step` is -1 before the first. `blamed` is the series that a model's rollback rests on."""
     now, roles = grading.now, grading.now.roles
     rows, usual = now.sides["row"], np.full(len(roles.series), np.nan)
@@ -83,10 +92,15 @@ def checks_at(grading: Grading, step: int, blamed: int | None = None) -> list[Ch
     usual[rows[::-1]] = in_own_unit(scaled, requests, now.sides)[::-1]
     counted = now.traffic[now.traffic >= 0]
     usual[counted] = now.usual_requests[now.traffic >= 0] / now.per_step[counted]
-    values = (_known(_newest(now.new, step)), _known(_newest(now.stable, step)), _known(usual))
+    values = (
+        _known(_newest(now.new, step)),
+        _known(_newest(now.stable, step)),
+        _known(_rounded(usual)),
+    )
     checks: list[Check] = []
+    known = compared.tolist()
     for row, (key, meaning, new, stable, level, tolerance) in enumerate(
-        zip(roles.series, roles.meanings, *values, _tolerances(grading), strict=True)
+        zip(roles.series, roles.meanings, *values, tolerances, strict=True)
     ):
         result, text = RESULTS[levels[row]], ""
         if levels[row]:
@@ -98,7 +112,7 @@ def checks_at(grading: Grading, step: int, blamed: int | None = None) -> list[Ch
                 "not_judged",
                 "has no value yet" if step < NEWEST_STEPS else "has no recent value",
             )
-        elif not compared[row]:
+        elif not known[row]:
             result = "waiting" if roles.on_requests[row] else "warning"
             text = "is new, and has nothing to be compared with"
         if row == blamed:
@@ -110,7 +124,7 @@ def checks_at(grading: Grading, step: int, blamed: int | None = None) -> list[Ch
                 "result": result,
                 "new": new,
                 "stable": stable,
-                "usual": level and float(f"{level:.5g}"),
+                "usual": level,
                 "tolerance": tolerance,
                 "kind": meaning.kind,
                 "origin": meaning.origin,

@@ -18,27 +18,28 @@ LONGER, SPARE_STEPS = 1.5, 2
 
 def _heights(excess: Floats) -> Floats:
     """At each step, the mean of the highest few of late. It measures a shift and spikes alike."""
-    padded = np.append(np.zeros(WINDOW - 1), np.fmax(excess, 0))
-    windows = np.lib.stride_tricks.sliding_window_view(padded, WINDOW)
-    return np.asarray(np.sort(windows, axis=1)[:, -HIGHEST:].mean(axis=1))
+    padded = np.concatenate([np.zeros((WINDOW - 1, *excess.shape[1:])), np.fmax(excess, 0)])
+    windows = np.lib.stride_tricks.sliding_window_view(padded, WINDOW, axis=0)
+    return np.asarray(np.sort(windows)[..., -HIGHEST:].mean(axis=-1))
 
 
 def pardons_for(
     now: Comparison, rows: Collection[int], by_model: bool, deployment_id: str, since: int
 ) -> list[Pardon]:
     """For these rows. With `by_model`, also for unknown series that passed their recent worst."""
-    found = []
-    for index, side in enumerate(now.sides if now.steps else ()):
-        if side["row"] in rows or (by_model and side["modelled"]):
-            excess = now.cells["excess"][: now.steps, index].astype(float)
-            height = float(_heights(excess).max())
-            if height > (0 if side["row"] in rows else max(now.usual["rare"][index, -1], 0)):
-                over = excess[~np.isnan(excess)] > height / 2
-                steps = None if over[-ENDED_STEPS:].any() else int(over.sum())
-                key, sign = now.roles.series[side["row"]], int(side["sign"])
-                found.append(
-                    Pardon(key.service, key.metric, sign, height, steps, deployment_id, since)
-                )
+    if not now.steps:
+        return []
+    named = np.isin(now.sides["row"], list(rows))
+    chosen = np.flatnonzero(named | (now.sides["modelled"] & by_model))
+    excess = now.cells["excess"][: now.steps, chosen].astype(float)
+    heights, found = _heights(excess).max(axis=0), []
+    floors = np.where(named, 0, np.maximum(now.usual["rare"][:, -1], 0))[chosen]
+    for at in np.flatnonzero(heights > floors):
+        side, height, own = now.sides[chosen[at]], float(heights[at]), excess[:, at]
+        over = own[~np.isnan(own)] > height / 2
+        steps = None if over[-ENDED_STEPS:].any() else int(over.sum())
+        key, sign = now.roles.series[side["row"]], int(side["sign"])
+        found.append(Pardon(key.service, key.metric, sign, height, steps, deployment_id, since))
     return found
 
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import numpy as np
 from rollwatch.core.expected import expected_in
 from rollwatch.core.records import Flags, Floats, Pardon
 from rollwatch.decision.assessment import Assessment, Verdict
-from rollwatch.decision.checks import Check, checks_at, unmet
+from rollwatch.decision.checks import Check, checks_at, tolerances_of, unmet
 from rollwatch.decision.grading import Grading
 from rollwatch.decision.pardons import pardons_for
 from rollwatch.decision.readiness import what_is_missing
@@ -26,14 +28,22 @@ BY_RULE = " No model is in service yet, so the built-in judge decided."
 RULES_THRESHOLD = 0.5
 
 
+@cache
+def _holds_arrays(kind: type) -> bool:
+    shared_or_plain = Model | type | Meaning | Section | str | int | float | tuple | None
+    return not issubclass(kind, shared_or_plain)
+
+
 def _array_bytes(thing: object, seen: set[int]) -> int:
-    if id(thing) in seen or isinstance(thing, Model | type | Meaning | Section):
+    if id(thing) in seen:
         return 0
     seen.add(id(thing))
     if isinstance(thing, np.ndarray):
         return thing.nbytes if thing.base is None else _array_bytes(thing.base, seen)
     parts = thing if isinstance(thing, list) else getattr(thing, "__dict__", {}).values()
-    return sum(_array_bytes(part, seen) for part in parts)
+    kinds: list[type] = [type(part) for part in parts]
+    chosen = compress(parts, map(_holds_arrays, kinds))
+    return sum(_array_bytes(part, seen) for part in chosen)
 
 
 class Session:
@@ -52,6 +62,7 @@ class Session:
         self._model_scores = np.empty((2, 0))
         self.notices = unmet(expected_in(extractor.signals.metadata), self.roles)
         self._blamed: int | None = None
+        self._tolerances: list[float | None] = []
         self.assessment = self._assess(since=0)
 
     def update(self, live: Floats, control: Floats | None = None) -> Assessment:
@@ -200,7 +211,8 @@ class Session:
         """A line for each series: at the step of a rollback, or else at the newest."""
         said = self.assessment
         step = self.grading.now.steps - 1 if said.decided_step is None else said.decided_step
-        return checks_at(self.grading, step, self.blamed_by_model)
+        self._tolerances = self._tolerances or tolerances_of(self.grading)
+        return checks_at(self.grading, step, self._tolerances, self.blamed_by_model)
 
     @property
     def blamed_by_model(self) -> int | None:

@@ -128,7 +128,9 @@ def sides_of(
     """`by_model` marks the series that are left to a model."""
     directions = [(row, 1) for row in np.flatnonzero(roles.bad_up).tolist()]
     directions += [(row, -1) for row in np.flatnonzero(roles.bad_down).tolist()]
-    sides, typical = np.zeros(len(directions), SIDE), _typical(history)
+    # Filled in as dictionaries, since each field of a record takes many times as long to set.
+    sides: list[Record] = [dict.fromkeys(SIDE.names or (), 0) for _ in directions]
+    typical = _typical(history)
     signed = np.fmin.reduce(history, axis=1, initial=0) < -ROUNDING
     within_one = np.fmax.reduce(history[:, -60:], axis=1, initial=0) <= 1
     for side, (row, sign) in zip(sides, sorted(directions), strict=True):
@@ -143,7 +145,7 @@ def sides_of(
         _scale(side, meaning, typical[row], signed[row], traffic[service] >= 0, step)
         of_kind = roles.policies[service].tolerances.get(meaning.kind)
         _sizes(side, meaning, of_kind if meaning.rule.tolerance is None else meaning.rule.tolerance)
-    return sides
+    return np.array([tuple(side.values()) for side in sides], SIDE)
 
 
 @kernel

@@ -4,8 +4,8 @@ Airflow, the console, `rollwatch models show` and notifications all use these wo
 """
 
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
-from rollwatch.core.time import iso
 from rollwatch.registry import trial
 from rollwatch.registry.differences import differences
 from rollwatch.registry.kinds import KINDS
@@ -41,6 +41,10 @@ class Brief:
     @property
     def text(self) -> str:
         return " ".join(filter(None, [self.recommendation, self.sentence, *self.remarks]))
+
+
+def when(timestamp: float) -> str:
+    return datetime.fromtimestamp(timestamp, UTC).strftime("%Y-%m-%d %H:%M UTC")
 
 
 def _compared(tally: Tally) -> str:
@@ -107,7 +111,7 @@ def _recommendation(version: Version, champion: Version | None, gains: list[floa
 def _facts(registry: Registry, version: Version, rival: Version | None) -> list[tuple[str, str]]:
     def method(one: Version) -> str:
         meaning = METHODS[one.kind].get(one.name)
-        return f"{one.name}, {meaning}" if meaning else one.name
+        return f"{one.name}: {meaning}" if meaning else one.name
 
     lineage = version.lineage
     facts = [("Method", method(version))]
@@ -119,13 +123,13 @@ def _facts(registry: Registry, version: Version, rival: Version | None) -> list[
             most = budget and f"at most {100 * budget:g} % of healthy releases stopped"
             facts.append(("Budget", most or "none set"))
     data = str(version.data_version)[:10]
-    facts.append(("Trained", f"{iso(version.created_at)}, on data version {data}"))
+    facts.append(("Trained", f"{when(version.created_at)}, on data version {data}"))
     if rival:
-        trained = f"{rival.name}, trained {iso(rival.created_at)}"
+        trained = f"{rival.name}, trained {when(rival.created_at)}"
         facts.append(("Compared with", f"version {rival.number} ({trained})"))
     asked = questions.find(registry.database, version.kind, version.number)
     if asked and asked.seen == registry.view(version.number, version.kind)[1]:
-        facts.append(("Deadline", f"{iso(asked.expires_at)}. With no answer it is rejected"))
+        facts.append(("Deadline", f"{when(asked.expires_at)}. With no answer it is rejected"))
     if version.trial:
         facts.append(("Trial", f"it {'judges' if version.on_trial else 'judged'} {version.trial}"))
     return facts

@@ -72,6 +72,8 @@ def looks_worse(found: tuple[Arm, Arm]) -> bool:
 
 
 def in_words(found: tuple[Arm, Arm]) -> str:
+    if not found[0].rollouts:
+        return "It has judged no live rollout in its trial."
     own, theirs = (
         f"stopped {arm.rollbacks:,} of {arm.rollouts:,} ({arm.caught:,} rightly, "
         f"{arm.false_rollbacks:,} wrongly, {arm.unlabelled_rollbacks:,} not labelled yet) and "

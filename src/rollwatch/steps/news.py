@@ -3,10 +3,9 @@
 import hashlib
 
 from rollwatch.core import links
-from rollwatch.core.time import iso
 from rollwatch.notifications.delivery import tell
 from rollwatch.notifications.messages import Message
-from rollwatch.registry.brief import brief
+from rollwatch.registry.brief import brief, when
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
@@ -24,12 +23,14 @@ def _of_review(registry: Registry, version: Version, key: str, title: str) -> No
 
 
 def waiting(registry: Registry, version: Version, deadline: float | None = None) -> None:
-    until = f" until {iso(deadline)}" if deadline else ""
+    until = f" until {when(deadline)}" if deadline else ""
     _of_review(registry, version, "waiting", f"{str(version).capitalize()} waits for review{until}")
 
 
 def expiring(registry: Registry, version: Version, deadline: float) -> None:
-    title = f"{str(version).capitalize()} will be rejected at {iso(deadline)} unless it is reviewed"
+    title = (
+        f"{str(version).capitalize()} will be rejected at {when(deadline)} unless it is reviewed"
+    )
     _of_review(registry, version, f"expiring/{deadline:.0f}", title)
 
 

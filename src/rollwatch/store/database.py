@@ -1,5 +1,6 @@
 """The connection to SQLite or PostgreSQL, and its transactions."""
 
+import json
 import sqlite3
 import threading
 import time
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
+from pydantic_core import PydanticSerializationError, to_json
 from sqlalchemy import exc
 
 from rollwatch.core.closing import Closing
@@ -22,6 +24,15 @@ BUSY_SECONDS = 30
 CONNECT_SECONDS = 5
 # A commit that takes the log past this empties it. The service does so sooner, in the background.
 MOST_LOG_PAGES = 4000
+
+
+def _as_json(value: object) -> str:
+    """Each step stores a check for every series, and the standard encoder is far slower."""
+    try:
+        return to_json(value).decode()
+    except PydanticSerializationError:
+        # A lone surrogate in a user's text.
+        return json.dumps(value)
 
 
 def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:
@@ -48,6 +59,7 @@ def _sqlite_engine(url: sa.URL) -> sa.Engine:
         isolation_level="AUTOCOMMIT",
         connect_args={"timeout": BUSY_SECONDS},
         hide_parameters=True,
+        json_serializer=_as_json,
         pool_size=16,
         max_overflow=-1,
         pool_use_lifo=True,
@@ -63,6 +75,7 @@ def _postgresql_engine(url: sa.URL) -> sa.Engine:
             isolation_level="AUTOCOMMIT",
             connect_args={"connect_timeout": url.query.get("connect_timeout", CONNECT_SECONDS)},
             hide_parameters=True,
+            json_serializer=_as_json,
             pool_pre_ping=True,
             pool_size=10,
             max_overflow=10,

@@ -108,6 +108,15 @@ _ADVANCE = _table.update().where(
     # An id can be used again after pruning.
     _column.opened_at == sa.bindparam("opened"),
 )
+OF_SERVICES = tables.deployed_services.c.service.in_(sa.bindparam("services", expanding=True))
+_LAUNCHES = (
+    sa.select(_column.begins)
+    .join(tables.deployed_services, tables.deployed_services.c.deployment_id == _column.id)
+    .where(OF_SERVICES, _column.opened_at < sa.bindparam("opened"))
+    .where(_column.begins.between(sa.bindparam("since"), sa.bindparam("until")))
+    .order_by(_column.opened_at.desc())
+    .limit(MOST_LAUNCHES)
+)
 _ADD_BATCH = _batches.insert()
 _COUNT_OPEN = sa.select(sa.func.count()).where(IS_OPEN)
 
@@ -131,19 +140,10 @@ def in_group(db: Database, group: str) -> list[Record]:
 
 def launches(db: Database, record: Record, step_seconds: int) -> tuple[int, ...]:
     """The slots at which the last deployments of the same services began, in the week before."""
-    deployed = tables.deployed_services.c
-    query = (
-        sa.select(_column.begins)
-        .join_from(
-            tables.deployments, tables.deployed_services, deployed.deployment_id == _column.id
-        )
-        .where(deployed.service.in_(record.services), _column.opened_at < record.opened_at)
-        .where(_column.begins.between(record.begins - WEEK, record.begins - 1))
-        .order_by(_column.opened_at.desc())
-        .limit(MOST_LAUNCHES)
-    )
+    asked = {"services": record.services, "opened": record.opened_at, "until": record.begins - 1}
     with db.read() as connection:
-        return tuple(begins // step_seconds for begins in connection.scalars(query))
+        found = connection.scalars(_LAUNCHES, asked | {"since": record.begins - WEEK})
+        return tuple(begins // step_seconds for begins in found)
 
 
 def listing(

@@ -57,19 +57,22 @@ def in_context(db: Database, record: Record, rollout: Rollout) -> Rollout:
     return replace(rollout, definitions=record.definitions, launches=launches, pardons=pardons)
 
 
+_LABELLED_ROLLBACKS = (
+    sa.select(_column.id, tables.labels.c.score, _column.explanation)
+    .join_from(tables.labels, tables.deployments, _column.id == tables.labels.c.deployment_id)
+    .join(tables.deployed_services, tables.deployed_services.c.deployment_id == _column.id)
+    .where(_column.verdict == "rollback", deployments.OF_SERVICES)
+    .where(tables.labels.c.at <= sa.bindparam("opened"))
+    .order_by(_column.id)
+)
+
+
 def _pardons(db: Database, record: Record) -> tuple[Pardon, ...]:
     """From the rollbacks of the same services that had been called normal when it opened."""
-    label, deployed = tables.labels.c, tables.deployed_services.c
-    query = (
-        sa.select(_column.id, label.score, _column.explanation)
-        .join_from(tables.labels, tables.deployments, _column.id == label.deployment_id)
-        .join(tables.deployed_services, deployed.deployment_id == _column.id)
-        .where(_column.verdict == "rollback", deployed.service.in_(record.services))
-        .where(label.at <= record.opened_at)
-        .order_by(_column.id)
-    )
+    asked = {"services": record.services, "opened": record.opened_at}
     with db.read() as connection:
-        groups = [list(rows) for _, rows in groupby(connection.execute(query), lambda row: row.id)]
+        found = connection.execute(_LABELLED_ROLLBACKS, asked)
+        groups = [list(rows) for _, rows in groupby(found, lambda row: row.id)]
     return tuple(
         Pardon(**pardon)
         for rows in groups
