@@ -151,7 +151,7 @@ def announce(kind: Any, **context: Any) -> str:
 
     version = trained_by(settings, kind, tasks.name_of(context["dag_run"]))
     context["outlet_events"][challengers[kind]].extra = {"version": version.number}
-    return str(version)
+    return f"{version} {'waits for review' if version.status == 'waiting' else 'is the champion'}"
 
 
 with DAG(

@@ -2,6 +2,7 @@
 # Name: rollwatch
 # Description: Ingests and validates data, then trains, evaluates and gates a model and a detector.
 # Inputs:
+#    budget: float [Default: 0.0]
 #    data: str [Default: '']
 #    data_version: str [Default: '']
 #    detector: str [Default: '']
@@ -697,6 +698,10 @@ components:
     executorLabel: exec-ingest
     inputDefinitions:
       parameters:
+        budget:
+          defaultValue: 0.0
+          isOptional: true
+          parameterType: NUMBER_DOUBLE
         data:
           defaultValue: ''
           isOptional: true
@@ -1183,14 +1188,15 @@ deploymentSpec:
           \    metrics: Output[Metrics],\n    run_id: str = \"\",\n    data: str =\
           \ \"\",\n    until: int = 0,\n    data_version: str = \"\",\n    label_set:\
           \ str = \"\",\n    model: str = \"\",\n    device: str = \"\",\n    leave_to_review:\
-          \ bool = False,\n    detector: str = \"\",\n) -> None:\n    import uuid\n\
-          \n    from rollwatch.steps.operations.pod import run_in_pod\n    from rollwatch.steps.operations.request\
-          \ import Request\n\n    request = Request(\n        run_id=run_id or f\"\
-          kubeflow-{uuid.uuid4()}\",\n        data=data,\n        until=int(until),\n\
-          \        data_version=data_version,\n        label_set=label_set,\n    \
-          \    model=model,\n        device=device,\n        leave_to_review=leave_to_review,\n\
-          \        detector=detector,\n    )\n    run_in_pod(step, request, dataset,\
-          \ metrics)\n\n"
+          \ bool = False,\n    detector: str = \"\",\n    budget: float = 0.0,\n)\
+          \ -> None:\n    import uuid\n\n    from rollwatch.steps.operations.pod import\
+          \ run_in_pod\n    from rollwatch.steps.operations.request import Request\n\
+          \n    request = Request(\n        run_id=run_id or f\"kubeflow-{uuid.uuid4()}\"\
+          ,\n        data=data,\n        until=int(until),\n        data_version=data_version,\n\
+          \        label_set=label_set,\n        model=model,\n        device=device,\n\
+          \        leave_to_review=leave_to_review,\n        detector=detector,\n\
+          \        budget=budget,\n    )\n    run_in_pod(step, request, dataset, metrics)\n\
+          \n"
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
@@ -1681,6 +1687,8 @@ root:
           name: comp-ingest
         inputs:
           parameters:
+            budget:
+              componentInputParameter: budget
             data:
               componentInputParameter: data
             data_version:
@@ -1780,6 +1788,12 @@ root:
           name: validate
   inputDefinitions:
     parameters:
+      budget:
+        defaultValue: 0.0
+        description: The share of healthy releases that may be stopped. 0 means the
+          setting.
+        isOptional: true
+        parameterType: NUMBER_DOUBLE
       data:
         defaultValue: ''
         description: A dataset folder that the pods can read. Empty means the configured

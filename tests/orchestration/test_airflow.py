@@ -139,7 +139,7 @@ def test_from_the_trigger_form_through_the_report_and_an_approval_to_the_service
     expect(page.get_by_role("dialog")).to_contain_text("As in the settings: default or generalist")
     choose(page, "detector", re.compile("^default: "))
     choose(page, "model", re.compile("^default: "))
-    page.get_by_role("checkbox", name="Force").check(force=True)
+    page.get_by_role("checkbox", name="Force").press("Space")
     page.get_by_role("dialog").get_by_role("button", name="Trigger").click()
     run = airflow.next_run("retrain")
     states = airflow.finish(run)

@@ -177,7 +177,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
             if args.json:
                 print_json(version.to_json())
             else:
-                now = "the champion" if version.status == "champion" else version.status
+                now: str = "the champion" if version.status == "champion" else version.status
                 now = f"on trial: it judges {version.trial}" if version.on_trial else now
                 print(printable(f"{str(version).capitalize()} is now {now}."))
     return 0

@@ -57,7 +57,8 @@ def _compared(tally: Tally) -> str:
 
 def _detector_figures(review: Review) -> list[tuple[str, float]]:
     """Each in words, with its gain over the champion."""
-    own, theirs, found = review.challenger_metrics, review.champion_metrics, []
+    own, theirs = review.challenger_metrics, review.champion_metrics
+    found: list[tuple[str, float]] = []
     for name, (words, more_is_better) in DETECTOR_FIGURES.items():
         if name in own and not (name == "alarm_rate" and found):
             rival = f" (the champion: {100 * theirs[name]:.1f} %)" if name in theirs else ""

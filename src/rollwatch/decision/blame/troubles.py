@@ -150,8 +150,12 @@ def troubles_of(session: Session) -> tuple[Trouble, ...]:
     found = [one for row in rows for one in _pieces(session, row)]
     found += list(_gone_silent(session, found)) if found else []
     if said.decided_step is not None and (row := session.blamed_by_model) is not None:
-        span = session.time_of(said.decided_step), session.time_of(steps)
+        key, start, end = (
+            session.series[row],
+            session.time_of(said.decided_step),
+            session.time_of(steps),
+        )
         beside = bool(grading.now.loads["stable_heard"][said.decided_step].any())
         if session.roles.meanings[row].kind == "unknown":
-            found.append(Trouble(*session.series[row], "unknown", *span, None, True, beside))
+            found.append(Trouble(*key, "unknown", start, end, None, True, beside))
     return tuple(found)

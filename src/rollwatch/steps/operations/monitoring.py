@@ -132,7 +132,7 @@ def champion_age(settings: Settings, until: int) -> Reading:
     return Reading(days, limit, days > limit, sentence)
 
 
-TITLES = {
+TITLES: dict[Callable[[Settings, int], Reading], str] = {
     drift: "Recent deployments have drifted from those that the champion learned on",
     rollback_rate: "The champion rolls back too many deployments",
     precision: "Too many of the champion's rollbacks were wrong",
