@@ -137,7 +137,7 @@ def test_from_the_trigger_form_through_the_report_and_an_approval_to_the_service
     airflow.visit(page, "dags/rollwatch_retrain")
     page.get_by_role("button", name="Trigger").first.click()
     expect(page.get_by_role("dialog")).to_contain_text("As in the settings: default or generalist")
-    choose(page, "detector", re.compile("^generalist: "))
+    choose(page, "device", re.compile("^cpu: "))
     choose(page, "model", re.compile("^default: "))
     page.get_by_role("checkbox", name="Force").press("Space")
     page.get_by_role("dialog").get_by_role("button", name="Trigger").click()
@@ -146,7 +146,10 @@ def test_from_the_trigger_form_through_the_report_and_an_approval_to_the_service
     assert set(states.values()) == {"success"}
     assert set(states) >= {step.name for step in graph.steps_of("retrain")}
     challengers = {kind: registry.challenger(kind) for kind in ("model", "detector")}
-    assert challengers["detector"].lineage["slate"] == ["generalist"]
+    assert [one.lineage["slate"] for one in challengers.values()] == [
+        ["default"],
+        ["default", "generalist"],
+    ]
     latest = snapshots.latest(installation.settings)
     assert {one.data_version for one in challengers.values()} == {latest}
     assert version_answering(service) == champion.number
@@ -154,7 +157,7 @@ def test_from_the_trigger_form_through_the_report_and_an_approval_to_the_service
     airflow.visit(page, f"{run.replace('dagRuns', 'runs')}/tasks/gate_detector/details")
     with page.context.expect_page() as opened:
         page.get_by_role("link", name="Report").click()
-    expect(opened.value.locator("#version")).to_contain_text("Detector version 2 (generalist)")
+    expect(opened.value.locator("#version")).to_contain_text("Detector version 2 (")
 
     # The two announcements start a review each, or one between them.
     waiting, reviews = dict(challengers), []
@@ -229,7 +232,7 @@ def test_silence_rejects_and_an_automatic_promotion_that_is_not_served_is_revert
 def test_the_watch_triggers_a_retrain_which_skips_with_nothing_new(
     airflow, installation, configure, registry
 ):
-    configure('[model]\nname = "default"\n[detector]\nname = "generalist"')
+    configure('[model]\nname = "default"')
     add_verdicts(
         installation.settings, 20, "rollback", time.time() - 60, registry.champion().number
     )

@@ -84,6 +84,9 @@ class Registry(Closing):
         with self.database.write() as connection:
             self.database.lock(connection, f"registry:{kind}")
             yield Ledger(connection, kind)
+        self.mirror_if_possible(kind)
+
+    def mirror_if_possible(self, kind: Kind) -> None:
         try:
             self.mirror(kind)
         except (RollwatchError, OSError) as error:

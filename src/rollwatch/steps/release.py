@@ -121,6 +121,8 @@ def gate(context: Context) -> Outcome:
     with Registry(context.settings) as registry:
         version = registry.find(context.given["version"], context.given["kind"])
         # On a retry it may have been decided already, by the first attempt or by a person.
+        if version.status != "registered":
+            registry.mirror_if_possible(version.kind)
         while version.status in ("registered", "waiting"):
             reviewed = _reviewed(registry, version)
             try:
