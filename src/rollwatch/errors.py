@@ -25,6 +25,10 @@ class UnavailableError(RollwatchError):
     """A store or server cannot be reached. Trying again later may work."""
 
 
+class TooSlowError(UnavailableError):
+    """A server was reached, and ran out of time. Asking for less may work."""
+
+
 class TooLittleDataError(InputError):
     """The data is sound, but too thin for what was asked. Nothing else may skip a step."""
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import httpx
 
-from rollwatch.errors import UnavailableError
+from rollwatch.errors import TooSlowError, UnavailableError
 
 LONGEST_PAUSE_SECONDS = 30
 
@@ -29,15 +29,17 @@ def send(
         try:
             response = request()
         except httpx.RequestError as error:
+            slow = isinstance(error, httpx.ReadTimeout)
             trouble = f"cannot be reached: {str(error) or type(error).__name__}"
         else:
             if response.status_code not in (429, 499) and response.status_code < 500:
                 return response
             body = json_object(response)
+            slow = response.status_code == 504 or body.get("errorType") == "timeout"
             cause = body.get("detail") or body.get("error") or response.reason_phrase
             trouble = f"answered {response.status_code}: {cause}"
             if (asked := response.headers.get("Retry-After", "")).isdecimal():
                 pause = max(pause, int(asked))
         if attempt < retries:
             time.sleep(min(pause, LONGEST_PAUSE_SECONDS))
-    raise UnavailableError(f"{server} {trouble}")
+    raise (TooSlowError if slow else UnavailableError)(f"{server} {trouble}")

@@ -56,10 +56,10 @@ class PrometheusSettings(SourceSettings):
     """Finds a service's past rollouts: one series per running version, labelled `revision`."""
     dependencies_query: str | None = None
     """Finds which service calls which: one series each, labelled `caller` and `callee`."""
-    scrape_seconds: int = Field(30, ge=1)
-    """The longest scrape interval of the metrics. `$window` is one step plus this."""
-    chunk_points: int = Field(10_080, ge=1, le=11_000)
-    """Steps asked for in one request. It is halved where the server finds a query too large."""
+    scrape_seconds: int | None = Field(None, ge=1)
+    """The scrape interval, which `$window` adds to a step. Unset, each metric's is measured."""
+    chunk_points: int = Field(1440, ge=1, le=11_000)
+    """Steps asked for in one request. It is halved where a query is too large or too slow."""
     timeout_seconds: float = Field(30, gt=0)
     """How long to wait for one answer."""
     retries: int = Field(2, ge=0)
@@ -74,6 +74,8 @@ class PrometheusSettings(SourceSettings):
     """The user for basic authentication."""
     password: SecretStr | None = None
     """The password for basic authentication."""
+    aws_region: str | None = Field(None, pattern=r"^[a-z0-9-]+$")
+    """Signs requests with SigV4, for Amazon's Prometheus in this region."""
     headers: dict[str, SecretStr] = {}
     """More headers, such as Mimir's `X-Scope-OrgID`."""
     ca_file: Path | None = None
@@ -129,8 +131,9 @@ class PrometheusSettings(SourceSettings):
 
     @model_validator(mode="after")
     def _has_one_way_in(self) -> Self:
-        if sum(way is not None for way in (self.token, self.token_file, self.username)) > 1:
-            raise ValueError("set only one of token, token_file and username")
+        ways = (self.token, self.token_file, self.username, self.aws_region)
+        if sum(way is not None for way in ways) > 1:
+            raise ValueError("set only one of token, token_file, username and aws_region")
         if (self.username is None) != (self.password is None):
             raise ValueError("username and password go together")
         return self

@@ -1,9 +1,12 @@
 """Retries, authentication and odd answers, against a stub. And the settings' own checks."""
 
 import base64
+import hashlib
+import hmac
 import json
 import ssl
 import subprocess
+from urllib.parse import urlencode
 
 import pytest
 
@@ -64,16 +67,62 @@ def test_an_answer_that_is_not_whole_is_never_data(stub_prometheus, reply, compl
 
 def test_the_query_engines_own_warnings_are_no_outage(stub_prometheus):
     values = [[60 * step, "2e0"] for step in range(1, 9)]
-    stub_prometheus.script = [success([{"metric": {}, "values": values}], warnings=["PromQL warn"])]
+    warnings = ["PromQL warn", "3 more warning annotations omitted"]
+    stub_prometheus.script = [success([{"metric": {}, "values": values}], warnings=warnings)]
     assert read(stub_prometheus.url) == [2] * 8
 
 
-def test_a_query_that_is_too_large_is_halved(stub_prometheus):
-    stub_prometheus.script = [(422, {"error": "would load too many samples into memory"})]
+@pytest.mark.parametrize(
+    "refusal",
+    [
+        (422, {"error": "would load too many samples into memory"}),
+        (422, {"error": "in words that no store has used yet"}),
+        (400, {"error": "the total query time range exceeds the limit"}),
+    ],
+)
+def test_a_query_that_is_too_large_is_halved(stub_prometheus, refusal):
+    stub_prometheus.script = [refusal]
     stub_prometheus.value = lambda query, time: time / 60
     assert read(stub_prometheus.url) == list(range(1, 9))
     asked = [(form["start"], form["end"]) for form, _ in stub_prometheus.requests]
     assert asked == [("60", "480"), ("60", "240"), ("300", "480")]
+
+
+def test_a_week_is_read_by_the_day_in_less_if_slow_and_never_twice(stub_prometheus):
+    day, timeout = success([]), (503, {"errorType": "timeout", "error": "query timed out"})
+    stub_prometheus.script = [day, timeout, success([]), day, (503, b"")]
+    with PrometheusSource(settings_of(url=stub_prometheus.url, retries=0)) as source:
+        with pytest.raises(UnavailableError):
+            source.whole_service("cart", 0, 3 * 1440, 60)
+        values = source.whole_service("cart", 0, 3 * 1440, 60).values[0]
+    ends = [int(form.get("end", 0)) / 86_400 for form, _ in stub_prometheus.requests]
+    assert ends == [1, 2, 0, 1.5, 2, 2, 2.5, 3]
+    assert (values[2160:] == 1).all()
+
+
+def test_a_server_that_is_slow_at_everything_is_an_outage(stub_prometheus):
+    stub_prometheus.script = [(504, b"")] * 9
+    settings = settings_of(url=stub_prometheus.url, retries=0)
+    with PrometheusSource(settings) as source, pytest.raises(UnavailableError, match="504"):
+        source.whole_service("cart", 0, 1440, 60)
+    assert len(stub_prometheus.requests) == 2
+
+
+def test_each_try_to_amazon_is_signed_over_its_exact_body(stub_prometheus):
+    stub_prometheus.script = [(503, b"")]
+    assert read(f"{stub_prometheus.url}/workspaces/ws-1", aws_region="eu-west-1") == [1] * 8
+    assert len(stub_prometheus.requests) == 2
+    for form, headers in stub_prometheus.requests:
+        names, moment = ("content-type", "host", "x-amz-date"), headers["X-Amz-Date"]
+        request = ["POST", "/workspaces/ws-1/api/v1/query_range", ""]
+        request += [*(f"{name}:{headers[name]}" for name in names), "", ";".join(names)]
+        request.append(hashlib.sha256(urlencode(form).encode()).hexdigest())
+        scope = f"{moment[:8]}/eu-west-1/aps/aws4_request"
+        digest, key = hashlib.sha256("\n".join(request).encode()).hexdigest(), b"AWS4test-secret"
+        for part in (*scope.split("/"), f"AWS4-HMAC-SHA256\n{moment}\n{scope}\n{digest}"):
+            key = hmac.digest(key, part.encode(), "sha256")
+        assert headers["Authorization"].startswith(f"AWS4-HMAC-SHA256 Credential=test-key/{scope}")
+        assert headers["Authorization"].endswith(f"Signature={key.hex()}")
 
 
 def test_credentials_are_sent(stub_prometheus):

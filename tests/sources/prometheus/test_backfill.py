@@ -88,7 +88,8 @@ def test_the_ingest_asks_once_for_each_series(stub_prometheus, tmp_path):
     prometheus = {"url": stub_prometheus.url, "services": ["a", "b"], "history_days": 0.1}
     ingest_recent(Settings().changed(home=tmp_path, prometheus=prometheus), time_at(0), time_at(60))
     asked = Counter(form["query"] for form, _ in stub_prometheus.requests)
-    assert list(asked.values()) == [1] * 8
+    assert list(asked.values()) == [1] * 16
+    assert sum(query.startswith("max(count_over_time") for query in asked) == 8
 
 
 @pytest.mark.parametrize(

@@ -89,12 +89,17 @@ def test_pods_that_are_gone_give_no_data_rather_than_zeros(source):
     ).all()
 
 
-def test_the_default_is_plain_kubernetes(source):
+def test_the_default_is_plain_kubernetes(source, monkeypatch):
     plain = source(namespace="shop", without=["cpu_throttled_ratio"])
     expected = {"cpu_cores": 0.2, "memory_bytes": 100e6, "restart_rate": 0}
     assert at(plain.live, "checkout", 30, {}) == pytest.approx(expected)
     assert plain.control("checkout", slot_at(30), slot_at(31), 60) is None
+    with pytest.raises(InputError, match="no service has reported"):
+        plain.check()
+    monkeypatch.setattr("time.time", lambda: time_at(60))
     assert "accepts the queries of cpu_cores" in plain.check()
+    mistyped = source(preset="kubernetes", metrics={"depth": "dept"}, services=["checkout.shop"])
+    assert mistyped.check().endswith("no recent value for checkout.shop: depth")
 
 
 def test_a_selector_narrows_every_query(source):

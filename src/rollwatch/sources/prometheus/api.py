@@ -1,7 +1,8 @@
 """Prometheus's HTTP API: range queries in chunks, with retries and authentication."""
 
+import re
 import ssl
-from collections import defaultdict
+import threading
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +11,24 @@ import numpy as np
 
 from rollwatch.core.records import Floats
 from rollwatch.core.retries import json_object, send
-from rollwatch.errors import InputError, QueryError, UnavailableError
+from rollwatch.errors import InputError, QueryError, TooSlowError, UnavailableError
 from rollwatch.settings.prometheus import HEADER_TEXT, PrometheusSettings
+from rollwatch.sources.prometheus.sigv4 import SigV4
 
 Labels = tuple[tuple[str, str], ...]
 
-TOO_LARGE = ("too many samples", "exceeded maximum resolution")
+Found = dict[Labels, Floats]
+
+# Each store words its limits in its own way, and some answer 400 where Prometheus says 422.
+LIMIT = re.compile(r"too (many|large|long|much)|exceed|limit|more than|not enough memory", re.I)
+HARMLESS = re.compile(r"PromQL|\d+ more (warning|info) annotations? omitted")
+# A server that cannot answer for so few steps in time is in trouble.
+FEWEST_SLOW_STEPS = 60
+MOST_UNFINISHED = 64
+
+
+class TooLargeError(QueryError):
+    """A query that the server may answer for a shorter range."""
 
 
 class Api:
@@ -26,6 +39,8 @@ class Api:
             raise InputError("no Prometheus is configured: set url under [prometheus]")
         self._settings = settings
         self.name = f"Prometheus at {settings.url}"
+        self._unfinished: dict[tuple[str, int, int, int], tuple[int, int, Found]] = {}
+        self._turn = threading.Lock()
 
     @cached_property
     def _client(self) -> httpx.Client:
@@ -35,9 +50,10 @@ class Api:
         except OSError as error:
             raise InputError(f"prometheus.ca_file: {settings.ca_file}: {error}") from error
         password = settings.password.get_secret_value() if settings.password else ""
+        basic = None if settings.username is None else (settings.username, password)
         return httpx.Client(
             base_url=f"{settings.url}/api/v1/",
-            auth=None if settings.username is None else (settings.username, password),
+            auth=SigV4(settings.aws_region) if settings.aws_region else basic,
             headers={name: value.get_secret_value() for name, value in settings.headers.items()},
             timeout=settings.timeout_seconds,
             verify=trusted or True,
@@ -73,8 +89,12 @@ class Api:
             self._settings.retry_seconds,
         )
         body, status = json_object(response), response.status_code
-        if status in (400, 422):
-            raise QueryError(f"{self.name} refused the query: {body.get('error', status)}")
+        if status in (400, 413, 422):
+            cause = str(body.get("error") or body.get("message") or status)
+            large = status != 400 or LIMIT.search(cause)
+            raise (TooLargeError if large else QueryError)(
+                f"{self.name} refused the query: {cause}"
+            )
         if status in (401, 403):
             raise UnavailableError(f"{self.name} answered {status}: check its token or password")
         data = body.get("data")
@@ -82,36 +102,59 @@ class Api:
             raise UnavailableError(f"{self.name} answered {status}, but not as its API would")
         # Other warnings than the query engine's mean that a store was left out. The series that
         # it holds would seem to have vanished, which counts against a rollout.
-        partial = [text for text in body.get("warnings") or () if not text.startswith("PromQL")]
+        partial = [text for text in body.get("warnings") or () if not HARMLESS.match(text)]
         if partial or body.get("isPartial"):
             raise UnavailableError(
                 f"{self.name} gave a partial answer {'; '.join(partial)}".strip()
             )
         return data.get("result") or []
 
-    def series(self, query: str, first: int, end: int, step_seconds: int) -> dict[Labels, Floats]:
+    def _fill(self, found: Found, query: str, first: int, end: int, part: range, step: int) -> None:
+        times = {"start": (part.start + 1) * step, "end": part.stop * step}
+        result = self.result("query_range", {"query": query, "step": step, **times})
+        for labels, points in self._parsed(result):
+            slots = np.rint(points[:, 0] / step).astype(np.int64) - 1
+            kept = (slots >= part.start) & (slots < part.stop) & np.isfinite(points[:, 1])
+            if labels not in found:
+                found[labels] = np.full(end - first, np.nan)
+            found[labels][slots[kept] - first] = points[kept, 1]
+
+    def _less_may_do(self, error: Exception, steps: int) -> bool:
+        if isinstance(error, TooLargeError):
+            return steps > 1
+        if not isinstance(error, TooSlowError) or steps <= FEWEST_SLOW_STEPS:
+            return False
+        try:
+            self.result("query", {"query": "1"})
+        except UnavailableError:
+            return False
+        return True
+
+    def series(self, query: str, first: int, end: int, step_seconds: int) -> Found:
         """Each series that a query gives for the slots from `first` up to `end`.
 
-        A slot is evaluated at its end, so that a rate looks back over that slot.
+        A slot is evaluated at its end, so that a rate looks back over that slot. Asked the same
+        again after an outage, it goes on from where it had come.
         """
-        found: dict[Labels, Floats] = defaultdict(lambda: np.full(end - first, np.nan))
-        at, chunk = first, self._settings.chunk_points
+        asked = query, first, end, step_seconds
+        with self._turn:
+            at, chunk, found = self._unfinished.pop(asked, (first, self._settings.chunk_points, {}))
         while at < end:
-            stop = min(at + chunk, end)
-            times = {"start": (at + 1) * step_seconds, "end": stop * step_seconds}
+            part = range(at, min(at + chunk, end))
             try:
-                result = self.result("query_range", {"query": query, "step": step_seconds, **times})
-            except QueryError as error:
-                if stop - at == 1 or not any(words in str(error) for words in TOO_LARGE):
-                    raise
-                chunk = (stop - at) // 2
-                continue
-            for labels, points in self._parsed(result):
-                slots = np.rint(points[:, 0] / step_seconds).astype(np.int64) - 1
-                kept = (slots >= at) & (slots < stop) & np.isfinite(points[:, 1])
-                found[labels][slots[kept] - first] = points[kept, 1]
-            at = stop
-        return dict(found)
+                self._fill(found, query, first, end, part, step_seconds)
+                at = part.stop
+            except (TooLargeError, UnavailableError) as error:
+                if self._less_may_do(error, len(part)):
+                    chunk = len(part) // 2
+                    continue
+                with self._turn:
+                    if at > first:
+                        self._unfinished[asked] = at, chunk, found
+                    if len(self._unfinished) > MOST_UNFINISHED:
+                        del self._unfinished[next(iter(self._unfinished))]
+                raise
+        return found
 
     def _parsed(self, result: Any) -> list[tuple[Labels, Floats]]:
         try:

@@ -1,7 +1,9 @@
 """The series of a service, of its new pods and of its stable pods, read from Prometheus."""
 
+import time
 from collections.abc import Mapping
 from contextlib import closing
+from itertools import compress
 
 import numpy as np
 
@@ -14,13 +16,20 @@ from rollwatch.sources.base import NO_SCOPE, PING_SECONDS, MetricsSource, Scope
 from rollwatch.sources.prometheus import pods
 from rollwatch.sources.prometheus.api import Api, Labels
 from rollwatch.sources.prometheus.presets import queries_of
+from rollwatch.sources.prometheus.scrapes import ASSUMED, Scrapes
 
 SCOPE_NAMES = ("cluster", "namespace", "workload", "revision", "stable_revision")
 SECONDS_BETWEEN_LOOKS_FOR_SERVICES = 900
+CHECKED_SERVICES, CHECKED_STEPS = 3, 10
 
 
 def _shown(labels: Labels) -> str:
     return "{" + ", ".join(f"{name}={value!r}" for name, value in labels) + "}"
+
+
+def _window(step_seconds: int, scrape_seconds: int) -> str:
+    """A rate needs two samples, and must see the increase across the step's first edge."""
+    return f"{max(step_seconds, scrape_seconds) + scrape_seconds}s"
 
 
 def _only_series(found: dict[Labels, Floats], steps: int) -> Floats:
@@ -44,6 +53,7 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         super().__init__(settings)
         self._api = Api(settings)
         self._queries = queries_of(settings)
+        self._scrapes = Scrapes(self._api)
 
     def close(self) -> None:
         self._api.close()
@@ -53,11 +63,8 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         return {name: queries.query for name, queries in self._queries.metrics.items()}
 
     def _fleet_values(self, step_seconds: int) -> dict[str, str]:
-        # A rate needs two samples, and must see the increase across the step's first edge.
-        scrape = self.settings.scrape_seconds
-        window = max(step_seconds, scrape) + scrape
         return {
-            "window": f"{window}s",
+            "window": _window(step_seconds, self.settings.scrape_seconds or ASSUMED),
             "step": f"{step_seconds}s",
             "cluster": self.settings.cluster,
         }
@@ -71,6 +78,12 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         values |= {name: scope[name] for name in SCOPE_NAMES if scope.get(name)}
         return values | {"pods": pods.all_pods(values["workload"])}
 
+    def _scrape_seconds(self, metric: str, values: Scope, at: int) -> int:
+        """By all of the service's pods, since new ones are too young to measure."""
+        whole = {**values, "pods": pods.all_pods(values["workload"])}
+        query = self._queries.metrics[metric].query
+        return self.settings.scrape_seconds or self._scrapes.interval(query, whole, at)
+
     def _frame(
         self, templates: Mapping[str, str], values: Scope, first: int, end: int, step_seconds: int
     ) -> ServiceFrame:
@@ -78,7 +91,9 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         rows = np.full((len(metrics), max(end - first, 0)), np.nan)
         for metric, template in templates.items():
             try:
-                found = self._api.series(render(template, values), first, end, step_seconds)
+                scrape = self._scrape_seconds(metric, values, end * step_seconds)
+                query = render(template, {**values, "window": _window(step_seconds, scrape)})
+                found = self._api.series(query, first, end, step_seconds)
                 rows[metrics.index(metric)] = _only_series(found, rows.shape[1])
             except QueryError as error:
                 raise QueryError(f"prometheus.metrics.{metric}: {error}") from error
@@ -174,14 +189,32 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         with closing(Api(self.settings.model_copy(update=impatient))) as api:
             api.result("query", {"query": "1"})
 
+    def _have_values(self, services: tuple[str, ...], end: int, step: int) -> set[str]:
+        found = set()
+        for service in services[:CHECKED_SERVICES]:
+            frame = self.whole_service(service, end - CHECKED_STEPS, end, step)
+            found |= set(compress(frame.metrics, np.isfinite(frame.values).any(axis=1)))
+        return found
+
     def check(self) -> str:
-        """Has the server evaluate every query once, and says so in a line."""
-        scope = {"revision": "new", "stable_revision": "stable"}
-        step = self.settings.step_seconds
+        """Has the server evaluate every query for the last few steps, and names the empty ones."""
+        scope, step = {"revision": "new", "stable_revision": "stable"}, self.settings.step_seconds
+        end, name = self.settled_slot(time.time(), step), self._api.name
         for read in (self.whole_service, self.live, self.control):
-            read("any", 1, 2, step, scope)
-        self.revisions("any", 1, 2, step)
-        self.dependencies(step, 2 * step)
-        if self._queries.services is not None and not self.settings.services:
-            self.find_services(step, 2 * step)
-        return f"{self._api.name} accepts the queries of {', '.join(self._queries.metrics)}"
+            read("any", end - 1, end, step, scope)
+        self.revisions("any", end - 1, end, step)
+        lately = (end - CHECKED_STEPS) * step, end * step
+        self.dependencies(*lately)
+        said = f"{name} accepts the queries of {', '.join(self._queries.metrics)}"
+        if self._queries.services is None and not self.settings.services:
+            return f"{said}. To have their values checked, set prometheus.services"
+        if not (services := self.services(*lately)):
+            raise InputError(
+                f"{said}, but no service has reported in the last {CHECKED_STEPS} steps"
+            )
+        found, asked = self._have_values(services, end, step), services[:CHECKED_SERVICES]
+        if not found:
+            raise InputError(f"{said}, but none has a recent value for {', '.join(asked)}")
+        if empty := [metric for metric in self._queries.metrics if metric not in found]:
+            return f"{said}. These have no recent value for {', '.join(asked)}: {', '.join(empty)}"
+        return f"{said}, and each has recent values"
