@@ -9,11 +9,14 @@ spec:
     apiVersion: apps/v1
     kind: Deployment
     name: checkout
+  # Flagger asks about a rollback only while the canary is ready, and else waits this long.
+  progressDeadlineSeconds: 300
   service:
     port: 8080
   analysis:
     interval: 1m
     threshold: 5
+    canaryReadyThreshold: 50
     stepWeight: 10
     maxWeight: 50
     webhooks:
@@ -21,6 +24,7 @@ spec:
         type: confirm-traffic-increase
         url: http://rollwatch.rollwatch.svc:8000/v1/flagger/confirm-traffic-increase
         timeout: 15s
+        muteAlert: true
         metadata: &rollwatch
           # Whoever can read the Canary can read this, so give it only the role `score`.
           token: replace-with-a-score-token
@@ -30,6 +34,7 @@ spec:
         type: confirm-promotion
         url: http://rollwatch.rollwatch.svc:8000/v1/flagger/confirm-promotion
         timeout: 15s
+        muteAlert: true
         metadata: *rollwatch
       - name: rollwatch-rollback
         type: rollback

@@ -126,7 +126,10 @@ def test_every_route_needs_a_token_and_every_change_its_role(replica):
     for path, methods in ok(client.get("/openapi.json"))["paths"].items():
         if not path.startswith("/v1/") or path.startswith(("/v1/argo", "/v1/flagger")):
             continue
-        url = path.format(id="d", service="s", kind="model", version=1)
+        url = path.format(id="d", service="s", kind="model", version=1, token="wrong")
+        if "{token}" in path:
+            assert client.post(url, headers=bearing("score")).status_code == 401
+            continue
         needed = "label" if path.endswith("/labels") else "score"
         needed = "promote" if path.startswith("/v1/mode") else needed
         allowed = ("override", "promote") if path.endswith("/override") else (needed,)
