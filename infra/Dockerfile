@@ -46,6 +46,8 @@ FROM base AS runtime
 ENV HOME=/var/lib/rollwatch \
     ROLLWATCH_HOME=/var/lib/rollwatch/home \
     NUMBA_CACHE_DIR=/var/lib/rollwatch/.cache/numba
+# Where GKE mounts the GPU's driver.
+ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64
 # rollwatch reads the rollwatch.toml that is mounted here.
 WORKDIR /etc/rollwatch
 USER 10001:10001

@@ -29,9 +29,12 @@ def _in_pod(task: dsl.PipelineTask, step: Step, settings: OrchestrationSettings)
     cluster = settings.kubeflow
     # Steps read the lake and the registry, so equal inputs do not mean an equal result.
     task.set_caching_options(False)
-    task.set_retry(settings.retries, backoff_duration=f"{settings.retry_seconds:.0f}s")
     task.set_cpu_request(cluster.cpu).set_memory_request(cluster.memory)
     minutes = settings.training_minutes if step.trains else settings.task_minutes
+    # Kubeflow counts this from the first attempt, and ends a retry that runs past it.
+    longest = (settings.retries + 1) * (minutes * 60 + settings.retry_seconds * 2**settings.retries)
+    pause = f"{settings.retry_seconds:.0f}s"
+    task.set_retry(settings.retries, backoff_duration=pause, backoff_max_duration=f"{longest:.0f}s")
     kubernetes.set_timeout(task, round(minutes * 60))
     kubernetes.use_config_map_as_volume(task, cluster.config_map, SETTINGS_FOLDER)
     variables = {key: key for key in cluster.secret_keys}

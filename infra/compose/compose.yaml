@@ -22,8 +22,8 @@ x-stores-ready: &stores-ready
 
 x-airflow: &airflow
   image: rollwatch:airflow
-  build: {<<: *build, target: airflow}
-  pull_policy: build
+  # One service builds each image. Several at once would race for its tag.
+  pull_policy: never
   restart: unless-stopped
   environment:
     <<: *stores
@@ -80,6 +80,8 @@ services:
 
   airflow-migrate:
     <<: *airflow
+    build: {<<: *build, target: airflow}
+    pull_policy: build
     command: [db, migrate]
     restart: "no"
     depends_on:
@@ -94,8 +96,8 @@ services:
       <<: *s3-keys
       MLFLOW_BACKEND_STORE_URI: postgresql+psycopg://rollwatch:${POSTGRES_PASSWORD}@postgres/mlflow
       MLFLOW_S3_ENDPOINT_URL: http://s3:8333
-      MLFLOW_SERVER_ALLOWED_HOSTS: mlflow:5000,localhost:5000,127.0.0.1:5000
-    ports: ["127.0.0.1:5000:5000"]
+      MLFLOW_SERVER_ALLOWED_HOSTS: mlflow:5000,localhost:${MLFLOW_PORT:-5000},127.0.0.1:${MLFLOW_PORT:-5000}
+    ports: ["127.0.0.1:${MLFLOW_PORT:-5000}:5000"]
     depends_on:
       postgres: {condition: service_healthy}
 
@@ -124,8 +126,7 @@ services:
 
   bucket:
     image: rollwatch:cpu
-    build: {<<: *build, target: rollwatch}
-    pull_policy: build
+    pull_policy: never
     environment:
       <<: *s3-keys
       AWS_ENDPOINT_URL: http://s3:8333

@@ -49,6 +49,11 @@ def test_no_secret_has_a_default(missing):
     assert missing in result.stderr
 
 
+def test_each_image_of_ours_is_built_exactly_once(services):
+    ours = {one["image"] for one in services.values() if one["image"].startswith("rollwatch:")}
+    assert sorted(one["image"] for one in services.values() if "build" in one) == sorted(ours)
+
+
 def test_what_it_builds_and_mounts_exists(services):
     for service in services.values():
         if build := service.get("build"):

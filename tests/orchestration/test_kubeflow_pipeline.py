@@ -103,6 +103,7 @@ def test_no_step_is_cached_or_installs_packages_and_each_has_retries_and_a_deadl
     for step, task in committed.tasks.items():
         assert not task["cachingOptions"].get("enableCache")
         assert task["retryPolicy"]["maxRetryCount"] == 2
+        assert int(task["retryPolicy"]["backoffMaxDuration"].removesuffix("s")) > 3 * 3600
         assert int(committed.pods[step]["activeDeadlineSeconds"]) > 0
         assert "pip install" not in " ".join(committed.containers[step]["command"])
 

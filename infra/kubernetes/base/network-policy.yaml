@@ -24,3 +24,9 @@ spec:
         - port: 5000 # MLflow
         - port: 5432 # PostgreSQL
         - port: 9090 # Prometheus
+    # Where clouds hand a pod its identity.
+    - to:
+        - ipBlock: {cidr: 169.254.0.0/16}
+      ports:
+        - port: 80
+        - port: 988

@@ -1,6 +1,5 @@
 """Runs one function over many deployments, on every core or on a Dask cluster."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +9,7 @@ from itertools import groupby
 from typing import Any, TypeVar
 
 from rollwatch.core.calls import CallGraph, listed
+from rollwatch.core.cores import cores
 from rollwatch.core.dataset import Dataset, OwnSeries
 from rollwatch.core.records import Deployment
 from rollwatch.errors import InputError, UnavailableError
@@ -21,13 +21,6 @@ Work = Callable[[Dataset, Deployment], Result]
 BATCH_SIZE = 256
 CONNECT_SECONDS = 20
 WORKER_SECONDS = 120
-
-
-def cores() -> int:
-    """The cores that this process may use, which a container can limit."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def graph_of(dataset: Dataset, settings: Settings) -> CallGraph:

@@ -1,12 +1,12 @@
 """The work of a training step: the candidates, side by side or in tasks of their own, then one."""
 
-import os
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Literal
 
+from rollwatch.core.cores import cores
 from rollwatch.core.files import read_json, write_json
 from rollwatch.evaluation.results import Candidate, Slate
 from rollwatch.evaluation.slate import summary
@@ -64,7 +64,7 @@ def _side_by_side(jobs: list[Job], scratch: Path) -> Trained:
     """The networks take turns in one other process, as they would share one GPU."""
     folders = {job.name: scratch / str(place) for place, job in enumerate(jobs)}
     networks = [job for job in jobs if job.method.trains_network]
-    threads = max((os.cpu_count() or 2) // 2, 1) if len(networks) < len(jobs) else None
+    threads = max(cores() // 2, 1) if len(networks) < len(jobs) else None
     pool = ThreadPoolExecutor(1)
     try:
         apart = [pool.submit(train_candidate, job, folders[job.name], threads) for job in networks]
