@@ -37,7 +37,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 11520s
             maxRetryCount: 2
           taskInfo:
             name: evaluate
@@ -56,7 +56,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 11520s
             maxRetryCount: 2
           taskInfo:
             name: featurize
@@ -129,7 +129,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 11520s
             maxRetryCount: 2
           taskInfo:
             name: gate
@@ -152,7 +152,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 11520s
             maxRetryCount: 2
           taskInfo:
             name: register
@@ -177,7 +177,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 65520s
             maxRetryCount: 2
           taskInfo:
             name: train
@@ -203,7 +203,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 65520s
             maxRetryCount: 2
           taskInfo:
             name: train-cpu-slate
@@ -229,7 +229,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 65520s
             maxRetryCount: 2
           taskInfo:
             name: train-gpu-slate
@@ -264,7 +264,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 11520s
             maxRetryCount: 2
           taskInfo:
             name: evaluate-detector
@@ -331,7 +331,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 11520s
             maxRetryCount: 2
           taskInfo:
             name: gate-detector
@@ -354,7 +354,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 11520s
             maxRetryCount: 2
           taskInfo:
             name: register-detector
@@ -376,7 +376,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 65520s
             maxRetryCount: 2
           taskInfo:
             name: train-detector
@@ -398,7 +398,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 65520s
             maxRetryCount: 2
           taskInfo:
             name: train-detector-cpu-slate
@@ -420,7 +420,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 65520s
             maxRetryCount: 2
           taskInfo:
             name: train-detector-gpu-slate
@@ -524,7 +524,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 65520s
             maxRetryCount: 2
           taskInfo:
             name: train-cpu-candidate
@@ -561,7 +561,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 65520s
             maxRetryCount: 2
           taskInfo:
             name: train-gpu-candidate
@@ -598,7 +598,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 65520s
             maxRetryCount: 2
           taskInfo:
             name: train-detector-cpu-candidate
@@ -635,7 +635,7 @@ components:
           retryPolicy:
             backoffDuration: 60s
             backoffFactor: 2.0
-            backoffMaxDuration: 3600s
+            backoffMaxDuration: 65520s
             maxRetryCount: 2
           taskInfo:
             name: train-detector-gpu-candidate
@@ -1713,7 +1713,7 @@ root:
         retryPolicy:
           backoffDuration: 60s
           backoffFactor: 2.0
-          backoffMaxDuration: 3600s
+          backoffMaxDuration: 11520s
           maxRetryCount: 2
         taskInfo:
           name: ingest
@@ -1736,7 +1736,7 @@ root:
         retryPolicy:
           backoffDuration: 60s
           backoffFactor: 2.0
-          backoffMaxDuration: 3600s
+          backoffMaxDuration: 11520s
           maxRetryCount: 2
         taskInfo:
           name: label
@@ -1759,7 +1759,7 @@ root:
         retryPolicy:
           backoffDuration: 60s
           backoffFactor: 2.0
-          backoffMaxDuration: 3600s
+          backoffMaxDuration: 11520s
           maxRetryCount: 2
         taskInfo:
           name: snapshot
@@ -1782,7 +1782,7 @@ root:
         retryPolicy:
           backoffDuration: 60s
           backoffFactor: 2.0
-          backoffMaxDuration: 3600s
+          backoffMaxDuration: 11520s
           maxRetryCount: 2
         taskInfo:
           name: validate
