@@ -49,6 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         if name in DECISIONS:
             add("--seen", type=int, metavar="STATE", help="refuse unless `show` would print this")
             add("--reason", "--why", default=NO_REASON, metavar="TEXT", help="for the audit trail")
+        if name == "review":
+            add("--reopen", action="store_true", help="let a rejected or reverted one wait again")
         if name == "trial":
             add("--share", type=float, help="of new rollouts, up to 1; 0 ends the trial")
             add("--services", nargs="+", default=(), metavar="NAME", help="only theirs; * matches")
@@ -168,7 +170,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
 
             version = registry.find(args.version, args.kind)
             _show(
-                review(registry, version, by=who(args.by), anew=True, reopen=True),
+                review(registry, version, by=who(args.by), anew=True, reopen=args.reopen),
                 registry,
                 args.json,
             )

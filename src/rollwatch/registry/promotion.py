@@ -33,7 +33,8 @@ def _review_again(version: Version) -> str:
 def next_step(version: Version, champion: int | None) -> str:
     reviewed = version.review is not None and version.review.champion == champion
     if version.status in CLOSED or (version.status in UNDER_REVIEW and not reviewed):
-        return f"To decide, review it again: in the console, or {version.command('review')}"
+        command = version.command("review --reopen" if version.status in CLOSED else "review")
+        return f"To decide, review it again: in the console, or {command}"
     return f"See how it stands: in the console, or {version.command('show')}"
 
 
