@@ -51,8 +51,9 @@ class Replay:
         """A step that was not judged is a gap, so that it never looks like a low score."""
         session = self.session
         scores, unjudged = session.assessment.scores, ~session.scored_steps()
+        hidden = unjudged & (scores < session.assessment.threshold)
         return {
-            "live": self._live_line(np.where(unjudged & (scores == 0), np.nan, scores), start, end),
+            "live": self._live_line(np.where(hidden, np.nan, scores), start, end),
             "threshold": session.assessment.threshold,
         }
 
