@@ -40,7 +40,8 @@ def test_from_a_rollback_to_an_approved_challenger(page, serve, home, add_challe
     tokens = f'{{"dana": {{"token": "{TOKEN}", "roles": ["label", "promote"]}}}}'
     page.goto(serve(home.home, {"ROLLWATCH_SERVICE__TOKENS": tokens}).url)
     page.get_by_label("Token").fill(TOKEN)
-    page.get_by_role("button", name="Log in").click()
+    with page.expect_navigation():
+        page.get_by_role("button", name="Log in").click()
 
     page.get_by_label("Label").select_option("faulty")
     page.wait_for_url(re.compile("label=faulty"))
@@ -57,7 +58,7 @@ def test_from_a_rollback_to_an_approved_challenger(page, serve, home, add_challe
     page.get_by_role("button", name="Copy link").click()
     expect(page.get_by_role("button", name="Copied")).to_be_visible()
     copied = page.evaluate("navigator.clipboard.readText()")
-    assert cause in copied and copied.endswith(page.url)
+    assert copied == page.url
     page.get_by_text(re.compile("other series")).click()
     drawn(page.locator("details figure").first)
 

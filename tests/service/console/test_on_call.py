@@ -320,5 +320,6 @@ def test_an_ingested_id_is_not_taken_over_and_small_things_are_right(
 
     write_page(tmp_path / "report.html", "page.html", title="A report")
     page.emulate_media(color_scheme="dark")
+    page.goto("about:blank")
     page.set_content((tmp_path / "report.html").read_text())
     expect(page.locator("body")).to_have_css("background-color", "rgb(15, 19, 26)")

@@ -99,7 +99,8 @@ def test_the_lake_is_opened_unasked_and_the_service_does_not_wait_for_it(
     assert opening.wait(60) and client.get("/readyz").status_code == 200
     may_open.set()
     assert len(listed(get(client))) == 50
-    assert opened == [True]
+    # Once for the console and once for the call graph, and never for a page.
+    assert opened in ([True], [True, True])
 
 
 def test_the_service_loads_lightgbm_before_a_page_needs_it_and_never_pytorch(home):
@@ -268,7 +269,8 @@ def test_decisions_here_and_elsewhere_never_conflict(client, home, registry, add
     assert decide("revert", 1).status_code == 409
     assert "Revert to the previous champion" in get(client, "review", version=3)
     assert decide("revert", 3).status_code == 200
-    assert decide("revert", 3).status_code == 409
+    assert "has been recorded" in decide("revert", 3).text
+    assert decide("revert", 3, name="dana").status_code == 409
     assert registry.champion().number == 1
     assert [(one.action, one.by) for one in registry.events()[-2:]] == [
         ("promote", "kim"),

@@ -1,5 +1,6 @@
 """Runs, data versions and reviews, in a real browser."""
 
+import re
 import shutil
 from urllib.parse import urlsplit
 
@@ -45,7 +46,9 @@ def test_a_run_leads_to_what_was_set_aside_by_name_and_reason(page, site, home, 
     expect(page.locator("#set-aside tbody th")).to_have_text("<b>ghost</b>")
     expect(page.locator("#set-aside tbody td")).to_contain_text("nowhere")
     api.visit("data")
-    expect(page.locator("#data-versions tbody tr")).to_contain_text(["Latest", "model 1"])
+    expect(page.locator("#data-versions tbody tr")).to_contain_text(
+        re.compile("Latest.*model 1", re.S)
+    )
     fits_a_phone(page)
     assert 'rollwatch_champion_age_seconds{kind="detector"}' in api.get("/metrics").text
 
