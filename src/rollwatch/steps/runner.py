@@ -16,7 +16,6 @@ from rollwatch.core.progress import log
 from rollwatch.core.time import DAY
 from rollwatch.core.version import code_version
 from rollwatch.settings import Settings
-from rollwatch.steps import news
 from rollwatch.steps.context import RunOptions, StepResult
 from rollwatch.steps.execute import cause_of, read_result, run_step
 from rollwatch.steps.graph import STEPS, Step
@@ -128,6 +127,8 @@ def run_pipeline(
             try:
                 result = _take_step(step, manifest, results, settings, options)
             except Exception as error:
+                from rollwatch.steps import news
+
                 manifest.fail(step.name, cause_of(error))
                 news.failed(settings, manifest.run_id, step.name, cause_of(error))
                 raise

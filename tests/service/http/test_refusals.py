@@ -132,7 +132,7 @@ def test_every_route_needs_a_token_and_every_change_its_role(replica):
             continue
         needed = "label" if path.endswith("/labels") else "score"
         needed = "promote" if path.startswith("/v1/mode") else needed
-        allowed = ("override", "promote") if path.endswith("/override") else (needed,)
+        allowed = ("override", "promote") if path.endswith("override") else (needed,)
         for method in methods:
             for headers in ({}, {"Authorization": "Bearer wrong"}):
                 assert client.request(method, url, headers=headers).status_code == 401, path

@@ -39,7 +39,8 @@ def _is_fresh(registry: Registry, kind: Kind) -> bool:
     *_, last = (one for one in registry.events(kind) if one.action in ("promote", "revert"))
     settings = registry.settings.orchestration
     patience = settings.task_minutes * 60 + settings.serving_seconds
-    return last.action == "promote" and time.time() - last.at < patience
+    first = last.champion_before is None
+    return last.action == "promote" and (first or time.time() - last.at < patience)
 
 
 def confirm_or_revert(settings: Settings, kind: Kind, number: int) -> str:
