@@ -139,7 +139,8 @@ def _gone_silent(session: Session, found: Sequence[Trouble]) -> Iterator[Trouble
         for steps in ranges_of(silent) if row >= 0 else ():
             start, end = (session.time_of(int(step)) for step in steps)
             if any(one.start < start < one.end + linger for one in own):
-                yield Trouble(*session.series[row], "down", start, end, None, False, False)
+                metric = session.series[row].metric
+                yield Trouble(service, metric, "down", start, end, None, False, False)
 
 
 def troubles_of(session: Session) -> tuple[Trouble, ...]:

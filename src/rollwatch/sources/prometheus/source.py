@@ -3,7 +3,6 @@
 import time
 from collections.abc import Mapping
 from contextlib import closing
-from itertools import compress
 
 import numpy as np
 
@@ -190,10 +189,10 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
             api.result("query", {"query": "1"})
 
     def _have_values(self, services: tuple[str, ...], end: int, step: int) -> set[str]:
-        found = set()
+        found: set[str] = set()
         for service in services[:CHECKED_SERVICES]:
             frame = self.whole_service(service, end - CHECKED_STEPS, end, step)
-            found |= set(compress(frame.metrics, np.isfinite(frame.values).any(axis=1)))
+            found |= {frame.metrics[row] for row in np.isfinite(frame.values).nonzero()[0]}
         return found
 
     def check(self) -> str:
