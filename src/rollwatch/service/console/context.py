@@ -33,6 +33,12 @@ Signature = Annotated[str, Form(max_length=100, pattern=PRINTABLE)]
 Comment = Annotated[str, Form(max_length=2000, pattern=PRINTABLE)]
 
 
+def paged(count: int, size: int, wanted: int) -> tuple[int, int]:
+    """The page to show, which is the last if `wanted` lies beyond it, and how many there are."""
+    pages = max(-(-count // size), 1)
+    return min(wanted, pages), pages
+
+
 class Stores:
     """The console's views of one engine."""
 

@@ -76,6 +76,7 @@ def templates() -> Environment:
         deployment_path=links.deployment_path,
         service_path=links.service_path,
         review_path=links.review_path,
+        report_path=links.report_path,
         run_path=links.run_path,
         data_path=links.data_path,
         score_names=SCORE_NAMES,

@@ -42,7 +42,7 @@ class Settled(Exception):
 
 @contextmanager
 def skipping_with(skip: type[Exception]) -> Iterator[None]:
-    """Turns `NothingToDo` into the orchestrator's own way to skip a task."""
+    """Turns `NothingToDo` into the orchestrator's own skip. Copies of the 0.1.0 DAGs call it."""
     try:
         yield
     except NothingToDo as reason:

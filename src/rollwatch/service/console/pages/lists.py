@@ -8,7 +8,7 @@ from fastapi import APIRouter, Response
 
 from rollwatch.core import links
 from rollwatch.core.agreement import agreement
-from rollwatch.service.console.context import Page, Viewer
+from rollwatch.service.console.context import Page, Viewer, paged
 from rollwatch.service.console.timelines import standing_incidents
 from rollwatch.store import modes, watches
 
@@ -46,8 +46,7 @@ def list_deployments(
     counts = Counter(one.verdict for one in found)
     if verdict:
         found = [one for one in found if one.verdict == verdict]
-    pages = max(-(-len(found) // ROWS), 1)
-    page = min(page, pages)
+    page, pages = paged(len(found), ROWS, page)
     filters = {"q": q, "service": service, "verdict": verdict, "label": label, "source": source}
     return visit.page(
         "deployments.html",

@@ -21,6 +21,7 @@ from rollwatch.service.console.context import (
     Signature,
     Viewer,
     Visit,
+    paged,
     render,
 )
 from rollwatch.store import modes, shadow
@@ -40,8 +41,7 @@ def list_versions(visit: Viewer, page: Page = 1) -> Response:
     registry = visit.engine.registry
     versions = {kind: registry.versions(kind)[::-1] for kind in KINDS}
     events = registry.events()[::-1]
-    pages = max(-(-len(events) // EVENTS_SHOWN), 1)
-    page = min(page, pages)
+    page, pages = paged(len(events), EVENTS_SHOWN, page)
     return visit.page(
         "models.html",
         versions=versions,

@@ -11,7 +11,7 @@ from rollwatch.core import links
 from rollwatch.errors import NotFoundError
 from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.registry.records import Version
-from rollwatch.service.console.context import Named, Page, Viewer, Visit
+from rollwatch.service.console.context import Named, Page, Viewer, Visit, paged
 from rollwatch.steps import data_versions
 from rollwatch.store import runs
 from rollwatch.store.runs import StepRecord
@@ -47,11 +47,6 @@ class Run:
         return next((one.details[key] for one in self.steps if key in one.details), None)
 
 
-def _paged(count: int, page: int) -> tuple[int, int]:
-    pages = max(-(-count // ROWS), 1)
-    return min(page, pages), pages
-
-
 def _run(visit: Visit, id: str) -> Run:
     return Run(id, runs.steps_of(visit.engine.database, [id]).get(id, []))
 
@@ -75,7 +70,7 @@ def list_runs(
     visit: Viewer, page: Page = 1, only: Literal["", "ingests", "models", "detectors"] = ""
 ) -> Response:
     database = visit.engine.database
-    page, pages = _paged(runs.newest(database, 0, 0, FILTERS[only])[1], page)
+    page, pages = paged(runs.newest(database, 0, 0, FILTERS[only])[1], ROWS, page)
     ids, _ = runs.newest(database, (page - 1) * ROWS, ROWS, FILTERS[only])
     listed = [Run(*found) for found in runs.steps_of(database, ids).items()]
     return visit.page("runs.html", runs=listed, page=page, pages=pages, only=only, filters=FILTERS)
@@ -98,7 +93,7 @@ def show_data(visit: Viewer, version: Hash | None = None, page: Page = 1) -> Res
     shared = {"latest": snapshots.latest(settings), "trained": trained}
     if version is None:
         made = list(data_versions.made(settings).items())
-        page, pages = _paged(len(made), page)
+        page, pages = paged(len(made), ROWS, page)
         listed = [
             (name, at, data_versions.findings(settings, name))
             for name, at in made[(page - 1) * ROWS : page * ROWS]

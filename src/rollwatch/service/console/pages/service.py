@@ -26,6 +26,7 @@ from rollwatch.service.console.context import (
     To,
     Viewer,
     Visit,
+    paged,
 )
 from rollwatch.service.console.pages.deployment import SCORE, Wanted, row_of
 from rollwatch.service.console.rendering import duration, when
@@ -134,8 +135,7 @@ def show_table(
     slots = range(
         max(first_slot(start, step), frame.first_slot), min(first_slot(to, step), frame.end_slot)
     )
-    pages = max(-(-len(slots) // TABLE_ROWS), 1)
-    page = min(page, pages)
+    page, pages = paged(len(slots), TABLE_ROWS, page)
     rows = []
     for slot in slots[(page - 1) * TABLE_ROWS : page * TABLE_ROWS]:
         values, score = timeline.values[:, slot - frame.first_slot], None
