@@ -6,7 +6,7 @@ INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check -c constrain
 PLAIN := .venv/.installed
 FULL := .venv/.installed-with-extras
 
-.PHONY: demo test lint install reference check-installs benchmarks airflow rehearse-image \
+.PHONY: demo test lint install reference check-installs benchmarks airflow check-image \
 	kubeflow-compile kubeflow-local kubeflow-submit kubeflow-schedule
 
 demo: $(PLAIN)
@@ -40,8 +40,8 @@ airflow: $(FULL)
 kubeflow-compile kubeflow-local kubeflow-submit kubeflow-schedule: kubeflow-%: $(FULL)
 	$(PY) -m pipelines $* $(ARGS)
 
-rehearse-image: $(FULL)
-	$(PY) -m infra.rehearse_image $(ARGS)
+check-image: $(FULL)
+	$(PY) -m infra.check_image $(ARGS)
 
 $(PY):
 	$(PYTHON) -m venv .venv

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from infra.dockerfile import read_stages
 from rollwatch.settings import load_settings
+from tests.support.dockerfile import read_stages
 from tests.support.servers import program, works
 
 FOLDER = Path(__file__).parents[2] / "infra/compose"
