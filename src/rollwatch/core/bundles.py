@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Protocol
 
+from rollwatch.core.definitions import corrected
+
 
 class AnyBundle(Protocol):
     """All that the registry, the gates and the service need of either kind."""
@@ -26,7 +28,7 @@ def find_mismatches(
         f"metric {metric} is now defined as {text!r}, but the {kind} learned it as "
         f"{learned[metric]!r}"
         for metric, text in sorted(definitions.items())
-        if learned.get(metric, text) != text
+        if corrected(learned.get(metric, text)) != corrected(text)
     ]
     if step_seconds > learned_step:
         found.append(

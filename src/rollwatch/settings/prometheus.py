@@ -3,14 +3,14 @@
 import re
 from pathlib import Path
 from typing import Literal, Self
-from urllib.parse import urlsplit
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 
 from rollwatch.settings import promql
 from rollwatch.settings.base import Section
-from rollwatch.settings.sources import SourceSettings
+from rollwatch.settings.sources import Address, MetricName, SourceSettings, with_tables
 
+Preset = Literal["istio", "linkerd", "opentelemetry", "ingress-nginx", "kubernetes"]
 HEADER_TEXT = re.compile(r"[!-~]([ -~]*[!-~])?")
 
 
@@ -38,11 +38,11 @@ class MetricQuery(Section):
 class PrometheusSettings(SourceSettings):
     """Prometheus as the source of history and live points."""
 
-    url: str | None = None
+    url: Address | None = None
     """The server, such as `http://prometheus.monitoring:9090`. No request can name another."""
-    preset: Literal["istio", "kubernetes"] | None = None
+    preset: Preset | None = None
     """Ready queries. With neither a preset nor `metrics`, it is `kubernetes`."""
-    metrics: dict[str, MetricQuery] = {}
+    metrics: dict[MetricName, MetricQuery] = {}
     """Queries by metric name. They add to the preset's, or replace them."""
     without: tuple[str, ...] = ()
     """Metrics of the preset to leave out."""
@@ -61,7 +61,7 @@ class PrometheusSettings(SourceSettings):
     chunk_points: int = Field(1440, ge=1, le=11_000)
     """Steps asked for in one request. It is halved where a query is too large or too slow."""
     timeout_seconds: float = Field(30, gt=0)
-    """How long to wait for one answer."""
+    """How long to wait for one whole answer."""
     retries: int = Field(2, ge=0)
     """Further tries after a lost connection, a timeout, 429 or a 5xx answer."""
     retry_seconds: float = Field(0.5, ge=0)
@@ -81,34 +81,10 @@ class PrometheusSettings(SourceSettings):
     ca_file: Path | None = None
     """The certificates to trust for `https`, in place of the usual ones."""
 
-    @field_validator("url")
-    @classmethod
-    def _is_a_plain_address(cls, url: str | None) -> str | None:
-        if url is None:
-            return None
-        parts = urlsplit(url)
-        if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
-            raise ValueError("must look like http://host:9090")
-        if "@" in parts.netloc or parts.query or parts.fragment:
-            raise ValueError("must hold no user, password or query: those have their own settings")
-        return url.rstrip("/")
-
     @field_validator("metrics", mode="before")
     @classmethod
     def _text_is_a_query(cls, metrics: object) -> object:
-        if not isinstance(metrics, dict):
-            return metrics
-        return {
-            name: {"query": value} if isinstance(value, str) else value
-            for name, value in metrics.items()
-        }
-
-    @field_validator("metrics")
-    @classmethod
-    def _names_are_words(cls, metrics: dict[str, MetricQuery]) -> dict[str, MetricQuery]:
-        if not all(re.fullmatch(r"\S+", name) and name.isprintable() for name in metrics):
-            raise ValueError("a metric's name must be one word")
-        return metrics
+        return with_tables(metrics)
 
     @field_validator("selector", "services_query", "dependencies_query")
     @classmethod

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
+from functools import lru_cache
 
 DURATIONS = frozenset({"window", "step"})
 OF_THE_FLEET = DURATIONS | {"cluster"}
@@ -32,8 +33,9 @@ def _uses(template: str) -> list[tuple[str, re.Match[str]]]:
     ]
 
 
-def placeholders(template: str) -> set[str]:
-    return {name for name, _ in _uses(template)}
+@lru_cache(maxsize=1024)
+def placeholders(template: str) -> frozenset[str]:
+    return frozenset(name for name, _ in _uses(template))
 
 
 def checked(template: str, known: Collection[str]) -> str:
@@ -60,15 +62,26 @@ def _in_string(text: str) -> str:
     return re.sub(r"""[\\"'\x00-\x1f\x7f]""", lambda char: f"\\x{ord(char[0]):02x}", text)
 
 
+@lru_cache(maxsize=1024)
+def _parts(template: str) -> tuple[tuple[tuple[str, str, bool], ...], str]:
+    """The text before each placeholder, its name, and whether it is in a pattern. Then the rest."""
+    parts, at = [], 0
+    for piece in PIECE.finditer(template):
+        for found in () if piece["comment"] else PLACEHOLDER.finditer(template, *piece.span()):
+            name = _name(found)
+            parts.append(
+                (template[at : found.start()], name, bool(piece["regex"]) and name != "pods")
+            )
+            at = found.end()
+    return tuple(parts), template[at:]
+
+
+@lru_cache(maxsize=16384)
+def _escaped(value: str, as_pattern: bool) -> str:
+    return _in_string(literal_pattern(value) if as_pattern else value)
+
+
 def render(template: str, values: Mapping[str, str]) -> str:
     """Fills a checked template, escaping each value for the place where it stands."""
-
-    def fill(piece: re.Match[str]) -> str:
-        def value(placeholder: re.Match[str]) -> str:
-            name = _name(placeholder)
-            as_pattern = piece["regex"] and name != "pods"
-            return _in_string(literal_pattern(values[name]) if as_pattern else values[name])
-
-        return piece[0] if piece["comment"] else PLACEHOLDER.sub(value, piece[0])
-
-    return PIECE.sub(fill, template)
+    parts, rest = _parts(template)
+    return "".join(text + _escaped(values[name], pattern) for text, name, pattern in parts) + rest

@@ -7,8 +7,10 @@ from pydantic import Field, ValidationError, model_validator
 
 from rollwatch.errors import InputError
 from rollwatch.settings.base import Section
+from rollwatch.settings.cloudwatch import CloudWatchSettings
 from rollwatch.settings.console import ConsoleSettings
 from rollwatch.settings.data import DataSettings
+from rollwatch.settings.datadog import DatadogSettings
 from rollwatch.settings.decision import DecisionSettings
 from rollwatch.settings.detector import DetectorSettings
 from rollwatch.settings.evaluation import EvaluationSettings
@@ -75,25 +77,37 @@ class Settings(Section):
     notifications: NotificationSettings = NotificationSettings()
     console: ConsoleSettings = ConsoleSettings()
     prometheus: PrometheusSettings = PrometheusSettings()
+    datadog: DatadogSettings = DatadogSettings()
+    cloudwatch: CloudWatchSettings = CloudWatchSettings()
     sources: dict[str, AddedSource] = {}
-    """A metrics source that a package adds, by its name, in place of Prometheus."""
+    """Metrics sources that packages add, by their names."""
     rollouts: RolloutSettings = RolloutSettings()
     orchestration: OrchestrationSettings = OrchestrationSettings()
 
     @model_validator(mode="after")
-    def _has_one_source(self) -> Self:
-        if len(self.sources) + (self.prometheus.url is not None) > 1:
-            raise ValueError("set only one metrics source: prometheus.url, or one under [sources]")
+    def _has_each_source_in_its_place(self) -> Self:
+        if built_in := sorted({"prometheus", "datadog", "cloudwatch"} & set(self.sources)):
+            raise ValueError(f"write [{built_in[0]}], and not [sources.{built_in[0]}]")
         return self
 
     @property
+    def source_sections(self) -> dict[str, SourceSettings]:
+        """The metrics sources that are turned on. The first one leads."""
+        built_in: dict[str, tuple[object, SourceSettings]] = {
+            "prometheus": (self.prometheus.url, self.prometheus),
+            "datadog": (self.datadog.site or self.datadog.url, self.datadog),
+            "cloudwatch": (self.cloudwatch.region, self.cloudwatch),
+        }
+        return {name: section for name, (on, section) in built_in.items() if on} | self.sources
+
+    @property
     def source_name(self) -> str | None:
-        return next(iter(self.sources), "prometheus" if self.prometheus.url else None)
+        return " & ".join(self.source_sections) or None
 
     @property
     def source(self) -> SourceSettings:
-        """The metrics source's section. With none, its step and cluster still apply."""
-        return next(iter(self.sources.values()), self.prometheus)
+        """The leading source's section. With none, its step and cluster still apply."""
+        return next(iter(self.source_sections.values()), self.prometheus)
 
     def changed(self, **changes: Any) -> Self:
         """A checked copy, such as `settings.changed(model={"name": "melody-s"})`."""

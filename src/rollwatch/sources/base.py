@@ -2,14 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Generic, TypeVar
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 from rollwatch.core.closing import Closing
 from rollwatch.core.records import Dependency, Floats, ServiceFrame
 from rollwatch.core.time import DAY
-from rollwatch.errors import InputError
+from rollwatch.errors import InputError, RollwatchError
 from rollwatch.settings.sources import SourceSettings
 
 __all__ = ["NO_SCOPE", "Dependency", "MetricsSource", "Scope", "ServiceFrame", "SourceSettings"]
@@ -22,6 +22,20 @@ NO_SCOPE: Scope = MappingProxyType({})
 PING_SECONDS = 3
 # How the name of a revision begins if it is the stable copy that Flagger keeps.
 PRIMARY = "primary-"
+
+
+class Ask(NamedTuple):
+    """A call of one of a source's three methods that read series."""
+
+    part: Literal["whole_service", "live", "control"]
+    service: str
+    first: int
+    end: int
+    step_seconds: int
+    scope: Scope = NO_SCOPE
+
+
+Answer = ServiceFrame | RollwatchError | None
 
 
 class MetricsSource(Closing, ABC, Generic[Options]):
@@ -57,6 +71,16 @@ class MetricsSource(Closing, ABC, Generic[Options]):
     ) -> ServiceFrame | None:
         """The stable pods' series, or None if they cannot be singled out."""
         return None
+
+    def read(self, asks: Sequence[Ask]) -> list[Answer]:
+        """Answers each, or says why not. A source that can ask for several at once replaces it."""
+        answers: list[Answer] = []
+        for part, *arguments in asks:
+            try:
+                answers.append(getattr(self, part)(*arguments))
+            except RollwatchError as error:
+                answers.append(error)
+        return answers
 
     def find_services(self, start: int, end: int) -> tuple[str, ...]:
         """The services that report between two times, in seconds."""

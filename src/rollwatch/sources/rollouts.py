@@ -73,7 +73,9 @@ def find_rollouts(revisions: Mapping[str, Floats], longest: int) -> list[PastRol
         stable = next((run for run in runs if run.covers(new.first - 1)), None)
         if stable is None:
             continue
-        last = min([new.end, *(run.first for run in arrivals if run.first > new.first)]) - 1
+        # Once it is the only version, the next arrival is its successor. Before, it is a rival.
+        successors = (run.first for run in arrivals if run.first > max(new.first, stable.end - 1))
+        last = min([new.end, *successors]) - 1
         first = int(reported[new.first])
         end = min(int(reported[last]) + 1, first + longest)
         outcome = _outcome(new, stable, runs, len(reported))

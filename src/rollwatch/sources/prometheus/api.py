@@ -3,7 +3,6 @@
 import re
 import ssl
 import threading
-from functools import cached_property
 from typing import Any
 
 import httpx
@@ -13,6 +12,7 @@ from rollwatch.core.records import Floats
 from rollwatch.core.retries import json_object, send
 from rollwatch.errors import InputError, QueryError, TooSlowError, UnavailableError
 from rollwatch.settings.prometheus import HEADER_TEXT, PrometheusSettings
+from rollwatch.sources.http import Http
 from rollwatch.sources.prometheus.sigv4 import SigV4
 
 Labels = tuple[tuple[str, str], ...]
@@ -41,9 +41,9 @@ class Api:
         self.name = f"Prometheus at {settings.url}"
         self._unfinished: dict[tuple[str, int, int, int], tuple[int, int, Found]] = {}
         self._turn = threading.Lock()
+        self._http: Http | None = None
 
-    @cached_property
-    def _client(self) -> httpx.Client:
+    def _connect(self) -> Http:
         settings = self._settings
         try:
             trusted = settings.ca_file and ssl.create_default_context(cafile=settings.ca_file)
@@ -51,17 +51,22 @@ class Api:
             raise InputError(f"prometheus.ca_file: {settings.ca_file}: {error}") from error
         password = settings.password.get_secret_value() if settings.password else ""
         basic = None if settings.username is None else (settings.username, password)
-        return httpx.Client(
+        return Http(
+            settings.timeout_seconds,
             base_url=f"{settings.url}/api/v1/",
             auth=SigV4(settings.aws_region) if settings.aws_region else basic,
             headers={name: value.get_secret_value() for name, value in settings.headers.items()},
-            timeout=settings.timeout_seconds,
             verify=trusted or True,
         )
 
     def close(self) -> None:
-        if "_client" in vars(self):
-            self._client.close()
+        if self._http:
+            self._http.close()
+
+    def _request(self, method: str, path: str, **options: Any) -> httpx.Response:
+        with self._turn:
+            http = self._http = self._http or self._connect()
+        return http.request(method, path, headers=self._bearer(), **options)
 
     def _bearer(self) -> dict[str, str]:
         file, secret = self._settings.token_file, self._settings.token
@@ -80,10 +85,17 @@ class Api:
             raise UnavailableError("the token for Prometheus must be plain ASCII on one line")
         return {"Authorization": f"Bearer {token.strip()}"}
 
+    def metric_names(self, start: int, end: int) -> list[str]:
+        span = {"start": start, "end": end}
+        return list(self._data("GET", "label/__name__/values", list, params=span))
+
     def result(self, path: str, form: dict[str, str | int]) -> Any:
-        """The `result` of a whole, successful answer."""
+        return self._data("POST", path, dict, data=form).get("result") or []
+
+    def _data(self, method: str, path: str, kind: type, **options: Any) -> Any:
+        """The `data` of a whole, successful answer."""
         response = send(
-            lambda: self._client.post(path, data=form, headers=self._bearer()),
+            lambda: self._request(method, path, **options),
             self.name,
             self._settings.retries,
             self._settings.retry_seconds,
@@ -98,7 +110,7 @@ class Api:
         if status in (401, 403):
             raise UnavailableError(f"{self.name} answered {status}: check its token or password")
         data = body.get("data")
-        if body.get("status") != "success" or not isinstance(data, dict):
+        if body.get("status") != "success" or not isinstance(data, kind):
             raise UnavailableError(f"{self.name} answered {status}, but not as its API would")
         # Other warnings than the query engine's mean that a store was left out. The series that
         # it holds would seem to have vanished, which counts against a rollout.
@@ -107,11 +119,12 @@ class Api:
             raise UnavailableError(
                 f"{self.name} gave a partial answer {'; '.join(partial)}".strip()
             )
-        return data.get("result") or []
+        return data
 
     def _fill(self, found: Found, query: str, first: int, end: int, part: range, step: int) -> None:
         times = {"start": (part.start + 1) * step, "end": part.stop * step}
-        result = self.result("query_range", {"query": query, "step": step, **times})
+        # VictoriaMetrics would cache young steps, and move the times to suit its cache.
+        result = self.result("query_range", {"query": query, "step": step, "nocache": 1, **times})
         for labels, points in self._parsed(result):
             slots = np.rint(points[:, 0] / step).astype(np.int64) - 1
             kept = (slots >= part.start) & (slots < part.stop) & np.isfinite(points[:, 1])

@@ -17,7 +17,25 @@ SUFFIX = "[a-z0-9]{5}"
 LONGEST_PREFIX = 58
 
 # Captures the workload, then the revision.
-ANY_POD = f"(.+?)-((?:{PRIMARY})?{HASH})-{SUFFIX}"
+ANY_REPLICA_SET = f"(.+?)-((?:{PRIMARY})?{HASH})"
+ANY_POD = f"{ANY_REPLICA_SET}-{SUFFIX}"
+
+
+def may_be_cut(workload: str) -> bool:
+    """Whether its pods' names may lack some of their revision."""
+    return len(f"{workload}-{PRIMARY}0123456789-") > LONGEST_PREFIX
+
+
+def replica_sets(workload: str, part: str, scope: Mapping[str, str]) -> str:
+    """The owners of a part's pods. Their names are never cut."""
+    revision = scope.get("revision") or None
+    new, stable = revision, scope.get("stable_revision") if revision else None
+    hashes = f"(?:{PRIMARY})?{HASH}"
+    if named := {"live": new, "control": stable}.get(part):
+        hashes = literal_pattern(named)
+    elif part != "whole_service" and scope.get("controller") == "flagger":
+        hashes = PRIMARY * (part == "control") + HASH
+    return f"{literal_pattern(workload)}-{hashes}"
 
 
 def _of_revision(workload: str, revision: str) -> str:
@@ -51,3 +69,11 @@ def stable_pods(workload: str, scope: Mapping[str, str]) -> str | None:
     if scope.get("controller") == "flagger":
         return _of_deployment(f"{workload}-{PRIMARY}")
     return None
+
+
+def look_alike(workload: str, scope: Mapping[str, str]) -> bool:
+    """Whether so little is left of the revision in a name that new and stable pods share it."""
+    if scope.get("revision"):
+        return new_pods(workload, scope) == stable_pods(workload, scope)
+    # One vowel of `primary` is enough, since no hash has one.
+    return len(f"{workload}-pri") > LONGEST_PREFIX

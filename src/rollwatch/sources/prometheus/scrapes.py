@@ -2,13 +2,13 @@
 
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Collection
 
 import numpy as np
 
-from rollwatch.errors import QueryError
-from rollwatch.settings.promql import render
-from rollwatch.sources.prometheus.api import Api
+from rollwatch.errors import RollwatchError, UnavailableError
+from rollwatch.sources.prometheus.api import Found
+from rollwatch.sources.prometheus.unions import Member, Unions
 
 OVER_WINDOW = re.compile(
     r"""([A-Za-z_:][\w:]*(?:\{(?:"(?:\\.|[^"\\])*"|[^{}"])*\})?)\s*\[\$\{?window\}?\]"""
@@ -22,36 +22,45 @@ USUAL_INTERVALS = (SHORTEST, 45, 60, 90, 120, 180, 300)
 KEPT_SECONDS, RETRY_SECONDS, MOST_KEPT = 3600, 300, 50_000
 
 
+def _interval(found: Found) -> int | None:
+    count = max((float(np.nan_to_num(one[0])) for one in found.values()), default=0.0)
+    # The shortest that would give no more samples. A lost scrape or two does not count.
+    fitting = (one for one in USUAL_INTERVALS if LOOK_SECONDS / one <= 1.15 * count)
+    return next(fitting, USUAL_INTERVALS[-1]) if count else None
+
+
+def counting(selector: str) -> str:
+    """The most samples that a series has had in the last `LOOK_SECONDS`, if it is that old."""
+    look = f"{LOOK_SECONDS}s"
+    return f"max(count_over_time({selector}[{look}]) and {selector} offset {look})"
+
+
+def selector_in(template: str) -> str | None:
+    """In a ratio the last is the total, which is there when the first is not."""
+    return next(reversed(OVER_WINDOW.findall(template)), None)
+
+
 class Scrapes:
     """Threads share it. Two that measure at once only do the work twice."""
 
-    def __init__(self, api: Api) -> None:
-        self._api = api
+    def __init__(self, unions: Unions) -> None:
+        self._unions = unions
         self._known: dict[str, tuple[float, int]] = {}
 
-    def _measure(self, selector: str, at: int) -> int | None:
-        look = f"{LOOK_SECONDS}s"
-        query = f"max(count_over_time({selector}[{look}]) and {selector} offset {look})"
-        try:
-            found = self._api.series(query, at - 1, at, 1).values()
-        except QueryError:
-            return None
-        count = max((float(np.nan_to_num(one[0])) for one in found), default=0.0)
-        # The shortest that would give no more samples. A lost scrape or two does not count.
-        fitting = (one for one in USUAL_INTERVALS if LOOK_SECONDS / one <= 1.15 * count)
-        return next(fitting, USUAL_INTERVALS[-1]) if count else None
-
-    def interval(self, template: str, values: Mapping[str, str], at: int) -> int:
-        """For a template that is filled for a whole service, as it was scraped around a time."""
-        if not (selectors := OVER_WINDOW.findall(template)):
-            return ASSUMED
-        # In a ratio the last is the total, which is there when the first is not.
-        selector, now = render(selectors[-1], values), time.monotonic()
-        until, seconds = self._known.get(selector, (0.0, ASSUMED))
-        if now >= until:
-            measured = self._measure(selector, at)
-            seconds = measured or seconds
-            if len(self._known) >= MOST_KEPT:
-                self._known.clear()
-            self._known[selector] = now + (KEPT_SECONDS if measured else RETRY_SECONDS), seconds
-        return seconds
+    def intervals(self, selectors: Collection[str], at: int) -> dict[str, int]:
+        """For selectors of whole services, as they were scraped around a time."""
+        now = time.monotonic()
+        known = {one: self._known.get(one, (0.0, ASSUMED)) for one in selectors}
+        due = {one: Member("", counting(one)) for one, (until, _) in known.items() if now >= until}
+        answers = self._unions.series(list(due.values()), range(at - 1, at), 1)
+        if len(self._known) >= MOST_KEPT:
+            self._known.clear()
+        for selector, member in due.items():
+            if isinstance(found := answers[member], UnavailableError):
+                if known[selector][0]:
+                    continue
+                raise found
+            measured = None if isinstance(found, RollwatchError) else _interval(found)
+            until = now + (KEPT_SECONDS if measured else RETRY_SECONDS)
+            known[selector] = self._known[selector] = until, measured or known[selector][1]
+        return {selector: seconds for selector, (_, seconds) in known.items()}

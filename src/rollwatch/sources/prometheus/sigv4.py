@@ -18,7 +18,7 @@ class SigV4(httpx.Auth):
         try:
             from botocore.session import Session
         except ImportError as error:
-            raise InputError("prometheus.aws_region needs: pip install 'rollwatch[s3]'") from error
+            raise InputError("prometheus.aws_region needs: pip install 'rollwatch[aws]'") from error
         self._region, self._session = region, Session()
 
     def auth_flow(self, request: httpx.Request) -> Generator[httpx.Request, httpx.Response, None]:

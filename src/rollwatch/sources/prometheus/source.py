@@ -1,25 +1,43 @@
 """The series of a service, of its new pods and of its stable pods, read from Prometheus."""
 
 import time
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rollwatch.core.progress import log
 from rollwatch.core.records import Dependency, Floats, ServiceFrame
-from rollwatch.errors import InputError, QueryError
+from rollwatch.errors import InputError, QueryError, RollwatchError
 from rollwatch.settings.prometheus import PrometheusSettings
-from rollwatch.settings.promql import placeholders, render
-from rollwatch.sources.base import NO_SCOPE, PING_SECONDS, MetricsSource, Scope
+from rollwatch.settings.promql import literal_pattern, placeholders, render
+from rollwatch.sources.base import NO_SCOPE, PING_SECONDS, Answer, Ask, MetricsSource, Scope
+from rollwatch.sources.checking import recent_values
 from rollwatch.sources.prometheus import pods
 from rollwatch.sources.prometheus.api import Api, Labels
 from rollwatch.sources.prometheus.presets import queries_of
-from rollwatch.sources.prometheus.scrapes import ASSUMED, Scrapes
+from rollwatch.sources.prometheus.scrapes import ASSUMED, Scrapes, selector_in
+from rollwatch.sources.prometheus.unions import Member, Unions
 
 SCOPE_NAMES = ("cluster", "namespace", "workload", "revision", "stable_revision")
 SECONDS_BETWEEN_LOOKS_FOR_SERVICES = 900
-CHECKED_SERVICES, CHECKED_STEPS = 3, 10
+OWNED_PODS = (
+    "count by (pod) (count_over_time("
+    'kube_pod_owner{namespace="$namespace",owner_kind="ReplicaSet",owner_name=~"$pods"}[$window]))'
+)
+OWNER_SLACK_SECONDS = 600
+NO_POD = "-"
+
+
+class _Plan(NamedTuple):
+    """An ask, with each metric's template, what fills them, and the series that set `$window`."""
+
+    ask: Ask
+    templates: dict[str, str]
+    values: dict[str, str]
+    scraped: dict[str, str]
 
 
 def _shown(labels: Labels) -> str:
@@ -52,7 +70,10 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         super().__init__(settings)
         self._api = Api(settings)
         self._queries = queries_of(settings)
-        self._scrapes = Scrapes(self._api)
+        self._unions = Unions(self._api)
+        self._scrapes = Scrapes(self._unions)
+        self._selectors = {name: selector_in(text) for name, text in self.definitions.items()}
+        self._uses_pods = any("pods" in placeholders(text) for text in self.definitions.values())
 
     def close(self) -> None:
         self._api.close()
@@ -77,60 +98,145 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         values |= {name: scope[name] for name in SCOPE_NAMES if scope.get(name)}
         return values | {"pods": pods.all_pods(values["workload"])}
 
-    def _scrape_seconds(self, metric: str, values: Scope, at: int) -> int:
-        """By all of the service's pods, since new ones are too young to measure."""
-        whole = {**values, "pods": pods.all_pods(values["workload"])}
-        query = self._queries.metrics[metric].query
-        return self.settings.scrape_seconds or self._scrapes.interval(query, whole, at)
+    def _owned_pods(self, ask: Ask, values: Scope) -> str | None:
+        """The pods by their owners' names, if kube-state-metrics reports those."""
+
+        def owned(part: str) -> list[str]:
+            sets = pods.replica_sets(values["workload"], part, ask.scope)
+            seconds = (ask.end - ask.first) * ask.step_seconds + OWNER_SLACK_SECONDS
+            query = render(OWNED_PODS, {**values, "pods": sets, "window": f"{seconds}s"})
+            at = ask.end * ask.step_seconds
+            return sorted(
+                dict(one).get("pod", "") for one in self._api.series(query, at - 1, at, 1)
+            )
+
+        if names := owned(ask.part):
+            return "|".join(map(literal_pattern, names))
+        return NO_POD if ask.part != "whole_service" and owned("whole_service") else None
+
+    def _pods(self, ask: Ask, values: Scope) -> str | None:
+        workload = values["workload"]
+        new, stable = pods.new_pods(workload, ask.scope), pods.stable_pods(workload, ask.scope)
+        named = {"live": new, "control": stable}.get(ask.part, pods.all_pods(workload))
+        if named is None or not (self._uses_pods and pods.may_be_cut(workload)):
+            return named
+        if owned := self._owned_pods(ask, values):
+            return owned
+        if ask.part != "whole_service" and stable and pods.look_alike(workload, ask.scope):
+            raise QueryError(
+                f"the new and the stable pods of {workload} cannot be told apart, since "
+                "Kubernetes cuts their names. Have kube-state-metrics report kube_pod_owner"
+            )
+        return named
+
+    def _plan(self, ask: Ask) -> _Plan:
+        values = self._values(ask.service, ask.step_seconds, ask.scope)
+        scraped = {
+            metric: render(selector, values)
+            for metric, selector in self._selectors.items()
+            if selector and not self.settings.scrape_seconds
+        }
+        split = pods.stable_pods(values["workload"], ask.scope) is not None
+        del values["pods"]
+        if named := self._pods(ask, values):
+            values["pods"] = named
+        templates = {}
+        for metric, each in self._queries.metrics.items():
+            own = {"live": each.live, "control": each.control}.get(ask.part)
+            if metric in self._queries.by_route and not split:
+                own = None
+            needs = placeholders(own or each.query)
+            if ask.part != "control":
+                templates[metric] = own if own and needs <= set(values) else each.query
+            # A query of the whole service is no control: it would excuse its own faults.
+            elif needs <= set(values) and (own or "pods" in needs):
+                templates[metric] = own or each.query
+        return _Plan(ask, templates, values, scraped)
+
+    def _members(self, plans: Sequence[_Plan]) -> list[dict[str, Member]]:
+        """The scrapes are measured on all of a service's pods, since new ones are too young."""
+        selectors = {one for plan in plans for one in plan.scraped.values()}
+        at = max(plan.ask.end * plan.ask.step_seconds for plan in plans)
+        measured, usual = self._scrapes.intervals(selectors, at), self.settings.scrape_seconds
+
+        def member(plan: _Plan, metric: str, template: str) -> Member:
+            scrape = usual or measured.get(plan.scraped.get(metric, ""), ASSUMED)
+            window = _window(plan.ask.step_seconds, scrape)
+            return Member(template, render(template, {**plan.values, "window": window}))
+
+        return [
+            {metric: member(plan, metric, text) for metric, text in plan.templates.items()}
+            for plan in plans
+        ]
 
     def _frame(
-        self, templates: Mapping[str, str], values: Scope, first: int, end: int, step_seconds: int
+        self, ask: Ask, members: Mapping[str, Member], answer: Callable[[Member], Any]
     ) -> ServiceFrame:
         metrics = tuple(self._queries.metrics)
-        rows = np.full((len(metrics), max(end - first, 0)), np.nan)
-        for metric, template in templates.items():
+        rows = np.full((len(metrics), max(ask.end - ask.first, 0)), np.nan)
+        for metric, member in members.items():
             try:
-                scrape = self._scrape_seconds(metric, values, end * step_seconds)
-                query = render(template, {**values, "window": _window(step_seconds, scrape)})
-                found = self._api.series(query, first, end, step_seconds)
+                if isinstance(found := answer(member), RollwatchError):
+                    raise found
                 rows[metrics.index(metric)] = _only_series(found, rows.shape[1])
             except QueryError as error:
                 raise QueryError(f"prometheus.metrics.{metric}: {error}") from error
-        return ServiceFrame(values["service"], metrics, first, step_seconds, rows)
+        return ServiceFrame(ask.service, metrics, ask.first, ask.step_seconds, rows)
+
+    def _one_by_one(self, plan: _Plan) -> ServiceFrame:
+        span = plan.ask.first, plan.ask.end, plan.ask.step_seconds
+        (members,) = self._members([plan])
+        return self._frame(plan.ask, members, lambda one: self._api.series(one.query, *span))
 
     def whole_service(
         self, service: str, first: int, end: int, step_seconds: int, scope: Scope = NO_SCOPE
     ) -> ServiceFrame:
-        values = self._values(service, step_seconds, scope)
-        return self._frame(self.definitions, values, first, end, step_seconds)
+        ask = Ask("whole_service", service, first, end, step_seconds, scope)
+        return self._one_by_one(self._plan(ask))
 
     def live(
         self, service: str, first: int, end: int, step_seconds: int, scope: Scope = NO_SCOPE
     ) -> ServiceFrame:
-        values = self._values(service, step_seconds, scope)
-        values["pods"] = pods.new_pods(values["workload"], scope)
-        templates = {
-            metric: each.live
-            if each.live and placeholders(each.live) <= set(values)
-            else each.query
-            for metric, each in self._queries.metrics.items()
-        }
-        return self._frame(templates, values, first, end, step_seconds)
+        return self._one_by_one(self._plan(Ask("live", service, first, end, step_seconds, scope)))
 
     def control(
         self, service: str, first: int, end: int, step_seconds: int, scope: Scope = NO_SCOPE
     ) -> ServiceFrame | None:
-        values = self._values(service, step_seconds, scope)
-        del values["pods"]
-        if stable := pods.stable_pods(values["workload"], scope):
-            values["pods"] = stable
-        templates = {}
-        for metric, each in self._queries.metrics.items():
-            needs = placeholders(each.control or each.query)
-            # A query of the whole service is no control: it would excuse its own faults.
-            if needs <= set(values) and (each.control or "pods" in needs):
-                templates[metric] = each.control or each.query
-        return self._frame(templates, values, first, end, step_seconds) if templates else None
+        plan = self._plan(Ask("control", service, first, end, step_seconds, scope))
+        return self._one_by_one(plan) if plan.templates else None
+
+    def read(self, asks: Sequence[Ask]) -> list[Answer]:
+        """Those of one range of time share their requests."""
+        answers: list[Answer] = [None] * len(asks)
+        by_range: dict[tuple[range, int], dict[int, _Plan]] = defaultdict(dict)
+        for place, ask in enumerate(asks):
+            try:
+                if (plan := self._plan(ask)).templates:
+                    by_range[range(ask.first, ask.end), ask.step_seconds][place] = plan
+            except RollwatchError as error:
+                answers[place] = error
+        for (slots, step), plans in by_range.items():
+            for place, answer in zip(
+                plans, self._read([*plans.values()], slots, step), strict=True
+            ):
+                answers[place] = answer
+        return answers
+
+    def _read(self, plans: Sequence[_Plan], slots: range, step: int) -> list[Answer]:
+        try:
+            each = self._members(plans)
+            found = self._unions.series(
+                [one for some in each for one in some.values()], slots, step
+            )
+        except RollwatchError as error:
+            return [error] * len(plans)
+        answers: list[Answer] = []
+        for plan, members in zip(plans, each, strict=True):
+            try:
+                answers.append(self._frame(plan.ask, members, found.__getitem__))
+            except RollwatchError as error:
+                answers.append(error)
+        return answers
 
     def _by_label(
         self, setting: str, label: str, query: str, first: int, end: int, step_seconds: int
@@ -164,7 +270,8 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
     def revisions(self, service: str, first: int, end: int, step_seconds: int) -> dict[str, Floats]:
         if self._queries.revisions is None:
             return {}
-        query = render(self._queries.revisions, self._values(service, step_seconds, NO_SCOPE))
+        plan = self._plan(Ask("whole_service", service, first, end, step_seconds))
+        query = render(self._queries.revisions, plan.values)
         return self._by_label("revisions_query", "revision", query, first, end, step_seconds)
 
     def dependencies(self, start: int, end: int) -> tuple[Dependency, ...]:
@@ -188,13 +295,6 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         with closing(Api(self.settings.model_copy(update=impatient))) as api:
             api.result("query", {"query": "1"})
 
-    def _have_values(self, services: tuple[str, ...], end: int, step: int) -> set[str]:
-        found: set[str] = set()
-        for service in services[:CHECKED_SERVICES]:
-            frame = self.whole_service(service, end - CHECKED_STEPS, end, step)
-            found |= {frame.metrics[row] for row in np.isfinite(frame.values).nonzero()[0]}
-        return found
-
     def check(self) -> str:
         """Has the server evaluate every query for the last few steps, and names the empty ones."""
         scope, step = {"revision": "new", "stable_revision": "stable"}, self.settings.step_seconds
@@ -202,18 +302,8 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         for read in (self.whole_service, self.live, self.control):
             read("any", end - 1, end, step, scope)
         self.revisions("any", end - 1, end, step)
-        lately = (end - CHECKED_STEPS) * step, end * step
-        self.dependencies(*lately)
-        said = f"{name} accepts the queries of {', '.join(self._queries.metrics)}"
+        self.dependencies((end - 1) * step, end * step)
         if self._queries.services is None and not self.settings.services:
+            said = f"{name} accepts the queries of {', '.join(self._queries.metrics)}"
             return f"{said}. To have their values checked, set prometheus.services"
-        if not (services := self.services(*lately)):
-            raise InputError(
-                f"{said}, but no service has reported in the last {CHECKED_STEPS} steps"
-            )
-        found, asked = self._have_values(services, end, step), services[:CHECKED_SERVICES]
-        if not found:
-            raise InputError(f"{said}, but none has a recent value for {', '.join(asked)}")
-        if empty := [metric for metric in self._queries.metrics if metric not in found]:
-            return f"{said}. These have no recent value for {', '.join(asked)}: {', '.join(empty)}"
-        return f"{said}, and each has recent values"
+        return recent_values(self, name)

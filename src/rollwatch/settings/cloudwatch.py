@@ -1,0 +1,51 @@
+"""CloudWatch as the source of history and live points."""
+
+from typing import Literal
+
+from pydantic import Field, field_validator
+
+from rollwatch.settings.base import Section
+from rollwatch.settings.sources import Address, HostedSettings, MetricName, checked_template
+
+
+class CloudWatchMetric(Section):
+    """One statistic of one CloudWatch metric."""
+
+    namespace: str
+    """Such as `AWS/SQS`."""
+    name: str
+    """The metric's name there."""
+    stat: str = "Average"
+    """Such as `Sum`, `Maximum` or `p99`."""
+    dimensions: dict[str, str] = {}
+    """All of the whole service's dimensions. `$service` stands for its name."""
+    revision_dimension: str | None = None
+    """A further dimension, whose value is a rollout's revision."""
+    per: str | None = None
+    """A metric to divide by. Where it has a value and `name` has none, the share is 0."""
+
+    @field_validator("dimensions")
+    @classmethod
+    def _are_templates(cls, dimensions: dict[str, str]) -> dict[str, str]:
+        return {name: checked_template(text, ("service",)) for name, text in dimensions.items()}
+
+
+class CloudWatchSettings(HostedSettings):
+    """CloudWatch as the source of history and live points. It uses AWS's usual credentials."""
+
+    region: str | None = Field(None, pattern=r"^[a-z0-9-]+$")
+    """Such as `eu-west-1`. It turns the source on."""
+    url: Address | None = None
+    """A VPC endpoint, in place of the region's."""
+    preset: Literal["alb", "lambda"] | None = None
+    """Ready metrics. With no `metrics` it is `alb`."""
+    metrics: dict[MetricName, CloudWatchMetric] = {}
+    """Metrics by name. They add to the preset's, or replace them."""
+    target_groups: dict[str, tuple[str, ...]] = {}
+    """Each service's target groups, unless they are its name with -blue, -green and the like."""
+    alias: str = "live"
+    """The Lambda alias that shifts traffic between versions."""
+    step_seconds: int = Field(60, ge=60, multiple_of=60)
+    """The step of backfills, of the hourly ingest, and of rollouts that a controller opens."""
+    settle_seconds: float = Field(180, ge=0)
+    """How long after its end a step is first read, so that its last samples have arrived."""

@@ -1,0 +1,1 @@
+"""CloudWatch as a metrics source."""

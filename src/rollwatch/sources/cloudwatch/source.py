@@ -1,0 +1,132 @@
+"""The series of a service and of its versions, read from CloudWatch."""
+
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from string import Template
+from typing import NamedTuple
+
+import numpy as np
+
+from rollwatch.core.records import Floats
+from rollwatch.errors import InputError
+from rollwatch.settings.cloudwatch import CloudWatchSettings
+from rollwatch.sources.base import PING_SECONDS
+from rollwatch.sources.checking import recent_values
+from rollwatch.sources.cloudwatch.api import Api, Dimensions, Statistic
+from rollwatch.sources.cloudwatch.presets import PRESETS, Formula
+from rollwatch.sources.hosted import HostedSource, share
+from rollwatch.sources.presets import OF_A_PRESET, in_force
+
+
+class _Plan(NamedTuple):
+    """What one metric is made of: a statistic of each part, and the total that weighs it."""
+
+    values: list[Statistic]
+    totals: list[Statistic]
+
+
+def _plan(namespace: str, one: Formula, total: str | None, parts: Sequence[Dimensions]) -> _Plan:
+    return _Plan(
+        [Statistic(namespace, one.name, one.stat, part) for part in parts],
+        [Statistic(namespace, total, "Sum", part) for part in parts] if total else [],
+    )
+
+
+def _sum(rows: Floats) -> Floats:
+    return np.where(np.isnan(rows).all(axis=0), np.nan, np.nansum(rows, axis=0))
+
+
+def _combined(formula: Formula, values: Floats, totals: Floats) -> Floats:
+    if formula.per:
+        return share(_sum(values), _sum(totals))
+    if formula.stat == "Sum" or len(values) < 2:
+        return _sum(values)
+    # Exact for means. Quantiles cannot be merged, and this comes near.
+    return share(_sum(values * totals), _sum(np.where(np.isnan(values), np.nan, totals)))
+
+
+class CloudWatchSource(HostedSource[CloudWatchSettings]):
+    settings_class = CloudWatchSettings
+
+    def __init__(self, settings: CloudWatchSettings) -> None:
+        super().__init__(settings)
+        preset = settings.preset or (None if settings.metrics else "alb")
+        ready = PRESETS[preset].formulas if preset else {}
+        own = {name: Formula(one.name, one.stat, one.per) for name, one in settings.metrics.items()}
+        self._formulas = in_force("cloudwatch", ready, settings.without, own)
+        self._api = Api(settings)
+        self._preset = PRESETS[preset](self._api, settings) if preset else None
+
+    def close(self) -> None:
+        self._api.close()
+
+    @property
+    def definitions(self) -> dict[str, str]:
+        own = self.settings.metrics
+        return {
+            name: own[name].model_dump_json(exclude_none=True)
+            if name in own
+            else f"{OF_A_PRESET}{one.stat} of {one.name}{f' / {one.per}' if one.per else ''}"
+            for name, one in self._formulas.items()
+        }
+
+    def _tells_apart(self, metric: str) -> bool:
+        own = self.settings.metrics.get(metric)
+        return own is None or own.revision_dimension is not None
+
+    def _plan_of(self, metric: str, name: str, revision: str | None) -> _Plan:
+        formula, preset = self._formulas[metric], self._preset
+        if preset and metric not in self.settings.metrics:
+            return _plan(preset.namespace, formula, preset.requests, preset.parts(name, revision))
+        own = self.settings.metrics[metric]
+        part = {
+            key: Template(text).substitute(service=name) for key, text in own.dimensions.items()
+        }
+        if own.revision_dimension and revision:
+            part[own.revision_dimension] = revision
+        return _plan(own.namespace, formula, own.per, [(*part.items(),)])
+
+    def _rows(
+        self, name: str, revision: str | None, slots: range, step_seconds: int
+    ) -> dict[str, Floats]:
+        plans = {metric: self._plan_of(metric, name, revision) for metric in self._formulas}
+        asked = [one for plan in plans.values() for part in plan for one in part]
+        found, rows = self._api.series(asked, slots, step_seconds), {}
+        for metric, plan in plans.items():
+            values, totals = (
+                np.array([found[one] for one in part]).reshape(-1, len(slots)) for part in plan
+            )
+            formula = self._formulas[metric]
+            a_rate = metric == "request_rate" and metric not in self.settings.metrics
+            scale = 1 / step_seconds if a_rate else formula.scale
+            rows[metric] = scale * _combined(formula, values, totals)
+        return rows
+
+    def find_services(self, start: int, end: int) -> tuple[str, ...]:
+        if self._preset is None:
+            raise InputError("set services under [cloudwatch]")
+        return tuple(sorted(self._preset.services()))
+
+    def revisions(self, service: str, first: int, end: int, step_seconds: int) -> dict[str, Floats]:
+        if (preset := self._preset) is None or not self.settings.by_revision:
+            return {}
+        counts = {
+            version: [Statistic(preset.namespace, preset.requests, "Sum", one) for one in parts]
+            for version, parts in preset.versions(self._name_of(service)).items()
+        }
+        asked = [one for parts in counts.values() for one in parts]
+        found = self._api.series(asked, range(first, end), step_seconds)
+        return {
+            version: _sum(np.array([found[one] for one in parts]))
+            for version, parts in counts.items()
+        }
+
+    def ping(self) -> None:
+        impatient = {"retries": 0, "timeout_seconds": PING_SECONDS}
+        now, anything = int(time.time()) // 60, Statistic("AWS/Lambda", "Invocations", "Sum", ())
+        with closing(Api(self.settings.model_copy(update=impatient))) as api:
+            api.series([anything], range(now - 1, now), 60)
+
+    def check(self) -> str:
+        return recent_values(self, self._api.name)

@@ -1,0 +1,183 @@
+"""The names under which each exporter reports, and the queries that follow from them.
+
+A bundle records the text of its queries: a change here makes every model that was trained on a
+preset report a changed definition, unless `core.definitions` knows of it.
+"""
+
+from dataclasses import dataclass
+
+from rollwatch.sources.prometheus.pods import ANY_POD, ANY_REPLICA_SET
+
+MEMORY = "container_memory_working_set_bytes"
+OWNERS = "kube_pod_owner"
+AT_THE_SERVER = 'reporter="destination"'
+# gRPC's UNKNOWN, DEADLINE_EXCEEDED, UNIMPLEMENTED, INTERNAL, UNAVAILABLE and DATA_LOSS.
+GRPC_FAILED = 'grpc_response_status=~"2|4|12|13|14|15"'
+# The pod's own cgroup and its sandbox repeat what its containers report.
+CONTAINERS = 'container!="",container!="POD"'
+
+
+def over_window(function: str, metric: str, *matchers: str) -> str:
+    return f"{function}({metric}{{{','.join(filter(None, matchers))}}}[$window])"
+
+
+def resources(selector: str) -> dict[str, str]:
+    """From cAdvisor and kube-state-metrics."""
+
+    def of_pods(function: str, metric: str) -> str:
+        matchers = ('namespace="$namespace"', 'pod=~"$pods"', CONTAINERS, selector)
+        return over_window(function, metric, *matchers)
+
+    def per_pod(function: str, metric: str) -> str:
+        # For a while after a restart, a container is reported twice.
+        return f"avg(sum by (pod) (max by (pod, container) ({of_pods(function, metric)})))"
+
+    throttled = of_pods("rate", "container_cpu_cfs_throttled_periods_total")
+    periods = of_pods("rate", "container_cpu_cfs_periods_total")
+    return {
+        "cpu_cores": per_pod("rate", "container_cpu_usage_seconds_total"),
+        "cpu_throttled_ratio": f"sum({throttled}) / sum({periods})",
+        "memory_bytes": per_pod("avg_over_time", MEMORY),
+        "restart_rate": "60 * " + per_pod("rate", "kube_pod_container_status_restarts_total"),
+    }
+
+
+@dataclass(frozen=True)
+class Requests:
+    """A counter of requests and a histogram of their durations."""
+
+    counter: str
+    buckets: str | None
+    in_seconds: bool
+    owners: tuple[str, ...]
+    """Matchers for one service's requests. Of several, any may be the one that applies."""
+    failed: tuple[str, ...]
+    refused: str | None = None
+
+    def queries(self, *matchers: str) -> dict[str, str]:
+        def rate(metric: str, *kinds: str) -> str:
+            return " or ".join(
+                over_window("rate", metric, owner, kind, *matchers)
+                for owner in self.owners
+                for kind in kinds or ("",)
+            )
+
+        total = f"sum({rate(self.counter)})"
+        found = {"request_rate": total}
+        shares = {"error_rate": self.failed, "client_error_rate": [*filter(None, [self.refused])]}
+        for name, kinds in shares.items():
+            if kinds:
+                # There is no series of errors until the first one. No requests must stay no data.
+                found[name] = f"(sum({rate(self.counter, *kinds)}) or 0 * {total}) / {total}"
+        for percent in (50, 99) if self.buckets else ():
+            buckets = f"sum by (le) ({rate(str(self.buckets))})"
+            quantile = f"histogram_quantile({percent / 100}, {buckets})"
+            found[f"latency_p{percent}_ms"] = "1000 * " * self.in_seconds + quantile
+        return found
+
+
+@dataclass(frozen=True)
+class Pods:
+    """A metric that each pod reports, from which services and revisions can be told."""
+
+    metric: str
+    namespace: str = "namespace"
+    pod: str = "pod"
+    matchers: str = ""
+
+    @property
+    def own(self) -> str:
+        own = f'{self.namespace}="$namespace",{self.pod}=~"$pods"'
+        return ",".join(filter(None, [self.matchers, own]))
+
+    def _labelled(self, label: str, group: int, selector: str, *matchers: str) -> str:
+        """By a pod's owner where that is known, since names are cut and a job's look alike."""
+        seen = over_window("count_over_time", self.metric, self.matchers, *matchers, selector)
+        pods = f"count by ({self.namespace}, {self.pod}) ({seen})"
+        for usual, name in (("namespace", self.namespace), ("pod", self.pod)):
+            if name != usual:
+                pods = f'label_replace({pods}, "{usual}", "$1", "{name}", "(.*)")'
+        only = ['namespace="$namespace"'] if matchers else []
+        owned = over_window("count_over_time", OWNERS, 'owner_kind!=""', *only, selector)
+        sets = over_window("count_over_time", OWNERS, 'owner_kind="ReplicaSet"', *only, selector)
+        by_owner = f"{sets} and on (namespace, pod) {pods}"
+        by_name = f"{pods} unless on (namespace, pod) {owned}"
+        return " or ".join(
+            f'label_replace({query}, "{label}", "${group}", "{origin}", "{pattern}")'
+            for query, origin, pattern in (
+                (by_owner, "owner_name", ANY_REPLICA_SET),
+                (by_name, "pod", ANY_POD),
+            )
+        )
+
+    def services(self, selector: str) -> str:
+        workloads = f"count by (workload, namespace) ({self._labelled('workload', 1, selector)})"
+        joined = f'label_join({workloads}, "service", ".", "workload", "namespace")'
+        # A pod whose name tells no workload leaves only the namespace.
+        named = f'label_replace({joined}, "service", "", "workload", "")'
+        return f"count by (service) ({named})"
+
+    def revisions(self, selector: str) -> str:
+        own = f'{self.namespace}="$namespace",{self.pod}=~"$pods"'
+        return f"count by (revision) ({self._labelled('revision', 2, selector, own)})"
+
+
+def calls(metric: str, caller: tuple[str, str], callee: tuple[str, str], *matchers: str) -> str:
+    """Each end has a label for its workload and one for its namespace."""
+    # Istio names a peer `unknown` when it is outside the mesh.
+    known = (f'{workload}!~"unknown|"' for workload, _ in (caller, callee))
+    rate = over_window("rate", metric, *known, *matchers)
+    query = f"sum by ({', '.join((*caller, *callee))}) ({rate}) > 0"
+    for end, (workload, namespace) in {"caller": caller, "callee": callee}.items():
+        # Flagger's stable copy is the same service.
+        query = f'label_replace({query}, "{end}", "$1", "{workload}", "(.+?)(?:-primary)?")'
+        query = f'label_join({query}, "{end}", ".", "{end}", "{namespace}")'
+    return f"count by (caller, callee) ({query})"
+
+
+CADVISOR = Pods(MEMORY, matchers=CONTAINERS)
+ISTIO = Pods("istio_requests_total", "destination_workload_namespace", matchers=AT_THE_SERVER)
+# The kubelet's probes, and the scrapes of the proxy itself, are no users' requests.
+LINKERD = Pods(
+    "response_total", matchers='direction="inbound",authz_name!="probe",target_port!="4191"'
+)
+OPENTELEMETRY = Pods(
+    "http_server_request_duration_seconds_count", "k8s_namespace_name", "k8s_pod_name"
+)
+REQUESTS = {
+    "istio": Requests(
+        ISTIO.metric,
+        "istio_request_duration_milliseconds_bucket",
+        False,
+        (ISTIO.own,),
+        ('response_code=~"5..|0"', GRPC_FAILED),
+    ),
+    "linkerd": Requests(
+        LINKERD.metric,
+        "response_latency_ms_bucket",
+        False,
+        (LINKERD.own,),
+        ('classification="failure"',),
+        'status_code=~"4.."',
+    ),
+    "opentelemetry": Requests(
+        OPENTELEMETRY.metric,
+        "http_server_request_duration_seconds_bucket",
+        True,
+        (OPENTELEMETRY.own,),
+        ('http_response_status_code=~"5.."', 'http_response_status_code="",error_type!=""'),
+        'http_response_status_code=~"4.."',
+    ),
+    "ingress-nginx": Requests(
+        "nginx_ingress_controller_requests",
+        "nginx_ingress_controller_request_duration_seconds_bucket",
+        True,
+        # A ServiceMonitor renames the controller's labels, unless it honours them.
+        tuple(
+            f'{prefix}namespace="$namespace",{prefix}service=~"${{workload}}(-stable|-primary)?"'
+            for prefix in ("exported_", "")
+        ),
+        ('status=~"5.."',),
+        'status=~"4.."',
+    ),
+}
