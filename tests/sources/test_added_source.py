@@ -57,7 +57,7 @@ def test_ingest_and_doctor_use_it(settings):
 def test_its_settings_are_checked(settings):
     with pytest.raises(InputError, match=r"sources\.toy\.slow: there is no such setting"):
         open_source(settings.changed(sources={"toy": {"slow": 1}}))
-    with pytest.raises(InputError, match="only one metrics source"):
-        settings.changed(prometheus={"url": "http://127.0.0.1:1"})
+    both = settings.changed(prometheus={"url": "http://127.0.0.1:1"})
+    assert list(both.source_sections) == ["prometheus", "toy"]
     with pytest.raises(InputError, match="no source called 'tyo'"):
         open_source(Settings().changed(sources={"tyo": {}}))
