@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PY := $(BIN)/python
 INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check -c constraints.txt
+CPU_WHEELS := https://download.pytorch.org/whl/cpu
 # What `make demo` needs, and that plus everything for the tests and orchestrators.
 PLAIN := .venv/.installed
 FULL := .venv/.installed-with-extras
@@ -45,6 +46,11 @@ check-image: $(FULL)
 
 $(PY):
 	$(PYTHON) -m venv .venv
+	@# On Linux, PyPI's PyTorch brings gigabytes of CUDA. It is the fallback, and a mirror's choice.
+	@if [ "$$(uname)" = Linux ] && ! command -v nvidia-smi >/dev/null \
+		&& ! $(PY) -m pip config list | grep -q 'index'; then \
+		$(INSTALL) --no-deps --retries 1 --index-url $(CPU_WHEELS) torch \
+		|| echo "Taking PyTorch from PyPI instead."; fi
 
 $(PLAIN): pyproject.toml constraints.txt | $(PY)
 	@echo "Installing rollwatch into .venv. The first time takes a few minutes."

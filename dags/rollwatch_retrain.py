@@ -100,7 +100,8 @@ def train_candidate(name: str, candidate: str, **context: Any) -> str:
 def add_candidates(step: graph.Step, parents: list[Any]) -> Any:
     """A mapped task for each candidate. Returns a task that ends after them, however they ended."""
     ended = EmptyOperator(task_id=f"{step.name}_candidates_ended", trigger_rule="all_done")
-    for place in ("cpu", "gpu") if settings.orchestration.gpu_queue else ("any",):
+    has_gpu = settings.orchestration.gpu_queue or settings.orchestration.gpu_pod_template
+    for place in ("cpu", "gpu") if has_gpu else ("any",):
         prefix = f"{step.name}_{place}".removesuffix("_any")
         names = list_candidates.override(task_id=f"{prefix}_slate")(step.name, place)
         arguments = tasks.task_arguments(step, settings, on_gpu=place == "gpu")

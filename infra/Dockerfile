@@ -3,7 +3,6 @@
 #   docker build -f infra/Dockerfile -t rollwatch:cuda --build-arg FLAVOUR=cuda .
 #   docker build -f infra/Dockerfile -t rollwatch:airflow --target airflow .
 #   docker build -f infra/Dockerfile -t rollwatch:mlflow --target mlflow .
-ARG FLAVOUR=cpu
 
 FROM python:3.11-slim-bookworm AS base
 # LightGBM needs OpenMP.
@@ -19,16 +18,16 @@ WORKDIR /build
 COPY constraints.txt ./
 RUN python -m venv /opt/rollwatch
 
-FROM environment AS torch-cpu
+FROM environment AS build
+# With cuda, PyPI's build of PyTorch brings the CUDA libraries, and the node the driver.
+ARG FLAVOUR=cpu
 # An empty TORCH_INDEX leaves the choice of index to pip's own settings, for a mirror.
 ARG TORCH_INDEX=https://download.pytorch.org/whl/cpu
-RUN pip install --no-deps ${TORCH_INDEX:+--index-url $TORCH_INDEX} -c constraints.txt torch
-
-FROM environment AS torch-cuda
-# PyPI's build brings the CUDA libraries with it. The node supplies the driver.
-RUN pip install -c constraints.txt torch
-
-FROM torch-${FLAVOUR} AS build
+RUN case "$FLAVOUR" in \
+      cpu) pip install --no-deps ${TORCH_INDEX:+--index-url $TORCH_INDEX} -c constraints.txt torch ;; \
+      cuda) pip install -c constraints.txt torch ;; \
+      *) echo "FLAVOUR must be cpu or cuda" >&2; exit 1 ;; \
+    esac
 COPY pyproject.toml README.md ./
 COPY src src
 RUN pip install -c constraints.txt ".[dask,kfp,postgres,s3]" && pip check

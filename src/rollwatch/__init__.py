@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import sys
 from typing import Any
 
 __version__ = "0.1.0"
@@ -12,6 +13,9 @@ os.environ["DVC_NO_ANALYTICS"] = "1"
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 # OpenMP threads that spin while idle slow training many times over on a shared machine.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+if sys.platform == "darwin":
+    # PyTorch and LightGBM each load an OpenMP there, and crash if both start threads.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 def __getattr__(name: str) -> Any:

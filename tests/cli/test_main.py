@@ -39,3 +39,9 @@ def test_with_no_login_name_a_decision_needs_by(tmp_path, monkeypatch, capsys):
         assert main([*words, "--home", str(tmp_path)]) == 2
         assert "give --by" in capsys.readouterr().err
     assert main(["mode", "enforce", "--by", "ana", "--home", str(tmp_path)]) == 0
+
+
+def test_a_crash_is_not_the_status_of_a_rollback(rollwatch, monkeypatch):
+    monkeypatch.setattr("rollwatch.cli.watch.run", lambda *_: 1 / 0)
+    said = rollwatch("watch", "one")
+    assert said.status == 70 and "ZeroDivisionError" in said.err

@@ -1,6 +1,7 @@
 """What can be read from the Dockerfile. `make check-image` builds and runs it."""
 
 import json
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,7 @@ from tests.support.dockerfile import instructions_of, read_stages
 
 ROOT = Path(__file__).parents[2]
 DOCKERFILE = (ROOT / "infra/Dockerfile").read_text()
-STAGES = read_stages(DOCKERFILE, {})
+STAGES = read_stages(DOCKERFILE)
 
 
 @pytest.mark.parametrize("target", ["rollwatch", "airflow", "mlflow"])
@@ -20,8 +21,11 @@ def test_no_image_runs_as_root(target):
 
 @pytest.mark.parametrize("flavour", ["cpu", "cuda"])
 def test_the_flavour_chooses_the_build_of_torch(flavour):
-    build = instructions_of(read_stages(DOCKERFILE, {"FLAVOUR": flavour}), "build")
-    assert any("whl/cpu" in text for _, text in build) == (flavour == "cpu")
+    build = STAGES["build"].instructions
+    defaults = dict(text.split("=") for word, text in build if word == "ARG")
+    script = f'pip() {{ echo "$@"; }}; {next(text for word, text in build if word == "RUN")}'
+    asked = subprocess.check_output(["/bin/sh", "-c", script], env=defaults | {"FLAVOUR": flavour})
+    assert b"torch" in asked and (b"whl/cpu" in asked) == (flavour == "cpu")
 
 
 def test_what_is_copied_exists_and_is_not_ignored():

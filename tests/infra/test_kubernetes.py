@@ -1,5 +1,6 @@
 """The manifests, as a real Kubernetes API server judges them."""
 
+import re
 import subprocess
 import tomllib
 from pathlib import Path
@@ -12,6 +13,8 @@ from rollwatch.settings import Settings
 from tests.support.servers import answers, free_port, program, running, wait_for
 
 MANIFESTS = Path(__file__).parents[2] / "infra/kubernetes"
+CHART = MANIFESTS.parent / "helm/rollwatch"
+EXAMPLES = sorted(CHART.parent.glob("examples/*.yaml"))
 KUSTOMIZATIONS = sorted(path.parent for path in MANIFESTS.rglob("kustomization.yaml"))
 
 
@@ -139,3 +142,86 @@ def test_the_gpu_overlay_trains_on_a_gpu_node_with_the_same_settings():
         pod["volumes"][0]["configMap"]["name"] == only("ConfigMap", documents)["metadata"]["name"]
     )
     assert build_parser(["run"]).parse_args(container["args"]).device == "cuda"
+
+
+def helm(*options):
+    command = [program("helm"), "template", "rollwatch", CHART, "--kube-version=1.30", *options]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def rendered(*options):
+    result = helm(*options)
+    assert result.returncode == 0, result.stderr
+    return list(filter(None, yaml.safe_load_all(result.stdout)))
+
+
+@pytest.fixture(scope="module")
+def operator(kubectl):
+    """The Prometheus Operator's two kinds, by name only: their fields are not checked."""
+    schema = {"type": "object", "x-kubernetes-preserve-unknown-fields": True}
+    version = {"name": "v1", "served": True, "storage": True, "schema": {"openAPIV3Schema": schema}}
+    for kind in ("ServiceMonitor", "PrometheusRule"):
+        names, group = {"kind": kind, "plural": f"{kind.lower()}s"}, "monitoring.coreos.com"
+        definition = {
+            "apiVersion": "apiextensions.k8s.io/v1",
+            "kind": "CustomResourceDefinition",
+            "metadata": {"name": f"{names['plural']}.{group}"},
+            "spec": {"group": group, "scope": "Namespaced", "names": names, "versions": [version]},
+        }
+        kubectl("apply", "-f", "-", documents=[definition]).check_returncode()
+    kubectl("wait", "--for=condition=Established", "crd", "--all").check_returncode()
+
+
+@pytest.mark.parametrize("values", [CHART / "values.yaml", *EXAMPLES], ids=lambda path: path.stem)
+def test_the_api_server_accepts_the_chart(kubectl, operator, values):
+    documents = rendered("-f", values)
+    for one in documents:
+        one["metadata"]["namespace"] = "rollwatch"
+    result = dry_run(kubectl, documents)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("(server dry run)") == len(documents) >= 5
+    text = only("ConfigMap", documents)["data"]["rollwatch.toml"]
+    assert Settings(**tomllib.loads(text)).service.tokens
+
+
+def _meaning(value, key=None):
+    """A manifest less the order of its volumes, and the ways of noticing changed settings."""
+    if isinstance(value, dict):
+        return {at: _meaning(one, at) for at, one in value.items() if at != "checksum/settings"}
+    if isinstance(value, list):
+        return sorted(map(_meaning, value), key=lambda one: key == "args" or yaml.safe_dump(one))
+    if key == "rollwatch.toml":
+        return tomllib.loads(value)
+    return re.sub(r"(?<=rollwatch-settings)-\w+", "", value) if isinstance(value, str) else value
+
+
+def test_the_chart_and_the_kustomize_files_describe_the_same_installation():
+    def by_kind(documents):
+        named = ({**one, "metadata": one["metadata"]["name"]} for one in documents)
+        return {one["kind"]: _meaning(one) for one in named if one["kind"] != "Namespace"}
+
+    chart = rendered("-f", CHART.parent / "examples/replicated-gpu.yaml")
+    assert by_kind(chart) == by_kind(built(MANIFESTS / "overlays/gpu"))
+
+
+def test_by_default_one_replica_keeps_its_data_on_a_volume_and_the_rules_are_the_tested_ones():
+    documents = rendered("--set=alertRules.enabled=true")
+    spec = only("Deployment", documents)["spec"]
+    claim = {"claimName": only("PersistentVolumeClaim", documents)["metadata"]["name"]}
+    assert (spec["replicas"], spec["strategy"]["type"]) == (1, "Recreate")
+    assert {"name": "home", "persistentVolumeClaim": claim} in spec["template"]["spec"]["volumes"]
+    rules = yaml.safe_load((MANIFESTS.parent / "monitoring/alerts.yaml").read_text())
+    assert only("PrometheusRule", documents)["spec"] == rules
+
+
+@pytest.mark.parametrize(
+    ("values", "complaint"),
+    [
+        ("trainig.enabled=true", "trainig"),
+        ("tokens.roles.ci={admin}", "promote"),
+        ("training.enabled=true,training.gpu.enabled=true", "stores.secret"),
+    ],
+)
+def test_the_chart_refuses_wrong_values(values, complaint):
+    result = helm(f"--set={values}")
+    assert result.returncode != 0 and complaint in result.stderr

@@ -1,4 +1,6 @@
-"""Submitting, following and scheduling, with the real kfp client and a stand-in server."""
+"""Submitting, following and scheduling, on a stand-in server."""
+
+import sys
 
 import pytest
 
@@ -6,6 +8,7 @@ pytest.importorskip("kfp")
 
 from pipelines import server
 from pipelines.__main__ import main
+from pipelines.definition import COMPILED
 from rollwatch.errors import ConflictError, InputError, UnavailableError
 from rollwatch.settings.orchestration import OrchestrationSettings
 from tests.support.servers import free_port
@@ -95,6 +98,24 @@ def test_a_host_that_is_down_or_unset_is_one_message(settings, monkeypatch, caps
     assert main(["submit"]) == 2
     assert "cannot be reached" in capsys.readouterr().err
     monkeypatch.delenv(f"{SETTING}HOST")
-    monkeypatch.delattr(server, "_Client")
+    monkeypatch.delattr(server.httpx, "request")
     assert main(["submit"]) == 2
     assert "orchestration.kubeflow.host" in capsys.readouterr().err
+
+
+def test_with_no_kfp_a_compiled_file_is_sent_as_kfps_own_client_sends_it(
+    kubeflow, settings, monkeypatch
+):
+    import kfp
+
+    monkeypatch.setattr(kfp.Client, "get_kfp_healthz", lambda _: type("", (), {"multi_user": 0}))
+    client = kfp.Client(kubeflow.url, namespace="kubeflow", existing_token="dummy")
+    experiment = client.create_experiment("rollwatch").experiment_id
+    client.run_pipeline(experiment, "theirs", str(COMPILED), {"device": "cpu"})
+    monkeypatch.setitem(sys.modules, "kfp", None)
+    with pytest.raises(InputError, match="pipeline_file"):
+        server.submit(settings, "ours", {})
+    cluster = {"host": kubeflow.url, "pipeline_file": COMPILED}
+    server.submit(OrchestrationSettings(kubeflow=cluster), "ours", {"device": "cpu"})
+    theirs, ours = ({**run, "run_id": "", "display_name": ""} for run in kubeflow.runs)
+    assert ours == theirs

@@ -16,6 +16,21 @@ ROOT = Path(__file__).parents[2]
 PAGES = ("/", "/console/label", "/console/services", "/console/models")
 
 
+def check_client(url, folder):
+    """`rollwatch-client`, from a git URL, follows a rollout on the running service."""
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder / "small"], check=True)
+    python, source = folder / "small/bin/python", f"git+{ROOT.as_uri()}#subdirectory=infra/client"
+    install = [sys.executable, "-m", "pip", "--python", python, "install", "--quiet", source]
+    subprocess.run(install, check=True)
+    files = (folder / "small/lib").rglob("*")
+    megabytes = sum(path.stat().st_size for path in files if path.is_file()) / 1e6
+    assert megabytes < 10, megabytes
+    watch = [folder / "small/bin/rollwatch", "watch", "small", "--service=shop", f"--url={url}"]
+    said = subprocess.run([*watch, "--timeout=1"], capture_output=True, text=True)
+    assert said.returncode == 0 and "Observing only" in said.stdout, said
+    print(f"{source}: `watch` works, from {megabytes:.1f} MB")
+
+
 def check(source, folder):
     subprocess.run([sys.executable, "-m", "venv", folder / "venv"], check=True)
     pip, rollwatch = (folder / "venv/bin" / name for name in ("pip", "rollwatch"))
@@ -30,6 +45,7 @@ def check(source, folder):
         assert "KEPT" in printed and "ROLLED BACK" in printed, printed
         with httpx.Client(base_url=url, follow_redirects=True, timeout=60) as client:
             crawl(client, printed)
+        check_client(url, folder)
     print(f"{source}: the demo and the console work")
 
 

@@ -60,6 +60,7 @@ class Argo(_Controller):
         self.template = shipped("argo-analysis-template")
         self.notifications = shipped("argo-notifications")["data"]
         self.values = []
+        self.behind_a_sign_in_page = False
 
     def deploy(self, new, stable):
         self._hashes = {"Latest": new, "Stable": stable}
@@ -96,8 +97,12 @@ class Argo(_Controller):
         if response is None or not response.is_success:
             return "Error"
         assert web["jsonPath"] == "{$}"
-        # Released versions pass a body that is not JSON, so one must fail the test.
-        result = json.loads(response.text, parse_constant=_not_json)
+        try:
+            result = json.loads(response.text, parse_constant=_not_json)
+        except ValueError:
+            # As Argo 1.8 to 1.10 do. An answer of rollwatch's own must never get here.
+            assert self.behind_a_sign_in_page, response.text
+            return "Successful"
         self.values.append(result)
         for phase, condition in (
             ("Failed", "failureCondition"),
@@ -172,10 +177,11 @@ class Flagger(_Controller):
         self.analysis = self.canary["spec"]["analysis"]
         self.warnings = []
         self.lose_answers = set()
+        self.ready_percent = 100
 
     def deploy(self, checksum, stable=None):
         self._checksum, self._failed_checks, self._iterations = checksum, 0, 0
-        self.phase = "Progressing"
+        self.phase, self._status, self._unready_turns = "Progressing", "Progressing", 0
         self._set_weight(0)
         self._event("New revision detected! Scaling up checkout.shop")
 
@@ -196,7 +202,11 @@ class Flagger(_Controller):
             yield passed and kind not in self.lose_answers
 
     def _event(self, message):
-        list(self._hooks("event", eventMessage=message, eventType="Normal", timestamp="1"))
+        list(
+            self._hooks(
+                "event", self._status, eventMessage=message, eventType="Normal", timestamp="1"
+            )
+        )
 
     def _end(self, phase, reported):
         self.phase = phase
@@ -208,6 +218,14 @@ class Flagger(_Controller):
 
     def tick(self):
         analysis = self.analysis
+        if self.ready_percent < analysis.get("canaryReadyThreshold", 100):
+            # No hook is called, not even the one for rollbacks.
+            self._unready_turns += 1
+            waited = self._unready_turns * 60 * int(analysis["interval"].removesuffix("m"))
+            if waited >= self.canary["spec"].get("progressDeadlineSeconds", 600):
+                self.abort()
+            return
+        self._unready_turns = 0
         if any(self._hooks("rollback")) or self._failed_checks >= analysis["threshold"]:
             self.abort()
             return
@@ -225,6 +243,10 @@ class Flagger(_Controller):
             self._event(f"Advance checkout.shop canary weight {self.weight}")
         elif all(self._hooks("confirm-promotion")):
             self._end("Promoted", "Succeeded")
+        elif self._status == "WaitingPromotion":
+            self._iterations = analysis.get("iterations", 1) - 1
+        else:
+            self._status = "WaitingPromotion"
 
 
 def run_to_the_end(controller, interval_seconds=0.1, seconds=240):

@@ -43,7 +43,7 @@ def free_port():
 # How each program is asked for its version, where that is not `--version`.
 VERSION_WORDS = {
     "kubectl": ("version", "--client"),
-    **dict.fromkeys(("docker-compose", "kustomize", "openssl", "weed"), ("version",)),
+    **dict.fromkeys(("docker-compose", "helm", "kustomize", "openssl", "weed"), ("version",)),
 }
 
 

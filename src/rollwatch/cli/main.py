@@ -4,21 +4,23 @@ A command's module has `add_arguments(parser)` and `run(args, settings) -> int`.
 """
 
 import argparse
-import importlib
+import importlib.util
 import logging
 import os
 import sys
+import traceback
 from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
 from rollwatch import __version__
-from rollwatch.errors import RollwatchError
+from rollwatch.errors import InputError, RollwatchError
 
 COMMANDS = {
     "demo": "Generate a synthetic fleet, train on it, and replay two rollouts",
+    "init": "Look at a metrics source, and write rollwatch.toml for it",
     "check": "Read and validate a dataset, and print what was understood",
-    "backfill": "Write a dataset from Prometheus",
+    "backfill": "Write a dataset from the metrics source",
     "import": "Convert a public dataset from its published layout",
     "run": "Run the whole pipeline, from ingest to the gates",
     "score": "Replay deployments step by step, and write their verdicts",
@@ -31,11 +33,12 @@ COMMANDS = {
     "override": "Ship a revision whatever the verdict",
     "watch": "Follow one rollout from a CI job",
     "benchmark": "Compare models, detectors or explanations on a dataset",
-    "doctor": "Check the settings, stores, registry and Prometheus",
+    "doctor": "Check the settings, stores, registry and metrics source",
     "backup": "Copy a home to an archive",
     "restore": "Make a home from an archive",
 }
-USERS_MISTAKE = 2
+# Python's own status for a crash is 1, which a CI job takes for a rollback.
+USERS_MISTAKE, OUR_MISTAKE = 2, 70
 # As a shell reports a program that SIGINT or SIGPIPE ended.
 INTERRUPTED, READER_GONE = 130, 141
 
@@ -52,6 +55,11 @@ def _module(command: str) -> ModuleType:
     return importlib.import_module(f"rollwatch.cli.{'import_' if command == 'import' else command}")
 
 
+def _only_the_client() -> bool:
+    """Whether this is `rollwatch-client`, which has one command and no settings."""
+    return importlib.util.find_spec("rollwatch.settings") is None
+
+
 def build_parser(commands: Sequence[str]) -> argparse.ArgumentParser:
     """The parser, with the options of the given commands filled in."""
     parser = argparse.ArgumentParser(
@@ -62,7 +70,7 @@ def build_parser(commands: Sequence[str]) -> argparse.ArgumentParser:
     choices = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
         command = choices.add_parser(name, help=summary, description=f"{summary}.")
-        if name in commands:
+        if name in commands and (name == "watch" or not _only_the_client()):
             _module(name).add_arguments(command)
             add_common_arguments(command)
     return parser
@@ -75,17 +83,31 @@ def _show_progress() -> None:
     log.propagate = False
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
-    args = build_parser([word for word in words if word in COMMANDS]).parse_args(words)
+def _arguments(words: Sequence[str]) -> argparse.Namespace:
+    parser = build_parser([word for word in words if word in COMMANDS])
+    if _only_the_client() and parser.parse_known_args(words)[0].command != "watch":
+        raise InputError("rollwatch-client only has `watch`: install rollwatch in its place")
+    args = parser.parse_args(words)
     for name, default in (("home", None), ("config", None), ("json", False)):
         vars(args).setdefault(name, default)
-    _show_progress()
-    from rollwatch.settings import load_settings
+    return args
 
+
+def _run(args: argparse.Namespace) -> int:
+    settings = None
+    if not _only_the_client():
+        from rollwatch.settings import load_settings
+
+        settings = load_settings(args.config, args.home)
+    return int(_module(args.command).run(args, settings))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
     status = READER_GONE
     try:
-        status = _module(args.command).run(args, load_settings(args.config, args.home))
+        args = _arguments(list(sys.argv[1:] if argv is None else argv))
+        _show_progress()
+        status = _run(args)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader, such as `head`, has gone: keep Python's own last flush from complaining.
@@ -95,4 +117,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return USERS_MISTAKE
     except KeyboardInterrupt:
         return INTERRUPTED
+    except Exception:
+        traceback.print_exc()
+        print("rollwatch: this is a fault in rollwatch, and no verdict", file=sys.stderr)
+        return OUR_MISTAKE
     return status

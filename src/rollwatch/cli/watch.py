@@ -6,14 +6,18 @@ import os
 import time
 from dataclasses import asdict
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rollwatch.cli.output import print_json, printable
 from rollwatch.client import Client, UnknownDeploymentError, Verdict
 from rollwatch.core.progress import log
 from rollwatch.errors import InputError, RollwatchError, UnavailableError
-from rollwatch.settings import Settings
+
+if TYPE_CHECKING:
+    from rollwatch.settings import Settings
 
 HEALTHY, ROLLBACK, UNDECIDED = 0, 1, 3
+USUAL_STEP_SECONDS = 60
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -33,7 +37,9 @@ def _seconds(text: str) -> float:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Exits with 0 for healthy, 1 for rollback and 3 for undecided."
+    parser.epilog = (
+        "Exits with 0 for healthy, 1 for rollback and 3 for undecided. Others are errors."
+    )
     add = parser.add_argument
     add("deployment_id", metavar="ID", help="the deployment; give a retry a new id")
     add("--url", help="the service (default: ROLLWATCH_URL, else http://127.0.0.1:8000)")
@@ -43,11 +49,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--interval", type=_seconds, default=10, help="seconds between looks (default: 10)")
     add("--finish", action="store_true", help="close the deployment once it is decided")
     add = parser.add_argument_group(
-        "to open the deployment, with points from Prometheus"
+        "to open the deployment, with points from the metrics source"
     ).add_argument
     add("--service", action="append", help="a service that it changes; may be repeated")
     add("--start", metavar="TIME", help="when it began, in ISO 8601 (default: now)")
-    add("--step-seconds", type=int, help="the step (default: prometheus.step_seconds)")
+    add("--step-seconds", type=int, help="the step (default: the source's step_seconds, else 60)")
     add("--expected-change", metavar="TEXT", help="such as 'cpu +60%%; old_name -> new_name'")
     for name, meaning in (
         ("--scope", "which pods are new, such as revision=HASH"),
@@ -69,7 +75,7 @@ def token_in(file: Path | None) -> str | None:
     return file.read_text(encoding="utf-8-sig", errors="replace")
 
 
-def _look(client: Client, args: argparse.Namespace, settings: Settings, began: int) -> Verdict:
+def _look(client: Client, args: argparse.Namespace, began: int) -> Verdict:
     try:
         return client.verdict(args.deployment_id)
     except UnknownDeploymentError as error:
@@ -79,7 +85,7 @@ def _look(client: Client, args: argparse.Namespace, settings: Settings, began: i
         args.deployment_id,
         args.service,
         args.start or began,
-        args.step_seconds or settings.source.step_seconds,
+        args.step_seconds,
         metadata={key: _typed(value) for key, value in args.metadata},
         scope=dict(args.scope),
         expected_change=args.expected_change,
@@ -96,14 +102,12 @@ def _status(verdict: Verdict, steps: int) -> int | None:
     return UNDECIDED if verdict.action == "pause" or verdict.state != "open" else None
 
 
-def _follow(
-    client: Client, args: argparse.Namespace, settings: Settings
-) -> tuple[int, Verdict | None]:
+def _follow(client: Client, args: argparse.Namespace) -> tuple[int, Verdict | None]:
     began, deadline = int(time.time()), time.monotonic() + args.timeout
     verdict, said = None, ""
     while True:
         try:
-            verdict = _look(client, args, settings, began)
+            verdict = _look(client, args, began)
             news = f"{verdict.verdict} after {verdict.steps} steps: {verdict.reason}"
             if (status := _status(verdict, args.steps)) is not None:
                 return status, verdict
@@ -144,10 +148,12 @@ def _print(verdict: Verdict | None, status: int) -> None:
         print(f"  {printable(line)}")
 
 
-def run(args: argparse.Namespace, settings: Settings) -> int:
+def run(args: argparse.Namespace, settings: "Settings | None") -> int:
+    usual = settings.source.step_seconds if settings else USUAL_STEP_SECONDS
+    args.step_seconds = args.step_seconds or usual
     url = args.url or os.environ.get("ROLLWATCH_URL") or "http://127.0.0.1:8000"
     with Client(url, token_in(args.token_file), retries=0) as client:
-        status, verdict = _follow(client, args, settings)
+        status, verdict = _follow(client, args)
         if args.finish and verdict and verdict.state == "open" and status != UNDECIDED:
             _finish(client, verdict, status)
     if args.json:

@@ -25,6 +25,7 @@ KINDS: tuple[tuple[Kind, str], ...] = (
     ("load", QUEUE),
     ("headroom", rf"{SPARE}|ready|healthy|^up$|alive"),
     ("capacity", r"limits?|quota|replicas|uptime|(start|boot) time|timestamp|version"),
+    ("capacity", r"^user count$|^vus( max)?$"),
     ("memory", MEMORY),
     ("cpu", r"cpu"),
     ("load", r"saturation|gc|pending"),
@@ -43,6 +44,8 @@ UNITS: tuple[tuple[Unit, str], ...] = (
     ("bytes", r"bytes"),
     ("cores", r"cores"),
 )
+# As load tests name their columns of response times.
+PERCENTILE = re.compile(r"([5-9]\d(?:\.\d+)?|100) ?%")
 
 
 def has_word(pattern: str, metric: str) -> bool:
@@ -51,6 +54,8 @@ def has_word(pattern: str, metric: str) -> bool:
 
 
 def kind_in(metric: str) -> Kind:
+    if PERCENTILE.fullmatch(metric):
+        return "latency"
     return next((kind for kind, words in KINDS if has_word(words, metric)), "unknown")
 
 
@@ -67,6 +72,8 @@ def points_both_ways(metric: str) -> bool:
 
 
 def quantile_in(metric: str) -> float | None:
-    """0.99 for `p99`, `q99` and `99th`."""
+    """0.99 for `p99`, `q99`, `99th` and `99%`."""
+    if (column := PERCENTILE.fullmatch(metric)) and column[1] != "100":
+        return float(column[1]) / 100
     found = re.search(r"(?<![a-zA-Z0-9])[pPqQ]([5-9]\d{1,3})(?!\d)|([5-9]\d)th", metric)
     return float(f"0.{found[1] or found[2]}") if found else None

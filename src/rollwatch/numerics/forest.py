@@ -12,6 +12,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from rollwatch.core.openmp import load_lightgbm
 from rollwatch.core.records import Floats
 from rollwatch.errors import FormatError
 
@@ -134,9 +135,7 @@ class Forest:
 
     @cached_property
     def _boosters(self) -> list[Any]:
-        import lightgbm
-
-        return [lightgbm.Booster(model_str=text) for text in self.texts]
+        return [load_lightgbm().Booster(model_str=text) for text in self.texts]
 
     def contributions(self, rows: NDArray) -> Floats:
         """What each column adds to each row's margin (exact SHAP values), as the members' mean."""
@@ -173,8 +172,7 @@ def grow(
     **parameters: Any,
 ) -> Forest:
     """Trains classifiers that differ by their seeds, which matters only if they subsample."""
-    import lightgbm
-
+    lightgbm = load_lightgbm()
     chosen = {
         "objective": "binary",
         "verbosity": -1,

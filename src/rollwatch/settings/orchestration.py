@@ -50,6 +50,8 @@ class KubeflowSettings(Section):
     """The API's address. When it is set, Airflow retrains there and not on its own workers."""
     token_file: Path | None = None
     """A file that holds a bearer token for the API. It is read anew at each request."""
+    pipeline_file: Path | None = None
+    """A compiled pipeline to submit, where kfp is not installed. Unset, it is compiled each time."""
     namespace: str = "kubeflow"
     """The namespace of runs: in a multi-user installation, your profile's."""
     experiment: str = "rollwatch"
@@ -110,6 +112,8 @@ class OrchestrationSettings(Section):
     """How long a training task may run."""
     gpu_queue: str | None = None
     """The Airflow queue of the tasks that train networks, for workers that have a GPU."""
+    gpu_pod_template: str | None = None
+    """For Airflow's Kubernetes executor: the pod template file of the tasks that train networks."""
     review_hours: float = Field(default=72, gt=0)
     """How long a review waits for an answer. Silence rejects the challenger."""
     review_check_seconds: float = Field(default=60, gt=0)

@@ -38,6 +38,14 @@ class Ask(NamedTuple):
 Answer = ServiceFrame | RollwatchError | None
 
 
+class Proposal(NamedTuple):
+    """A setting that `rollwatch init` writes, under a comment. With no key, only the comment."""
+
+    why: str
+    key: str | None = None
+    value: object = None
+
+
 class MetricsSource(Closing, ABC, Generic[Options]):
     """Threads share it. An outage is `UnavailableError`, and a wrong query `QueryError`.
 
@@ -93,6 +101,10 @@ class MetricsSource(Closing, ABC, Generic[Options]):
     def dependencies(self, start: int, end: int) -> tuple[Dependency, ...]:
         """Which service called which between two times, in seconds."""
         return ()
+
+    def proposals(self, start: int, end: int) -> list[Proposal]:
+        """For `rollwatch init`: the settings that fit what the server held between two times."""
+        return []
 
     def ping(self) -> None:
         """Raises unless the server answers, within about `PING_SECONDS`."""

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import shutil
+import sys
 import time
 import uuid
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from rollwatch.core.openmp import load_lightgbm
 from rollwatch.core.progress import log
 from rollwatch.core.time import DAY
 from rollwatch.core.version import code_version
@@ -114,6 +116,9 @@ def run_pipeline(
     auto_promote: bool = False,
 ) -> Run:
     """Runs every step. Asked the same again after a kill or a failure, it carries on."""
+    if sys.platform == "darwin":
+        # Or its absence would only show minutes into the run.
+        load_lightgbm()
     if data is not None and "://" not in str(data):
         data = Path(data).expanduser().absolute()
     asked = RunOptions("", str(data) if data else None, until, data_version, auto_promote)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rollwatch.core.grid import overlaid
-from rollwatch.sources.base import NO_SCOPE, MetricsSource, Scope
+from rollwatch.sources.base import NO_SCOPE, Ask, MetricsSource, Scope, ServiceFrame
 
 
 def check_source(
@@ -23,5 +23,11 @@ def check_source(
         halves = (read(service, *half, step, scope) for half in ((first, middle), (middle, end)))
         joined, whole = overlaid(*filter(None, halves)).values, overlaid(frame).values
         np.testing.assert_allclose(joined, whole, err_msg="a value depends on the range asked")
+    asks = [Ask(part, service, first, end, step, scope) for part in ("live", "control")]
+    for (part, *arguments), together in zip(asks, source.read(asks), strict=True):
+        alone = getattr(source, part)(*arguments)
+        assert type(together) is type(alone), f"`read` gives {together!r}"
+        if isinstance(together, ServiceFrame):
+            np.testing.assert_allclose(together.values, alone.values, err_msg="`read` differs")
     unknown = source.whole_service("no-such-service", first, end, step)
     assert not unknown.reported.any(), "missing data is not NaN"

@@ -4,6 +4,7 @@ import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import httpx
 import pytest
 
 from tests.support.controllers import Argo, Flagger, run_to_the_end
@@ -219,3 +220,34 @@ def test_a_service_with_no_prometheus_says_so(replica):
     argo.deploy(NEW, OLD)
     argo.tick()
     assert argo.values[0]["reason"].startswith("No Prometheus is configured")
+
+
+def test_blue_green_with_one_iteration_is_one_attempt_however_often_it_is_refused(install):
+    rollwatch = install()
+    rollwatch.new_pods = "silent"
+    flagger = Flagger(rollwatch.http, rollwatch.token)
+    flagger.analysis["iterations"] = 1
+    flagger.analysis["webhooks"][0]["metadata"]["strategy"] = "iterations"
+    flagger.deploy(NEW)
+    assert tick(flagger, 10) == ("Progressing", 0)
+    assert [one.state for one in rollwatch.attempts()] == ["open"]
+
+
+@pytest.mark.parametrize(("ready", "turns"), [(50, 1), (0, 5)])
+def test_flagger_rolls_back_a_canary_whose_pods_are_not_all_ready(install, ready, turns):
+    rollwatch = install()
+    rollwatch.new_pods = "slow"
+    flagger = deploying(Flagger, rollwatch)
+    flagger.tick()
+    wait_for(lambda: rollwatch.attempts()[0].verdict == "rollback", "the verdict")
+    flagger.ready_percent = ready
+    assert tick(flagger, turns - 1)[0] == "Progressing"
+    assert tick(flagger, 1)[0] == "Aborted"
+
+
+def test_a_sign_in_page_before_rollwatch_passes_argos_rollouts_as_the_docs_warn():
+    page = httpx.MockTransport(lambda _: httpx.Response(200, html="<h1>Sign in</h1>"))
+    argo = Argo(httpx.Client(transport=page, base_url="http://127.0.0.1"), "token")
+    argo.behind_a_sign_in_page = True
+    argo.deploy(NEW, OLD)
+    assert run_to_the_end(argo, 0) == "Promoted"

@@ -129,7 +129,9 @@ def rollback(canary: Canary) -> JSONResponse:
 def event(call: FlaggerCall, canary: Canary) -> JSONResponse:
     """Starts afresh when Flagger does, in case its last outcome or our first answer was lost."""
     given = call.metadata or FlaggerMetadata()
-    if given.event_message.startswith((NEW_RUN, NO_TRAFFIC_YET)):
+    # With one iteration, each refused promotion sets Flagger back to before its first.
+    set_back = call.phase == "WaitingPromotion" and given.event_message.startswith(NO_TRAFFIC_YET)
+    if given.event_message.startswith((NEW_RUN, NO_TRAFFIC_YET)) and not set_back:
         canary.abandon()
     # From here on Flagger takes the canary's traffic away, which must not read as a hang.
     if call.phase in PROMOTING and (current := canary.current()):

@@ -11,7 +11,7 @@ import numpy as np
 from rollwatch.core.records import Floats
 from rollwatch.errors import InputError
 from rollwatch.settings.cloudwatch import CloudWatchSettings
-from rollwatch.sources.base import PING_SECONDS
+from rollwatch.sources.base import PING_SECONDS, Proposal
 from rollwatch.sources.checking import recent_values
 from rollwatch.sources.cloudwatch.api import Api, Dimensions, Statistic
 from rollwatch.sources.cloudwatch.presets import PRESETS, Formula
@@ -121,6 +121,17 @@ class CloudWatchSource(HostedSource[CloudWatchSettings]):
             version: _sum(np.array([found[one] for one in parts]))
             for version, parts in counts.items()
         }
+
+    def proposals(self, start: int, end: int) -> list[Proposal]:
+        fitting = [
+            name for name, one in PRESETS.items() if one(self._api, self.settings).services()
+        ]
+        if not fitting:
+            raise InputError(
+                f"{self._api.name} has no metrics of target groups or Lambda functions. Name "
+                "your own under [cloudwatch.metrics]"
+            )
+        return [Proposal(f"The presets that fit: {', '.join(fitting)}.", "preset", fitting[0])]
 
     def ping(self) -> None:
         impatient = {"retries": 0, "timeout_seconds": PING_SECONDS}

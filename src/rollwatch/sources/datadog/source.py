@@ -11,7 +11,7 @@ import numpy as np
 from rollwatch.core.records import Floats
 from rollwatch.errors import InputError, QueryError, shown
 from rollwatch.settings.datadog import TAG_TEXT, DatadogSettings
-from rollwatch.sources.base import PING_SECONDS
+from rollwatch.sources.base import PING_SECONDS, Proposal
 from rollwatch.sources.checking import recent_values
 from rollwatch.sources.datadog.api import Api
 from rollwatch.sources.hosted import HostedSource, share
@@ -19,6 +19,11 @@ from rollwatch.sources.presets import OF_A_PRESET, in_force
 
 HITS = "sum:trace.$operation.hits{$tags}.as_count()"
 UNTAGGED = "N/A"
+ENTRY_SPANS = (
+    *("http.request", "http.server.request", "grpc.server", "web.request", "servlet.request"),
+    *("netty.request", "express.request", "flask.request", "django.request", "fastapi.request"),
+    *("rack.request", "aspnet_core.request"),
+)
 SECONDS_BETWEEN_LOOKS_FOR_SERVICES = 3600
 
 
@@ -132,6 +137,28 @@ class DatadogSource(HostedSource[DatadogSettings]):
             return {}
         hits = [self._render(HITS, self._name_of(service), None)]
         return self._by_tag(hits, self.settings.version_tag, range(first, end), step_seconds)[0]
+
+    def proposals(self, start: int, end: int) -> list[Proposal]:
+        names = list(dict.fromkeys([self.settings.operation, *ENTRY_SPANS]))
+        found = dict(zip(names, self.services_of(names, start, end), strict=True))
+        usual, *rarer = sorted(found, key=lambda name: -len(found[name]))
+        if not found[usual]:
+            raise InputError(
+                f"{self._api.name} has no APM traces under {', '.join(names)}. Set "
+                "ROLLWATCH_DATADOG__OPERATION to the name of your services' entry span"
+            )
+        others = {one: name for name in reversed(rarer) for one in found[name] - found[usual]}
+        proposed = [
+            Proposal("Hits, errors and latency from APM, by version.", "preset", "apm"),
+            Proposal("The entry span of most services.", "operation", usual),
+            Proposal(
+                "Services with another entry span.", "operations", dict(sorted(others.items()))
+            ),
+        ]
+        unset = (
+            [] if self.settings.env else [Proposal('To read one environment, set env = "prod".')]
+        )
+        return [*(one for one in proposed if one.value), *unset]
 
     def ping(self) -> None:
         impatient = {"retries": 0, "timeout_seconds": PING_SECONDS}

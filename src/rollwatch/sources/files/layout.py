@@ -15,7 +15,7 @@ NOT_DATA = re.compile(
     r"|(readme|licen[sc]e)(\.txt)?|.*(\.md|\.dvc|\.crc|\.bak|\.png|~)",
     re.IGNORECASE,
 )
-WORKBOOK = re.compile(r"\.(xlsx?|ods|zip)$", re.IGNORECASE)
+WORKBOOK = re.compile(r"\.(xls|ods|zip)$", re.IGNORECASE)
 
 
 def _raise(error: OSError) -> None:
@@ -45,7 +45,7 @@ def named(folder: Path, name: str) -> list[Path]:
 
 
 def table_files(folder: Path, name: str) -> list[Path]:
-    """A workbook is found too, so that it is refused by name and not passed over."""
+    """A workbook that cannot be read is found too, so that it is refused by name and not passed over."""
     return named(folder, name) or [
         path for path in folder.iterdir() if WORKBOOK.sub("", path.name).lower() == name
     ]

@@ -13,12 +13,21 @@ from rollwatch.core.records import Dependency, Floats, ServiceFrame
 from rollwatch.errors import InputError, QueryError, RollwatchError
 from rollwatch.settings.prometheus import PrometheusSettings
 from rollwatch.settings.promql import literal_pattern, placeholders, render
-from rollwatch.sources.base import NO_SCOPE, PING_SECONDS, Answer, Ask, MetricsSource, Scope
+from rollwatch.sources.base import (
+    NO_SCOPE,
+    PING_SECONDS,
+    Answer,
+    Ask,
+    MetricsSource,
+    Proposal,
+    Scope,
+)
 from rollwatch.sources.checking import recent_values
 from rollwatch.sources.prometheus import pods
 from rollwatch.sources.prometheus.api import Api, Labels
 from rollwatch.sources.prometheus.presets import queries_of
 from rollwatch.sources.prometheus.scrapes import ASSUMED, Scrapes, selector_in
+from rollwatch.sources.prometheus.survey import Survey
 from rollwatch.sources.prometheus.unions import Member, Unions
 
 SCOPE_NAMES = ("cluster", "namespace", "workload", "revision", "stable_revision")
@@ -289,6 +298,9 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
             )
         calls = {Dependency(labels["caller"], labels["callee"]) for labels in map(dict, found)}
         return tuple(sorted(calls))
+
+    def proposals(self, start: int, end: int) -> list[Proposal]:
+        return Survey(self._api, self.settings.selector, start, end).proposals()
 
     def ping(self) -> None:
         impatient = {"retries": 0, "timeout_seconds": PING_SECONDS}

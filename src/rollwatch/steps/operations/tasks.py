@@ -89,6 +89,8 @@ def task_arguments(step: Step, settings: Settings, on_gpu: bool = True) -> dict[
         arguments["execution_timeout"] = timedelta(minutes=settings.orchestration.training_minutes)
         if on_gpu and settings.orchestration.gpu_queue:
             arguments["queue"] = settings.orchestration.gpu_queue
+        if on_gpu and (template := settings.orchestration.gpu_pod_template):
+            arguments["executor_config"] = {"pod_template_file": template}
     return arguments
 
 

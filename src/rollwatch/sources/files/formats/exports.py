@@ -1,8 +1,9 @@
-"""Saved answers of Prometheus' `query_range` and CloudWatch's `GetMetricData`, as long tables.
+"""Saved answers of Prometheus, CloudWatch and Datadog, as long tables.
 
 The documents come with their numbers as text.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,7 +15,7 @@ import pyarrow as pa
 from rollwatch.core.records import SeriesKey
 from rollwatch.errors import InputError, shown
 from rollwatch.sources.files.formats.columns import simplified
-from rollwatch.sources.files.formats.names import Namer
+from rollwatch.sources.files.formats.names import Namer, name_of_file
 from rollwatch.sources.files.formats.table import Chunk, Reading, Table, cut_short
 
 HEADER = ["timestamp", "service", "metric", "value"]
@@ -26,11 +27,27 @@ class _Series(NamedTuple):
     values: list[Any]
 
 
+STATISTICS = ("Average", "Sum", "Minimum", "Maximum", "SampleCount")
+
+
+def _is_result(document: dict[str, Any]) -> bool:
+    """One series of Prometheus, as `jq .data.result` leaves it."""
+    samples = document.get("values", document.get("value", document.get("histograms")))
+    return isinstance(document.get("metric"), dict) and isinstance(samples, list)
+
+
+def _is_datadogs(document: dict[str, Any]) -> bool:
+    return "res_type" in document or {"status", "series", "query"} <= set(document)
+
+
 def is_export(document: object) -> bool:
     if not isinstance(document, dict):
         return False
     return (
         "MetricDataResults" in document
+        or "Datapoints" in document
+        or _is_result(document)
+        or _is_datadogs(document)
         or "resultType" in document
         or (
             "status" in document
@@ -102,12 +119,55 @@ def _cloudwatch(path: Path, pages: list[dict[str, Any]], reading: Reading) -> It
         yield _Series(key, times, values)
 
 
+def _statistics(path: Path, answer: dict[str, Any], reading: Reading) -> Iterator[_Series]:
+    """CloudWatch's `get-metric-statistics`: one metric, in no order of time."""
+    key = Namer(path, reading).from_text(str(answer.get("Label") or name_of_file(path)))
+    found: dict[str, dict[Any, Any]] = defaultdict(dict)
+    for point in _expect(str(path), "Datapoints", answer["Datapoints"], list, dict):
+        extended = _expect(
+            str(path), "ExtendedStatistics", point.get("ExtendedStatistics", {}), dict
+        )
+        values = {name: point[name] for name in STATISTICS if name in point} | extended
+        if not (values and isinstance(point.get("Timestamp"), str)):
+            raise InputError(f"{path}: each of Datapoints must have a Timestamp and a statistic")
+        for name, value in values.items():
+            found[name][point["Timestamp"]] = value
+    for name, points in found.items():
+        plain = len(found) == 1 and name in STATISTICS
+        metric = key.metric if plain else f"{key.metric}_{name}"
+        yield _Series(SeriesKey(key.service, metric), list(points), list(points.values()))
+
+
+def _datadog(path: Path, answer: dict[str, Any], reading: Reading) -> Iterator[_Series]:
+    if answer.get("status", "ok") != "ok" or answer.get("error"):
+        raise InputError(f"{path}: this is an error from Datadog: {shown(answer.get('error'))}")
+    namer, series = Namer(path, reading), answer.get("series")
+    for number, one in enumerate(_expect(str(path), "`series`", series, list, dict), start=1):
+        place = f"{path}, series {number}"
+        pairs = _expect(place, "`pointlist`", one.get("pointlist"), list, list)
+        if any(len(pair) != 2 for pair in pairs):
+            raise InputError(f"{place}: each of `pointlist` must be a time and a value")
+        tags = (tag.partition(":") for tag in str(one.get("scope", "")).split(","))
+        labels = {name: value for name, _, value in tags if value}
+        metric = str(one.get("metric") or name_of_file(path))
+        if quantile := re.match(r"(p\d+):", str(one.get("expression", ""))):
+            metric += f".{quantile[1]}"
+        key = namer.from_labels(labels | {"__name__": metric})
+        yield _Series(key, [pair[0] for pair in pairs], [pair[1] for pair in pairs])
+
+
 def export_table(path: Path, documents: list[dict[str, Any]], reading: Reading) -> Table:
     """Several documents are the pages of one answer, or answers saved one after another."""
     pages = [document for document in documents if "MetricDataResults" in document]
     found = list(_cloudwatch(path, pages, reading)) if pages else []
+    if results := list(filter(_is_result, documents)):
+        found += _prometheus(path, {"result": results}, reading)
     for document in documents:
-        if "MetricDataResults" not in document:
+        if "Datapoints" in document:
+            found += _statistics(path, document, reading)
+        elif _is_datadogs(document):
+            found += _datadog(path, document, reading)
+        elif not ("MetricDataResults" in document or _is_result(document)):
             found += _prometheus(path, document, reading)
     chunks = []
     for number, (key, times, values) in enumerate(found, start=1):

@@ -14,8 +14,10 @@ from rollwatch.errors import InputError
 from rollwatch.sources.files.formats.columns import Shape
 from rollwatch.sources.files.formats.delimited import delimited_table
 from rollwatch.sources.files.formats.json_files import json_table
+from rollwatch.sources.files.formats.k6 import by_second, is_k6
 from rollwatch.sources.files.formats.table import Chunk, Reading, Table, check_width, mask_of, plain
 from rollwatch.sources.files.formats.text import check_size, text_file
+from rollwatch.sources.files.formats.workbook import workbook_table
 
 CELLS_IN_CHUNK = 2_000_000
 STARTS_AS_JSON = re.compile(r'\s*(\{\s*["}]|\[\s*[\[\]{])')
@@ -72,6 +74,8 @@ def _parquet_table(path: Path, limit: str, reading: Reading) -> Table:
 
 
 def _table(path: Path, shape: Shape, limit: str, reading: Reading) -> Table | None:
+    if path.suffix.lower() == ".xlsx":
+        return workbook_table(path, shape, limit, reading)
     with path.open("rb") as raw:
         if raw.read(4) == b"PAR1" or path.suffix.lower() == ".parquet":
             return _parquet_table(path, limit, reading)
@@ -94,6 +98,8 @@ def _recased(header: list[str]) -> bool:
 def open_table(path: Path, shape: Shape, limit: str, reading: Reading) -> Table | None:
     """A file's table, or None if it is empty. `limit` names the limit on its size."""
     table = _table(path, shape, limit, reading)
+    if table and is_k6(table):
+        return by_second(table)
     if table and _recased(table.header):
         table.note("all headers begin with a capital, and were read in lower case.")
         return replace(table, header=[name.lower() for name in table.header])

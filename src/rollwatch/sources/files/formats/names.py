@@ -11,7 +11,7 @@ from rollwatch.core.records import SeriesKey
 from rollwatch.sources.files.formats.table import Reading, plain
 
 EXTENSIONS = re.compile(
-    r"(\.(csv|tsv|psv|txt|tab|dat|json|jsonl|ndjson|(snappy\.|zstd\.|gz\.)?parquet|pq))?(\.gz)?$",
+    r"(\.(csv|tsv|psv|txt|tab|dat|json|jsonl|ndjson|(snappy\.|zstd\.|gz\.)?parquet|pq|xlsx))?(\.gz)?$",
     re.IGNORECASE,
 )
 GRAFANA_DOWNLOAD = re.compile(r"-data(-as-\w+)?-\d{4}-\d\d-\d\d[ _T]\d\d[_:]\d\d[_:]\d\d$")

@@ -1,0 +1,97 @@
+"""Looks at a metrics source, and makes a commented settings file for it."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import tomlkit
+from tomlkit.items import Table
+
+from rollwatch.core.records import Dependency
+from rollwatch.errors import InputError, shown
+from rollwatch.settings import Settings
+from rollwatch.sources.base import Proposal
+from rollwatch.sources.catalog import BUILT_IN, open_source
+
+LOOK_SECONDS = 6 * 3600
+MOST_LISTED = 40
+COMMENT_WIDTH = 96
+
+
+@dataclass(frozen=True)
+class Findings:
+    source: str
+    proposals: Sequence[Proposal]
+    metrics: Sequence[str]
+    services: Sequence[str]
+    calls: Sequence[Dependency]
+    check: str
+
+
+def _given(settings: Settings, name: str) -> list[Proposal]:
+    """What was said of the source already. A secret has no place in the file."""
+    section = settings.source_sections[name]
+    values = section.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    return [
+        Proposal(f"Keep giving {key} as ROLLWATCH_{name.upper()}__{key.upper()}.")
+        if "SecretStr" in repr(getattr(section, key))
+        else Proposal("", key, value)
+        for key, value in values.items()
+    ]
+
+
+def look_at(settings: Settings, now: float) -> Findings:
+    if len(settings.source_sections) != 1 or settings.source_name not in BUILT_IN:
+        raise InputError("name one source: --prometheus URL, --datadog SITE or --cloudwatch REGION")
+    name, end = str(settings.source_name), int(now)
+    given = _given(settings, name)
+    with open_source(settings) as source:
+        found = source.proposals(end - LOOK_SECONDS, end)
+    proposed = [one for one in found if not one.key or one.key not in {each.key for each in given}]
+    with open_source(settings, **{one.key: one.value for one in proposed if one.key}) as source:
+        services = source.services(end - LOOK_SECONDS, end)
+        calls = source.dependencies(end - LOOK_SECONDS, end)
+        try:
+            check = f"{source.check()}."
+        except InputError as error:
+            check = f"Warning: {error}."
+        return Findings(
+            name, [*given, *proposed], tuple(source.definitions), services, calls, check
+        )
+
+
+def _item(value: Any) -> Any:
+    if isinstance(value, dict):
+        table = tomlkit.table()
+        table.update({key: _item(inner) for key, inner in value.items()})
+        return table
+    # A query is easier to read without escapes.
+    literal = isinstance(value, str) and '"' in value and "'" not in value and value.isprintable()
+    return tomlkit.string(value, literal=True) if literal else value
+
+
+def _comment(table: Table, text: str) -> None:
+    for line in textwrap.wrap(text, COMMENT_WIDTH, break_on_hyphens=False):
+        table.add(tomlkit.comment(line if line.isprintable() else shown(line)))
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else ""
+    return ", ".join(names[:MOST_LISTED]) + more or "none"
+
+
+def as_toml(findings: Findings) -> str:
+    section = tomlkit.table()
+    calls = [f"{one.caller} -> {one.callee}" for one in findings.calls]
+    _comment(section, f"Metrics: {listed(findings.metrics)}.")
+    _comment(section, f"Services, which are looked for each time: {listed(findings.services)}.")
+    _comment(section, f"Calls: {listed(calls)}. To add some, list them under [dependencies].")
+    # In TOML, whatever follows a table belongs to it.
+    for one in sorted(findings.proposals, key=lambda one: isinstance(one.value, dict)):
+        section.add(tomlkit.nl())
+        _comment(section, one.why)
+        if one.key:
+            section.add(one.key, _item(one.value))
+    heading = "# Written by `rollwatch init`. docs/reference/settings.md has every setting.\n\n"
+    return heading + tomlkit.dumps({findings.source: section})

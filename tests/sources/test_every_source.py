@@ -1,0 +1,238 @@
+"""One scenario, a sound canary and a harmful one, through every source. The data is synthetic."""
+
+import time
+import tomllib
+from contextlib import ExitStack
+from datetime import UTC, datetime
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from fastapi.testclient import TestClient
+
+from rollwatch.errors import QueryError, UnavailableError
+from rollwatch.service.app import create_app
+from rollwatch.settings import Settings, load_settings
+from rollwatch.sources.backfill import Backfill
+from rollwatch.sources.base import Ask
+from rollwatch.sources.catalog import open_source
+from rollwatch.testing.sources import check_source
+from tests.support import hosted_stores, scenario
+from tests.support.prometheus_fixtures import prometheus_server
+from tests.support.scenario import CANARY_MINUTES, NEW, OLD
+from tests.support.servers import wait_for
+
+SCRAPES = [
+    *(("istio", 15, 4), ("istio", 60, 0), ("istio", 60, 29), ("istio", 60, 59)),
+    *(("linkerd", 60, 7), ("opentelemetry", 60, 7), ("ingress-nginx", 60, 7)),
+]
+SETUPS = ["-".join(map(str, one)) for one in SCRAPES]
+EVERY = [*SETUPS, "victoria", "datadog", "cloudwatch", "mixed"]
+RESOURCES = ["cpu_cores", "cpu_throttled_ratio", "restart_rate"]
+END = int(time.time()) // 60 - 4
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    """Starts each server when it is first asked for."""
+    with ExitStack() as stack:
+
+        @cache
+        def started(name):
+            folder = tmp_path_factory.mktemp(name)
+            setups = {"prometheus": [*SCRAPES, ("own", 60, 7)], "victoria": SCRAPES[:1]}
+            text = scenario.openmetrics(
+                *(scenario.scrapes(END, *at) for at in setups.get(name, ()))
+            )
+            servers = {
+                "prometheus": lambda: prometheus_server(folder, text),
+                "victoria": lambda: hosted_stores.victoria_metrics(folder, text),
+                "cloudwatch": lambda: hosted_stores.cloudwatch(folder, END),
+                "datadog": lambda: hosted_stores.datadog(END),
+            }
+            return stack.enter_context(servers[name]())
+
+        yield started
+
+
+def sections(store, name):
+    # Whenever the test runs, the newest settled step is the scenario's last.
+    shared = {"history_days": 0.06, "settle_seconds": time.time() - END * 60}
+    if name == "mixed":
+        both = sections(store, SETUPS[0]) | sections(store, "datadog")
+        both["prometheus"]["without"] += ["error_rate"]
+        both["datadog"]["without"] = ["request_rate", "latency_p50_ms", "latency_p99_ms"]
+        return both
+    if name == "datadog":
+        keys = {"api_key": "dummy", "app_key": "dummy", "retries": 0}
+        return {name: {"url": store(name).url, "env": "prod", **keys, **shared}}
+    if name == "cloudwatch":
+        # moto has no percentiles.
+        own = {"url": store(name), "region": "eu-west-1", "without": ["latency_p99_ms"]}
+        return {name: own | shared}
+    setup = SETUPS[0] if name == "victoria" else name
+    own = {
+        "url": store("victoria" if name == "victoria" else "prometheus"),
+        "without": [*RESOURCES],
+    }
+    own |= {"preset": setup.rsplit("-", 2)[0], "selector": f'setup="{setup}"'}
+    return {"prometheus": own | shared}
+
+
+def source_for(store, name, **changes):
+    return open_source(Settings().changed(**sections(store, name)), **changes)
+
+
+def scope_of(name, service):
+    groups = (f"{service}-green", f"{service}-blue")
+    return dict(
+        zip(
+            ("revision", "stable_revision"),
+            groups if name == "cloudwatch" else (NEW, OLD),
+            strict=True,
+        )
+    )
+
+
+def verdict(api, name, service):
+    body = {"services": [service], "start": (END - CANARY_MINUTES) * 60, "step_seconds": 60}
+    api.put(f"/v1/deployments/{service}", json=body | {"scope": scope_of(name, service)})
+
+    def judged():
+        said = api.get(f"/v1/deployments/{service}").json()
+        return said["steps"] and said
+
+    said = wait_for(judged, "the first poll", 120)
+    return said["verdict"], [one["metric"] for one in said["evidence"][:1]]
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_the_sound_canary_passes_and_the_harmful_one_is_stopped(store, name, tmp_path):
+    settings = Settings(home=tmp_path).changed(**sections(store, name))
+    with TestClient(create_app(settings)) as api:
+        assert verdict(api, name, "sound.shop") == ("healthy", [])
+        assert verdict(api, name, "harmful.shop") == ("rollback", ["error_rate"])
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_it_keeps_the_contract_and_reads_the_true_values(store, name):
+    scope, span = scope_of(name, "harmful.shop"), (END - 12, END - 2)
+    with source_for(store, name) as source:
+        check_source(source, "harmful.shop", *span, scope)
+        new, old = (
+            read("harmful.shop", *span, 60, scope) for read in (source.live, source.control)
+        )
+        assert "each has recent values" in source.check()
+        found = Backfill(source, (END - 60) * 60, END * 60, time.time()).dataset
+    assert found.services == ("harmful.shop", "sound.shop")
+    assert [one.start // 60 for one in found.deployments] == [END - CANARY_MINUTES] * 2
+    truths = {"request_rate": (20, 100), "error_rate": (0.2, 0.0005), "latency_p50_ms": (36, 36)}
+    truths |= {"client_error_rate": (0.01, 0.01), "latency_mean_ms": (40, 40)}
+    for row, metric in enumerate(new.metrics):
+        read = new.values[row].mean(), old.values[row].mean()
+        assert read == pytest.approx(truths.get(metric, read), rel=0.1, abs=0.002), metric
+
+
+@pytest.mark.parametrize("setup", ["istio-60-29", "own-60-7"])
+def test_init_backtest_and_serve_reach_a_verdict_with_no_file_edited(
+    store, setup, rollwatch, monkeypatch
+):
+    # One server holds every setup, and the scenario ended a while ago.
+    monkeypatch.setenv("ROLLWATCH_PROMETHEUS__SELECTOR", f'setup="{setup}"')
+    monkeypatch.setenv("ROLLWATCH_PROMETHEUS__SETTLE_SECONDS", str(time.time() - END * 60))
+    monkeypatch.setenv("ROLLWATCH_PROMETHEUS__TOKEN", "a-secret-token")
+    said = rollwatch("init", "--prometheus", store("prometheus"))
+    assert "harmful.shop, sound.shop" in said.out and "each has recent values" in said.out, said
+    text = Path("rollwatch.toml").read_text()
+    assert "a-secret-token" not in text and "about every 60 s" in text
+    assert tomllib.loads(text)["prometheus"].get("preset") == (
+        "istio" if "istio" in setup else None
+    )
+    assert "exists already" in rollwatch("init", "--prometheus", store("prometheus")).err
+    assert Path("rollwatch.toml").read_text() == text
+
+    releases = rollwatch("backtest", "--from", f"{(END - 90) * 60}", "--json").json["releases"]
+    assert sorted(one["verdict"] for one in releases) == ["healthy", "rollback"]
+    with TestClient(create_app(load_settings())) as api:
+        assert verdict(api, setup, "harmful.shop") == ("rollback", ["error_rate"])
+
+
+@pytest.mark.parametrize(("name", "preset"), [("datadog", "apm"), ("cloudwatch", "alb")])
+def test_init_finds_a_hosted_sources_preset(store, name, preset, rollwatch, monkeypatch):
+    for key, value in sections(store, name)[name].items():
+        monkeypatch.setenv(f"ROLLWATCH_{name}__{key}".upper(), str(value).replace("'", '"'))
+    assert rollwatch("init", "--json").json["services"] == ["harmful.shop", "sound.shop"]
+    text = Path("rollwatch.toml").read_text()
+    assert tomllib.loads(text)[name]["preset"] == preset and "dummy" not in text
+
+
+def test_datadogs_widened_interval_is_never_read_as_steps(store, monkeypatch):
+    with source_for(store, "datadog") as source:
+        whole = source.whole_service("sound.shop", END - 100, END, 60).values
+        monkeypatch.setattr(store("datadog"), "most_points", 60)
+        assert np.array_equal(source.whole_service("sound.shop", END - 100, END, 60).values, whole)
+        monkeypatch.setattr(store("datadog"), "most_points", 20)
+        with pytest.raises(QueryError, match="no steps of 60 s"):
+            source.whole_service("sound.shop", END - 100, END, 60)
+
+
+def test_datadog_is_left_alone_until_its_rate_limit_ends(store):
+    server = store("datadog")
+    server.script.append((429, b"{}", {"X-RateLimit-Reset": 600}))
+    before = server.requests
+    with source_for(store, "datadog") as source:
+        for message in ("answered 429", "rate limit, which ends in"):
+            with pytest.raises(UnavailableError, match=message):
+                source.whole_service("sound.shop", END - 2, END, 60)
+        with pytest.raises(QueryError, match="cannot be the value"):
+            source.whole_service("a} by {host", END - 2, END, 60)
+    assert server.requests == before + 1
+
+
+@pytest.mark.parametrize("last", ["Complete", "PartialData", "InternalError"])
+def test_cloudwatchs_pages_are_joined_and_a_partial_answer_is_an_outage(store, last):
+    from botocore.stub import Stubber
+
+    def page(minute, status, **more):
+        when = datetime.fromtimestamp((END - minute) * 60, UTC)
+        result = {"Id": "q0", "Timestamps": [when], "Values": [minute]}
+        return {"MetricDataResults": [result | {"StatusCode": status}], **more}
+
+    own = {"lag": {"namespace": "Queues", "name": "Lag", "dimensions": {"Name": "$service"}}}
+    source = source_for(store, "cloudwatch", metrics=own, without=())
+    with source, Stubber(source._api.client) as stub:
+        stub.add_response("get_metric_data", page(1, "PartialData", NextToken="more"))
+        stub.add_response("get_metric_data", page(3, last))
+        (answer,) = source.read([Ask("whole_service", "mail", END - 3, END, 60)])
+    if last == "Complete":
+        np.testing.assert_equal(answer.values, [[3, np.nan, 1]])
+    else:
+        assert isinstance(answer, UnavailableError) and last in str(answer)
+
+
+def test_lambda_versions_are_told_apart_behind_their_alias(store):
+    import boto3
+
+    client = boto3.client("cloudwatch", "eu-west-1", endpoint_url=store("cloudwatch"))
+    for version, counts in {
+        "7": {"Invocations": 600},
+        "8": {"Invocations": 60, "Errors": 6},
+    }.items():
+        place = {"FunctionName": "mail", "Resource": "mail:live", "ExecutedVersion": version}
+        shared = {"Dimensions": [{"Name": key, "Value": text} for key, text in place.items()]}
+        shared["Timestamp"] = datetime.fromtimestamp((END - 1) * 60, UTC)
+        data = [shared | {"MetricName": name, "Value": count} for name, count in counts.items()]
+        client.put_metric_data(Namespace="AWS/Lambda", MetricData=data)
+    asked = "mail", END - 1, END, 60, {"revision": "8", "stable_revision": "7"}
+    with source_for(store, "cloudwatch", preset="lambda") as source:
+        assert source.services(0, 1) == ("mail",)
+        assert list(source.revisions(*asked[:4])) == ["7", "8"]
+        np.testing.assert_equal(source.live(*asked).values[:, 0], [0.1, np.nan, 1])
+        np.testing.assert_equal(source.control(*asked).values[:, 0], [0, np.nan, 10])
+
+
+def test_two_sources_may_not_give_one_metric(store):
+    both = sections(store, SETUPS[0]) | sections(store, "datadog")
+    with pytest.raises(QueryError, match="both prometheus and datadog give the metric"):
+        open_source(Settings().changed(**both))

@@ -1,0 +1,156 @@
+"""The scenario in VictoriaMetrics, in moto's CloudWatch, and in a stand-in for Datadog."""
+
+import json
+import re
+import sys
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from types import SimpleNamespace
+
+import httpx
+
+from tests.support import scenario
+from tests.support.prometheus_fixtures import QuietHandler, http_server
+from tests.support.servers import answers, free_port, program, running, wait_for
+
+DATADOG_QUERY = re.compile(
+    r"(sum|p50|p99):trace\.([\w.]+?)(?:\.(hits\.by_http_status|hits|errors))?"
+    r"\{([^{}]*)\}(?: by \{(\w+)\})?(?:\.as_count\(\))?"
+)
+
+
+@contextmanager
+def victoria_metrics(folder, openmetrics):
+    address = f"127.0.0.1:{free_port()}"
+    command = [program("victoria-metrics"), f"-httpListenAddr={address}", "-storageDataPath=data"]
+    url = f"http://{address}"
+    with running(command, folder / "log", cwd=folder) as server:
+        wait_for(lambda: answers(f"{url}/health"), "VictoriaMetrics", servers=[server])
+        in_ms = openmetrics.removesuffix("# EOF\n").replace("\n", "000\n")
+        httpx.post(f"{url}/api/v1/import/prometheus", content=in_ms).raise_for_status()
+
+        def stored():
+            httpx.get(f"{url}/internal/force_flush")
+            asked = {"query": 'sum(count_over_time({__name__!=""}[1d]))', "nocache": 1}
+            found = httpx.get(f"{url}/api/v1/query", params=asked).json()["data"]["result"]
+            return found and float(found[0]["value"][1]) > 0.95 * in_ms.count("\n")
+
+        wait_for(stored, "the samples to be stored")
+        yield url
+
+
+def _load_balancer_data(one):
+    role = "blue" if one.revision == scenario.OLD else "green"
+    group = f"targetgroup/{one.service}.shop-{role}/0123abcd"
+    dimensions = [
+        {"Name": "LoadBalancer", "Value": "app/shop/4567"},
+        {"Name": "TargetGroup", "Value": group},
+    ]
+    columns = {
+        "RequestCount": one.requests,
+        "HTTPCode_Target_5XX_Count": one.errors,
+        "HTTPCode_Target_4XX_Count": one.refusals,
+        "TargetResponseTime": [0.04] * len(one.requests),
+    }
+    return [
+        {
+            "MetricName": name,
+            "Dimensions": dimensions,
+            "Timestamp": datetime.fromtimestamp(slot * 60, UTC),
+            "Value": float(value),
+        }
+        for name, values in columns.items()
+        for slot, value in zip(one.slots, values, strict=True)
+        # As in CloudWatch, a count of zero is not there.
+        if value
+    ]
+
+
+@contextmanager
+def cloudwatch(folder, end):
+    import boto3
+
+    port = free_port()
+    url, command = f"http://127.0.0.1:{port}", [sys.executable, "-m", "moto.server"]
+    with running([*command, "-H", "127.0.0.1", "-p", port], folder / "log") as server:
+        wait_for(lambda: answers(f"{url}/moto-api/data.json"), "moto", servers=[server])
+        client = boto3.client("cloudwatch", "eu-west-1", endpoint_url=url)
+        for one in scenario.versions(end):
+            client.put_metric_data(
+                Namespace="AWS/ApplicationELB", MetricData=_load_balancer_data(one)
+            )
+        yield url
+
+
+def _as_model(kind, content):
+    """Raises unless Datadog's own client takes it for that model, with nothing left over."""
+    from datadog_api_client import Configuration
+    from datadog_api_client.model_utils import validate_and_convert_types
+
+    copy = json.loads(json.dumps(content))
+    model = validate_and_convert_types(copy, (kind,), ["body"], True, True, Configuration())
+    assert not model._unparsed
+    return model
+
+
+def _datadog_series(query, end):
+    """Values by minute, for each group of tags."""
+    statistic, operation, count, tags, group = DATADOG_QUERY.fullmatch(query).groups()
+    wanted = dict(tag.split(":") for tag in tags.split(",") if tag != "*")
+    found = {}
+    for one in scenario.versions(end) if operation == "http.request" else ():
+        own = {"service": f"{one.service}.shop", "version": one.revision, "env": "prod"}
+        if wanted.items() <= (own | {"http.status_class": "4xx"}).items():
+            counts = {"hits": one.requests, "errors": one.errors}.get(count, one.refusals)
+            row = found.setdefault((f"{group}:{own[group]}",) if group else (), {})
+            for slot, value in zip(one.slots, counts.tolist(), strict=True):
+                if not count:
+                    row[slot] = {"p50": 0.036, "p99": 0.175}[statistic]
+                elif value:
+                    row[slot] = row.get(slot, 0) + float(value)
+    return found
+
+
+def _datadog_answer(asked, end, most_points):
+    step = asked["interval"] // 60_000
+    first, last = asked["from"] // 60_000, asked["to"] // 60_000
+    while (last - first) // step > most_points:
+        step *= 5
+    slots, series, values = range(first - first % step, last, step), [], []
+    for index, query in enumerate(asked["queries"]):
+        for tags, row in _datadog_series(query["query"], end).items():
+            series.append({"group_tags": list(tags), "query_index": index})
+            cells = ([row[at] for at in range(slot, slot + step) if at in row] for slot in slots)
+            values.append([sum(cell) if cell else None for cell in cells])
+    attributes = {"series": series, "times": [slot * 60_000 for slot in slots], "values": values}
+    return {"data": {"type": "timeseries_response", "attributes": attributes}}
+
+
+@contextmanager
+def datadog(end):
+    """Replies that are queued in `.script` come first. Past `.most_points`, it widens the step."""
+    from datadog_api_client.v2.model.timeseries_formula_query_request import (
+        TimeseriesFormulaQueryRequest as Request,
+    )
+    from datadog_api_client.v2.model.timeseries_formula_query_response import (
+        TimeseriesFormulaQueryResponse as Response,
+    )
+
+    state = SimpleNamespace(script=[], most_points=1500, requests=0)
+
+    class Handler(QuietHandler):
+        def do_POST(self):
+            body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            state.requests += 1
+            if state.script:
+                return self.reply(*state.script.pop(0))
+            if not (self.headers["DD-API-KEY"] == self.headers["DD-APPLICATION-KEY"] == "dummy"):
+                return self.reply(403, b'{"errors": ["Forbidden"]}')
+            assert self.path == "/api/v2/query/timeseries"
+            assert _as_model(Request, body).to_dict() == body
+            answer = _datadog_answer(body["data"]["attributes"], end, state.most_points)
+            _as_model(Response, answer)
+            return self.reply(200, json.dumps(answer).encode())
+
+    with http_server(Handler) as state.url:
+        yield state
