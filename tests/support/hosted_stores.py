@@ -85,12 +85,12 @@ def cloudwatch(folder, end):
 def _as_model(kind, content):
     """Raises unless Datadog's own client takes it for that model, with nothing left over."""
     from datadog_api_client import Configuration
-    from datadog_api_client.model_utils import validate_and_convert_types
+    from datadog_api_client.model_utils import data_to_dict, validate_and_convert_types
 
     copy = json.loads(json.dumps(content))
     model = validate_and_convert_types(copy, (kind,), ["body"], True, True, Configuration())
     assert not model._unparsed
-    return model
+    return data_to_dict(model)
 
 
 def _datadog_series(query, end):
@@ -147,7 +147,7 @@ def datadog(end):
             if not (self.headers["DD-API-KEY"] == self.headers["DD-APPLICATION-KEY"] == "dummy"):
                 return self.reply(403, b'{"errors": ["Forbidden"]}')
             assert self.path == "/api/v2/query/timeseries"
-            assert _as_model(Request, body).to_dict() == body
+            assert _as_model(Request, body) == body
             answer = _datadog_answer(body["data"]["attributes"], end, state.most_points)
             _as_model(Response, answer)
             return self.reply(200, json.dumps(answer).encode())

@@ -44,7 +44,7 @@ def _given(settings: Settings, name: str) -> list[Proposal]:
 def look_at(settings: Settings, now: float) -> Findings:
     if len(settings.source_sections) != 1 or settings.source_name not in BUILT_IN:
         raise InputError("name one source: --prometheus URL, --datadog SITE or --cloudwatch REGION")
-    name, end = str(settings.source_name), int(now)
+    name, end = str(settings.source_name), int(now - settings.source.settle_seconds)
     given = _given(settings, name)
     with open_source(settings) as source:
         found = source.proposals(end - LOOK_SECONDS, end)

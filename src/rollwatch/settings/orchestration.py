@@ -51,7 +51,7 @@ class KubeflowSettings(Section):
     token_file: Path | None = None
     """A file that holds a bearer token for the API. It is read anew at each request."""
     pipeline_file: Path | None = None
-    """A compiled pipeline to submit, where kfp is not installed. Unset, it is compiled each time."""
+    """A compiled pipeline to submit, where there is no kfp. Unset, it is compiled each time."""
     namespace: str = "kubeflow"
     """The namespace of runs: in a multi-user installation, your profile's."""
     experiment: str = "rollwatch"

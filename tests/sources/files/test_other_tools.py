@@ -128,5 +128,5 @@ def test_a_workbook_is_refused_with_its_place(tmp_path, sheets, cause):
 
 def test_the_samples_from_other_tools_are_read(shared, rollwatch):
     for folder in sorted((shared / "cases/files").iterdir()):
-        said = rollwatch("check", folder)
+        said = rollwatch("check", "--data", folder)
         assert "cart" in said.out and "rollwatch:" not in said.err, said

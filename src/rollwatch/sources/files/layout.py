@@ -45,7 +45,7 @@ def named(folder: Path, name: str) -> list[Path]:
 
 
 def table_files(folder: Path, name: str) -> list[Path]:
-    """A workbook that cannot be read is found too, so that it is refused by name and not passed over."""
+    """An unreadable workbook is found too, so that it is refused and not passed over."""
     return named(folder, name) or [
         path for path in folder.iterdir() if WORKBOOK.sub("", path.name).lower() == name
     ]

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection
-from os.path import commonprefix
 from typing import Any, NamedTuple
 
 from rollwatch.errors import InputError, QueryError
@@ -91,7 +90,7 @@ class Survey:
             filter(
                 HISTOGRAM.fullmatch, self._names - set(filter(NOT_A_SERVICES.search, self._names))
             ),
-            key=lambda name: (-len(commonprefix([name, counter.name])), name),
+            key=lambda name: (-len(set(name.split("_")) & set(counter.name.split("_"))), name),
         )
         label = "pod" if counter.by_pod else counter.label(OWNER_LABELS) or ""
         owners = {one.get(label) for one in counter.series}
