@@ -1,6 +1,7 @@
 """A real Prometheus, and a stub of its API for the failures that a real one will not stage."""
 
 import json
+import re
 import subprocess
 import sys
 import threading
@@ -11,6 +12,8 @@ from urllib.parse import parse_qsl
 import pytest
 
 from tests.support.servers import answers, free_port, program, running, wait_for
+
+UNION = re.compile(r'label_replace\((.*)\n,"(\w+)","(\d+)","",""\)')
 
 
 @contextmanager
@@ -91,9 +94,11 @@ class StubPrometheus:
         if self.down:
             return 503, b"Service Unavailable"
         first, last, step = (int(form.get(name, 1)) for name in ("start", "end", "step"))
-        points = ((time, self.value(form["query"], time)) for time in range(first, last + 1, step))
-        values = [(time, str(value)) for time, value in points if value is not None]
-        data = {"resultType": "matrix", "result": [{"metric": {}, "values": values}]}
+        data = {"resultType": "matrix", "result": []}
+        for query, label, text in UNION.findall(form["query"]) or [(form["query"], "", "")]:
+            points = ((time, self.value(query, time)) for time in range(first, last + 1, step))
+            values = [(time, str(value)) for time, value in points if value is not None]
+            data["result"].append({"metric": {label: text} if label else {}, "values": values})
         return 200, json.dumps({"status": "success", "data": data}).encode()
 
 

@@ -17,6 +17,11 @@ def slot_of(timestamp: Times, step_seconds: int) -> Times:
     return (timestamp + min(step_seconds // 4, 9)) // step_seconds
 
 
+def first_time(slot: int, step_seconds: int) -> int:
+    """The earliest time that `slot_of` puts into a step."""
+    return slot * step_seconds - min(step_seconds // 4, 9)
+
+
 def first_slot(timestamp: int, step_seconds: int) -> int:
     """The first step at or after a time: where a range begins, or just past where it ends."""
     return -(-timestamp // step_seconds)

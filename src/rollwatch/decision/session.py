@@ -239,6 +239,11 @@ class Session:
         warming = now.loads["skipped"][: now.steps].all(axis=1)
         return np.asarray(np.isfinite(now.cells["excess"][: now.steps]).any(axis=1) & ~warming)
 
+    @property
+    def steps_with_values(self) -> int:
+        now = self.grading.now
+        return int(now.loads["heard"][: now.steps].any(axis=1).sum())
+
     def time_of(self, step: int) -> int:
         return (self.first_slot + step) * self.step_seconds
 

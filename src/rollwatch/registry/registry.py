@@ -81,7 +81,7 @@ class Registry(Closing):
 
     @contextmanager
     def _deciding(self, kind: Kind) -> Iterator[Ledger]:
-        with self.database.write() as connection:
+        with self.database.write(patient=True) as connection:
             self.database.lock(connection, f"registry:{kind}")
             yield Ledger(connection, kind)
         self.mirror_if_possible(kind)

@@ -26,6 +26,7 @@ async def _running(app: FastAPI) -> AsyncIterator[None]:
     engine: Engine = app.state.engine
     with ExitStack() as stack:
         stack.enter_context(engine.database)
+        stack.callback(engine.pulse.close)
         engine.models.start()
         engine.up_since = time.time()
         stack.enter_context(background_work(engine, app.state.watcher))
@@ -55,7 +56,7 @@ def create_app(settings: Settings, loopback_names: bool = False) -> FastAPI:
     app.add_middleware(
         Guard,
         telemetry=engine.telemetry,
-        body_megabytes=settings.service.limits.body_megabytes,
+        limits=settings.service.limits,
         loopback_names=loopback_names,
     )
     answer_errors(app)

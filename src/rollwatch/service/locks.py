@@ -3,32 +3,54 @@
 import random
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 from weakref import WeakValueDictionary
 
 from rollwatch.errors import UnavailableError
 
 ATTEMPTS = 40
+WAIT_SECONDS = 60
 Written = TypeVar("Written")
+
+
+class Lock:
+    """Its holder may take it again."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+
+    def try_now(self) -> bool:
+        return self._lock.acquire(blocking=False)
+
+    def __enter__(self) -> None:
+        if not self._lock.acquire(timeout=WAIT_SECONDS):
+            raise UnavailableError(f"another request has held it for {WAIT_SECONDS} s; try again")
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
 
 
 class Locks:
     """One lock for each name, for as long as someone holds it or waits for it."""
 
     def __init__(self) -> None:
-        self._locks: WeakValueDictionary[str, threading.RLock] = WeakValueDictionary()
+        self._locks: WeakValueDictionary[str, Lock] = WeakValueDictionary()
         self._guard = threading.Lock()
 
-    def at(self, name: str) -> threading.RLock:
+    def at(self, name: str) -> Lock:
         with self._guard:
-            return self._locks.setdefault(name, threading.RLock())
+            return self._locks.setdefault(name, Lock())
+
+
+def attempts() -> Iterator[int]:
+    """For a loop that ends once no other replica has written first."""
+    for tried in range(ATTEMPTS):
+        yield tried
+        time.sleep(random.uniform(0, 0.005 * tried))
+    raise UnavailableError("other replicas keep changing the same thing; try again")
 
 
 def until_written(attempt: Callable[[], Written | None]) -> Written:
     """Repeats an attempt that gives None when another replica wrote first."""
-    for tried in range(ATTEMPTS):
-        if (written := attempt()) is not None:
-            return written
-        time.sleep(random.uniform(0, 0.005 * tried))
-    raise UnavailableError("other replicas keep changing the same thing; try again")
+    return next(written for _ in attempts() if (written := attempt()) is not None)

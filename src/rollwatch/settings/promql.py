@@ -5,6 +5,8 @@ from collections.abc import Collection, Mapping
 from functools import lru_cache
 
 DURATIONS = frozenset({"window", "step"})
+# Their values are regular expressions already. `$places` is only for the presets' own use.
+PATTERNS = frozenset({"pods", "places"})
 OF_THE_FLEET = DURATIONS | {"cluster"}
 OF_A_SERVICE = OF_THE_FLEET | {"service", "workload", "namespace", "pods"}
 OF_A_ROLLOUT = OF_A_SERVICE | {"revision", "stable_revision"}
@@ -70,7 +72,7 @@ def _parts(template: str) -> tuple[tuple[tuple[str, str, bool], ...], str]:
         for found in () if piece["comment"] else PLACEHOLDER.finditer(template, *piece.span()):
             name = _name(found)
             parts.append(
-                (template[at : found.start()], name, bool(piece["regex"]) and name != "pods")
+                (template[at : found.start()], name, bool(piece["regex"]) and name not in PATTERNS)
             )
             at = found.end()
     return tuple(parts), template[at:]

@@ -22,6 +22,7 @@ from rollwatch.settings.model import ModelSettings
 from rollwatch.settings.notifications import NotificationSettings
 from rollwatch.settings.orchestration import OrchestrationSettings
 from rollwatch.settings.prometheus import PrometheusSettings
+from rollwatch.settings.retention import RetentionSettings
 from rollwatch.settings.rollouts import RolloutSettings
 from rollwatch.settings.service import ServiceSettings
 from rollwatch.settings.sources import AddedSource, SourceSettings
@@ -61,6 +62,7 @@ class Settings(Section):
     seed: int = Field(0, ge=0, lt=2**31)
     """Seeds everything that is random, so that a run can be repeated."""
     stores: StoreSettings = StoreSettings()
+    retention: RetentionSettings = RetentionSettings()
     data: DataSettings = DataSettings()
     labels: LabelSettings = LabelSettings()
     features: FeatureSettings = FeatureSettings()

@@ -10,13 +10,16 @@ import httpx
 
 from rollwatch.errors import UnavailableError
 
+# A query that hangs must not take the last connection from one that would not.
+LIMITS = httpx.Limits(max_connections=None, max_keepalive_connections=20)
+
 
 class Http:
     """Threads share it. httpx only limits each wait for bytes, so it runs on an event loop."""
 
     def __init__(self, seconds: float, **options: Any) -> None:
         self._seconds, self._closed, self._turn = seconds, False, threading.Lock()
-        self._client = httpx.AsyncClient(timeout=None, **options)
+        self._client = httpx.AsyncClient(timeout=None, limits=LIMITS, **options)
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, name="source", daemon=True)
         self._thread.start()

@@ -1,6 +1,7 @@
 """The connection to SQLite or PostgreSQL, and its transactions."""
 
 import json
+import re
 import sqlite3
 import threading
 import time
@@ -22,6 +23,9 @@ from rollwatch.store.migrations.upgrade import is_current, upgrade
 METADATA = sa.MetaData()
 BUSY_SECONDS = 30
 CONNECT_SECONDS = 5
+# With one for its pulse, eight replicas and a pipeline fit into PostgreSQL's usual 100.
+CONNECTIONS = 8
+FULL_DISK = re.compile("disk is full|disk I/O|No space left|read-?only", re.IGNORECASE)
 # A commit that takes the log past this empties it. The service does so sooner, in the background.
 MOST_LOG_PAGES = 4000
 
@@ -36,6 +40,9 @@ def _as_json(value: object) -> str:
 
 
 def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:
+    # Only a new file takes this on. `shrink` converts an older one.
+    if not connection.execute("PRAGMA page_count").fetchone()[0]:
+        connection.execute("PRAGMA auto_vacuum=INCREMENTAL")
     give_up = time.monotonic() + BUSY_SECONDS
     while True:
         try:
@@ -70,19 +77,23 @@ def _sqlite_engine(url: sa.URL) -> sa.Engine:
 
 def _postgresql_engine(url: sa.URL) -> sa.Engine:
     try:
-        return sa.create_engine(
-            url.set(drivername="postgresql+psycopg"),
-            isolation_level="AUTOCOMMIT",
-            connect_args={"connect_timeout": url.query.get("connect_timeout", CONNECT_SECONDS)},
-            hide_parameters=True,
-            json_serializer=_as_json,
-            pool_pre_ping=True,
-            pool_size=10,
-            max_overflow=10,
-            pool_timeout=BUSY_SECONDS,
-        )
+        from rollwatch.store.postgresql import Connection
     except ImportError as error:
         raise InputError("PostgreSQL needs: pip install 'rollwatch[postgres]'") from error
+    engine = sa.create_engine(
+        url.set(drivername="postgresql+psycopg"),
+        isolation_level="AUTOCOMMIT",
+        connect_args={"connect_timeout": url.query.get("connect_timeout", CONNECT_SECONDS)},
+        hide_parameters=True,
+        json_serializer=_as_json,
+        pool_pre_ping=True,
+        pool_size=CONNECTIONS,
+        max_overflow=0,
+        pool_timeout=CONNECT_SECONDS,
+        pool_use_lifo=True,
+    )
+    sa.event.listen(engine, "do_connect", lambda _, __, at, keys: Connection.connect(*at, **keys))
+    return engine
 
 
 class Database(Closing):
@@ -101,6 +112,8 @@ class Database(Closing):
         # SQLite lets a second writer sleep and retry; a lock hands over without the sleep.
         self._turn = threading.RLock()
         self._writer: sa.Connection | None = None
+        self.may_be_full = False
+        """Set when a write fails for lack of room. Whoever finds room again clears it."""
 
     def close(self) -> None:
         with self._turn:
@@ -115,8 +128,12 @@ class Database(Closing):
             yield
         except (exc.OperationalError, exc.InterfaceError, exc.TimeoutError) as error:
             cause = str(getattr(error, "orig", error)).partition("\n")[0]
+            self.may_be_full |= bool(FULL_DISK.search(cause))
             raise UnavailableError(f"the database {self.name} cannot be used: {cause}") from error
         except exc.DatabaseError as error:
+            if error.connection_invalidated or FULL_DISK.search(str(error.orig)):
+                self.may_be_full |= not error.connection_invalidated
+                raise UnavailableError(f"the database {self.name} refused: {error.orig}") from error
             if type(error.orig) is sqlite3.DatabaseError:
                 raise FormatError(f"the database {self.name} is damaged: {error.orig}") from error
             raise
@@ -130,16 +147,43 @@ class Database(Closing):
     @contextmanager
     def _sqlite_writer(self) -> Iterator[sa.Connection]:
         """Always the same connection: SQLite drops its cached pages when another has written."""
-        with self._turn, self._naming_faults():
-            self._writer = self._writer or self.engine.connect()
-            yield self._writer
+        if not self._turn.acquire(timeout=BUSY_SECONDS):
+            raise UnavailableError(f"the database {self.name} was busy for {BUSY_SECONDS} s")
+        try:
+            with self._naming_faults():
+                self._writer = self._writer or self.engine.connect()
+                yield self._writer
+        finally:
+            self._turn.release()
 
     @contextmanager
-    def write(self) -> Iterator[sa.Connection]:
-        """One transaction, committed if the block ends without an error."""
-        with self._sqlite_writer() if self.is_sqlite else self.read() as connection:
+    def _server_writer(self, patient: bool) -> Iterator[sa.Connection]:
+        from rollwatch.store.postgresql import ANSWER_SECONDS, PATIENT_SECONDS
+
+        with self.read() as connection:
+            driver: Any = connection.connection.dbapi_connection
+            driver.answer_seconds = PATIENT_SECONDS if patient else ANSWER_SECONDS
+            yield connection
+            driver.answer_seconds = ANSWER_SECONDS
+
+    def _beginning(self, patient: bool) -> str:
+        if self.is_sqlite:
+            return "BEGIN IMMEDIATE"
+        from rollwatch.store.postgresql import beginning
+
+        return beginning(patient)
+
+    @contextmanager
+    def write(self, patient: bool = False) -> Iterator[sa.Connection]:
+        """One transaction, committed if the block ends without an error.
+
+        On a server it is ended after a few seconds of silence, or minutes if it is `patient`.
+        """
+        with (
+            self._sqlite_writer() if self.is_sqlite else self._server_writer(patient) as connection
+        ):
             try:
-                connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN")
+                connection.exec_driver_sql(self._beginning(patient))
                 yield connection
                 connection.commit()
             except BaseException:
@@ -156,6 +200,19 @@ class Database(Closing):
                 # The log starts over only once all of it has been moved, the newest commits too.
                 with self._turn:
                     connection.exec_driver_sql("PRAGMA wal_checkpoint(PASSIVE)").close()
+
+    def shrink(self, rewrite: bool = False) -> None:
+        """Gives SQLite's free pages back to the disk. Before, an old file needs one `rewrite`."""
+        if self.is_sqlite:
+            with self._sqlite_writer() as connection:
+                driver: Any = connection.connection.dbapi_connection
+                if rewrite and not connection.exec_driver_sql("PRAGMA auto_vacuum").scalar():
+                    connection.exec_driver_sql("PRAGMA auto_vacuum=INCREMENTAL")
+                    connection.exec_driver_sql("VACUUM")
+                # Only as a script does it run to its end.
+                driver.executescript(
+                    f"PRAGMA incremental_vacuum({0 if rewrite else MOST_LOG_PAGES})"
+                )
 
     def lock(self, connection: sa.Connection, name: str) -> None:
         """Makes other transactions that take the same lock wait until this one ends."""
@@ -194,7 +251,7 @@ def open_database(settings: Settings) -> Database:
         with database.read() as connection:
             current = is_current(connection, database.name)
         if not current:
-            with database.write() as connection:
+            with database.write(patient=True) as connection:
                 database.lock(connection, "schema")
                 if not is_current(connection, database.name):
                     upgrade(connection)

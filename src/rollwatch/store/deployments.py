@@ -10,11 +10,12 @@ from typing import Any, Literal
 
 import sqlalchemy as sa
 
+from rollwatch.core.expected import expected_in
 from rollwatch.core.records import Metadata
 from rollwatch.core.time import WEEK
-from rollwatch.store import tables
+from rollwatch.store import histories, tables
 from rollwatch.store.database import Database
-from rollwatch.store.points import Points, Strip, pack_strips, unpack_points, unpack_strips
+from rollwatch.store.points import Points, Strip, unpack_points, unpack_strips
 
 State = Literal["open", "finished", "expired"]
 VerdictName = Literal["waiting", "healthy", "rollback"]
@@ -77,12 +78,20 @@ class Record:
     """What the metrics source last showed of its callers and dependencies."""
     lagging: bool | None = None
     """Whether a rollback waits for a dependency's data."""
+    bad_query: bool | None = None
+    """Whether `outage` is a query's fault, which no waiting will mend."""
+    history_read_at: float | None = None
+    """When the history that it has from the source was read."""
 
     def changed(self, changes: Mapping[str, Any]) -> "Record":
         """`dataclasses.replace` at a tenth of its cost, which every step pays."""
         copy = object.__new__(Record)
         vars(copy).update(vars(self), **changes)
         return copy
+
+    @property
+    def in_outage(self) -> bool:
+        return self.state == "open" and self.outage is not None and not self.bad_query
 
     def overridden(self, now: float) -> bool:
         return self.override is not None and now < self.override["expires_at"]
@@ -133,6 +142,10 @@ def find(db: Database, id: str) -> Record | None:
     return None if row is None else Record(**row._mapping)
 
 
+def find_all(db: Database, ids: Sequence[str]) -> dict[str, Record]:
+    return {one.id: one for one in records(db, RECORDS.where(_column.id.in_(ids)))}
+
+
 def in_group(db: Database, group: str) -> list[Record]:
     """The attempts of one rollout, newest first."""
     return records(db, RECORDS.where(_column["group"] == group).order_by(_column.opened_at.desc()))
@@ -177,6 +190,9 @@ def count_open(connection: sa.Connection) -> int:
 
 
 def invalidate_open(connection: sa.Connection) -> None:
+    # Rows are locked in the order in which a batch of steps writes them, or both would wait.
+    in_order = sa.select(_column.id).where(IS_OPEN).order_by(_column.opened_at).with_for_update()
+    connection.execute(in_order).close()
     connection.execute(_table.update().where(IS_OPEN).values(revision=_column.revision + 1))
 
 
@@ -203,7 +219,7 @@ def advance(
     record: Record,
     changes: Mapping[str, Any],
     batch: bytes | None = None,
-    history: Sequence[Strip] | None = None,
+    history: Sequence[histories.Part] | None = None,
 ) -> Record | None:
     """Writes the next revision, or nothing and returns None if someone else has written it."""
     changes = {**changes, "revision": record.revision + 1}
@@ -214,7 +230,7 @@ def advance(
     if batch is not None:
         connection.execute(_ADD_BATCH, owner | {"revision": changes["revision"], "content": batch})
     if history is not None:
-        connection.execute(tables.histories.insert(), owner | {"content": pack_strips(history)})
+        histories.use(connection, record.id, history)
     return record.changed(changes)
 
 
@@ -224,9 +240,18 @@ def touch(db: Database, id: str, now: float) -> None:
         connection.execute(_table.update().where(_column.id == id).values(touched_at=now))
 
 
+def under_old_names(record: Record, history: Sequence[Strip]) -> list[Strip]:
+    """A renamed metric goes by its old name, which has the past and the settings."""
+    names = expected_in(record.metadata).old_names
+    return [strip._replace(metric=names.get(strip.metric, strip.metric)) for strip in history]
+
+
 def history(db: Database, record: Record) -> list[Strip]:
     if not record.has_history:
         return []
+    if record.history_read_at is not None:
+        parts = histories.used_by(db, record.id)
+        return under_old_names(record, histories.strips_in(parts, record.id))
     stored = tables.histories.c
     with db.read() as connection:
         blob = connection.scalar(sa.select(stored.content).where(stored.deployment_id == record.id))
@@ -257,28 +282,3 @@ def quiet_or_waiting(db: Database, since: float) -> list[Record]:
 
 def abandoned(db: Database, before: float, limit: int) -> list[Record]:
     return records(db, RECORDS.where(IS_OPEN, _column.touched_at < before).limit(limit))
-
-
-def prune(db: Database, before: float, now: float, limit: int) -> None:
-    """Forgets deployments that were ingested before a time.
-
-    The row of a rollback stays without its points: later reviews ask whether it was false.
-    """
-    old = IS_CLOSED & (_column.ingested_at < before) & _column.pruned_at.is_(None)
-    with db.read() as connection:
-        ids = connection.scalars(sa.select(_column.id).where(old).limit(limit)).all()
-    # One at a time, so that steps need not wait long for the writer's turn.
-    for id in ids:
-        with db.write() as connection:
-            row = _column.id == id
-            # An outcome that has come since then must reach the lake first.
-            claim = _table.update().where(row, old).values(pruned_at=now)
-            if not connection.execute(claim).rowcount:
-                continue
-            parts = [tables.histories, _batches, tables.troubles]
-            if connection.execute(
-                _table.delete().where(row, _column.verdict != "rollback")
-            ).rowcount:
-                parts += [tables.deployed_services, tables.shadows]
-            for part in parts:
-                connection.execute(part.delete().where(part.c.deployment_id == id))

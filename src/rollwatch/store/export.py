@@ -113,7 +113,9 @@ def pending(db: Database, step_seconds: int | None) -> Iterator[Finished]:
 
     One that can never be ingested is named in a warning, once, and left to be pruned.
     """
-    query = deployments.RECORDS.where(deployments.IS_CLOSED, _column.ingested_at.is_(None))
+    query = deployments.RECORDS.where(
+        deployments.IS_CLOSED, _column.ingested_at.is_(None), _column.pruned_at.is_(None)
+    )
     for record in deployments.records(db, query.order_by(_column.closed_at)):
         step = step_seconds or record.step_seconds
         if record.origin == deployments.SAMPLE:

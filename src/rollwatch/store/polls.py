@@ -1,5 +1,6 @@
 """Shares the polling of the source among replicas: each poll is claimed by one of them."""
 
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import sqlalchemy as sa
@@ -18,19 +19,28 @@ _TARGETS: dict[Target, tuple[sa.Table, sa.Column[str], sa.ColumnElement[bool]]] 
 }
 
 
-def due(db: Database, target: Target, now: float) -> list[tuple[str, int]]:
-    """The name and step of each that should be polled, longest overdue first."""
+def claim(
+    db: Database, target: Target, now: float, most: int, next_due: Callable[[int], float]
+) -> list[tuple[str, int]]:
+    """Takes the polls that are longest overdue, and gives the name and step of each."""
     table, name, active = _TARGETS[target]
-    query = sa.select(name, table.c.step_seconds).where(active, table.c.poll_due_at <= now)
+    due = sa.select(name, table.c.step_seconds).where(active, table.c.poll_due_at <= now)
     with db.read() as connection:
-        return [
-            (key, step) for key, step in connection.execute(query.order_by(table.c.poll_due_at))
-        ]
-
-
-def claim(db: Database, target: Target, key: str, due_by: float, next_due: float) -> bool:
-    """Moves a poll that is due by some time to another, and says whether it was due."""
-    table, name, _ = _TARGETS[target]
-    statement = table.update().where(name == key, table.c.poll_due_at <= due_by)
+        if connection.execute(due.limit(1)).first() is None:
+            return []
+    free = due.order_by(table.c.poll_due_at).limit(most).with_for_update(skip_locked=True)
     with db.write() as connection:
-        return bool(connection.execute(statement.values(poll_due_at=next_due)).rowcount)
+        found = [(key, step) for key, step in connection.execute(free)]
+        for step in {step for _, step in found}:
+            own = name.in_([key for key, its in found if its == step])
+            connection.execute(table.update().where(own).values(poll_due_at=next_due(step)))
+    return found
+
+
+def hasten(db: Database, target: Target, keys: Sequence[str], due: float) -> None:
+    """Has polls made by some time. A row that is being written keeps its own."""
+    table, name, _ = _TARGETS[target]
+    later = sa.select(name).where(name.in_(keys), table.c.poll_due_at > due)
+    with db.write() as connection:
+        free = connection.scalars(later.with_for_update(skip_locked=True)).all()
+        connection.execute(table.update().where(name.in_(free)).values(poll_due_at=due))

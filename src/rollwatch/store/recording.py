@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 
 from rollwatch.core import grid
 from rollwatch.core.records import Floats, Metadata, Rollout, SeriesKey, ServiceFrame
-from rollwatch.core.time import WEEK, first_slot, slot_of
+from rollwatch.core.time import WEEK, first_slot, first_time, slot_of
 from rollwatch.store.points import Points, Strip
 
 # A point's key is its time, then its lane: twice its series' row, plus one for the control.
 LANE_BITS = 16
 LANES = (1 << LANE_BITS) - 1
+# A few points that lie this many steps beyond all others wait until more join them.
+STRAY_STEPS = 30
 
 
 def _rising(keys: NDArray[np.int64]) -> bool:
@@ -141,26 +143,57 @@ class Recording:
         news = points.where(chosen)
         return (named._regridded(all_keys, all_values, news) if len(news) else named), news
 
+    def _place_of(self, keys: NDArray[np.int64], column: int) -> int:
+        """Where the keys of a step begin."""
+        start = first_time(self.first_slot + column, self.step_seconds)
+        return int(np.searchsorted(keys, start << LANE_BITS))
+
+    def _column_of(self, key: np.int64) -> int:
+        return slot_of(int(key >> LANE_BITS), self.step_seconds) - self.first_slot
+
+    def _less_strays(self, keys: NDArray[np.int64]) -> NDArray[np.int64]:
+        while len(keys):
+            last = self._column_of(keys[-1])
+            first = self._place_of(keys, last)
+            before = max(self._column_of(keys[first - 1]), -1) if first else -1
+            if last - before <= STRAY_STEPS or 2 * (len(keys) - first) >= len(self.rows):
+                break
+            keys = keys[:first]
+        return keys
+
     def _regridded(self, keys: NDArray[np.int64], values: Floats, news: Points) -> Self:
-        times, control = news.table["time"], news.table["control"]
-        columns = slot_of(keys >> LANE_BITS, self.step_seconds) - self.first_slot
+        times, laid = news.table["time"], self._less_strays(keys)
         changed = slot_of(int(times[0]), self.step_seconds) - self.first_slot
-        matrix = np.full((len(self.matrix), max(int(columns[-1]) + 1, 0)), np.nan)
-        kept = min(max(changed, 0), self.matrix.shape[1])
-        matrix[:, :kept] = self.matrix[:, :kept]
-        tail = slice(np.searchsorted(columns, kept), None)
-        _lay(matrix, keys[tail] & LANES, columns[tail], values[tail])
-        live_times = times[~control][-1:].tolist() + ([] if self.newest is None else [self.newest])
+        width = max(self._column_of(laid[-1]) + 1, 0) if len(laid) else 0
+        kept = min(max(changed, 0), self.matrix.shape[1], width)
+        matrix = np.empty((len(self.matrix), width))
+        matrix[:, :kept], matrix[:, kept:] = self.matrix[:, :kept], np.nan
+        tail = slice(self._place_of(laid, kept), len(laid))
+        columns = slot_of(keys[tail] >> LANE_BITS, self.step_seconds) - self.first_slot
+        _lay(matrix, keys[tail] & LANES, columns, values[tail])
+        live_times = (keys[tail][keys[tail] & 1 == 0][-1:] >> LANE_BITS).tolist()
         return replace(
             self,
             keys=keys,
             values=values,
             matrix=matrix,
             oldest=min(self.oldest, int(times[0])),
-            newest=max(live_times, default=None),
-            has_control=self.has_control or bool(control.any()),
+            newest=max(live_times + ([] if self.newest is None else [self.newest]), default=None),
+            has_control=self.has_control or bool(news.table["control"].any()),
             amendments=self.amendments + (changed < 0),
         )
+
+    @property
+    def strays(self) -> int:
+        """The points that lie too far ahead to be judged yet."""
+        return len(self.keys) - self._place_of(self.keys, self.matrix.shape[1])
+
+    def shows_life(self, points: Points) -> bool:
+        """Whether any is a value of the new pods, in a step that is judged."""
+        table = points.table
+        columns = slot_of(table["time"], self.step_seconds) - self.first_slot
+        within = (columns >= 0) & (columns < self.matrix.shape[1])
+        return bool((within & ~table["control"] & ~np.isnan(table["value"])).any())
 
     def steps(self, closed: bool) -> int:
         """The steps to judge. While finer points may still come, only the complete ones."""
@@ -169,7 +202,7 @@ class Recording:
         end = slot_of(self.newest, self.step_seconds) + 1
         if not closed and self.input_step < self.step_seconds:
             end = min(end, slot_of(self.newest + self.input_step, self.step_seconds))
-        return max(end - self.first_slot, 0)
+        return min(max(end - self.first_slot, 0), self.matrix.shape[1])
 
     def steps_of_all(self) -> int:
         """The steps that are complete in every series."""
@@ -205,8 +238,8 @@ class Recording:
         past = len(self._history_span(int(times.min(initial=self.oldest))))
         return Size(series, steps, series * past + max(series * steps, len(self.keys)))
 
-    def history(self, history: Sequence[Strip]) -> Floats:
-        """Up to a week before the first step, with series in order of name."""
+    def _past(self, history: Sequence[Strip]) -> tuple[Floats, int]:
+        """The history at the input's step, and how many early points it had no place for."""
         span = self._history_span(self.oldest)
         places = np.argsort(self.order)
         past = np.full((len(self.rows), len(span)), np.nan)
@@ -216,12 +249,27 @@ class Recording:
             row = past[places[self.rows[service, metric]], max(offset, 0) :]
             np.copyto(row[: len(within)], within, where=np.isfinite(within))
         rows, times, values = self._early_points()
-        if len(rows):
-            columns = slot_of(times, self.input_step) - span.start
-            within_span = (columns >= 0) & (columns < len(span))
-            late = np.full_like(past, np.nan)
-            _lay(late, places[rows][within_span], columns[within_span], values[within_span])
-            np.copyto(past, late, where=~np.isnan(late))
+        if not len(rows):
+            return past, 0
+        columns = slot_of(times, self.input_step) - span.start
+        within_span = (columns >= 0) & (columns < len(span))
+        late = np.full_like(past, np.nan)
+        _lay(late, places[rows][within_span], columns[within_span], values[within_span])
+        # A wrong clock must not make the new version's values the yardstick. So points only fill
+        # gaps in the history that was sent, and the one step between it and the start.
+        known = ~np.isnan(past)
+        room = np.logical_or.accumulate(known[:, ::-1], axis=1)[:, ::-1]
+        room[:, -1:] = room[~known.any(axis=1)] = True
+        np.copyto(past, late, where=room & ~known)
+        return past, int((~np.isnan(late) & (late != past)).sum())
+
+    def left_out(self, history: Sequence[Strip]) -> int:
+        """The points from before the start that would have changed or prolonged the history."""
+        return self._past(history)[1] if self._place_of(self.keys, 0) else 0
+
+    def history(self, history: Sequence[Strip]) -> Floats:
+        """Up to a week before the first step, with series in order of name."""
+        past, span = self._past(history)[0], self._history_span(self.oldest)
         if self.input_step == self.step_seconds:
             return past
         names = tuple(f"{row:06}" for row in range(len(past)))

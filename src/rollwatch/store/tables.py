@@ -37,7 +37,9 @@ deployments = sa.Table(
     *_optional(sa.Double, "last_point_at", "waiting_since", "resumed_at"),
     *_optional(sa.Double, "polled_at", "poll_due_at", "closed_at", "ingested_at", "pruned_at"),
     *_optional(sa.JSON, "override", "surroundings"),
-    *_optional(sa.Boolean, "lagging"),
+    *_optional(sa.Boolean, "lagging", "bad_query"),
+    *_optional(sa.Double, "history_read_at"),
+    sa.Index("live_deployments_by_start", "start"),
     sa.Index("live_deployments_by_state", "state", "ingested_at"),
     sa.Index("live_deployments_by_group", "group"),
     sa.Index("live_deployments_by_age", "opened_at"),
@@ -52,6 +54,31 @@ deployed_services = sa.Table(
 histories = sa.Table(
     "live_histories", METADATA, _key("deployment_id"), *_required(sa.LargeBinary, "content")
 )
+history_parts = sa.Table(
+    "history_parts",
+    METADATA,
+    _key("digest"),
+    *_required(sa.Text, "subject"),
+    *_required(sa.BigInteger, "start", "end"),
+    *_required(sa.Double, "read_at"),
+    *_required(sa.LargeBinary, "content"),
+    sa.Index("history_parts_by_subject", "subject", "end"),
+)
+history_uses = sa.Table(
+    "history_uses",
+    METADATA,
+    _key("deployment_id"),
+    _key("digest"),
+    sa.Index("history_uses_by_part", "digest"),
+)
+removals = sa.Table(
+    "removals",
+    METADATA,
+    _key("id", sa.Integer),
+    *_required(sa.Text, "what", "by", "reason"),
+    *_required(sa.Double, "at"),
+)
+milestones = sa.Table("milestones", METADATA, _key("name"), *_required(sa.Double, "at"))
 batches = sa.Table(
     "live_batches",
     METADATA,

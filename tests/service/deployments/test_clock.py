@@ -7,7 +7,7 @@ import pytest
 
 from rollwatch.core.agreement import with_agreement
 from rollwatch.service.runtime.jobs import tidy
-from rollwatch.store import deployments, export, feedback
+from rollwatch.store import deployments, export, feedback, pruning
 from tests.support.service_traffic import (
     begin,
     enforce,
@@ -150,5 +150,5 @@ def test_an_outcome_that_arrives_during_pruning_is_kept(replica, monkeypatch):
         return database.write()
 
     monkeypatch.setattr(database, "write", write_after_the_outcome)
-    deployments.prune(database, time.time() + 1, time.time(), 10)
+    pruning.prune(database, pruning.ingested_before(time.time() + 1), time.time())
     assert [each.deployment.outcome for each in export.pending(database, 60)] == ["succeeded"]

@@ -75,7 +75,8 @@ def test_an_unusual_step_is_left_alone_and_spoils_no_other(replica):
         sent("fine"),
     ]
     said = engine.observe_cached(steps)
-    assert [verdict and verdict.steps for verdict in said] == [1, None, None, None, None, 12]
+    assert isinstance(said.pop(2), InputError)
+    assert [verdict and verdict.steps for verdict in said] == [1, None, None, None, 12]
     assert [read(client, id)["steps"] for id in ("twice", "wrong", "moved")] == [1, 0, 1]
 
 

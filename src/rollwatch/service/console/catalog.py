@@ -11,7 +11,6 @@ from typing import NamedTuple
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import CONSOLE, Deployment, Incident, Label
 from rollwatch.errors import RollwatchError
-from rollwatch.service.deployments import clock
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.store import deployments, feedback
 from rollwatch.store.deployments import Record
@@ -116,7 +115,7 @@ class Catalog:
         ]
 
     def _served(self, record: Record, now: float) -> Entry:
-        verdict, _ = clock.standing(record, now, self._engine.settings.service)
+        verdict, _ = self._engine.clock().standing(record)
         causes = dict.fromkeys(item["metric"] for item in record.explanation.get("evidence", ()))
         return Entry(
             id=record.id,

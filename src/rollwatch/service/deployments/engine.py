@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
@@ -12,21 +12,25 @@ import sqlalchemy as sa
 from rollwatch.core.expected import expected_in
 from rollwatch.decision.blame.ruling import Ruling, rule_on
 from rollwatch.decision.session import Session
-from rollwatch.errors import ConflictError, NotFoundError, TooManyError
+from rollwatch.errors import InputError, NotFoundError, TooManyError, UnavailableError
 from rollwatch.registry.registry import Registry
 from rollwatch.service.champions import Champions
-from rollwatch.service.deployments import clock, rulings, verdicts
+from rollwatch.service.deployments import events, life, rulings, verdicts
+from rollwatch.service.deployments.clock import Clock
+from rollwatch.service.deployments.events import Event
+from rollwatch.service.deployments.life import Judgement
 from rollwatch.service.deployments.opening import Opening, check_repeats
 from rollwatch.service.deployments.sessions import NO_POINTS, Held, Sessions
 from rollwatch.service.deployments.surroundings import LiveSurroundings
 from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.service.deployments.writer import Revision, Writer
 from rollwatch.service.fleet import Fleet
-from rollwatch.service.locks import Locks, until_written
+from rollwatch.service.locks import Locks, attempts
+from rollwatch.service.pulse import Pulse
 from rollwatch.service.telemetry import Telemetry
 from rollwatch.settings import Settings
 from rollwatch.sources.base import MetricsSource
-from rollwatch.store import deployments, feedback, modes, overrides
+from rollwatch.store import deployments, feedback, histories, modes, overrides
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 from rollwatch.store.modes import Mode
@@ -41,13 +45,6 @@ def _in_lake(id: str, settings: Settings) -> bool:
     if lake_step(settings) is None:
         return False
     return any(deployment.id == id for deployment in open_lake(settings).deployments)
-
-
-def _renamed(record: Record, history: Sequence[Strip] | None) -> Sequence[Strip] | None:
-    """A renamed metric is stored under its old name, which has the past and the settings."""
-    if not (history and (names := expected_in(record.metadata).old_names)):
-        return history
-    return [strip._replace(metric=names.get(strip.metric, strip.metric)) for strip in history]
 
 
 class FirstPoll(Protocol):
@@ -65,6 +62,16 @@ class Sent(NamedTuple):
     read: Callable[[], Points]
 
 
+class Turn(NamedTuple):
+    record: Record
+    event: Event
+    mode: Mode | None
+
+
+def _unknown(id: str) -> NotFoundError:
+    return NotFoundError(f"there is no deployment {id!r}")
+
+
 class Engine:
     """Safe to call from any thread, and beside other replicas on the same database."""
 
@@ -76,20 +83,25 @@ class Engine:
         self.sessions = Sessions(database, self.models, settings.service)
         self.up_since = time.time()
         """When this replica last began to answer. No deadline counts the time before."""
+        self.pulse = Pulse(settings, database)
         self.poller: FirstPoll | None = None
         self._locks = Locks()
         self.fleet = Fleet(settings, database)
         self._writer = Writer(database, self.sessions, self.telemetry, self.present, settings)
 
+    def clock(self) -> Clock:
+        now = time.time()
+        return Clock(now, max(self.up_since, self.pulse.steady_since(now)), self.settings.service)
+
     def find(self, id: str) -> Record:
         record = deployments.find(self.database, id)
         if record is None:
-            raise NotFoundError(f"there is no deployment {id!r}")
+            raise _unknown(id)
         return record
 
     def present(self, record: Record, mode: Mode | None = None) -> Verdict:
         mode = mode or modes.mode_of(self.database, record)
-        said = verdicts.present(record, mode, time.time(), self.up_since, self.settings.service)
+        said = verdicts.present(record, mode, self.clock())
         # Whoever sends neither a history nor points expects the source to supply them.
         unfed = record.source == "push" and not (record.has_history or record.last_point_at)
         if unfed and said.verdict == "waiting":
@@ -113,7 +125,7 @@ class Engine:
             )
         with self._locks.at(record.id):
             is_new = deployments.find(self.database, record.id) is None
-            opened = self._insert(record, _renamed(record, opening.history)) if is_new else None
+            opened = self._insert(record, opening.history) if is_new else None
         if opened is None:
             if not exist_ok:
                 check_repeats(record, self.find(record.id))
@@ -132,13 +144,17 @@ class Engine:
 
     def _insert(self, record: Record, history: Sequence[Strip] | None) -> Held | None:
         self.fleet.check_id(record)
+        history = history and deployments.under_old_names(record, history)
         with self.database.read() as connection:
             self._check_room(connection)
         assignment = self.models.assign_new(record)
         record = replace(record, model_version=assignment.version, notice=assignment.notice)
         tracked, _ = self.sessions.judge(record, NO_POINTS, closed=False, history=history or ())
         ruling = self.rule_on(tracked.session, record)
-        changes = rulings.judged(record, tracked, ruling, record.opened_at, self.settings.service)
+        at_opening = self.clock()._replace(now=record.opened_at)
+        changes = life.judged(
+            record, Judgement(rulings.said_by(record, tracked, ruling)), at_opening
+        )
         tracked = replace(tracked, troubles=())
         record = record.changed(changes)
         blob = None if history is None else pack_strips(history)
@@ -163,149 +179,115 @@ class Engine:
         near = LiveSurroundings(*place, until, closed=record.state != "open")
         return rule_on(session, record.services, near)
 
-    def _revise(self, id: str, attempt: Callable[[Record], Record | None]) -> Record:
-        """Repeats an attempt on the stored record until no other replica comes between."""
-        with self._locks.at(id):
-            return until_written(lambda: attempt(self.find(id)))
-
-    def _assess(
-        self,
-        record: Record,
-        points: Points = NO_POINTS,
-        changes: Mapping[str, Any] = {},
-        history: Sequence[Strip] | None = None,
-        mode: Mode | None = None,
-    ) -> Revision | None:
-        """What these points and changes make of a record, or None if they change nothing."""
-        now, closing = time.time(), "state" in changes
+    def _revision(self, record: Record, event: Event, mode: Mode | None) -> Revision:
+        """Judges the points if the event calls for that, and leaves the rest to `life`."""
+        clock = self.clock()
+        if (facts := life.facts(record, event, clock)) is None:
+            return Revision(record, life.transition(record, event, None, clock))
+        points = event.points if isinstance(event, events.Pushed | events.Polled) else NO_POINTS
         points = points.renamed(expected_in(record.metadata).old_names)
-        history = _renamed(record, history)
-        tracked, news = self.sessions.judge(record, points, closing, history)
-        ruling = self.rule_on(tracked.session, record.changed(changes) if changes else record)
-        moved = tracked.assignment.version != record.model_version
-        if not (len(news) or changes or moved or (record.lagging and not ruling.lagging)):
+        parts, history = event.history if isinstance(event, events.Polled) else None, None
+        if parts is not None:
+            history = deployments.under_old_names(record, histories.strips_in(parts, record.id))
+        tracked, news = self.sessions.judge(record, points, "state" in facts, history)
+        ruling = self.rule_on(tracked.session, record.changed(facts) if facts else record)
+        said = rulings.said_by(
+            record, tracked, ruling, points if record.source == "push" else NO_POINTS
+        )
+        judgement = Judgement(said, bool(len(news)), tracked.recording.shows_life(news))
+        if not (changes := life.transition(record, event, judgement, clock)):
             self.sessions.keep(record, tracked)
-            return None
         troubles = None if ruling.troubles == tracked.troubles else ruling.troubles
         tracked = tracked if troubles is None else replace(tracked, troubles=troubles)
-        pushed = points if record.source == "push" else NO_POINTS
-        judged = rulings.judged(record, tracked, ruling, now, self.settings.service, pushed)
-        changes = {**judged, **changes}
-        if news.live_values:
-            changes["last_point_at"] = now
-        if len(news) and record.source == "push":
-            changes["touched_at"] = now
-        if closing:
-            changes |= self._last_word(record.changed(changes | {"state": "open"}), now)
-        return Revision(record, changes, news, history, tracked, mode, troubles)
+        return Revision(record, changes, news, parts, tracked, mode, troubles)
 
-    def _judge(
-        self,
-        record: Record,
-        points: Points = NO_POINTS,
-        changes: Mapping[str, Any] = {},
-        history: Sequence[Strip] | None = None,
-        mode: Mode | None = None,
-    ) -> Record | None:
-        """The record with these points and changes stored, or None if it is out of date."""
-        revision = self._assess(record, points, changes, history, mode)
-        return record if revision is None else self._writer.write(revision)
+    def _commit(self, turns: Sequence[Turn]) -> list[Record | Exception | None]:
+        """The only way in which a deployment changes. The caller holds each one's lock.
 
-    def _last_word(self, record: Record, now: float) -> dict[str, Any]:
-        verdict, reason = clock.standing(record, now, self.settings.service)
-        return {"verdict": verdict, "reason": reason, "closed_at": now}
+        One event's fault is its own result. None means that the record was out of date.
+        """
+        results: list[Record | Exception | None] = []
+        revisions: dict[int, Revision] = {}
+        for place, turn in enumerate(turns):
+            try:
+                if (revision := self._revision(*turn)).changes:
+                    revisions[place] = revision
+                results.append(turn.record)
+            except UnavailableError:
+                raise
+            except Exception as error:
+                results.append(error)
+        written = self._writer.write_all(list(revisions.values())) if revisions else []
+        for place, record in zip(revisions, written, strict=True):
+            results[place] = record
+        return results
+
+    def _mode_to_keep(self, record: Record, event: Event) -> Mode | None:
+        """With it, the next step reads nothing. That only pays while no other replica writes."""
+        held = self.sessions.cache.get(record.id)
+        alone = held is None or held.record.revision == record.revision
+        pushed = isinstance(event, events.Pushed)
+        return modes.mode_of(self.database, record) if alone and pushed else None
+
+    def apply_all(self, happened: Mapping[str, Event]) -> dict[str, Record | Exception]:
+        """Commits events together, each to the stored record of its deployment."""
+        results: dict[str, Record | Exception] = {}
+        with ExitStack() as locks:
+            for id in sorted(happened):
+                locks.enter_context(self._locks.at(id))
+            for _ in attempts():
+                left = [id for id in happened if id not in results]
+                found = deployments.find_all(self.database, left)
+                results |= {id: _unknown(id) for id in left if id not in found}
+                turns = [
+                    Turn(one, happened[id], self._mode_to_keep(one, happened[id]))
+                    for id, one in found.items()
+                ]
+                done = zip(found, self._commit(turns), strict=True)
+                results |= {id: result for id, result in done if result is not None}
+                if len(results) == len(happened):
+                    break
+        return results
+
+    def apply(self, id: str, event: Event) -> Record:
+        if isinstance(result := self.apply_all({id: event})[id], Exception):
+            raise result
+        return result
 
     def observe(self, id: str, points: Points) -> Verdict:
         """Stores points, and returns the verdict with them included."""
+        return self._answer(self.apply(id, events.Pushed(points)))
 
-        def attempt(record: Record) -> Record | None:
-            if record.state != "open":
-                raise ConflictError(f"deployment {id!r} has {record.state}, and takes no points")
-            if record.source != "push":
-                raise ConflictError(
-                    f"deployment {id!r} gets its points from {record.source.title()}. "
-                    "To send them yourself, open it with a history, even an empty one"
-                )
-            held = self.sessions.cache.get(id)
-            alone = held is None or held.record.revision == record.revision
-            mode = modes.mode_of(self.database, record) if alone else None
-            return self._judge(record, points, mode=mode)
-
-        return self._answer(self._revise(id, attempt))
-
-    def observe_cached(self, steps: Sequence[Sent]) -> list[Verdict | None]:
+    def observe_cached(self, steps: Sequence[Sent]) -> list[Verdict | Exception | None]:
         """`observe` for the usual steps, in one commit. None marks those that it left alone.
 
         It reads nothing: that a write succeeds shows that the cache was right.
         """
-        answers: list[Verdict | None] = [None] * len(steps)
-        revisions: dict[int, Revision] = {}
-        with ExitStack() as turns:
+        answers: list[Verdict | Exception | None] = [None] * len(steps)
+        turns: dict[int, Turn] = {}
+        with ExitStack() as locks:
             for place, (id, read) in enumerate(steps):
-                turn, repeated = self._locks.at(id), any(id == one.id for one in steps[:place])
-                if repeated or not turn.acquire(blocking=False):
+                lock, repeated = self._locks.at(id), any(id == one.id for one in steps[:place])
+                if repeated or not lock.try_now():
                     continue
-                turns.callback(turn.release)
-                held = self.sessions.cache.get(id)
-                if held is None or held.mode is None:
-                    continue
-                # One step's fault must not fail the others. `observe` will meet it again.
-                with suppress(Exception):
-                    if revision := self._assess(held.record, read(), mode=held.mode):
-                        revisions[place] = revision
-            results = self._writer.write_all(list(revisions.values())) if revisions else []
-            for (place, revision), written in zip(revisions.items(), results, strict=True):
-                if written:
-                    answers[place] = self._answer(written, revision.mode)
+                locks.push(lock)
+                if (held := self.sessions.cache.get(id)) and held.mode:
+                    try:
+                        turns[place] = Turn(held.record, events.Pushed(read()), held.mode)
+                    except InputError as error:
+                        answers[place] = error
+            for place, result in zip(turns, self._commit(list(turns.values())), strict=True):
+                if not isinstance(result, Record):
+                    answers[place] = result
+                # With no write, nothing has shown that the cache was right.
+                elif result is not turns[place].record:
+                    answers[place] = self._answer(result, turns[place].mode)
         return answers
-
-    def take_poll(self, id: str, history: Sequence[Strip] | None, points: Points) -> None:
-        """Stores what the source answered."""
-
-        def attempt(record: Record) -> Record | None:
-            if record.state != "open":
-                return record
-            now = time.time()
-            changes: dict[str, Any] = {"outage": None, "polled_at": now}
-            missed = now - (record.polled_at or 0) > clock.usual_patience(record.step_seconds)
-            if record.outage or missed:
-                changes["resumed_at"] = now
-            if history is None or record.has_history:
-                return self._judge(record, points, changes)
-            return self._judge(record, points, changes | {"has_history": True}, history)
-
-        self._enforce_deadline(self._revise(id, attempt))
-
-    def take_surroundings(self, id: str, read: Mapping[str, Any]) -> None:
-        """Stores what the source showed of the deployment's neighbours."""
-
-        def attempt(record: Record) -> Record | None:
-            if record.state != "open":
-                return record
-            return self._judge(
-                record, changes={"surroundings": {**(record.surroundings or {}), **read}}
-            )
-
-        self._revise(id, attempt)
-
-    def settle(self, id: str) -> Record:
-        """Judges again with no new point, as after a revert or a dependency's step."""
-        return self._revise(id, lambda now: self._judge(now) if now.state == "open" else now)
-
-    def take_outage(self, id: str, problem: str) -> None:
-        """Notes that the source could not be read."""
-
-        def attempt(record: Record) -> Record | None:
-            if record.state != "open" or record.outage == problem:
-                return record
-            return self._writer.write(Revision(record, {"outage": problem}))
-
-        self._revise(id, attempt)
 
     def verdict(self, id: str) -> Verdict:
         record = self.find(id)
         if self.models.was_reverted(record) or (record.lagging and record.state == "open"):
-            record = self.settle(id)
+            record = self.apply(id, events.Reconsidered())
         return self._answer(record)
 
     def _answer(self, record: Record, mode: Mode | None = None) -> Verdict:
@@ -314,57 +296,19 @@ class Engine:
         lately = now - self.settings.service.expire_seconds / 20
         if record.state == "open" and record.touched_at < lately:
             deployments.touch(self.database, record.id, now)
-        return self.present(self._enforce_deadline(record), mode)
+        return self.present(self.meet_deadline(record), mode)
 
-    def _enforce_deadline(self, record: Record) -> Record:
-        settings = self.settings.service
-
-        def attempt(record: Record) -> Record | None:
-            verdict = self.present(record)
-            # A dependency's fault must not roll this rollout back by way of the deadline.
-            if not verdict.overdue or verdict.suspect:
-                return record
-            changes: dict[str, Any] = {
-                "verdict": "rollback",
-                "reason": verdict.reason,
-                "decided_at": record.end,
-                "lagging": False,
-            }
-            changes["explanation"] = {**record.explanation, "cause": "deadline"}
-            return self._writer.write(Revision(record, changes))
-
-        rolls_back = settings.on_deadline == "rollback"
-        if rolls_back and clock.is_overdue(record, time.time(), self.up_since, settings):
-            return self._revise(record.id, attempt)
+    def meet_deadline(self, record: Record) -> Record:
+        if life.transition(record, event := events.TimePassed(), None, self.clock()):
+            return self.apply(record.id, event)
         return record
 
     def finish(self, id: str, outcome: str | None = None) -> Verdict:
         """Closes a deployment. An outcome may still be added later, but not changed."""
-
-        def attempt(record: Record) -> Record | None:
-            if record.state == "open":
-                return self._judge(record, changes={"state": "finished", "outcome": outcome})
-            if outcome in (None, record.outcome):
-                return record
-            if record.outcome is not None:
-                raise ConflictError(f"deployment {id!r} has finished as {record.outcome!r}")
-            # The next ingest takes it in again, unless its points have been pruned.
-            again = {} if record.pruned_at else {"ingested_at": None}
-            changes = {"state": "finished", "outcome": outcome, **again}
-            return self._writer.write(Revision(record, changes))
-
-        return self.present(self._revise(id, attempt))
-
-    def expire(self, record: Record) -> None:
-        """Closes a deployment that nobody asks about, unless it has changed since it was read."""
-        changes = self._last_word(record, time.time()) | {"state": "expired"}
-        if record.verdict != "rollback":
-            changes |= {"verdict": "waiting", "reason": "It expired: nobody finished it."}
-        self._writer.write(Revision(record, changes))
-        self.sessions.cache.drop(record.id)
+        return self.present(self.apply(id, events.Finished(outcome)))
 
     def label(self, id: str, labeler: str, score: int, by: str) -> None:
         """Stores a person's score for a deployment that the service or the lake knows."""
         if deployments.find(self.database, id) is None and not _in_lake(id, self.settings):
-            raise NotFoundError(f"there is no deployment {id!r}")
+            raise _unknown(id)
         feedback.put_label(self.database, id, labeler, score, by)

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from rollwatch.decision.blame.ruling import Ruling
+from rollwatch.decision.checks import Notice
 from rollwatch.decision.session import BY_RULE, Session
 from rollwatch.explain.rollout import explain
-from rollwatch.service.deployments.clock import stale_at
 from rollwatch.service.deployments.sessions import NO_POINTS, Judged
-from rollwatch.settings.service import ServiceSettings
 from rollwatch.store.deployments import Record
 from rollwatch.store.points import Points
 
@@ -33,25 +32,32 @@ def _with_pardons(name: str, explanation: Mapping[str, Any], session: Session) -
     return {**explanation, "pardons": [vars(one) for one in session.pardons(name, blamed)]}
 
 
-def judged(
-    record: Record,
-    tracked: Judged,
-    ruling: Ruling,
-    now: float,
-    settings: ServiceSettings,
-    sent: Points = NO_POINTS,
+def _misplaced(tracked: Judged) -> list[Notice]:
+    counts = {
+        "from before the start do not fit the history": tracked.left_out,
+        "lie far ahead of all others": tracked.recording.strays,
+    }
+    texts = (
+        f"{count:,} points {trouble}, and are not judged. Check the sender's clock"
+        for trouble, count in counts.items()
+        if count
+    )
+    return [{"service": "", "metric": "", "text": text} for text in texts]
+
+
+def said_by(
+    record: Record, tracked: Judged, ruling: Ruling, sent: Points = NO_POINTS
 ) -> dict[str, Any]:
-    """The changes that an assessment makes to a record. Once said, a rollback stays."""
+    """A ruling, as fields of a record. After a rollback, only those that still change."""
     session, assignment = tracked.session, tracked.assignment
     assessment = ruling.assessment
     changes: dict[str, Any] = {
         "score": assessment.score,
-        "steps": assessment.steps,
+        "steps": session.steps_with_values,
         "end": session.time_of(len(assessment.scores)),
     }
     if record.verdict == "rollback":
-        changes["explanation"] = _with_pardons(record.id, record.explanation, session)
-        return changes | {"score": max(assessment.score, record.score)}
+        return changes | {"explanation": _with_pardons(record.id, record.explanation, session)}
     verdict, reason, decided = assessment.verdict, assessment.reason, assessment.decided_step
     if verdict == "rollback" and _blames_series_to_come(session, sent):
         verdict, reason, decided = "waiting", "Too little to judge: some series lag behind.", None
@@ -74,7 +80,7 @@ def judged(
     troubled = [one.to_json() for one in ruling.around if one.troubles and one.deployment_id]
     about: dict[str, Any] = {
         "suspect": ruling.suspect,
-        "notices": ruling.notices,
+        "notices": [*ruling.notices, *_misplaced(tracked)],
         "troubled": troubled,
     }
     # The dependencies were asked about, so the poller should read them.
@@ -82,8 +88,4 @@ def judged(
     changes["explanation"] |= {key: value for key, value in about.items() if value}
     if verdict == "rollback":
         changes["explanation"] = _with_pardons(record.id, changes["explanation"], session)
-    if verdict != "waiting":
-        changes["waiting_since"] = None
-    elif record.waiting_since is None:
-        changes["waiting_since"] = min(now, stale_at(record, settings))
     return changes

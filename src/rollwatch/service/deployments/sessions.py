@@ -24,7 +24,7 @@ from rollwatch.store.recording import Recording
 NO_POINTS = Points.of(())
 # Python objects around the arrays: names, dictionaries and the arrays' own headers.
 OVERHEAD_BYTES, OVERHEAD_BYTES_PER_SERIES = 20_000, 400
-_IDENTITY = attrgetter("opened_at", "has_history", "model_version")
+_IDENTITY = attrgetter("opened_at", "has_history", "history_read_at", "model_version")
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,8 @@ class Judged:
     weighed_at_steps: int
     troubles: tuple[Trouble, ...] | None = None
     """As last stored, if that is known."""
+    left_out: int = 0
+    """Points from before the start that the history had no place for."""
 
 
 class Held(NamedTuple):
@@ -56,7 +58,7 @@ def _updated(tracked: Judged, recording: Recording, closed: bool) -> Judged:
     # Weighing takes longer than a step does, so it is done only as the rollout grows.
     if live.shape[1] > 1.25 * weighed + 20:
         nbytes, weighed = session.nbytes, live.shape[1]
-    return Judged(tracked.assignment, recording, session, nbytes, weighed, tracked.troubles)
+    return replace(tracked, recording=recording, session_bytes=nbytes, weighed_at_steps=weighed)
 
 
 class Sessions:
@@ -114,8 +116,8 @@ class Sessions:
             history = deployments.history(self._database, record)
         rollout = recording.rollout(history, record.metadata, closed)
         session = assignment.judge.open(in_context(self._database, record, rollout))
-        steps = recording.steps(closed)
-        return Judged(assignment, recording, session, session.nbytes, steps), news
+        steps, left_out = recording.steps(closed), recording.left_out(history)
+        return Judged(assignment, recording, session, session.nbytes, steps, None, left_out), news
 
     def keep(self, record: Record, tracked: Judged, mode: Mode | None = None) -> None:
         """Caches what was judged, once the database holds it as this record."""

@@ -10,8 +10,7 @@ from rollwatch.core.time import iso
 from rollwatch.decision.assessment import Cause
 from rollwatch.decision.blame.ruling import Suspect
 from rollwatch.decision.checks import Check, Notice, warnings_in
-from rollwatch.service.deployments.clock import is_overdue, standing
-from rollwatch.settings.service import ServiceSettings
+from rollwatch.service.deployments.clock import Clock
 from rollwatch.store.deployments import Record, State, VerdictName
 from rollwatch.store.modes import Mode
 
@@ -106,12 +105,9 @@ def _warnings(record: Record, checks: list[Check]) -> list[Notice]:
     return found
 
 
-def present(
-    record: Record, mode: Mode, now: float, up_since: float, settings: ServiceSettings
-) -> Verdict:
-    verdict, reason = standing(record, now, settings)
-    overdue = is_overdue(record, now, up_since, settings)
-    override = record.override if record.overridden(now) else None
+def present(record: Record, mode: Mode, clock: Clock) -> Verdict:
+    (verdict, reason), overdue = clock.standing(record), clock.is_overdue(record)
+    settings, override = clock.settings, record.override if record.overridden(clock.now) else None
     action: Action
     if mode == "observe" or verdict == "healthy" or override:
         action = "pass"
@@ -123,7 +119,7 @@ def present(
     else:
         action = "wait" if record.state == "open" else "pause"
     if overdue:
-        reason += f" That has lasted past the deadline of {settings.waiting_deadline_seconds:g} s."
+        reason = clock.past_deadline(reason)
     return Verdict(
         deployment_id=record.id,
         verdict=verdict,
@@ -144,7 +140,7 @@ def present(
         mode=mode,
         action=action,
         overdue=overdue,
-        outage=record.outage is not None and record.state == "open",
+        outage=record.in_outage,
         suspect=record.explanation.get("suspect"),
         override=Overruled.of(override) if override else None,
         link=settings.public_url

@@ -19,8 +19,9 @@ from rollwatch.settings import Settings
 from rollwatch.store import deployments, neighbours, outbox
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import SAMPLE, Record
+from rollwatch.store.histories import Part
 from rollwatch.store.modes import Mode
-from rollwatch.store.points import Points, Strip, pack_points
+from rollwatch.store.points import Points, pack_points
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,7 @@ class Revision:
     record: Record
     changes: dict[str, Any]
     news: Points = NO_POINTS
-    history: Sequence[Strip] | None = None
+    history: Sequence[Part] | None = None
     tracked: Judged | None = None
     mode: Mode | None = None
     troubles: Sequence[Trouble] | None = None
@@ -47,15 +48,14 @@ class Writer:
     present: Callable[[Record], Verdict]
     settings: Settings
 
-    def write(self, revision: Revision) -> Record | None:
-        """The record as stored, or None if another replica has changed it first."""
-        return self.write_all([revision])[0]
-
     def write_all(self, revisions: Sequence[Revision]) -> list[Record | None]:
-        """`write` for each, in one transaction."""
+        """One transaction. Gives each record as stored, or None if another replica came first."""
         planned = [(revision, self._new_rollback(revision)) for revision in revisions]
         with self.database.write() as connection:
-            results = [self._store(connection, *each) for each in planned]
+            # Rows are locked in one order everywhere, so that no two transactions deadlock.
+            in_order = sorted(planned, key=lambda each: each[0].record.opened_at)
+            stored = {each[0].record.id: self._store(connection, *each) for each in in_order}
+        results = [stored[revision.record.id] for revision in revisions]
         for (revision, rollback), written in zip(planned, results, strict=True):
             if written:
                 self._note(revision, rollback, written)
@@ -110,5 +110,6 @@ class Writer:
                 "Rollback", extra=about | {"mode": rollback.mode, "reason": rollback.reason}
             )
         if written.state != revision.record.state:
+            self.sessions.cache.drop(written.id)
             self.telemetry.closed.labels(written.state, written.verdict).inc()
             log.info(written.state.title(), extra=about)

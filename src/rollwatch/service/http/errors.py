@@ -24,6 +24,7 @@ REFUSALS: dict[int | str, dict[str, Any]] = {
         401: "No valid token",
         403: "The token lacks the role, or a browser sent the request from another site",
         404: "No such thing",
+        408: "The body came too slowly",
         409: "The request conflicts with what is stored",
         413: "The body is too large",
         422: "The request is wrong, or past a limit",

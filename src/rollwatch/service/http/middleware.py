@@ -7,13 +7,14 @@ from functools import lru_cache
 from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers
-from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from rollwatch.service.http.bodies import Bodies, Body
 from rollwatch.service.http.errors import refuse
 from rollwatch.service.telemetry import Telemetry
+from rollwatch.settings.service import Limits
 
 log = logging.getLogger(__name__)
 READS = ("GET", "HEAD", "OPTIONS")
@@ -47,13 +48,10 @@ class Guard:
     """`loopback_names` keeps out web pages that point a name of their own at 127.0.0.1."""
 
     def __init__(
-        self, app: ASGIApp, telemetry: Telemetry, body_megabytes: float, loopback_names: bool
+        self, app: ASGIApp, telemetry: Telemetry, limits: Limits, loopback_names: bool
     ) -> None:
         self._app, self._telemetry, self._loopback_names = app, telemetry, loopback_names
-        self._most_bytes = int(body_megabytes * 1e6)
-        self._too_large = (
-            f"the body is larger than service.limits.body_megabytes, {body_megabytes:g}"
-        )
+        self._bodies = Bodies(limits)
 
     def _refusal(self, scope: Scope) -> Response | None:
         headers = Headers(scope=scope)
@@ -62,23 +60,15 @@ class Guard:
         if scope["method"] not in READS and _from_another_site(headers):
             return refuse(403, "a page of another site cannot change anything here")
         length = headers.get("content-length", "")
-        if length.isdecimal() and int(length) > self._most_bytes:
-            return refuse(413, self._too_large)
+        if length.isdecimal() and int(length) > self._bodies.most_bytes:
+            return refuse(413, self._bodies.too_large)
         return None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             await self._app(scope, receive, send)
             return
-        began, status, received = time.perf_counter(), 500, 0
-
-        async def receive_within_limit() -> Message:
-            nonlocal received
-            message = await receive()
-            received += len(message.get("body", b""))
-            if received > self._most_bytes:
-                raise HTTPException(413, self._too_large)
-            return message
+        began, status, body = time.perf_counter(), 500, Body(self._bodies, receive)
 
         async def send_noting_status(message: Message) -> None:
             nonlocal status
@@ -87,10 +77,11 @@ class Guard:
 
         try:
             answer = self._refusal(scope) or self._app
-            await answer(scope, receive_within_limit, send_noting_status)
+            await answer(scope, body.receive, send_noting_status)
         except ClientDisconnect:
             status = CLIENT_LEFT
         finally:
+            body.close()
             self._count(scope, status, time.perf_counter() - began)
 
     def _count(self, scope: Scope, status: int, seconds: float) -> None:

@@ -1,14 +1,15 @@
 """The bodies that clients send, read straight from bytes so that large ones stay cheap."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from statistics import fmean
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, with_config
 from typing_extensions import TypedDict
 
 from rollwatch.core.dates import parse_time
-from rollwatch.core.time import DAY
-from rollwatch.errors import InputError
+from rollwatch.core.time import DAY, iso
+from rollwatch.errors import InputError, shown
 from rollwatch.service.deployments.opening import LONGEST_NAME
 from rollwatch.service.http.errors import describe
 from rollwatch.store.points import Points
@@ -21,6 +22,7 @@ Time = Annotated[
     int | float | str,
     Field(description="ISO 8601, or an epoch number in seconds, milli-, micro- or nanoseconds"),
 ]
+Loose = tuple[str, str, int, float | None]
 STRICT = ConfigDict(strict=True, allow_inf_nan=False)
 
 
@@ -73,10 +75,25 @@ class Point(MetricPoint):
     service: Name
 
 
-def _loose(points: Sequence[Point], zone: str) -> list[tuple[str, str, int, float | None]]:
+def _one_a_second(points: Sequence[Point], times: Mapping[Time, int]) -> list[Loose]:
+    """Values within one second are averaged. Two for the very same time are a mistake."""
+    seconds: dict[tuple[str, str, int], dict[Time, float]] = {}
+    for point in points:
+        service, metric, time = point["service"], point["metric"], point["timestamp"]
+        found, value = seconds.setdefault((service, metric, times[time]), {}), point["value"]
+        if value is not None and found.setdefault(time, value) != value:
+            raise InputError(
+                f"points: two values for {shown(metric)} of {shown(service)} at "
+                f"{iso(times[time])}: {found[time]} and {value}. Send one series for all pods"
+            )
+    return [(*key, fmean(found.values()) if found else None) for key, found in seconds.items()]
+
+
+def _loose(points: Sequence[Point], zone: str) -> list[Loose]:
     written = {point["timestamp"] for point in points}
     times = {time: parse_time(time, zone, "points.timestamp") for time in written}
-    return [(p["service"], p["metric"], times[p["timestamp"]], p["value"]) for p in points]
+    loose = [(p["service"], p["metric"], times[p["timestamp"]], p["value"]) for p in points]
+    return loose if len({one[:3] for one in loose}) == len(loose) else _one_a_second(points, times)
 
 
 def points_of(live: Sequence[Point], control: Sequence[Point], zone: str) -> Points:

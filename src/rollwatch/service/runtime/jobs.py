@@ -10,17 +10,19 @@ from rollwatch.core.time import DAY
 from rollwatch.errors import RollwatchError
 from rollwatch.notifications import messages
 from rollwatch.notifications.delivery import deliver
-from rollwatch.service.deployments import news
+from rollwatch.service.deployments import events, news
 from rollwatch.service.deployments.engine import Engine
+from rollwatch.service.pulse import BEAT_SECONDS
 from rollwatch.service.runtime.shadow import score_in_shadow
 from rollwatch.service.watches.watcher import Watcher
 from rollwatch.store import deployments, outbox
+from rollwatch.store.retention import prune_database
 
 log = logging.getLogger(__name__)
 ROWS_A_ROUND = 100
 TIDY_ROUNDS, SOURCE_ROUNDS = 5, 30
 # Requests rely on what these read, so their first round does not wait.
-AT_ONCE = ("lake", "calls")
+AT_ONCE = ("lake", "calls", "pulse", "poll")
 MESSAGE_DAYS = 30
 # Often, since commits queue at the disk behind a large checkpoint.
 CHECKPOINT_SECONDS = 0.2
@@ -30,10 +32,12 @@ def tidy(engine: Engine) -> None:
     """Expires and prunes, and frees the memory of what other replicas have closed."""
     settings, database, now = engine.settings.service, engine.database, time.time()
     # Nobody could ask about a deployment while the service was down.
-    if now - engine.up_since > min(settings.expire_seconds, settings.waiting_deadline_seconds):
+    if now - engine.clock().up_since > min(
+        settings.expire_seconds, settings.waiting_deadline_seconds
+    ):
         for record in deployments.abandoned(database, now - settings.expire_seconds, ROWS_A_ROUND):
-            engine.expire(record)
-    deployments.prune(database, now - settings.keep_days * DAY, now, ROWS_A_ROUND)
+            engine.apply(record.id, events.Abandoned(record.touched_at))
+    prune_database(engine.settings, database, now, ROWS_A_ROUND)
     outbox.forget(database, now - MESSAGE_DAYS * DAY)
     cached = engine.sessions.cache.names()
     for id in set(cached) - deployments.open_ids(database):
@@ -51,22 +55,13 @@ def _follow_waiting(engine: Engine) -> None:
     """What waits is decided, and a pause is told of, though nobody asks for the verdict."""
     database, settings = engine.database, engine.settings
     for id in deployments.lagging(database):
-        engine.settle(id)
+        engine.apply(id, events.Reconsidered())
     if not settings.notifications.receivers:
         return
     since = time.time() - settings.service.waiting_deadline_seconds
     for record in deployments.quiet_or_waiting(database, since):
         if (verdict := engine.present(record)).action == "pause":
             messages.queue_once(database, news.paused(record, verdict), settings)
-
-
-def _follow_registry(engine: Engine) -> None:
-    try:
-        engine.models.refresh()
-    except RollwatchError:
-        # The database is down, and with it the service: that time counts towards no deadline.
-        engine.up_since = time.time()
-        raise
 
 
 def _repeat(
@@ -91,7 +86,8 @@ def background_work(engine: Engine, watcher: Watcher) -> Iterator[None]:
     settings, poller = engine.settings.service, None
     pause = settings.refresh_seconds
     jobs: dict[str, tuple[Callable[[], object], float]] = {
-        "registry": (lambda: _follow_registry(engine), pause),
+        "registry": (engine.models.refresh, pause),
+        "pulse": (engine.pulse.beat, BEAT_SECONDS),
         "warm-up": (engine.models.warm_up, pause),
         "shadow": (lambda: score_in_shadow(engine), pause),
         "webhook": (lambda: _deliver(engine), pause),
@@ -107,6 +103,7 @@ def background_work(engine: Engine, watcher: Watcher) -> Iterator[None]:
         source = poller.source
         jobs["calls"] = lambda: engine.fleet.follow_source(source), SOURCE_ROUNDS * pause
         jobs["poll"] = poller.poll_due, min(pause, 0.5)
+        jobs["closed"] = poller.forget_closed, SOURCE_ROUNDS * pause
     stop = threading.Event()
     threads = [
         threading.Thread(target=_repeat, name=name, args=(name, job, seconds, engine, stop))
@@ -118,6 +115,9 @@ def background_work(engine: Engine, watcher: Watcher) -> Iterator[None]:
         yield
     finally:
         stop.set()
+        if poller is not None:
+            # A job may be waiting for the source.
+            poller.hang_up()
         for thread in threads:
             thread.join()
         if poller is not None:

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from rollwatch.core.calls import MOST_NEIGHBOURS
+from rollwatch.core.records import ServiceFrame
 from rollwatch.decision.blame.past import HISTORY_STEPS, whole_service
-from rollwatch.errors import RollwatchError
 from rollwatch.service.deployments.engine import Engine
-from rollwatch.sources.base import MetricsSource
+from rollwatch.service.deployments.events import NeighboursRead
+from rollwatch.sources.base import Ask, MetricsSource
 from rollwatch.store.deployments import Record
 
 log = logging.getLogger(__name__)
@@ -22,12 +23,12 @@ def _look(
     step, found = record.step_seconds, []
     first, end = record.begins // step, -(-record.end // step)
     scope = {key: value for key, value in record.scope.items() if key == "cluster"}
-    for service in services[:MOST_NEIGHBOURS]:
-        try:
-            frame = source.whole_service(service, first - HISTORY_STEPS, end, step, scope)
-        except RollwatchError as error:
+    span, asked = (first - HISTORY_STEPS, end, step, scope), services[:MOST_NEIGHBOURS]
+    answers = source.read([Ask("whole_service", service, *span) for service in asked])
+    for service, frame in zip(asked, answers, strict=True):
+        if not isinstance(frame, ServiceFrame):
             # It then excuses nothing, and the rollout is judged on its own.
-            log.warning("%s cannot be read: %s", service, error, extra={"deployment": record.id})
+            log.warning("%s cannot be read: %s", service, frame, extra={"deployment": record.id})
             continue
         seen = whole_service(frame, first, end, source.definitions, engine.settings.decision)
         found.append(seen.to_json())
@@ -51,4 +52,4 @@ def read_neighbours(engine: Engine, source: MetricsSource[Any], id: str) -> None
         read["callers"] = _look(engine, source, record, callers)
         read["callers_until"] = record.end
     if read:
-        engine.take_surroundings(id, read)
+        engine.apply(id, NeighboursRead(read))

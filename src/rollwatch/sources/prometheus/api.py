@@ -42,6 +42,7 @@ class Api:
         self._unfinished: dict[tuple[str, int, int, int], tuple[int, int, Found]] = {}
         self._turn = threading.Lock()
         self._http: Http | None = None
+        self._is_closed = False
 
     def _connect(self) -> Http:
         settings = self._settings
@@ -60,11 +61,15 @@ class Api:
         )
 
     def close(self) -> None:
+        with self._turn:
+            self._is_closed = True
         if self._http:
             self._http.close()
 
     def _request(self, method: str, path: str, **options: Any) -> httpx.Response:
         with self._turn:
+            if self._is_closed:
+                raise UnavailableError("rollwatch is stopping")
             http = self._http = self._http or self._connect()
         return http.request(method, path, headers=self._bearer(), **options)
 

@@ -5,10 +5,12 @@ preset report a changed definition, unless `core.definitions` knows of it.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from rollwatch.sources.prometheus.pods import ANY_POD, ANY_REPLICA_SET
 
 MEMORY = "container_memory_working_set_bytes"
+OWNER = "rollwatch_owner"
 OWNERS = "kube_pod_owner"
 AT_THE_SERVER = 'reporter="destination"'
 # gRPC's UNKNOWN, DEADLINE_EXCEEDED, UNIMPLEMENTED, INTERNAL, UNAVAILABLE and DATA_LOSS.
@@ -21,7 +23,26 @@ def over_window(function: str, metric: str, *matchers: str) -> str:
     return f"{function}({metric}{{{','.join(filter(None, matchers))}}}[$window])"
 
 
-def resources(selector: str) -> dict[str, str]:
+class Owners(NamedTuple):
+    """Has a query answer for many sets of pods at once, each under the label `OWNER`."""
+
+    pattern: str
+    """Captures the part of `namespace/pod` that the pods of one set share."""
+    namespace: str = "namespace"
+    pod: str = "pod"
+
+    def marked(self, series: str) -> str:
+        joined = f'label_join({series}, "{OWNER}", "/", "{self.namespace}", "{self.pod}")'
+        return f'label_replace({joined}, "{OWNER}", "$1", "{OWNER}", "{self.pattern}")'
+
+
+def _across(how: str, series: str, owners: Owners | None, *kept: str, raw: bool = True) -> str:
+    by = ", ".join((*kept, OWNER) if owners else kept)
+    series = owners.marked(series) if owners and raw else series
+    return f"{how} by ({by}) ({series})" if by else f"{how}({series})"
+
+
+def resources(selector: str, owners: Owners | None = None) -> dict[str, str]:
     """From cAdvisor and kube-state-metrics."""
 
     def of_pods(function: str, metric: str) -> str:
@@ -30,13 +51,18 @@ def resources(selector: str) -> dict[str, str]:
 
     def per_pod(function: str, metric: str) -> str:
         # For a while after a restart, a container is reported twice.
-        return f"avg(sum by (pod) (max by (pod, container) ({of_pods(function, metric)})))"
+        containers = _across("max", of_pods(function, metric), owners, "pod", "container")
+        return _across(
+            "avg", _across("sum", containers, owners, "pod", raw=False), owners, raw=False
+        )
 
-    throttled = of_pods("rate", "container_cpu_cfs_throttled_periods_total")
-    periods = of_pods("rate", "container_cpu_cfs_periods_total")
+    throttled, periods = (
+        _across("sum", of_pods("rate", f"container_cpu_cfs_{name}_total"), owners)
+        for name in ("throttled_periods", "periods")
+    )
     return {
         "cpu_cores": per_pod("rate", "container_cpu_usage_seconds_total"),
-        "cpu_throttled_ratio": f"sum({throttled}) / sum({periods})",
+        "cpu_throttled_ratio": f"{throttled} / {periods}",
         "memory_bytes": per_pod("avg_over_time", MEMORY),
         "restart_rate": "60 * " + per_pod("rate", "kube_pod_container_status_restarts_total"),
     }
@@ -54,7 +80,7 @@ class Requests:
     failed: tuple[str, ...]
     refused: str | None = None
 
-    def queries(self, *matchers: str) -> dict[str, str]:
+    def queries(self, *matchers: str, owners: Owners | None = None) -> dict[str, str]:
         def rate(metric: str, *kinds: str) -> str:
             return " or ".join(
                 over_window("rate", metric, owner, kind, *matchers)
@@ -62,15 +88,16 @@ class Requests:
                 for kind in kinds or ("",)
             )
 
-        total = f"sum({rate(self.counter)})"
+        total = _across("sum", rate(self.counter), owners)
         found = {"request_rate": total}
         shares = {"error_rate": self.failed, "client_error_rate": [*filter(None, [self.refused])]}
         for name, kinds in shares.items():
             if kinds:
                 # There is no series of errors until the first one. No requests must stay no data.
-                found[name] = f"(sum({rate(self.counter, *kinds)}) or 0 * {total}) / {total}"
+                some = _across("sum", rate(self.counter, *kinds), owners)
+                found[name] = f"({some} or 0 * {total}) / {total}"
         for percent in (50, 99) if self.buckets else ():
-            buckets = f"sum by (le) ({rate(str(self.buckets))})"
+            buckets = _across("sum", rate(str(self.buckets)), owners, "le")
             quantile = f"histogram_quantile({percent / 100}, {buckets})"
             found[f"latency_p{percent}_ms"] = "1000 * " * self.in_seconds + quantile
         return found

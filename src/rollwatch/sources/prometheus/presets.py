@@ -27,6 +27,7 @@ PODS = {
 
 @dataclass(frozen=True)
 class Queries:
+    preset: str | None
     metrics: dict[str, MetricQuery]
     services: str | None
     revisions: str | None
@@ -85,6 +86,7 @@ def queries_of(settings: PrometheusSettings) -> Queries:
     ready = ready_queries(preset, selector) if preset else {}
     services = pods.services(selector) if pods else _services_implied_by(settings.metrics)
     return Queries(
+        preset=preset,
         metrics=in_force("prometheus", ready, settings.without, settings.metrics),
         services=settings.services_query or services,
         revisions=settings.revisions_query or (pods.revisions(selector) if pods else None),

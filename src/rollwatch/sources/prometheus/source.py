@@ -27,6 +27,7 @@ from rollwatch.sources.prometheus import pods
 from rollwatch.sources.prometheus.api import Api, Labels
 from rollwatch.sources.prometheus.presets import queries_of
 from rollwatch.sources.prometheus.scrapes import ASSUMED, Scrapes, selector_in
+from rollwatch.sources.prometheus.shared import SharedQueries, Wish, pod_set
 from rollwatch.sources.prometheus.survey import Survey
 from rollwatch.sources.prometheus.unions import Member, Unions
 
@@ -47,6 +48,12 @@ class _Plan(NamedTuple):
     templates: dict[str, str]
     values: dict[str, str]
     scraped: dict[str, str]
+
+
+class _Question(NamedTuple):
+    member: Member
+    labels: Labels = ()
+    """Of the one series that is meant, if the query is for many rollouts."""
 
 
 def _shown(labels: Labels) -> str:
@@ -81,6 +88,7 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         self._queries = queries_of(settings)
         self._unions = Unions(self._api)
         self._scrapes = Scrapes(self._unions)
+        self._shared = SharedQueries(self._queries.preset, settings.selector, self.definitions)
         self._selectors = {name: selector_in(text) for name, text in self.definitions.items()}
         self._uses_pods = any("pods" in placeholders(text) for text in self.definitions.values())
 
@@ -162,31 +170,56 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
                 templates[metric] = own or each.query
         return _Plan(ask, templates, values, scraped)
 
-    def _members(self, plans: Sequence[_Plan]) -> list[dict[str, Member]]:
+    def _windows(self, plans: Sequence[_Plan]) -> list[dict[str, str]]:
         """The scrapes are measured on all of a service's pods, since new ones are too young."""
         selectors = {one for plan in plans for one in plan.scraped.values()}
         at = max(plan.ask.end * plan.ask.step_seconds for plan in plans)
         measured, usual = self._scrapes.intervals(selectors, at), self.settings.scrape_seconds
-
-        def member(plan: _Plan, metric: str, template: str) -> Member:
-            scrape = usual or measured.get(plan.scraped.get(metric, ""), ASSUMED)
-            window = _window(plan.ask.step_seconds, scrape)
-            return Member(template, render(template, {**plan.values, "window": window}))
-
         return [
-            {metric: member(plan, metric, text) for metric, text in plan.templates.items()}
+            {
+                metric: _window(
+                    plan.ask.step_seconds,
+                    usual or measured.get(plan.scraped.get(metric, ""), ASSUMED),
+                )
+                for metric in plan.templates
+            }
             for plan in plans
         ]
 
+    def _questions(self, plans: Sequence[_Plan], step: int) -> list[dict[str, _Question]]:
+        """For each plan and metric. Rollouts share a preset's query."""
+        windows = self._windows(plans)
+        sets = [pod_set(plan.ask, plan.values) if len(plans) > 1 else None for plan in plans]
+        wishes = {
+            (place, metric): Wish(metric, window, pods)
+            for place, pods in enumerate(sets)
+            for metric, window in windows[place].items()
+            if pods and metric in self._shared.metrics
+        }
+        shared = self._shared.members(list(wishes.values()), self._fleet_values(step))
+
+        def question(place: int, metric: str, template: str) -> _Question:
+            if wish := wishes.get((place, metric)):
+                return _Question(shared[wish], wish.pods.labels)
+            values = {**plans[place].values, "window": windows[place][metric]}
+            return _Question(Member(template, render(template, values)))
+
+        return [
+            {metric: question(place, metric, text) for metric, text in plan.templates.items()}
+            for place, plan in enumerate(plans)
+        ]
+
     def _frame(
-        self, ask: Ask, members: Mapping[str, Member], answer: Callable[[Member], Any]
+        self, ask: Ask, questions: Mapping[str, _Question], answer: Callable[[Member], Any]
     ) -> ServiceFrame:
         metrics = tuple(self._queries.metrics)
         rows = np.full((len(metrics), max(ask.end - ask.first, 0)), np.nan)
-        for metric, member in members.items():
+        for metric, (member, labels) in questions.items():
             try:
                 if isinstance(found := answer(member), RollwatchError):
                     raise found
+                if labels:
+                    found = {labels: found[labels]} if labels in found else {}
                 rows[metrics.index(metric)] = _only_series(found, rows.shape[1])
             except QueryError as error:
                 raise QueryError(f"prometheus.metrics.{metric}: {error}") from error
@@ -194,8 +227,8 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
 
     def _one_by_one(self, plan: _Plan) -> ServiceFrame:
         span = plan.ask.first, plan.ask.end, plan.ask.step_seconds
-        (members,) = self._members([plan])
-        return self._frame(plan.ask, members, lambda one: self._api.series(one.query, *span))
+        (questions,) = self._questions([plan], plan.ask.step_seconds)
+        return self._frame(plan.ask, questions, lambda one: self._api.series(one.query, *span))
 
     def whole_service(
         self, service: str, first: int, end: int, step_seconds: int, scope: Scope = NO_SCOPE
@@ -233,16 +266,16 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
 
     def _read(self, plans: Sequence[_Plan], slots: range, step: int) -> list[Answer]:
         try:
-            each = self._members(plans)
+            each = self._questions(plans, step)
             found = self._unions.series(
-                [one for some in each for one in some.values()], slots, step
+                [one.member for some in each for one in some.values()], slots, step
             )
         except RollwatchError as error:
             return [error] * len(plans)
         answers: list[Answer] = []
-        for plan, members in zip(plans, each, strict=True):
+        for plan, questions in zip(plans, each, strict=True):
             try:
-                answers.append(self._frame(plan.ask, members, found.__getitem__))
+                answers.append(self._frame(plan.ask, questions, found.__getitem__))
             except RollwatchError as error:
                 answers.append(error)
         return answers

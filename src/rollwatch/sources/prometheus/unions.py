@@ -80,7 +80,10 @@ class Unions:
         answers: dict[Member, Found | RollwatchError] = {}
         for request in requests:
             try:
-                answers |= self._answers(request, slots, step)
+                if len(request) == 1:
+                    answers[request[0]] = self._alone(request[0], slots, step)
+                else:
+                    answers |= self._answers(request, slots, step)
             except UnavailableError as error:
                 # The others would only wait as long for the same.
                 return dict.fromkeys(members, error) | answers

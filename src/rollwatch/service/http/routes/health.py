@@ -4,7 +4,7 @@ import time
 from contextlib import suppress
 from typing import Literal
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client import generate_latest
 
@@ -12,7 +12,7 @@ from rollwatch.errors import RollwatchError, UnavailableError
 from rollwatch.registry.kinds import KINDS
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.deployments.verdicts import Answer
-from rollwatch.service.http.dependencies import EngineDep
+from rollwatch.service.http.dependencies import EngineDep, executors_of
 from rollwatch.service.http.errors import REFUSALS
 from rollwatch.service.http.routes.models import Serving
 from rollwatch.store import deployments, runs
@@ -36,13 +36,10 @@ async def alive() -> Alive:
 
 
 @router.get("/readyz")
-def ready(engine: EngineDep) -> Ready:
-    """Whether the database answers, and which versions are served. No champion is needed."""
-    try:
-        with engine.database.read() as connection:
-            deployments.count_open(connection)
-    except RollwatchError as error:
-        raise UnavailableError("the database cannot be used") from error
+async def ready(engine: EngineDep) -> Ready:
+    """Whether the database answers and has room, and which versions are served."""
+    if engine.pulse.problem or engine.pulse.is_silent:
+        raise UnavailableError("the database cannot be used")
     return Ready(**dict(Serving.of(engine)))
 
 
@@ -59,17 +56,22 @@ def _measure_ages(engine: Engine) -> None:
             telemetry.champion_age.labels(kind).set(now - champion.created_at)
 
 
-@router.get("/metrics", response_class=PlainTextResponse)
-def metrics(engine: EngineDep) -> Response:
-    """This replica's metrics, for Prometheus."""
+def _measure(engine: Engine) -> Response:
     telemetry = engine.telemetry
-    with suppress(RollwatchError), engine.database.read() as connection:
-        telemetry.open.set(deployments.count_open(connection))
-    with suppress(RollwatchError):
-        _measure_ages(engine)
+    if not (engine.pulse.problem or engine.pulse.is_silent):
+        with suppress(RollwatchError), engine.database.read() as connection:
+            telemetry.open.set(deployments.count_open(connection))
+        with suppress(RollwatchError):
+            _measure_ages(engine)
     telemetry.cache_bytes.set(engine.sessions.cache.nbytes)
     telemetry.problems.set(len(engine.models.problems))
     telemetry.serving.clear()
     for kind in KINDS:
         telemetry.serving.labels(kind, engine.models.version(kind) or "none").set(1)
     return Response(generate_latest(telemetry.registry), media_type=METRICS_TYPE)
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+async def metrics(engine: EngineDep, request: Request) -> Response:
+    """This replica's metrics, for Prometheus."""
+    return await executors_of(request).probe(lambda: _measure(engine))

@@ -1,0 +1,61 @@
+"""All that can happen to a deployment once it is open."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rollwatch.errors import RollwatchError
+from rollwatch.store.histories import Part
+from rollwatch.store.points import Points
+
+
+@dataclass(frozen=True)
+class Pushed:
+    points: Points
+
+
+@dataclass(frozen=True)
+class Polled:
+    """The source answered. With a `fault`, it gave the new pods' points and not the stable ones."""
+
+    points: Points
+    history: Sequence[Part] | None = None
+    fault: RollwatchError | None = None
+
+
+@dataclass(frozen=True)
+class PollFailed:
+    fault: RollwatchError
+    asked_at: float
+
+
+@dataclass(frozen=True)
+class NeighboursRead:
+    surroundings: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Reconsidered:
+    """There is no new point, but a version was reverted or a dependency has moved on."""
+
+
+@dataclass(frozen=True)
+class TimePassed:
+    """Its deadline may have run out."""
+
+
+@dataclass(frozen=True)
+class Finished:
+    outcome: str | None
+
+
+@dataclass(frozen=True)
+class Abandoned:
+    """Nobody has asked about it since this time."""
+
+    touched_at: float
+
+
+Event = (
+    Pushed | Polled | PollFailed | NeighboursRead | Reconsidered | TimePassed | Finished | Abandoned
+)
