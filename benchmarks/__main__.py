@@ -24,6 +24,9 @@ NAMES = (
     "console_pages",
     "scaling",
     "unchanged_canaries",
+    "argo_load",
+    "aging",
+    "soak",
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -33,6 +33,24 @@ TARGETS = (
     Target("Ten times the data, times the time", "scaling.time_ratio", "<=", 11),
     Target("Ten times the data, GB", "scaling.multiplied.peak_gigabytes", "<", 8),
     Target("Unchanged canaries, share stopped", "unchanged_canaries.stopped", "<=", 0.005),
+    *(
+        Target(f"500 rollouts on {store}, {what}", f"argo_load.{store}.{figure}", *bound)
+        for store in ("sqlite", "postgresql")
+        for what, figure, *bound in (
+            ("fewer requests", "times_fewer_in_30_steps", ">=", 10),
+            ("p99 in s", "verdict_p99_seconds", "<=", 5),
+            ("/readyz in s", "readyz_longest_seconds", "<=", 1),
+            ("wrong verdicts", "wrong_verdicts", "<", 1),
+        )
+    ),
+    Target("Ingest after a year, times the CPU", "aging.52_weeks.cpu_ratio", "<=", 1.5),
+    Target("Ingest after a year, times the writing", "aging.52_weeks.written_ratio", "<=", 1.5),
+    Target("Stores after a month, times the data", "aging.month.ratio", "<=", 2),
+    *(
+        Target(f"Soak, {figure.replace('_', ' ')}", f"soak.{figure}", "<", 1)
+        for figure in ("wrong_passes", "harmful_not_stopped", "wrong_rollbacks", "writes_lost")
+    ),
+    Target("Soak, longest recovery in s", "soak.longest_recovery_seconds", "<=", 10),
 )
 
 

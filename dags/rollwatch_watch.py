@@ -9,7 +9,7 @@
 
 A figure past its limit is sent to the notifications, and starts `rollwatch_retrain`. With too
 little to go on, a check skips and says so in its log: that is not a pass. The limits are under
-`[orchestration.watch]`. `tidy` deletes what old runs left.
+`[orchestration.watch]`. `tidy` applies the retention settings.
 """
 
 from dataclasses import asdict
@@ -57,7 +57,7 @@ def ask_for_retrain(readings: list[dict[str, Any] | None], **context: Any) -> li
 @task(trigger_rule="none_failed")
 @reported
 def tidy(**context: Any) -> str:
-    """Deletes what old runs left in the artifact store."""
+    """Deletes old runs, data versions and series, as `rollwatch prune` does."""
     from rollwatch.steps.operations import tidying
 
     return tidying.tidy(settings, tasks.time_of(context["dag_run"]))

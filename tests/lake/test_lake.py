@@ -278,7 +278,7 @@ def test_damage_and_newer_formats_are_refused_by_name(local):
             dataset.frame("api")
     (manifest,) = (local.home / "lake" / "revisions").iterdir()
     sound = json.loads(manifest.read_text())
-    for change, cause in (({"format": 2}, "newer rollwatch"), ({"sha256": "0"}, "damaged")):
+    for change, cause in (({"format": 3}, "newer rollwatch"), ({"sha256": "0"}, "damaged")):
         manifest.write_text(json.dumps(sound | change))
         with pytest.raises(FormatError, match=f"{manifest.name}: .*{cause}"):
             revisions.open_lake(local)

@@ -7,7 +7,7 @@ import signal
 import subprocess
 import tempfile
 import uuid
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,9 +16,22 @@ import pytest
 from tests.support.servers import answers, free_port, program, running, wait_for
 
 
-@dataclass(frozen=True)
 class Postgres:
-    port: int
+    def __init__(self, port, start):
+        self.port, self._start, self.pid = port, start, start()
+
+    @contextmanager
+    def killed(self):
+        """It starts again after the block, and recovers from its log."""
+        import psutil
+
+        family = [psutil.Process(self.pid), *psutil.Process(self.pid).children()]
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        psutil.wait_procs(family, 10)
+        yield
+        self.pid = self._start()
 
     def execute(self, statement):
         import psycopg
@@ -47,24 +60,33 @@ def _unprivileged(folder):
     return {"cwd": folder, "user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
 
 
-@pytest.fixture(scope="session")
-def postgres(tmp_path_factory):
-    pytest.importorskip("psycopg")
+@contextmanager
+def postgres_server(log):
     debian = sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)
     programs = Path(program("initdb", *debian)).resolve().parent
     port = free_port()
     # Not under pytest's own folder, which only its owner may enter.
-    with tempfile.TemporaryDirectory(prefix="rollwatch-postgres-") as folder:
+    with tempfile.TemporaryDirectory(prefix="rollwatch-postgres-") as folder, ExitStack() as stack:
         options = _unprivileged(folder)
         create = [programs / "initdb", "-D", "data", "-U", "rollwatch", "-A", "trust", "--no-sync"]
         subprocess.check_output([*create, "-E", "UTF8", "--locale=C"], **options)
         command = [programs / "postgres", "-D", "data", "-h", "127.0.0.1", "-p", port, "-F"]
         command += ["-c", "unix_socket_directories=", "-c", "max_connections=200"]
         ready = [programs / "pg_isready", "-q", "-h", "127.0.0.1", "-p", str(port)]
-        log = tmp_path_factory.mktemp("postgres") / "log"
-        with running(command, log, stop=signal.SIGQUIT, **options) as server:
+
+        def start():
+            server = stack.enter_context(running(command, log, stop=signal.SIGQUIT, **options))
             wait_for(lambda: subprocess.call(ready) == 0, "PostgreSQL", servers=[server])
-            yield Postgres(port)
+            return server.process.pid
+
+        yield Postgres(port, start)
+
+
+@pytest.fixture(scope="session")
+def postgres(tmp_path_factory):
+    pytest.importorskip("psycopg")
+    with postgres_server(tmp_path_factory.mktemp("postgres") / "log") as server:
+        yield server
 
 
 @pytest.fixture

@@ -34,6 +34,8 @@ COMMANDS = {
     "watch": "Follow one rollout from a CI job",
     "benchmark": "Compare models, detectors or explanations on a dataset",
     "doctor": "Check the settings, stores, registry and metrics source",
+    "prune": "Delete what the retention settings no longer keep",
+    "forget": "Remove a service, a range of time or a deployment",
     "backup": "Copy a home to an archive",
     "restore": "Make a home from an archive",
 }

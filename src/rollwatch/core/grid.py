@@ -81,6 +81,13 @@ def clipped(frame: ServiceFrame, first: int, end: int) -> ServiceFrame:
     return replace(frame, first_slot=first, values=frame.between(first, end))
 
 
+def blanked(frame: ServiceFrame, start: int, end: int) -> ServiceFrame:
+    """A frame with no values in the steps that reach into a range of time."""
+    begins = np.arange(frame.first_slot, frame.end_slot) * frame.step_seconds
+    inside = (begins + frame.step_seconds > start) & (begins < end)
+    return replace(frame, values=np.where(inside, np.nan, frame.values))
+
+
 def trimmed(frame: ServiceFrame) -> ServiceFrame | None:
     """A frame in order of metric, less its empty metrics and ends. None if nothing is left."""
     present = np.isfinite(frame.values)

@@ -11,6 +11,7 @@ from rollwatch.core.incidents import Incidents
 from rollwatch.core.records import Deployment, Truth, is_window
 from rollwatch.features.conditioning import measure
 from rollwatch.features.roles import Roles
+from rollwatch.lake.memo import Memo
 from rollwatch.settings.root import Settings
 
 # Calling these normal would teach the model its own mistakes, or teach it from nothing.
@@ -20,7 +21,8 @@ NO_EVIDENCE = ("rolled_back_by_rollwatch", "unknown")
 class Bot:
     """Its labels are weak: they train, and are never the yardstick of a model's accuracy."""
 
-    def __init__(self, dataset: Dataset, settings: Settings) -> None:
+    def __init__(self, dataset: Dataset, settings: Settings, memo: Memo | None = None) -> None:
+        self._memo = memo
         self._dataset, self._rules, self._decision = dataset, settings.labels.bot, settings.decision
         self._incidents = Incidents(dataset)
         self._good = {outcome.lower() for outcome in self._rules.good_outcomes} - set(NO_EVIDENCE)
@@ -57,18 +59,18 @@ class Bot:
         start = deployment.start - self._rules.incident_margin_seconds
         return bool(self._incidents.during(replace(deployment, start=start)))
 
-    def _reported(self, deployment: Deployment) -> bool:
+    def _reported(self, deployment: Deployment, dataset: Dataset) -> bool:
         return all(
             flags.any() and flags.mean() >= self._rules.min_reported_share
-            for flags in self._dataset.reported(deployment).values()
+            for flags in dataset.reported(deployment).values()
         )
 
-    def _breaks_limit(self, deployment: Deployment) -> bool:
+    def _breaks_limit(self, deployment: Deployment, dataset: Dataset) -> bool:
         policies = map(self._decision.policy_for, deployment.services)
         rules = [rule for policy in policies for rule in policy.metrics.values()]
         if all(rule.min is None and rule.max is None for rule in rules):
             return False
-        rollout = self._dataset.rollout(deployment)
+        rollout = dataset.rollout(deployment)
         roles = Roles.of(rollout.series, rollout.history, self._decision, rollout.definitions)
         values = measure(rollout.live, roles)
         warmup = roles.per_service("warmup_steps", np.int64)[roles.service]
@@ -76,14 +78,22 @@ class Bot:
         outside = (values < roles.lowest[:, None]) | (values > roles.highest[:, None])
         return bool((outside & judged).any())
 
+    def _looks_sound(self, deployment: Deployment) -> bool:
+        def look(dataset: Dataset) -> bool:
+            limits = self._rules.respect_limits
+            reported = self._reported(deployment, dataset)
+            return reported and not (limits and self._breaks_limit(deployment, dataset))
+
+        memo, dataset = self._memo, self._dataset
+        return memo.of_deployment(dataset, deployment, look) if memo else look(dataset)
+
     def calls_normal(self, deployment: Deployment) -> bool:
         return (
             self._rules.enabled
             and (deployment.outcome is None or deployment.outcome.lower() in self._good)
             and self.suspicion(deployment) is None
             and not (self._rules.avoid_incidents and self._meets_incident(deployment))
-            and self._reported(deployment)
-            and not (self._rules.respect_limits and self._breaks_limit(deployment))
+            and self._looks_sound(deployment)
         )
 
     def label(self, deployment: Deployment) -> Truth | None:

@@ -7,6 +7,7 @@ from rollwatch.core.agreement import agreement, scores_by_deployment
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import SPLITS, Truth
 from rollwatch.labels.bot import Bot
+from rollwatch.lake.memo import Memo
 from rollwatch.settings.root import Settings
 
 # The keys of a summary, as they read after a number. Only `succeeded` is part of another.
@@ -33,13 +34,13 @@ def by_people(scores: Iterable[int], label_set: str) -> bool | None:
     return None if label_set == "naive" and not given <= {0, 1} else False
 
 
-def assign(dataset: Dataset, settings: Settings) -> dict[str, Truth]:
+def assign(dataset: Dataset, settings: Settings, memo: Memo | None = None) -> dict[str, Truth]:
     """The truth of each deployment that has one, by id.
 
     The bot speaks only where no person has, and only in the train split.
     """
     scores = scores_by_deployment(dataset.labels)
-    bot = Bot(dataset, settings)
+    bot = Bot(dataset, settings, memo)
     truths = {}
     for deployment in sorted(dataset.deployments, key=lambda each: each.services):
         if deployment.id in scores:

@@ -1,22 +1,29 @@
 """Measures what validation asks about, and decides what is set aside and what stops a run."""
 
 from collections import Counter
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import track
-from rollwatch.core.records import FAULTY, LARGEST_VALUE, UNSURE, Deployment
+from rollwatch.core.records import FAULTY, LARGEST_VALUE, UNSURE, Deployment, ServiceFrame
 from rollwatch.core.time import DAY, WEEK, iso
 from rollwatch.errors import shown
+from rollwatch.lake.memo import Memo
+from rollwatch.lake.parquet import checksum_in
 from rollwatch.settings.root import Settings
 
 STEPS_JUST_BEFORE = 15
 ALWAYS_A_FEW = 3
 
 Row = dict[str, Any]
+TOTALS: dict[str, Callable[..., Any]] = {"points": sum, "lowest": min, "highest": max}
 
 
 @dataclass
@@ -30,14 +37,12 @@ class Audit:
     fatal: list[str] = field(default_factory=list)
 
 
-def _series_rows(dataset: Dataset, service: str) -> list[Row]:
-    frame, step = dataset.frame(service), dataset.step_seconds
+def _measured(frame: ServiceFrame) -> list[Row]:
     return [
         {
-            "service": service,
             "metric": metric,
-            "start": frame.first_slot * step,
-            "end": frame.end_slot * step,
+            "start": int(frame.first_slot) * frame.step_seconds,
+            "end": int(frame.end_slot) * frame.step_seconds,
             "points": int(np.isfinite(values).sum()),
             "lowest": float(np.fmin.reduce(values, initial=np.nan)),
             "highest": float(np.fmax.reduce(values, initial=np.nan)),
@@ -46,7 +51,40 @@ def _series_rows(dataset: Dataset, service: str) -> list[Row]:
     ]
 
 
-def _deployment_row(dataset: Dataset, deployment: Deployment, settings: Settings) -> Row:
+def _of_week(memo: Memo, week: int, names: list[str]) -> list[Row]:
+    return memo.get(week, [*map(checksum_in, names)], lambda: _measured(memo.stored.joined(names)))
+
+
+def _series_rows(dataset: Dataset, service: str, memo: Memo | None) -> list[Row]:
+    if memo is None:
+        return [{"service": service, **row} for row in _measured(dataset.frame(service))]
+    weeks = memo.stored.manifest.weeks(service).items()
+    rows = [row for week, objects in weeks for row in _of_week(memo, week, [*objects.values()])]
+    span = {"start": rows[0]["start"], "end": rows[-1]["end"]}
+    rows.sort(key=itemgetter("metric"))
+    by_metric = {metric: list(own) for metric, own in groupby(rows, itemgetter("metric"))}
+    return [
+        {"service": service, "metric": metric, **span}
+        | {name: total(row[name] for row in own) for name, total in TOTALS.items()}
+        for metric, own in by_metric.items()
+    ]
+
+
+def _steps(deployment: Deployment, dataset: Dataset) -> Row:
+    week = WEEK // dataset.step_seconds
+    first, end = dataset.slots(deployment)
+    flags = list(dataset.reported(deployment, week).values())
+    return {
+        "steps": int(end - first),
+        "history_steps": max((int(each[:week].sum()) for each in flags), default=0),
+        # Pods that never report are evidence, as long as the service did just before.
+        "steps_nearby": sum(int(each[max(week - STEPS_JUST_BEFORE, 0) :].sum()) for each in flags),
+    }
+
+
+def _deployment_row(
+    dataset: Dataset, deployment: Deployment, settings: Settings, memo: Memo | None
+) -> Row:
     row: Row = {
         "deployment_id": deployment.id,
         "services": " ".join(deployment.services),
@@ -55,15 +93,8 @@ def _deployment_row(dataset: Dataset, deployment: Deployment, settings: Settings
     }
     if not 0 <= row["days"] <= settings.data.limits.deployment_days:
         return row
-    week = WEEK // dataset.step_seconds
-    first, end = dataset.slots(deployment)
-    flags = list(dataset.reported(deployment, week).values())
-    return row | {
-        "steps": end - first,
-        "history_steps": max((int(each[:week].sum()) for each in flags), default=0),
-        # Pods that never report are evidence, as long as the service did just before.
-        "steps_nearby": sum(int(each[max(week - STEPS_JUST_BEFORE, 0) :].sum()) for each in flags),
-    }
+    steps = partial(_steps, deployment)
+    return row | (memo.of_deployment(dataset, deployment, steps) if memo else steps(dataset))
 
 
 def _reason(
@@ -102,9 +133,15 @@ def _too_many(bad: int, total: int, settings: Settings) -> bool:
     return bad > share * total and (bad > ALWAYS_A_FEW or bad == total or share == 0)
 
 
-def _judge_deployments(found: Audit, dataset: Dataset, settings: Settings) -> None:
-    # An expired deployment often has no data, and says nothing about the rest.
-    counted = [each.id for each in dataset.deployments if each.outcome != "unknown"]
+def _judge_deployments(
+    found: Audit, dataset: Dataset, settings: Settings, served: Collection[str]
+) -> None:
+    # One that was served or has expired may well have no data, and says nothing about the rest.
+    counted = [
+        each.id
+        for each in dataset.deployments
+        if each.outcome != "unknown" and each.id not in served
+    ]
     bad = [name for name in counted if name in found.set_aside]
     if _too_many(len(bad), len(counted), settings):
         place = f"{dataset.places[bad[0]]}: " if bad[0] in dataset.places else ""
@@ -122,8 +159,11 @@ def _judge_deployments(found: Audit, dataset: Dataset, settings: Settings) -> No
         if each.id not in found.set_aside
         for service in each.services
     }
-    pods = {service for each in dataset.deployments for service in dataset.own_series(each).live}
-    if unknown := sorted(named - pods - set(dataset.services)):
+    named -= set(dataset.services)
+    for each in dataset.deployments:
+        if named.intersection(each.services):
+            named -= set(dataset.own_series(each).live)
+    if unknown := sorted(named):
         found.warnings.append(f"deployments name services with no metrics: {_some(unknown)}")
 
 
@@ -151,15 +191,17 @@ def _judge_labels(found: Audit, dataset: Dataset, settings: Settings) -> None:
         found.warnings.append(f"incidents name services with no metrics: {_some(unknown)}")
 
 
-def audit(dataset: Dataset, settings: Settings) -> Audit:
+def audit(
+    dataset: Dataset, settings: Settings, memo: Memo | None = None, served: Collection[str] = ()
+) -> Audit:
     """Goes through a dataset once, service by service."""
     found = Audit()
     waiting = sorted(dataset.deployments, key=lambda each: min(each.services, default=""))[::-1]
     rows: list[tuple[Deployment, Row]] = []
     for service in track((*dataset.services, None), "services checked", len(dataset.services)):
-        found.series += [] if service is None else _series_rows(dataset, service)
+        found.series += [] if service is None else _series_rows(dataset, service, memo)
         while waiting and (service is None or min(waiting[-1].services, default="") <= service):
-            rows.append((waiting[-1], _deployment_row(dataset, waiting.pop(), settings)))
+            rows.append((waiting[-1], _deployment_row(dataset, waiting.pop(), settings, memo)))
     spans = {row["service"]: row for row in found.series}
     for deployment, row in sorted(rows, key=lambda pair: (pair[0].start, pair[0].id)):
         found.deployments.append(row)
@@ -179,6 +221,6 @@ def audit(dataset: Dataset, settings: Settings) -> Audit:
                 f"these {kind}s differ only in case: {_some(alike)}. If they are one, set "
                 f"data.rename_{kind}s"
             )
-    _judge_deployments(found, dataset, settings)
+    _judge_deployments(found, dataset, settings, served)
     _judge_labels(found, dataset, settings)
     return found

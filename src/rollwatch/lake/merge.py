@@ -1,12 +1,12 @@
 """Lays a dataset over a stored one, writing only the objects that change."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rollwatch.core.dataset import Dataset, OwnSeries
-from rollwatch.core.grid import overlaid, resampled
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.grid import blanked, overlaid, resampled, trimmed
 from rollwatch.core.progress import log, track
 from rollwatch.core.records import (
     CONSOLE,
@@ -26,17 +26,20 @@ from rollwatch.lake.parquet import (
     Stored,
     checksum_in,
     checksum_of,
-    decode_frame,
     encode_frame,
     encode_own,
     encode_records,
+    own_on_step,
     weeks_of,
 )
 from rollwatch.settings.data import Limits
 
 # The source of deployments from any folder, so that a copy of a folder changes nothing.
 FILES = "files"
+FEWEST_CELLS, ADDITIONS_TO_JOIN, MOST_ADDITIONS = 500, 24, 240
 
+Objects = dict[str, str]
+"""One week's, by their keys."""
 Deployments = dict[str, tuple[Deployment, str]]
 """By id, each with the name of its source."""
 
@@ -74,6 +77,12 @@ def _revised(old: ServiceFrame, merged: ServiceFrame) -> int:
     return int((np.isfinite(old.values) & (now != old.values)).sum())
 
 
+def _changed(old: ServiceFrame, merged: ServiceFrame) -> ServiceFrame | None:
+    before = overlaid(replace(merged, values=np.full_like(merged.values, np.nan)), old)
+    values = np.where(merged.values == before.values, np.nan, merged.values)
+    return trimmed(replace(merged, values=values))
+
+
 def _range_of(incident: Incident) -> tuple[str, int, int]:
     return incident.service, incident.start, incident.end
 
@@ -94,28 +103,62 @@ class Merge:
             self._names[checksum] = self._put(content)
         return self._names[checksum]
 
-    def _week(self, old_name: str | None, part: ServiceFrame) -> str:
-        if old_name is None:
+    def _as_one(self, names: Iterable[str], *more: ServiceFrame) -> str:
+        earlier = [self._base.joined(listed)] if (listed := list(names)) else []
+        return self._store(encode_frame(overlaid(*earlier, *more)))
+
+    def _week(self, week: int, old: Objects, part: ServiceFrame, is_over: bool) -> Objects:
+        """Adds a small object, so that an hour's points do not cost a week's writing."""
+        if not old:
             self.changes.points_added += _count(part)
-            return self._store(encode_frame(part))
-        old = decode_frame(self._base.read(old_name))
-        merged = overlaid(old, part)
-        added, revised = _count(merged) - _count(old), _revised(old, merged)
+            return {str(week): self._as_one((), part)}
+        before = self._base.joined(old.values())
+        merged = overlaid(before, part)
+        added, revised = _count(merged) - _count(before), _revised(before, merged)
         self.changes.points_added += added
         self.changes.points_revised += revised
-        return self._store(encode_frame(merged)) if added or revised else old_name
+        news = _changed(before, merged)
+        if news is None and (len(old) == 1 or not is_over):
+            return old
+        number = int(max(old).partition(".")[2] or 0) + 1
+        small = before.values.size < max(FEWEST_CELLS, news.values.size if news else 0)
+        if news is None or is_over or small or number > MOST_ADDITIONS:
+            return {str(week): self._as_one((), merged)}
+        # Every so often the last additions become one, so that a week has few.
+        since = f"{week}.{number - ADDITIONS_TO_JOIN:03}"
+        joined = [key for key in old if key > since and number % ADDITIONS_TO_JOIN == 0]
+        kept = {key: name for key, name in old.items() if key not in joined}
+        return kept | {f"{week}.{number:03}": self._as_one([old[key] for key in joined], news)}
+
+    def _wanted(self, frame: ServiceFrame) -> ServiceFrame:
+        """Less what was forgotten, unless a person's files bring it again."""
+        ranges = (
+            () if self._source.restates else self._base.manifest.forgotten.get(frame.service, ())
+        )
+        for start, end in ranges:
+            frame = blanked(frame, start, end)
+        return frame
 
     def _series(self, dataset: Dataset) -> Manifest:
-        series, ends = dict(self._base.manifest.series), dict(self._base.manifest.ends)
+        base = self._base.manifest
+        series, ends = dict(base.series), dict(base.ends)
         for service in track(dataset.services, "services stored", len(dataset.services)):
-            weeks = dict(series.get(service, {}))
-            for week, part in weeks_of(resampled(dataset.frame(service), self._step)):
-                weeks[week] = self._week(weeks.get(week), part)
+            frame, weeks = (
+                self._wanted(resampled(dataset.frame(service), self._step)),
+                base.weeks(service),
+            )
+            parts = {int(week): part for week, part in weeks_of(frame)}
+            newest = max([*weeks, *parts], default=0)
+            for week, part in parts.items():
+                weeks[week] = self._week(week, weeks.get(week, {}), part, week < newest)
                 ends[service] = max(ends.get(service, 0), int(part.end_slot) * self._step)
                 self.metric_counts[service] = len(part.metrics)
+            for week, objects in weeks.items():
+                if week < newest and len(objects) > 1:
+                    weeks[week] = {str(week): self._as_one(objects.values())}
             if weeks:
-                series[service] = weeks
-        return replace(self._base.manifest, series=series, ends=ends)
+                series[service] = {key: one[key] for one in weeks.values() for key in one}
+        return replace(base, series=series, ends=ends)
 
     def _own(self, dataset: Dataset, old: Deployments) -> dict[str, str]:
         names = dict(self._base.manifest.own)
@@ -124,13 +167,9 @@ class Merge:
             # Pods that were measured at another time would seem never to have reported.
             if earlier.start > deployment.end or earlier.end < deployment.start:
                 names.pop(deployment.id, None)
-            own = dataset.own_series(deployment)
-            live, control = (
-                {service: resampled(frame, self._step) for service, frame in frames.items()}
-                for frames in (own.live, own.control)
-            )
-            if live or control:
-                names[deployment.id] = self._store(encode_own(OwnSeries(live, control)))
+            own = own_on_step(dataset.own_series(deployment), self._step)
+            if own.live or own.control:
+                names[deployment.id] = self._store(encode_own(own))
         return names
 
     def _restated(self, source: str, table: str) -> bool:
@@ -240,7 +279,7 @@ class Merge:
 def check_reach(manifest: Manifest, metric_counts: dict[str, int], limits: Limits) -> None:
     """Refuses to let separate ingests stretch a service further than one could."""
     for service, metrics in metric_counts.items():
-        weeks = [int(week) for week in manifest.series[service]]
+        weeks = list(manifest.weeks(service))
         seconds = (max(weeks) - min(weeks) - 1) * WEEK
         too_long = seconds > limits.span_days * DAY
         if too_long or metrics * seconds // manifest.step_seconds > limits.service_cells:

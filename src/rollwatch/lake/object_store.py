@@ -1,5 +1,6 @@
 """Files under one address, a folder or `s3://`, written so that no reader sees half of one."""
 
+import errno
 import hashlib
 import os
 import re
@@ -123,10 +124,27 @@ class ObjectStore:
             return True
         return False
 
-    def delete(self, key: str) -> None:
-        """Removes one file, if it is there."""
+    def link(self, key: str, file: Path) -> bool:
+        """Shares a file that never changes. False if it is on another disk, or this is on S3."""
+        if not self.local:
+            return False
+        with self._writing():
+            (target := Path(self.address_of(key))).parent.mkdir(parents=True, exist_ok=True)
+            try:
+                os.link(file, target)
+            except OSError as error:
+                if error.errno == errno.ENOSPC:
+                    raise
+                return error.errno == errno.EEXIST
+        return True
+
+    def delete(self, key: str, with_folder: bool = False) -> None:
+        """Removes one file, if it is there, and if asked its folder, once that is empty."""
         if self.local:
-            Path(self.address_of(key)).unlink(missing_ok=True)
+            (path := Path(self.address_of(key))).unlink(missing_ok=True)
+            if with_folder:
+                with suppress(OSError):
+                    path.parent.rmdir()
         else:
             with self._s3() as s3, suppress(FileNotFoundError):
                 s3.rm_file(self.address_of(key))
@@ -135,10 +153,12 @@ class ObjectStore:
         """When each file under a prefix was written, those that a killed writer left included."""
         times = {}
         if root := self.local:
-            for path in Path(self.address_of(prefix)).rglob("*"):
-                with suppress(FileNotFoundError):
-                    if path.is_file():
-                        times[path.relative_to(root).as_posix()] = path.stat().st_mtime
+            for folder, _, names in os.walk(self.address_of(prefix)):
+                inside = os.path.relpath(folder, root).replace(os.sep, "/")
+                for name in names:
+                    with suppress(FileNotFoundError):
+                        made = Path(folder, name).stat().st_mtime
+                        times[f"{inside}/{name}".removeprefix("./")] = made
             return times
         inside = self.address_of("").removeprefix(S3) + "/"
         with self._s3() as s3, suppress(FileNotFoundError):

@@ -1,14 +1,15 @@
 """The stored form of a dataset, which the lake and its snapshots share.
 
 A manifest names Parquet objects, and an object's name ends with the SHA-256 of its bytes. Each
-service has one object per week, so that new points rewrite little. Each table has one, and so has
-each deployment with series of its own.
+service has one object per week, and for its newest week some small ones that are laid over that.
+Each table has one, and so has each deployment with series of its own.
 """
 
 import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -16,7 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from rollwatch.core.dataset import Dataset, FrameCache, OwnSeries
-from rollwatch.core.grid import clipped, overlaid, times_of, trimmed
+from rollwatch.core.grid import clipped, overlaid, resampled, times_of, trimmed
 from rollwatch.core.records import (
     CONSOLE,
     Dependency,
@@ -29,7 +30,8 @@ from rollwatch.core.records import (
 from rollwatch.core.time import WEEK
 from rollwatch.errors import FormatError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+SINCE_FORMAT_2 = ("finest_step", "forgotten")
 TEXT, WHOLE = pa.string(), pa.int64()
 COLUMNS: dict[type, dict[str, pa.DataType]] = {
     Deployment: {
@@ -64,6 +66,10 @@ def checksum_in(name: str) -> str:
     return name.rpartition("/")[2]
 
 
+def week_in(key: str) -> int:
+    return int(key.partition(".")[0])
+
+
 def _canonical(content: Any) -> bytes:
     return json.dumps(content, sort_keys=True, separators=(",", ":")).encode()
 
@@ -74,13 +80,29 @@ class Manifest:
 
     step_seconds: int
     series: dict[str, dict[str, str]] = field(default_factory=dict)
-    """By service, then by week counted from 1970."""
+    """By service, then by week counted from 1970. `2950.003` is the third addition to a week."""
     ends: dict[str, int] = field(default_factory=dict)
     """By service, when its last step with a value ends."""
     own: dict[str, str] = field(default_factory=dict)
     """By deployment."""
     tables: dict[str, str] = field(default_factory=dict)
     definitions: dict[str, str] = field(default_factory=dict)
+    finest_step: int | None = None
+    """Set if some objects have a finer step, and are averaged as they are read."""
+    forgotten: dict[str, list[list[int]]] = field(default_factory=dict)
+    """By service, the ranges of time that were removed, which no metrics source may fill again."""
+
+    def weeks(self, service: str) -> dict[int, dict[str, str]]:
+        """Each week's objects by their keys, all in order."""
+        found: dict[int, dict[str, str]] = {}
+        for key, name in sorted(self.series.get(service, {}).items()):
+            found.setdefault(week_in(key), {})[key] = name
+        return dict(sorted(found.items()))
+
+    @property
+    def _content(self) -> dict[str, Any]:
+        """What the first format could hold is written as it was then, and keeps its version."""
+        return {key: one for key, one in vars(self).items() if one or key not in SINCE_FORMAT_2}
 
     @property
     def objects(self) -> set[str]:
@@ -89,12 +111,12 @@ class Manifest:
 
     @property
     def checksum(self) -> str:
-        return checksum_of(_canonical(vars(self)))
+        return checksum_of(_canonical(self._content))
 
     def to_bytes(self) -> bytes:
-        return _canonical(
-            {"format": FORMAT_VERSION, "sha256": self.checksum, "content": vars(self)}
-        )
+        added = any("." in key for by_week in self.series.values() for key in by_week)
+        number = FORMAT_VERSION if added or self.finest_step or self.forgotten else 1
+        return _canonical({"format": number, "sha256": self.checksum, "content": self._content})
 
     @classmethod
     def from_bytes(cls, content: bytes, address: str) -> Self:
@@ -201,6 +223,14 @@ def _decode_own(content: bytes) -> OwnSeries:
     return OwnSeries(live=frames["new"], control=frames["stable"])
 
 
+def own_on_step(own: OwnSeries, step_seconds: int) -> OwnSeries:
+    live, control = (
+        {service: resampled(frame, step_seconds) for service, frame in frames.items()}
+        for frames in (own.live, own.control)
+    )
+    return OwnSeries(live, control)
+
+
 def encode_records(kind: type[Record], records: Iterable[tuple[Record, str]]) -> bytes:
     """Each record comes with the name of its source."""
     rows: list[dict[str, Any]] = [vars(record) | {"source": source} for record, source in records]
@@ -217,6 +247,8 @@ class Stored:
     manifest: Manifest
     fetch: Callable[[str], bytes]
     address: str
+    locate: Callable[[str], Path | None] | None = None
+    """Gives an object's file, if it has one on this machine."""
 
     def read(self, name: str) -> bytes:
         try:
@@ -232,14 +264,18 @@ class Stored:
         return content
 
     def frame(self, service: str) -> ServiceFrame:
-        by_week = self.manifest.series[service]
-        return overlaid(
-            *(decode_frame(self.read(by_week[week])) for week in sorted(by_week, key=int))
-        )
+        weeks = self.manifest.weeks(service).values()
+        return self.joined(name for week in weeks for name in week.values())
+
+    def joined(self, names: Iterable[str]) -> ServiceFrame:
+        """Objects of one service, each laid over those before it."""
+        step = self.manifest.step_seconds
+        return overlaid(*(resampled(decode_frame(self.read(name)), step) for name in names))
 
     def own_series(self, deployment: Deployment) -> OwnSeries:
-        name = self.manifest.own.get(deployment.id)
-        return _decode_own(self.read(name)) if name else OwnSeries()
+        if (name := self.manifest.own.get(deployment.id)) is None:
+            return OwnSeries()
+        return own_on_step(_decode_own(self.read(name)), self.manifest.step_seconds)
 
     def records(self, kind: type[Record]) -> list[tuple[Record, str]]:
         """A table's records, each with the name of its source."""
@@ -270,7 +306,7 @@ class Stored:
         return Dataset(
             step_seconds=self.manifest.step_seconds,
             services=tuple(sorted(self.manifest.series)),
-            frame=FrameCache(self.frame),
+            frame=StoredFrames(self),
             deployments=tuple(record for record, _ in self.records(Deployment)),
             labels=tuple(record for record, _ in self.records(Label)),
             incidents=self.incidents(),
@@ -280,3 +316,25 @@ class Stored:
             definitions=self.manifest.definitions,
             version=version,
         )
+
+
+class StoredFrames(FrameCache):
+    def __init__(self, stored: Stored) -> None:
+        super().__init__(stored.frame)
+        self.stored = stored
+
+
+def stored_of(dataset: Dataset) -> Stored | None:
+    """Where a dataset's series are, if they are still those of a manifest."""
+    frames = dataset.frame
+    if isinstance(frames, StoredFrames) and dataset.own_series == frames.stored.own_series:
+        return (
+            frames.stored if set(dataset.services) == set(frames.stored.manifest.series) else None
+        )
+    return None
+
+
+def backed_by(dataset: Dataset, stored: Stored) -> Dataset:
+    """The same tables, with other series."""
+    services, frames = tuple(sorted(stored.manifest.series)), StoredFrames(stored)
+    return replace(dataset, services=services, frame=frames, own_series=stored.own_series)

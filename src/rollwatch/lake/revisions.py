@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import log
@@ -24,6 +25,8 @@ from rollwatch.settings.root import Settings
 ATTEMPTS = 20
 # Long enough for any run that is still reading a revision, or writing its next one.
 KEEP_SECONDS = 3 * DAY
+USUAL_STEP = 60
+OBJECT_KEY = re.compile(r"objects/(\d+)/")
 REVISION_KEY = re.compile(r"revisions/(\d+)\.json")
 
 
@@ -80,22 +83,30 @@ class _Lake:
             raise InputError(f"{self.store.address}: {cause}. Ingest a dataset") from error
 
     def stored(self, manifest: Manifest) -> Stored:
-        return Stored(manifest, self.fetch, self.store.address)
+        return Stored(manifest, self.fetch, self.store.address, self.locate)
 
-    def prune(self) -> None:
+    def locate(self, name: str) -> Path | None:
+        return self.store.local and self.store.local / _object_key(name)
+
+    def publish(self, revision: int, manifest: Manifest) -> bool:
+        """False if another writer came first."""
+        key = _revision_key(revision)
+        return self.newest() == revision - 1 and self.store.create(key, manifest.to_bytes())
+
+    def prune(self, now: float) -> None:
         """Removes what was replaced, or left by a killed writer, more than a few days ago."""
-        cutoff, revisions = time.time() - KEEP_SECONDS, self.revisions()
+        cutoff, revisions = now - KEEP_SECONDS, self.revisions()
         oldest_kept = max((number for number in revisions if revisions[number] < cutoff), default=0)
         if not oldest_kept:
             return
-        needed = set()
-        for number in revisions:
-            if number >= oldest_kept:
-                needed |= {_revision_key(number), *map(_object_key, self.manifest(number).objects)}
+        # A later revision has no objects but this one's, and those that were written after it.
+        needed = set(map(_object_key, self.manifest(oldest_kept).objects))
+        needed |= {_revision_key(number) for number in revisions if number >= oldest_kept}
         for folder in ("revisions", "objects"):
             for key, written in self.store.modified(folder).items():
-                if key not in needed and written < cutoff:
-                    self.store.delete(key)
+                later = (writer := OBJECT_KEY.match(key)) and int(writer[1]) > oldest_kept
+                if key not in needed and written < cutoff and not later:
+                    self.store.delete(key, with_folder=True)
 
 
 def _lake(settings: Settings) -> _Lake:
@@ -110,6 +121,12 @@ def _base(lake: _Lake, revision: int, dataset: Dataset) -> Manifest:
     if dataset.step_seconds > base.step_seconds and (
         dataset.services or any(dataset.own_series(each).live for each in dataset.deployments)
     ):
+        if fits(dataset.step_seconds, base.step_seconds):
+            log.warning(
+                "  The lake's step is now %s s. Finer series are averaged", dataset.step_seconds
+            )
+            finest = base.finest_step or base.step_seconds
+            return replace(base, step_seconds=dataset.step_seconds, finest_step=finest)
         raise InputError(
             f"these metrics come every {dataset.step_seconds} s, but the lake at "
             f"{lake.store.address} has a step of {base.step_seconds} s. Use another home, or "
@@ -140,13 +157,31 @@ def commit(
             vet(lake.stored(merged))
         if merged == base:
             return Ingested(revision, merged.checksum, False, **vars(merge.changes))
-        key = _revision_key(revision + 1)
-        if lake.newest() == revision and lake.store.create(key, merged.to_bytes()):
+        if lake.publish(revision + 1, merged):
             for metric in sorted(base.definitions.items() - merged.definitions.items()):
                 log.warning("  %r has a new definition; its older points keep the old", metric[0])
-            lake.prune()
+            lake.prune(time.time())
             return Ingested(revision + 1, merged.checksum, True, **vars(merge.changes))
     raise ConflictError(f"{lake.store.address}: other runs kept changing the lake. Try again")
+
+
+def revise(
+    settings: Settings, change: Callable[[Stored, Callable[[bytes], str]], Manifest]
+) -> None:
+    """Makes a revision by other means than a merge. `change` may store objects."""
+    lake = _lake(settings)
+    for _ in range(ATTEMPTS):
+        if not (revision := lake.newest()):
+            return
+        base = lake.manifest(revision)
+        changed = change(lake.stored(base), partial(lake.put, revision + 1))
+        if changed == base or lake.publish(revision + 1, changed):
+            return
+    raise ConflictError(f"{lake.store.address}: other runs kept changing the lake. Try again")
+
+
+def sweep(settings: Settings, now: float) -> None:
+    _lake(settings).prune(now)
 
 
 def ingest(
@@ -182,6 +217,12 @@ def revision(settings: Settings) -> int | None:
 def _newest_manifest(settings: Settings) -> Manifest | None:
     lake = _lake(settings)
     return lake.manifest(newest) if (newest := lake.newest()) else None
+
+
+def fits(step_seconds: int, lake_step_seconds: int) -> bool:
+    """Finer series are averaged. A finer lake takes on a coarser step, up to the usual one."""
+    widens = step_seconds <= USUAL_STEP and step_seconds % lake_step_seconds == 0
+    return step_seconds <= lake_step_seconds or widens
 
 
 def lake_step(settings: Settings) -> int | None:

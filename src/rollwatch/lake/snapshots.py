@@ -6,24 +6,24 @@ is DVC's hash of the snapshot's folder, so the same data always gets the same on
 
 import hashlib
 import json
-import os
 import re
-import sqlite3
-import tempfile
 import time
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
-from rollwatch.core.dataset import Dataset
-from rollwatch.errors import FormatError, InputError, UnavailableError
+from rollwatch.core.dataset import Dataset, OwnSeries
+from rollwatch.core.time import WEEK
+from rollwatch.errors import FormatError, InputError
+from rollwatch.lake.memo import Memo
 from rollwatch.lake.merge import Merge, Source
 from rollwatch.lake.object_store import ObjectStore
-from rollwatch.lake.parquet import Manifest, Stored, checksum_of
+from rollwatch.lake.parquet import Manifest, Stored, checksum_in, checksum_of, stored_of, week_in
 from rollwatch.settings.root import Settings
 
 MANIFEST = "manifest.json"
 POINTER = re.compile(r"([0-9a-f]{32})\.dvc")
-POSITIONS = "positions"
+POINTER_TEXT = "outs:\n- md5: {0}.dir\n  nfiles: {1}\n  hash: md5\n  path: v-{0}\n"
+POSITIONS, LEAVING = "positions", "leaving"
 
 
 def _store(settings: Settings) -> ObjectStore:
@@ -34,38 +34,72 @@ def _remote_key(digest: str) -> str:
     return f"remote/files/md5/{digest[:2]}/{digest[2:]}"
 
 
+def _md5(content: bytes) -> str:
+    return hashlib.md5(content, usedforsecurity=False).hexdigest()
+
+
 def _matches(content: bytes, digest: str) -> bool:
-    return hashlib.md5(content, usedforsecurity=False).hexdigest() == digest.removesuffix(".dir")
+    return _md5(content) == digest.removesuffix(".dir")
 
 
-def _write_folder(dataset: Dataset, folder: Path) -> None:
-    def put(content: bytes) -> str:
-        name = checksum_of(content)
-        (folder / f"{name}.parquet").write_bytes(content)
+class _Folder:
+    """A snapshot's files, put straight into DVC's remote. `dvc add` would read them all."""
+
+    def __init__(self, store: ObjectStore) -> None:
+        self._store, self.digests = store, dict[str, str]()
+        self._has = store.exists if store.local else set(store.keys("remote")).__contains__
+
+    def _write(self, digest: str, content: bytes) -> None:
+        key, store = _remote_key(digest), self._store
+        # Where it is cheap to look, taking a snapshot again mends a damaged copy.
+        if not self._has(key) or (store.local and store.read(key) != content):
+            store.write(key, content)
+
+    def add(self, file: str, content: bytes) -> None:
+        self.digests[file] = _md5(content)
+        self._write(self.digests[file], content)
+
+    def put(self, content: bytes) -> str:
+        self.add(f"{(name := checksum_of(content))}.parquet", content)
         return name
 
-    folder.mkdir()
-    nothing = Stored(Manifest(dataset.step_seconds), {"": b""}.__getitem__, str(folder))
-    (folder / MANIFEST).write_bytes(Merge(nothing, put, Source()).of(dataset).to_bytes())
+    def share(self, memo: Memo, week: int, name: str) -> str:
+        """Takes in an object of the lake, as a second name of the same file where that can be."""
+        stored, checksum = memo.stored, checksum_in(name)
+        digest = memo.get(week, checksum, lambda: _md5(stored.read(name)))
+        self.digests[f"{checksum}.parquet"] = digest
+        if not self._has(key := _remote_key(digest)):
+            content, file = stored.read(name), stored.locate and stored.locate(name)
+            if not (file and self._store.link(key, file)):
+                self._store.write(key, content)
+        return checksum
+
+    def seal(self) -> str:
+        """Writes the listing as DVC does, and returns its hash."""
+        listed = [{"md5": digest, "relpath": file} for file, digest in sorted(self.digests.items())]
+        content = json.dumps(listed, sort_keys=True).encode()
+        self._write(f"{_md5(content)}.dir", content)
+        return _md5(content)
 
 
-def _add_with_dvc(workspace: Path, folder: Path) -> str:
-    """Moves a folder into the cache of a new DVC repository, and returns its hash."""
-    os.environ["DVC_NO_ANALYTICS"] = "1"
-    from dvc.exceptions import DvcException
-    from dvc.repo import Repo
-
-    (workspace / ".dvc").mkdir()
-    config = {
-        "core": {"no_scm": True, "site_cache_dir": str(workspace / "site"), "check_update": False},
-        "cache": {"type": "hardlink,copy", "dir": str(workspace / "remote")},
-    }
-    try:
-        with Repo(str(workspace), config=config) as repo:
-            (stage,) = repo.add(str(folder))
-    except (DvcException, sqlite3.Error) as error:
-        raise OSError(str(error)) from error
-    return str(stage.outs[0].hash_info.value).removesuffix(".dir")
+def _fill(folder: _Folder, dataset: Dataset, settings: Settings) -> Manifest:
+    nothing = Stored(Manifest(dataset.step_seconds), {"": b""}.__getitem__, "a new snapshot")
+    merge = Merge(nothing, folder.put, Source())
+    if (stored := stored_of(dataset)) is None:
+        return merge.of(dataset)
+    tables = merge.of(replace(dataset, services=(), own_series=lambda _: OwnSeries()))
+    held = stored.manifest
+    with Memo(stored, settings, "snapshots") as memo:
+        series = {
+            service: {key: folder.share(memo, week_in(key), name) for key, name in objects.items()}
+            for service, objects in held.series.items()
+        }
+        own = {
+            one.id: folder.share(memo, one.start // WEEK, held.own[one.id])
+            for one in dataset.deployments
+            if one.id in held.own
+        }
+    return replace(tables, series=series, ends=held.ends, own=own, finest_step=held.finest_step)
 
 
 def _configuration(store: ObjectStore) -> bytes:
@@ -75,22 +109,6 @@ def _configuration(store: ObjectStore) -> bytes:
     if store.s3_endpoint and not store.local:
         lines.append(f"endpointurl = {store.s3_endpoint}")
     return "\n".join([*lines, ""]).encode()
-
-
-def _publish(workspace: Path, version: str, store: ObjectStore) -> None:
-    """Copies DVC's cache to the remote. The pointer goes last: with it, the version exists."""
-    cache, present = ObjectStore(str(workspace)), set(store.keys("remote"))
-    for digest in (*_listing(cache, version).values(), f"{version}.dir"):
-        # DVC only logs a file that it fails to cache, so each is checked here.
-        key, content = _remote_key(digest), cache.read(_remote_key(digest))
-        if not _matches(content, digest):
-            raise OSError("DVC stored a file only in part")
-        # Where it is cheap to look, taking a snapshot again mends a damaged copy.
-        if key not in present or (store.local and store.read(key) != content):
-            store.write(key, content)
-    store.write(".dvc/config", _configuration(store))
-    pointer = cache.read("snapshot.dvc").replace(b"path: snapshot", f"path: v-{version}".encode())
-    store.write(f"{version}.dvc", pointer)
 
 
 def _position(horizon: float, revision: int, version: str) -> str:
@@ -116,29 +134,47 @@ def take(
     It holds what the lake's `revision` knew of the time up to `horizon`, by default now.
     """
     store = _store(settings)
-    try:
-        with tempfile.TemporaryDirectory(prefix="rollwatch-snapshot-") as scratch:
-            workspace = Path(scratch).resolve()
-            _write_folder(dataset, workspace / "snapshot")
-            version = _add_with_dvc(workspace, workspace / "snapshot")
-            _publish(workspace, version, store)
-    except OSError as error:
-        raise UnavailableError(
-            f"cannot prepare a snapshot in {tempfile.gettempdir()}: {error.strerror or error}. If "
-            "it is full, point TMPDIR at a folder with more room"
-        ) from error
+    folder = _Folder(store)
+    folder.add(MANIFEST, _fill(folder, dataset, settings).to_bytes())
+    version = folder.seal()
+    store.write(".dvc/config", _configuration(store))
+    # The pointer goes last: with it, the version exists.
+    store.write(f"{version}.dvc", POINTER_TEXT.format(version, len(folder.digests)).encode())
     _advance(store, version, time.time() if horizon is None else horizon, revision)
     return version
 
 
-def versions(settings: Settings) -> list[str]:
-    """All versions, in the order in which they were last taken."""
+def taken(settings: Settings) -> dict[str, float]:
+    """When each version was last taken, oldest first."""
     times = _store(settings).modified()
-    return [
-        found[1]
-        for key in sorted(times, key=times.__getitem__)
-        if (found := POINTER.fullmatch(key))
-    ]
+    in_order = sorted(times, key=times.__getitem__)
+    return {found[1]: times[key] for key in in_order if (found := POINTER.fullmatch(key))}
+
+
+def versions(settings: Settings) -> list[str]:
+    return list(taken(settings))
+
+
+def remove(settings: Settings, unwanted: Collection[str]) -> None:
+    """Deletes versions, and the files that no other has. A later call finishes a killed one."""
+    store = _store(settings)
+    for version in unwanted:
+        store.write(f"{LEAVING}/{version}", b"")
+        store.delete(f"{version}.dvc")
+
+    def files_of(version: str) -> set[str]:
+        return {f"{version}.dir", *_listing(store, version).values()}
+
+    leaving = [key.rpartition("/")[2] for key in store.keys(LEAVING)]
+    listed = (one for one in leaving if store.exists(_remote_key(f"{one}.dir")))
+    files = set().union(*map(files_of, listed))
+    for version in versions(settings) if files else ():
+        files -= files_of(version)
+    # The listings go last, since they say what is still to go.
+    for digest in sorted(files, key=lambda digest: digest.endswith(".dir")):
+        store.delete(_remote_key(digest))
+    for version in leaving:
+        store.delete(f"{LEAVING}/{version}")
 
 
 def latest(settings: Settings) -> str | None:

@@ -1,5 +1,6 @@
 """Cuts a dataset in time: into train, validation and test, and at a moment in the past."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -7,8 +8,10 @@ from functools import partial
 from rollwatch.core.dataset import Dataset, FrameCache
 from rollwatch.core.grid import clipped, trimmed
 from rollwatch.core.records import SPLITS, UNSURE, Deployment, ServiceFrame, Split
-from rollwatch.core.time import first_slot, iso
+from rollwatch.core.time import DAY, first_slot, iso
 from rollwatch.errors import InputError
+from rollwatch.lake import cuts
+from rollwatch.lake.parquet import backed_by, stored_of
 
 ENOUGH_LABELLED = 10
 SHARES_BEFORE_CUTS = (0.6, 0.8)
@@ -22,12 +25,12 @@ def assign(dataset: Dataset) -> Dataset:
     if len(starts) < ENOUGH_LABELLED:
         starts = sorted(deployment.start for deployment in free)
     ranks = [round(share * len(starts)) for share in SHARES_BEFORE_CUTS]
-    cuts = [starts[rank] for rank in ranks if rank < len(starts)]
+    edges = [starts[rank] for rank in ranks if rank < len(starts)]
 
     def placed(deployment: Deployment) -> Deployment:
         if deployment.fixed_split:
             return deployment
-        passed = sum(deployment.start >= cut and deployment.start > starts[0] for cut in cuts)
+        passed = sum(deployment.start >= cut and deployment.start > starts[0] for cut in edges)
         return replace(deployment, split=SPLITS[passed])
 
     return replace(dataset, deployments=tuple(map(placed, dataset.deployments)))
@@ -50,8 +53,12 @@ def before(dataset: Dataset, until: int) -> Dataset:
 
     If that leaves none of the user's test split, all splits follow time instead.
     """
-    frame = FrameCache(partial(_frame_before, dataset.frame, until))
-    services = tuple(name for name in dataset.services if frame(name).values.size)
+    if stored := stored_of(dataset):
+        dataset = backed_by(dataset, cuts.before(stored, until))
+        frame, services = dataset.frame, dataset.services
+    else:
+        frame = FrameCache(partial(_frame_before, dataset.frame, until))
+        services = tuple(name for name in dataset.services if frame(name).values.size)
     kept = [deployment for deployment in dataset.deployments if deployment.end <= until]
     if not services and not kept:
         raise InputError(f"there is no data before {iso(until)}: choose a later time")
@@ -74,3 +81,14 @@ def before(dataset: Dataset, until: int) -> Dataset:
             false_alarms=tuple(one for one in dataset.false_alarms if one.end <= until),
         )
     )
+
+
+def recent(dataset: Dataset, days: float, now: float) -> Dataset:
+    """A stored dataset's last days, and all that is labelled in it."""
+    if (stored := stored_of(dataset)) is None:
+        return dataset
+    span = -math.inf, cuts.newest_time(stored.manifest, dataset, now) - days * DAY
+    manifest, kept = cuts.thinned(stored.manifest, dataset, span)
+    deployments = tuple(one for one in dataset.deployments if one.id in kept)
+    thin = backed_by(dataset, replace(stored, manifest=manifest))
+    return assign(replace(thin, deployments=deployments))

@@ -9,6 +9,7 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.errors import InputError
 from rollwatch.lake import splits
 from rollwatch.lake.checks import audit
+from rollwatch.lake.memo import Memo
 from rollwatch.settings.root import Settings
 
 
@@ -29,11 +30,17 @@ class Validation:
         }
 
 
-def validate(dataset: Dataset, settings: Settings, docs: Path | None = None) -> Validation:
+def validate(
+    dataset: Dataset,
+    settings: Settings,
+    docs: Path | None = None,
+    memo: Memo | None = None,
+    served: Collection[str] = (),
+) -> Validation:
     """Raises an InputError for a bad dataset, after writing the Data Docs to `docs`."""
     from rollwatch.lake.expectations import run_suites
 
-    found = audit(dataset, settings)
+    found = audit(dataset, settings, memo, served)
     outcomes = run_suites(dataset, found, settings, docs)
     # The audit has weighed the failures of deployments, of which a few are always allowed.
     failures = [

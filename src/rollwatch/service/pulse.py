@@ -37,9 +37,9 @@ class Pulse:
         return now if self.problem or self.is_silent else self._steady_since
 
     def _check_room(self) -> None:
-        if self._own.is_sqlite:
-            if shutil.disk_usage(Path(str(self._own.engine.url.database)).parent).free < ROOM_BYTES:
-                raise UnavailableError("the database's disk is full")
+        folder = Path(str(self._own.engine.url.database)).parent
+        if self._own.is_sqlite and shutil.disk_usage(folder).free < ROOM_BYTES:
+            raise UnavailableError("the database's disk is full")
         if self._shared.may_be_full:
             # No deployment has an empty id.
             with self._own.write() as connection:

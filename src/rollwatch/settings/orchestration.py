@@ -123,6 +123,6 @@ class OrchestrationSettings(Section):
     serving_seconds: float = Field(default=180, gt=0)
     """How long they have to take up a promoted version before it is reverted."""
     keep_days: int = Field(default=14, ge=1)
-    """How long the artifact store keeps the step outputs and Data Docs of Airflow's runs."""
+    """How long the outputs of runs are kept, but for those that a registered version came from."""
     watch: WatchSettings = WatchSettings()
     kubeflow: KubeflowSettings = KubeflowSettings()

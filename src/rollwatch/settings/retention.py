@@ -16,7 +16,7 @@ class RetentionSettings(Section):
     served_days: float = Field(30, ge=1)
     """Closed deployments that no pipeline has ingested, and that have no label."""
     training_days: float = Field(180, ge=14)
-    """How much of the lake a data version holds, beside all that is labelled. It deletes nothing."""
+    """How much of the lake a data version holds, beside what is labelled. It deletes nothing."""
 
     def span(self, key: str, newest: float, began: float) -> tuple[float, float]:
         """The times between which data may go, given when this home first had retention."""

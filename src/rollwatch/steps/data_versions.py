@@ -1,7 +1,7 @@
 """What validation and labelling found when each data version was made."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from rollwatch.errors import FormatError
@@ -25,6 +25,11 @@ def keep(
 ) -> None:
     content = {**facts, "set_aside": set_aside, "run_id": run_id}
     _store(settings).write(f"{version}.json", json.dumps(content).encode())
+
+
+def drop(settings: Settings, versions: Iterable[str]) -> None:
+    for version in versions:
+        _store(settings).delete(f"{version}.json")
 
 
 def findings(settings: Settings, version: str) -> dict[str, Any]:

@@ -12,10 +12,13 @@ from typing import Any
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.files import write_csv
 from rollwatch.core.progress import log
+from rollwatch.core.records import Deployment
 from rollwatch.errors import InputError, UnavailableError
 from rollwatch.labels import truth
-from rollwatch.lake import revisions, snapshots, validation
+from rollwatch.lake import revisions, snapshots, splits, validation
+from rollwatch.lake.memo import Memo
 from rollwatch.lake.object_store import S3, ObjectStore, safe_name
+from rollwatch.lake.parquet import stored_of
 from rollwatch.registry.records import REPORT
 from rollwatch.settings import Settings
 from rollwatch.sources.files import layout
@@ -109,7 +112,9 @@ def ingest(context: Context) -> Outcome:
     if outage:
         log.warning("  %s. Going on without its newest points; the next run catches up", outage)
     if revisions.lake_step(settings) is None:
-        raise InputError("there is no data yet: name a dataset with --data, or set prometheus.url")
+        raise InputError(
+            "there is no data yet: name a dataset with --data, or run `rollwatch init`"
+        )
     totals = {name: sum(one.get(name, 0) for one in found.values()) for name in ADDITIONS}
     added = [f"{count:,} {ADDITIONS[name]}" for name, count in totals.items() if count]
     details = {
@@ -125,7 +130,16 @@ def ingest(context: Context) -> Outcome:
 
 def _lake(context: Context) -> Dataset:
     """The lake as this run's ingest left it, whatever has been added since."""
-    return revisions.open_lake(context.settings, context.options.until, context.given["revision"])
+    settings, given = context.settings, context.given
+    whole = revisions.open_lake(settings, context.options.until, given["revision"])
+    now = given.get("horizon") or time.time()
+    return splits.recent(whole, settings.retention.training_days, now)
+
+
+def _memo(dataset: Dataset, settings: Settings, name: str, recipe: object = None) -> Memo:
+    stored = stored_of(dataset)
+    assert stored is not None
+    return Memo(stored, settings, name, recipe)
 
 
 def _validated(context: Context) -> Dataset:
@@ -144,9 +158,11 @@ def _write_page(path: Path, summary: str, docs: str, lines: list[str]) -> None:
 
 
 def validate(context: Context) -> Outcome:
-    dataset = _lake(context)
-    with _data_docs(context) as folder:
-        checked = validation.validate(dataset, context.settings, folder)
+    dataset, settings = _lake(context), context.settings
+    rows = revisions.rows(settings, context.given["revision"], Deployment)
+    served = {one.id for one, source in rows if source == inputs.SERVICE}
+    with _data_docs(context) as folder, _memo(dataset, settings, "checks") as memo:
+        checked = validation.validate(dataset, settings, folder, memo, served)
     aside, docs = checked.set_aside, _docs_store(context).address_of("index.html")
     reasons = [f"{name!r} is set aside: {reason}" for name, reason in aside.items()]
     for line in (*checked.warnings, *reasons[:REASONS_SHOWN]):
@@ -157,6 +173,10 @@ def validate(context: Context) -> Outcome:
         f"{counts['services']:,} services on a step of {dataset.step_seconds} s, and "
         f"{counts['deployments']:,} deployments, of which {len(aside):,} are set aside."
     )
+    if older := sum(one.end <= (context.options.until or one.end) for one, _ in rows) - len(
+        dataset.deployments
+    ):
+        summary += f" {older:,} more are older than retention.training_days, and have no label."
     _write_page(context.output / REPORT, summary, docs, [*checked.warnings, *reasons])
     details = {
         "revision": context.given["revision"],
@@ -168,8 +188,10 @@ def validate(context: Context) -> Outcome:
 
 
 def label(context: Context) -> Outcome:
-    dataset = _validated(context)
-    truths = truth.assign(dataset, context.settings)
+    dataset, settings = _validated(context), context.settings
+    rules = settings.model_dump(mode="json", include={"labels", "decision"}, exclude_unset=True)
+    with _memo(dataset, settings, "bot", [rules, dataset.definitions]) as memo:
+        truths = truth.assign(dataset, settings, memo)
     write_csv(
         context.output / "truths.csv",
         ("deployment_id", "split", "faulty", "by", "basis", "weight"),
@@ -179,9 +201,9 @@ def label(context: Context) -> Outcome:
             if (said := truths.get(one.id))
         ),
     )
-    splits = truth.summary(dataset, truths)
-    totals = {kind: sum(counts[kind] for counts in splits.values()) for kind in splits["train"]}
-    return Outcome(truth.in_words(totals), {**context.given, "labels": splits}, dict(totals))
+    by_split = truth.summary(dataset, truths)
+    totals = {kind: sum(one[kind] for one in by_split.values()) for kind in by_split["train"]}
+    return Outcome(truth.in_words(totals), {**context.given, "labels": by_split}, dict(totals))
 
 
 def resolved(version: str | None, settings: Settings) -> str:

@@ -1,27 +1,30 @@
 """The places that new data comes from: a folder, the metrics source, and the running service."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
-from itertools import islice
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
 from rollwatch.core import grid
 from rollwatch.core.dataset import Dataset
+from rollwatch.core.expected import expected_in
 from rollwatch.core.progress import log
-from rollwatch.core.records import CONSOLE
+from rollwatch.core.records import CONSOLE, ServiceFrame
 from rollwatch.lake import revisions
 from rollwatch.settings import Settings
 from rollwatch.sources.files.dvc_pointer import pulled
 from rollwatch.steps.execute import fetched
 from rollwatch.store import export, feedback, watches
 from rollwatch.store.database import Database, open_database
+from rollwatch.store.deployments import Record
 
 # Each brings its own week of history, so only so many are held at once.
 DEPLOYMENTS_AT_ONCE = 50
 HOUR = 3_600
+SERVICE = "service"
 
 
 @contextmanager
@@ -40,19 +43,43 @@ def from_source(settings: Settings, until: int | None) -> dict[str, Any]:
     return ingest_recent(settings, end - HOUR, end)
 
 
+def _is_whole_service(record: Record, service: str, settings: Settings) -> bool:
+    """Whether its history is what the hourly ingest reads of that service."""
+    scope, (workload, _, namespace) = record.scope, service.rpartition(".")
+    usual = {"cluster": settings.source.cluster, "workload": workload or service}
+    usual["namespace"] = namespace if workload else settings.prometheus.namespace
+    plain = all(scope.get(key, text) == text for key, text in usual.items())
+    return plain and record.source != "push" and not expected_in(record.metadata).old_names
+
+
+def _as_dataset(batch: Sequence[export.Finished], settings: Settings) -> Dataset:
+    """A history from the source joins its service's series, and so is stored once."""
+    pasts: dict[str, ServiceFrame] = {}
+    own = {}
+    for one in batch:
+        live, first = dict(one.own.live), one.deployment.start // one.step_seconds
+        for service, frame in one.own.live.items():
+            if _is_whole_service(one.record, service, settings):
+                past = grid.clipped(frame, frame.first_slot, first)
+                pasts[service] = grid.overlaid(pasts.get(service, past), past)
+                live[service] = grid.clipped(frame, first, frame.end_slot)
+        own[one.deployment.id] = replace(one.own, live=live)
+    return Dataset.of(
+        pasts.values(),
+        step_seconds=batch[0].step_seconds,
+        deployments=[one.deployment for one in batch],
+        own=own,
+        definitions={name: text for one in batch for name, text in one.record.definitions.items()},
+    )
+
+
 def _finished_deployments(database: Database, settings: Settings) -> int:
-    pending, count = export.pending(database, revisions.lake_step(settings)), 0
-    while batch := list(islice(pending, DEPLOYMENTS_AT_ONCE)):
-        records = [one.record for one in batch]
-        arrived = Dataset.of(
-            [],
-            step_seconds=batch[0].step_seconds,
-            deployments=[one.deployment for one in batch],
-            own={one.deployment.id: one.own for one in batch},
-            definitions={name: text for one in records for name, text in one.definitions.items()},
-        )
-        count += revisions.ingest(arrived, settings, source="service").deployments_added
-        export.mark_ingested(database, records)
+    pending, count = export.pending(database, revisions.lake_step(settings), revisions.fits), 0
+    for _, alike in groupby(pending, lambda one: one.step_seconds):
+        while batch := list(islice(alike, DEPLOYMENTS_AT_ONCE)):
+            arrived = _as_dataset(batch, settings)
+            count += revisions.ingest(arrived, settings, source=SERVICE).deployments_added
+            export.mark_ingested(database, [one.record for one in batch])
     return count
 
 
@@ -71,11 +98,11 @@ def _marked_watches(database: Database, settings: Settings) -> int:
         step, start, end = frame.step_seconds, frame.first_slot, frame.end_slot
         if not any(start * step < mark.end and mark.start < end * step for mark in marks):
             continue
-        if step > (revisions.lake_step(settings) or step):
+        if not revisions.fits(step, revisions.lake_step(settings) or step):
             log.warning("  The series of %r are left out: their step is coarser", service)
             continue
         series = Dataset.of([frame], definitions=watch.definitions)
-        added += revisions.ingest(series, settings, source="service").points_added
+        added += revisions.ingest(series, settings, source=SERVICE).points_added
     return added
 
 

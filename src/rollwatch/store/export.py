@@ -1,8 +1,9 @@
 """What the service has gathered for the next ingest: closed deployments, labels and marks."""
 
 import logging
+import operator
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -108,7 +109,9 @@ def _finished(record: Record, rollout: Rollout) -> Finished:
     return Finished(deployment, OwnSeries(live, control), rollout.step_seconds, record)
 
 
-def pending(db: Database, step_seconds: int | None) -> Iterator[Finished]:
+def pending(
+    db: Database, step_seconds: int | None, fits: Callable[[int, int], bool] = operator.le
+) -> Iterator[Finished]:
     """Closed deployments that the lake lacks, oldest first, on the lake's step if it has one.
 
     One that can never be ingested is named in a warning, once, and left to be pruned.
@@ -120,9 +123,10 @@ def pending(db: Database, step_seconds: int | None) -> Iterator[Finished]:
         step = step_seconds or record.step_seconds
         if record.origin == deployments.SAMPLE:
             why = "it is the console's made-up sample"
-        elif record.step_seconds > step:
+        elif not fits(record.step_seconds, step):
             why = f"its step of {record.step_seconds} s is coarser than the lake's {step} s"
         else:
+            step = max(step, record.step_seconds)
             try:
                 rollout = rollout_of(db, record, step)
             except FormatError as error:

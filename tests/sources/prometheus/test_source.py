@@ -10,9 +10,11 @@ from rollwatch.decision.judge import Judge
 from rollwatch.errors import InputError
 from rollwatch.features.meaning import resolve
 from rollwatch.settings import Settings
+from rollwatch.sources.base import Ask, MetricsSource
 from rollwatch.sources.prometheus import pods
 from rollwatch.sources.prometheus.source import PrometheusSource
 from rollwatch.testing.sources import check_source
+from tests.support import cluster
 from tests.support.cluster import BAD, GOOD, ODD_NAMES, slot_at, time_at
 
 CANARY = {"revision": BAD, "stable_revision": GOOD}
@@ -211,3 +213,30 @@ def test_istio_shows_which_service_calls_which(source):
     assert source(preset="kubernetes").dependencies(time_at(60), time_at(120)) == ()
     with pytest.raises(InputError, match=r"dependencies_query: .* needs a caller and a callee"):
         source(dependencies_query="minute").dependencies(time_at(60) + 40, time_at(60) + 50)
+
+
+@pytest.mark.parametrize("minute", [75, 105, 155, 205])
+def test_rollouts_that_are_read_together_get_what_each_would_alone(cluster_url, minute):
+    scopes = [
+        {"revision": cluster.GOOD, "stable_revision": cluster.OLD},
+        {"revision": cluster.BAD, "stable_revision": cluster.GOOD},
+        {"controller": "flagger"},
+        {},
+    ]
+    asks = [
+        Ask(part, service, slot_at(minute), slot_at(minute + 3), 60, scope)
+        for part in ("live", "control")
+        for service in ("checkout.shop", "cart.shop", "checkout.staging", "checkout-api.shop")
+        for scope in scopes
+    ]
+    settings = Settings().changed(prometheus={"url": cluster_url, "preset": "istio"})
+    with PrometheusSource(settings.prometheus) as source:
+        together, alone = source.read(asks), MetricsSource.read(source, asks)
+        plans = [source._plan(ask) for ask in asks if ask.scope]
+        queries = {one.member for some in source._questions(plans, 60) for one in some.values()}
+    assert len(queries) < len(plans)
+    assert sum(bool(one and one.reported.any()) for one in alone) >= 8
+    for ask, first, second in zip(asks, together, alone, strict=True):
+        assert (first is None) == (second is None)
+        if first:
+            np.testing.assert_allclose(first.values, second.values, err_msg=str(ask))

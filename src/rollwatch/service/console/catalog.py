@@ -2,18 +2,18 @@
 
 import logging
 import threading
-import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import CONSOLE, Deployment, Incident, Label
 from rollwatch.errors import RollwatchError
 from rollwatch.service.deployments.engine import Engine
-from rollwatch.store import deployments, feedback
+from rollwatch.store import deployments, feedback, summaries
 from rollwatch.store.deployments import Record
+from rollwatch.store.summaries import Search
 
 log = logging.getLogger(__name__)
 Scores = Mapping[str, int]
@@ -56,6 +56,14 @@ def _with_labels(scores: Mapping[str, Scores], labels: Iterable[Label]) -> dict[
         given = merged.get(label.deployment_id, {})
         merged[label.deployment_id] = {**given, label.labeler: label.score}
     return merged
+
+
+def _causes(evidence: Iterable[Mapping[str, Any]]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(item["metric"] for item in evidence))
+
+
+def in_order(entries: Iterable[Entry]) -> list[Entry]:
+    return sorted(entries, key=lambda entry: (entry.state != "open", -entry.start))
 
 
 class Catalog:
@@ -114,9 +122,8 @@ class Catalog:
             for one in newest_first
         ]
 
-    def _served(self, record: Record, now: float) -> Entry:
+    def _served(self, record: Record) -> Entry:
         verdict, _ = self._engine.clock().standing(record)
-        causes = dict.fromkeys(item["metric"] for item in record.explanation.get("evidence", ()))
         return Entry(
             id=record.id,
             services=tuple(record.services),
@@ -126,7 +133,7 @@ class Catalog:
             outcome=record.outcome,
             verdict=verdict,
             score=record.score,
-            causes=tuple(causes),
+            causes=_causes(record.explanation.get("evidence", ())),
             is_sample=record.origin == deployments.SAMPLE,
         )
 
@@ -137,11 +144,19 @@ class Catalog:
             log.warning("The champion's stored verdicts cannot be read: %s", error)
             return self._list_ingested(lake.revision, None)
 
+    def open(self) -> list[Entry]:
+        records = deployments.listing(self._engine.database, state="open", limit=None)
+        return sorted(map(self._served, records), key=lambda entry: -entry.start)
+
+    def closed(self, search: Search, verdict: str = "", most: int | None = None) -> list[Entry]:
+        rows = summaries.newest(self._engine.database, search, verdict, most)
+        return [
+            Entry._make((id, tuple(services), *rest, _causes(evidence or ()), bool(is_sample)))
+            for id, services, *rest, evidence, is_sample in rows
+        ]
+
     def entries(self, lake: Lake) -> list[Entry]:
         """Open deployments first, then newest first. What the service said outranks a replay."""
-        now = time.time()
-        records = deployments.listing(self._engine.database, limit=None)
-        served = {record.id: self._served(record, now) for record in records}
+        served = {entry.id: entry for entry in (*self.open(), *self.closed(Search()))}
         past = (entry for entry in self.ingested(lake) if entry.id not in served)
-        every = [*served.values(), *past]
-        return sorted(every, key=lambda entry: (entry.state != "open", -entry.start))
+        return in_order([*served.values(), *past])

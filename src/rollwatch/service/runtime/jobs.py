@@ -23,7 +23,7 @@ ROWS_A_ROUND = 100
 TIDY_ROUNDS, SOURCE_ROUNDS = 5, 30
 # Requests rely on what these read, so their first round does not wait.
 AT_ONCE = ("lake", "calls", "pulse", "poll")
-MESSAGE_DAYS = 30
+MESSAGE_DAYS, RETENTION_SECONDS = 30, 6 * 3600
 # Often, since commits queue at the disk behind a large checkpoint.
 CHECKPOINT_SECONDS = 0.2
 
@@ -42,6 +42,13 @@ def tidy(engine: Engine) -> None:
     cached = engine.sessions.cache.names()
     for id in set(cached) - deployments.open_ids(database):
         engine.sessions.cache.drop(id)
+
+
+def _apply_retention(engine: Engine) -> None:
+    """For installations with no daily DAG. Beside one, it finds nothing to do."""
+    from rollwatch.steps.operations import tidying
+
+    tidying.prune(engine.settings, time.time())
 
 
 def _deliver(engine: Engine) -> bool:
@@ -93,6 +100,7 @@ def background_work(engine: Engine, watcher: Watcher) -> Iterator[None]:
         "webhook": (lambda: _deliver(engine), pause),
         "waiting": (lambda: _follow_waiting(engine), pause),
         "lake": (engine.fleet.follow_lake, TIDY_ROUNDS * pause),
+        "retention": (lambda: _apply_retention(engine), RETENTION_SECONDS),
         "checkpoint": (engine.database.checkpoint, CHECKPOINT_SECONDS),
         "tidy": (lambda: tidy(engine), TIDY_ROUNDS * pause),
     }

@@ -1,6 +1,6 @@
 """Locks the points that were read into frames: one unit, one value per point, one step."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -120,9 +120,13 @@ def _check_span(first: _Moment, last: _Moment, middle: float, limits: Limits) ->
         )
 
 
+def _commonest(votes: Counter[int]) -> int:
+    return max(sorted(votes), key=votes.__getitem__)
+
+
 def find_step(points: Points, reading: Reading, at_least: int | None) -> int:
     """The step to use, once the span of all points has been checked against the limit."""
-    votes: Counter[int] = Counter()
+    votes: dict[str, Counter[int]] = defaultdict(Counter)
     spacings: dict[str, int] = {}
     ends: list[_Moment] = []
     middles = []
@@ -145,11 +149,17 @@ def find_step(points: Points, reading: Reading, at_least: int | None) -> int:
                 ]
                 ends = [min(ends), max(ends)]
             if spacing:
-                votes[spacing] += len(ordered) - 1
+                votes[owner.service][spacing] += len(ordered) - 1
                 spacings[metric] = spacing
     if ends:
         _check_span(ends[0], ends[1], float(np.median(middles)), reading.settings.limits)
-    found = max(sorted(votes), key=votes.__getitem__, default=at_least or USUAL_STEP)
+    # A finer service can be averaged, while a coarser one would be mostly gaps.
+    own_steps = [step for step in map(_commonest, votes.values()) if step <= USUAL_STEP]
+    found = (
+        max([_commonest(sum(votes.values(), Counter())), *own_steps])
+        if votes
+        else at_least or USUAL_STEP
+    )
     step = max(reading.settings.step_seconds or min(found, DAY), at_least or 1)
     for word, effect, metrics in (
         ("less", "are missing in between", [name for name in spacings if spacings[name] > step]),

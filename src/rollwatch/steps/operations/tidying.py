@@ -1,52 +1,132 @@
-"""Deletes what old Airflow runs left in the artifact store, which would grow every hour."""
+"""Applies the retention settings to every store."""
 
-from contextlib import suppress
+import shutil
+from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import PurePosixPath
 
 from rollwatch.core.time import DAY
+from rollwatch.lake import memo, removal, revisions, snapshots
 from rollwatch.lake.object_store import ObjectStore
 from rollwatch.registry.kinds import KINDS
+from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
+from rollwatch.steps import data_versions
+from rollwatch.steps.runner import RUNS
+from rollwatch.store import feedback, histories, pruning, retention
 from rollwatch.store import runs as journal
+from rollwatch.store.database import Database
 
 FOLDERS = ("runs", "data-docs")
 AIRFLOW_RUNS = ("rollwatch-ingest-", "rollwatch-retrain-")
 
 
-def _docs_of_versions(settings: Settings) -> set[str]:
-    with Registry(settings) as registry:
-        pages = [one.lineage.get("data_docs") for kind in KINDS for one in registry.versions(kind)]
-    return {str(PurePosixPath(page).parent) for page in pages if page}
+@dataclass(frozen=True)
+class Pruned:
+    run_folders: int
+    data_versions: int
+    weeks_of_series: int
+    deployments_in_lake: int
+    deployments_in_database: int
+
+    def __str__(self) -> str:
+        return (
+            f"{self.run_folders:,} folders of runs, {self.data_versions:,} data versions, "
+            f"{self.weeks_of_series:,} weeks of a service's series, {self.deployments_in_lake:,} "
+            f"deployments in the lake and {self.deployments_in_database:,} in the database"
+        )
 
 
-def _delete(store: ObjectStore, folder: str, keys: list[str]) -> None:
-    for key in keys:
+def _delete(store: ObjectStore, folder: str) -> None:
+    for key in store.modified(folder):
         store.delete(key)
     if store.local:
-        top = store.local / folder
-        for empty in sorted([top, *top.rglob("*")], reverse=True):
-            with suppress(OSError):
-                empty.rmdir()
+        shutil.rmtree(store.local / folder, ignore_errors=True)
+
+
+def _folder_of(page: str | None) -> str:
+    return str(PurePosixPath(page or "").parent)
+
+
+def _last_written(store: ObjectStore, tops: Collection[str]) -> dict[str, float]:
+    times: dict[str, float] = {}
+    for top in tops:
+        for key, written in store.modified(top).items():
+            folder = "/".join(key.split("/")[:2])
+            times[folder] = max(times.get(folder, 0), written)
+    return times
+
+
+def _old_runs(
+    settings: Settings, now: float, began: float, versions: list[Version], unwanted: list[str]
+) -> list[tuple[ObjectStore, str]]:
+    """Data Docs go with their data version. Runs that a registered version came from stay."""
+    artifacts, home = (
+        ObjectStore.at(settings.artifacts_address, settings),
+        ObjectStore(str(settings.home)),
+    )
+    before = now - settings.orchestration.keep_days * DAY
+    since = 0 if "keep_days" in settings.orchestration.model_fields_set else began
+    pages = (data_versions.findings(settings, version).get("data_docs") for version in unwanted)
+    orphans = set(map(_folder_of, pages))
+    kept = {_folder_of(one.lineage.get("data_docs")) for one in versions}
+    scheduled = tuple(f"{top}/{name}" for top in FOLDERS for name in AIRFLOW_RUNS)
+    old = [
+        (artifacts, folder)
+        for folder, written in _last_written(artifacts, FOLDERS).items()
+        if folder not in kept
+        and (folder in orphans or (written < before and folder.startswith(scheduled)))
+    ]
+    kept = {f"{RUNS}/{one.run_id}" for one in versions}
+    local = _last_written(home, [RUNS]).items()
+    return old + [
+        (home, at) for at, written in local if at not in kept and since < written < before
+    ]
+
+
+def _old_snapshots(
+    settings: Settings, now: float, began: float, versions: list[Version]
+) -> list[str]:
+    since, before = settings.retention.span("snapshot_days", now, began)
+    needed = {snapshots.latest(settings), *(one.data_version for one in versions)}
+    taken = snapshots.taken(settings).items()
+    return [version for version, at in taken if since < at < before and version not in needed]
+
+
+def _sweep(settings: Settings, database: Database, now: float, versions: list[Version]) -> None:
+    """What nobody would miss."""
+    before = now - settings.orchestration.keep_days * DAY
+    journal.forget(database, before, {one.run_id for one in versions})
+    histories.forget_unused(database, now - retention.PART_DAYS * DAY)
+    revisions.sweep(settings, now)
+    cache = ObjectStore.at(settings.cache_address, settings)
+    for key, written in cache.modified(memo.FOLDER).items():
+        if written < now - settings.retention.training_days * DAY:
+            cache.delete(key)
+
+
+def prune(settings: Settings, now: float, dry_run: bool = False) -> Pruned:
+    with Registry(settings) as registry:
+        database, versions = (
+            registry.database,
+            [one for kind in KINDS for one in registry.versions(kind)],
+        )
+        began = pruning.retention_began(database)
+        labelled = {one.deployment_id for one in feedback.labels(database)}
+        lake = removal.expire(settings, now, began, labelled, dry_run)
+        unwanted = _old_snapshots(settings, now, began, versions)
+        runs = _old_runs(settings, now, began, versions, unwanted)
+        served = len(pruning.matching(database, retention.old_deployments(settings, database, now)))
+        if not dry_run:
+            for store, folder in runs:
+                _delete(store, folder)
+            snapshots.remove(settings, unwanted)
+            data_versions.drop(settings, unwanted)
+            retention.prune_database(settings, database, now)
+            _sweep(settings, database, now, versions)
+    return Pruned(len(runs), len(unwanted), lake.weeks, len(lake.deployments), served)
 
 
 def tidy(settings: Settings, now: int) -> str:
-    """Keeps recent runs, and the Data Docs of the data that a registered version learned from."""
-    store, kept = ObjectStore.at(settings.artifacts_address, settings), _docs_of_versions(settings)
-    runs: dict[str, dict[str, float]] = {}
-    for top in FOLDERS:
-        for key, written in store.modified(top).items():
-            if (name := key.split("/")[1]).startswith(AIRFLOW_RUNS):
-                runs.setdefault(f"{top}/{name}", {})[key] = written
-    days = settings.orchestration.keep_days
-    old = [
-        folder
-        for folder, files in runs.items()
-        if folder not in kept and max(files.values()) < now - days * DAY
-    ]
-    for folder in old:
-        _delete(store, folder, list(runs[folder]))
-    with Registry(settings) as registry:
-        trained = {one.run_id for kind in KINDS for one in registry.versions(kind)}
-        journal.forget(registry.database, now - days * DAY, trained)
-    return f"Deleted {len(old)} folders of runs that are more than {days} days old"
+    return f"Deleted {prune(settings, now)}"

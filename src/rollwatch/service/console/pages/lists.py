@@ -1,6 +1,8 @@
 """The lists of deployments and of services."""
 
 from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -8,13 +10,32 @@ from fastapi import APIRouter, Response
 
 from rollwatch.core import links
 from rollwatch.core.agreement import agreement
+from rollwatch.service.console.catalog import Entry, Scores, in_order
 from rollwatch.service.console.context import Page, Viewer, paged
 from rollwatch.service.console.timelines import standing_incidents
-from rollwatch.store import modes, watches
+from rollwatch.store import modes, summaries, watches
+from rollwatch.store.summaries import Search
 
 router = APIRouter()
 ROWS = 50
-STATES = {"live": ("open",), "served": ("finished", "expired"), "ingested": ("ingested",)}
+
+
+def _search(text: str, service: str, label: str, scores: Mapping[str, Scores]) -> Search:
+    search = Search(text.casefold().split(), service)
+    if label == "unlabelled":
+        return replace(search, not_among=set(scores))
+    alike = {id for id, given in scores.items() if agreement(given.values()) == label}
+    return replace(search, among=alike) if label else search
+
+
+def _fits(one: Entry, search: Search) -> bool:
+    text = " ".join((one.id, *one.services, *one.causes)).casefold() if search.words else ""
+    listed = one.id not in search.not_among and (search.among is None or one.id in search.among)
+    return (
+        listed
+        and search.service in ("", *one.services)
+        and all(word in text for word in search.words)
+    )
 
 
 @router.get("/")
@@ -28,25 +49,22 @@ def list_deployments(
     page: Page = 1,
 ) -> Response:
     engine, catalog = visit.engine, visit.stores.catalog
-    lake = catalog.lake()
-    found = every = catalog.entries(lake)
-    scores = catalog.scores(lake)
-    for word in q.casefold().split():
-        found = [
-            one
-            for one in found
-            if word in " ".join((one.id, *one.services, *one.causes)).casefold()
-        ]
-    if service:
-        found = [one for one in found if service in one.services]
-    if source:
-        found = [one for one in found if one.state in STATES[source]]
-    if label:
-        found = [one for one in found if agreement(scores.get(one.id, {}).values()) == label]
-    counts = Counter(one.verdict for one in found)
-    if verdict:
-        found = [one for one in found if one.verdict == verdict]
-    page, pages = paged(len(found), ROWS, page)
+    lake, database, running = catalog.lake(), engine.database, catalog.open()
+    scores, past = catalog.scores(lake), catalog.ingested(lake)
+    search = _search(q, service, label, scores)
+    # What the service said outranks a replay.
+    served = summaries.ingested_ids(database) | {one.id for one in running}
+    held = {"live": running, "ingested": [one for one in past if one.id not in served]}
+    found = [
+        one for name in held if source in ("", name) for one in held[name] if _fits(one, search)
+    ]
+    counts, with_closed = Counter(one.verdict for one in found), source in ("", "served")
+    counts += summaries.verdicts(database, search) if with_closed else Counter()
+    total = counts[verdict] if verdict else counts.total()
+    page, pages = paged(total, ROWS, page)
+    found = [one for one in found if verdict in ("", one.verdict)]
+    found = in_order(found + (catalog.closed(search, verdict, page * ROWS) if with_closed else []))
+    services = summaries.services(database) | {name for one in past for name in one.services}
     filters = {"q": q, "service": service, "verdict": verdict, "label": label, "source": source}
     return visit.page(
         "deployments.html",
@@ -54,17 +72,17 @@ def list_deployments(
             (one, agreement(scores.get(one.id, {}).values()))
             for one in found[(page - 1) * ROWS : page * ROWS]
         ],
-        total=len(found),
+        total=total,
         counts=counts,
-        is_empty=not every,
-        open_now=sum(one.state == "open" for one in every),
-        services=sorted({name for one in every for name in one.services}),
+        is_empty=not services,
+        open_now=len(running),
+        services=sorted(services),
         filters=filters,
         link=partial(links.path, **filters),
         page=page,
         pages=pages,
         switches=modes.modes(engine.database),
-        only_samples=all(one.is_sample for one in every),
+        only_samples=not (past or summaries.has_real(database)),
         address=engine.settings.service.public_url or str(visit.request.base_url).rstrip("/"),
         version=engine.models.version("model"),
         problems=[*engine.models.problems, *filter(None, [lake.problem])],

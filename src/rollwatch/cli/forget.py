@@ -1,0 +1,62 @@
+"""`rollwatch forget`: removes a service, a range of time or a deployment."""
+
+import argparse
+import time
+
+from rollwatch.cli.author import who
+from rollwatch.cli.output import print_json, print_table, printable
+from rollwatch.core.dates import parse_time
+from rollwatch.core.time import iso
+from rollwatch.errors import InputError
+from rollwatch.settings import Settings
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "With no arguments, it lists what was removed, by whom and why."
+    add = parser.add_argument
+    add("--deployment", metavar="ID", help="a deployment, with its points and labels")
+    add("--service", metavar="NAME", help="a service and its deployments; with a range, its points")
+    add("--from", dest="start", metavar="TIME", help="where a range of points begins")
+    add("--to", dest="end", metavar="TIME", help="where it ends")
+    add("--reason", default="", help="why, for the audit trail")
+    add("--by", help="who, for the audit trail (your login name)")
+    add("--dry-run", action="store_true", help="say what would go, and remove nothing")
+
+
+def _span(args: argparse.Namespace, settings: Settings) -> tuple[int, int] | None:
+    if args.deployment and (args.service or args.start or args.end):
+        raise InputError("--deployment goes without --service, --from and --to")
+    if not (args.start or args.end):
+        return None
+    if not (args.start and args.end):
+        raise InputError("a range needs both --from and --to")
+    start, end = (
+        parse_time(text, settings.data.timezone, flag, int(time.time()))
+        for flag, text in (("--from", args.start), ("--to", args.end))
+    )
+    if end <= start:
+        raise InputError("--to must be later than --from")
+    return start, end
+
+
+def run(args: argparse.Namespace, settings: Settings) -> int:
+    from rollwatch.admin.forgetting import Subject, forget
+    from rollwatch.store import pruning
+    from rollwatch.store.database import open_database
+
+    subject = Subject(args.deployment, args.service, _span(args, settings))
+    with open_database(settings) as database:
+        if subject == Subject():
+            trail = [one | {"at": iso(one["at"])} for one in pruning.removals(database)]
+            header = ("at", "by", "what", "reason")
+            rows = [[one[name] for name in header] for one in trail]
+            print_json({"removals": trail}) if args.json else print_table(header, rows)
+            return 0
+        gone = forget(settings, database, subject, who(args.by), args.reason, args.dry_run)
+    if args.json:
+        print_json({**vars(gone), "dry_run": args.dry_run})
+        return 0
+    counts = f"{len(gone.deployments):,} deployments, and points in {gone.weeks_of_series:,} weeks"
+    print(printable(f"{'Would remove' if args.dry_run else 'Removed'} {subject}: {counts}."))
+    print("Earlier data versions keep it. Take it out of any files that are ingested again.")
+    return 0

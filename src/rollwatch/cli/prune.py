@@ -1,0 +1,32 @@
+"""`rollwatch prune`: applies the retention settings."""
+
+import argparse
+import time
+
+from rollwatch.cli.output import print_json
+from rollwatch.core.time import iso
+from rollwatch.settings import Settings
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--dry-run", action="store_true", help="say what would go, and keep it")
+
+
+def run(args: argparse.Namespace, settings: Settings) -> int:
+    from rollwatch.steps.operations.tidying import prune
+    from rollwatch.store import pruning
+    from rollwatch.store.database import open_database
+
+    pruned = prune(settings, time.time(), args.dry_run)
+    with open_database(settings) as database:
+        began = iso(pruning.retention_began(database))
+        if not args.dry_run:
+            database.shrink(rewrite=True)
+    if args.json:
+        print_json({**vars(pruned), "dry_run": args.dry_run})
+        return 0
+    print(f"{'Would delete' if args.dry_run else 'Deleted'} {pruned}.")
+    keys = ("series_days", "snapshot_days", "served_days")
+    if unset := [key for key in keys if key not in settings.retention.model_fields_set]:
+        print(f"Data from before {began} stays until you set {', '.join(unset)} under [retention].")
+    return 0

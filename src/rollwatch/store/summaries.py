@@ -1,0 +1,76 @@
+"""Closed deployments as rows of a list: filtered, counted and paged by the database."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sqlalchemy as sa
+
+from rollwatch.store import tables
+from rollwatch.store.database import Database
+from rollwatch.store.deployments import IS_CLOSED, SAMPLE
+
+_column, _deployed = tables.deployments.c, tables.deployed_services.c
+_EVIDENCE = sa.case((_column.verdict != "healthy", _column.explanation["evidence"]))
+_NAMES = ("id", "services", "start", "end", "state", "outcome", "verdict", "score")
+_ROWS = sa.select(*(_column[name] for name in _NAMES), _EVIDENCE, _column.origin == SAMPLE)
+
+
+def _of_service(condition: sa.ColumnElement[bool]) -> sa.ColumnElement[bool]:
+    return sa.exists().where(_deployed.deployment_id == _column.id, condition)
+
+
+@dataclass(frozen=True)
+class Search:
+    words: Sequence[str] = ()
+    """Each is part of the id, of a service, or of the evidence."""
+    service: str = ""
+    among: Collection[str] | None = None
+    not_among: Collection[str] = ()
+
+    @property
+    def conditions(self) -> list[sa.ColumnElement[bool]]:
+        found = [IS_CLOSED, _column.id.not_in(self.not_among)]
+        found += [] if self.among is None else [_column.id.in_(self.among)]
+        found += [_of_service(_deployed.service == self.service)] if self.service else []
+        texts = _column.id, sa.cast(_EVIDENCE, sa.Text)
+        return found + [
+            sa.or_(
+                *(text.icontains(word, autoescape=True) for text in texts),
+                _of_service(_deployed.service.icontains(word, autoescape=True)),
+            )
+            for word in self.words
+        ]
+
+
+def newest(
+    db: Database, search: Search, verdict: str = "", most: int | None = None
+) -> Sequence[Any]:
+    query = _ROWS.where(*search.conditions).order_by(_column.start.desc(), _column.id)
+    query = query.where(_column.verdict == verdict) if verdict else query
+    with db.read() as connection:
+        return connection.execute(query.limit(most)).all()
+
+
+def verdicts(db: Database, search: Search) -> Counter[str | None]:
+    query = sa.select(_column.verdict, sa.func.count()).where(*search.conditions)
+    with db.read() as connection:
+        return Counter(dict(connection.execute(query.group_by(_column.verdict)).tuples().all()))
+
+
+def ingested_ids(db: Database) -> set[str]:
+    """Those that the lake may list too."""
+    query = sa.select(_column.id).where(IS_CLOSED, _column.ingested_at.is_not(None))
+    with db.read() as connection:
+        return set(connection.scalars(query))
+
+
+def services(db: Database) -> set[str]:
+    with db.read() as connection:
+        return set(connection.scalars(sa.select(_deployed.service).distinct()))
+
+
+def has_real(db: Database) -> bool:
+    with db.read() as connection:
+        return bool(connection.scalar(sa.select(sa.exists().where(_column.origin != SAMPLE))))
