@@ -3,7 +3,7 @@
 import argparse
 import json
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
@@ -16,6 +16,20 @@ from rollwatch.settings import Settings
 
 FOLDER = Path(__file__).parent / "reference"
 GENERATED = "Generated from the code by `make reference`."
+HEADER = ("Key", "Default", "Meaning")
+EVERYDAY = (
+    *("prometheus.url", "prometheus.preset", "prometheus.metrics", "prometheus.token_file"),
+    *("datadog.site", "cloudwatch.region", "dependencies"),
+    *("decision.tolerances", "decision.metrics", "decision.services"),
+    *("service.tokens", "service.public_url", "service.waiting_deadline_seconds"),
+    *("service.on_deadline", "notifications.receivers", "orchestration.sources"),
+    *("orchestration.retrain_schedule", "gates.auto_promote", "retention.series_days"),
+    "stores.database",
+)
+RESEARCH = ("features.", "model.", "melody.", "detector.", "tuning.", "labels.weights.")
+CHOICES = ("model.name", "model.slate", "model.device", "detector.name", "detector.slate")
+CHOICES += ("detector.enabled", "detector.masked")
+OF_EVERY_METHOD = ("threshold", "judging", "training")
 COMMON_OPTIONS = ("--help", "--home", "--config", "--json")
 
 
@@ -67,23 +81,57 @@ def _setting_row(key: str, field: Any) -> tuple[str, ...]:
     )
 
 
-def settings_page() -> str:
+def _tables(keys: Mapping[str, Any], heading: str = "##") -> str:
     groups: dict[str, list[tuple[str, ...]]] = {}
-    for key, field in settings_of(Settings):
+    for key, field in keys.items():
         group, _, rest = key.partition(".")
         groups.setdefault(group if rest else "Top level", []).append(
             _setting_row(rest or key, field)
         )
+    return "".join(f"\n{heading} {name}\n\n{_table(HEADER, rows)}" for name, rows in groups.items())
+
+
+def _method_of(key: str) -> str | None:
+    """The methods that alone read a setting."""
+    parts = key.split(".")
+    if parts[0] in ("detector", "model") and len(parts) > 2 and parts[1] not in OF_EVERY_METHOD:
+        return ".".join(parts[:2])
+    return "melody" if parts[0] == "melody" else None
+
+
+def _is_for_research(key: str) -> bool:
+    return key.startswith(RESEARCH) and key not in EVERYDAY + CHOICES
+
+
+def settings_page() -> str:
+    every = dict(settings_of(Settings))
+    rest = {
+        key: one for key, one in every.items() if not (key in EVERYDAY or _is_for_research(key))
+    }
     return (
         f"# Settings\n\n{GENERATED}\n\n"
         "Settings come from the file named by `--config` or `ROLLWATCH_CONFIG`, else from\n"
-        "`rollwatch.toml` in the current folder. Each heading is a table of that file. A variable\n"
-        "overrules it: `ROLLWATCH_MODEL__NAME` sets `name` under `[model]`, and a list or table\n"
-        "is given as JSON. An unknown key is an error.\n"
-    ) + "".join(
-        f"\n## {group}\n\n{_table(('Key', 'Default', 'Meaning'), rows)}"
-        for group, rows in groups.items()
+        "`rollwatch.toml` in the current folder. A variable overrules it: `ROLLWATCH_MODEL__NAME`\n"
+        "sets `name` under `[model]`, and a list or table is given as JSON. An unknown key is an\n"
+        "error. The knobs of training have [their own page](research-settings.md).\n\n"
+        "## The ones that most teams set\n\n"
+        f"{_table(HEADER, [_setting_row(key, every[key]) for key in EVERYDAY])}\n"
+        f"Each heading below is a table of the file.\n{_tables(rest)}"
     )
+
+
+def research_page() -> str:
+    methods: dict[str | None, dict[str, Any]] = {}
+    for key, field in settings_of(Settings):
+        if _is_for_research(key):
+            methods.setdefault(_method_of(key), {})[key] = field
+    page = f"# Research settings\n\n{GENERATED}\n\nThe defaults suit most fleets.\n"
+    page += _tables(methods.pop(None))
+    for table, keys in methods.items():
+        rows = [_setting_row(key.removeprefix(f"{table}."), one) for key, one in keys.items()]
+        name = str(table).rpartition(".")[2]
+        page += f"\n## Only for {name}\n\nUnder `[{table}]`.\n\n{_table(HEADER, rows)}"
+    return page
 
 
 def commands_of(parser: argparse.ArgumentParser) -> Iterator[argparse.ArgumentParser]:
@@ -142,11 +190,16 @@ def routes_page() -> str:
     return (
         f"# Routes\n\n{GENERATED}\n\n"
         "A running service gives every body and answer at `/openapi.json`.\n"
-        f"[The service](../service.md) explains them.\n\n{_table(('Route', 'Meaning'), rows)}"
+        f"[The service](api.md) explains them.\n\n{_table(('Route', 'Meaning'), rows)}"
     )
 
 
-PAGES = {"settings.md": settings_page, "commands.md": commands_page, "routes.md": routes_page}
+PAGES = {
+    "settings.md": settings_page,
+    "research-settings.md": research_page,
+    "commands.md": commands_page,
+    "routes.md": routes_page,
+}
 
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)

@@ -1,5 +1,6 @@
 """`rollwatch import`, on files in the published layouts."""
 
+import json
 import pickle
 from collections import Counter
 from itertools import pairwise
@@ -185,3 +186,30 @@ def test_real_series_come_back_whole_with_sound_windows(shared, tmp_path):
     assert all(a.end <= b.start for a, b in pairwise(in_order) if a.services == b.services)
     faults = Counter(each.split for each in dataset.deployments if scores.get(each.id))
     assert faults["train"] > faults["test"] > faults["validation"] > 5
+
+
+def test_boutiques_releases_are_read_from_their_old_pods_and_then_their_new(tmp_path):
+    folder, start = tmp_path / "data/2023-09-22/2023-09-22_1", 1_695_398_160
+    folder.mkdir(parents=True)
+
+    def table(name, header, *rows):
+        lines = (f"x,{start + 60 * minute},{cells}" for minute, cells in rows)
+        (folder / name).write_text("\n".join([header, *lines]))
+
+    plan = dict.fromkeys(("ad", "cart"), {"release_time": start + 30, "target_replica": 2})
+    record = {"plan": plan, "fault_release_service": "ad"}
+    record["experiemnt_end_time"] = "2023-09-22 15:58:00"
+    (folder / f"{folder.name}.json").write_text(json.dumps(record))
+    (folder / "dependency.csv").write_text("Source,Target,Weight\nweb,ad,1\n")
+    table("ad-v1-a-a_web_ad.csv", "h", (0, "100,2,3,0,0,0.1"), (1, "100,2,3,0,0,0.1"))
+    table("ad-v1-a-b_web_ad.csv", "h", (0, "100,4,3,0,0,0.1"))
+    table("ad-v2-b-a_web_ad.csv", "h", (1, "30,9,3,0,0,0.1"))
+    table("source_success.csv", "time,timestamp,web_ad", (0, "100"), (1, "70"))
+    dataset = read_published("boutique", tmp_path)
+    found = dict(zip(dataset.frame("ad").metrics, dataset.frame("ad").values.tolist(), strict=True))
+    assert (found["cpu_pct"], found["success_pct"]) == ([3, 9], [100, 30])
+    assert (found["callers_success_pct"], len(dataset.dependencies)) == ([100, 70], 1)
+    assert [one.score for one in dataset.labels] == [3, 0]
+    table("ad-v2-b-a_web_ad.csv", "h", (1, "many"))
+    with pytest.raises(InputError, match=r"ad-v2-b-a_web_ad\.csv, line 2"):
+        read_published("boutique", tmp_path)

@@ -116,7 +116,8 @@ def test_a_second_look_reads_only_the_newest_weeks_and_finds_what_a_full_one_doe
 def test_a_version_is_the_hash_that_dvc_gives_its_folder(aged, tmp_path):
     version = snapshots.take(revisions.open_lake(aged), aged)
     folder, variables = aged.home / "snapshots", {"DVC_SITE_CACHE_DIR": str(tmp_path / "site")}
-    script = f"from dvc.cli import main; main(['pull', '-q']); main(['add', '-q', 'v-{version}'])"
+    script = "import os; from dvc.cli import main; main(['pull', '-q']); "
+    script += f"os.remove('{version}.dvc'); main(['add', '-q', 'v-{version}'])"
     subprocess.run(
         [sys.executable, "-c", script], cwd=folder, env=os.environ | variables, check=True
     )

@@ -37,7 +37,7 @@ def _print(result: "Backtest", other: "Backtest | None") -> None:
     from rollwatch.evaluation.backtest.report import HEADER, change_table, headline, service_table
 
     for one in filter(None, (result, other)):
-        print("", printable(headline(one)), "", sep="\n")
+        print("\n" * (one is other) + printable(headline(one)), "", sep="\n")
         print_table(HEADER, service_table(one))
     if other:
         changes = change_table(result, other)
@@ -83,6 +83,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
             {"report": str(out / REPORT), "notes": notes, **_as_json(result), "against": against}
         )
     else:
-        print(*map(printable, notes), f"Report: {out / REPORT}", sep="\n")
         _print(result, other)
+        print("", *map(printable, notes), f"Report: {out / REPORT}", sep="\n")
+        print("Next, judge live rollouts without stopping any: rollwatch serve")
     return 0

@@ -103,6 +103,7 @@ def _print_series(services: list[dict[str, Any]]) -> None:
 
 
 def _print(report: dict[str, Any]) -> None:
+    print(f"The dataset can be used. Deployments set aside: {len(report['set_aside']):,}.")
     print(
         f"services: {len(report['services']):,}, step: {report['step_seconds']} s, "
         f"deployments: {report['deployments']:,}, labels: {report['labels']:,}, "
@@ -124,7 +125,7 @@ def _print(report: dict[str, Any]) -> None:
     for kind in ("note", "warning"):
         for sentence in report[f"{kind}s"]:
             print(printable(f"{kind.capitalize()}: {sentence}"))
-    print(f"The dataset can be used. Deployments set aside: {len(report['set_aside']):,}.")
+    print("Next, see what it would have stopped: rollwatch backtest --data with the same folder.")
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:

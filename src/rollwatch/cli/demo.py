@@ -136,11 +136,11 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     if args.json:
         print_json({"home": str(settings.home), "data": str(data.absolute()), "rollouts": replays})
     else:
-        if not args.serve:
-            print("To browse the results in the web console: rollwatch demo --serve")
-        print("\nTwo held-out rollouts of the synthetic fleet, step by step (| is the threshold):")
+        print("\nTwo synthetic rollouts that it had not seen, scored step by step:")
         for replay in replays:
             _print_replay(replay)
+        if not args.serve:
+            print("\nNext, browse the results in the web console: rollwatch demo --serve")
     if args.serve:
         from rollwatch.service.server import serve
 

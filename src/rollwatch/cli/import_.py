@@ -9,7 +9,11 @@ from rollwatch.settings import Settings
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("layout", choices=("smd", "asd", "jumpstarter", "exathlon"), help="which dataset it is")
+    add(
+        "layout",
+        choices=("smd", "asd", "jumpstarter", "exathlon", "boutique"),
+        help="which dataset it is",
+    )
     add("source", type=Path, help="the authors' repository, or its data folder")
     add("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
     add("--services", nargs="+", default=(), metavar="NAME", help="only these; * matches any text")
@@ -32,5 +36,6 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         print_json({"out": str(args.out), **counts})
     else:
         print_table(list(counts), [list(counts.values())])
-        print("The deployments are windows cut from the series, not real rollouts.")
+        if dataset.incidents:
+            print("The deployments are windows cut from the series, not real rollouts.")
     return 0

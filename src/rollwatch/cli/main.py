@@ -14,6 +14,7 @@ from pathlib import Path
 from types import ModuleType
 
 from rollwatch import __version__
+from rollwatch.core.progress import Terminal
 from rollwatch.errors import InputError, RollwatchError
 
 COMMANDS = {
@@ -22,17 +23,17 @@ COMMANDS = {
     "check": "Read and validate a dataset, and print what was understood",
     "backfill": "Write a dataset from the metrics source",
     "import": "Convert a public dataset from its published layout",
-    "run": "Run the whole pipeline, from ingest to the gates",
+    "run": "Take in new data, train, and test the new model before it serves",
     "score": "Replay deployments step by step, and write their verdicts",
     "backtest": "Show what it would have done to past rollouts, and whether to enforce",
     "detect": "Score every time step of every service with the detector",
     "rank": "List the unlabelled deployments whose labels would teach the most",
     "models": "List, show, promote, reject and revert model versions",
     "serve": "Start the scoring service and the web console",
-    "mode": "Switch between observe and enforce",
+    "mode": "Choose whether rollouts are only observed, or stopped",
     "override": "Ship a revision whatever the verdict",
     "watch": "Follow one rollout from a CI job",
-    "benchmark": "Compare models, detectors or explanations on a dataset",
+    "benchmark": "Compare methods on a dataset",
     "doctor": "Check the settings, stores, registry and metrics source",
     "prune": "Delete what the retention settings no longer keep",
     "forget": "Remove a service, a range of time or a deployment",
@@ -65,7 +66,9 @@ def _only_the_client() -> bool:
 def build_parser(commands: Sequence[str]) -> argparse.ArgumentParser:
     """The parser, with the options of the given commands filled in."""
     parser = argparse.ArgumentParser(
-        prog="rollwatch", description="Says when to roll back a deployment, and why."
+        prog="rollwatch",
+        description="Says when to roll back a deployment, and why.",
+        epilog="New here? Try `rollwatch demo`. On your own metrics: init, backtest, serve.",
     )
     parser.add_argument("--version", action="version", version=f"rollwatch {__version__}")
     add_common_arguments(parser)
@@ -80,7 +83,7 @@ def build_parser(commands: Sequence[str]) -> argparse.ArgumentParser:
 
 def _show_progress() -> None:
     log = logging.getLogger("rollwatch")
-    log.handlers = [logging.StreamHandler(sys.stderr)]
+    log.handlers = [Terminal()]
     log.setLevel(logging.INFO)
     log.propagate = False
 

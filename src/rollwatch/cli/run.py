@@ -13,10 +13,16 @@ from rollwatch.steps.graph import STEPS, step_named
 if TYPE_CHECKING:
     from rollwatch.steps.runner import Run
 
-SHOWN = (
-    *("label", "snapshot", "train", "evaluate", "gate"),
-    *("train_detector", "evaluate_detector", "gate_detector"),
-)
+SHOWN = {
+    "Model": ("gate", "train", "evaluate"),
+    "Detector": ("gate_detector", "train_detector", "evaluate_detector"),
+    "Data": ("label", "snapshot"),
+}
+NEXT = {
+    "champion": "start the service, or leave it running to take this up: rollwatch serve",
+    "waiting": "read the case for the new model, then decide: rollwatch models show challenger",
+    "refused": "label the rollouts that would teach it most (rollwatch rank), and run again",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,9 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--data", metavar="DIR", help="a dataset to ingest: a folder, s3:// address or .dvc file")
     add("--until", metavar="TIME", help="train on the data before this time")
     add("--data-version", metavar="HASH", help="train on this snapshot, and ingest nothing")
-    add("--auto-promote", action="store_true", help="replace the champion if every gate passes")
-    add("--model", metavar="NAME", help="train this model alone, in place of the slate")
-    add("--detector", metavar="NAME", help="train this detector alone, in place of the slate")
+    add("--auto-promote", action="store_true", help="serve the new version if it passes every test")
+    add("--model", metavar="NAME", help="train only this model")
+    add("--detector", metavar="NAME", help="train only this detector")
     add("--label-set", choices=LABEL_SETS, help="in place of labels.set")
     add("--device", choices=("auto", "cpu", "cuda"), help="in place of model.device")
     add("--seed", type=int, help="in place of seed")
@@ -97,8 +103,11 @@ def described(finished: "Run", settings: Settings) -> dict[str, object]:
 def print_run(finished: "Run") -> None:
     from rollwatch.registry.records import REPORT
 
-    for summary in dict.fromkeys(finished.results[name].summary for name in SHOWN):
-        print(printable(summary))
+    for title, steps in SHOWN.items():
+        result, *details = dict.fromkeys(finished.results[name].summary for name in steps)
+        print(
+            f"{title}: {printable(result)}", *(f"  {printable(one)}" for one in details), sep="\n"
+        )
     print(f"Report: {finished.folder / 'evaluate' / REPORT}")
 
 
@@ -121,4 +130,6 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         print_json(described(finished, settings))
     else:
         print_run(finished)
+        if step := NEXT.get(str(finished.results["gate"].details.get("status"))):
+            print(f"Next, {step}")
     return 0

@@ -7,6 +7,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+from hypothesis import Phase
 from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
@@ -49,6 +50,7 @@ class Life(RuleBasedStateMachine):
         self.database = self.stack.enter_context(open_database(settings))
         self.engines = [Engine(settings, self.database) for _ in range(2)]
         self.engines[0].poller = NoPolling()
+        self.engines[0].fleet.follow_lake()
         modes.set_mode(self.database, "fleet", None, "enforce", "test", "")
         self.engines[0].open(Opening("d", ["shop"], START, STEP))
         past = frame(START // STEP - 200, 200, (1, 1 if has_past else np.nan))
@@ -117,9 +119,12 @@ class Life(RuleBasedStateMachine):
         if before and (before.verdict == "rollback" or before.state != "open"):
             assert said.verdict == before.verdict, "a final verdict has changed"
         elif said.action == "pass":
-            assert self.has_past and not self.is_troubled and self.now - self.value_at <= STALE
-            assert np.isfinite(self.latencies).sum() >= LEAST_STEPS
-            assert np.isfinite(self.latencies[-10:]).any(), "a series has gone"
+            assert not self.is_troubled and self.now - self.value_at <= STALE
+            assert len(self.latencies) >= LEAST_STEPS
+            reported = np.isfinite(self.latencies)
+            assert self.has_past or not reported.any(), "a series has no yardstick"
+            assert not self.has_past or reported.sum() >= LEAST_STEPS, "a series is hardly judged"
+            assert not self.has_past or reported[-10:].any(), "a series has gone"
         elif said.cause == "deadline" or said.overdue:
             assert self.answered_at - self.answering_since > DEADLINE, "an outage has counted"
         elif said.verdict == "rollback":
@@ -127,4 +132,6 @@ class Life(RuleBasedStateMachine):
 
 
 TestLife = Life.TestCase
-TestLife.settings = hypothesis_settings(max_examples=30, stateful_step_count=20)
+TestLife.settings = hypothesis_settings(
+    max_examples=30, stateful_step_count=20, phases=[Phase.generate]
+)

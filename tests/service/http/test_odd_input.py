@@ -12,7 +12,9 @@ from starlette.exceptions import HTTPException
 from rollwatch.service.http import bodies
 from rollwatch.settings import Settings
 from rollwatch.settings.service import Limits
-from rollwatch.steps.runner import run_pipeline
+from rollwatch.steps.graph import steps_of
+from rollwatch.steps.operations.request import Request
+from rollwatch.steps.operations.tasks import run_task
 from tests.support.served import served
 from tests.support.servers import wait_for
 from tests.support.service_traffic import (
@@ -66,15 +68,14 @@ def test_two_values_for_one_time_are_refused(replica):
     assert send(client, "d", points(good, [0]) * 2)["steps"] == 1
 
 
-def test_a_served_deployment_with_no_history_does_not_stop_a_run(replica, tmp_path):
+def test_a_served_deployment_with_no_history_does_not_stop_the_ingest(replica, tmp_path):
     client, good = replica(), made_up()
     begin(client, "d", good, history=[])
     send(client, "d", points(good))
     finish(client, "d", outcome="succeeded")
-    settings = Settings(home=tmp_path / "home").changed(
-        model={"name": "default"}, detector={"enabled": False}
-    )
-    assert "1 are set aside" in run_pipeline(settings).results["validate"].summary
+    settings = Settings(home=tmp_path / "home")
+    said = [run_task(one.name, Request("run"), settings).summary for one in steps_of("ingest")]
+    assert "1 are set aside" in said[1] and "Data version" in said[-1]
 
 
 def test_stalled_bodies_hold_up_no_opening_and_are_ended(tmp_path, monkeypatch):

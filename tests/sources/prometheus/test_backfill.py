@@ -14,6 +14,7 @@ from rollwatch.sources.files.reader import read_dataset
 from rollwatch.sources.ingest import ingest_recent
 from rollwatch.sources.rollouts import find_rollouts
 from tests.support.cluster import BAD, GOOD, slot_at, time_at
+from tests.support.prometheus_fixtures import UNION
 
 
 @pytest.fixture
@@ -87,7 +88,8 @@ def test_the_ingest_catches_up_and_is_safe_to_repeat(cluster_url, tmp_path):
 def test_the_ingest_asks_once_for_each_series(stub_prometheus, tmp_path):
     prometheus = {"url": stub_prometheus.url, "services": ["a", "b"], "history_days": 0.1}
     ingest_recent(Settings().changed(home=tmp_path, prometheus=prometheus), time_at(0), time_at(60))
-    asked = Counter(form["query"] for form, _ in stub_prometheus.requests)
+    sent = [form["query"] for form, _ in stub_prometheus.requests]
+    asked = Counter(one for text in sent for one, *_ in UNION.findall(text) or [(text,)])
     assert list(asked.values()) == [1] * 16
     assert sum(query.startswith("max(count_over_time") for query in asked) == 8
 

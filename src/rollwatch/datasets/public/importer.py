@@ -8,6 +8,7 @@ from typing import NamedTuple
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import track
 from rollwatch.datasets.public import machines
+from rollwatch.datasets.public.boutique import boutique
 from rollwatch.datasets.public.exathlon import exathlon
 from rollwatch.datasets.public.recording import Readers
 from rollwatch.datasets.public.windows import cut_windows
@@ -31,9 +32,13 @@ LAYOUTS = {
 
 def read_published(name: str, source: Path, services: Sequence[str] = (), seed: int = 0) -> Dataset:
     """`source` is the authors' repository, or its data folder. `services` may hold wildcards."""
-    layout = LAYOUTS[name]
     if not source.is_dir():
         raise InputError(f"{source}: it is not a folder")
+    if name not in LAYOUTS:
+        if services:
+            raise InputError("--services: the services of one application are imported together")
+        return boutique(source)
+    layout = LAYOUTS[name]
     readers = layout.find(source)
     if not readers:
         raise InputError(f"{source}: found no file such as {layout.example} under it")
