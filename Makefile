@@ -6,8 +6,10 @@ CPU_WHEELS := https://download.pytorch.org/whl/cpu
 # What `make demo` needs, and that plus everything for the tests and orchestrators.
 PLAIN := .venv/.installed
 FULL := .venv/.installed-with-extras
+QUICK := tests/core tests/settings tests/labels tests/store/test_recording.py tests/sources/files \
+	tests/decision/test_harm.py tests/decision/test_session.py tests/service/deployments/test_life.py
 
-.PHONY: demo test lint install reference check-installs benchmarks airflow check-image \
+.PHONY: demo test quick docs lint install reference check-installs benchmarks airflow check-image \
 	kubeflow-compile kubeflow-local kubeflow-submit kubeflow-schedule
 
 demo: $(PLAIN)
@@ -16,6 +18,13 @@ demo: $(PLAIN)
 # Tests that share a server are in one file, so each file goes to one worker.
 test: $(FULL)
 	$(PY) -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+quick: $(FULL)
+	$(BIN)/ruff check .
+	$(PY) -m pytest -q -n 2 $(QUICK)
+
+docs: $(FULL)
+	$(BIN)/mkdocs build
 
 lint: $(FULL)
 	$(BIN)/ruff check .

@@ -46,7 +46,8 @@ def shared():
 
 
 def _fail_skips_in_ci(report):
-    if os.environ.get("CI") and report.skipped:
+    excused = os.environ.get("WITHOUT_SHARED") and "../shared" in str(report.longrepr)
+    if os.environ.get("CI") and report.skipped and not excused:
         report.outcome = "failed"
         report.longrepr = f"a skip is a failure in CI: {report.longrepr}"
     return report
@@ -71,6 +72,7 @@ def pytest_collection_modifyitems(items):
         "test_run.py",
         "test_faults.py",
         "test_old_copies.py",
+        "test_tutorial.py",
     )
     places = {name: place for place, name in enumerate(first)}
     items.sort(key=lambda item: places.get(item.path.name, len(first)))

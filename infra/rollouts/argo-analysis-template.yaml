@@ -1,4 +1,4 @@
-# Needs Argo Rollouts 1.8 or later, for consecutiveSuccessLimit. See docs/rollouts.md.
+# Needs Argo Rollouts 1.8 or later, for consecutiveSuccessLimit. See docs/guides/rollouts.md.
 apiVersion: argoproj.io/v1alpha1
 kind: AnalysisTemplate
 metadata:

@@ -1,4 +1,4 @@
-# An example. To your own Canary, add the webhooks, after any others. See docs/rollouts.md.
+# An example. To your own Canary, add the webhooks, after any others. See docs/guides/rollouts.md.
 apiVersion: flagger.app/v1beta1
 kind: Canary
 metadata:

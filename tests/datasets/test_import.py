@@ -11,6 +11,7 @@ import pytest
 
 from rollwatch.cli.main import main
 from rollwatch.datasets.public.arrays import read_rows
+from rollwatch.datasets.public.importer import read_published
 from rollwatch.datasets.public.machines import TEST_BEGINS
 from rollwatch.errors import InputError
 from rollwatch.settings import Settings
@@ -196,7 +197,7 @@ def test_boutiques_releases_are_read_from_their_old_pods_and_then_their_new(tmp_
         lines = (f"x,{start + 60 * minute},{cells}" for minute, cells in rows)
         (folder / name).write_text("\n".join([header, *lines]))
 
-    plan = dict.fromkeys(("ad", "cart"), {"release_time": start + 30, "target_replica": 2})
+    plan = {name: {"release_time": start + 30, "target_replica": 2} for name in ("ad", "cart")}
     record = {"plan": plan, "fault_release_service": "ad"}
     record["experiemnt_end_time"] = "2023-09-22 15:58:00"
     (folder / f"{folder.name}.json").write_text(json.dumps(record))

@@ -12,7 +12,7 @@ from rollwatch.errors import FormatError, InputError
 from rollwatch.testing.detectors import check_detector
 from rollwatch.testing.fleet import time_of, toy_dataset, toy_frame, toy_settings, with_fault
 
-DOCS = Path(__file__).parents[2] / "docs" / "extending.md"
+DOCS = Path(__file__).parents[2] / "docs/guides/extending.md"
 ENTRY_POINTS = """
 [rollwatch.detectors]
 largest-jump = my_detectors:LargestJump

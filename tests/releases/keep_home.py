@@ -9,14 +9,18 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 from fastapi.testclient import TestClient
 
 from rollwatch import __version__
+from rollwatch.core.dataset import Dataset
 from rollwatch.datasets.demo.fleet import Size
 from rollwatch.datasets.demo.writer import write_demo
 from rollwatch.decision.judge import Judge
+from rollwatch.lake import revisions
+from rollwatch.lake.parquet import stored_of
 from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.registry.registry import Registry
 from rollwatch.service.app import create_app
@@ -58,6 +62,15 @@ def observe(client, step, value):
     return client.post(f"{LIVE}/observations", json={"points": [point]}).raise_for_status().json()
 
 
+def add_a_step(settings):
+    """So that a week of the lake, and of the next snapshot, has an addition."""
+    lake = revisions.open_lake(settings)
+    frame = lake.frame(lake.services[0])
+    later = replace(frame, first_slot=frame.end_slot, values=frame.values[:, -1:])
+    revisions.ingest(Dataset.of([later]), settings, source="test")
+    assert b'"format":2' in stored_of(revisions.open_lake(settings)).manifest.to_bytes()
+
+
 def leave_a_rollout_open(home):
     values = [50 + index % 7 for index in range(100)]
     history = [{"service": "shop", "metric": "cpu", "start": START - 30_000, "values": values}]
@@ -77,7 +90,8 @@ if __name__ == "__main__":
         write_demo(data, FLEET)
         melody.write_text(SMALL_MELODY)
         rollwatch("run", "--home", home, "--data", data)
-        rollwatch("run", "--home", home, "--data", data, "--config", melody)
+        add_a_step(Settings(home=home))
+        rollwatch("run", "--home", home, "--config", melody)
         expected = {"contents": contents(home), "live_score": leave_a_rollout_open(home)}
         # Nothing reads these again, and they would be most of the archive.
         shutil.rmtree(home / "runs")

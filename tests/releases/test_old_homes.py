@@ -12,7 +12,7 @@ from rollwatch.store import feedback
 from tests.releases.keep_home import HOMES, contents, observe
 
 
-@pytest.mark.parametrize("release", ["0.1.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
 def test_an_old_home_opens_and_scores_as_it_did(release, tmp_path):
     home, expected = tmp_path / "home", json.loads((HOMES / f"{release}.json").read_text())
     assert main(["restore", str(HOMES / f"{release}.tar.gz"), "--home", str(home)]) == 0

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks import figures
 from docs.generate_reference import FOLDER, PAGES, settings_of
 from rollwatch.settings import Settings
 from tests.releases.surface import recorded, surface
 
 ROOT = Path(__file__).parents[2]
-DOCS = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+DOCS = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def test_nothing_public_has_disappeared_and_all_that_is_new_is_recorded():
@@ -45,6 +46,19 @@ def test_links_in_the_docs_lead_somewhere(page):
         target = page.parent / file if file else page
         assert target.exists(), link
         assert not anchor or anchor in anchors_of(target), link
+
+
+def test_the_site_builds_with_no_broken_link(tmp_path):
+    build = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path]
+    said = subprocess.run(build, cwd=ROOT, capture_output=True, text=True)
+    assert said.returncode == 0, said.stderr
+
+
+def test_the_readmes_figures_are_those_of_the_methods_page_and_of_this_code():
+    measured = figures.between_marks("test-bed").search(figures.PAGE.read_text())[0]
+    assert re.sub(r" \(\d+ to \d+ %\)", "", measured) in (ROOT / "README.md").read_text()
+    for row in figures.untrained_rows():
+        assert " | ".join(row) in measured, "run `python -m benchmarks.figures`"
 
 
 @pytest.mark.parametrize(

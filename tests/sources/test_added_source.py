@@ -16,7 +16,7 @@ from rollwatch.sources.catalog import open_source
 from rollwatch.steps.inputs import from_source
 from rollwatch.testing.sources import check_source
 
-DOCS = Path(__file__).parents[2] / "docs" / "extending.md"
+DOCS = Path(__file__).parents[2] / "docs/guides/extending.md"
 OWN = {"services": ["shop"], "slow_revision": "v2", "history_days": 1}
 
 

@@ -30,11 +30,11 @@ class Version:
 
 
 @cache
-def versions(end):
+def versions(end, length=MINUTES):
     """The canaries run in the last minutes before the slot `end`. One fails a fifth of requests."""
     rng, found = np.random.default_rng(0), []
     for service in SERVICES:
-        for revision, minutes, rate in ((OLD, MINUTES, 6000), (NEW, CANARY_MINUTES, 1200)):
+        for revision, minutes, rate in ((OLD, length, 6000), (NEW, CANARY_MINUTES, 1200)):
             failing = 0.2 if (service, revision) == ("harmful", NEW) else 0.0005
             requests = rng.poisson(rate, minutes)
             counts = requests, rng.binomial(requests, failing), rng.binomial(requests, 0.01)
@@ -82,10 +82,10 @@ def _exported(exporter, one, counts):
         yield "container_memory_working_set_bytes", place | {"container": "app"}, 1e8
 
 
-def scrapes(end, exporter, seconds=60, offset=7):
+def scrapes(end, exporter, seconds=60, offset=7, length=MINUTES):
     """Lines of OpenMetrics by metric. The label `setup` tells these from other scrapes."""
     lines, setup = defaultdict(list), {"setup": f"{exporter}-{seconds}-{offset}"}
-    for one in versions(end):
+    for one in versions(end, length):
         fine = one.requests - one.errors - one.refusals
         totals = {"200": fine, "503": one.errors, "404": one.refusals}
         times = np.arange(one.first * 60 + offset, end * 60, seconds)

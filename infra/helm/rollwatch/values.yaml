@@ -1,5 +1,5 @@
 image:
-  # Build and push it yourself: see docs/deploying.md.
+  # Build and push it yourself: see docs/guides/deploying.md.
   repository: rollwatch
   tag: cpu
   gpuTag: cuda

@@ -1,7 +1,7 @@
 """How plainly each series departed from its own past, on a scale that all series share.
 
 Five views are multiplied, so a series ranks high only if it stands out in each. The exponents
-were fitted to incidents of the train and validation periods: see docs/explanations.md.
+were fitted to incidents of the train and validation periods: see docs/methods.md.
 """
 
 import numpy as np
