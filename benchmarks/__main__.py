@@ -24,6 +24,7 @@ NAMES = (
     "console_pages",
     "scaling",
     "unchanged_canaries",
+    "long_rollout",
     "argo_load",
     "aging",
     "soak",

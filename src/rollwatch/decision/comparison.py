@@ -222,7 +222,9 @@ class Comparison:
         new = measure(live, roles)
         stable = np.full(new.shape, np.nan) if control is None else measure(control, roles)
         sent = np.array(live, np.float64, order="C")
-        since = min(_first_change(self.sent, sent), _first_change(self.stable, stable))
+        since = _first_change(self.sent, sent)
+        if not (control is None and self.control is None):
+            since = min(since, _first_change(self.stable, stable))
         for marked in (self.excused, excused):
             if marked is not None and marked.any():
                 since = min(since, int(marked.any(axis=0).argmax()))

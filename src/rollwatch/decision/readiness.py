@@ -62,10 +62,12 @@ def _of_service(now: Comparison, owner: int, compared: Flags) -> str | None:
         for row in sides["row"][own & ~compared & sides["on_requests"] & reports]:
             return f"{service} {roles.series[row].metric} has nothing to be compared with"
     needed = max(policy.min_steps, policy.steps_in_a_row)
-    measured = np.isfinite(now.cells["excess"][: now.steps]) @ own
-    if (judged := np.count_nonzero(measured & ~loads["thin"])) < needed:
-        return f"{service} has {judged} of the {needed} steps that are needed"
-    return None
+    # The newest steps nearly always suffice, and a long rollout has many.
+    for first in (max(now.steps - POOLED_STEPS, 0), 0):
+        measured = np.isfinite(now.cells["excess"][first : now.steps]) @ own
+        if (judged := np.count_nonzero(measured & ~loads["thin"][first:])) >= needed:
+            return None
+    return f"{service} has {judged} of the {needed} steps that are needed"
 
 
 def what_is_missing(now: Comparison) -> str | None:

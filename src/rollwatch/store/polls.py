@@ -8,6 +8,7 @@ import sqlalchemy as sa
 from rollwatch.store import tables
 from rollwatch.store.database import Database
 
+TAKE_OVER_SECONDS = 4
 Target = Literal["deployment", "watch"]
 _TARGETS: dict[Target, tuple[sa.Table, sa.Column[str], sa.ColumnElement[bool]]] = {
     "deployment": (
@@ -20,11 +21,19 @@ _TARGETS: dict[Target, tuple[sa.Table, sa.Column[str], sa.ColumnElement[bool]]] 
 
 
 def claim(
-    db: Database, target: Target, now: float, most: int, next_due: Callable[[int], float]
+    db: Database,
+    target: Target,
+    poller: str,
+    now: float,
+    most: int,
+    next_due: Callable[[int], float],
 ) -> list[tuple[str, int]]:
     """Takes the polls that are longest overdue, and gives the name and step of each."""
     table, name, active = _TARGETS[target]
     due = sa.select(name, table.c.step_seconds).where(active, table.c.poll_due_at <= now)
+    # A replica keeps its own, whose sessions it holds, unless it has fallen behind or died.
+    own = sa.func.coalesce(table.c.poller, poller) == poller
+    due = due.where(own | (table.c.poll_due_at <= now - TAKE_OVER_SECONDS))
     with db.read() as connection:
         if connection.execute(due.limit(1)).first() is None:
             return []
@@ -32,8 +41,8 @@ def claim(
     with db.write() as connection:
         found = [(key, step) for key, step in connection.execute(free)]
         for step in {step for _, step in found}:
-            own = name.in_([key for key, its in found if its == step])
-            connection.execute(table.update().where(own).values(poll_due_at=next_due(step)))
+            alike = table.update().where(name.in_([key for key, its in found if its == step]))
+            connection.execute(alike.values(poll_due_at=next_due(step), poller=poller))
     return found
 
 

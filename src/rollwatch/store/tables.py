@@ -32,7 +32,7 @@ deployments = sa.Table(
     *_required(sa.Text, "origin", "source", "state", "verdict", "reason"),
     *_required(sa.Double, "score", "threshold", "opened_at", "touched_at"),
     *_required(sa.Boolean, "has_history", "acted"),
-    *_optional(sa.Text, "group", "outcome", "model_version", "notice", "outage"),
+    *_optional(sa.Text, "group", "outcome", "model_version", "notice", "outage", "poller"),
     *_optional(sa.BigInteger, "decided_at"),
     *_optional(sa.Double, "last_point_at", "waiting_since", "resumed_at"),
     *_optional(sa.Double, "polled_at", "poll_due_at", "closed_at", "ingested_at", "pruned_at"),
@@ -220,7 +220,7 @@ watches = sa.Table(
     *_required(sa.Integer, "step_seconds", "revision"),
     *_required(sa.LargeBinary, "pending"),
     *_required(sa.Boolean, "observed", "alarming"),
-    *_optional(sa.Text, "detector_version", "outage"),
+    *_optional(sa.Text, "detector_version", "outage", "poller"),
     *_optional(sa.BigInteger, "scored_until"),
     *_optional(sa.Double, "score", "threshold", "last_point_at", "poll_due_at"),
 )

@@ -7,6 +7,7 @@ its own answer may still come. Whichever is slow on its own is read alone from t
 import logging
 import threading
 import time
+import uuid
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable
@@ -60,6 +61,7 @@ class Poller:
         self._reading: dict[Future[None], Read] = {}
         self._errands: dict[tuple[str, str], Future[None]] = {}
         self._handed_in: deque[Callable[[], None]] = deque()
+        self._name = uuid.uuid4().hex
         self._slow: set[str] = set()
         self._down: UnavailableError | None = None
         self._pinged_at, self._is_closing = 0.0, False
@@ -198,7 +200,9 @@ class Poller:
     def _claim(self) -> bool:
         """Only as much as can be read now, so that replicas share the work."""
         database, now = self._engine.database, time.time()
-        claimed = polls.claim(database, "deployment", now, GROUP, partial(self._next_due, now))
+        claimed = polls.claim(
+            database, "deployment", self._name, now, GROUP, partial(self._next_due, now)
+        )
         awaited = self._is_awaited() if claimed and not self._down else set()
         if busy := [id for id, _ in claimed if id in awaited]:
             self._again_soon(busy)
@@ -230,9 +234,9 @@ class Poller:
 
     def _claim_watches(self) -> None:
         now, room = time.time(), GROUP - sum(kind == "watch" for kind, _ in self._errands)
-        due = partial(self._next_due, now)
+        database, due = self._engine.database, partial(self._next_due, now)
         for service, _ in (
-            polls.claim(self._engine.database, "watch", now, room, due) if room else ()
+            polls.claim(database, "watch", self._name, now, room, due) if room else ()
         ):
             self._errand("watch", service, partial(self._poll_watch, service))
 

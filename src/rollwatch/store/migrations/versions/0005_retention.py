@@ -12,6 +12,8 @@ down_revision = "0004"
 def upgrade() -> None:
     op.add_column("live_deployments", sa.Column("bad_query", sa.Boolean))
     op.add_column("live_deployments", sa.Column("history_read_at", sa.Double))
+    for table in ("live_deployments", "watches"):
+        op.add_column(table, sa.Column("poller", sa.Text))
     op.create_index("live_deployments_by_start", "live_deployments", ["start"])
     op.create_table(
         "history_parts",
