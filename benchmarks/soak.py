@@ -50,7 +50,7 @@ class Clients:
         self.database = database
         self.urls, self.stop, self.http = urls, threading.Event(), httpx.Client(timeout=3)
         self.harmful: list[str] = []
-        self.said: list[tuple[float, str, str]] = []
+        self.said: list[tuple[str, str, str]] = []
         self.acknowledged: set[int] = set()
         self.start = int(time.time()) // STEP * STEP
 
@@ -67,7 +67,7 @@ class Clients:
                 one for _, one, action in self.said if action == "rollback"
             }:
                 if answer := self.call("POST", "/v1/argo/measure", question(name)):
-                    self.said.append((time.time(), name, answer["action"]))
+                    self.said.append((answer["deployment_id"], name, answer["action"]))
 
     def push(self) -> None:
         past = {"service": "ci", "metric": "cpu", "start": self.start - 400, "values": [1] * 200}
@@ -174,6 +174,11 @@ def soak(folder: Path, stack: ExitStack) -> dict:
     return {
         "answers": len(clients.said),
         "wrong_passes": sum((name, "pass") in actions for name in harmful),
+        "wrongly_passed": {
+            id: deployments.find(database, id).reason
+            for id, name, action in clients.said
+            if name in harmful and action == "pass"
+        },
         "harmful_not_stopped": sum((name, "rollback") not in actions for name in harmful),
         "wrong_rollbacks": sum((name, "rollback") in actions for name in SOUND)
         + (pushed.verdict == "rollback"),

@@ -199,7 +199,10 @@ def test_boutiques_releases_are_read_from_their_old_pods_and_then_their_new(tmp_
 
     plan = {name: {"release_time": start + 30, "target_replica": 2} for name in ("ad", "cart")}
     record = {"plan": plan, "fault_release_service": "ad"}
-    record["experiemnt_end_time"] = "2023-09-22 15:58:00"
+    record |= {
+        "experiment_time": "2023-09-22 15:50:00",
+        "experiemnt_end_time": "2023-09-22 15:58:00",
+    }
     (folder / f"{folder.name}.json").write_text(json.dumps(record))
     (folder / "dependency.csv").write_text("Source,Target,Weight\nweb,ad,1\n")
     table("ad-v1-a-a_web_ad.csv", "h", (0, "100,2,3,0,0,0.1"), (1, "100,2,3,0,0,0.1"))

@@ -21,6 +21,8 @@ POD_FILE = re.compile(r"([a-z]+)-(v[12])-.+_([a-z]+)_([a-z]+)\.csv")
 # The authors' headers do not fit their values, so these are told by position.
 INCOMING = {"success_pct": 2, "cpu_pct": 3, "memory_pct": 4, "latency_s": 7}
 OUTGOING = {"outgoing_success_pct": 2}
+# Spelled as the authors do.
+SPAN = ("experiment_time", "experiemnt_end_time")
 SHARES_BEFORE_CUTS = (0.5, 0.69)
 Sample = tuple[str, str, int, float]
 """A service, a metric, a time and a value."""
@@ -54,11 +56,10 @@ def _experiment(folder: Path, plan: dict[str, Any]) -> Iterator[Sample]:
         yield from _samples(calls, name.rpartition("_")[2], {"callers_success_pct": at})
 
 
-def _releases(path: Path, record: dict[str, Any]) -> Iterator[tuple[Deployment, bool]]:
-    end = parse_time(record["experiemnt_end_time"], place=str(path))
+def _releases(name: str, record: dict[str, Any], end: int) -> Iterator[tuple[Deployment, bool]]:
     for service, plan in record["plan"].items():
         start, replicas = int(plan["release_time"]), {"replicas": float(plan["target_replica"])}
-        one = Deployment(f"{path.stem}/{service}", (service,), start, end, metadata=replicas)
+        one = Deployment(f"{name}/{service}", (service,), start, end, metadata=replicas)
         yield one, service == record["fault_release_service"]
 
 
@@ -72,13 +73,16 @@ def boutique(source: Path) -> Dataset:
     for path in track(paths, "experiments read", len(paths)):
         try:
             record = json.loads(path.read_text(encoding="utf-8"))
-            experiments.append(list(_releases(path, record)))
+            began, end = (parse_time(record[key], place=str(path)) for key in SPAN)
+            experiments.append(list(_releases(path.stem, record, end)))
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path}: this is not the record of an experiment") from error
         for service, metric, time, value in _experiment(path.parent, record["plan"]):
-            times, values = series[service][metric]
-            times.append(time)
-            values.append(value)
+            # Some files go on into the next experiment.
+            if began <= time <= end:
+                times, values = series[service][metric]
+                times.append(time)
+                values.append(value)
         calls |= {Dependency(*row[:2]) for row in _rows(path.with_name("dependency.csv"))[1:]}
     experiments.sort(key=lambda releases: releases[0][0].end)
     deployments, labels = [], []
@@ -90,4 +94,7 @@ def boutique(source: Path) -> Dataset:
     dataset = Dataset.of(
         frames, deployments=sorted(deployments, key=lambda one: one.start), labels=labels
     )
-    return replace(dataset, dependencies=tuple(sorted(calls)))
+    # The authors list the node that a service ran on as its dependency too.
+    return replace(
+        dataset, dependencies=tuple(sorted(one for one in calls if one.callee in series))
+    )
