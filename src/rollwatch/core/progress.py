@@ -15,7 +15,7 @@ SECONDS_BETWEEN_BARS, BAR_WIDTH = 0.1, 24
 log = logging.getLogger("rollwatch")
 
 
-class Terminal(logging.StreamHandler):  # type: ignore[type-arg]
+class Terminal(logging.StreamHandler):
     """On a terminal, progress is one bar that is drawn over, and makes way for messages."""
 
     def __init__(self) -> None:

@@ -62,9 +62,8 @@ def _is_needed(dataset: Dataset, kept: Collection[str]) -> Callable[[str, int], 
     for call in dataset.dependencies:
         beside[call.caller].add(call.callee)
         beside[call.callee].add(call.caller)
-    ranges = [
-        (one.service, one.start, one.end) for one in (*dataset.incidents, *dataset.false_alarms)
-    ]
+    ranges = [(one.service, one.start, one.end) for one in dataset.incidents]
+    ranges += [(one.service, one.start, one.end) for one in dataset.false_alarms]
     for one in dataset.deployments:
         for service in one.services if one.id in kept else ():
             ranges += [(name, one.start, one.end) for name in (service, *beside[service])]

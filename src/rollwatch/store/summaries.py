@@ -31,7 +31,7 @@ class Search:
 
     @property
     def conditions(self) -> list[sa.ColumnElement[bool]]:
-        found = [IS_CLOSED, _column.id.not_in(self.not_among)]
+        found: list[sa.ColumnElement[bool]] = [IS_CLOSED, _column.id.not_in(self.not_among)]
         found += [] if self.among is None else [_column.id.in_(self.among)]
         found += [_of_service(_deployed.service == self.service)] if self.service else []
         texts = _column.id, sa.cast(_EVIDENCE, sa.Text)

@@ -27,7 +27,7 @@ def check_source(
     for (part, *arguments), together in zip(asks, source.read(asks), strict=True):
         alone = getattr(source, part)(*arguments)
         assert type(together) is type(alone), f"`read` gives {together!r}"
-        if isinstance(together, ServiceFrame):
+        if isinstance(together, ServiceFrame) and isinstance(alone, ServiceFrame):
             np.testing.assert_allclose(together.values, alone.values, err_msg="`read` differs")
     unknown = source.whole_service("no-such-service", first, end, step)
     assert not unknown.reported.any(), "missing data is not NaN"

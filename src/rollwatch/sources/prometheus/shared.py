@@ -79,7 +79,7 @@ class SharedQueries:
         alike = defaultdict(list)
         for wish in wishes:
             alike[wish.metric, wish.window, wish.pods.rest].append(wish.pods)
-        found = {}
+        found: dict[Wish, Member] = {}
         for (metric, window, rest), sets in alike.items():
             for piece in _pieces(sets):
                 template = self._templates[metric, rest]

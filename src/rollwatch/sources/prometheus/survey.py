@@ -87,8 +87,10 @@ class Survey:
 
     def _requests(self, counter: _Counter, owner: str) -> Requests:
         histograms = sorted(
-            filter(
-                HISTOGRAM.fullmatch, self._names - set(filter(NOT_A_SERVICES.search, self._names))
+            (
+                one
+                for one in self._names
+                if HISTOGRAM.fullmatch(one) and not NOT_A_SERVICES.search(one)
             ),
             key=lambda name: (-len(set(name.split("_")) & set(counter.name.split("_"))), name),
         )
