@@ -117,7 +117,9 @@ def case(folder: Path, prometheus: str, names: list[str], address: str | None) -
 
 def measure(count: int = 500) -> dict:
     names, now = [f"service-{number}" for number in range(count)], int(time.time())
-    text = openmetrics(names, set(names[::10]), range(now - 1200, now + 1200, 30), now)
+    text = openmetrics(
+        dict.fromkeys(names, now), set(names[::10]), range(now - 1200, now + 1200, 30)
+    )
     with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
         prometheus = stack.enter_context(prometheus_server(folder := Path(scratch), text))
         found = {"sqlite": case(folder / "sqlite", prometheus, names, None)}

@@ -3,7 +3,7 @@
 import itertools
 import sys
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -30,11 +30,11 @@ def _series(pod: str, failing: float) -> Iterator[tuple[str, float, float]]:
     yield f"kube_pod_container_status_restarts_total{own}", 0, 0
 
 
-def openmetrics(names: Collection[str], harmful: Collection[str], times: range, born: int) -> str:
-    """Each workload has a stable pod, and from `born` on a new one. Times may lie ahead."""
+def openmetrics(births: Mapping[str, int], harmful: Collection[str], times: range) -> str:
+    """Each workload has a stable pod, and from its time on a new one. Times may lie ahead."""
     families: dict[str, list[str]] = {}
-    for name, revision in itertools.product(names, (OLD, NEW)):
-        own = [at for at in times if revision == OLD or at >= born]
+    for name, revision in itertools.product(births, (OLD, NEW)):
+        own = [at for at in times if revision == OLD or at >= births[name]]
         failing = 0.3 if name in harmful and revision == NEW else 0
         for series, first, rise in _series(f"{name}-{revision}-b2c4d", failing):
             lines = (f"{series} {first + rise * (at - own[0]):.10g} {at}\n" for at in own)

@@ -25,7 +25,7 @@ from tests.support.prometheus_fixtures import prometheus_server
 from tests.support.servers import free_port
 from tests.support.servers_fixtures import postgres_server
 
-STEP, FAULT_SECONDS, LONGEST_RECOVERY_SECONDS, WHOLE_SECONDS = 2, 30, 60, 1200
+STEP, SET_UP_SECONDS, ROUND_SECONDS, FAULT_SECONDS, LONGEST_RECOVERY_SECONDS = 2, 60, 55, 30, 60
 SOUND = [f"sound-{number}" for number in range(10)]
 SETTINGS = """
 [stores]
@@ -117,7 +117,9 @@ def soak(folder: Path, stack: ExitStack) -> dict:
         f"{part} {how}" for part in ("postgresql", "replica") for how in ("paused", "killed")
     ]
     harmful = [fault.replace(" ", "-") for fault in faults]
-    text = openmetrics(SOUND + harmful, harmful, range(now - 600, now + WHOLE_SECONDS, 2), now)
+    # A canary that ran before its rollout opened would be part of its own history.
+    births = {name: now + SET_UP_SECONDS + ROUND_SECONDS * at for at, name in enumerate(harmful)}
+    text = openmetrics(dict.fromkeys(SOUND, now) | births, harmful, range(now - 600, now + 1200, 2))
     prometheus = stack.enter_context(prometheus_server(folder, text))
     url = stack.enter_context(proxy(prometheus, lambda: next(iter(spoiled), None)))
     postgres = stack.enter_context(postgres_server(folder / "postgres.log"))
@@ -160,11 +162,12 @@ def soak(folder: Path, stack: ExitStack) -> dict:
     clients.recovery()
     recoveries = {}
     for fault, name in zip(faults, harmful, strict=True):
+        time.sleep(max(births[name] - time.time(), 0))
         with struck(*fault.split()):
             clients.harmful.append(name)
             time.sleep(FAULT_SECONDS)
         recoveries[fault] = clients.recovery()
-        time.sleep(12)
+    time.sleep(ROUND_SECONDS - FAULT_SECONDS)
     clients.stop.set()
     for thread in threads:
         thread.join()
