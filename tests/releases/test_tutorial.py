@@ -32,4 +32,4 @@ def test_it_leads_from_nothing_to_a_stopped_canary_and_a_reviewed_model(start_pr
         assert shell.process.wait(1200) == 0, shell.tail()
     said = shell.log.read_text()
     assert "Observing only. The verdict is rollback" in said and "stopped with status 1" in said
-    assert "Model version 2 is rejected" in said, shell.tail()
+    assert "Model version 2 is now rejected" in said, shell.tail()
