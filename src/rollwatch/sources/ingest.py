@@ -19,8 +19,6 @@ def ingest_recent(settings: Settings, start: int, end: int) -> dict[str, Any]:
     had not settled, and runs that were missed, are caught up on. A new service gets its history.
     """
     step = revisions.lake_step(settings) or settings.source.step_seconds
-    if revisions.fits(settings.source.step_seconds, step):
-        step = max(step, settings.source.step_seconds)
     stored_until = revisions.last_times(settings)
     oldest = end - int(settings.source.history_days * DAY)
     with open_source(settings) as source:

@@ -160,7 +160,11 @@ class Poller:
         if down := self._down:
             self._commit({one.id: PollFailed(down, time.time()) for one in read.records})
             return
-        happened = self._reader.read(read.records, read.with_history)
+        # The source may have come back since they were claimed, and history comes first.
+        if early := [one.id for one in read.records if not (one.has_history or read.with_history)]:
+            self._again_soon(early)
+        ready = [one for one in read.records if one.id not in early]
+        happened = self._reader.read(ready, read.with_history)
         lost = {
             id
             for id, event in happened.items()
