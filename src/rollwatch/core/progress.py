@@ -20,6 +20,7 @@ class Terminal(logging.StreamHandler):
 
     def __init__(self) -> None:
         super().__init__(sys.stderr)
+        self.is_screen = sys.stderr.isatty()
 
     def draw(self, line: str) -> None:
         columns = shutil.get_terminal_size().columns
@@ -27,7 +28,7 @@ class Terminal(logging.StreamHandler):
         self.flush()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if self.stream.isatty():
+        if self.is_screen:
             self.draw("")
         super().emit(record)
 
@@ -39,7 +40,7 @@ def _bar(what: str, done: int, total: int) -> str:
 
 def track(items: Iterable[Item], what: str, total: int) -> Iterator[Item]:
     """Passes items through, and shows how far it has come: as a bar, or a line now and then."""
-    screens = (one for one in log.handlers if isinstance(one, Terminal) and one.stream.isatty())
+    screens = (one for one in log.handlers if isinstance(one, Terminal) and one.is_screen)
     screen, shown_at = next(screens, None), time.monotonic()
     pause = SECONDS_BETWEEN_BARS if screen else SECONDS_BETWEEN_MESSAGES
     try:
