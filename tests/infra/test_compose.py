@@ -58,7 +58,7 @@ def test_what_it_builds_and_mounts_exists(services):
     for service in services.values():
         if build := service.get("build"):
             dockerfile = Path(build["context"]) / build["dockerfile"]
-            assert build["target"] in read_stages(dockerfile.read_text(), {})
+            assert build["target"] in read_stages(dockerfile.read_text())
         for volume in service.get("volumes", ()):
             if volume["type"] == "bind" and volume["target"] != "/data":
                 assert Path(volume["source"]).is_file()

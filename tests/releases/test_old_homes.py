@@ -12,8 +12,8 @@ from rollwatch.store import feedback
 from tests.releases.keep_home import HOMES, contents, observe
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
-def test_an_old_home_opens_and_scores_as_it_did(release, tmp_path):
+@pytest.mark.parametrize(("release", "serving"), [("0.1.0", "1"), ("0.2.0", None)])
+def test_an_old_home_opens_and_scores_as_it_did(release, serving, tmp_path):
     home, expected = tmp_path / "home", json.loads((HOMES / f"{release}.json").read_text())
     assert main(["restore", str(HOMES / f"{release}.tar.gz"), "--home", str(home)]) == 0
     assert main(["doctor", "--home", str(home)]) == 0
@@ -25,6 +25,6 @@ def test_an_old_home_opens_and_scores_as_it_did(release, tmp_path):
     settings = Settings(home=home).changed(service={"expire_seconds": 10**10})
     with TestClient(app := create_app(settings)) as client:
         verdict = observe(client, 3, 50)
-        assert (verdict["steps"], verdict["model_version"]) == (4, "1")
+        assert (verdict["steps"], verdict["model_version"]) == (4, serving)
         assert verdict["score"] == pytest.approx(expected["live_score"], rel=1e-4)
         assert [one.score for one in feedback.labels(app.state.engine.database)] == [1]
