@@ -56,7 +56,8 @@ def newest(
 def verdicts(db: Database, search: Search) -> Counter[str | None]:
     query = sa.select(_column.verdict, sa.func.count()).where(*search.conditions)
     with db.read() as connection:
-        return Counter(dict(connection.execute(query.group_by(_column.verdict)).tuples().all()))
+        rows = connection.execute(query.group_by(_column.verdict))
+        return Counter({row[0]: row[1] for row in rows})
 
 
 def ingested_ids(db: Database) -> set[str]:

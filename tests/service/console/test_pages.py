@@ -13,7 +13,7 @@ from rollwatch.models.ranking import Candidate, rank
 from rollwatch.registry.records import VERDICTS
 from rollwatch.registry.registry import Registry
 from rollwatch.steps.inputs import from_service
-from rollwatch.store import deployments, export, feedback, watches
+from rollwatch.store import deployments, export, feedback, pruning, watches
 from tests.support import service_traffic as traffic
 from tests.support.console_pages import get, listed, proof_in, seen_in, text_of
 
@@ -154,7 +154,7 @@ def test_a_pruned_rollback_keeps_its_verdict_and_cause(replica):
     traffic.play(client, "old", traffic.made_up(faulty=True))
     traffic.finish(client, "old")
     export.mark_ingested(database, [deployments.find(database, "old")])
-    deployments.prune(database, time.time() + 1, time.time(), 10)
+    pruning.prune(database, pruning.ingested_before(time.time() + 1), time.time())
 
     text = text_of(get(client, "deployment", id="old"))
 
