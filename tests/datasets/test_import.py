@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from rollwatch.cli.main import main
+from rollwatch.datasets.public import nezha
 from rollwatch.datasets.public.arrays import read_rows
 from rollwatch.datasets.public.importer import read_published
 from rollwatch.datasets.public.machines import TEST_BEGINS
@@ -217,3 +218,32 @@ def test_boutiques_releases_are_read_from_their_old_pods_and_then_their_new(tmp_
     table("ad-v2-b-a_web_ad.csv", "h", (1, "many"))
     with pytest.raises(InputError, match=r"ad-v2-b-a_web_ad\.csv, line 2"):
         read_published("boutique", tmp_path)
+
+
+def test_each_of_nezhas_faults_is_a_window_on_every_service_with_history(tmp_path):
+    day = tmp_path / "rca_data/2022-08-22"
+    (day / "metric").mkdir(parents=True)
+    (day / "metric/dependency.csv").write_text("Source,Target,Weight\n")
+    for pod in ("ad-5f65-fnmft", "cart-579f-wc2lz"):
+        rows = [
+            f"2022-08-22 03:{minute:02}:19.6 +0000 UTC,1861140279,{minute},1,1,,1,1"
+            for minute in range(50)
+        ]
+        header = ",".join(["Time", "TimeStamp", *nezha.METRICS])
+        (day / f"metric/{pod}_metric.csv").write_text("\n".join([header, *rows]))
+    faults = [
+        {"inject_time": f"2022-08-22 03:{minute}:54", "inject_pod": "cart-579f-wc2lz"}
+        for minute in (10, 40)
+    ]
+    (day / "2022-08-22-fault_list.json").write_text(json.dumps({"03": faults}))
+    dataset = read_published("nezha", tmp_path)
+    assert [one.services for one in dataset.deployments] == [("ad",), ("cart",)]
+    assert [one.score for one in dataset.labels] == [0, 3]
+    rollout = dataset.rollout(dataset.deployments[1])
+    assert rollout.live[rollout.series.index(("cart", "cpu_pct"))].tolist() == [40, 41, 42, 43, 44]
+    (day / "metric/cart-579f-wc2lz_metric.csv").write_text(f"{header}\n{rows[0]},9")
+    with pytest.raises(InputError, match=r"wc2lz_metric\.csv, line 2"):
+        read_published("nezha", tmp_path)
+    (day / "metric/cart-579f-wc2lz_metric.csv").unlink()
+    with pytest.raises(InputError, match="names cart, which has no file"):
+        read_published("nezha", tmp_path)

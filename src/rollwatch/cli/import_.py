@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "layout",
-        choices=("smd", "asd", "jumpstarter", "exathlon", "boutique"),
+        choices=("smd", "asd", "jumpstarter", "exathlon", "boutique", "nezha"),
         help="which dataset it is",
     )
     add("source", type=Path, help="the authors' repository, or its data folder")
@@ -36,6 +36,6 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         print_json({"out": str(args.out), **counts})
     else:
         print_table(list(counts), [list(counts.values())])
-        if dataset.incidents:
+        if args.layout != "boutique":
             print("The deployments are windows cut from the series, not real rollouts.")
     return 0

@@ -1,5 +1,6 @@
 """Reads tables of numbers from text, and from pickles without running anything in them."""
 
+import csv
 import io
 import pickle
 import re
@@ -76,6 +77,14 @@ def _parsed(path: Path) -> Floats:
             return np.loadtxt(path, delimiter=",", ndmin=2, encoding="utf-8-sig")
     except ValueError as error:
         raise InputError(f"{path}: it is not rows of numbers: {error}") from error
+
+
+def read_cells(path: Path) -> list[list[str]]:
+    """The rows of a CSV file, as text."""
+    if not path.is_file():
+        raise InputError(f"{path}: the file is missing")
+    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+        return [row for row in csv.reader(file) if row]
 
 
 def read_rows(path: Path) -> Floats:

@@ -1,6 +1,5 @@
 """ChangeRCA's staged rollouts of Online Boutique, each experiment with one faulty release."""
 
-import csv
 import json
 import math
 import re
@@ -15,6 +14,8 @@ from rollwatch.core.dates import parse_time
 from rollwatch.core.grid import frame_of
 from rollwatch.core.progress import track
 from rollwatch.core.records import FAULTY, SPLITS, Dependency, Deployment, Label
+from rollwatch.datasets.public.arrays import read_cells
+from rollwatch.datasets.public.windows import LABELER
 from rollwatch.errors import InputError
 
 POD_FILE = re.compile(r"([a-z]+)-(v[12])-.+_([a-z]+)_([a-z]+)\.csv")
@@ -28,13 +29,8 @@ Sample = tuple[str, str, int, float]
 """A service, a metric, a time and a value."""
 
 
-def _rows(path: Path) -> list[list[str]]:
-    with path.open(encoding="utf-8", newline="") as file:
-        return [row for row in csv.reader(file) if row]
-
-
 def _samples(path: Path, service: str, columns: dict[str, int]) -> Iterator[Sample]:
-    for line, row in enumerate(_rows(path)[1:], start=2):
+    for line, row in enumerate(read_cells(path)[1:], start=2):
         try:
             cells = [(metric, float(row[at] or "nan")) for metric, at in columns.items()]
             yield from ((service, metric, int(row[1]), value) for metric, value in cells)
@@ -52,7 +48,7 @@ def _experiment(folder: Path, plan: dict[str, Any]) -> Iterator[Sample]:
         found = _samples(path, service, INCOMING if callee == service else OUTGOING)
         yield from (one for one in found if (one[2] >= released) == (version == "v2"))
     calls = folder / "source_success.csv"
-    for at, name in list(enumerate(_rows(calls)[0]))[2:]:
+    for at, name in list(enumerate(read_cells(calls)[0]))[2:]:
         yield from _samples(calls, name.rpartition("_")[2], {"callers_success_pct": at})
 
 
@@ -83,13 +79,13 @@ def boutique(source: Path) -> Dataset:
                 times, values = series[service][metric]
                 times.append(time)
                 values.append(value)
-        calls |= {Dependency(*row[:2]) for row in _rows(path.with_name("dependency.csv"))[1:]}
+        calls |= {Dependency(*row[:2]) for row in read_cells(path.with_name("dependency.csv"))[1:]}
     experiments.sort(key=lambda releases: releases[0][0].end)
     deployments, labels = [], []
     for place, releases in enumerate(experiments):
         split = SPLITS[sum(place >= share * len(experiments) for share in SHARES_BEFORE_CUTS)]
         deployments += [replace(one, split=split, fixed_split=True) for one, _ in releases]
-        labels += [Label(one.id, "dataset-authors", FAULTY * bad) for one, bad in releases]
+        labels += [Label(one.id, LABELER, FAULTY * bad) for one, bad in releases]
     frames = [frame_of(service, own, 60) for service, own in series.items()]
     dataset = Dataset.of(
         frames, deployments=sorted(deployments, key=lambda one: one.start), labels=labels

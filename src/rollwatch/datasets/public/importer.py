@@ -10,6 +10,7 @@ from rollwatch.core.progress import track
 from rollwatch.datasets.public import machines
 from rollwatch.datasets.public.boutique import boutique
 from rollwatch.datasets.public.exathlon import exathlon
+from rollwatch.datasets.public.nezha import nezha
 from rollwatch.datasets.public.recording import Readers
 from rollwatch.datasets.public.windows import cut_windows
 from rollwatch.errors import InputError
@@ -28,16 +29,18 @@ LAYOUTS = {
     "jumpstarter": Layout(machines.jumpstarter, "Dataset2/test/service0.csv", only_test=True),
     "exathlon": Layout(exathlon, "app1/1_0_100000_15.csv"),
 }
+# Their authors' experiments say where the deployments are.
+APPLICATIONS = {"boutique": boutique, "nezha": nezha}
 
 
 def read_published(name: str, source: Path, services: Sequence[str] = (), seed: int = 0) -> Dataset:
     """`source` is the authors' repository, or its data folder. `services` may hold wildcards."""
     if not source.is_dir():
         raise InputError(f"{source}: it is not a folder")
-    if name not in LAYOUTS:
+    if name in APPLICATIONS:
         if services:
             raise InputError("--services: the services of one application are imported together")
-        return boutique(source)
+        return APPLICATIONS[name](source)
     layout = LAYOUTS[name]
     readers = layout.find(source)
     if not readers:
