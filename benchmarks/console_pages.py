@@ -18,6 +18,7 @@ import httpx
 import numpy as np
 import psutil
 
+from benchmarks.data import default_data
 from rollwatch.core import links
 from rollwatch.core.records import FAULTY
 from rollwatch.features.first_meaning import counters_in
@@ -26,7 +27,6 @@ from rollwatch.settings import Settings
 from tests.support.servers import answers, free_port, running, wait_for
 
 ROLLWATCH = [sys.executable, "-m", "rollwatch"]
-SMD = Path(__file__).parents[2] / "shared" / "data" / "smd"
 REQUESTS = 42
 WARM_UP_SECONDS = 5
 
@@ -102,11 +102,11 @@ def _measure_home(home: Path, scratch: Path) -> dict:
         }
 
 
-def measure(home: Path | None = None, data: Path = SMD) -> dict:
+def measure(home: Path | None = None, data: Path | None = None) -> dict:
     with tempfile.TemporaryDirectory() as scratch:
         if home is None:
             home = Path(scratch, "home")
-            command = [*ROLLWATCH, "run", "--home", home, "--data", data]
+            command = [*ROLLWATCH, "run", "--home", home, "--data", data or default_data()]
             subprocess.run(command, check=True, stdout=sys.stderr)
         return _measure_home(home, Path(scratch))
 
@@ -114,5 +114,5 @@ def measure(home: Path | None = None, data: Path = SMD) -> dict:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--home", type=Path)
-    parser.add_argument("--data", type=Path, default=SMD)
+    parser.add_argument("--data", type=Path)
     print(json.dumps(measure(**vars(parser.parse_args())), indent=2))

@@ -9,7 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
-SMD = Path(__file__).parents[2] / "shared" / "data" / "smd"
+from benchmarks.data import default_data
 
 
 def timed(*words: object, folder: Path) -> tuple[dict, dict]:
@@ -43,7 +43,8 @@ def whole_run(data: Path) -> dict:
     }
 
 
-def measure(data: Path = SMD) -> dict:
+def measure(data: Path | None = None) -> dict:
+    data = data or default_data()
     with tempfile.TemporaryDirectory() as folder:
         demo, _ = timed("demo", folder=Path(folder))
     return {"demo": demo, data.name: whole_run(data)}
@@ -51,5 +52,5 @@ def measure(data: Path = SMD) -> dict:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=SMD)
+    parser.add_argument("--data", type=Path)
     print(json.dumps(measure(parser.parse_args().data), indent=2))

@@ -7,7 +7,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks.pipeline_run import SMD
+from benchmarks.data import default_data
 from rollwatch.lake import revisions, snapshots, splits
 from rollwatch.settings import Settings
 from rollwatch.sources.files.reader import read_dataset
@@ -29,9 +29,9 @@ def _featurized(dataset, settings: Settings) -> dict:
     return {"deployments": len(dataset.deployments), **result.metrics, **cost}
 
 
-def measure(data: Path = SMD) -> dict:
+def measure(data: Path | None = None) -> dict:
     """Splits follow time, as they do for a team whose data grows. Kernels are loaded beforehand."""
-    whole = read_dataset(data, Settings())
+    whole = read_dataset(data or default_data(), Settings())
     free = tuple(replace(one, fixed_split=False) for one in whole.deployments)
     whole = replace(whole, deployments=free)
     ends = sorted(one.end for one in free)
@@ -52,5 +52,5 @@ def measure(data: Path = SMD) -> dict:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=SMD)
+    parser.add_argument("--data", type=Path)
     print(json.dumps(measure(parser.parse_args().data), indent=2))

@@ -6,7 +6,8 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks.pipeline_run import SMD, whole_run
+from benchmarks.data import default_data
+from benchmarks.pipeline_run import whole_run
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import ServiceFrame
 from rollwatch.settings import Settings
@@ -46,8 +47,8 @@ def multiplied(dataset: Dataset, times: int) -> Dataset:
     )
 
 
-def measure(data: Path = SMD, times: int = 10) -> dict:
-    runs = {}
+def measure(data: Path | None = None, times: int = 10) -> dict:
+    data, runs = data or default_data(), {}
     for name, size in (("once", 1), ("multiplied", times)):
         with tempfile.TemporaryDirectory() as scratch:
             dataset = multiplied(read_dataset(data, Settings()), size)
@@ -61,6 +62,6 @@ def measure(data: Path = SMD, times: int = 10) -> dict:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=SMD)
+    parser.add_argument("--data", type=Path)
     parser.add_argument("--times", type=int, default=10)
     print(json.dumps(measure(**vars(parser.parse_args())), indent=2))
