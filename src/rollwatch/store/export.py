@@ -58,12 +58,15 @@ def in_context(db: Database, record: Record, rollout: Rollout) -> Rollout:
     return replace(rollout, definitions=record.definitions, launches=launches, pardons=pardons)
 
 
+_label = tables.labels.c
+_DEPLOYED = sa.select(tables.deployed_services.c.deployment_id).where(deployments.OF_SERVICES)
+# Asked first, so that no unlabelled deployment's wide row is read.
+_LABELLED = sa.select(_label.deployment_id).where(_label.deployment_id.in_(_DEPLOYED))
 _LABELLED_ROLLBACKS = (
-    sa.select(_column.id, tables.labels.c.score, _column.explanation)
-    .join_from(tables.labels, tables.deployments, _column.id == tables.labels.c.deployment_id)
-    .join(tables.deployed_services, tables.deployed_services.c.deployment_id == _column.id)
-    .where(_column.verdict == "rollback", deployments.OF_SERVICES)
-    .where(tables.labels.c.at <= sa.bindparam("opened"))
+    sa.select(_column.id, _label.score, _column.explanation)
+    .join_from(tables.labels, tables.deployments, _column.id == _label.deployment_id)
+    .where(_column.verdict == "rollback", _column.id.in_(_LABELLED.correlate(None)))
+    .where(_label.at <= sa.bindparam("opened"))
     .order_by(_column.id)
 )
 

@@ -43,6 +43,7 @@ deployments = sa.Table(
     sa.Index("live_deployments_by_state", "state", "ingested_at"),
     sa.Index("live_deployments_by_group", "group"),
     sa.Index("live_deployments_by_age", "opened_at"),
+    sa.Index("live_deployments_launches", "id", "begins", "opened_at"),
 )
 deployed_services = sa.Table(
     "live_services",
