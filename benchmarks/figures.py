@@ -1,6 +1,6 @@
 """Measures the verdicts on real releases, and writes those tables into docs/methods.md.
 
-`--boutique DIR` names what `rollwatch import boutique` wrote. Without it, that table stays.
+`--boutique DIR` and `--nezha DIR` name what `rollwatch import` wrote. Without one, its table stays.
 """
 
 import argparse
@@ -112,6 +112,12 @@ def boutique(folder: Path, out: Path) -> str:
     return table(("Judge", *COLUMNS), rows)
 
 
+def nezha(folder: Path) -> str:
+    whole = read_dataset(folder, Settings())
+    calls = judged(None, whole, whole.deployments)
+    return table(("Judge", *COLUMNS), [row("rollwatch, on day one", calls)])
+
+
 def between_marks(name: str) -> re.Pattern[str]:
     return re.compile(rf"(?<=<!-- {name} -->\n\n).*?(?=\n<!-- end -->)", re.DOTALL)
 
@@ -119,11 +125,14 @@ def between_marks(name: str) -> re.Pattern[str]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--boutique", type=Path, metavar="DIR")
+    parser.add_argument("--nezha", type=Path, metavar="DIR")
     parser.add_argument("--out", type=Path, default=Path("build/figures"))
     args = parser.parse_args()
     tables = {"test-bed": test_bed(args.out.absolute()), "together": together()}
     if args.boutique:
         tables["boutique"] = boutique(args.boutique, args.out.absolute())
+    if args.nezha:
+        tables["nezha"] = nezha(args.nezha)
     for mark, text in tables.items():
         PAGE.write_text(between_marks(mark).sub(text, PAGE.read_text("utf-8")), "utf-8")
         print(text)
