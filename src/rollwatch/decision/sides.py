@@ -183,7 +183,3 @@ def in_own_unit(scaled: Floats, volumes: Floats, sides: Records) -> Floats:
     level[level <= 1.001 * sides["zero"]] = 0
     own = np.where(sides["linear"], signed / sides["factor"] + sides["zero"], level)
     return np.where(sides["per_request"], own * volumes[sides["service"]], own)
-
-
-def rows_of(sides: Records, chosen: Flags, series: int) -> Flags:
-    return np.bincount(sides["row"], chosen, series) > 0

@@ -14,7 +14,6 @@ MOST_SERIES = 3
 # Among many series one is often odd by chance, so more of them must agree.
 SERIES_PER_WITNESS = 12
 HALFWAY = 2.0
-THRESHOLD = 0.5
 
 
 def _column(pooled: Pooled, name: str) -> Floats:
