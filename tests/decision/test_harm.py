@@ -160,13 +160,11 @@ def test_a_long_start_is_forgiven_where_the_service_has_always_started_so():
     assert judge_with().replay(release(1, **long)).verdict == "rollback"
 
 
-def test_one_known_earlier_launch_is_enough_unless_most_were_quick():
-    rollout = release(1, past=slower(between(700, 712, 3)), **slower(between(0, 12, 3)))
-    assert judge_with().replay(rollout).verdict == "rollback"
-    known = replace(rollout, launches=(rollout.first_slot - DAY + 700,))
-    assert judge_with().replay(known).verdict == "healthy"
-    one_of_three = replace(rollout, launches=[known.launches[0] + lag for lag in (-300, 0, 300)])
-    assert judge_with().replay(one_of_three).verdict == "rollback"
+def test_what_came_with_known_releases_is_left_to_the_memory():
+    past = slower(lambda step: np.where(step % 433 > 420, 3, 1))
+    rollout = release(1, past=past, **slower(between(0, 12, 3)))
+    known = tuple(rollout.first_slot - DAY + 421 + 433 * at for at in range(3))
+    assert judge_with().replay(replace(rollout, launches=known)).verdict == "rollback"
 
 
 @pytest.mark.parametrize(

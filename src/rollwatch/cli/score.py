@@ -15,7 +15,7 @@ HEADER = ("deployment_id", "score", "verdict", "decided_at", "top_metrics")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--data", type=Path, required=True, metavar="DIR", help="the dataset; no label is read")
+    add("--data", type=Path, required=True, metavar="DIR", help="the dataset")
     add("--split", choices=("train", "validation", "test"), help="score only this split")
     add(
         "--model",

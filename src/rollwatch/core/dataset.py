@@ -11,6 +11,7 @@ import numpy as np
 
 from rollwatch.core.cache import Cache
 from rollwatch.core.expected import renamed
+from rollwatch.core.memory import Span, Trace
 from rollwatch.core.records import (
     Dependency,
     Deployment,
@@ -122,6 +123,10 @@ class Dataset:
     """By id, the step of each deployment that was measured at another."""
     on_step: "Callable[[int], Dataset] | None" = None
     """The same data, read at another step."""
+    remembered: tuple[Trace, ...] = ()
+    """The good releases in an installation's memory, for a replay to add to the dataset's own."""
+    struck: tuple[Span, ...] = ()
+    """The releases that people have struck out of that memory."""
 
     @classmethod
     def of(

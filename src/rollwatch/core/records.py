@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rollwatch.core.answers import Answer
+from rollwatch.core.memory import Trace
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -83,21 +84,6 @@ class Truth:
     """What the bot went by, if it had more than that nothing spoke against the deployment."""
     weight: float = field(default=1.0, compare=False)
     """How much it counts in training, where a person's label counts 1."""
-
-
-@dataclass(frozen=True)
-class Pardon:
-    """How one series moved in a false rollback. As much again, for as long, is no rollback."""
-
-    service: str
-    metric: str
-    sign: int
-    height: float
-    """On the judge's scale for that series."""
-    seconds: int
-    """How long it stayed over half of that."""
-    deployment_id: str
-    since: int
 
 
 @dataclass(frozen=True)
@@ -185,7 +171,8 @@ class Rollout:
     """Each metric's query, where that is known."""
     launches: tuple[int, ...] = ()
     """The slots at which earlier deployments of these services began."""
-    pardons: tuple[Pardon, ...] = ()
+    memory: tuple[Trace, ...] = ()
+    """The good releases of these services that had ended when it began, oldest first."""
     answers: tuple[Answer, ...] = ()
 
     def time_of(self, step: int) -> int:

@@ -72,8 +72,8 @@ def tolerances_of(evidence: Evidence, learned: Flags) -> list[float | None]:
 def _graded(grading: Grading, step: int, said: Assessment) -> dict[int, tuple[Result, str]]:
     """By series: what it shows at this step, or else what was once suspected of it."""
     evidence, grades, found = grading.evidence, grading.grades, dict[int, tuple[Result, str]]()
-    suspected = (grades.grade[:step] >= Grade.UNSETTLED) & (
-        grades.pattern[:step] != Pattern.VANISHED
+    suspected = (grades.grade[:step] >= Grade.UNSETTLED) & ~np.isin(
+        grades.pattern[:step], (Pattern.VANISHED, Pattern.USUAL_START)
     )
     # A single odd step is nothing to remember.
     for index in np.flatnonzero(suspected.sum(axis=0) > 1).tolist():
@@ -85,6 +85,8 @@ def _graded(grading: Grading, step: int, said: Assessment) -> dict[int, tuple[Re
             "warning",
             f"{then}, at step {worst + 1}, and that has faded",
         )
+    for index in np.flatnonzero(evidence.forgiven(step)[0] & (grades.grade[step] == 0)).tolist():
+        found.setdefault(evidence.metrics.row[index], ("pass", describe(grading, index, step)))
     named, now = {one.series for one in said.findings}, grades.grade[step]
     for index in sorted(np.flatnonzero(now).tolist(), key=now.__getitem__):
         row, text = evidence.metrics.row[index], describe(grading, index, step)
@@ -174,6 +176,18 @@ def unmet(expected: Expected, roles: Roles) -> list[Notice]:
     ]
     texts += [f"the expected change names {shown(name)}, which is no metric" for name in unknown]
     return [{"service": "", "metric": "", "text": text} for text in texts if series]
+
+
+def creeping(evidence: Evidence) -> list[Notice]:
+    """Series to which each release has added a little."""
+    found: list[Notice] = []
+    habits, metrics = evidence.habits, evidence.metrics
+    for index in np.flatnonzero(habits.creep * metrics.judged).tolist():
+        service, metric = evidence.roles.series[metrics.row[index]]
+        much = "" if metrics.linear[index] else f", {np.exp(habits.creep[index]):.1f} times in all"
+        text = f"has got worse with each of the last {habits.releases[index]} releases{much}"
+        found.append({"service": service, "metric": metric, "text": f"{service} {metric} {text}"})
+    return found
 
 
 def warnings_in(checks: list[Check], notices: Sequence[Notice] = ()) -> list[Notice]:

@@ -6,6 +6,7 @@ from rollwatch.core.wording import number, numbers
 from rollwatch.decision.assessment import Finding
 from rollwatch.decision.grades import Grade, Pattern
 from rollwatch.decision.grading import Grading
+from rollwatch.decision.harm import NOTICEABLE
 from rollwatch.decision.measure.events import LOOP_SECONDS
 from rollwatch.decision.measure.evidence import Evidence
 from rollwatch.decision.measure.metrics import in_own_unit
@@ -24,6 +25,7 @@ ENDINGS = {
     (Pattern.SHIFT, Grade.UNSETTLED): ", which may not last",
     (Pattern.SHIFT, Grade.DOUBTFUL): ", which is past its tolerance, but not plainly harm",
     (Pattern.SHIFT, Grade.TOLERATED): ", which is tolerated",
+    (Pattern.DEPARTURE, Grade.HARM): ", which none of this service's good releases comes near",
     (Pattern.SPIKES, Grade.HARM): ", and swings out again and again",
     (Pattern.SPIKES, Grade.UNSETTLED): ", and has swung out three times",
     (Pattern.STABLE_TROUBLE, Grade.TOLERATED): f": {STABLE_OFF}",
@@ -98,15 +100,25 @@ def describe(grading: Grading, index: int, step: int) -> str:
     """What was seen of a metric, to follow its name."""
     evidence, grades = grading.evidence, grading.grades
     pattern, grade = Pattern(grades.pattern[step, index]), Grade(grades.grade[step, index])
-    if grade == Grade.TOLERATED and (pardon := grading.pardons.covering(index, step)):
-        earlier = f"as in {pardon.deployment_id}, which was called normal"
-        return f"{contrast(evidence, index, step)}, {earlier}"
+    starts = pattern == Pattern.USUAL_START
+    if starts or (grade <= Grade.TOLERATED and evidence.forgiven(step)[0, index]):
+        like = "as in this service's good releases at this age"
+        if not evidence.habits.releases[index]:
+            like = "as at its earlier starts"
+        elif earlier := evidence.called_normal.get(index):
+            like = f"as in {earlier}, which was called normal"
+        return f"{contrast(evidence, index, step)}, {like}{', and is yet to settle' * starts}"
     ending = ENDINGS.get((pattern, grade), "")
     if (pattern, grade) == (Pattern.SHIFT, Grade.UNSETTLED):
         if evidence.deviations.seen_once[step, index]:
             ending = ", as on one earlier day at this time"
         elif grades.starting[step, index] and evidence.shapes.launch[step, index] <= 2:
             ending = ", which may be a warm-up"
+    deviations = evidence.deviations
+    if Grade.DOUBTFUL <= grade < Grade.GUARDED and (
+        deviations.whole[step, index] > deviations.excess[step, index] + NOTICEABLE
+    ):
+        ending = f", more than this service's good releases show at this age{ending}"
     if grades.asks[step, index]:
         ending = f", and {ASKS}"
     elif evidence.deviations.pinned[step, index]:
@@ -122,5 +134,7 @@ def findings_at(grading: Grading, step: int, chosen: np.ndarray) -> list[Finding
     for index in order[chosen[order]].tolist():
         row = int(evidence.metrics.row[index])
         text = f"{' '.join(evidence.roles.series[row])} {describe(grading, index, step)}"
-        found.setdefault(row, Finding(row, Pattern(grades.pattern[step, index]).name.lower(), text))
+        pattern = Pattern(grades.pattern[step, index])
+        kind = Pattern.SHIFT if pattern in (Pattern.DEPARTURE, Pattern.USUAL_START) else pattern
+        found.setdefault(row, Finding(row, kind.name.lower(), text))
     return list(found.values())

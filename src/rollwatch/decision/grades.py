@@ -35,6 +35,8 @@ class Pattern(IntEnum):
     VANISHED = 8
     STABLE_TROUBLE = 9
     COLLAPSE = 10
+    DEPARTURE = 11
+    USUAL_START = 12
 
 
 class Grades(NamedTuple):
@@ -48,7 +50,6 @@ class Grades(NamedTuple):
     """Whether its excess may still be that of a start."""
     asks: Flags
     """Whether it would be harm, if only someone had said which way is bad."""
-    pardoned: Flags
     stable_trouble: Flags
 
     def note(self, pattern: Pattern, grade: Grade | Integers, where: Flags) -> None:

@@ -6,7 +6,6 @@ from rollwatch.core.records import Flags, Floats, Rollout
 from rollwatch.decision.grades import Grade, Grades
 from rollwatch.decision.guards import Guards
 from rollwatch.decision.measure.evidence import Evidence, empty, with_steps
-from rollwatch.decision.pardons import Pardons
 from rollwatch.decision.prior import Prior
 from rollwatch.meaning.roles import Roles
 
@@ -17,7 +16,6 @@ class Grading:
     def __init__(self, rollout: Rollout, roles: Roles, learned: Flags) -> None:
         """`learned` marks the series of unknown kind that a model knows."""
         self.evidence = evidence = Evidence(rollout, roles)
-        self.pardons = Pardons(rollout, evidence)
         self.prior, self._guards = Prior(evidence, learned), Guards(evidence)
         self.grades = empty(Grades, len(evidence.metrics.row))
         self.update(rollout.live, rollout.control)
@@ -32,11 +30,10 @@ class Grading:
         for column in new:
             column[:] = 0
         self.prior.grade(since, new)
-        new.pardoned[:] = forgiven = self.pardons.covered(since)
         if excused is not None:
-            forgiven = forgiven | excused[self.evidence.metrics.row, since:].T
-        new.grade[forgiven] = np.minimum(new.grade[forgiven], Grade.TOLERATED)
-        new.strength[forgiven] = 0
+            aside = excused[self.evidence.metrics.row, since:].T
+            new.grade[aside] = np.minimum(new.grade[aside], Grade.TOLERATED)
+            new.strength[aside] = 0
         # Last, so that nothing above can take back what a guard has found.
         self._guards.grade(since, new)
         return since

@@ -62,12 +62,11 @@ class Guards:
     def _failing(self, since: int) -> Flags:
         """A tenth of the requests fail and go on failing, or all of them fail."""
         evidence = self._evidence
-        failures, tested, metrics = evidence.failures, evidence.tests.metric, evidence.metrics
+        failures, shapes = evidence.unforgiven.failures, evidence.unforgiven.shapes
+        tested, metrics = evidence.tests.metric, evidence.metrics
         owners, counted = metrics.volume[tested], metrics.counted[tested]
         in_a_row = evidence.volumes.steps_in_a_row[owners]
-        certainty = np.where(
-            counted, failures.certainty[since:], evidence.shapes.certainty[since:, tested]
-        )
+        certainty = np.where(counted, failures.certainty[since:], shapes.certainty[since:, tested])
         ample = ~counted | (
             evidence.traffic.so_far[since:, owners]
             >= FEWEST_SAMPLES * evidence.volumes.thin_below[owners]
@@ -164,7 +163,7 @@ class Guards:
         events, metrics = evidence.events, evidence.metrics
         in_a_row = evidence.volumes.steps_in_a_row[metrics.service]
         out.note(Pattern.LIMIT, Grade.GUARDED, events.breaches[since:] >= in_a_row)
-        if evidence.failures.failing_samples[since:].any():
+        if evidence.unforgiven.failures.failing_samples[since:].any():
             out.note(Pattern.ERRORS, Grade.GUARDED, self._failing(since))
         if (restarts := events.restarts[since:]).any():
             recent = (

@@ -13,7 +13,6 @@ from rollwatch.decision.harm import (
     LASTING_SAMPLES,
     LAUNCH_SAMPLES,
     NOTICEABLE,
-    TOLERANCE,
 )
 from rollwatch.decision.measure.evidence import Evidence
 from rollwatch.decision.measure.shapes import MOST_OF, MOST_SAMPLES, REAL_SIGMAS
@@ -26,6 +25,8 @@ SPIKES, SWING = 4, 4.0
 FEWEST_HISTORY_SAMPLES = 240
 # Chosen: memory that has not slowed in 24 samples is a leak at this much above the usual.
 SLOW_LEAK = 0.125
+# Chosen: this many spreads above a service's good releases, a change past its tolerance is harm.
+UNLIKE_GOOD_RELEASES = 8.0
 # A fifth of what it was: requests that fail early are quick too.
 COLLAPSE = np.log(5)
 
@@ -107,15 +108,13 @@ class Prior:
 
     def _may_be_starting(self, since: int) -> Flags:
         evidence = self._evidence
-        shapes, earlier = evidence.shapes, evidence.baseline.excursions
+        shapes = evidence.shapes
         effect, pace, launch = shapes.effect[since:], shapes.pace[since:], shapes.launch[since:]
-        as_before = shapes.samples[since:] <= earlier.launch_samples
-        as_before &= effect <= earlier.launch_height + TOLERANCE
         # Noise alone gives a flat start a slight climb.
         modest = effect < np.where(pace < -FADING, GROSS, BEYOND_ANY_START)
         # A backlog is judged by whether it drains, however large it begins.
         young = (launch <= 1) & (modest | evidence.metrics.drains)
-        return np.asarray(evidence.metrics.warms_up & (young | as_before | (pace > FADING)))
+        return np.asarray(evidence.metrics.warms_up & (young | (pace > FADING)))
 
     def _shifts(self, since: int, out: Grades) -> None:
         evidence = self._evidence
@@ -142,6 +141,9 @@ class Prior:
         )
         real = (effect >= REAL_SIGMAS * shapes.error[since:]) & (effect >= NOTICEABLE)
         out.note(Pattern.SHIFT, Grade.HARM, settled & (size >= 1))
+        if (doubtful := settled & (size < 1) & ~metrics.user_sized).any():
+            unlike = evidence.departures(since) >= UNLIKE_GOOD_RELEASES
+            out.note(Pattern.DEPARTURE, Grade.HARM, doubtful & unlike)
         out.note(Pattern.SHIFT, Grade.UNSETTLED, likely & (size >= 1))
         out.note(Pattern.SHIFT, Grade.DOUBTFUL, lasted)
         out.note(Pattern.SHIFT, Grade.TOLERATED, real & (shapes.samples[since:] >= LASTING_SAMPLES))
@@ -158,6 +160,14 @@ class Prior:
         out.note(Pattern.SPIKES, Grade.HARM, strength >= 1)
         out.note(Pattern.SPIKES, Grade.UNSETTLED, spikes >= FEWEST_SAMPLES)
         np.fmax(out.strength, strength, out=out.strength)
+
+    def _usual_start(self, since: int, out: Grades) -> None:
+        """Until it has come down, a start like the usual ones may be one that never settles."""
+        evidence = self._evidence
+        if evidence.habits.allowance.any():
+            whole, excess = evidence.deviations.whole[since:], evidence.deviations.excess[since:]
+            line = evidence.habits.lasting + evidence.metrics.harm_threshold
+            out.note(Pattern.USUAL_START, Grade.UNSETTLED, whole - excess >= line)
 
     def _notices(self, since: int, out: Grades) -> None:
         """What stops nothing, but is worth a look."""
@@ -183,10 +193,14 @@ class Prior:
         collapsed = lasting(np.fmin(stable, usual) - new > COLLAPSE) & self._latency
         out.note(Pattern.STABLE_TROUBLE, Grade.TOLERATED, out.stable_trouble)
         out.note(Pattern.COLLAPSE, Grade.TOLERATED, collapsed)
+        if evidence.called_normal:
+            labelled = np.isin(np.arange(len(far)), list(evidence.called_normal))
+            out.note(Pattern.SHIFT, Grade.TOLERATED, labelled & evidence.forgiven(since))
 
     def grade(self, since: int, out: Grades) -> None:
         """Notes in `out`, which holds the steps from `since` on, what it makes of each metric."""
-        for look in (self._errors, self._leaks, self._shifts, self._spikes, self._notices):
+        looks = self._errors, self._leaks, self._shifts, self._spikes, self._usual_start
+        for look in (*looks, self._notices):
             look(since, out)
         np.minimum(out.grade, self._ceiling, out=out.grade, casting="unsafe")
         if (changed := (out.grade == Grade.HARM.value) & self._asks).any():

@@ -1,22 +1,22 @@
 """One rollout under judgement."""
 
-from collections.abc import Iterable
 from typing import cast
 
 import numpy as np
 
 from rollwatch.core.expected import expected_in
-from rollwatch.core.records import Flags, Floats, Pardon
+from rollwatch.core.memory import Trace
+from rollwatch.core.records import Flags, Floats
 from rollwatch.core.sizes import array_bytes
 from rollwatch.decision.assessment import Assessment, Cause, Finding
-from rollwatch.decision.checks import Check, checks_at, tolerances_of, unmet
+from rollwatch.decision.checks import Check, checks_at, creeping, tolerances_of, unmet
 from rollwatch.decision.decide import Decision, Hold, decide
 from rollwatch.decision.findings import ASKS, findings_at
 from rollwatch.decision.grades import Grade
-from rollwatch.decision.pardons import pardons_for
 from rollwatch.decision.readiness import what_is_missing
 from rollwatch.decision.scorers import BuiltInScorer, ModelScorer
 from rollwatch.decision.stages import Stages
+from rollwatch.decision.traces import traces_of
 from rollwatch.features.baseline import HIGH, LEVEL, LOW
 from rollwatch.features.pooling import pool_at_end
 from rollwatch.meaning.records import Meaning
@@ -47,6 +47,7 @@ class Session:
             else ModelScorer(stages, model, self._threshold, in_a_row)
         )
         self.notices = unmet(expected_in(self.extractor.signals.metadata), self.roles)
+        self.notices += creeping(self.evidence)
         self._tolerances = tolerances_of(self.evidence, stages.learned)
         self._blamed: dict[int, int] = {}
         self._score(0, 0)
@@ -155,19 +156,13 @@ class Session:
             self._blamed[step] = int(self._scorer.shares(step).argmax())
         return self._blamed[step]
 
-    def pardons(self, deployment_id: str, blamed: Iterable[tuple[str, str]] = ()) -> list[Pardon]:
-        """What would be forgiven from now on, should this rollback be called normal."""
-        evidence, grade = self.evidence, self.grading.grades.grade
-        chosen = ((grade >= Grade.DOUBTFUL) & (grade < Grade.GUARDED)).any(axis=0)
-        if self.assessment.cause == "model":
-            named = set(blamed)
-            chosen |= np.array([key in named for key in self.series])[evidence.metrics.row]
-            unusual = (evidence.deviations.excess > evidence.baseline.tails[:, -1]).any(axis=0)
-            chosen |= self.learned[evidence.metrics.row] & unusual
-        chosen &= ~(grade == Grade.GUARDED).any(axis=0) & ~evidence.metrics.crashes
-        return pardons_for(
-            evidence, np.flatnonzero(chosen).tolist(), deployment_id, self.time_of(0)
-        )
+    def traces(self, deployment_id: str) -> list[Trace]:
+        """What the memory keeps of this rollout: one for each service that was measured."""
+        blamed, step = np.zeros(len(self.series), bool), self.assessment.decided_step
+        if step is not None and self.assessment.cause == "model":
+            shares = self._scorer.shares(step)
+            blamed = shares >= shares.max() / NAMED
+        return traces_of(self.grading, deployment_id, self.first_slot, blamed)
 
     def scored_steps(self) -> Flags:
         """The live steps whose score means something: not a warm-up or a gap."""

@@ -29,8 +29,9 @@ def set_aside(grading: Grading, since: int = 0) -> Flags:
     fell = metrics.sign * (deviations.new - deviations.usual)[since:] < 0
     small &= ~metrics.on_requests & (fell | metrics.per_request)
     harmless = (metrics.user_sized | small) & ~np.isnan(deviations.excess[since:])
-    aside = grading.by_series(harmless) & ~grading.by_series(deviations.exceeds_tolerance[since:])
-    aside |= grading.by_series(grading.grades.pardoned[since:])
+    exceeds = grading.by_series(deviations.exceeds_tolerance[since:])
+    aside = grading.by_series(harmless) & ~exceeds
+    aside |= grading.by_series(evidence.forgiven(since) & (evidence.habits.releases > 0)) & ~exceeds
     return np.asarray(aside if evidence.excused is None else aside | evidence.excused.T[since:])
 
 

@@ -30,7 +30,7 @@ def _together(
 
 
 def _replay_one(fleet: JointReplay, dataset: Dataset, deployment: Deployment) -> Assessment:
-    return _together(fleet, fleet.judge.open(dataset.rollout(deployment)), dataset, deployment)
+    return _together(fleet, fleet.open(dataset, deployment), dataset, deployment)
 
 
 def replay(
@@ -76,7 +76,7 @@ def _cases(
     dataset: Dataset,
     deployment: Deployment,
 ) -> list[Case]:
-    rollout, trial = dataset.rollout(deployment), trials[deployment.id]
+    rollout, trial = fleet.memory.rollout(dataset, deployment), trials[deployment.id]
     judge = fleet.judge
     session = judge.open(rollout)
     if not (trial.with_rivals or trial.with_changes):

@@ -31,7 +31,7 @@ class Scored:
 
 
 def _score(fleet: JointReplay, for_lists: bool, dataset: Dataset, deployment: Deployment) -> Scored:
-    session = fleet.judge.open(dataset.rollout(deployment))
+    session = fleet.open(dataset, deployment)
     said = fleet.rule_on(session, dataset, deployment).assessment
     explained = said.verdict == "rollback" or not for_lists
     embedding = session.embedding() if for_lists else None

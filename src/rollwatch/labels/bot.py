@@ -88,14 +88,20 @@ class Bot:
         memo, dataset = self._memo, self._dataset
         return memo.of_deployment(dataset, deployment, look) if memo else look(dataset)
 
+    def passes(self, deployment: Deployment) -> bool:
+        """Whether neither its outcome nor an incident speaks against it."""
+        if deployment.outcome is not None and deployment.outcome.lower() not in self._good:
+            return False
+        met = self._meets_incident(deployment) or self._incident_followed(deployment)
+        return not (self._rules.avoid_incidents and met)
+
     def calls_normal(self, deployment: Deployment) -> bool:
-        return (
-            self._rules.enabled
-            and (deployment.outcome is None or deployment.outcome.lower() in self._good)
-            and self.suspicion(deployment) is None
-            and not (self._rules.avoid_incidents and self._meets_incident(deployment))
-            and self._looks_sound(deployment)
-        )
+        rules = self._rules
+        if is_window(deployment.id):
+            passes = not (rules.avoid_incidents and self._meets_incident(deployment))
+        else:
+            passes = self.passes(deployment)
+        return rules.enabled and passes and self._looks_sound(deployment)
 
     def label(self, deployment: Deployment) -> Truth | None:
         if not self.calls_normal(deployment):

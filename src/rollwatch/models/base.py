@@ -56,6 +56,9 @@ class Model(ABC):
     learns_from_outcomes: ClassVar[bool] = False
     # True when a score is the probability of a fault.
     calibrated: ClassVar[bool] = False
+    # True when it corrects the built-in judge by itself, so that its score is the one that is
+    # served. It then sets its own threshold, out of fold, and needs no validation split.
+    corrects_prior: ClassVar[bool] = False
     # Whether it trains with PyTorch: in a process of its own, and on a GPU if there is one.
     trains_network: ClassVar[bool] = False
     # The values that tuning may try, by their keys in the settings.

@@ -10,6 +10,8 @@ class GateSettings(Section):
 
     auto_promote: bool = False
     """Lets a version that passes every gate replace the champion without a person."""
+    missed_fault_cost: float = Field(3.0, gt=0)
+    """How many false rollbacks one missed fault is worth. It sets thresholds, and ranks judges."""
     min_auprc: float = Field(0.0, ge=0, le=1)
     """A fixed floor on a model's AUPRC, on top of `min_skill`."""
     min_skill: float = Field(0.15, ge=0, le=1)

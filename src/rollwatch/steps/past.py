@@ -48,8 +48,8 @@ def score(
     """The verdicts on a folder's deployments, the version that gave them, and its threshold."""
     (version, bundle), settings = who.load(), who.settings
     step = bundle.step_seconds if bundle else None
-    dataset = read_dataset(data, settings, labels=False, true_splits=bool(split), step_seconds=step)
-    # The others stay in the dataset, as earlier launches and as neighbours.
+    dataset = read_dataset(data, settings, true_splits=bool(split), step_seconds=step)
+    # The others stay in the dataset, for the memory and as neighbours.
     if not (chosen := [one for one in dataset.deployments if split in (None, one.split)]):
         where = f" in the {split} split" if split else ""
         raise InputError(f"{data} has no deployments{where} to score")

@@ -6,12 +6,10 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 import sqlalchemy as sa
 
-from rollwatch.core.agreement import agreement
 from rollwatch.core.dataset import OwnSeries
 from rollwatch.core.records import (
     Deployment,
@@ -19,7 +17,6 @@ from rollwatch.core.records import (
     Floats,
     Incident,
     Label,
-    Pardon,
     Rollout,
     ServiceFrame,
 )
@@ -56,45 +53,8 @@ def rollout_of(db: Database, record: Record, step_seconds: int) -> Rollout:
 def in_context(db: Database, record: Record, rollout: Rollout) -> Rollout:
     """With what the judge knows of a deployment beside its values."""
     launches = deployments.launches(db, record, rollout.step_seconds)
-    pardons = _pardons(db, record)
     said = tuple(answers.given(db, record.answered)) if record.answered else ()
-    return replace(
-        rollout, definitions=record.definitions, launches=launches, pardons=pardons, answers=said
-    )
-
-
-_label = tables.labels.c
-_DEPLOYED = sa.select(tables.deployed_services.c.deployment_id).where(deployments.OF_SERVICES)
-# Asked first, so that no unlabelled deployment's wide row is read.
-_LABELLED = sa.select(_label.deployment_id).where(_label.deployment_id.in_(_DEPLOYED))
-_LABELLED_ROLLBACKS = (
-    sa.select(_column.id, _label.score, _column.explanation, _column.steps, _column.step_seconds)
-    .join_from(tables.labels, tables.deployments, _column.id == _label.deployment_id)
-    .where(_column.verdict == "rollback", _column.id.in_(_LABELLED.correlate(None)))
-    .where(_label.at <= sa.bindparam("opened"))
-    .order_by(_column.id)
-)
-
-
-def _pardon(stored: dict[str, Any], judged_steps: int, step_seconds: int) -> Pardon:
-    """Release 0.2.0 stored a length in steps, and none for what lasted to the rollout's end."""
-    fields = dict(stored)
-    fields.setdefault("seconds", (fields.pop("steps", None) or judged_steps) * step_seconds)
-    return Pardon(**fields)
-
-
-def _pardons(db: Database, record: Record) -> tuple[Pardon, ...]:
-    """From the rollbacks of the same services that had been called normal when it opened."""
-    asked = {"services": record.services, "opened": record.opened_at}
-    with db.read() as connection:
-        found = connection.execute(_LABELLED_ROLLBACKS, asked)
-        groups = [list(rows) for _, rows in groupby(found, lambda row: row.id)]
-    return tuple(
-        _pardon(pardon, rows[0].steps, rows[0].step_seconds)
-        for rows in groups
-        if agreement(row.score for row in rows) == "normal"
-        for pardon in rows[0].explanation.get("pardons", ())
-    )
+    return replace(rollout, definitions=record.definitions, launches=launches, answers=said)
 
 
 def _frames(rollout: Rollout, values: Floats, first: int) -> dict[str, ServiceFrame]:

@@ -9,6 +9,7 @@ from rollwatch.core.records import Deployment, Rollout, SeriesKey, ServiceFrame
 from rollwatch.decision.blame.ruling import Ruling, rule_on
 from rollwatch.decision.blame.troubles import Neighbour, troubles_of
 from rollwatch.decision.judge import Judge
+from rollwatch.decision.memory import PastMemory
 from rollwatch.decision.session import Session
 from rollwatch.settings import Settings
 from rollwatch.settings.decision import DecisionSettings
@@ -45,11 +46,15 @@ class JointReplay:
 
     def __init__(self, judge: Judge, dataset: Dataset, settings: Settings) -> None:
         self.judge, self.graph = judge, graph_of(dataset, settings)
+        self.memory = PastMemory(dataset, settings)
         self._seen: dict[str, Neighbour] = {}
+
+    def open(self, dataset: Dataset, deployment: Deployment) -> Session:
+        return self.judge.open(self.memory.rollout(dataset, deployment))
 
     def rollout(self, dataset: Dataset, deployment: Deployment) -> Neighbour:
         if deployment.id not in self._seen:
-            rollout = dataset.rollout(deployment)
+            rollout = self.memory.rollout(dataset, deployment)
             # A model reads only the step that it was trained on.
             judge = (
                 Judge(None, self.judge.decision) if dataset.is_coarser(deployment) else self.judge

@@ -22,8 +22,10 @@ class Deviations(NamedTuple):
     stable: Floats
     usual: Floats
     """What the history leads one to expect at this time and this traffic."""
+    whole: Floats
+    """The excess over the worse of `stable` and `usual`."""
     excess: Floats
-    """Over the worse of `stable` and `usual`."""
+    """What is left of that, once what good releases do at this age is forgiven."""
     beside_stable: Flags
     """Whether the stable pods have had a value of late."""
     exceeds_tolerance: Flags
@@ -60,13 +62,14 @@ def measure_deviations(
     fresh: Flags,
     metrics: Metrics,
     baseline: Baseline,
+    allowance: Floats,
     traffic: Traffic,
     since: int,
     out: Deviations,
 ) -> None:
     """`scaled` has the new and then the stable pods' metrics, and `cycles` the timetable's.
 
-    Both begin at `since`.
+    Both begin at `since`. `allowance` is ages by metrics.
     """
     for index, row in enumerate(metrics.row):
         owner, sign, level = metrics.volume[index], metrics.sign[index], baseline.level[index]
@@ -77,6 +80,16 @@ def measure_deviations(
             skipped = thin or traffic.skipped[step, owner]
             new = np.nan if skipped else scaled[0, index, step - since]
             out.new[step, index], out.stable[step, index] = new, scaled[1, index, step - since]
+            sample = out.sample[step - 1, index] if step else -1
+            started = out.started[step - 1, index] if step else -1
+            seen = out.samples_seen[step - 1, index] if step else 0
+            if traffic.restarted[step, owner] and metrics.warms_up[index]:
+                started, seen = -1, 0
+            if not (skipped or np.isnan(values[row, step])) and (fresh[row, step] or started < 0):
+                started, seen = step if started < 0 else started, seen + 1
+                sample = sample if np.isnan(new) else step
+            out.sample[step, index], out.started[step, index] = sample, started
+            out.samples_seen[step, index] = seen
             stable = _stable_level(out.stable[: step + 1, index], baseline.noise[index])
             usual, highest = level, cycles[1, index, step - since]
             if metrics.load_power[index] and requests > baseline.peak_traffic[index] > 0:
@@ -115,7 +128,11 @@ def measure_deviations(
                 pinned and sign > 0 and not (metrics.linear[index] or metrics.user_sized[index])
             )
             excess = np.maximum(excess, DOUBLING) if pinned else excess
-            out.usual[step, index], out.excess[step, index] = usual, excess
+            out.usual[step, index], out.whole[step, index] = usual, excess
+            # That nothing at all is done is never a habit.
+            if excess > 0 and not (metrics.is_sum[index] and values[row, step] == 0):
+                excess = max(excess - allowance[min(step - started, len(allowance) - 1), index], 0)
+            out.excess[step, index] = excess
             out.beside_stable[step, index], out.inherited[step, index] = (
                 not np.isnan(stable),
                 inherited,
@@ -125,13 +142,3 @@ def measure_deviations(
                 change < metrics.floor[index]
                 or sign * (values[row, step] - metrics.objective[index]) <= 0
             )
-            sample = out.sample[step - 1, index] if step else -1
-            started = out.started[step - 1, index] if step else -1
-            seen = out.samples_seen[step - 1, index] if step else 0
-            if traffic.restarted[step, owner] and metrics.warms_up[index]:
-                started, seen = -1, 0
-            if not (skipped or np.isnan(values[row, step])) and (fresh[row, step] or started < 0):
-                started, seen = step if started < 0 else started, seen + 1
-                sample = sample if np.isnan(new) else step
-            out.sample[step, index], out.started[step, index] = sample, started
-            out.samples_seen[step, index] = seen

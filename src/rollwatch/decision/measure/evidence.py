@@ -6,11 +6,13 @@ from typing import NamedTuple, TypeVar, get_type_hints
 import numpy as np
 
 from rollwatch.core.records import Flags, Floats, Integers, Rollout
+from rollwatch.decision.harm import LASTING_SAMPLES
 from rollwatch.decision.measure.baseline import baseline_of
 from rollwatch.decision.measure.cadence import new_samples
 from rollwatch.decision.measure.deviations import Deviations, measure_deviations
 from rollwatch.decision.measure.events import Events, bounds_of, measure_events
 from rollwatch.decision.measure.failures import SIZES, Failures, Terms, measure_failures, tests_of
+from rollwatch.decision.measure.habits import departures, habits_of
 from rollwatch.decision.measure.history import History
 from rollwatch.decision.measure.metrics import metrics_of, to_scale
 from rollwatch.decision.measure.shapes import Shapes, measure_shapes
@@ -49,6 +51,22 @@ def _first_change(old: Floats, new: Floats) -> int:
     return int(differs.argmax()) if differs.any() else same
 
 
+class Comparison:
+    """The tables that depend on what is forgiven."""
+
+    def __init__(self, allowance: Floats, tests: int) -> None:
+        self.allowance, width = allowance, allowance.shape[1]
+        self.deviations, self.shapes = empty(Deviations, width), empty(Shapes, width)
+        self.failures = empty(Failures, tests)
+        odds: Floats = np.zeros((0, tests, SIZES), DTYPES[Floats])
+        self.terms = empty(Terms, tests)._replace(odds=odds)
+
+    def grow(self, steps: int) -> None:
+        self.deviations = with_steps(self.deviations, steps)
+        self.shapes = with_steps(self.shapes, steps)
+        self.failures, self.terms = with_steps(self.failures, steps), with_steps(self.terms, steps)
+
+
 class Evidence:
     """Each table has a row for each live step. Only the rows from the first change on are redone.
 
@@ -71,16 +89,42 @@ class Evidence:
         self._crashes = roles.of_kind("crashes")
         self._owners = np.where(roles.on_requests, roles.families.volume_of, -1)
         self.traffic = empty(Traffic, len(roles.volume_row))
-        self.deviations = empty(Deviations, len(metrics.row))
-        self.shapes = empty(Shapes, len(metrics.row))
         self.events = empty(Events, len(metrics.row))
-        self.failures = empty(Failures, len(self.tests.metric))
-        odds: Floats = np.zeros((0, len(self.tests.metric), SIZES), DTYPES[Floats])
-        self._terms = empty(Terms, len(self.tests.metric))._replace(odds=odds)
+        self.habits, self.called_normal = habits_of(
+            rollout.memory, roles, metrics, self.baseline, self.step_seconds
+        )
+        allowance, tested = self.habits.allowance, self.tests.metric
+        self._judged = self.unforgiven = Comparison(allowance, len(tested))
+        """The failures as guards see them, whatever is remembered."""
+        if allowance[:, tested].any():
+            self.unforgiven = Comparison(np.zeros((1, len(metrics.row))), len(tested))
         self._given = np.empty((2, len(roles.series), 0))
         self.new, self.stable = self._given
         self.excused: Flags | None = None
         self.steps = 0
+
+    @property
+    def deviations(self) -> Deviations:
+        return self._judged.deviations
+
+    @property
+    def shapes(self) -> Shapes:
+        return self._judged.shapes
+
+    @property
+    def failures(self) -> Failures:
+        return self._judged.failures
+
+    def forgiven(self, since: int) -> Flags:
+        """From `since` on: what is only within its tolerance since good releases do the same."""
+        whole, excess = self.deviations.whole[since:], self.deviations.excess[since:]
+        return np.asarray((whole > self.metrics.tolerance) & (excess <= self.metrics.tolerance))
+
+    def departures(self, since: int) -> Floats:
+        """From `since` on: how far the release lies above this service's good ones, in spreads."""
+        first, deviations = max(since - LASTING_SAMPLES, 0), self.deviations
+        ages = np.arange(first, self.steps)[:, None] - deviations.started[first:]
+        return departures(deviations.whole[first:], ages, self.habits)[since - first :]
 
     @property
     def sent(self) -> Floats:
@@ -116,12 +160,7 @@ class Evidence:
     def _measure(self, values: Floats, since: int) -> None:
         metrics, baseline, volumes, steps = self.metrics, self.baseline, self.volumes, self.steps
         self.traffic = traffic = with_steps(self.traffic, steps)
-        self.deviations = deviations = with_steps(self.deviations, steps)
-        self.shapes, self.events = with_steps(self.shapes, steps), with_steps(self.events, steps)
-        self.failures, self._terms = (
-            with_steps(self.failures, steps),
-            with_steps(self._terms, steps),
-        )
+        self.events = with_steps(self.events, steps)
         served = np.array([self.roles.volumes_in(one, self.step_seconds) for one in values])
         measure_traffic(values, served, self.roles.service, self._crashes, volumes, since, traffic)
         compared = self.new if self.excused is None else np.where(self.excused, np.nan, self.new)
@@ -135,13 +174,14 @@ class Evidence:
             ]
         )
         fresh = new_samples(self.new, served[0], self._owners, self._cadence)
-        common = deviations, traffic, metrics, baseline
-        cycles = self._timetable.between(since, steps)
-        measure_deviations(
-            scaled, cycles, self.new, fresh, metrics, baseline, traffic, since, deviations
-        )
-        measure_shapes(*common, volumes.steps_in_a_row, self.step_seconds, since, self.shapes)
-        measure_failures(values, *common, self.tests, since, self._terms, self.failures)
-        measure_events(
-            self.sent, values, *common, self.bounds, self.step_seconds, since, self.events
-        )
+        cycles, step_seconds = self._timetable.between(since, steps), self.step_seconds
+        for one in dict.fromkeys((self.unforgiven, self._judged)):
+            one.grow(steps)
+            references = metrics, baseline, one.allowance
+            common = one.deviations, traffic, metrics, baseline
+            measure_deviations(
+                scaled, cycles, self.new, fresh, *references, traffic, since, one.deviations
+            )
+            measure_shapes(*common, volumes.steps_in_a_row, step_seconds, since, one.shapes)
+            measure_failures(values, *common, self.tests, since, one.terms, one.failures)
+        measure_events(self.sent, values, *common, self.bounds, step_seconds, since, self.events)

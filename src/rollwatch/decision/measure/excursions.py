@@ -14,12 +14,13 @@ OFTEN = 0.1
 
 
 class Excursions(NamedTuple):
-    """For each metric: how high, and for how many samples. Zeros where it has had none."""
+    """For each metric: how high, and for how long. Zeros where it has had none."""
 
     often_height: Floats
     often_samples: Floats
     launch_height: Floats
-    launch_samples: Floats
+    launch_steps: Floats
+    """Of those that look like launches, though no release is known to have begun then."""
 
 
 @kernel
@@ -49,13 +50,10 @@ def excursions_of(excess: Floats, fresh: Flags, metrics: Metrics, launches: Inte
         for last in np.flatnonzero(often & (np.cumsum(own > 0) >= FEWEST_SAMPLES))[:1]:
             found.often_height[index] = height[last]
             found.often_samples[index] = 2 * own[: last + 1].max()
-        like_launch = (length >= FEWEST_SAMPLES) & (length <= 2 * LAUNCH_SAMPLES)
-        ended = (starts >= 0) & (starts < excess.shape[1] - 2 * LAUNCH_SAMPLES)
-        if ended.any():
-            like_launch &= (np.abs(ages[:, ended]) < FEWEST_SAMPLES).any(axis=1)
-        # Half of the known launches must show it, since one that few of them show was a fault.
-        if like_launch.sum() >= (needed := -(-ended.sum() // 2) or FEWEST_SAMPLES):
-            longest = np.argsort(-length * like_launch)[:needed]
+        like_launch = np.flatnonzero((own >= FEWEST_SAMPLES) & (own <= 2 * LAUNCH_SAMPLES))
+        if len(like_launch) >= FEWEST_SAMPLES:
+            longest = like_launch[np.argsort(-length[like_launch])[:FEWEST_SAMPLES]]
+            steps = np.flatnonzero(fresh[index])
             found.launch_height[index] = height[longest].min()
-            found.launch_samples[index] = length[longest].min() + 1
+            found.launch_steps[index] = length[longest].min() * np.median(np.diff(steps))
     return found

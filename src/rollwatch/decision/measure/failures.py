@@ -220,7 +220,10 @@ def measure_failures(
             slack += TOLERANCE * np.fmax(reference - usual, 0.0)
             relative = metrics.relative_tolerance[index] * reference
             null = base + max(slack, relative) if others or has_past else allowance / 2
-            alone = has_past and not others
+            # Good releases have some failures at this age too.
+            forgiven = np.fmax(deviations.whole[step, index] - deviations.excess[step, index], 0)
+            habit = forgiven / PER_SHARE if is_share else reference * np.expm1(forgiven)
+            null, alone = null + habit, has_past and not others
             most = _most_nats(tails, deviations.excess[step, index]) if alone else np.inf
             failed, other = max(new * scale, 0) * requests, stable * scale * others
             seen = Sample(
@@ -237,7 +240,7 @@ def measure_failures(
             allowed = max(least, relative, 0.0 if others else allowance) * requests
             allowed, extra = (
                 max(allowed, metrics.floor[index] * floor),
-                failed - reference * requests,
+                failed - (reference + habit) * requests,
             )
             terms.nats[cell], terms.requests[cell] = 0 if fine else nats, requests
             terms.extra[cell], terms.allowed[cell] = extra, allowed

@@ -45,7 +45,7 @@ class Release:
 
 
 def _replay(fleet: JointReplay, dataset: Dataset, deployment: Deployment) -> Release:
-    rollout = dataset.rollout(deployment)
+    rollout = fleet.memory.rollout(dataset, deployment)
     session = fleet.judge.open(rollout)
     said = fleet.rule_on(session, dataset, deployment).assessment
     control, metric = rollout.control, None

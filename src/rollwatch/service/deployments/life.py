@@ -14,7 +14,7 @@ from rollwatch.service.deployments.events import Event
 from rollwatch.store.deployments import Record
 
 Changes = dict[str, Any]
-ONLY_GROWS = ("steps", "end", "explanation")
+ONLY_GROWS = ("steps", "end")
 
 
 class Judgement(NamedTuple):

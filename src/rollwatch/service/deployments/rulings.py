@@ -1,6 +1,5 @@
 """What a ruling changes in a deployment's record."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -32,12 +31,6 @@ def _blames_series_to_come(session: Session, sent: Points) -> bool:
     return in_turn and any(one not in sent.series for one in _blamed_for_silence(session))
 
 
-def _with_pardons(name: str, explanation: Mapping[str, Any], session: Session) -> dict[str, Any]:
-    """Kept with the rollback, so that a label acts at once, even after its points are gone."""
-    blamed = [(one["service"], one["metric"]) for one in explanation.get("evidence", ())]
-    return {**explanation, "pardons": [vars(one) for one in session.pardons(name, blamed)]}
-
-
 def _misplaced(tracked: Judged) -> list[Notice]:
     counts = {
         "from before the start do not fit the history": tracked.left_out,
@@ -63,7 +56,7 @@ def verdict_fields(
         "end": session.time_of(len(assessment.scores)),
     }
     if record.verdict == "rollback":
-        return changes | {"explanation": _with_pardons(record.id, record.explanation, session)}
+        return changes
     gap, due = None, backlog_due(record, now)
     if assessment.verdict == "healthy" and record.source != "push":
         gap = awaited_gap(session)
@@ -101,6 +94,4 @@ def verdict_fields(
     # The dependencies were asked about, so the poller should read them.
     about["off"] = bool(ruling.around)
     changes["explanation"] |= {key: value for key, value in about.items() if value}
-    if verdict == "rollback":
-        changes["explanation"] = _with_pardons(record.id, changes["explanation"], session)
     return changes

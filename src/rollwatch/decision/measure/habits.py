@@ -1,0 +1,213 @@
+"""What a service's good releases do as their pods age, and how closely they agree."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rollwatch.core.memory import RELEASES, Trace
+from rollwatch.core.records import Flags, Floats, Integers
+from rollwatch.decision.harm import CERTAIN_SIGMAS, FEWEST_SAMPLES, LASTING_SAMPLES, NOTICEABLE
+from rollwatch.decision.measure.baseline import Baseline
+from rollwatch.decision.measure.metrics import Metrics
+from rollwatch.meaning.roles import Roles
+from rollwatch.numerics.quantiles import MAD_TO_SIGMA, quantile
+
+# With three, one harmful release that was recorded as a success is outvoted.
+FEWEST_RELEASES = 3
+# Chosen: so many show how much releases differ from each other.
+RELEASES_FOR_SPREAD = 5
+# Chosen: a habit may run this much late, and two steps in any case.
+LATE, LEAST_STEPS = 0.25, 2
+# Chosen: failures vary this much from one launch to the next.
+MORE_FAILURES = 1.5
+# However closely they agree, releases are taken to differ by two percent.
+LEAST_SPREAD = 0.02
+# Bounds the arrays where a release that was measured by the hour meets one by the second.
+MOST_AGES = 720
+
+
+class Habits(NamedTuple):
+    """Ages by metrics, on each metric's scale. The last row holds for all later ages."""
+
+    allowance: Floats
+    """The excess that is forgiven."""
+    lasting: Floats
+    """For each metric, the part of that which is not expected to fade."""
+    centre: Floats
+    """The usual mean excess of the last five steps. NaN with too few releases."""
+    spread: Floats
+    """Of that mean, from release to release."""
+    releases: Integers
+    """For each metric, how many are remembered."""
+    creep: Floats
+    """For each metric, how far its level has risen over releases that each added to it, or 0."""
+
+
+class Releases(NamedTuple):
+    """One service's traces, laid on a rollout's steps and metrics."""
+
+    excess: Floats
+    """Releases by ages by metrics."""
+    level: Floats
+    stopped: Flags
+
+
+def scale_names(metrics: Metrics) -> list[str]:
+    forms = metrics.is_share, metrics.linear, metrics.per_request
+    return list(np.select(forms, ["share", "linear", "per request"], "log").tolist())
+
+
+def _laid_out(
+    traces: Sequence[Trace], keys: Sequence[tuple[str, int, str]], ages: int, step_seconds: int
+) -> Releases:
+    places, shape = {key: place for place, key in enumerate(keys)}, (len(traces), len(keys))
+    excess = np.full((len(traces), ages, len(keys)), np.nan)
+    found = Releases(excess, np.full(shape, np.nan), np.zeros(shape, bool))
+    for number, trace in enumerate(traces):
+        pairs = [(at, places[one[:3]]) for at, one in enumerate(trace.metrics) if one[:3] in places]
+        theirs, own = np.array(pairs, np.int64).reshape(-1, 2).T
+        rows = np.arange(ages) * step_seconds // trace.step_seconds
+        rows = rows[rows < len(trace.excess)]
+        excess[number][: len(rows), own] = trace.excess[rows][:, theirs]
+        found.level[number, own] = [trace.metrics[at].level for at in theirs]
+        found.stopped[number, own] = [trace.metrics[at].stopped for at in theirs]
+    return found
+
+
+def _lately(excess: Floats, steps: int = LASTING_SAMPLES) -> Floats:
+    """At each age that has a value, the mean of the last few."""
+    known = np.isfinite(excess)
+    totals, counts = (np.cumsum(one, axis=-2) for one in (np.where(known, excess, 0), known))
+    for running in (totals, counts):
+        running[..., steps:, :] -= running[..., :-steps, :].copy()
+    return np.asarray(totals / np.where(known, counts, np.nan))
+
+
+def _carried(values: Floats) -> Floats:
+    """Each gap holds the value before it."""
+    newest = np.where(np.isfinite(values), np.arange(values.shape[-2])[:, None], 0)
+    return np.take_along_axis(values, np.maximum.accumulate(newest, axis=-2), axis=-2)
+
+
+def _widened(heights: Floats) -> Floats:
+    """No launch keeps time with the last."""
+    found, own = np.zeros(heights.shape), np.flatnonzero((heights > 0).any(axis=0))
+    raised = np.fmax(heights[:, own], 0)
+    for age in range(len(heights)) if len(own) else ():
+        first = max(min(age - LEAST_STEPS, int(np.ceil(age / (1 + LATE)))), 0)
+        found[age, own] = raised[first : age + LEAST_STEPS + 1].max(axis=0)
+    return found
+
+
+def _agreement(values: Floats, at_least: int) -> tuple[Floats, Floats]:
+    centre = quantile(values, 0.5, 0, at_least)
+    return centre, MAD_TO_SIGMA * quantile(np.abs(values - centre), 0.5, 0)
+
+
+def _creep(past: Releases, lasting: Floats, level: Floats, tolerance: Floats) -> Floats:
+    """What each release adds and the next one inherits is no habit."""
+    levels = np.vstack([past.level, level])
+    kept, risen = quantile(np.diff(levels, axis=0), 0.5, 0, FEWEST_RELEASES), levels[-1] - levels
+    total = quantile(risen[:FEWEST_RELEASES], 0.5, 0)
+    creeps = (lasting > NOTICEABLE / 2) & (kept > lasting / 2) & (total > tolerance)
+    return np.where(creeps, total, 0)
+
+
+def _usual(
+    past: Releases, vouched: Flags, own: Integers, metrics: Metrics, baseline: Baseline
+) -> Habits:
+    tolerance, threshold = metrics.tolerance[own], metrics.harm_threshold[own]
+    counts = np.isfinite(past.excess).any(axis=1).sum(axis=0)
+    # On little word, only what went away by itself is believed.
+    believed = vouched[:, None] & (counts >= FEWEST_RELEASES)
+    believed |= ~(_carried(_lately(past.excess, FEWEST_SAMPLES))[:, -1] > tolerance)
+    excess = np.where(believed[:, None], past.excess, np.minimum(past.excess, 0))
+    typical, scatter = _agreement(excess, FEWEST_RELEASES)
+    typical = np.where(counts < FEWEST_RELEASES, np.fmin.reduce(excess), _carried(typical))
+    smooth = _lately(excess)
+    centre, spread = map(_carried, _agreement(smooth, RELEASES_FOR_SPREAD))
+    spread = np.maximum(np.maximum(spread, quantile(spread, 0.5)), LEAST_SPREAD)
+    lasting = _carried(_lately(typical))[-1]
+    creep = _creep(past, lasting, baseline.level[own], tolerance)
+    kept = np.where(creep > 0, lasting, 0)
+    error = CERTAIN_SIGMAS * baseline.noise[own] / np.sqrt(np.maximum(counts, 1))
+    habit = np.where(typical - kept > np.fmax(error, NOTICEABLE), typical - kept, 0)
+    failures = metrics.counted[own] | metrics.is_share[own]
+    uneven = np.minimum(
+        centre + CERTAIN_SIGMAS * spread - threshold, np.fmax.reduce(smooth) - tolerance
+    )
+    # These two are harm at less than a tolerance, so what is forgiven needs a margin of its own.
+    margin = np.fmax((MORE_FAILURES - 1) * habit * metrics.is_share[own], 2 * scatter)
+    habit += np.fmax(margin, 0) * (habit > 0) * (metrics.is_share[own] | metrics.leaks[own])
+    allowance = np.fmax(_widened(habit), (uneven - kept) * ~failures)
+    # A spread from few releases is too small as often as not.
+    spread *= 1 + 2 / np.maximum(counts, 1)
+    return Habits(allowance, allowance[-1], centre, spread, counts, creep)
+
+
+def _called_normal(past: Releases, own: Integers, metrics: Metrics, baseline: Baseline) -> Floats:
+    """Releases by ages by metrics: what each false rollback forgives."""
+    tolerance = metrics.tolerance[own]
+    # What has become the usual level since is forgiven already.
+    absorbed = baseline.level[own] - past.level
+    excess = past.excess - np.where(absorbed > tolerance, absorbed, 0)[:, None]
+    heights = np.where(metrics.is_share[own], MORE_FAILURES * excess, excess - tolerance)
+    return np.asarray(np.maximum(heights, 0) * past.stopped[:, None])
+
+
+def _ages(traces: Sequence[Trace], step_seconds: int, launch_steps: Floats) -> int:
+    longest = max((len(one.excess) * one.step_seconds / step_seconds for one in traces), default=0)
+    longest = max(longest, launch_steps.max(initial=0))
+    return min(int(longest * (1 + LATE)) + LEAST_STEPS + 2, MOST_AGES) if longest else 1
+
+
+def habits_of(
+    memory: Sequence[Trace],
+    roles: Roles,
+    metrics: Metrics,
+    baseline: Baseline,
+    step_seconds: int,
+) -> tuple[Habits, dict[int, str]]:
+    """Also, by metric, the newest false rollback that forgives more than is usual."""
+    launches, series = baseline.excursions, roles.series
+    ages, width = _ages(memory, step_seconds, launches.launch_steps), len(metrics.row)
+    allowance, centre, spread = (np.full((ages, width), one) for one in (0.0, np.nan, np.nan))
+    lasting, creep = np.zeros(width), np.zeros(width)
+    found = Habits(allowance, lasting, centre, spread, np.zeros(width, np.int64), creep)
+    services, scales = np.array([series[row].service for row in metrics.row]), scale_names(metrics)
+    labelled: dict[int, str] = {}
+    for service in sorted({one.service for one in memory}):
+        traces = [one for one in memory if one.service == service]
+        own = np.flatnonzero((services == service) & ~metrics.crashes)
+        keys = [(series[metrics.row[at]].metric, int(metrics.sign[at]), scales[at]) for at in own]
+        past = _laid_out(traces, keys, ages, step_seconds)
+        newest = Releases._make(one[-RELEASES:] for one in past)
+        vouched = np.array([one.standing != "unopposed" for one in traces[-RELEASES:]])
+        for column, values in zip(
+            found, _usual(newest, vouched, own, metrics, baseline), strict=True
+        ):
+            column[..., own] = values
+        if chosen := [place for place, one in enumerate(traces) if one.forgives]:
+            each = _called_normal(Releases._make(x[chosen] for x in past), own, metrics, baseline)
+            usual = allowance[:, own]
+            # Where a habit covers nearly all of it, the labels must not add their extremes.
+            beyond = (each > usual + metrics.harm_threshold[own] * usual.any(axis=0)).sum(axis=1)
+            each *= (beyond > 0)[:, None]
+            for number, place in np.argwhere(beyond).tolist():
+                labelled[int(own[place])] = traces[chosen[number]].deployment_id
+            allowance[:, own] = np.fmax(usual, _widened(np.fmax.reduce(each)))
+            lasting[own] = np.fmax(lasting[own], np.fmax.reduce(_carried(each)[:, -1]))
+    # Until releases are remembered, the launches that the history shows stand in for them.
+    stands_in = (np.arange(ages)[:, None] < launches.launch_steps) & metrics.warms_up
+    stands_in &= (found.releases < FEWEST_RELEASES) & ~roles.of_kind("unknown")[metrics.row]
+    np.fmax(allowance, _widened(launches.launch_height * stands_in), out=allowance)
+    allowance *= metrics.judged
+    return found, labelled
+
+
+def departures(excess: Floats, ages: Integers, habits: Habits) -> Floats:
+    """Steps by metrics: how many spreads the last five steps lie above those of good releases."""
+    rows = np.clip(ages, 0, len(habits.centre) - 1)
+    centre, spread = (np.take_along_axis(one, rows, 0) for one in (habits.centre, habits.spread))
+    return np.asarray((_lately(excess.astype(float)) - centre) / spread)
