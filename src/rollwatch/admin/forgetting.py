@@ -10,7 +10,16 @@ from rollwatch.lake.admission import id_in_lake
 from rollwatch.lake.object_store import ObjectStore
 from rollwatch.settings import Settings
 from rollwatch.steps import data_versions
-from rollwatch.store import blanking, deployments, export, feedback, pruning, watches
+from rollwatch.store import (
+    blanking,
+    deployments,
+    export,
+    feedback,
+    memory,
+    pruning,
+    traces,
+    watches,
+)
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 
@@ -69,6 +78,7 @@ def forget(
     if not (
         served
         or lake.anything
+        or memory.holds(database, subject)
         or (whole and (watches.find(database, whole) or feedback.marks(database, whole)))
         or (not subject.deployment and blanking.blank(database, subject, dry_run=True))
         or (erase and removal.allow_again(settings, subject, dry_run=True))
@@ -87,6 +97,9 @@ def forget(
                 pruning.forget_readings(connection, *subject.times)
             if whole:
                 pruning.forget_service(connection, whole)
+            for one in served:
+                traces.release(database, connection, one.id)
+            memory.forget(database, connection, subject, {one.id for one in served})
         if not subject.deployment:
             blanking.blank(database, subject, dry_run=False)
         removal.forget(settings, subject)

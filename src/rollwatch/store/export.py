@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -11,6 +11,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from rollwatch.core.dataset import OwnSeries
+from rollwatch.core.memory import Trace
 from rollwatch.core.records import (
     Deployment,
     FalseAlarm,
@@ -21,7 +22,7 @@ from rollwatch.core.records import (
     ServiceFrame,
 )
 from rollwatch.errors import FormatError
-from rollwatch.store import answers, deployments, feedback, pruning, tables
+from rollwatch.store import answers, deployments, feedback, pruning, tables, traces
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 from rollwatch.store.recording import Recording
@@ -50,11 +51,16 @@ def rollout_of(db: Database, record: Record, step_seconds: int) -> Rollout:
     )
 
 
-def in_context(db: Database, record: Record, rollout: Rollout) -> Rollout:
-    """With what the judge knows of a deployment beside its values."""
+def in_context(
+    db: Database, record: Record, rollout: Rollout, memory: Sequence[Trace] | None = None
+) -> Rollout:
+    """With what the judge knows beside the values. `memory` is given if it is not stored yet."""
+    memory = traces.as_memory(record, traces.used_by(db, record) if memory is None else memory)
     launches = deployments.launches(db, record, rollout.step_seconds)
     said = tuple(answers.given(db, record.answered)) if record.answered else ()
-    return replace(rollout, definitions=record.definitions, launches=launches, answers=said)
+    return replace(
+        rollout, definitions=record.definitions, launches=launches, memory=memory, answers=said
+    )
 
 
 def _frames(rollout: Rollout, values: Floats, first: int) -> dict[str, ServiceFrame]:

@@ -1,18 +1,24 @@
 """What people say: labels on deployments, and marks on ranges of a service's time."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 import sqlalchemy as sa
 
-from rollwatch.core.records import Label
+from rollwatch.core.records import Incident, Label
 from rollwatch.errors import InputError
 from rollwatch.store import tables
 from rollwatch.store.database import Database
 
 MarkKind = Literal["incident", "false_alarm"]
+_mark = tables.marks.c
+_INCIDENTS = (
+    sa.select(_mark.service, _mark.start, _mark.end)
+    .where(_mark.service.in_(sa.bindparam("services", expanding=True)))
+    .where(_mark.end > sa.bindparam("since"), _mark.kind == "incident", _mark.removed_by.is_(None))
+)
 
 
 @dataclass(frozen=True)
@@ -112,6 +118,13 @@ def remove_mark(db: Database, id: int, by: str) -> None:
     standing = tables.marks.update().where(column.id == id, column.removed_by.is_(None))
     with db.write() as connection:
         connection.execute(standing.values(removed_by=by))
+
+
+def incidents_since(
+    connection: sa.Connection, services: Collection[str], since: int
+) -> list[Incident]:
+    asked = {"services": list(services), "since": since}
+    return [Incident(*row) for row in connection.execute(_INCIDENTS, asked)]
 
 
 def marks(db: Database, service: str | None = None) -> list[Mark]:

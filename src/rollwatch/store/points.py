@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from rollwatch.core.memory import Trace, TracedMetric
 from rollwatch.core.records import Floats, ServiceFrame
 from rollwatch.errors import FormatError
 
@@ -137,6 +138,19 @@ def pack_points(points: Points) -> bytes:
 def unpack_points(blob: bytes, owner: str) -> Points:
     header, content = _unpack(blob, owner)
     return Points([(service, metric) for service, metric in header], np.frombuffer(content, _POINT))
+
+
+def pack_trace(trace: Trace) -> bytes:
+    """Without its standing, which changes."""
+    header = (trace.deployment_id, *trace.span, trace.step_seconds, trace.metrics)
+    return _pack(header, [trace.excess.astype("<f2", copy=False)])
+
+
+def unpack_trace(blob: bytes, owner: str) -> Trace:
+    (id, service, start, end, step_seconds, metrics), content = _unpack(blob, owner)
+    excess = np.frombuffer(content, "<f2").reshape(-1, len(metrics)).copy()
+    traced = tuple(map(TracedMetric._make, metrics))
+    return Trace(id, service, start, end, step_seconds, traced, excess)
 
 
 def pack_frame(frame: ServiceFrame) -> bytes:

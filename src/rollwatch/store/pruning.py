@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from rollwatch.core.records import Deployment, same_rollout
-from rollwatch.store import tables
+from rollwatch.store import tables, traces
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import IS_CLOSED, SAMPLE
 
@@ -59,7 +59,7 @@ def prune(db: Database, id: str, old: Condition, now: float) -> bool:
     """Deletes a deployment's points if it is still `old`: an outcome or a label may have come.
 
     The row of a rollback stays, since later reviews ask whether it was false. So does one that
-    leads its labels to another id in the lake.
+    leads its labels to another id in the lake. What it left in the memory stays in any case.
     """
     row, unneeded = _column.id == id, (_column.verdict != "rollback", _column.lake_id.is_(None))
     with db.write() as connection:
@@ -67,6 +67,7 @@ def prune(db: Database, id: str, old: Condition, now: float) -> bool:
             return False
         gone = connection.execute(_table.delete().where(row, *unneeded))
         _delete(connection, id, POINTS + REST if gone.rowcount else POINTS)
+        traces.release(db, connection, id)
     return True
 
 

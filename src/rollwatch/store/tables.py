@@ -74,6 +74,45 @@ history_uses = sa.Table(
     _key("digest"),
     sa.Index("history_uses_by_part", "digest"),
 )
+releases = sa.Table(
+    "releases",
+    METADATA,
+    _key("service"),
+    _key("deployment_id"),
+    _key("start", sa.BigInteger),
+    *_required(sa.BigInteger, "end"),
+    *_required(sa.Boolean, "served", "stopped"),
+    *_optional(sa.Text, "outcome", "digest"),
+    *_required(sa.JSON, "services", "accounts"),
+    sa.Index("releases_by_trace", "digest"),
+)
+traces = sa.Table(
+    "traces",
+    METADATA,
+    _key("digest"),
+    *_required(sa.Text, "service", "deployment_id"),
+    *_required(sa.BigInteger, "start", "end"),
+    *_required(sa.LargeBinary, "content"),
+)
+trace_uses = sa.Table(
+    "trace_uses",
+    METADATA,
+    _key("deployment_id"),
+    _key("digest"),
+    *_required(sa.Text, "standing"),
+    sa.Index("trace_uses_by_trace", "digest"),
+)
+strikes = sa.Table(
+    "strikes",
+    METADATA,
+    _key("id", sa.Integer),
+    *_required(sa.Text, "service", "deployment_id", "by", "reason"),
+    *_required(sa.BigInteger, "start", "end"),
+    *_required(sa.Double, "at"),
+    *_optional(sa.Text, "restored_by", "restored_reason"),
+    *_optional(sa.Double, "restored_at"),
+    sa.Index("strikes_by_service", "service", "end"),
+)
 removals = sa.Table(
     "removals",
     METADATA,

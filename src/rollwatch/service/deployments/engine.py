@@ -10,9 +10,11 @@ from typing import Any, NamedTuple, Protocol
 import sqlalchemy as sa
 
 from rollwatch.core import expected
+from rollwatch.core.memory import Trace
 from rollwatch.decision.blame.ruling import Ruling, rule_on
 from rollwatch.decision.session import Session
-from rollwatch.errors import InputError, NotFoundError, TooManyError, UnavailableError
+from rollwatch.errors import FormatError, InputError, NotFoundError, TooManyError, UnavailableError
+from rollwatch.labels.memory import recall
 from rollwatch.registry.registry import Registry
 from rollwatch.service.callers import ANYONE, Caller
 from rollwatch.service.champions import Champions
@@ -31,7 +33,7 @@ from rollwatch.service.pulse import Pulse
 from rollwatch.service.telemetry import Telemetry
 from rollwatch.settings import Settings
 from rollwatch.sources.base import MetricsSource
-from rollwatch.store import answers, deployments, feedback, histories, modes, overrides
+from rollwatch.store import answers, deployments, feedback, histories, modes, overrides, traces
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 from rollwatch.store.modes import Mode
@@ -165,7 +167,9 @@ class Engine:
             record = replace(record, answered=answers.newest(connection))
         assignment = self.models.assign_new(record)
         record = replace(record, model_version=assignment.version, notice=assignment.notice)
-        tracked, _ = self.sessions.judge(record, NO_POINTS, closed=False, history=history or ())
+        start = max(record.start, record.begins)
+        memory = recall(self.database, self.settings, record.services, start)
+        tracked, _ = self.sessions.judge(record, NO_POINTS, False, history or (), memory)
         ruling = self.rule_on(tracked.session, record)
         at_opening = self.clock()._replace(now=record.opened_at)
         changes = life.judged(
@@ -183,6 +187,7 @@ class Engine:
             record = record.changed({"override": override})
             if not deployments.insert(self.database, connection, record, blob):
                 return None
+            traces.use(self.database, connection, record.id, memory)
         opened = Held(record, tracked, modes.mode_of(self.database, record))
         if history is not None:
             self.sessions.keep(*opened)
@@ -198,6 +203,23 @@ class Engine:
         near = LiveSurroundings(*place, until, closed=record.state != "open")
         return rule_on(session, record.services, near)
 
+    def _traces(
+        self, record: Record, changes: dict[str, Any], session: Session | None = None
+    ) -> list[Trace] | None:
+        """The memory hears of a closing, of a late outcome, and of each step of a rollback.
+
+        A rollback can be called normal while it is open.
+        """
+        stopped = changes.get("verdict", record.verdict) == "rollback"
+        if not ("state" in changes or (stopped and "end" in changes)):
+            return None
+        if session is None and record.state == "open":
+            try:
+                session = self.sessions.judge(record, NO_POINTS, closed=False)[0].session
+            except FormatError as error:
+                log.warning("Deployment %r expires with no trace: %s", record.id, error)
+        return session.traces(record.id) if session else []
+
     def _revision(self, record: Record, event: Event, mode: Mode | None) -> Revision:
         """Judges the points if the event calls for that, and leaves the rest to `life`."""
         clock = self.clock()
@@ -205,7 +227,8 @@ class Engine:
             event.by.check_writes(record)
         if (facts := life.facts(record, event, clock)) is None:
             changes = life.transition(record, event, None, clock)
-            return Revision(record, _signed(record, event, changes))
+            left = self._traces(record, changes)
+            return Revision(record, _signed(record, event, changes), traces=left)
         points = event.points if isinstance(event, events.Pushed | events.Polled) else NO_POINTS
         points = points.renamed(expected.expected_in(record.metadata).old_names)
         parts, history = event.history if isinstance(event, events.Polled) else None, None
@@ -221,8 +244,9 @@ class Engine:
             self.sessions.keep(record, tracked)
         troubles = None if ruling.troubles == tracked.troubles else ruling.troubles
         tracked = tracked if troubles is None else replace(tracked, troubles=troubles)
+        left = self._traces(record, changes, tracked.session)
         return Revision(
-            record, _signed(record, event, changes), news, parts, tracked, mode, troubles
+            record, _signed(record, event, changes), news, parts, tracked, mode, troubles, left
         )
 
     def _commit(self, turns: Sequence[Turn]) -> list[Record | Exception | None]:

@@ -6,6 +6,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from rollwatch.core.cache import Cache
+from rollwatch.core.memory import Trace
 from rollwatch.core.records import Rollout
 from rollwatch.core.time import WEEK
 from rollwatch.decision.blame.troubles import Trouble
@@ -96,16 +97,26 @@ class Sessions:
         check_size(recording.size_with(points), self._limits)
 
     def judge(
-        self, record: Record, points: Points, closed: bool, history: Sequence[Strip] | None = None
+        self,
+        record: Record,
+        points: Points,
+        closed: bool,
+        history: Sequence[Strip] | None = None,
+        memory: Sequence[Trace] | None = None,
     ) -> tuple[Judged, Points]:
         """Judges what is stored together with these points, and returns those that are news.
 
-        `history` is given when it is not stored yet.
+        `history` and `memory` are given when they are not stored yet.
         """
-        return workload.in_turn(lambda: self._judge(record, points, closed, history))
+        return workload.in_turn(lambda: self._judge(record, points, closed, history, memory))
 
     def _judge(
-        self, record: Record, points: Points, closed: bool, history: Sequence[Strip] | None
+        self,
+        record: Record,
+        points: Points,
+        closed: bool,
+        history: Sequence[Strip] | None,
+        memory: Sequence[Trace] | None,
     ) -> tuple[Judged, Points]:
         is_new = history is not None
         held = None if is_new else self._held(record)
@@ -139,7 +150,7 @@ class Sessions:
         if history is None:
             history = deployments.history(self._database, record)
         rollout = recording.rollout(history, record.metadata, closed)
-        session = assignment.judge.open(in_context(self._database, record, rollout))
+        session = assignment.judge.open(in_context(self._database, record, rollout, memory))
         steps, left_out = recording.steps(closed), recording.left_out(history)
         return Judged(assignment, recording, session, session.nbytes, steps, None, left_out), news
 

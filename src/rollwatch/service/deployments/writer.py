@@ -8,6 +8,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from rollwatch.core.memory import Trace
 from rollwatch.decision.blame.troubles import Trouble
 from rollwatch.notifications import messages
 from rollwatch.notifications.delivery import ROLLBACK_WEBHOOK
@@ -16,7 +17,7 @@ from rollwatch.service.deployments.sessions import NO_POINTS, Judged, Sessions
 from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.service.telemetry import Telemetry
 from rollwatch.settings import Settings
-from rollwatch.store import deployments, neighbours, outbox
+from rollwatch.store import deployments, memory, neighbours, outbox
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import SAMPLE, Record
 from rollwatch.store.histories import Part
@@ -38,6 +39,8 @@ class Revision:
     mode: Mode | None = None
     troubles: Sequence[Trouble] | None = None
     """For its neighbours, if they have changed."""
+    traces: Sequence[Trace] | None = None
+    """For the memory, if that is to hear of this revision."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,9 @@ class Writer:
             # Rows are locked in one order everywhere, so that no two transactions deadlock.
             in_order = sorted(planned, key=lambda each: each[0].record.opened_at)
             stored = {each[0].record.id: self._store(connection, *each) for each in in_order}
+            for revision in revisions:
+                if revision.traces is not None and (written := stored[revision.record.id]):
+                    memory.keep(self.database, connection, written, revision.traces)
         results = [stored[revision.record.id] for revision in revisions]
         for (revision, rollback), written in zip(planned, results, strict=True):
             if written:

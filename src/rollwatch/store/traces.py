@@ -1,0 +1,96 @@
+"""Traces, which never change once stored, and which of them each deployment was opened with."""
+
+import hashlib
+import logging
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+
+import sqlalchemy as sa
+
+from rollwatch.core.memory import Trace
+from rollwatch.errors import FormatError
+from rollwatch.store import tables
+from rollwatch.store.database import Database
+from rollwatch.store.deployments import Record
+from rollwatch.store.points import pack_trace, unpack_trace
+
+log = logging.getLogger(__name__)
+LOCK = "memory"
+"""For all that writes to the memory. It is taken after any deployment's row, or both would wait."""
+_traces, _uses = tables.traces, tables.trace_uses
+_CONTENTS = sa.select(_traces.c.digest, _traces.c.deployment_id, _traces.c.content)
+_WANTED = _traces.c.digest.in_(sa.bindparam("digests", expanding=True))
+_USED = (
+    _CONTENTS.add_columns(_uses.c.standing)
+    .join_from(_uses, _traces, _traces.c.digest == _uses.c.digest)
+    .where(_uses.c.deployment_id == sa.bindparam("key"))
+)
+_UNUSED = _traces.delete().where(
+    ~sa.exists().where(_uses.c.digest == _traces.c.digest),
+    ~sa.exists().where(tables.releases.c.digest == _traces.c.digest),
+)
+
+
+def put(db: Database, connection: sa.Connection, traces: Sequence[Trace]) -> list[str]:
+    """Stores those that are new, and returns each one's digest. The caller holds `LOCK`."""
+    contents = [pack_trace(one) for one in traces]
+    digests = [hashlib.sha256(one).hexdigest() for one in contents]
+    held = set(connection.scalars(sa.select(_traces.c.digest).where(_WANTED), {"digests": digests}))
+    for trace, digest, content in zip(traces, digests, contents, strict=True):
+        if digest not in held:
+            about = {"deployment_id": trace.deployment_id, **trace.span._asdict()}
+            db.insert_new(connection, _traces, about | {"digest": digest, "content": content})
+    return digests
+
+
+def _readable(content: bytes, owner: str) -> Trace | None:
+    """One damaged trace must not keep a service from being released."""
+    try:
+        return unpack_trace(content, owner)
+    except FormatError as error:
+        log.warning("The memory goes without one release: %s", error)
+        return None
+
+
+def load(db: Database, digests: Collection[str]) -> dict[str, Trace]:
+    if not digests:
+        return {}
+    with db.read() as connection:
+        rows = connection.execute(_CONTENTS.where(_WANTED), {"digests": list(digests)}).all()
+    return {digest: one for digest, id, content in rows if (one := _readable(content, id))}
+
+
+def use(db: Database, connection: sa.Connection, id: str, memory: Sequence[Trace]) -> None:
+    """Fixes a deployment's memory, so that no later label or strike changes its verdict."""
+    if memory:
+        db.lock(connection, LOCK)
+        # A trace may have been replaced since it was read.
+        pairs = zip(put(db, connection, memory), memory, strict=True)
+        rows = [{"deployment_id": id, "digest": at, "standing": one.standing} for at, one in pairs]
+        connection.execute(_uses.insert(), rows)
+
+
+def as_memory(record: Record, traces: Iterable[Trace]) -> tuple[Trace, ...]:
+    """In the judge's order. A false rollback that was still open counts as having ended."""
+    ended = (replace(one, end=min(one.end, max(record.start, record.begins))) for one in traces)
+    return tuple(sorted(ended, key=lambda one: (*one.span, one.deployment_id)))
+
+
+def used_by(db: Database, record: Record) -> list[Trace]:
+    with db.read() as connection:
+        rows = connection.execute(_USED, {"key": record.id}).all()
+    found = ((_readable(content, id), standing) for _, id, content, standing in rows)
+    return [replace(trace, standing=standing) for trace, standing in found if trace]
+
+
+def drop_unused(connection: sa.Connection, digests: Collection[str]) -> None:
+    """Of these, the ones that no release has and no deployment. The caller holds `LOCK`."""
+    if digests:
+        connection.execute(_UNUSED.where(_WANTED), {"digests": list(digests)})
+
+
+def release(db: Database, connection: sa.Connection, id: str) -> None:
+    """For a deployment that will not be judged again."""
+    ended = _uses.delete().where(_uses.c.deployment_id == id).returning(_uses.c.digest)
+    db.lock(connection, LOCK)
+    drop_unused(connection, connection.scalars(ended).all())
