@@ -17,6 +17,7 @@ from benchmarks.releases.fleet import (
     RELEASE_STEPS,
     ROUND_STEPS,
     SERVICES,
+    Habit,
 )
 
 WEIGHTS = (0.05, 0.1, 0.2, 0.5)
@@ -31,6 +32,8 @@ class Change(NamedTuple):
     sizes: tuple[float, float] = (1, 1)
     forms: tuple[str, ...] = EITHER
     felt_by_callers: bool = True
+    learned: bool = False
+    """Whether only the service's earlier releases, or labels, can show that it is harm."""
 
 
 CHANGES = {
@@ -64,6 +67,12 @@ CHANGES = {
     "leak": Change(True, (0.025, 0.1), felt_by_callers=False),
     "crash-loop": Change(True),
     "hang": Change(True, forms=CANARY),
+    # Size: the factor on the service's own habit.
+    "worse-launch": Change(True, (2.2, 3.5), learned=True),
+    # Size: the factor on latency.
+    "small-loss": Change(True, (1.18, 1.24), learned=True),
+    # Size: the factor on latency, CPU and memory. About one more request in a hundred fails too.
+    "weak-signs": Change(True, (1.2, 1.3), learned=True),
 }
 
 
@@ -71,7 +80,8 @@ CHANGES = {
 class Release:
     """`weight` is 1 for a rolling update. `onset` is when a late change begins, in steps.
 
-    `start` counts the steps from the service's first round.
+    `start` counts the steps from the service's first round. `habit` is the service's, as it comes
+    out this time, and `node` is the factor on latency of the node that the new pods land on.
     """
 
     service: str
@@ -82,19 +92,23 @@ class Release:
     revision: str
     start: int
     steps: int = RELEASE_STEPS
+    habit: Habit | None = None
+    node: float = 1
 
 
-def _deck(names: list[str], rng: random.Random) -> Iterator[str]:
+def deck_of(names: list[str], rng: random.Random) -> Iterator[str]:
     """Every change in turn, so that all are about as frequent."""
     while True:
         yield from rng.sample(names, len(names))
 
 
-def _named(harmful: bool) -> list[str]:
-    return [name for name, change in CHANGES.items() if change.harmful == harmful]
+def named(harmful: bool) -> list[str]:
+    return [
+        name for name, change in CHANGES.items() if change.harmful == harmful and not change.learned
+    ]
 
 
-def _size_and_revision(name: str, rng: random.Random) -> tuple[float, str]:
+def size_and_revision(name: str, rng: random.Random) -> tuple[float, str]:
     size = math.exp(rng.uniform(*map(math.log, CHANGES[name].sizes)))
     return size, "".join(rng.choices("bcdfghjklmnpqrstvwxz", k=8))
 
@@ -102,7 +116,7 @@ def _size_and_revision(name: str, rng: random.Random) -> tuple[float, str]:
 def plan(rounds: int, seed: int) -> dict[str, list[Release]]:
     """Each service's releases. While its callee is in trouble, a caller has stable pods."""
     rng = random.Random(seed)
-    decks = {harmful: _deck(_named(harmful), rng) for harmful in (False, True)}
+    decks = {harmful: deck_of(named(harmful), rng) for harmful in (False, True)}
     releases: dict[str, list[Release]] = {service.name: [] for service in SERVICES}
     for turn in range(rounds):
         for service in SERVICES:
@@ -112,7 +126,7 @@ def plan(rounds: int, seed: int) -> dict[str, list[Release]]:
             deck = decks[rng.random() < HARMFUL_SHARE]
             name = next(one for one in deck if not (disturbed and CHANGES[one].forms == ROLLING))
             rolling = not disturbed and rng.choice(CHANGES[name].forms) == "rolling"
-            size, revision = _size_and_revision(name, rng)
+            size, revision = size_and_revision(name, rng)
             weight = 1 if rolling else rng.choice(WEIGHTS)
             start = turn * (RELEASE_STEPS + PAUSE_STEPS)
             release = Release(service.name, name, size, weight, rng.randint(5, 11), revision, start)
@@ -126,16 +140,19 @@ def plan_together(rounds: int, seed: int) -> dict[str, list[Release]]:
     A callee's release is taken back first, and its callers' go on.
     """
     rng = random.Random(seed)
-    rolling = [name for name, change in CHANGES.items() if change.forms == EITHER]
+    rolling = [name for name in named(False) + named(True) if CHANGES[name].forms == EITHER]
     harmful = [name for name in rolling if CHANGES[name].harmful]
-    felt = _deck([name for name in harmful if CHANGES[name].felt_by_callers], rng)
-    own, harmless = _deck(harmful, rng), _deck([one for one in rolling if one not in harmful], rng)
+    felt = deck_of([name for name in harmful if CHANGES[name].felt_by_callers], rng)
+    own, harmless = (
+        deck_of(harmful, rng),
+        deck_of([one for one in rolling if one not in harmful], rng),
+    )
     releases: dict[str, list[Release]] = {service.name: [] for service in CONNECTED}
     for turn in range(rounds):
         for service in CONNECTED:
             faulty = rng.random() < (FAULTY_CALLERS if service.calls else FAULTY_CALLEES)
             name = next((own if service.calls else felt) if faulty else harmless)
-            size, revision = _size_and_revision(name, rng)
+            size, revision = size_and_revision(name, rng)
             when = (
                 turn * ROUND_STEPS + rng.randint(0, 3),
                 CALLER_STEPS if service.calls else CALLEE_STEPS,

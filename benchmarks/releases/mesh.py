@@ -4,14 +4,16 @@ import asyncio
 import math
 import random
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 
-from benchmarks.releases.fleet import Service
+from benchmarks.releases.fleet import NAMESPACE, Service
 from benchmarks.releases.pods import Pod
 
 PATIENCE_SECONDS = 4
 MOST_IN_FLIGHT = 600
 CYCLE_SECONDS = 420
+LAG = "kafka_consumergroup_lag"
 END = b"\r\n\r\n"
 
 
@@ -67,13 +69,50 @@ class Route:
         writer.close()
 
     async def send_load(self) -> None:
-        """Poisson arrivals, at a rate that swings by a third."""
+        """Poisson arrivals, at a rate that swings."""
         phase, due = self.rng.uniform(0, math.tau), time.monotonic()
         while True:
             await asyncio.sleep(max(due - time.monotonic(), 0.004))
             while due <= time.monotonic():
-                swing = 1 + 0.33 * math.sin(phase + math.tau * due / CYCLE_SECONDS)
+                swing = 1 + self.service.swing * math.sin(phase + math.tau * due / CYCLE_SECONDS)
                 due += self.rng.expovariate(self.service.requests_a_second * swing * self.surge)
-                if len(self._requests) < MOST_IN_FLIGHT:
-                    self._requests.add(task := asyncio.create_task(self.request()))
-                    task.add_done_callback(self._requests.discard)
+                self.arrive()
+
+    def arrive(self) -> None:
+        if len(self._requests) < MOST_IN_FLIGHT:
+            self._requests.add(task := asyncio.create_task(self.request()))
+            task.add_done_callback(self._requests.discard)
+
+    def metrics(self) -> Iterator[str]:
+        for pod in self.pods():
+            yield from pod.metrics()
+
+
+class Topic(Route):
+    """A queue in front of a worker. Until `rebalanced_at`, only one consumer has partitions."""
+
+    def reset(self) -> None:
+        """What a faulty release left in the queue is dropped, so that the next starts clean."""
+        super().reset()
+        self._waiting, self.rebalanced_at = 0, 0.0
+
+    def arrive(self) -> None:
+        self._waiting += 1
+        self._deliver()
+
+    def _deliver(self) -> None:
+        consumers = 1 if time.time() < self.rebalanced_at else self.service.consumers
+        while self._waiting and len(self._requests) < consumers:
+            self._waiting -= 1
+            self._requests.add(task := asyncio.create_task(self.request()))
+            task.add_done_callback(self._acknowledge)
+
+    def _acknowledge(self, task: asyncio.Task[int]) -> None:
+        self._requests.discard(task)
+        if not task.cancelled():
+            self._deliver()
+
+    def metrics(self) -> Iterator[str]:
+        yield from super().metrics()
+        lag = self._waiting + len(self._requests)
+        yield f'{LAG}{{consumergroup="{self.service.name}.{NAMESPACE}"}} {lag}'

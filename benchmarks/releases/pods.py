@@ -34,7 +34,8 @@ def usual_knobs(service: Service) -> dict[str, float]:
     )
     own = {"wait_ms": service.wait_ms, "slow_share": service.slow_share, "slow_factor": 6}
     own["call_share"] = service.call_share
-    return off | own | {"load_s": 1, "miss_factor": 1, "crash_s": NEVER, "hang_s": NEVER}
+    warm = {"cold_s": 1, "cold_wait": 0, "cold_fail": 0, "cold_burn": 0}
+    return off | own | warm | {"load_s": 1, "miss_factor": 1, "crash_s": NEVER, "hang_s": NEVER}
 
 
 class Pod:

@@ -16,12 +16,12 @@ from pathlib import Path
 import numpy as np
 import uvloop
 
-from benchmarks.releases import fleet
+from benchmarks.releases import habits
 from benchmarks.releases.changes import CHANGES, Release, plan, plan_together
-from benchmarks.releases.fleet import CONNECTED, NAMESPACE, SERVICES, STEP_SECONDS, Service
-from benchmarks.releases.mesh import END, Route
+from benchmarks.releases.fleet import CONNECTED, HABITS_BED, NAMESPACE, SERVICES, Bed, Service
+from benchmarks.releases.mesh import END, LAG, Route, Topic
 from benchmarks.releases.pods import CODE, Pod, usual_knobs
-from benchmarks.releases.rollouts import roll_out, until
+from benchmarks.releases.rollouts import roll_out
 from rollwatch.core.dataset import Dataset, OwnSeries
 from rollwatch.core.files import write_csv
 from rollwatch.core.records import FAULTY, Deployment, Label, ServiceFrame
@@ -39,11 +39,11 @@ global: {scrape_interval: 1s, scrape_timeout: 1s}
 scrape_configs: [{job_name: bed, static_configs: [{targets: ["127.0.0.1:%d"]}]}]
 """
 Done = list[tuple[Release, int]]
-Services = tuple[Service, ...]
+LAG_QUERY = f'sum(avg_over_time({LAG}{{consumergroup="$service"}}[$window]))'
 
 
 async def run(
-    services: Services,
+    bed: Bed,
     releases: dict[str, list[Release]],
     seed: int,
     first: int,
@@ -51,7 +51,7 @@ async def run(
     classes: Path,
 ) -> Done:
     """Returns each release with its first slot."""
-    doors = {service.name: free_port() for service in services}
+    doors = {service.name: free_port() for service in bed.services}
     numbers, done = itertools.count(), []
 
     def start_pod(service: Service, revision: str, knobs: dict[str, float], *how: object) -> Pod:
@@ -60,28 +60,31 @@ async def run(
 
     async def export(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         await reader.readuntil(END)
-        lines = (line for route in routes for pod in route.pods() for line in pod.metrics())
+        lines = (line for route in routes for line in route.metrics())
         head = b"HTTP/1.0 200 OK\r\nContent-Type: text/plain; version=0.0.4"
         writer.write(head + END + "".join(f"{line}\n" for line in lines).encode())
         writer.close()
 
     async def release_all(route: Route) -> None:
         for release in releases[route.service.name]:
-            at = first + fleet.HISTORY_STEPS + route.service.lead_steps + release.start
-            await roll_out(route, release, at, partial(start_pod, route.service))
+            at = first + bed.history_steps + route.service.lead_steps + release.start
+            await roll_out(bed, route, release, at, partial(start_pod, route.service))
             done.append((release, at))
             print(f"{len(done)}: {release}", file=sys.stderr)
 
-    routes = [Route(one, start_pod(one, STABLE, {}), seed) for one in services]
+    routes = [
+        (Topic if one.consumers else Route)(one, start_pod(one, STABLE, {}), seed)
+        for one in bed.services
+    ]
     loads = []
     try:
         await asyncio.start_server(export, "127.0.0.1", port)
         for route in routes:
             await asyncio.start_server(route.serve_caller, "127.0.0.1", doors[route.service.name])
-        await until(first - SETTLING_STEPS + 2)
+        await bed.until(first - SETTLING_STEPS + 2)
         loads = [asyncio.create_task(route.send_load()) for route in routes]
         await asyncio.gather(*map(release_all, routes))
-        await asyncio.sleep(STEP_SECONDS)
+        await asyncio.sleep(bed.step_seconds)
     finally:
         for load in loads:
             load.cancel()
@@ -91,44 +94,67 @@ async def run(
 
 
 def _rounded(frame: ServiceFrame) -> ServiceFrame:
-    """Four digits keep the recording small."""
-    return replace(frame, values=np.vectorize(lambda value: float(f"{value:.4g}"))(frame.values))
+    """Four digits keep the recording small. A metric that the service does not have is left out."""
+    kept = np.isfinite(frame.values).any(axis=1)
+    values = np.vectorize(lambda value: float(f"{value:.4g}"))(frame.values)[kept]
+    return replace(frame, metrics=tuple(itertools.compress(frame.metrics, kept)), values=values)
 
 
-def write(services: Services, done: Done, first: int, url: str, out: Path) -> None:
-    keys = {"url": url, "preset": "istio", "step_seconds": STEP_SECONDS, "scrape_seconds": 1}
+def _case(name: str, release: Release) -> dict[str, object]:
+    return {
+        "deployment_id": name,
+        "change": release.change,
+        "size": round(release.size, 3),
+        "weight": release.weight,
+        "onset": release.onset if release.change in LATE else 0,
+        "harmful": int(CHANGES[release.change].harmful),
+        "habit_height": round(release.habit.height, 3) if release.habit else "",
+        "habit_steps": round(release.habit.steps, 1) if release.habit else "",
+        "node": round(release.node, 3),
+    }
+
+
+def write(bed: Bed, done: Done, first: int, url: str, out: Path, seed: int) -> None:
+    keys = {"url": url, "preset": "istio", "step_seconds": bed.step_seconds, "scrape_seconds": 1}
+    if any(one.consumers for one in bed.services):
+        keys["metrics"] = {LAG: LAG_QUERY}
     deployments, labels, own, rows = [], [], {}, []
     with open_source(Settings().changed(prometheus=keys)) as source:
         for number, (release, at) in enumerate(sorted(done, key=lambda one: one[1])):
             name, service = f"release-{number:03d}", f"{release.service}.{NAMESPACE}"
             slots, harmful = (at, at + release.steps), CHANGES[release.change].harmful
-            deployments.append(Deployment(name, (service,), *(one * STEP_SECONDS for one in slots)))
+            deployments.append(
+                Deployment(name, (service,), *(one * bed.step_seconds for one in slots))
+            )
             labels.append(Label(name, "change", FAULTY * harmful))
             scope = {"revision": release.revision, "stable_revision": STABLE}
-            question = (service, *slots, STEP_SECONDS, scope)
+            question = (service, *slots, bed.step_seconds, scope)
             if release.weight < 1:
                 new, stable = _rounded(source.live(*question)), _rounded(source.control(*question))
                 own[name] = OwnSeries({service: new}, {service: stable})
-            onset = release.onset if release.change in LATE else 0
-            rows.append((name, release.change, round(release.size, 3), release.weight, onset))
+            rows.append(_case(name, release))
         end = max(at + release.steps for release, at in done)
         frames = [
-            _rounded(source.whole_service(f"{one.name}.{NAMESPACE}", first, end, STEP_SECONDS))
-            for one in services
+            _rounded(source.whole_service(f"{one.name}.{NAMESPACE}", first, end, bed.step_seconds))
+            for one in bed.services
         ]
+        if any(one.habit for one in bed.services):
+            changes = [row["change"] for row in rows]
+            deployments, labels = habits.as_a_team_records(deployments, changes, seed)
         tables = {"deployments": deployments, "labels": labels, "definitions": source.definitions}
     write_dataset(Dataset.of(frames, own=own, **tables), out, metrics_format="parquet")
     for path in sorted(out.glob("pods/*.csv")):
         path.with_suffix(".csv.gz").write_bytes(gzip.compress(path.read_bytes(), mtime=0))
         path.unlink()
-    write_csv(out / "cases.csv", ("deployment_id", "change", "size", "weight", "onset"), rows)
+    write_csv(out / "cases.csv", list(rows[0]), [list(row.values()) for row in rows])
     calls = [
-        (f"{one.name}.{NAMESPACE}", f"{one.calls}.{NAMESPACE}") for one in services if one.calls
+        (f"{one.name}.{NAMESPACE}", f"{one.calls}.{NAMESPACE}") for one in bed.services if one.calls
     ]
-    write_csv(out / "dependencies.csv", ("caller", "callee"), calls)
+    if calls:
+        write_csv(out / "dependencies.csv", ("caller", "callee"), calls)
 
 
-def record(out: Path, rounds: int, seed: int, together: bool) -> None:
+def record(out: Path, bed: Bed, releases: dict[str, list[Release]], seed: int) -> None:
     if missing := [name for name in ("prometheus", "node", "javac") if not shutil.which(name)]:
         sys.exit(f"The test bed needs {', '.join(missing)}")
     if out.exists():
@@ -139,10 +165,9 @@ def record(out: Path, rounds: int, seed: int, together: bool) -> None:
         (folder / "prometheus.yml").write_text(SCRAPE % exporter)
         command = ["prometheus", "--config.file=prometheus.yml", "--storage.tsdb.path=data"]
         with running([*command, f"--web.listen-address={address}"], folder / "log", cwd=folder):
-            first = int(time.time() / STEP_SECONDS) + SETTLING_STEPS
-            services, planner = (CONNECTED, plan_together) if together else (SERVICES, plan)
-            done = uvloop.run(run(services, planner(rounds, seed), seed, first, exporter, folder))
-            write(services, done, first, f"http://{address}", out)
+            first = int(time.time() / bed.step_seconds) + SETTLING_STEPS
+            done = uvloop.run(run(bed, releases, seed, first, exporter, folder))
+            write(bed, done, first, f"http://{address}", out, seed)
 
 
 if __name__ == "__main__":
@@ -152,7 +177,23 @@ if __name__ == "__main__":
         "--rounds", type=int, default=30, help="releases of each service, 96 s each"
     )
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument(
+    fleets = parser.add_mutually_exclusive_group()
+    fleets.add_argument(
         "--together", action="store_true", help="callers and callees at once, 126 s a round"
     )
-    record(**vars(parser.parse_args()))
+    fleets.add_argument(
+        "--habits", action="store_true", help="services with launch habits, 80 s a round"
+    )
+    parser.add_argument(
+        "--harmful", type=float, help=f"with --habits: their share, {habits.HARMFUL_SHARE} if unset"
+    )
+    args = parser.parse_args()
+    if args.harmful is not None and not (args.habits and 0 <= args.harmful <= 0.5):
+        parser.error("--harmful needs --habits, and a share from 0 to 0.5")
+    if args.habits:
+        share = habits.HARMFUL_SHARE if args.harmful is None else args.harmful
+        record(args.out, HABITS_BED, habits.plan(args.rounds, args.seed, share), args.seed)
+    elif args.together:
+        record(args.out, Bed(CONNECTED), plan_together(args.rounds, args.seed), args.seed)
+    else:
+        record(args.out, Bed(SERVICES), plan(args.rounds, args.seed), args.seed)

@@ -1,13 +1,11 @@
 """Carries out one release, and then puts the stable pod back, so that changes do not pile up."""
 
-import asyncio
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 from benchmarks.releases.changes import WEIGHTS, Release
-from benchmarks.releases.fleet import STEP_SECONDS
-from benchmarks.releases.mesh import Route
+from benchmarks.releases.fleet import Bed, Habit
+from benchmarks.releases.mesh import Route, Topic
 from benchmarks.releases.pods import NEVER, Pod
 
 TROUBLE_STEPS = 8
@@ -20,15 +18,26 @@ class Usual(NamedTuple):
     megabytes: float
 
 
-async def until(slot: float) -> None:
-    await asyncio.sleep(max(slot * STEP_SECONDS - time.time(), 0))
+def habit_knobs(habit: Habit | None, usual: Usual, step_seconds: int) -> dict[str, float]:
+    match habit:
+        case Habit("slow-start", steps, height):
+            slow = {"cold_wait": height - 1, "cold_burn": usual.cores * (height - 1) / 2}
+            return slow | {"cold_s": steps * step_seconds}
+        case Habit("cache", steps, height):
+            return {"miss_factor": height, "load_s": steps * step_seconds}
+        case Habit("drain", steps, height):
+            return {"cold_fail": height, "cold_s": steps * step_seconds}
+    return {}
 
 
-def knobs_of(release: Release, wait_ms: float, usual: Usual) -> dict[str, float]:
-    size, onset = release.size, release.onset * STEP_SECONDS
+def knobs_of(release: Release, wait_ms: float, usual: Usual, step_seconds: int) -> dict[str, float]:
+    size, onset = release.size, release.onset * step_seconds
     match release.change:
-        case "a-little-slower" | "faster" | "slower":
+        case "a-little-slower" | "faster" | "slower" | "small-loss":
             return {"wait_ms": wait_ms * size}
+        case "weak-signs":
+            load = {"burn": usual.cores * (size - 1), "ballast_mb": usual.megabytes * (size - 1)}
+            return load | {"wait_ms": wait_ms * size, "fail": (size - 1) / 25}
         case "a-little-more-cpu":
             return {"burn": usual.cores * (size - 1)}
         case "more-cpu" | "throttled":
@@ -38,13 +47,13 @@ def knobs_of(release: Release, wait_ms: float, usual: Usual) -> dict[str, float]
         case "a-little-more-memory" | "more-memory":
             return {"ballast_mb": usual.megabytes * (size - 1)}
         case "leak":
-            return {"leak_mb": usual.megabytes * size / STEP_SECONDS}
+            return {"leak_mb": usual.megabytes * size / step_seconds}
         case "cold-cache":
-            return {"miss_factor": size, "load_s": (release.onset + 1) / 2 * STEP_SECONDS}
+            return {"miss_factor": size, "load_s": (release.onset + 1) / 2 * step_seconds}
         case "never-warms-up":
             return {"miss_factor": size, "load_s": NEVER}
         case "slow-to-be-ready":
-            return {"delay_s": 1.7 * STEP_SECONDS}
+            return {"delay_s": 1.7 * step_seconds}
         case "errors" | "errors-in-an-outage":
             return {"fail": size}
         case "late-errors":
@@ -61,24 +70,27 @@ def knobs_of(release: Release, wait_ms: float, usual: Usual) -> dict[str, float]
 
 
 async def roll_out(
-    route: Route, release: Release, first: int, start_pod: Callable[..., Pod]
+    bed: Bed, route: Route, release: Release, first: int, start_pod: Callable[..., Pod]
 ) -> None:
     """`first` is the slot at which the new pod starts."""
     change, size, rolling = release.change, release.size, release.weight == 1
-    await until(first - 4)
+    await bed.until(first - 4)
     spent = route.stable.cpu_seconds()
-    await until(first)
-    cores = (route.stable.cpu_seconds() - spent) / (4 * STEP_SECONDS)
-    knobs = knobs_of(
-        release, route.service.wait_ms, Usual(cores, route.stable.memory_bytes() / 2**20)
-    )
+    await bed.until(first)
+    cores = (route.stable.cpu_seconds() - spent) / (4 * bed.step_seconds)
+    usual = Usual(cores, route.stable.memory_bytes() / 2**20)
+    wait_ms = route.service.wait_ms * release.node
+    plain = {"wait_ms": wait_ms} | habit_knobs(release.habit, usual, bed.step_seconds)
+    knobs = plain | knobs_of(release, wait_ms, usual, bed.step_seconds)
+    if isinstance(route, Topic) and release.habit:
+        route.rebalanced_at = (first + release.habit.steps) * bed.step_seconds
     limit = 2 * cores * size if change == "throttled" else None
     route.new = [start_pod(release.revision, knobs, limit, change == "one-restart")]
     if rolling and change == "one-restart":
-        route.new.append(start_pod(release.revision, {}))
+        route.new.append(start_pod(release.revision, plain))
     route.weight = WEIGHTS[0] if change == "weight-ramp" else release.weight
     for step in range(release.steps):
-        await until(first + step)
+        await bed.until(first + step)
         if rolling and any(pod.ready for pod in route.new):
             route.stable_runs = False
         if change == "weight-ramp":
@@ -86,7 +98,7 @@ async def roll_out(
         if change in ("traffic-surge", "autoscaling") and step >= release.onset:
             route.surge = size
         if change == "autoscaling" and step in (release.onset + 2, release.onset + 4):
-            route.new.append(start_pod(release.revision, {}))
+            route.new.append(start_pod(release.revision, plain))
         route.backend = (1, route.service.error_share, 1)
         if change == "errors-in-an-outage":
             route.backend = (2, 0.05, 1)
@@ -94,9 +106,9 @@ async def roll_out(
             route.backend = (
                 (size, 0.04 * size, 1) if change == "shared-outage" else (1, 0.001, size)
             )
-    await until(first + release.steps)
+    await bed.until(first + release.steps)
     route.reset()
-    await until(first + release.steps + 0.4)
+    await bed.until(first + release.steps + 0.4)
     ended, route.new = route.new, []
     for pod in ended:
         await pod.stop()

@@ -29,6 +29,10 @@ public class Service {
     return Math.min(age() / knobs.get("load_s"), 1);
   }
 
+  static double coldness() {
+    return Math.min(Math.max(5 - 4 * age() / knobs.get("cold_s"), 0), 1);
+  }
+
   static void work(double rounds) {
     for (int round = 0; round < Math.round(rounds); round++) {
       var items = new TreeMap<Double, Integer>();
@@ -41,10 +45,12 @@ public class Service {
     var random = ThreadLocalRandom.current();
     work(rounds);
     wait *= knobs.get("wait_ms") * Math.exp(0.4 * random.nextGaussian());
+    wait *= 1 + knobs.get("cold_wait") * coldness();
     if (random.nextDouble() < knobs.get("slow_share")) wait *= knobs.get("slow_factor");
     if (random.nextDouble() > cachedShare()) wait *= knobs.get("miss_factor");
     LockSupport.parkNanos((long) (wait * 1e6));
     double own = age() > knobs.get("fail_s") ? knobs.get("fail") : 0;
+    own += knobs.get("cold_fail") * coldness();
     return random.nextDouble() < fail + own ? 500 : 200;
   }
 
@@ -74,7 +80,8 @@ public class Service {
       if (grown > 0) keep(grown);
       loaded = share;
       last = age();
-      while (age() < last + knobs.get("burn") * passed) sink++;
+      double burn = knobs.get("burn") + knobs.get("cold_burn") * coldness();
+      while (age() < last + burn * passed) sink++;
     }
     Runtime.getRuntime().halt(1);
   }

@@ -10,6 +10,7 @@ const kept = [];
 const age = () => process.uptime();
 const keep = (megabytes) => kept.push(Buffer.alloc(Math.round(megabytes * 2 ** 20), 1));
 const cachedShare = () => Math.min(age() / knobs.load_s, 1);
+const coldness = () => Math.min(Math.max(5 - (4 * age()) / knobs.cold_s, 0), 1);
 const normal = () =>
   Math.sqrt(-2 * Math.log(1 - Math.random())) * Math.cos(2 * Math.PI * Math.random());
 
@@ -32,10 +33,12 @@ async function answer(wait, fail, rounds) {
   if (age() > knobs.hang_s) await new Promise(() => {});
   work(rounds);
   wait *= knobs.wait_ms * Math.exp(0.4 * normal());
+  wait *= 1 + knobs.cold_wait * coldness();
   if (Math.random() < knobs.slow_share) wait *= knobs.slow_factor;
   if (Math.random() > cachedShare()) wait *= knobs.miss_factor;
   await sleep(wait);
   if (knobs.upstream && Math.random() < knobs.call_share && !(await callUpstream())) return 502;
+  fail += knobs.cold_fail * coldness();
   return Math.random() < fail + knobs.fail * (age() > knobs.fail_s) ? 500 : 200;
 }
 
@@ -55,7 +58,8 @@ async function main() {
     const grown = 6 * (share - loaded) + knobs.leak_mb * passed;
     if (grown) keep(grown);
     [loaded, last] = [share, age()];
-    while (age() < last + knobs.burn * passed);
+    const burn = knobs.burn + knobs.cold_burn * coldness();
+    while (age() < last + burn * passed);
   }
   process.exit(1);
 }

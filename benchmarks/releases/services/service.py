@@ -31,6 +31,11 @@ def cached_share() -> float:
     return min(age() / knobs["load_s"], 1)
 
 
+def coldness() -> float:
+    """1 for `cold_s` seconds. It then fades within a quarter of that time."""
+    return min(max(5 - 4 * age() / knobs["cold_s"], 0), 1)
+
+
 def work(rounds: float) -> None:
     for _ in range(round(rounds)):
         items = [{"id": number, "price": random.random()} for number in range(12)]
@@ -51,6 +56,7 @@ async def answer(wait: float, fail: float, rounds: float) -> int:
         await never.wait()
     work(rounds)
     wait *= knobs["wait_ms"] * random.lognormvariate(0, 0.4)
+    wait *= 1 + knobs["cold_wait"] * coldness()
     if random.random() < knobs["slow_share"]:
         wait *= knobs["slow_factor"]
     if random.random() > cached_share():
@@ -58,6 +64,7 @@ async def answer(wait: float, fail: float, rounds: float) -> int:
     await asyncio.sleep(wait / 1000)
     if knobs["upstream"] and random.random() < knobs["call_share"] and not await call_upstream():
         return 502
+    fail += knobs["cold_fail"] * coldness()
     return 500 if random.random() < fail + knobs["fail"] * (age() > knobs["fail_s"]) else 200
 
 
@@ -81,7 +88,8 @@ async def main() -> None:
         share, passed, last = cached_share(), age() - last, age()
         if grown := 6 * (share - loaded) + knobs["leak_mb"] * passed:
             keep(grown)
-        loaded, until = share, time.thread_time() + knobs["burn"] * passed
+        burn = knobs["burn"] + knobs["cold_burn"] * coldness()
+        loaded, until = share, time.thread_time() + burn * passed
         while time.thread_time() < until:
             pass
     os._exit(1)
