@@ -56,6 +56,15 @@ def windows(clone):
     return found
 
 
+def launches(data, service, metric):
+    """The first 14 steps of each full rollout that succeeded, against the hour before it."""
+    series = pd.read_csv(data / f"metrics/{service}.csv", index_col="timestamp")[metric]
+    chosen = "strategy != 'canary' and outcome == 'succeeded' and services == @service"
+    firsts = series.index.searchsorted(pd.read_csv(data / "deployments.csv").query(chosen).start)
+    values = series.to_numpy()
+    return np.array([values[at : at + 14] / np.nanmedian(values[at - 60 : at]) for at in firsts])
+
+
 def f1(called, faulty):
     return 2 * (called & faulty).sum(axis=-1) / (called.sum(axis=-1) + faulty.sum())
 
@@ -119,6 +128,28 @@ def test_it_looks_like_a_fleet(clone):
     assert cart.timestamp.diff().max() > pd.Timedelta(minutes=1)
     by_hour = cart.groupby(cart.timestamp.dt.hour).requests.mean()
     assert by_hour.max() > 2 * by_hour.min()
+
+
+@pytest.mark.parametrize(
+    ("service", "metric", "step"),
+    [
+        ("recommendations", "latency_p50_ms", 7),
+        ("search", "latency_p99_ms", 7),
+        ("payments", "error_rate", 1),
+    ],
+)
+def test_a_habit_shows_in_most_releases_and_is_over_before_they_end(clone, service, metric, step):
+    ratios = launches(clone / "data", service, metric)
+    assert len(ratios) >= 30
+    assert np.nanmedian(ratios[:, step]) > 1.7
+    assert np.nanmedian(ratios[:, -1]) < 1.15
+
+
+def test_one_service_has_uneven_pods_and_another_no_habit(clone):
+    uneven, plain = (launches(clone / "data", one, "latency_p50_ms") for one in ("auth", "cart"))
+    assert np.nanmedian(plain[:, 7]) == pytest.approx(1, abs=0.05)
+    spreads = [np.ptp(np.nanquantile(one[:, -1], [0.25, 0.75])) for one in (uneven, plain)]
+    assert spreads[0] > 2 * spreads[1]
 
 
 def test_an_untouched_demo_is_kept_or_replaced(tmp_path):

@@ -35,17 +35,19 @@ class Service:
     warm_up: float
     """How hard a cold start hits: near 1 for a JVM, near 0 for a small binary."""
     batch_hour: int | None = None
+    habit: str | None = None
+    """What it does at every start, by its name in `habits.py`."""
 
 
 SERVICES = (
     Service("cart", 95, 0.002, 11, 48, 0.35, 310, 6, 19, 0.3),
     Service("catalog", 640, 0.03, 38, 230, 2.6, 5900, 24, 18, 1.0, batch_hour=3),
     Service("checkout", 22, 0.0, 240, 1150, 0.9, 1450, 8, 19, 0.8),
-    Service("payments", 14, 0.011, 520, 2900, 0.22, 780, 4, 19, 0.6, batch_hour=23),
-    Service("search", 310, 0.0006, 72, 610, 5.8, 14200, 16, 17, 0.9, batch_hour=5),
+    Service("payments", 14, 0.011, 520, 2900, 0.22, 780, 4, 19, 0.6, batch_hour=23, habit="drain"),
+    Service("search", 310, 0.0006, 72, 610, 5.8, 14200, 16, 17, 0.9, batch_hour=5, habit="cache"),
     Service("shipping", 6, 0.0, 130, 420, 0.06, 96, 2, 11, 0.15),
-    Service("auth", 1900, 0.055, 2.4, 13, 1.3, 180, 30, 9, 0.1),
-    Service("recommendations", 170, 0.004, 95, 340, 3.4, 8700, 12, 20, 0.7, batch_hour=14),
+    Service("auth", 1900, 0.055, 2.4, 13, 1.3, 180, 30, 9, 0.1, habit="uneven_pods"),
+    Service("recommendations", 170, 0.004, 95, 340, 3.4, 8700, 12, 20, 0.7, 14, habit="slow_start"),
 )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from rollwatch.core.records import Floats
 from rollwatch.datasets.demo.faults import FAULTS, Window
 from rollwatch.datasets.demo.fleet import Service, Size
+from rollwatch.datasets.demo.habits import HABITS
 from rollwatch.datasets.demo.releases import Release
 from rollwatch.datasets.random_streams import RandomStream, smoothstep
 
@@ -87,6 +88,9 @@ def _deploy(
         version["error_rate"][0] += rng.between(0.002, 0.03)  # Connections cut at the switch.
     if rng.happens(0.12):
         version["restarts"][rng.whole(0, 1)] += rng.whole(1, 2)  # A probe fired too soon.
+    if service.habit:
+        steps = release.end - release.start
+        HABITS[service.habit]({metric: values[:steps] for metric, values in version.items()}, rng)
 
 
 def _observe(series: Window, rng: RandomStream) -> None:
