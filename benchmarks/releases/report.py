@@ -1,9 +1,10 @@
-"""Replays a recording of the test bed through the built-in judge and two rivals."""
+"""Replays a recording through the built-in judge, with and without its memory, and two rivals."""
 
 import argparse
 import csv
 import json
 from collections import Counter, defaultdict
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from benchmarks.releases.changes import CHANGES
 from rollwatch.core.records import Rollout
 from rollwatch.decision.judge import Judge
+from rollwatch.decision.memory import PastMemory
 from rollwatch.models.methods.baselines import BASELINES
 from rollwatch.settings import Settings
 from rollwatch.sources.files.reader import read_dataset
@@ -57,23 +59,36 @@ def kayenta(rollout: Rollout) -> Call:
     return _at_first(failed)
 
 
-JUDGES = {"built-in": built_in, "flagger": flagger, "kayenta": kayenta}
+JUDGES = {"built-in": built_in, "with-memory": built_in, "flagger": flagger, "kayenta": kayenta}
+
+
+def cases(folder: Path) -> list[dict[str, str]]:
+    with (folder / "cases.csv").open() as file:
+        return list(csv.DictReader(file))
 
 
 def replayed(folder: Path, judge: str) -> list[tuple[dict[str, str], Call]]:
-    """Each row of cases.csv, with what the judge said of it."""
+    """Each row of cases.csv, with its service, and what the judge said of it."""
     dataset = read_dataset(folder, Settings())
-    rollouts = {one.id: dataset.rollout(one) for one in dataset.deployments}
-    with (folder / "cases.csv").open() as file:
-        cases = list(csv.DictReader(file))
-    return [(case, JUDGES[judge](rollouts[case["deployment_id"]])) for case in cases]
+    rollout = dataset.rollout
+    if judge == "with-memory":
+        rollout = partial(PastMemory(dataset, Settings()).rollout, dataset)
+    deployments = {one.id: one for one in dataset.deployments}
+    return [
+        (case | {"service": one.services[0]}, JUDGES[judge](rollout(one)))
+        for case in cases(folder)
+        for one in [deployments[case["deployment_id"]]]
+    ]
 
 
 def summary(calls: list[tuple[dict[str, str], Call]]) -> dict:
     """A delay counts the steps from the first failures up to the verdict, both included."""
     totals, by_change, delays = defaultdict(Counter), defaultdict(Counter), []
+    by_service = defaultdict(Counter)
     for case, call in calls:
-        totals["harmful" if CHANGES[case["change"]].harmful else "harmless"][call.verdict] += 1
+        truth = "harmful" if CHANGES[case["change"]].harmful else "harmless"
+        totals[truth][call.verdict] += 1
+        by_service[f"{case['service']}, {truth}"][call.verdict] += 1
         by_change[case["change"]][call.verdict] += 1
         if case["change"] in ERRORS:
             delays.append(np.inf if call.step is None else call.step + 1 - int(case["onset"]))
@@ -87,6 +102,7 @@ def summary(calls: list[tuple[dict[str, str], Call]]) -> dict:
         "left_waiting": harmless["waiting"] / harmless.total(),
         "median_steps_to_call_errors": delay if np.isfinite(delay) else None,
         "by_change": dict(sorted(by_change.items())),
+        "by_service": dict(sorted(by_service.items())),
     }
 
 
@@ -96,7 +112,7 @@ if __name__ == "__main__":
     parser.add_argument("--wrong", action="store_true", help="list the judge's wrong verdicts")
     args = parser.parse_args()
     if args.wrong:
-        for case, call in replayed(args.folder, "built-in"):
+        for case, call in replayed(args.folder, "with-memory"):
             if call.verdict != ("rollback" if CHANGES[case["change"]].harmful else "healthy"):
                 print(*case.values(), f"{call.verdict}:", call.reason)
     else:
