@@ -48,7 +48,7 @@ def score(
     config: Place = None,
     home: Place = None,
 ) -> pd.DataFrame:
-    """A row for each deployment, with the columns of `rollwatch score`. No label is read."""
+    """A row for each deployment, with the columns of `rollwatch score`."""
     who = past.Contestant(load_settings(config, home), None if model is None else str(model))
     scored, _, _ = past.score(Path(data), split, who)
     names = ("deployment_id", "score", "verdict", "decided_at")

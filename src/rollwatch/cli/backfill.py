@@ -22,7 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.sources.backfill import Backfill
     from rollwatch.sources.catalog import open_source
+    from rollwatch.sources.files.reader import read_dataset
     from rollwatch.sources.files.writer import write_dataset
+    from rollwatch.steps.remembering import remember
 
     now = time.time()
     start, end = (
@@ -33,6 +35,9 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         backfill = Backfill(source, start, end, now)
         write_dataset(backfill.dataset, args.out, metrics_format="parquet")
     rollouts = Counter(each.services[0] for each in backfill.dataset.deployments)
+    if rollouts:
+        # From the files, so that the source is not asked for everything again.
+        remember(read_dataset(args.out, settings), settings, "source")
     services: list[dict[str, Any]] = [
         {
             "service": service,

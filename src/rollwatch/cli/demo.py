@@ -14,7 +14,7 @@ from rollwatch.settings import Settings
 if TYPE_CHECKING:
     from rollwatch.core.dataset import Dataset
     from rollwatch.core.records import Deployment
-    from rollwatch.decision.judge import Judge
+    from rollwatch.decision.blame.past import JointReplay
 
 DATA = Path("data")
 MARKER = ".demo-home"
@@ -50,10 +50,10 @@ def _generated(home: Path) -> Path:
     return DATA
 
 
-def _replay(judge: "Judge", dataset: "Dataset", deployment: "Deployment") -> dict[str, Any]:
+def _replay(fleet: "JointReplay", dataset: "Dataset", deployment: "Deployment") -> dict[str, Any]:
     from rollwatch.explain.rollout import explain
 
-    session = judge.open(dataset.rollout(deployment))
+    session = fleet.open(dataset, deployment)
     said = session.assessment
     steps = said.steps if said.decided_step is None else said.decided_step + 1
     faults = [
@@ -93,6 +93,7 @@ def _print_replay(replay: dict[str, Any]) -> None:
 
 def _two_rollouts(settings: Settings) -> list[dict[str, Any]]:
     """The latest held-out rollout that was rightly kept, and the latest rightly rolled back."""
+    from rollwatch.decision.blame.past import JointReplay
     from rollwatch.decision.judge import Judge
     from rollwatch.evaluation.results import Evaluation
     from rollwatch.lake.snapshots import open_snapshot
@@ -107,7 +108,8 @@ def _two_rollouts(settings: Settings) -> list[dict[str, Any]]:
     deployments = {one.id: one for one in dataset.deployments}
     latest = {(one.kind, one.verdict): one.id for one in sorted(cases, key=lambda one: one.start)}
     right = (("healthy", "healthy"), ("faulty", "rollback"))
-    return [_replay(judge, dataset, deployments[latest[kind]]) for kind in right if kind in latest]
+    fleet = JointReplay(judge, dataset, settings)
+    return [_replay(fleet, dataset, deployments[latest[kind]]) for kind in right if kind in latest]
 
 
 def _is_trained(settings: Settings) -> bool:

@@ -18,7 +18,7 @@ from rollwatch.core.addresses import without_secrets
 from rollwatch.core.progress import Terminal
 from rollwatch.errors import InputError, RollwatchError
 
-JUDGING = ("backtest", "detect", "rank", "score")
+JUDGING = ("backfill", "backtest", "detect", "rank", "score")
 COMMANDS = {
     "demo": "Generate a synthetic fleet, train on it, and replay two rollouts",
     "init": "Look at a metrics source, and write rollwatch.toml for it",

@@ -1,11 +1,14 @@
 """What a model is fitted and measured on."""
 
+from dataclasses import replace
+
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Truth
 from rollwatch.labels import truth
 from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.models.windows import with_windows
 from rollwatch.settings import Settings
+from rollwatch.store import strikes
 
 
 def examples(
@@ -15,7 +18,8 @@ def examples(
 
     Only fitting needs the bot's, and the bot has to load every service.
     """
-    dataset = open_snapshot(version, settings)
+    # Not the home's traces, so that the same snapshot trains the same model anywhere.
+    dataset = replace(open_snapshot(version, settings), struck=strikes.struck(settings))
     people_only = settings.changed(labels={"bot": {"enabled": False}})
     truths = truth.assign(dataset, settings if with_bot else people_only)
     return with_windows(dataset, settings), truths

@@ -213,25 +213,25 @@ def revision(settings: Settings) -> int | None:
     return _lake(settings).newest() or None
 
 
-def _newest_manifest(settings: Settings) -> Manifest | None:
+def newest_manifest(settings: Settings) -> Manifest | None:
     lake = _lake(settings)
     return lake.manifest(newest) if (newest := lake.newest()) else None
 
 
 def lake_step(settings: Settings) -> int | None:
     """The step at which training reads the lake. None until it has series."""
-    manifest = _newest_manifest(settings)
+    manifest = newest_manifest(settings)
     return manifest.step_seconds if manifest and (manifest.series or manifest.own) else None
 
 
 def last_times(settings: Settings) -> dict[str, int]:
     """When each service's stored points end."""
-    manifest = _newest_manifest(settings)
+    manifest = newest_manifest(settings)
     return manifest.ends if manifest else {}
 
 
 def deployments(settings: Settings) -> dict[str, Deployment]:
-    manifest = _newest_manifest(settings)
+    manifest = newest_manifest(settings)
     found = _lake(settings).stored(manifest).records(Deployment) if manifest else []
     return {one.id: one for one, _ in found}
 

@@ -24,7 +24,7 @@ from rollwatch.registry.records import REPORT
 from rollwatch.settings import Settings
 from rollwatch.sources.files import layout
 from rollwatch.sources.files.ingest import ingest_folder
-from rollwatch.steps import data_versions, inputs, news
+from rollwatch.steps import data_versions, inputs, news, remembering
 from rollwatch.steps.context import LATEST, Context, Outcome
 
 REASONS_SHOWN = 3
@@ -122,12 +122,16 @@ def ingest(context: Context) -> Outcome:
         raise InputError(
             "there is no data yet: name a dataset with --data, or run `rollwatch init`"
         )
+    revision = revisions.revision(settings)
+    lake = revisions.open_lake(settings, options.until, revision)
+    measured = remembering.remember_lake(lake, settings)
     totals = {name: sum(one.get(name, 0) for one in found.values()) for name in ADDITIONS}
     added = [f"{count:,} {ADDITIONS[name]}" for name, count in totals.items() if count]
     details = {
-        "revision": revisions.revision(settings),
+        "revision": revision,
         "horizon": min(options.until or began, began),
         "sources": found,
+        "releases_measured": measured,
         "files_set_aside": aside,
         "files_ignored": ignored,
     }

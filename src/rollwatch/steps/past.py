@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,9 +23,12 @@ from rollwatch.settings import Settings
 from rollwatch.sources.backfill import Backfill
 from rollwatch.sources.catalog import open_source
 from rollwatch.sources.files.reader import read_dataset
+from rollwatch.steps.remembering import remember, remember_lake, with_memory
+from rollwatch.store.memory import Origin
 
 BUILT_IN = "built-in"
 USUAL_SPAN = 30 * DAY
+LAKE = "the lake"
 
 
 class Contestant(NamedTuple):
@@ -53,7 +57,7 @@ def score(
     if not (chosen := [one for one in dataset.deployments if split in (None, one.split)]):
         where = f" in the {split} split" if split else ""
         raise InputError(f"{data} has no deployments{where} to score")
-    scored = score_deployments(bundle, dataset, chosen, settings)
+    scored = score_deployments(bundle, with_memory(dataset, settings), chosen, settings)
     return scored, version, Judge(bundle, settings.decision).threshold
 
 
@@ -75,7 +79,7 @@ class Past(NamedTuple):
         if self.data:
             yield read_dataset(self.data, settings, step_seconds=step), str(self.data), span
         elif not self.from_source and revisions.lake_step(settings):
-            yield revisions.open_lake(settings, step_seconds=step), "the lake", span
+            yield revisions.open_lake(settings, step_seconds=step), LAKE, span
         elif not settings.source_name:
             raise InputError("there is no past to replay: pass --data DIR, or configure Prometheus")
         else:
@@ -128,7 +132,13 @@ def backtests(past: Past, contestants: Sequence[Contestant]) -> tuple[list[Backt
             )
         if coarse:
             notes.append(f"{len(coarse):,} are left out: their step is longer than the model's.")
-        results = []
+        until_then = tuple(one for one in dataset.deployments if one.start < span.stop)
+        if place == LAKE:
+            remember_lake(replace(dataset, deployments=until_then), settings)
+        else:
+            origin: Origin = "folder" if past.data else "source"
+            remember(replace(dataset, deployments=until_then), settings, origin)
+        dataset, results = with_memory(dataset, settings), []
         for who, (version, bundle) in zip(contestants, loaded, strict=True):
             name = f"{version or 'the built-in judge'}{who.config and f' with {who.config}'}"
             judge = Judge(bundle, who.settings.decision)

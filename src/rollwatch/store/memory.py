@@ -132,8 +132,9 @@ def within_bounds(connection: sa.Connection, held: Sequence[Release]) -> list[Re
     for one, given in reversed(list(zip(held, scores(connection, held), strict=True))):
         said, outcome = agreement(given.values()), one.last_outcome or ""
         failed = outcome in (UNKNOWN, BY_ROLLWATCH) or failure_in(outcome) or said == "faulty"
-        sort = "other" if one.digest and (said == "normal" or not failed) else "failed"
-        sort = "forgiving" if said == "normal" and one.stopped else sort
+        empty = not (one.digest or one.accounts)
+        sort = "failed" if empty or (failed and said != "normal") else "other"
+        sort = "forgiving" if said == "normal" and one.stopped and room["forgiving"] else sort
         room[sort] -= 1
         kept += [one] * (room[sort] >= 0)
     return kept[::-1]

@@ -70,9 +70,15 @@ def trail(db: Database, service: str) -> list[Strike]:
         return [Strike(*row) for row in connection.execute(_IN_ORDER.filter_by(service=service))]
 
 
+def spans(db: Database) -> tuple[Span, ...]:
+    """Of all that are struck now."""
+    with db.read() as connection:
+        return tuple(Strike(*row).span for row in connection.execute(_STANDING))
+
+
 def struck(settings: Settings) -> tuple[Span, ...]:
     """For work that is done outside the service."""
     if not database_exists(settings):
         return ()
-    with open_database(settings) as db, db.read() as connection:
-        return tuple(Strike(*row).span for row in connection.execute(_STANDING))
+    with open_database(settings) as db:
+        return spans(db)

@@ -87,8 +87,14 @@ def _hindsight(
 def replay_releases(
     judge: Judge, dataset: Dataset, deployments: Sequence[Deployment], settings: Settings
 ) -> list[Release]:
-    """The judge sees each rollout's series and their past. Labels and outcomes are added after."""
-    work = partial(_replay, JointReplay(judge, dataset, settings))
+    return replay_in(JointReplay(judge, dataset, settings), dataset, deployments, settings)
+
+
+def replay_in(
+    fleet: JointReplay, dataset: Dataset, deployments: Sequence[Deployment], settings: Settings
+) -> list[Release]:
+    """The judge knows what came before each rollout. Its own label and outcome are added after."""
+    work = partial(_replay, fleet)
     said = map_deployments(work, dataset, deployments, settings, "replaying")
     # A hard limit is among the things on trial, so it must not decide what counts as harmless.
     bot = Bot(dataset, settings.changed(labels={"bot": {"enabled": True, "respect_limits": False}}))

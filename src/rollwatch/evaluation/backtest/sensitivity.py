@@ -7,7 +7,7 @@ import numpy as np
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment
-from rollwatch.decision.judge import Judge
+from rollwatch.decision.blame.past import JointReplay
 from rollwatch.features.featurized import generator_for
 from rollwatch.training.injection import FaultInjector, add_failures
 
@@ -24,10 +24,10 @@ class Sensitivity(NamedTuple):
 
 
 def _of_rollout(
-    judge: Judge, dataset: Dataset, deployment: Deployment, service: str
+    fleet: JointReplay, dataset: Dataset, deployment: Deployment, service: str
 ) -> Sensitivity:
-    rollout = dataset.rollout(deployment)
-    session = judge.open(rollout)
+    rollout = fleet.memory.rollout(dataset, deployment)
+    session = fleet.judge.open(rollout)
 
     def smallest(sizes: Sequence[float], *kinds: str) -> float:
         for size in sizes:
@@ -50,10 +50,10 @@ def _of_rollout(
 
 
 def sensitivity(
-    judge: Judge, dataset: Dataset, passed: Sequence[Deployment], service: str
+    fleet: JointReplay, dataset: Dataset, passed: Sequence[Deployment], service: str
 ) -> Sensitivity:
     """What would have stopped most of the newest rollouts that passed, if there from the start."""
     newest = sorted(passed, key=lambda one: one.start)[-ROLLOUTS:]
-    found = np.reshape([_of_rollout(judge, dataset, one, service) for one in newest], (-1, 2))
+    found = np.reshape([_of_rollout(fleet, dataset, one, service) for one in newest], (-1, 2))
     known = (np.sort(sizes[~np.isnan(sizes)]) for sizes in found.T)
     return Sensitivity(*(float(one[len(one) // 2]) if len(one) else np.nan for one in known))

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from statistics import median
 from typing import Any
@@ -11,9 +11,10 @@ from typing import Any
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import track
 from rollwatch.core.records import Deployment
+from rollwatch.decision.blame.past import JointReplay
 from rollwatch.decision.judge import Judge
 from rollwatch.evaluation.backtest.advice import advise
-from rollwatch.evaluation.backtest.releases import Known, Release, replay_releases
+from rollwatch.evaluation.backtest.releases import Known, Release, replay_in, replay_releases
 from rollwatch.evaluation.backtest.sensitivity import sensitivity
 from rollwatch.settings import Settings
 from rollwatch.settings.decision import MetricRule, Policy
@@ -71,16 +72,15 @@ def _retry(
     decision = judge.decision.model_copy(update={"services": judge.decision.services | services})
     names = {one.deployment_id for one in releases}
     deployments = [one for one in dataset.deployments if one.id in names]
-    # Only the verdicts are wanted, so there is nothing to look up in hindsight.
-    bare = replace(dataset, labels=(), incidents=())
-    return replay_releases(Judge(judge.bundle, decision), bare, deployments, settings)
+    return replay_releases(Judge(judge.bundle, decision), dataset, deployments, settings)
 
 
 def backtest(
     judge: Judge, name: str, dataset: Dataset, deployments: Sequence[Deployment], settings: Settings
 ) -> Backtest:
     """A deployment of several services counts for each of them."""
-    releases = replay_releases(judge, dataset, deployments, settings)
+    fleet = JointReplay(judge, dataset, settings)
+    releases = replay_in(fleet, dataset, deployments, settings)
     by_id, by_service, rows = {one.id: one for one in deployments}, defaultdict(list), []
     for one in releases:
         for service in set(one.services):
@@ -89,7 +89,7 @@ def backtest(
         passed = [
             by_id[one.deployment_id] for one in own if one.verdict == "healthy" and not one.wrong
         ]
-        smallest = sensitivity(judge, dataset, passed, service)
+        smallest = sensitivity(fleet, dataset, passed, service)
         advice = advise(service, own, smallest, partial(_retry, judge, dataset, service, settings))
         sizes = {
             f"smallest_{name}": size if math.isfinite(size) else None

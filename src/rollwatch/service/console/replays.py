@@ -12,16 +12,19 @@ from rollwatch.core.records import Floats, Rollout
 from rollwatch.decision.blame.past import JointReplay
 from rollwatch.decision.blame.ruling import Ruling
 from rollwatch.decision.judge import Judge
+from rollwatch.decision.memory import PastMemory
 from rollwatch.decision.session import Session
 from rollwatch.errors import NotFoundError
 from rollwatch.explain.records import Explanation
 from rollwatch.explain.rollout import by_movement, explain
 from rollwatch.features.conditioning import measure
+from rollwatch.labels.memory import good_traces
 from rollwatch.service.champions import Assignment
 from rollwatch.service.console.catalog import Lake
 from rollwatch.service.console.downsampling import line
 from rollwatch.service.deployments import sessions
 from rollwatch.service.deployments.engine import Engine
+from rollwatch.store import strikes
 from rollwatch.store.deployments import Record
 from rollwatch.store.export import rollout_of
 
@@ -105,25 +108,30 @@ class Replays:
             self._engine.registry.find(version)
         assignment = self._assignment(record, lake, None if version is None else str(version))
         held = record if record is not None and record.pruned_at is None else None
-        edition = (held.opened_at, held.revision) if held else lake.revision
+        database, settings = self._engine.database, self._engine.settings
+        edition = (
+            (held.opened_at, held.revision) if held else (lake.revision, strikes.spans(database))
+        )
         key = repr((id, edition, assignment.version))
         if (replay := self._cache.get(key)) is not None:
             return replay
         if held is not None:
-            rollout = rollout_of(self._engine.database, held, assignment.step_seconds)
+            rollout = rollout_of(database, held, assignment.step_seconds)
         elif id in lake.deployments:
-            rollout = lake.dataset.rollout(lake.deployments[id])
+            remembered = good_traces(database, settings, lake.deployments[id].services)
+            dataset = replace(lake.dataset, remembered=remembered, struck=strikes.spans(database))
+            rollout = PastMemory(dataset, settings).rollout(dataset, lake.deployments[id])
         else:
             return None
         if rollout.step_seconds != assignment.step_seconds and assignment.version is not None:
             notice = f"Model version {assignment.version} was trained on another step"
-            rule = Judge(None, self._engine.settings.decision)
+            rule = Judge(None, settings.decision)
             assignment = replace(assignment, version=None, judge=rule, notice=notice)
         if held is not None:
             replay = _replayed(assignment, rollout, partial(self._engine.rule_on, record=held))
         else:
-            rule_on = JointReplay(assignment.judge, lake.dataset, self._engine.settings).rule_on
-            past = partial(rule_on, dataset=lake.dataset, deployment=lake.deployments[id])
+            rule_on = JointReplay(assignment.judge, dataset, settings).rule_on
+            past = partial(rule_on, dataset=dataset, deployment=lake.deployments[id])
             replay = _replayed(assignment, rollout, partial(past, warnings=True))
         self._cache.put(key, replay, replay.history.nbytes + replay.session.nbytes)
         return replay

@@ -1,0 +1,186 @@
+"""Fills the home's memory from a dataset, and lends that memory to replays."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.memory import LABEL_SECONDS, RELEASES, Span, Trace
+from rollwatch.core.records import CONSOLE, Deployment, Label, is_window
+from rollwatch.core.time import DAY
+from rollwatch.decision.judge import Judge
+from rollwatch.labels.bot import Bot
+from rollwatch.labels.memory import Entry, assess, good_traces
+from rollwatch.lake import revisions
+from rollwatch.lake.manifest import EVERY_SERVICE, Manifest
+from rollwatch.settings import Settings
+from rollwatch.store import memory, strikes, traces
+from rollwatch.store.database import Database, database_exists, open_database
+from rollwatch.store.memory import Account, Origin, Release
+from rollwatch.training.batch import map_deployments
+
+# So many more good releases are measured than count, to stand in for any that are struck.
+SPARE = 10
+# Of one service. Far fewer are kept, so older ones would only cost time.
+MOST_READ = 500
+Told = tuple[Deployment, Account]
+Withdrawn = Callable[[Release, str], bool]
+"""Whether the lake no longer has the deployment that it told of under this id."""
+
+
+def with_memory(dataset: Dataset, settings: Settings) -> Dataset:
+    """For a replay that is to judge as the service would."""
+    if not database_exists(settings):
+        return dataset
+    with open_database(settings) as db:
+        services = {name for one in dataset.deployments for name in one.services}
+        remembered = good_traces(db, settings, sorted(services.intersection(memory.services(db))))
+        return replace(dataset, remembered=remembered, struck=strikes.spans(db))
+
+
+def _was_forgotten(lake: Manifest, one: Deployment, service: str) -> bool:
+    ranges = (*lake.forgotten.get(service, ()), *lake.forgotten.get(EVERY_SERVICE, ()))
+    _, until = lake.forgotten_services.get(service, (0, one.start))
+    inside = any(start < one.end and one.start < end for start, end in ranges)
+    return inside or one.start < until or one.id in lake.forgotten_deployments
+
+
+def _accounts(dataset: Dataset, settings: Settings, origin: Origin) -> dict[str, list[Told]]:
+    """By service, oldest first."""
+    lake, scores = revisions.newest_manifest(settings), defaultdict[str, dict[str, int]](dict)
+    for label in dataset.labels:
+        scores[label.deployment_id][label.labeler] = label.score
+    bot = Bot(dataset, settings.changed(labels={"bot": {"avoid_incidents": True}}))
+    told = defaultdict(list)
+    for one in sorted(dataset.deployments, key=lambda one: (one.start, one.end, one.id)):
+        incident = not bot.passes(replace(one, outcome=None))
+        said = Account(origin=origin, outcome=one.outcome, scores=scores[one.id], incident=incident)
+        for service in () if is_window(one.id) or one.end <= one.start else set(one.services):
+            if not (lake and _was_forgotten(lake, one, service)):
+                told[service].append((one, said))
+    return told
+
+
+def _merged(
+    service: str, held: Iterable[Release], told: Sequence[Told], withdrawn: Withdrawn | None
+) -> list[Release]:
+    """One service's releases with a dataset's word on them, oldest first. Each is there once."""
+    found = []
+    for release in held:
+        left = {
+            id: said
+            for id, said in release.accounts.items()
+            if not (withdrawn and said["origin"] == "lake" and withdrawn(release, id))
+        }
+        found += [replace(release, accounts=left)] * bool(left or release.served)
+    for one, said in told[-MOST_READ:]:
+        span = Span(service, one.start, one.end)
+        new = Release(service, one.id, one.start, one.end, sorted(set(one.services)))
+        same = [x for x in found if x.key == new.key or x.span.is_same(span)]
+        if same:
+            # Of several attempts in its time, it tells of the last.
+            found.remove(old := max(same, key=lambda x: (one.id in x.ids, x.start)))
+            moved = not old.served and old.deployment_id == one.id and old.span != span
+            new = replace(new, accounts=old.accounts) if moved else old
+        # The metrics source knows no labels, and only guesses at outcomes.
+        before = new.accounts.get(one.id, said)
+        kept = before if said["origin"] == "source" != before["origin"] else said
+        found.append(replace(new, accounts={**new.accounts, one.id: kept}))
+    return sorted(found, key=lambda one: (one.start, one.end, one.deployment_id))
+
+
+def _needed(entries: Sequence[Entry]) -> list[Release]:
+    """The latest good ones, those between them that a label may make good, and labelled ones."""
+    good = [one.release.start for one in entries if one.is_good][-RELEASES - SPARE :]
+    since = good[0] if len(good) == RELEASES + SPARE else entries[0].release.start
+    newest = entries[-1].release.end
+    return [
+        one.release
+        for one in entries
+        if one.release.start >= since
+        or (one.standing == "label" and newest - one.release.end <= LABEL_SECONDS)
+    ]
+
+
+def _measure(judge: Judge, dataset: Dataset, deployment: Deployment) -> list[Trace]:
+    return judge.open(dataset.rollout(deployment)).traces(deployment.id)
+
+
+def _unmeasured(
+    db: Database, settings: Settings, service: str, told: Sequence[Told], gone: Withdrawn | None
+) -> dict[tuple[str, int], Deployment]:
+    """By the key of each release that needs a trace, the deployment that it is measured on."""
+    with db.read() as connection:
+        held = _merged(service, memory.releases(connection, service), told, gone)
+        entries = assess(connection, settings, memory.within_bounds(connection, held))
+    by_id = {one.id: one for one, _ in told}
+    return {
+        release.key: one
+        for release in (_needed(entries) if entries else ())
+        for one in (by_id.get(id) for id in release.accounts if release.digest is None)
+        if one and release.span.is_same(Span(service, one.start, one.end))
+    }
+
+
+def remember(
+    dataset: Dataset, settings: Settings, origin: Origin, withdrawn: Withdrawn | None = None
+) -> int:
+    """Notes what a dataset says of its releases. Returns how many of them had to be measured."""
+    told = _accounts(dataset, settings, origin)
+    if not (told or (withdrawn and database_exists(settings))):
+        return 0
+    with open_database(settings) as db:
+        services = sorted({*told, *(memory.services(db) if withdrawn else ())})
+        wanted = {name: _unmeasured(db, settings, name, told[name], withdrawn) for name in services}
+        chosen = list({one.id: one for each in wanted.values() for one in each.values()}.values())
+        work = partial(_measure, Judge(None, settings.decision))
+        measured = map_deployments(work, dataset, chosen, settings, "remembering") if chosen else []
+        left = {(one.service, one.deployment_id): one for each in measured for one in each}
+        for service in services:
+            fresh = {key: left.get((service, one.id)) for key, one in wanted[service].items()}
+            _store(
+                db,
+                service,
+                partial(_merged, service, told=told[service], withdrawn=withdrawn),
+                fresh,
+            )
+    return sum(map(bool, measured))
+
+
+def _store(
+    db: Database,
+    service: str,
+    merge: Callable[[Iterable[Release]], list[Release]],
+    fresh: Mapping[tuple[str, int], Trace | None],
+) -> None:
+    """It merges again, since the service may have written while the traces were measured."""
+    with db.write(patient=True) as connection:
+        db.lock(connection, traces.LOCK)
+        held = memory.releases(connection, service)
+        known = {one.key for one in held}
+        merged = [
+            memory.traced(db, connection, one, trace) if (trace := fresh.get(one.key)) else one
+            for one in merge(held)
+            if one.key in known or one.key in fresh
+        ]
+        memory.rewrite(db, connection, held, kept := memory.within_bounds(connection, merged))
+        traces.drop_unused(connection, {x.digest for x in merged if x.digest and x not in kept})
+
+
+def remember_lake(dataset: Dataset, settings: Settings) -> int:
+    """`dataset` is the lake, or its beginning. Labels from the console stay where they are."""
+    rows = revisions.rows(settings, revisions.revision(settings) or 0, Label)
+    given_here = {one for one, source in rows if source == CONSOLE}
+    lake, days = revisions.deployments(settings), settings.retention.series_days
+    # What retention takes out of the lake stays in the memory.
+    since = 0 if days is None else max((one.end for one in lake.values()), default=0) - days * DAY
+
+    def withdrawn(release: Release, id: str) -> bool:
+        if (one := lake.get(id)) is None:
+            return release.start > since + DAY
+        same = release.span.is_same(Span(release.service, one.start, one.end))
+        return not (same and release.service in one.services)
+
+    labels = tuple(one for one in dataset.labels if one not in given_here)
+    return remember(replace(dataset, labels=labels), settings, "lake", withdrawn)
