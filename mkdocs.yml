@@ -48,6 +48,7 @@ nav:
       - reference/controllers.md
       - reference/console.md
       - reference/pipeline.md
+      - reference/gates.md
       - reference/dags.md
       - reference/models.md
       - reference/detectors.md

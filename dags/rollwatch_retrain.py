@@ -9,7 +9,7 @@
 | `announce_model` or `announce_detector` | Means |
 |---|---|
 | Green | The version passed, and `rollwatch_review` takes it from here |
-| Red | The gates refused it. The log has its figures, and what would help |
+| Red | The gates refused it. The log names the gate, and the next step |
 | Skipped | Nothing was trained. `plan` or the first skipped task says why |
 
 The champion goes on serving whatever happens here, and any task can be cleared.

@@ -13,8 +13,7 @@ from rollwatch.evaluation.threshold import choose, validation_set, with_threshol
 from rollwatch.labels.truth import assign
 from rollwatch.models.methods.default.model import DefaultModel
 from rollwatch.models.windows import with_windows
-from rollwatch.registry.gates import model_floors
-from rollwatch.registry.incumbent import against_built_in
+from rollwatch.registry.gates import model_gates
 from rollwatch.settings.evaluation import EvaluationSettings
 from tests.support.small_fleet import ONSET, quick_settings, small_fleet, trained
 
@@ -58,7 +57,7 @@ def test_an_evaluation_reports_the_judges_verdicts_on_the_test_split(
 
 def test_what_a_model_has_seen_is_never_measured(bundle, fleet, truths, settings):
     assert evaluate(bundle, fleet, truths, settings, split="validation").cases == ()
-    found = evaluate(bundle, fleet, truths, settings, exclude=frozenset({"a-35"}))
+    found = evaluate(replace(bundle, seen=frozenset({"a-35"})), fleet, truths, settings)
     assert found.faulty == 9
 
 
@@ -150,7 +149,7 @@ def test_outcomes_teach_a_model_its_faults_and_are_measured_apart(settings):
     found = evaluate(bundle, fleet, {}, settings)
     assert (found.faulty, found.suspect, found.unlabelled) == (0, 10, 30)
     assert found.values()["suspect_recall"] == 1
-    assert against_built_in(found, settings.gates)[0].result == "passed"
+    assert model_gates(found, settings.gates)[0].result == "passed"
 
 
 def test_a_model_whose_threshold_lets_most_faults_through_is_refused(settings):
@@ -167,7 +166,7 @@ def test_a_model_whose_threshold_lets_most_faults_through_is_refused(settings):
 
     def failed(threshold):
         found = evaluate(replace(bundle, threshold=threshold), fleet, {}, settings)
-        gates = model_floors(found, settings) + against_built_in(found, settings.gates)
+        gates = model_gates(found, settings.gates)
         return {gate.name for gate in gates if gate.result == "failed"}
 
     assert failed(bundle.threshold) == set()

@@ -3,7 +3,7 @@ from html.parser import HTMLParser
 
 import pytest
 
-from rollwatch.evaluation.compare import compare, with_champion, with_largest_z
+from rollwatch.evaluation.compare import compare, with_champion
 from rollwatch.evaluation.figures import Outcomes, by_service, counts_of
 from rollwatch.evaluation.report import write_report
 from rollwatch.evaluation.results import Case, Evaluation
@@ -85,6 +85,13 @@ def test_no_false_rollback_in_thirty_does_not_prove_that_there_are_none():
     assert figures["recall"].low == pytest.approx(0.6915, abs=1e-4)
 
 
+def test_three_right_of_three_is_not_sure_of_any_figure():
+    figures = evaluation(cases(*[("healthy", 0.1)] * 30, *[("faulty", 0.9)] * 3)).figures
+    for name in ("precision", "recall", "f1", "auprc"):
+        assert (figures[name].value, figures[name].high) == (1, 1)
+        assert figures[name].low == pytest.approx(0.2924, abs=1e-4)
+
+
 def test_an_evaluation_survives_strict_json():
     found = evaluation(cases(*MIXED))
     text = json.dumps(found.model_dump(mode="json"), allow_nan=False)
@@ -95,11 +102,11 @@ def test_a_comparison_is_paired_and_uses_only_shared_cases():
     kinds = ["faulty", "healthy"] * 20
     good = evaluation(cases(*((kind, 0.9 if kind == "faulty" else 0.1) for kind in kinds)))
     poor = evaluation(cases(*((kind, n * 7 % 10 / 10) for n, kind in enumerate(kinds)))[10:])
-    comparison = compare(with_champion(poor, good), SETTINGS)
+    comparison = compare(with_champion(poor.cases, good.cases), SETTINGS)
     assert (comparison.faulty, comparison.healthy) == (15, 15)
     assert comparison.champion["auprc"] == pytest.approx(1)
     assert comparison.differences["auprc"].high < 0
-    same = compare(with_champion(poor, poor), SETTINGS).differences["auprc"]
+    same = compare(with_champion(poor.cases, poor.cases), SETTINGS).differences["auprc"]
     assert same.low == same.high == 0 < poor.figures["auprc"].high - poor.figures["auprc"].low
 
 
@@ -109,16 +116,6 @@ def test_windows_and_injected_changes_are_in_no_rate_on_rollouts():
     real = [name for name in alone if not name.startswith("injected")]
     assert [mixed[name] for name in real] == [alone[name] for name in real]
     assert (mixed["window_alarm_rate"], mixed["launch_alarm_rate"]) == (0.75, 1)
-
-
-def test_the_largest_z_score_may_stop_as_many_sound_rollouts_as_the_model():
-    scores = [9, 3, 6, 1, 7, 2, 0, 4, 5, 0]
-    found = [
-        one.model_copy(update={"largest_z": z})
-        for one, z in zip(cases(*MIXED), scores, strict=True)
-    ]
-    stopped = [rival.score for _, rival in with_largest_z(found) if rival.verdict == "rollback"]
-    assert stopped == [9, 3, 6, 7, 4, 5]
 
 
 class Page(HTMLParser):
@@ -138,7 +135,12 @@ class Page(HTMLParser):
 def test_a_report_loads_nothing_keeps_text_as_text_and_sets_injected_faults_apart(tmp_path):
     name = "<script>alert('$\\frac$')</script>"
     found = evaluation(cases(*MIXED, service=name), provisional=True)
-    write_report(tmp_path / "report.html", found, compare(with_champion(found, found), SETTINGS))
+    write_report(
+        tmp_path / "report.html",
+        found,
+        SETTINGS,
+        compare(with_champion(found.cases, found.cases), SETTINGS),
+    )
     page = Page(tmp_path / "report.html")
     assert name in page.text
     assert "script" not in page.tags
@@ -152,10 +154,29 @@ def test_a_report_loads_nothing_keeps_text_as_text_and_sets_injected_faults_apar
     assert "Against the champion" in rest
 
 
+def test_a_report_opens_with_the_verdicts_that_training_changed_and_links_to_each(tmp_path):
+    found = [one.model_copy(update={"built_in": "healthy"}) for one in cases(*MIXED, service="a&b")]
+    settings = SETTINGS.changed(service={"public_url": "https://rollwatch.example.com"})
+    write_report(tmp_path / "report.html", evaluation(found[3:], earlier=found[:3]), settings)
+    page = Page(tmp_path / "report.html")
+    assert (
+        page.text.split("What training added")[1]
+        .strip()
+        .startswith(
+            "Training changed 4 of the built-in judge's 8 verdicts on held-out rollouts: "
+            "2 rightly, "
+            "1 wrongly, 1 with no label or outcome to tell."
+        )
+    )
+    assert page.addresses[:4] == [
+        f"https://rollwatch.example.com/console/deployment?id=a%26b-{one}" for one in (3, 7, 1, 0)
+    ]
+
+
 @pytest.mark.parametrize(
     ("rows", "words"),
     [([], "nothing was measured"), ([("faulty", 0.0)], "1 faulty and 0 healthy")],
 )
 def test_a_report_on_next_to_nothing(tmp_path, rows, words):
-    write_report(tmp_path / "report.html", evaluation(cases(*rows)))
+    write_report(tmp_path / "report.html", evaluation(cases(*rows)), SETTINGS)
     assert words in Page(tmp_path / "report.html").text

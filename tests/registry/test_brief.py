@@ -8,7 +8,7 @@ import pytest
 
 from rollwatch.detectors.catalog import BUILT_IN as DETECTORS
 from rollwatch.models.catalog import BUILT_IN as MODELS
-from rollwatch.registry import gate_names, gates, incumbent
+from rollwatch.registry import detector_gates, gate_names, gates
 from rollwatch.registry.brief import brief
 from rollwatch.registry.differences import differences
 from rollwatch.registry.methods import LABEL_SETS, METHODS
@@ -31,8 +31,10 @@ def test_the_recommendation_follows_the_gates_and_the_verdicts(registry, add_cha
 
     def said(result, faults, healthy):
         tallies = Tally("faults", 27, faults, 20), Tally("healthy", 310, healthy, 2)
-        gate = Gate("recall_against_champion", 0, 0, result, "so it is")
-        found = Review(1, (gate,), {"recall": 0.7}, tallies=tallies)
+        cost = 3 * (27 - faults) + healthy
+        gate = Gate("cost_against_champion", cost, 23, result, "so it is", "Do this.")
+        also = replace(gate, name="recall")
+        found = Review(1, (gate, also), {"recall": 0.7}, tallies=tallies, added="It added much.")
         return brief(registry, replace(version, review=found))
 
     assert said("passed", 24, 3).sentence == (
@@ -40,17 +42,20 @@ def test_the_recommendation_follows_the_gates_and_the_verdicts(registry, add_cha
         "healthy release of 310 (3 against 2)."
     )
     for case, opening in {
-        ("passed", 24, 2): "Approve it: it passed every gate, and does better.",
-        ("passed", 20, 2): "Approve it: it passed every gate.",
-        ("passed", 24, 3): "Your call: it trades",
-        ("passed", 19, 2): "Reject it",
-        ("undecided", 21, 1): "Your call: it looks no worse",
+        ("passed", 24, 3): "Approve it: it passed every gate, and does better.",
+        ("passed", 20, 2): "Approve it if you wish",
+        ("undecided", 19, 2): "Your call: it may be worse",
+        ("undecided", 21, 1): "Your call: the data cannot settle",
         ("failed", 27, 0): "Do not promote it",
     }.items():
-        assert said(*case).recommendation.startswith(opening)
-    assert said("failed", 1, 1).remarks == [
-        "Failed: Catches faults as well as the champion: so it is."
-    ]
+        assert said(*case).text.startswith(f"It added much. {opening}")
+    assert said("failed", 1, 1).remarks == ["Costs no more than the champion: so it is. Do this."]
+
+
+def test_no_list_sets_the_figures_of_different_test_sets_side_by_side(home, rollwatch, replica):
+    printed = rollwatch("models", "list", "--home", home.home).out
+    for listing in (printed, text_of(get(replica(home.settings), "models"))):
+        assert "passed" in listing.lower() and not re.search(r"\b[01]\.\d\d", listing)
 
 
 @pytest.mark.parametrize("kind", ["model", "detector"])
@@ -63,12 +68,13 @@ def test_airflow_the_console_and_the_shell_say_the_same(
     page = text_of(get(client, "review", kind=kind, version=2))
     printed = rollwatch("models", "show", 2, "--kind", kind, "--home", home.home).out
     assert re.search(r"catches as many faults \(\d+ of|incidents' time \(the champ", said.sentence)
-    assert question.startswith(f"**{said.recommendation} {said.sentence}**")
+    assert question.startswith(f"{said.added}\n\n**{said.recommendation} {said.sentence}**".strip())
+    assert said.added.startswith("Training") == (kind == "model")
     facts = dict(said.facts)
     assert {"Method", "Compared with", "Deadline"} <= set(facts)
     assert ({"Label set", "Budget"} <= set(facts)) == (kind == "model")
     titles = [gate.title for gate in version.review.gates]
-    for words in (said.recommendation, said.sentence, *facts.values(), *titles):
+    for words in (said.added, said.recommendation, said.sentence, *facts.values(), *titles):
         assert words in question and words in page and words in printed
     report = get(client, "report", kind=kind, version=2)
     [named] = re.findall(r'id="version">([^<]*)', report)
@@ -92,14 +98,9 @@ def test_what_changed_since_the_champion_is_named(registry):
     assert dict(differences(replace(old, lineage={}), old))["Settings"].startswith("not recorded")
 
 
-def test_every_method_label_set_and_gate_has_plain_words(trained_home):
+def test_every_method_label_set_and_gate_has_plain_words():
     assert (list(METHODS["model"]), list(METHODS["detector"])) == (list(MODELS), list(DETECTORS))
     assert tuple(LABEL_SETS) == labels.LABEL_SETS
-    source = Path(gates.__file__).read_text()
-    names = set(re.findall(r'(?:Gate|_floor|_ceiling|unmeasured)\("(\w+)"', source))
-    names |= {*incumbent.CATCHES, *incumbent.ALARMS}
-    with Registry(trained_home.settings) as registry:
-        names |= {gate.name for gate in registry.champion().review.gates}
-    assert len(names) > 12
-    for name in names:
-        assert name.partition("_against_")[0] in gate_names.OWN
+    source = Path(gates.__file__).read_text() + Path(detector_gates.__file__).read_text()
+    names = {*re.findall(r'(?:Gate|_floor)\("(\w+)"', source), *gates.WORDS}
+    assert len(names) > 8 and names <= gate_names.OWN.keys()

@@ -1,124 +1,205 @@
-import numpy as np
 import pytest
 
-from rollwatch.evaluation.compare import compare, with_champion
-from rollwatch.evaluation.figures import Outcomes, counts_of
+from rollwatch.errors import InputError
+from rollwatch.evaluation import added
+from rollwatch.evaluation.compare import with_champion
+from rollwatch.evaluation.figures import counts_of
 from rollwatch.evaluation.results import Case, Evaluation, Figure
-from rollwatch.registry import gates, incumbent
+from rollwatch.registry import gates
+from rollwatch.registry.detector_gates import detector_gates
 from rollwatch.registry.records import Change, Review
 from rollwatch.settings import Settings
+from rollwatch.settings.removed import REMOVED
+from rollwatch.settings.root import nested
 
-SETTINGS = Settings().changed(evaluation={"bootstrap_rounds": 100, "confidence": 0.8})
+GATES = Settings().gates
+BOTH, NEITHER, MODEL, BUILT_IN = (True, True), (False, False), (True, False), (False, True)
+SUCCEEDED = {"succeeded": True}
+REAL = (20, "faulty", BOTH), (200, "healthy", NEITHER)
+STAND_INS = (100, "injected", BOTH), (300, "window", NEITHER)
 
 
-def evaluation(separation, seed=0, threshold=2.0, provisional=False, **counts):
-    """Scores are standard normal, and `separation` higher where there is a fault."""
-    rng = np.random.default_rng(seed)
+def verdicts(*groups):
+    """Each group is a count, a kind, which of the two judges stop it, and more fields."""
     cases = [
         Case(
-            id=f"{kind}{index}",
-            services=("cart",),
-            start=index,
+            **{"id": f"{place}-{number}", "services": (f"s{number % 5}",), "start": 0, "score": 0.5}
+            | dict(*more),
             kind=kind,
-            score=score,
-            verdict="rollback" if score >= threshold else "healthy",
+            verdict="rollback" if stops else "healthy",
+            built_in="rollback" if rival_stops else "healthy",
         )
-        for kind, count in counts.items()
-        for index, score in enumerate(
-            rng.normal(separation if kind in ("faulty", "injected") else 0, size=count)
-        )
+        for place, (count, kind, (stops, rival_stops), *more) in enumerate(groups)
+        for number in range(count)
     ]
-    figures = {
-        name: {"value": value, "low": value, "high": value}
-        for name, value in Outcomes(cases).figures().items()
-    }
-    about = {"model": "default", "split": "test", "threshold": threshold}
-    return Evaluation(
-        **about, provisional=provisional, figures=figures, cases=cases, **counts_of(cases)
-    )
+    return Evaluation(model="default", split="test", threshold=0.5, cases=cases, **counts_of(cases))
+
+
+def gated(*groups, **settings):
+    return gates.model_gates(verdicts(*groups), GATES.model_copy(update=settings))
 
 
 def results(found):
     return {gate.name: gate.result for gate in found}
 
 
+def not_passed(found):
+    return {name: result for name, result in results(found).items() if result != "passed"}
+
+
 def outcome(found):
     return Review(None, tuple(found)).outcome
 
 
-def compared(new, old, label_free=False):
-    return gates.against_champion(
-        compare(with_champion(new, old), SETTINGS), label_free, SETTINGS.gates
+def test_fewer_catches_pass_where_far_fewer_false_rollbacks_pay_for_them():
+    """67 caught and 4 stopped, against the built-in judge's 85 and 96."""
+    faults = (67, "faulty", BOTH), (18, "faulty", BUILT_IN), (10, "faulty", NEITHER)
+    healthy = (4, "healthy", BOTH), (92, "healthy", BUILT_IN), (97, "healthy", NEITHER)
+    found = gated(*faults, *healthy)
+    assert (found[0].value, found[0].limit, not_passed(found)) == (3 * 28 + 4, 3 * 10 + 96, {})
+    assert outcome(gated(*faults, *healthy, missed_fault_cost=20)) == "failed"
+
+
+@pytest.mark.parametrize(("caught", "expected"), [(81, "passed"), (5, "failed")])
+def test_with_no_labels_more_injected_faults_caught_pay_for_more_windows_stopped(caught, expected):
+    faults = (
+        (90, "injected", BOTH),
+        (caught, "injected", MODEL),
+        (108 - caught, "injected", NEITHER),
     )
-
-
-@pytest.mark.parametrize(("faulty", "healthy"), [(7, 23), (14, 166), (78, 700)])
-def test_the_floors_pass_a_fair_model_and_refuse_chance(faulty, healthy):
-    def floors(separation, seed):
-        measured = evaluation(separation, seed, faulty=faulty, healthy=healthy)
-        return gates.model_floors(measured, SETTINGS)
-
-    assert [outcome(floors(2.5, seed)) for seed in range(4)] == ["passed"] * 4
-    assert [results(floors(0, seed))["auprc"] for seed in range(8)] == ["failed"] * 8
-
-
-def test_a_good_ranking_fails_at_a_useless_threshold():
-    def floors(threshold):
-        measured = evaluation(4, threshold=threshold, faulty=30, healthy=300)
-        return results(gates.model_floors(measured, SETTINGS))
-
-    assert floors(99) == {"auprc": "passed", "recall": "failed", "false_rollback_rate": "passed"}
-    assert floors(0) == {"auprc": "passed", "recall": "passed", "false_rollback_rate": "failed"}
-
-
-def test_a_floor_that_the_user_sets_is_exact():
-    strict = SETTINGS.changed(gates={"min_auprc": 0.99})
-    gate = gates.model_floors(evaluation(2, faulty=30, healthy=300), strict)[0]
-    assert (gate.name, gate.limit, gate.result) == ("auprc", 0.99, "failed")
+    cost, *_ = found = gated(*faults, (14, "window", MODEL), (386, "window", NEITHER))
+    assert cost.result == outcome(found) == expected
 
 
 @pytest.mark.parametrize(
-    ("separation", "threshold", "expected"),
-    [(3, 2, ("passed", "passed")), (3, 0, ("failed", "passed")), (0, 2, ("passed", "failed"))],
+    ("changes", "expected", "advice"),
+    [
+        ([], "passed", ""),
+        ([(1, "faulty", MODEL), (3, "healthy", MODEL)], "passed", ""),
+        ([(1, "faulty", MODEL), (4, "healthy", MODEL)], "undecided", gates.STOPS),
+        ([(1, "faulty", BUILT_IN)], "undecided", gates.MISSES),
+        ([(3, "suspect", BUILT_IN)], "undecided", gates.MISSES),
+        ([(4, "faulty", BUILT_IN)], "failed", gates.MISSES),
+        ([(5, "unlabelled", MODEL, SUCCEEDED)], "failed", gates.STOPS),
+        (
+            [(2, "faulty", MODEL), (4, "unlabelled", MODEL, SUCCEEDED | {"weight": 9})],
+            "failed",
+            gates.STOPS,
+        ),
+        ([(5, "unlabelled", MODEL)], "passed", ""),
+        ([(50, "injected", BUILT_IN), (50, "launch", MODEL), (50, "window", MODEL)], "passed", ""),
+    ],
 )
-def test_a_provisional_model_is_held_to_alarms_and_injected_faults(separation, threshold, expected):
-    measured = evaluation(separation, 0, threshold, True, unlabelled=300, injected=100)
-    found = results(gates.model_floors(measured, SETTINGS))
-    assert found == dict(zip(("alarm_rate", "injected_recall"), expected, strict=True))
+def test_with_enough_real_rollouts_only_their_cost_decides(changes, expected, advice):
+    cost, *_ = found = gated(*REAL, *changes)
+    assert (cost.result, outcome(found), cost.advice) == (expected, expected, advice)
+
+
+@pytest.mark.parametrize(
+    ("change", "advice"),
+    [
+        ((10, "injected", BUILT_IN), gates.MISSES_INJECTED),
+        ((10, "window", MODEL), gates.STOPS_STAND_INS),
+        ((10, "launch", MODEL), gates.STOPS_STAND_INS),
+        ((5, "healthy", MODEL), gates.STOPS),
+    ],
+)
+def test_with_too_few_the_stand_ins_decide_and_the_step_fits_the_cause(change, advice):
+    review = Review(None, tuple(gated(*STAND_INS, change)))
+    assert (review.outcome, review.deciding.name) == ("failed", "cost_against_built_in")
+    assert review.deciding.advice == advice
+    assert len(review.reasons().split()) < 40
+
+
+def test_faults_that_hide_among_unlabelled_rollouts_do_not_outweigh_the_labelled_ones():
+    faults = (5, "faulty", BOTH), (8, "faulty", MODEL), (2, "faulty", NEITHER)
+    assert not_passed(gated(*faults, (60, "unlabelled", MODEL), (940, "unlabelled", NEITHER))) == {}
+
+
+def test_the_cases_of_earlier_origins_count():
+    found = verdicts((5, "faulty", BUILT_IN), (3, "faulty", BOTH), (200, "healthy", NEITHER))
+    split = found.model_copy(update={"earlier": found.cases[:5], "cases": found.cases[5:]})
+    assert gates.model_gates(split, GATES)[0].result == "failed"
 
 
 def test_nothing_to_measure_is_never_a_pass():
-    assert outcome(gates.model_floors(evaluation(3, provisional=True), SETTINGS)) == "undecided"
+    assert outcome(gated()) == outcome(gated((20, "faulty", BOTH))) == "undecided"
 
 
-@pytest.mark.parametrize(
-    ("separation", "seed", "expected"),
-    [(2.5, 0, "passed"), (4, 0, "passed"), (1, 0, "failed"), (2.5, 4, "undecided")],
-)
-def test_a_challenger_must_be_shown_no_worse(separation, seed, expected):
-    counts = {"faulty": 20, "healthy": 200}
-    found = compared(evaluation(separation, seed, **counts), evaluation(2.5, **counts))
-    assert outcome(found) == expected
+def test_a_model_that_changes_no_verdict_passes_however_poor_the_built_in_judge_is():
+    poor = (
+        (9, "faulty", BOTH),
+        (36, "faulty", NEITHER),
+        (96, "healthy", BOTH),
+        (97, "healthy", NEITHER),
+    )
+    found = gated(*poor)
+    assert not_passed(found) == {"false_rollback_rate": "waived", "recall": "waived"}
+    assert outcome(found) == "passed"
+    assert added.in_words(verdicts(*poor).cases, Settings()) == (
+        "Training added nothing: it gives the built-in judge's verdict on all 238 held-out "
+        "rollouts."
+    )
 
 
-def test_more_false_rollbacks_for_more_recall_is_a_persons_choice():
-    counts = {"faulty": 20, "healthy": 200}
-    found = compared(evaluation(3, threshold=1.2, **counts), evaluation(3, **counts))
-    assert results(found)["false_rollback_rate_against_champion"] == "undecided"
+@pytest.mark.parametrize(("stops", "expected"), [(BUILT_IN, "waived"), (MODEL, "failed")])
+def test_the_cap_refuses_a_cheaper_model_unless_the_incumbent_misses_it_by_more(stops, expected):
+    found = gated(*REAL, (20, "faulty", MODEL), (40, "healthy", BOTH), (10, "healthy", stops))
+    assert not_passed(found) == {"false_rollback_rate": expected}
 
 
-@pytest.mark.parametrize("label_free", [False, True])
-def test_too_few_faults_leave_even_a_better_model_to_a_person(label_free):
-    counts = {"faulty": 3, "healthy": 200, "injected": 100}
-    [gate] = compared(evaluation(5, **counts), evaluation(1, **counts), label_free)
-    assert (gate.name, gate.value, gate.result) == ("faults_to_compare", 3, "undecided")
+def test_a_limit_is_waived_by_the_champion_and_not_by_the_judge_that_it_replaced():
+    def champion(caught):
+        said = ("rollback" if number < caught else "healthy" for number in range(len(new.cases)))
+        return [x.model_copy(update={"verdict": y}) for x, y in zip(new.cases, said, strict=True)]
+
+    new = verdicts((10, "faulty", MODEL), (30, "faulty", NEITHER), (100, "healthy", NEITHER))
+    weak, strong = (
+        not_passed(gates.model_gates(new, GATES, with_champion(new.cases, champion(caught))))
+        for caught in (5, 30)
+    )
+    assert weak == {"recall": "waived"}
+    assert strong == {"cost_against_champion": "failed", "recall": "failed"}
 
 
-def test_injected_faults_compare_only_models_that_both_had_no_labels():
-    good, bad = (evaluation(gap, unlabelled=200, injected=100) for gap in (3, 1))
-    assert outcome(compared(good, bad, label_free=True)) == "passed"
-    assert outcome(compared(bad, good, label_free=True)) == "failed"
-    assert outcome(compared(good, bad, label_free=False)) == "undecided"
+@pytest.mark.parametrize(("missed", "expected"), [(BUILT_IN, "undecided"), (NEITHER, "waived")])
+def test_the_recall_floor_does_not_pass_at_one_of_six(missed, expected):
+    found = gated(*STAND_INS, (1, "faulty", BOTH), (5, "faulty", missed))
+    assert results(found)["recall"] == expected
+
+
+@pytest.mark.parametrize("kind", ["healthy", "unlabelled"])
+@pytest.mark.parametrize("cases", [20, 30, 100, 1000])
+def test_stopping_one_sound_release_in_ten_fails_though_quiet_windows_hide_it(kind, cases):
+    def failed(stopped):
+        real = (stopped, kind, MODEL), (cases - stopped, kind, NEITHER)
+        return not_passed(gated(*real, (400, "window", NEITHER), (50, "injected", MODEL)))
+
+    name = "false_rollback_rate" if kind == "healthy" else "alarm_rate"
+    assert (failed(cases // 10), failed(cases // 20)) == ({name: "failed"}, {})
+
+
+def test_a_few_labels_that_it_gets_all_wrong_never_pass():
+    found = gated((3, "healthy", MODEL), (300, "window", NEITHER), (50, "injected", MODEL))
+    assert not_passed(found) == {"false_rollback_rate": "failed"}
+
+
+def test_a_loss_that_is_all_on_one_service_names_it():
+    def note(*lost):
+        return gated((25, "injected", BOTH), (16, "injected", NEITHER), STAND_INS[1], *lost)[0].note
+
+    on_cart = 4, "injected", BUILT_IN, {"services": ("cart",)}
+    assert note(on_cart).endswith(
+        "25 against 29 of 45 injected faults. All of its new mistakes are on cart (4)"
+    )
+    assert "Most of its new mistakes are on cart (4)" in note(on_cart, (2, "injected", BUILT_IN))
+    assert "new mistakes" not in note((10, "injected", BUILT_IN))
+
+
+@pytest.mark.parametrize("key", REMOVED)
+def test_a_removed_setting_says_what_took_its_place(key):
+    with pytest.raises(InputError, match=f"{key}: this setting was removed, so delete it: "):
+        Settings().changed(**nested(key, 0.5))
 
 
 @pytest.mark.parametrize(
@@ -134,7 +215,7 @@ def test_a_detector_is_judged_by_incidents_or_else_by_its_alarm_rate():
     fair = {"range_f1": 0.3, "auprc": 0.4, "incident_rate": 0.05, "alarm_rate": 0.01}
 
     def judged(figures, champion=None):
-        return gates.detector_gates(figures, champion, SETTINGS.gates)
+        return detector_gates(figures, champion, GATES)
 
     assert results(judged(fair)) == {"range_f1": "passed", "auprc": "passed"}
     assert results(judged(fair | {"auprc": 0.06}))["auprc"] == "failed"
@@ -146,95 +227,3 @@ def test_a_detector_is_judged_by_incidents_or_else_by_its_alarm_rate():
     [quiet], [noisy] = judged({"alarm_rate": 0.01}), judged({"alarm_rate": 0.3})
     assert (quiet.result, noisy.result) == ("passed", "failed")
     assert "no incidents" in quiet.note
-
-
-def verdicts(*groups):
-    """Each group is a count, a kind, the model's verdict, the built-in judge's, and more fields."""
-    cases = [
-        Case(
-            **{"id": f"{place}-{number}", "services": ("cart",), "start": 0, "score": 0.5}
-            | dict(*more),
-            kind=kind,
-            verdict="rollback" if stops else "healthy",
-            built_in="rollback" if rival_stops else "healthy",
-        )
-        for place, (count, kind, stops, rival_stops, *more) in enumerate(groups)
-        for number in range(count)
-    ]
-    return Evaluation(model="default", split="test", threshold=0.5, cases=cases, **counts_of(cases))
-
-
-def not_passed(found):
-    return {gate.name: gate.result for gate in found if gate.result != "passed"}
-
-
-@pytest.mark.parametrize("kind", ["healthy", "unlabelled"])
-@pytest.mark.parametrize("cases", [20, 30, 100, 1000])
-def test_stopping_one_sound_release_in_ten_fails_though_quiet_windows_hide_it(kind, cases):
-    def failed(stopped):
-        real = (stopped, kind, True, True), (cases - stopped, kind, False, False)
-        found = verdicts(*real, (400, "window", False, False), (50, "injected", True, True))
-        return not_passed(gates.model_floors(found, SETTINGS))
-
-    name = "false_rollback_rate" if kind == "healthy" else "alarm_rate"
-    assert (failed(cases // 10), failed(cases // 20)) == ({name: "failed"}, {})
-
-
-def test_a_few_labels_that_it_gets_all_wrong_never_pass():
-    found = verdicts(
-        (3, "healthy", True, False), (300, "window", False, False), (50, "injected", True, True)
-    )
-    assert not_passed(gates.model_floors(found, SETTINGS)) == {"false_rollback_rate": "failed"}
-
-
-def test_missing_most_faults_or_stopping_harmless_launches_fails():
-    quiet = (100, "window", False, False)
-    misses = verdicts(quiet, (31, "injected", True, True), (72, "injected", False, False))
-    assert not_passed(gates.model_floors(misses, SETTINGS)) == {"injected_recall": "failed"}
-    jumpy = verdicts(
-        quiet,
-        (50, "injected", True, True),
-        (8, "launch", True, False),
-        (30, "launch", False, False),
-    )
-    assert not_passed(gates.model_floors(jumpy, SETTINGS)) == {"launch_alarm_rate": "failed"}
-
-
-@pytest.mark.parametrize(
-    ("loss", "expected"),
-    [
-        ((1, "faulty", False, True), {}),
-        ((2, "suspect", False, True), {"real_faults": "undecided"}),
-        ((5, "faulty", False, True), {"real_faults": "failed"}),
-        ((5, "unlabelled", True, False, {"succeeded": True}), {"real_alarms": "failed"}),
-        ((5, "unlabelled", True, False), {}),
-        ((5, "launch", True, False), {"launch_alarms": "failed"}),
-        ((5, "injected", False, True, {"change": "leak"}), {"each_fault": "failed"}),
-        ((30, "injected", False, True, {"change": "errors"}), {"injected_faults": "failed"}),
-    ],
-)
-def test_a_model_must_be_no_worse_than_the_built_in_judge(loss, expected):
-    ties = (20, "faulty", True, True), (90, "healthy", False, False), (50, "launch", False, False)
-    found = verdicts(*ties, (200, "injected", True, True, {"change": "errors"}), loss)
-    judged = incumbent.against_built_in(found, SETTINGS.gates)
-    assert not_passed(judged) == {f"{name}_against_built_in": one for name, one in expected.items()}
-    assert len(incumbent.what_would_help(judged)) == len(expected)
-
-
-def test_a_gain_over_the_fleet_does_not_hide_a_service_that_gets_worse():
-    found = verdicts(
-        (9, "healthy", False, True), (6, "healthy", True, False, {"services": ("auth",)})
-    )
-    [gate] = [
-        one for one in incumbent.against_built_in(found, SETTINGS.gates) if one.result != "passed"
-    ]
-    assert (gate.result, "on auth (6 worse" in gate.note) == ("undecided", True)
-
-
-def test_ranking_clearly_under_the_largest_z_score_asks_for_a_person():
-    def result(own, rivals):
-        pair = (evaluation(one, faulty=40, healthy=200) for one in (own, rivals))
-        found = verdicts().model_copy(update={"largest_z": compare(with_champion(*pair), SETTINGS)})
-        return outcome(incumbent.against_largest_z(found, SETTINGS.gates))
-
-    assert (result(1.5, 3), result(3, 3)) == ("undecided", "passed")

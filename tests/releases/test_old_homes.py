@@ -69,3 +69,19 @@ def test_an_old_home_serves_and_can_be_reverted_to_the_built_in_judge(
     assert disaster("built-in") == (None, "rollback")
     assert play(client, "good", made_up(step_seconds=300))["verdict"] == "healthy"
     assert rollwatch("doctor", "--home", home).status == 0
+
+
+def test_a_version_of_the_last_release_is_shown_reviewed_and_promoted(rollwatch, tmp_path):
+    def models(*words):
+        said = rollwatch("models", *words, "--home", home, "--json")
+        assert said.status == 0, said.err
+        return said.json
+
+    home = tmp_path / "kept"
+    assert rollwatch("restore", HOMES / "0.2.0.tar.gz", "--home", home).status == 0
+    assert models("show", 2)["review"]["gates"]
+    models("promote", 1, "--force")
+    review = models("review", 2)["review"]
+    assert {"gross_faults", "cost_against_champion"} <= {one["name"] for one in review["gates"]}
+    assert review["added"].startswith("Training") and review["champion_gates"]
+    assert models("promote", 2, "--force")["status"] == "champion"

@@ -87,7 +87,7 @@ def test_auto_promote_needs_enough_faults_and_never_brings_back_a_reverted_bundl
         return rollwatch("run", "--home", home.home, *words).json
 
     few = run(min_faults=500)
-    assert (few["model"]["status"], gate_results(few)["faults_to_compare"]) == (
+    assert (few["model"]["status"], gate_results(few)["cost_against_champion"]) == (
         "waiting",
         "undecided",
     )
@@ -110,9 +110,8 @@ def test_a_model_of_shuffled_labels_is_refused(rollwatch, home, data, no_detecto
     ("model", "statuses"), [("default", {"refused", "waiting"}), ("lightgbm", {"refused"})]
 )
 def test_a_model_of_shuffled_training_labels_is_not_promoted_on_true_test_labels(
-    rollwatch, home, data, no_detector, monkeypatch, model, statuses
+    rollwatch, home, data, no_detector, model, statuses
 ):
-    monkeypatch.setenv("ROLLWATCH_GATES__MIN_FAULTS", "2")
     deployments = open_snapshot(latest(home.settings), home.settings).deployments
     train = {one.id for one in deployments if one.split == "train"}
 
@@ -124,7 +123,6 @@ def test_a_model_of_shuffled_training_labels_is_not_promoted_on_true_test_labels
     shutil.rmtree(home.home / "lake")
     words = ("--data", data, "--model", model, "--auto-promote", "--json")
     run = rollwatch("run", "--home", home.home, *words).json
-    assert gate_results(run)["faults_to_compare"] == "passed"
     assert run["model"]["status"] in statuses
     assert run["champion"]["model"] == 1
 
@@ -138,7 +136,7 @@ def test_a_dataset_without_labels_ends_with_provisional_champions(
     run = rollwatch("run", "--home", empty_home, "--data", data, "--json").json
     assert run["champion"] == {"model": 1, "detector": 1}
     assert set(gate_results(run).values()) == {"passed"}
-    assert {"injected_recall", "injected_faults_against_built_in"} <= set(gate_results(run))
+    assert {"gross_faults", "cost_against_built_in"} <= set(gate_results(run))
     assert ("alarm_rate" in gate_results(run)) == ("deployments" not in absent)
     with Registry(Settings(home=empty_home)) as registry:
         assert registry.champion().provisional
@@ -172,7 +170,9 @@ def test_a_detector_that_fails_its_gates_leaves_the_model_serving(
     monkeypatch.setenv("ROLLWATCH_GATES__DETECTOR_MIN_RANGE_F1", "1")
     run = rollwatch("run", "--home", empty_home, "--data", trained_home.data, "--json").json
     assert run["champion"] == {"model": 1, "detector": None}
-    assert "refused by the gates (Finds incidents:" in run["steps"][-1]["summary"]
+    assert (
+        "refused by the gates, so nothing changes. Finds incidents:" in run["steps"][-1]["summary"]
+    )
 
 
 def test_a_bad_dataset_stops_the_run_and_keeps_its_data_docs(rollwatch, home, data):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rollwatch.admin.mlflow_paths import relocate
-from rollwatch.registry.records import EVALUATION, REPORT, VERDICTS, Gate, Review
+from rollwatch.registry.records import EVALUATION, ORIGINS, REPORT, VERDICTS, Gate, Review
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 
@@ -59,6 +59,7 @@ def train_home(folder):
 def add_challenger(settings, kind="model", outcome="passed", threshold=None):
     """Registers the champion again with another threshold, and a review of the given outcome."""
     from rollwatch.detectors.bundle import save_detector
+    from rollwatch.evaluation.origins import load_fits
     from rollwatch.models.bundle import save_bundle
 
     run_id = f"test-{uuid.uuid4().hex}"
@@ -71,6 +72,10 @@ def add_challenger(settings, kind="model", outcome="passed", threshold=None):
         files = registry.artifacts.child(champion.location)
         for name in filter(files.exists, (EVALUATION, REPORT, VERDICTS)):
             (folder / name).write_bytes(files.read(name))
+        if files.child(ORIGINS).keys():
+            files.download(ORIGINS, folder / ORIGINS)
+            for split, fit in load_fits(folder / ORIGINS).items():
+                save(replace(fit, threshold=threshold or fit.threshold), folder / ORIGINS / split)
         version = registry.register(
             kind,
             folder / "bundle",
@@ -79,7 +84,7 @@ def add_challenger(settings, kind="model", outcome="passed", threshold=None):
             data_version=champion.data_version,
             metrics=champion.metrics,
             lineage=champion.lineage,
-            files=[path for path in folder.iterdir() if path.is_file()],
+            files=[path for path in folder.iterdir() if path.name != "bundle"],
         )
         gate = Gate("auprc_against_champion", 0.0, -0.05, outcome, f"{outcome}, says the test")
         review = Review(champion.number, (gate,), champion.metrics, champion.metrics)

@@ -74,14 +74,13 @@ def _print_versions(versions: list[Document]) -> None:
         print("There are no versions yet. Train one with `rollwatch run --data DIR`.")
         return
     print_table(
-        ("kind", "version", "status", "name", "auprc", "gates", "data version", "created"),
+        ("kind", "version", "status", "name", "gates", "data version", "created"),
         (
             (
                 one["kind"],
                 one["version"],
                 "challenger (waiting)" if one["status"] == "waiting" else one["status"],
                 f"{one['name']} (provisional)" if one["provisional"] else one["name"],
-                one["metrics"].get("auprc"),
                 one["review"] and one["review"]["outcome"],
                 one["data_version"] and one["data_version"][:12],
                 one["created_at"],

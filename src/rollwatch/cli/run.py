@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from rollwatch.cli.output import print_json, printable
+from rollwatch.cli.output import print_json, print_table, printable
 from rollwatch.core.dates import parse_time
 from rollwatch.errors import InputError
 from rollwatch.settings import Settings
@@ -21,7 +21,6 @@ SHOWN = {
 NEXT = {
     "champion": "start the service, or leave it running to take this up: rollwatch serve",
     "waiting": "read the case for the new model, then decide: rollwatch models show challenger",
-    "refused": "label the rollouts that would teach it most (rollwatch rank), and run again",
 }
 
 
@@ -108,6 +107,10 @@ def print_run(finished: "Run") -> None:
         print(
             f"{title}: {printable(result)}", *(f"  {printable(one)}" for one in details), sep="\n"
         )
+    if changed := finished.results["gate"].details.get("corrections"):
+        print(f"\n{changed['title']}")
+        print_table(changed["header"], changed["rows"])
+        print()
     print(f"Report: {finished.folder / 'evaluate' / REPORT}")
 
 

@@ -1,60 +1,84 @@
 """Measures a model by replaying deployments that it has never met."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.incidents import Incidents
-from rollwatch.core.records import Split, Truth
+from rollwatch.core.records import Split, Truth, is_window
 from rollwatch.decision.judge import Judge
 from rollwatch.evaluation import held_out
-from rollwatch.evaluation.compare import compare, with_largest_z
 from rollwatch.evaluation.figures import Outcomes, by_service, counts_of
+from rollwatch.evaluation.gross import probe
+from rollwatch.evaluation.origins import Fits
 from rollwatch.evaluation.replay import Trial, replay_trials
-from rollwatch.evaluation.results import HARMFUL, Evaluation
+from rollwatch.evaluation.results import HARMFUL, Case, Evaluation
 from rollwatch.models.bundle import Bundle
 from rollwatch.numerics.reliability import reliability
 from rollwatch.settings import Settings
 
-# Unlabelled rollouts that the rivals also judge. More would only take longer.
-MOST_COMPARED = 500
 
-
-def evaluate(
+def _cases(
     bundle: Bundle,
     dataset: Dataset,
     truths: Mapping[str, Truth],
     settings: Settings,
-    split: Split = "test",
-    exclude: frozenset[str] = frozenset(),
-    with_rivals: bool = True,
-) -> Evaluation:
-    """Leaves out `exclude`, and whatever the bundle was fitted or thresholded on."""
-    known = bundle.seen | exclude
+    split: Split,
+    known: Collection[str],
+    most_injected: int,
+) -> list[Case]:
     told = held_out.labelled(dataset, truths, split) + held_out.suspects(dataset, split, settings)
     chosen = [one for one in told if one.deployment.id not in known]
-    rest = held_out.unlabelled(dataset, split, settings, known | {one.id for one, _ in told})
-    sound = [one for one, kind in chosen + rest if kind not in HARMFUL]
-    hosts = {one.id for one in held_out.sample(sound, settings.evaluation.max_injected)}
-    compared = hosts | {one.id for one, _ in chosen}
-    compared |= {one.id for one in held_out.sample((one for one, _ in rest), MOST_COMPARED)}
-    judge, onset = Judge(bundle, settings.decision), Incidents(dataset).onset
-    trials = {
-        one.id: Trial(kind, onset(one), with_rivals and one.id in compared, one.id in hosts)
-        for one, kind in chosen + rest
-    }
-    weights = held_out.weekly_weights(dataset, split, settings)
-    cases = [
-        case.model_copy(update={"per_week": weights.get(case.kind, 0.0)})
-        for case in replay_trials(judge, dataset, trials, settings)
+    without = {*known, *(one.id for one, _ in told)}
+    chosen += held_out.unlabelled(dataset, split, settings, without)
+    sound = [one for one, kind in chosen if kind not in HARMFUL]
+    hosts, onset = (
+        {one.id for one in held_out.sample(sound, most_injected)},
+        Incidents(dataset).onset,
+    )
+    trials = {one.id: Trial(kind, onset(one), True, one.id in hosts) for one, kind in chosen}
+    weekly = held_out.weekly_weights(dataset, split, settings)
+    weights = {"unlabelled": held_out.unlabelled_weight(dataset, split, settings, without)}
+    return [
+        one.model_copy(
+            update={"per_week": weekly.get(one.kind, 0.0), "weight": weights.get(one.kind, 1.0)}
+        )
+        for one in replay_trials(Judge(bundle, settings.decision), dataset, trials, settings)
     ]
-    counts = counts_of(cases)
-    enough = min(counts["faulty"], counts["healthy"]) >= settings.evaluation.min_faults
+
+
+def _earlier_cases(
+    fits: Fits, dataset: Dataset, truths: Mapping[str, Truth], settings: Settings
+) -> list[Case]:
+    """Only real rollouts: the test split has all the stand-ins that a gate needs."""
+    cases = []
+    for split, fit in fits.items():
+        if split != "test":
+            since = fit.known_until if split == "train" else 0
+            early = {
+                one.id for one in dataset.deployments if is_window(one.id) or one.start < since
+            }
+            cases += _cases(fit, dataset, truths, settings, split, fit.seen | early, 0)
+    return cases
+
+
+def measured(
+    bundle: Bundle,
+    dataset: Dataset,
+    settings: Settings,
+    cases: Sequence[Case],
+    earlier: Sequence[Case] = (),
+    split: Split = "test",
+) -> Evaluation:
+    """The figures of cases that have been replayed."""
+    kinds = Counter(one.kind for one in (*cases, *earlier))
+    enough = min(kinds["faulty"], kinds["healthy"]) >= settings.evaluation.min_faults
     by_people = [case for case in cases if case.kind in ("faulty", "healthy")]
     truth, scores = [c.kind == "faulty" for c in by_people], [c.score for c in by_people]
     return Evaluation(
         model=bundle.name,
         split=split,
-        threshold=judge.threshold,
+        threshold=Judge(bundle, settings.decision).threshold,
         threshold_basis=(
             "It is set by decision.threshold."
             if settings.decision.threshold
@@ -68,6 +92,30 @@ def evaluate(
         services=by_service(cases),
         reliability=tuple(reliability(truth, scores)) if by_people else (),
         cases=tuple(cases),
-        largest_z=compare(with_largest_z(cases), settings) if with_rivals else None,
-        **counts,
+        earlier=tuple(earlier),
+        **counts_of(cases),
     )
+
+
+def evaluate(
+    bundle: Bundle,
+    dataset: Dataset,
+    truths: Mapping[str, Truth],
+    settings: Settings,
+    split: Split = "test",
+) -> Evaluation:
+    """One split, less whatever the bundle was fitted or thresholded on."""
+    most = settings.evaluation.max_injected
+    cases = _cases(bundle, dataset, truths, settings, split, bundle.seen, most)
+    return measured(bundle, dataset, settings, cases, split=split)
+
+
+def evaluate_version(
+    bundle: Bundle, fits: Fits, dataset: Dataset, truths: Mapping[str, Truth], settings: Settings
+) -> Evaluation:
+    """All that the gates ask of a bundle that is to serve. `fits` are its rolling origins."""
+    tested, most = fits.get("test", bundle), settings.evaluation.max_injected
+    cases = _cases(tested, dataset, truths, settings, "test", tested.seen, most)
+    earlier = _earlier_cases(fits, dataset, truths, settings)
+    more = {"refitted": "test" in fits, "gross": probe(bundle, dataset, truths, settings)}
+    return measured(bundle, dataset, settings, cases, earlier).model_copy(update=more)

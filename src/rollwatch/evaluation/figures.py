@@ -42,7 +42,6 @@ class Outcomes:
     def __init__(self, cases: Sequence[Case]) -> None:
         self.kind = np.array([KINDS.index(case.kind) for case in cases], dtype=int)
         self.score = np.array([case.score for case in cases], dtype=float)
-        self.model_score = np.array([case.model_score for case in cases], dtype=float)
         self.flagged = np.array([case.verdict == "rollback" for case in cases], dtype=bool)
         self.delay = np.array([np.nan if case.delay is None else case.delay for case in cases])
         self.per_week = np.array([case.per_week for case in cases], dtype=float)
@@ -67,8 +66,6 @@ class Outcomes:
             labelled = faulty | healthy
             quality = point_quality(faulty[labelled], flagged[labelled])
             found["auprc"] = average_precision(faulty[labelled], score[labelled])
-            if np.isfinite(own := self.model_score[rows][labelled]).all():
-                found["model_auprc"] = average_precision(faulty[labelled], own)
             found["f1"] = quality.f1
             if flagged[labelled].any():
                 found["precision"] = quality.precision
@@ -85,11 +82,25 @@ class Outcomes:
         """A bootstrap is sure of a share of none or of all, so those get an exact bound instead."""
         figures = self._bootstrapped(self.figures, settings)
         tail = (1 - settings.evaluation.confidence) / 2
-        for name, kinds in SHARES.items():
-            if name in figures and (value := figures[name].value) in (0, 1):
-                doubt = 1 - tail ** (1 / _among(kinds)[self.kind].sum())
+        counts = {name: _among(kinds)[self.kind].sum() for name, kinds in SHARES.items()}
+        counts["precision"] = (self.flagged & _among(("faulty", "healthy"))[self.kind]).sum()
+        # A perfect ranking is only as sure as the number of its faults makes it.
+        counts |= {"auprc": counts["recall"], "injected_auprc": counts["injected_recall"]}
+        for name, count in counts.items():
+            if name in figures and (value := round(figures[name].value, 9)) in (0, 1):
+                doubt = 1 - tail ** (1 / count)
                 low, high = (0, doubt) if value == 0 else (1 - doubt, 1)
                 figures[name] = Figure(value=value, low=low, high=high)
+        if "f1" in figures and figures["f1"].value in (0, 1):
+            recall, precision = (
+                figures["recall"],
+                figures.get("precision", Figure(value=0, low=0, high=1)),
+            )
+            low, high = (
+                2 * x * y / (x + y or 1)
+                for x, y in ((recall.low, precision.low), (recall.high, precision.high))
+            )
+            figures["f1"] = Figure(value=figures["f1"].value, low=low, high=high)
         for weekly, rate in WEEKLY.items():
             if weekly in figures and figures[rate].value in (0, 1):
                 total = self.per_week @ _among(SHARES[rate])[self.kind]

@@ -73,6 +73,15 @@ def deployments_per_week(dataset: Dataset, split: Split) -> float | None:
     return (len(real) - 1) * WEEK / span if span else None
 
 
+def unlabelled_weight(
+    dataset: Dataset, split: Split, settings: Settings, without: Collection[str] = ()
+) -> float:
+    """The real deployments that each of `unlabelled`'s sample stands for."""
+    real = {one.id for one in dataset.deployments if one.split == split and not is_window(one.id)}
+    unscored = real.difference(without, (label.deployment_id for label in dataset.labels))
+    return max(len(unscored) / settings.evaluation.max_unlabelled, 1.0)
+
+
 def weekly_weights(dataset: Dataset, split: Split, settings: Settings) -> dict[Kind, float]:
     """The deployments of a week that one replayed case of each kind stands for.
 
@@ -80,8 +89,4 @@ def weekly_weights(dataset: Dataset, split: Split, settings: Settings) -> dict[K
     """
     real = {one.id for one in dataset.deployments if one.split == split and not is_window(one.id)}
     each = (deployments_per_week(dataset, split) or 0) / max(len(real), 1)
-    unscored = len(real.difference(label.deployment_id for label in dataset.labels))
-    return {
-        "healthy": each,
-        "unlabelled": each * max(unscored / settings.evaluation.max_unlabelled, 1),
-    }
+    return {"healthy": each, "unlabelled": each * unlabelled_weight(dataset, split, settings)}

@@ -13,7 +13,6 @@ from rollwatch.decision.judge import Judge
 from rollwatch.decision.session import Session
 from rollwatch.evaluation.results import HARMFUL, Case, Kind
 from rollwatch.features.featurized import generator_for
-from rollwatch.models.methods.baselines import largest_z_score
 from rollwatch.settings import Settings
 from rollwatch.training.batch import map_deployments
 from rollwatch.training.injection import FAULTS, LAUNCHES, Changes, inject
@@ -53,7 +52,6 @@ def case_of(deployment: Deployment, kind: Kind, assessment: Assessment, onset: i
         start=deployment.start,
         kind=kind,
         score=assessment.score,
-        model_score=assessment.model_score,
         verdict=assessment.verdict,
         delay=delay,
         succeeded=kind == "unlabelled" and deployment.outcome is not None,
@@ -65,7 +63,7 @@ class Trial(NamedTuple):
 
     kind: Kind
     onset: int
-    with_rivals: bool
+    with_built_in: bool
     with_changes: bool
 
 
@@ -79,7 +77,7 @@ def _cases(
     rollout, trial = fleet.memory.rollout(dataset, deployment), trials[deployment.id]
     judge = fleet.judge
     session = judge.open(rollout)
-    if not (trial.with_rivals or trial.with_changes):
+    if not (trial.with_built_in or trial.with_changes):
         said = _together(fleet, session, dataset, deployment)
         return [case_of(deployment, trial.kind, said, trial.onset)]
     built_in, rng = Judge(None, judge.decision).open(rollout), generator_for(deployment, seed)
@@ -92,9 +90,8 @@ def _cases(
             # The neighbours never met an injected change.
             return said if change else _together(fleet, judged, dataset, deployment)
 
-        if trial.with_rivals:
+        if trial.with_built_in:
             more["built_in"] = verdict_of(built_in).verdict
-            more["largest_z"] = float(largest_z_score(shown).max(initial=0))
         return case_of(deployment, kind, verdict_of(session), onset).model_copy(update=more)
 
     cases = [case(trial.kind, rollout, trial.onset)]

@@ -1,15 +1,16 @@
 """A model's evaluation as one HTML file."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from rollwatch.core.time import iso
-from rollwatch.evaluation import plots, slate
+from rollwatch.evaluation import added, plots, slate
 from rollwatch.evaluation.compare import Duel, duels_by_change, with_built_in
 from rollwatch.evaluation.figures import SHARES, tally
 from rollwatch.evaluation.pages import Plot, write_page
 from rollwatch.evaluation.results import Case, Comparison, Evaluation, Figure, Kind
+from rollwatch.settings import Settings
 
 MISTAKES_SHOWN = 30
 
@@ -22,9 +23,6 @@ class Wording(NamedTuple):
 
 LABELLED = {
     "auprc": Wording("AUPRC", ".3f", "How well scores rank faults above healthy deployments"),
-    "model_auprc": Wording(
-        "AUPRC (model alone)", ".3f", "The same, without the built-in judge's part of the score"
-    ),
     "precision": Wording("Precision", ".1%", "Rollbacks that were right"),
     "recall": Wording("Recall", ".1%", "Faults that were rolled back"),
     "f1": Wording("F1", ".3f", "The harmonic mean of precision and recall"),
@@ -67,7 +65,6 @@ GROUPS: dict[str, tuple[Kind, ...]] = {
     "Real, not known to be harmful": ("healthy", "unlabelled"),
     "Windows": ("window",),
 }
-AGAINST_Z = ("auprc", "recall", "injected_auprc", "injected_recall")
 
 
 class Section(NamedTuple):
@@ -75,6 +72,11 @@ class Section(NamedTuple):
     note: str
     rows: list[list[str]]
     plots: list[Plot]
+
+
+class Link(NamedTuple):
+    text: str
+    address: str
 
 
 def _shown(name: str, value: float | None, sign: str = "") -> str:
@@ -143,7 +145,7 @@ def _window_section(evaluation: Evaluation) -> Section:
 
 
 def _against_built_in(evaluation: Evaluation) -> list[list[str]]:
-    pairs = with_built_in(evaluation.cases)
+    pairs = with_built_in(evaluation.every_case)
     duels = {title: Duel.of(pairs, *kinds) for title, kinds in GROUPS.items()}
     injected: dict[Kind, str] = {"injected": "Injected fault", "launch": "Injected, harmless"}
     for kind, title in injected.items():
@@ -183,9 +185,7 @@ def _service_table(evaluation: Evaluation) -> tuple[list[str], list[list[str]]]:
     ]
 
 
-def _differences(
-    comparison: Comparison | None, names: Collection[str] = WORDINGS
-) -> list[list[str]]:
+def _differences(comparison: Comparison | None) -> list[list[str]]:
     return [
         [
             wording.title,
@@ -194,7 +194,7 @@ def _differences(
             *_with_interval(name, comparison.differences[name], "+"),
         ]
         for name, wording in WORDINGS.items()
-        if comparison and name in names and name in comparison.differences
+        if comparison and name in comparison.differences
         if name not in UNLABELLED or comparison.unlabelled
     ]
 
@@ -209,7 +209,23 @@ def _mistakes(evaluation: Evaluation) -> list[Sequence[str]]:
     ]
 
 
-def write_report(path: Path, evaluation: Evaluation, comparison: Comparison | None = None) -> None:
+def _changed(evaluation: Evaluation, settings: Settings) -> list[Sequence[object]]:
+    return [
+        (
+            Link(one.id, added.link_to(one.id, settings)),
+            " ".join(one.services),
+            iso(one.start),
+            one.built_in,
+            one.verdict,
+            added.how_changed(added.is_faulty(one), one.built_in, one.verdict),
+        )
+        for one in added.changed(evaluation.every_case)
+    ]
+
+
+def write_report(
+    path: Path, evaluation: Evaluation, settings: Settings, comparison: Comparison | None = None
+) -> None:
     """Writes a page that loads nothing, and keeps figures on injected faults apart."""
     sections = [
         section(evaluation)
@@ -235,7 +251,8 @@ def write_report(path: Path, evaluation: Evaluation, comparison: Comparison | No
         comparison=comparison,
         differences=_differences(comparison),
         built_in=_against_built_in(evaluation),
-        largest_z=_differences(evaluation.largest_z, AGAINST_Z),
+        added=added.in_words(evaluation.every_case, settings),
+        changed=_changed(evaluation, settings),
         service_header=service_header,
         services=services,
         mistakes=mistakes[:MISTAKES_SHOWN],

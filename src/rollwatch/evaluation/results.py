@@ -29,8 +29,6 @@ class Case(Record):
     kind: Kind
     score: float
     verdict: str
-    model_score: float | None = None
-    """The model's own part of the score."""
     delay: int | None = None
     """Steps from a fault's onset to the verdict. None if there was none, or it came earlier."""
     succeeded: bool = False
@@ -41,7 +39,12 @@ class Case(Record):
     """The real deployments of a week that it stands for."""
     built_in: str | None = None
     """The built-in judge's verdict, where that was asked."""
-    largest_z: float | None = None
+    weight: float = 1.0
+    """The rollouts that it stands for, where only a sample of its kind was replayed."""
+
+    @property
+    def deployment_id(self) -> str:
+        return self.id.removeprefix(f"{self.kind}/") if self.change else self.id
 
 
 class Figure(Record):
@@ -114,6 +117,16 @@ class Slate(Record):
     candidates: tuple[Candidate, ...]
 
 
+class GrossFaults(Record):
+    """Of the gross faults that the built-in judge stops, those that a model does not."""
+
+    tried: int = 0
+    passed: tuple[tuple[str, str], ...] = ()
+    """As service and metric."""
+    left_out: int = 0
+    """The series that were not tried, to bound the work."""
+
+
 class Evaluation(Counts):
     """One model's replay of one split. A figure that cannot be measured is absent."""
 
@@ -129,9 +142,16 @@ class Evaluation(Counts):
     services: tuple[ServiceFigures, ...] = ()
     reliability: tuple[Bin, ...] = ()
     cases: tuple[Case, ...] = ()
-    largest_z: Comparison | None = None
-    """Against the largest z-score, which may stop as many sound rollouts as the model does."""
+    earlier: tuple[Case, ...] = ()
+    """Real rollouts before the split, each judged by a fit on the time before it."""
+    refitted: bool = False
+    """Whether the bundle that serves was fitted on this split too, after it was measured."""
+    gross: GrossFaults | None = None
     slate: Slate | None = None
+
+    @property
+    def every_case(self) -> tuple[Case, ...]:
+        return self.earlier + self.cases
 
     def values(self) -> dict[str, float]:
         """The figures without their intervals."""

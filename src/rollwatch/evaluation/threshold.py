@@ -142,10 +142,19 @@ def choose(
     return Choice(max(threshold, LOWEST), basis, not _has_labels(kinds, settings))
 
 
+def _last_end(dataset: Dataset, seen: frozenset[str]) -> int:
+    return max((one.end for one in dataset.deployments if one.id in seen), default=0)
+
+
 def with_threshold(
     bundle: Bundle, dataset: Dataset, truths: Mapping[str, Truth], settings: Settings
 ) -> Bundle:
-    """The bundle with its threshold. It becomes provisional if too few faults are labelled."""
+    """The bundle with its threshold. It becomes provisional if too few faults are labelled.
+
+    A model that corrects the prior has set its own, and keeps it.
+    """
+    if bundle.model.corrects_prior:
+        return replace(bundle, known_until=_last_end(dataset, bundle.seen))
     chosen = validation_set(dataset, truths, settings)
     deployments = [one.deployment for one in chosen]
     assessments = replay(Judge(bundle, settings.decision), dataset, deployments, settings)
@@ -158,5 +167,5 @@ def with_threshold(
         threshold_basis=choice.basis,
         provisional=bundle.provisional or choice.provisional,
         seen=seen,
-        known_until=max((one.end for one in dataset.deployments if one.id in seen), default=0),
+        known_until=_last_end(dataset, seen),
     )

@@ -8,10 +8,11 @@ from datetime import UTC, datetime
 
 from rollwatch.registry import trial
 from rollwatch.registry.differences import differences
+from rollwatch.registry.gate_names import COST
 from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.methods import LABEL_SETS, METHODS
 from rollwatch.registry.promotion import UNDER_REVIEW
-from rollwatch.registry.records import Review, Tally, Version
+from rollwatch.registry.records import BUILT_IN_NAME, Review, Tally, Version
 from rollwatch.registry.registry import Registry
 from rollwatch.store import questions
 
@@ -31,16 +32,20 @@ DETECTOR_FIGURES = {
 
 @dataclass(frozen=True)
 class Brief:
+    added: str
+    """What training added. Empty for a detector."""
     recommendation: str
     sentence: str
     remarks: list[str]
-    """The gates that did not pass, what would help, and how a trial is going."""
+    """The gate that decided and the next step, how the champion fared, and how a trial is going."""
     facts: list[tuple[str, str]]
     changes: list[tuple[str, str]]
 
     @property
     def text(self) -> str:
-        return " ".join(filter(None, [self.recommendation, self.sentence, *self.remarks]))
+        return " ".join(
+            filter(None, [self.added, self.recommendation, self.sentence, *self.remarks])
+        )
 
 
 def when(timestamp: float) -> str:
@@ -81,7 +86,14 @@ def _evidence(version: Version, review: Review) -> tuple[str, list[float]]:
         (one.stopped - one.rival_stopped) * (1 if SORTS[one.sort][0] == "catches" else -1)
         for one in review.tallies
     ]
-    return f"Beside {rival}, it {', and '.join(map(_compared, review.tallies))}.", gains
+    differs = any(gains)
+    # The last is against what serves now. A review of release 0.2.0 has none.
+    if costs := [one for one in review.gates if one.name.startswith(f"{COST}_against_")]:
+        gains = [(costs[-1].limit or 0) - (costs[-1].value or 0)]
+    if review.added and not (review.champion_metrics or differs):
+        return "", gains
+    *first, last = map(_compared, review.tallies)
+    return f"Beside {rival}, it {', '.join([*first, 'and ' * bool(first) + last])}.", gains
 
 
 def _recommendation(version: Version, champion: Version | None, gains: list[float]) -> str:
@@ -100,13 +112,42 @@ def _recommendation(version: Version, champion: Version | None, gains: list[floa
         return "Look at the newer challenger first: it has superseded this one."
     if version.reverted:
         return "Reject it, unless the cause is mended: the same bundle was reverted once."
+    if review.outcome == "undecided":
+        doubt = "may be worse than what serves now" if worse else "cannot settle every gate"
+        return f"Your call: {'it' if worse else 'the data'} {doubt}."
     if worse and not better:
         return "Reject it: it is no better than what serves now, and in part worse."
     if worse:
         return "Your call: it trades catching faults against false alarms."
-    if review.outcome == "undecided":
-        return "Your call: it looks no worse, but the data cannot settle every gate."
-    return f"Approve it: it passed every gate{', and does better' * better}."
+    if better:
+        return "Approve it: it passed every gate, and does better."
+    return "Approve it if you wish: it passed every gate, and does as well as what serves now."
+
+
+def cause_and_step(review: Review) -> str:
+    """Why a version did not pass, and what to do about that."""
+    gate = review.deciding
+    return f"{gate}. {gate.advice}".strip() if gate else ""
+
+
+def waivers(version: Version) -> list[str]:
+    gates = version.review.gates if version.review else ()
+    return [f"Waived: {gate}." for gate in gates if gate.result == "waived"]
+
+
+def champion_warning(registry: Registry, version: Version) -> str:
+    """What the newest review found wrong with the champion, for it and for its challengers."""
+    champion = registry.champion(version.kind)
+    if champion is None or version.status not in (*UNDER_REVIEW, "champion"):
+        return ""
+    reviews = (one.review for one in reversed(registry.versions(version.kind)))
+    newest = next((one for one in reviews if one and one.champion == champion.number), None)
+    if not (newest and (gate := newest.champion_failure)):
+        return ""
+    # A predecessor may be no better than the built-in judge either.
+    revert = champion.command("revert").replace("revert", f"revert --to {BUILT_IN_NAME}")
+    fails = f"The champion, {champion}, fails a gate on the newest data."
+    return f"{fails} {gate}. Take it back: {revert}."
 
 
 def _facts(registry: Registry, version: Version, rival: Version | None) -> list[tuple[str, str]]:
@@ -125,6 +166,9 @@ def _facts(registry: Registry, version: Version, rival: Version | None) -> list[
             facts.append(("Budget", most or "none set"))
     data = str(version.data_version)[:10]
     facts.append(("Trained", f"{when(version.created_at)}, on data version {data}"))
+    if "refitted" in lineage:
+        whole = "all of that data. Fits that had not seen the held-out rollouts judged those"
+        facts.append(("Learned from", whole if lineage["refitted"] else "none of the test split"))
     if rival:
         trained = f"{rival.name}, trained {when(rival.created_at)}"
         facts.append(("Compared with", f"version {rival.number} ({trained})"))
@@ -140,11 +184,9 @@ def brief(registry: Registry, version: Version) -> Brief:
     review = version.review
     rival = registry.find(review.champion, version.kind) if review and review.champion else None
     sentence, gains = _evidence(version, review) if review else ("", [])
-    remarks = [
-        f"{'Failed' if gate.result == 'failed' else 'Unsettled'}: {gate.title}: {gate.note}."
-        for gate in (review.gates if review and version.status in UNDER_REVIEW else ())
-        if gate.result != "passed"
-    ]
+    cause = cause_and_step(review) if review and version.status in UNDER_REVIEW else ""
+    remarks = [one for one in (cause, champion_warning(registry, version)) if one]
+    remarks += waivers(version)
     remarks += review.notes if review else ()
     recommendation = _recommendation(version, registry.champion(version.kind), gains)
     if arms := trial.arms(registry, version):
@@ -154,4 +196,5 @@ def brief(registry: Registry, version: Version) -> Brief:
                 "Your call: it passed every gate, but makes more mistakes in its trial."
             )
     changes = differences(rival, version) if rival else []
-    return Brief(recommendation, sentence, remarks, _facts(registry, version, rival), changes)
+    facts = _facts(registry, version, rival)
+    return Brief(review.added if review else "", recommendation, sentence, remarks, facts, changes)

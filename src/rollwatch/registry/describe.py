@@ -7,10 +7,11 @@ from typing import Any
 
 from rollwatch.core import links
 from rollwatch.evaluation import slate
+from rollwatch.evaluation.added import how_changed, link_to
 from rollwatch.registry import trial
 from rollwatch.registry.brief import Brief, brief
 from rollwatch.registry.kinds import KINDS
-from rollwatch.registry.records import REPORT, Change, Version
+from rollwatch.registry.records import REPORT, Change, Gate, Version
 from rollwatch.registry.registry import Registry
 
 ROWS_SHOWN = 20
@@ -25,6 +26,10 @@ class Table:
     title: str
     header: tuple[str, ...]
     rows: list[tuple[object, ...]]
+
+
+class Address(str):
+    """A cell that is a link."""
 
 
 def headline(version: Version) -> str:
@@ -49,13 +54,37 @@ def _changes(title: str, changes: Sequence[Change]) -> Table:
     return Table(f"{title}: {counted}", CHANGE_HEADER, rows)
 
 
+def _gates(title: str, gates: Sequence[Gate]) -> Table:
+    rows: list[tuple[object, ...]] = [(x.title, x.result, x.question, x.note) for x in gates]
+    return Table(title, ("gate", "result", "what it asks", "what was found"), rows)
+
+
 def _main(figures: Mapping[str, float]) -> list[tuple[str, float]]:
     return [(name, x) for name, x in figures.items() if not LEFT_TO_THE_REPORT.fullmatch(name)]
 
 
 def opening(said: Brief) -> list[str]:
     """The paragraphs above the tables."""
-    return [" ".join(filter(None, [said.recommendation, said.sentence])), *said.remarks]
+    verdict = " ".join(filter(None, [said.recommendation, said.sentence]))
+    return [*filter(None, [said.added]), verdict, *said.remarks]
+
+
+def corrections_table(registry: Registry, version: Version) -> Table | None:
+    changes = version.review.corrections if version.review else ()
+    rows: list[tuple[object, ...]] = [
+        (
+            one.deployment_id,
+            one.champion,
+            one.challenger,
+            how_changed(one.faulty, one.champion, one.challenger),
+            Address(link_to(one.deployment_id, registry.settings)),
+        )
+        for one in changes[:ROWS_SHOWN]
+    ]
+    more = f": the first {ROWS_SHOWN} of {len(changes):,}, and all are in the report"
+    title = f"Verdicts that training changed{more * (len(changes) > ROWS_SHOWN)}"
+    header = ("deployment", "built-in judge", "this version", "changed", "link")
+    return Table(title, header, rows) if rows else None
 
 
 def trial_table(registry: Registry, version: Version) -> Table | None:
@@ -68,15 +97,15 @@ def trial_table(registry: Registry, version: Version) -> Table | None:
 
 def tables(registry: Registry, version: Version, said: Brief) -> list[Table]:
     review = version.review
-    found = [Table("What it is", ("what", "this version"), [*said.facts])]
+    found = [*filter(None, [corrections_table(registry, version)])]
+    found.append(Table("What it is", ("what", "this version"), [*said.facts]))
     if said.changes:
         found.append(Table("What changed since the champion", ("what", "how"), [*said.changes]))
     found += filter(None, [trial_table(registry, version)])
     if review:
-        gates: list[tuple[object, ...]] = [
-            (gate.title, gate.result, gate.question, gate.note) for gate in review.gates
-        ]
-        found.append(Table("Gates", ("gate", "result", "what it asks", "what was found"), gates))
+        found.append(_gates("Gates", review.gates))
+    if review and review.champion_gates:
+        found.append(_gates("The champion, held to the same gates", review.champion_gates))
     found.append(Table("Figures on held-out data", ("figure", "value"), [*_main(version.metrics)]))
     if candidates := registry.slate(version):
         header, rows = slate.table(candidates)
@@ -117,6 +146,8 @@ def details(registry: Registry, version: Version) -> dict[str, Any]:
 def _markdown(value: object) -> str:
     if value is None:
         return "-"
+    if isinstance(value, Address):
+        return f"[open]({value})"
     if isinstance(value, float):
         return f"{value:.3f}"
     return re.sub(r"[\\`*_\[\]<>|&!~#{}$@]|:(?=//)", r"\\\g<0>", " ".join(str(value).split()))
@@ -125,8 +156,8 @@ def _markdown(value: object) -> str:
 def review_markdown(registry: Registry, version: Version) -> str:
     """The whole review as Markdown, in which users' names stay text."""
     said = brief(registry, version)
-    first, *remarks = map(_markdown, opening(said))
-    blocks = [f"**{first}**", *remarks]
+    blocks, verdict = [*map(_markdown, opening(said))], bool(said.added)
+    blocks[verdict] = f"**{blocks[verdict]}**"
     if address := registry.settings.service.public_url:
         pages = {"Review in the console": links.review_path, "Full report": links.report_path}
         named = version.kind, version.number

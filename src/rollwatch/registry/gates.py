@@ -1,167 +1,199 @@
-"""The floors that every version must reach, and what "no worse than the champion" means."""
+"""A model's gates: no gross fault passes, its mistakes cost no more, and two limits on them."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Sequence
 
-import numpy as np
 from scipy.stats import binom
 
-from rollwatch.evaluation.figures import tally
-from rollwatch.evaluation.results import Comparison, Evaluation, Figure
-from rollwatch.numerics.precision_recall import average_precision
-from rollwatch.registry.records import Change, Gate
-from rollwatch.settings import Settings
+from rollwatch.core.wording import numbers
+from rollwatch.evaluation.compare import Duel, Pairs, with_built_in
+from rollwatch.evaluation.cost import FAULT_SHARE, FEWEST_HARMLESS, Costs
+from rollwatch.evaluation.figures import SHARES, counts_of, tally
+from rollwatch.evaluation.results import HARMFUL, Case, Evaluation, GrossFaults, Kind
+from rollwatch.registry.gate_names import RIVALS
+from rollwatch.registry.records import Change, Gate, Result, Tally
 from rollwatch.settings.gates import GateSettings
 
-SHUFFLES = 1_000
-LUCK = 0.99
-NO_CHANCE, FEWEST_CASES = 0.1, 20
+NO_CHANCE = 0.1
+SERIES_NAMED = 3
+WORDS = {
+    "recall": "rollouts labelled faulty",
+    "injected_recall": "injected faults",
+    "false_rollback_rate": "rollouts labelled healthy",
+    "alarm_rate": "real rollouts not known to be harmful",
+    "window_alarm_rate": "quiet windows",
+    "launch_alarm_rate": "injected harmless launches",
+}
+# The next step, by what a model got wrong.
+MISSES = (
+    "Check the labels of the faults that it misses, label more like them (`rollwatch rank`), and "
+    "run again."
+)
+MISSES_INJECTED = (
+    "Label some faulty rollouts (`rollwatch rank`), or record their outcomes, so that real faults "
+    "train and judge it."
+)
+STOPS = "Label the rollouts that it stops wrongly as normal, and run again."
+STOPS_STAND_INS = (
+    "Record more real releases with their outcomes, or set `evaluation.false_rollback_budget`, and "
+    "run again."
+)
+BLIND = (
+    "Look for a rollout with such a change that is labelled normal, and correct it. If the metric "
+    'cannot show harm, give it `bad = "never"`. Then run again.'
+)
+TOO_FEW = (
+    "Label more rollouts (`rollwatch rank`), or try it on live ones (`rollwatch models trial`)."
+)
 
 
-def _floor(name: str, value: float, limit: float, source: str, found: str = "") -> Gate:
-    passed = value >= limit
-    note = f"{found}{value:.3f} is {'at least' if passed else 'below'} {limit:.3f} ({source})"
-    return Gate(name, value, limit, "passed" if passed else "failed", note)
+def gross_gate(gross: GrossFaults) -> Gate:
+    if not gross.passed:
+        note = f"it stops all {gross.tried:,} gross faults that the built-in judge stops"
+        note = note if gross.tried else "the built-in judge stops none of those that were tried"
+        note += f"; {gross.left_out:,} series were not tried" * bool(gross.left_out)
+        return Gate("gross_faults", 0, 0, "passed", note)
+    named = [f"{metric} of {service}" for service, metric in gross.passed[:SERIES_NAMED]]
+    named += [f"{len(gross.passed) - len(named):,} more"] * (len(gross.passed) > len(named))
+    note = f"it passes a gross fault that the built-in judge stops, in {', '.join(named)}"
+    return Gate("gross_faults", len(gross.passed), 0, "failed", note, BLIND)
 
 
-def _ceiling(name: str, value: float, limit: float, source: str, found: str = "") -> Gate:
-    passed = value <= limit + 1e-12
-    note = f"{found}{value:.3f} is {'at most' if passed else 'above'} {limit:.3f} ({source})"
-    return Gate(name, value, limit, "passed" if passed else "failed", note)
+def _mistakes(costs: Costs) -> str:
+    """Each count is the model's, against its rival's."""
+    sorts: list[tuple[str, tuple[Kind, ...]]] = [
+        ("faults", ("faulty", "suspect")),
+        ("injected faults", ("injected",)),
+        ("harmless rollouts", ("healthy", "unlabelled")),
+        ("quiet windows", ("window",)),
+        ("injected launches", ("launch",)),
+    ]
+    return ", ".join(
+        f"{duel.stopped:,} against {duel.rival_stopped:,} of {duel.cases:,} {words}"
+        for words, kinds in sorts
+        if (duel := Duel.of(costs.pairs, *kinds)).stopped != duel.rival_stopped
+    )
 
 
-def _rate_ceiling(name: str, evaluation: Evaluation, setting: str, gates: GateSettings) -> Gate:
+def _where(costs: Costs) -> str:
+    """Names the service that bears most of the loss, if there is one."""
+    losses = defaultdict[str, list[float]](list)
+    for case, loss in costs.losses:
+        for service in sorted(set(case.services)):
+            losses[service].append(loss)
+    worst = max(losses, key=lambda name: sum(losses[name]), default=None)
+    if worst is None or sum(losses[worst]) <= 0 or (lost := sum(x > 0 for x in losses[worst])) < 2:
+        return ""
+    total = sum(loss > 0 for _, loss in costs.losses)
+    how = "All" if lost == total else "Most"
+    return f". {how} of its new mistakes are on {worst} ({lost:,})" * (2 * lost > total)
+
+
+def _advice(costs: Costs) -> str:
+    """For the sort of mistake that loses the most."""
+    by_cause = defaultdict[str, float](float)
+    for case, loss in costs.losses:
+        if case.kind in HARMFUL:
+            by_cause[MISSES_INJECTED if case.kind == "injected" else MISSES] += loss
+        else:
+            by_cause[STOPS_STAND_INS if case.kind in ("window", "launch") else STOPS] += loss
+    return max(by_cause, key=by_cause.__getitem__)
+
+
+def cost_gate(costs: Costs, rival: str, gates: GateSettings) -> Gate:
+    """Its value is the model's cost, and its limit the rival's."""
+    name = f"cost_against_{rival}"
+    if costs.faults < gates.min_faults or costs.faults == len(costs.pairs):
+        harmless = len(costs.pairs) - costs.faults
+        note = f"{costs.faults} faults and {harmless} harmless cases are too few to compare them on"
+        return Gate(name, None, None, "undecided", note, TOO_FEW)
+    if not costs.losses:
+        note = f"it makes the same mistakes as {RIVALS[rival]}, on {len(costs.pairs):,} cases"
+        return Gate(name, costs.own, costs.rival, "passed", note)
+    own, theirs = numbers(costs.own, costs.rival)
+    note = f"its mistakes cost {own}, and {RIVALS[rival]}'s {theirs}"
+    result: Result = "passed"
+    if costs.own > costs.rival:
+        result = "failed" if costs.chance < 1 - gates.confidence else "undecided"
+        note += ", which could be chance" * (result == "undecided")
+    note += f": it stops {said}" if (said := _mistakes(costs)) else ""
+    advice = "" if result == "passed" else _advice(costs)
+    return Gate(name, costs.own, costs.rival, result, note + _where(costs), advice)
+
+
+def _floor(name: str, cases: Sequence[Case], gates: GateSettings) -> Gate:
+    (caught, count), least = tally(cases, name), gates.min_recall
+    note = f"it catches {caught:,} of {count:,} {WORDS[name]}, where gates.min_recall is {least:g}"
+    if caught / count >= least:
+        return Gate(name, caught / count, least, "passed", note)
+    is_clear = binom.cdf(caught, count, least) < 1 - gates.confidence
+    advice = MISSES if name == "recall" else MISSES_INJECTED
+    return Gate(name, caught / count, least, "failed" if is_clear else "undecided", note, advice)
+
+
+def _cap(name: str, cases: Sequence[Case], gates: GateSettings) -> Gate:
     """A few cases can show a high rate by chance, but one in ten is not put down to that."""
-    (stopped, cases), most = tally(evaluation.cases, name), getattr(gates, setting)
-    allowed = float(binom.ppf(gates.confidence, cases, most)) if most else 0.0
-    if cases >= FEWEST_CASES and most <= NO_CHANCE:
-        allowed = min(allowed, math.ceil(NO_CHANCE * cases - 1e-9) - 1)
-    source, found = f"gates.{setting} with room for chance", f"it stops {stopped:,} of {cases:,}: "
-    return _ceiling(name, stopped / cases, allowed / cases, source, found)
-
-
-def _rate_floor(name: str, evaluation: Evaluation, setting: str, gates: GateSettings) -> Gate:
-    (caught, cases), least = tally(evaluation.cases, name), getattr(gates, setting)
-    needed = min(float(binom.ppf(1 - gates.confidence, cases, least)), least * cases)
-    source, found = f"gates.{setting} with room for chance", f"it catches {caught:,} of {cases:,}: "
-    return _floor(name, caught / cases, needed / cases, source, found)
-
-
-def _auprc_by_luck(faulty: int, healthy: int, seed: int) -> float:
-    """What the luckiest of a hundred random orders reaches. With few faults, that is a lot."""
-    rng, truth = np.random.default_rng(seed), np.arange(faulty + healthy) < faulty
-    return float(
-        np.quantile(
-            [average_precision(truth, rng.random(len(truth))) for _ in range(SHUFFLES)], LUCK
-        )
+    (stopped, count), most = tally(cases, name), gates.max_false_rollback_rate
+    room = "chance"
+    if name != "false_rollback_rate":
+        most, room = min(most + FAULT_SHARE, 1), "chance and for faults that nobody labelled"
+    allowed = int(binom.ppf(gates.confidence, count, most)) if most else 0
+    if count >= FEWEST_HARMLESS and most <= NO_CHANCE:
+        allowed = min(allowed, math.ceil(NO_CHANCE * count - 1e-9) - 1)
+    note = (
+        f"it stops {stopped:,} of {count:,} {WORDS[name]}, where gates.max_false_rollback_rate "
+        f"allows {allowed:,}, with room for {room}"
     )
+    if stopped <= allowed:
+        return Gate(name, stopped / count, allowed / count, "passed", note)
+    advice = STOPS if name in ("false_rollback_rate", "alarm_rate") else STOPS_STAND_INS
+    return Gate(name, stopped / count, allowed / count, "failed", note, advice)
 
 
-def _auprc_floors(evaluation: Evaluation, settings: Settings) -> list[Gate]:
-    """The judge's odds would carry a model that learned nothing, so it is also scored alone."""
-    gates, faulty, healthy = settings.gates, evaluation.faulty, evaluation.healthy
-    chance = faulty / (faulty + healthy)
-    limit, meaning = max(
-        (gates.min_auprc, "gates.min_auprc"),
-        (chance + gates.min_skill * (1 - chance), f"gates.min_skill above chance, {chance:.3f}"),
-        (
-            _auprc_by_luck(faulty, healthy, settings.seed),
-            f"which random scores reach once in 100 on {faulty} faults in {faulty + healthy}",
-        ),
-    )
-    return [
-        _floor(name, evaluation.figures[name].value, limit, meaning)
-        for name in ("auprc", "model_auprc")
-        if name in evaluation.figures
-    ]
-
-
-def model_floors(evaluation: Evaluation, settings: Settings) -> list[Gate]:
-    """Real faults are the yardstick where enough are labelled, and else injected ones."""
-    gates, found = settings.gates, []
-    labelled = evaluation.faulty >= settings.evaluation.min_faults
-    if labelled and evaluation.healthy:
-        found += _auprc_floors(evaluation, settings)
-    if labelled:
-        found.append(_rate_floor("recall", evaluation, "min_recall", gates))
-    elif evaluation.injected:
-        found.append(_rate_floor("injected_recall", evaluation, "min_injected_recall", gates))
-    else:
-        why = "there was no held-out deployment to inject a fault into"
-        found.append(unmeasured("injected_recall", why))
-    ceilings = {
-        "false_rollback_rate": (evaluation.healthy, "max_false_rollback_rate"),
-        "alarm_rate": (evaluation.unlabelled, "max_alarm_rate"),
-        "window_alarm_rate": (evaluation.window, "max_alarm_rate"),
-        "launch_alarm_rate": (evaluation.launch, "max_alarm_rate"),
+def _limits(cases: Sequence[Case], gates: GateSettings) -> list[Gate]:
+    """Each on the surest cases of which there are enough."""
+    count = counts_of(cases)
+    few_labels = count["healthy"] < FEWEST_HARMLESS
+    few_rollouts = count["healthy"] + count["unlabelled"] < FEWEST_HARMLESS
+    few_faults = count["faulty"] + count["suspect"] < gates.min_faults
+    caps = {
+        "false_rollback_rate": count["healthy"],
+        "alarm_rate": few_labels and count["unlabelled"],
+        "window_alarm_rate": few_rollouts and count["window"],
+        "launch_alarm_rate": few_rollouts and count["launch"],
     }
-    found += [
-        _rate_ceiling(name, evaluation, setting, gates)
-        for name, (cases, setting) in ceilings.items()
-        if cases
+    floors = {"recall": count["faulty"], "injected_recall": few_faults and count["injected"]}
+    return [
+        *(_cap(name, cases, gates) for name, applies in caps.items() if applies),
+        *(_floor(name, cases, gates) for name, applies in floors.items() if applies),
     ]
-    if not (evaluation.healthy or evaluation.unlabelled or evaluation.window):
-        found.append(unmeasured("alarm_rate", "no held-out deployment or window could be judged"))
-    return found
 
 
-def unmeasured(name: str, why: str) -> Gate:
-    return Gate(name, None, None, "undecided", why)
+def _waived(gate: Gate, pairs: Pairs, costs: Costs, rival: str) -> Gate:
+    """A limit must not keep a judge in service that costs no less, and misses it as far."""
+    duel = Duel.of(pairs, *SHARES[gate.name])
+    if gate.result == "passed" or not duel.cases or costs.own > costs.rival:
+        return gate
+    if duel.worse > duel.better:
+        return gate
+    note = f"{gate.note}; {RIVALS[rival]} does no better ({duel.rival_stopped:,} of {duel.cases:,})"
+    return Gate(gate.name, gate.value, gate.limit, "waived", note)
 
 
-def _no_worse(
-    name: str, differences: Mapping[str, Figure], margin: float, lower_is_better: bool
-) -> Gate:
-    """Passes when a loss beyond the margin is ruled out, and fails when such a loss is clear."""
-    gate = f"{name}_against_champion"
-    if (change := differences.get(name)) is None:
-        return unmeasured(gate, "it cannot be measured on what neither version saw")
-    worst, best = (-change.high, -change.low) if lower_is_better else (change.low, change.high)
-    limit = margin if lower_is_better else -margin
-    said = f"the difference is {change.value:+.3f} ({change.low:+.3f} to {change.high:+.3f})"
-    if worst >= -margin:
-        return Gate(gate, change.value, limit, "passed", f"{said}: no worse")
-    if best < 0 and abs(change.value) > margin:
-        return Gate(gate, change.value, limit, "failed", f"{said}: worse")
-    return Gate(gate, change.value, limit, "undecided", f"{said}: it may be worse")
-
-
-def against_champion(comparison: Comparison, label_free: bool, gates: GateSettings) -> list[Gate]:
-    """Paired comparisons. `label_free` says that neither version had labels to learn from."""
-    if comparison.faulty >= gates.min_faults:
-        detection, alarms = ("auprc", "recall"), "false_rollback_rate"
-        enough = Gate("faults_to_compare", comparison.faulty, gates.min_faults, "passed", "enough")
-    elif label_free and not comparison.faulty and comparison.injected >= gates.min_faults:
-        detection = "injected_auprc", "injected_recall"
-        real = comparison.healthy + comparison.unlabelled
-        alarms = "alarm_rate" if real >= comparison.window else "window_alarm_rate"
-        note = "no labelled fault is new to both versions, so these are injected ones"
-        enough = Gate("faults_to_compare", comparison.injected, gates.min_faults, "passed", note)
-    else:
-        note = (
-            f"only {comparison.faulty} faulty deployments are new to both versions, too few to "
-            "tell them apart"
-        )
-        return [Gate("faults_to_compare", comparison.faulty, gates.min_faults, "undecided", note)]
-    ranking = _no_worse(detection[0], comparison.differences, gates.margin, lower_is_better=False)
-    trades = [
-        _no_worse(detection[1], comparison.differences, gates.recall_margin, lower_is_better=False),
-        _no_worse(
-            alarms, comparison.differences, gates.false_rollback_margin, lower_is_better=True
-        ),
-    ]
-    # A threshold trades these two against each other, and that choice is a person's to make.
-    found = [enough, ranking, *map(_for_a_person, trades)]
-    # So is whether a weaker model may serve because today's verdicts happen not to show it.
-    if "model_auprc" in comparison.differences:
-        alone = _no_worse("model_auprc", comparison.differences, gates.margin, False)
-        found.append(_for_a_person(alone))
-    return found
-
-
-def _for_a_person(gate: Gate) -> Gate:
-    return replace(gate, result="undecided") if gate.result == "failed" else gate
+def model_gates(
+    evaluation: Evaluation, gates: GateSettings, with_champion: Pairs | None = None
+) -> list[Gate]:
+    """In the order in which they explain a refusal."""
+    cases = evaluation.every_case
+    rivals = {"built_in": with_built_in(cases)}
+    rivals |= {} if with_champion is None else {"champion": with_champion}
+    costs = {rival: Costs.of(pairs, gates) for rival, pairs in rivals.items()}
+    found = [gross_gate(evaluation.gross)] if evaluation.gross else []
+    found += [cost_gate(one, rival, gates) for rival, one in costs.items()]
+    incumbent = [*rivals][-1]
+    limits = _limits(cases, gates)
+    return found + [_waived(one, rivals[incumbent], costs[incumbent], incumbent) for one in limits]
 
 
 def false_rollbacks_gate(replayed: Sequence[Change]) -> Gate:
@@ -173,30 +205,13 @@ def false_rollbacks_gate(replayed: Sequence[Change]) -> Gate:
     return Gate("false_rollbacks_brought_back", new, 0, "undecided" if new else "passed", note)
 
 
-def detector_gates(
-    figures: Mapping[str, float], differences: Mapping[str, Figure] | None, gates: GateSettings
-) -> list[Gate]:
-    """By incidents where the held-out time has any, and else by the alarm rate alone.
-
-    `differences` are from the champion's figures, if there is a champion.
-    """
-    if "range_f1" not in figures:
-        meaning = "gates.detector_max_alarm_rate; there are no incidents to judge by"
-        found = [
-            _ceiling("alarm_rate", figures["alarm_rate"], gates.detector_max_alarm_rate, meaning)
-        ]
-        if differences is not None:
-            found.append(_no_worse("alarm_rate", differences, gates.false_rollback_margin, True))
-        return found
-    chance, least = figures["incident_rate"], gates.detector_min_range_f1
-    skill = chance + gates.detector_min_skill * (1 - chance)
-    meaning = f"gates.detector_min_skill above chance, {chance:.3f}"
-    found = [
-        _floor("range_f1", figures["range_f1"], least, "gates.detector_min_range_f1"),
-        _floor("auprc", figures["auprc"], skill, meaning),
-    ]
-    if differences is not None:
-        found += [
-            _no_worse(name, differences, gates.margin, False) for name in ("range_f1", "auprc")
-        ]
-    return found
+def tallies(pairs: Pairs, gates: GateSettings) -> tuple[Tally, ...]:
+    """The cases that the comparison rests on."""
+    counted = Costs.of(pairs, gates).pairs
+    found = (
+        Tally("faults", *Duel.of(counted, "faulty", "suspect")[:3]),
+        Tally("injected", *Duel.of(counted, "injected")[:3]),
+        Tally("healthy", *Duel.of(counted, "healthy", "unlabelled")[:3]),
+        Tally("windows", *Duel.of(counted, "window")[:3]),
+    )
+    return tuple(one for one in found if one.cases)

@@ -7,7 +7,7 @@ from rollwatch.core.time import iso
 from rollwatch.registry.gate_names import named
 from rollwatch.registry.kinds import KINDS, Kind
 
-Result = Literal["passed", "undecided", "failed"]
+Result = Literal["passed", "waived", "undecided", "failed"]
 Status = Literal[
     "registered", "refused", "waiting", "superseded", "champion", "retired", "rejected", "reverted"
 ]
@@ -32,6 +32,7 @@ BUILT_IN_NAME = "built-in"
 
 # The files of a version, named alike in the folders of the steps that make them.
 BUNDLE = "bundle"
+ORIGINS = "origins"
 REPORT = "report.html"
 EVALUATION = "evaluation.json"
 CHAMPION_EVALUATION = "champion-evaluation.json"
@@ -41,13 +42,21 @@ VERDICTS = "verdicts.parquet"
 
 @dataclass(frozen=True)
 class Gate:
-    """One check. `undecided` means that the data cannot say, so a person must."""
+    """One check. `undecided` means that the data cannot say, so a person must.
+
+    `waived` means that a limit is missed, and that what serves now misses it as far.
+    """
 
     name: str
     value: float | None
     limit: float | None
     result: Result
     note: str = ""
+    advice: str = ""
+    """The next step, if it did not pass."""
+
+    def __str__(self) -> str:
+        return f"{self.title}: {self.note}"
 
     @property
     def title(self) -> str:
@@ -111,6 +120,21 @@ class Review:
     notes: tuple[str, ...] = ()
     tallies: tuple[Tally, ...] = ()
     """Against the champion where the two were compared, and else against the built-in judge."""
+    added: str = ""
+    """What training added, in a sentence."""
+    corrections: tuple[Change, ...] = ()
+    """The held-out verdicts that it changes. Here `champion` is the built-in judge's."""
+    champion_gates: tuple[Gate, ...] = ()
+    """The champion, held to the same gates on the same data."""
+
+    @property
+    def champion_failure(self) -> Gate | None:
+        return next((gate for gate in self.champion_gates if gate.result == "failed"), None)
+
+    @property
+    def deciding(self) -> Gate | None:
+        """The first gate that kept it from passing."""
+        return next((one for one in self.gates if one.result == self.outcome != "passed"), None)
 
     @property
     def outcome(self) -> Result:
@@ -120,11 +144,9 @@ class Review:
         return "undecided" if "undecided" in results else "passed"
 
     def reasons(self) -> str:
-        """The gates that decided the outcome, in a sentence."""
-        if self.outcome == "passed":
-            return "it passed every gate"
-        deciding = [gate for gate in self.gates if gate.result == self.outcome]
-        return "; ".join(f"{gate.title}: {gate.note}" for gate in deciding)
+        """The gate that decided the outcome, in a sentence."""
+        waived = any(gate.result == "waived" for gate in self.gates)
+        return str(self.deciding or f"it passed every gate{' that was not waived' * waived}")
 
     def to_json(self) -> dict[str, Any]:
         return {**asdict(self), "outcome": self.outcome}
@@ -140,6 +162,9 @@ class Review:
             false_rollbacks=tuple(Change(**change) for change in stored["false_rollbacks"]),
             notes=tuple(stored["notes"]),
             tallies=tuple(Tally(**one) for one in stored.get("tallies", ())),
+            added=stored.get("added", ""),
+            corrections=tuple(Change(**one) for one in stored.get("corrections", ())),
+            champion_gates=tuple(Gate(**gate) for gate in stored.get("champion_gates", ())),
         )
 
 

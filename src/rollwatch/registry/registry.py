@@ -269,7 +269,10 @@ class Registry(Closing):
             location = mlflow.location(run)
             self.artifacts.upload(bundle, f"{location}/{BUNDLE}")
             for file in files:
-                self.artifacts.write(f"{location}/{file.name}", file.read_bytes())
+                if file.is_dir():
+                    self.artifacts.upload(file, f"{location}/{file.name}")
+                else:
+                    self.artifacts.write(f"{location}/{file.name}", file.read_bytes())
             mlflow.log(run, {**params, **facts}, metrics)
             if slate:
                 mlflow.log_slate(run, key, slate)

@@ -1,30 +1,38 @@
-"""Builds the case for a registered version: floors, and a comparison with the champion."""
+"""Builds the case for a registered version: its gates, and the champion's."""
 
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from rollwatch.core.agreement import with_agreement
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.records import Rollout
+from rollwatch.core.records import Rollout, Truth
 from rollwatch.decision.judge import Judge
+from rollwatch.decision.memory import PastMemory
 from rollwatch.errors import ConflictError, FormatError, InputError
+from rollwatch.evaluation import added
 from rollwatch.evaluation.compare import Pairs, compare, with_built_in, with_champion
-from rollwatch.evaluation.evaluate import evaluate
+from rollwatch.evaluation.evaluate import evaluate_version
 from rollwatch.evaluation.examples import examples
+from rollwatch.evaluation.origins import load_fits
 from rollwatch.evaluation.report import write_report
 from rollwatch.evaluation.results import REAL, Comparison, Evaluation
 from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.models.bundle import Bundle
-from rollwatch.registry import gates, incumbent
+from rollwatch.registry import gates
+from rollwatch.registry.champion import evaluate_champion
+from rollwatch.registry.detector_gates import detector_gates
 from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.records import (
     CHAMPION_EVALUATION,
     COMPARISON,
     EVALUATION,
+    ORIGINS,
     REPORT,
     Change,
+    Gate,
     Review,
     Version,
 )
@@ -33,7 +41,6 @@ from rollwatch.settings import Settings
 from rollwatch.store import deployments, export
 
 ATTEMPTS, DISPUTES_SHOWN = 3, 5
-FAULTY = {"faulty": True, "healthy": False}
 INCOMPARABLE = "comparable_with_champion"
 
 
@@ -51,7 +58,7 @@ def _usable_champion(registry: Registry, champion: Version, dataset: Dataset) ->
 
 def _changes(pairs: Pairs) -> tuple[Change, ...]:
     return tuple(
-        Change(case.id, was.verdict, case.verdict, was.score, case.score, FAULTY.get(case.kind))
+        Change(case.id, was.verdict, case.verdict, was.score, case.score, added.is_faulty(case))
         for case, was in pairs
         if case.kind in REAL and was.verdict != case.verdict
     )
@@ -75,10 +82,10 @@ def _false_rollbacks(
     obeyed = {name for name, one in held.items() if one.outcome == "rolled_back_by_rollwatch"}
     confirmed = obeyed & with_agreement(dataset.labels, "normal")
     confirmed.update(with_agreement(export.labels_on_rollbacks(registry.database), "normal"))
-    replayed = []
+    memory, replayed = PastMemory(dataset, registry.settings), []
     for name in sorted(confirmed):
         rollout = (
-            dataset.rollout(held[name])
+            memory.rollout(dataset, held[name])
             if name in held
             else _kept_by_service(registry, name, dataset.step_seconds)
         )
@@ -106,12 +113,42 @@ def _keep_comparison(
     files.write(CHAMPION_EVALUATION, old.model_dump_json().encode())
     files.write(COMPARISON, comparison.model_dump_json().encode())
     with _new_report(registry, version) as page:
-        write_report(page, new, comparison)
+        write_report(page, new, registry.settings, comparison)
 
 
 def _one_sided(settings: Settings) -> Settings:
     """An interval of this coverage leaves `gates.confidence` on either side of each end."""
     return settings.changed(evaluation={"confidence": 2 * settings.gates.confidence - 1})
+
+
+def _evaluation(
+    registry: Registry,
+    version: Version,
+    bundle: Bundle,
+    dataset: Dataset,
+    truths: Mapping[str, Truth],
+    anew: bool,
+) -> Evaluation:
+    stored = None if anew else registry.document(version, EVALUATION)
+    # What an earlier release stored has met neither gross faults nor today's built-in judge.
+    if stored and stored.get("gross"):
+        return Evaluation.model_validate(stored)
+    with tempfile.TemporaryDirectory() as scratch:
+        with suppress(FileNotFoundError):
+            registry.artifacts.download(f"{version.location}/{ORIGINS}", Path(scratch, ORIGINS))
+        fits = load_fits(Path(scratch, ORIGINS))
+    found = evaluate_version(bundle, fits, dataset, truths, registry.settings)
+    found = found.model_copy(update={"slate": registry.slate(version)})
+    with _new_report(registry, version) as page:
+        write_report(page, found, registry.settings)
+    return found
+
+
+def _disputes(dataset: Dataset, truths: Mapping[str, Truth]) -> tuple[str, ...]:
+    if not (disputed := sorted(with_agreement(dataset.labels, "disputed") - truths.keys())):
+        return ()
+    shown = ", ".join(disputed[:DISPUTES_SHOWN])
+    return (f"Left out, as their labels disagree: {len(disputed):,}, such as {shown}.",)
 
 
 def review_model(
@@ -120,48 +157,47 @@ def review_model(
     settings = registry.settings
     dataset, truths = examples(str(version.data_version), settings)
     bundle = registry.model(version)
-    stored = None if anew else registry.document(version, EVALUATION)
-    # What an earlier release stored has met no rival.
-    if stored and stored.get("largest_z"):
-        new = Evaluation.model_validate(stored)
-    else:
-        new = evaluate(bundle, dataset, truths, settings)
-        new = new.model_copy(update={"slate": registry.slate(version)})
-    found = gates.model_floors(new, settings)
-    found += incumbent.against_built_in(new, settings.gates)
-    found += incumbent.against_largest_z(new, settings.gates)
-    advice = incumbent.what_would_help(found)
+    new = _evaluation(registry, version, bundle, dataset, truths, anew)
     serving = _usable_champion(registry, champion, dataset) if champion else None
+    more = []
     if isinstance(serving, str):
-        found.append(gates.unmeasured(INCOMPARABLE, serving))
-        serving = None
-    judges = (
-        Judge(bundle, settings.decision),
-        Judge(serving, settings.decision) if serving else None,
-    )
-    replayed, notes = _false_rollbacks(registry, dataset, *judges)
-    notes += advice
-    if disputed := sorted(with_agreement(dataset.labels, "disputed") - truths.keys()):
-        shown = ", ".join(disputed[:DISPUTES_SHOWN])
-        notes += (f"Left out, as their labels disagree: {len(disputed):,}, such as {shown}.",)
+        more, serving = [Gate(INCOMPARABLE, None, None, "undecided", serving)], None
+    rival = Judge(serving, settings.decision) if serving else None
+    replayed, notes = _false_rollbacks(registry, dataset, Judge(bundle, settings.decision), rival)
+    notes += _disputes(dataset, truths)
     if version.provisional:
         notes += ("Provisional: the figures named injected rest on synthetic faults.",)
-    against = champion.number if champion else None
-    if serving is None:
-        tallies = incumbent.tallies(with_built_in(new.cases))
-        return Review(against, tuple(found), {}, new.values(), (), replayed, notes, tallies)
-    old = evaluate(serving, dataset, truths, settings, exclude=bundle.seen, with_rivals=False)
-    pairs = with_champion(new, old)
-    comparison = compare(pairs, _one_sided(settings))
+    alone = Review(
+        champion=champion.number if champion else None,
+        gates=(*gates.model_gates(new, settings.gates), *more),
+        challenger_metrics=new.values(),
+        false_rollbacks=replayed,
+        notes=notes,
+        tallies=gates.tallies(with_built_in(new.every_case), settings.gates),
+        added=added.in_words(new.every_case, settings),
+        corrections=tuple(
+            Change(one.id, one.built_in, one.verdict, None, one.score, added.is_faulty(one))
+            for one in added.changed(new.every_case)
+        ),
+    )
+    if champion is None or serving is None:
+        return alone
+    stored = registry.document(champion, EVALUATION)
+    stored = Evaluation.model_validate(stored) if stored else None
+    old = evaluate_champion(serving, stored, new, dataset, truths, settings)
+    comparison = compare(with_champion(new.cases, old.cases), _one_sided(settings))
     _keep_comparison(registry, version, new, old, comparison)
-    label_free = bundle.model.provisional and serving.model.provisional
-    found += gates.against_champion(comparison, label_free, settings.gates)
-    found += incumbent.worse_services(pairs, "champion")
-    if replayed:
-        found.append(gates.false_rollbacks_gate(replayed))
-    both = comparison.champion, comparison.challenger
-    tallies = incumbent.tallies(pairs)
-    return Review(against, tuple(found), *both, _changes(pairs), replayed, notes, tallies)
+    pairs = with_champion(new.every_case, old.every_case)
+    more = [gates.false_rollbacks_gate(replayed)] if replayed else []
+    return replace(
+        alone,
+        gates=(*gates.model_gates(new, settings.gates, pairs), *more),
+        champion_metrics=comparison.champion,
+        challenger_metrics=comparison.challenger,
+        changes=_changes(pairs),
+        tallies=gates.tallies(pairs, settings.gates),
+        champion_gates=tuple(gates.model_gates(old, settings.gates)),
+    )
 
 
 def review_detector(
@@ -191,13 +227,14 @@ def review_detector(
                 )
         except (FormatError, InputError) as error:
             why = str(error)
-        more = [] if theirs else [gates.unmeasured(INCOMPARABLE, why)]
+        more = [] if theirs else [Gate(INCOMPARABLE, None, None, "undecided", why)]
     return Review(
         champion=champion.number if champion else None,
-        gates=(*gates.detector_gates(figures, gains, settings.gates), *more),
+        gates=(*detector_gates(figures, gains, settings.gates), *more),
         champion_metrics=theirs or {},
         challenger_metrics=figures,
         notes=tuple(filter(None, notes)),
+        champion_gates=tuple(detector_gates(theirs, None, settings.gates)) if theirs else (),
     )
 
 

@@ -12,28 +12,18 @@ class GateSettings(Section):
     """Lets a version that passes every gate replace the champion without a person."""
     missed_fault_cost: float = Field(3.0, gt=0)
     """How many false rollbacks one missed fault is worth. It sets thresholds, and ranks judges."""
-    min_auprc: float = Field(0.0, ge=0, le=1)
-    """A fixed floor on a model's AUPRC, on top of `min_skill`."""
-    min_skill: float = Field(0.15, ge=0, le=1)
-    """How far AUPRC must lie along the way from chance (the share of faults) to 1."""
-    min_recall: float = Field(0.5, ge=0, le=1)
-    """A model fails if it is shown to roll back less than this share of faulty deployments."""
     max_false_rollback_rate: float = Field(0.05, ge=0, le=1)
     """A model fails if it is shown to roll back more than this share of healthy deployments."""
-    max_alarm_rate: float = Field(0.1, ge=0, le=1)
-    """The same for unlabelled rollouts, windows and injected launches, where faults may hide."""
-    min_injected_recall: float = Field(0.5, ge=0, le=1)
-    """As `min_recall`, of injected faults, for a model with too few labels."""
-    min_faults: int = Field(10, ge=1)
-    """Faulty deployments needed to compare with the champion. With fewer, a person decides."""
-    margin: float = Field(0.05, ge=0, le=1)
-    """How far AUPRC or range F1 may fall below the champion's, or recall below the built-in's."""
-    recall_margin: float = Field(0.1, ge=0, le=1)
-    """How far recall may fall below the champion's and still count as no worse."""
-    false_rollback_margin: float = Field(0.02, ge=0, le=1)
-    """How far the false-rollback rate may rise above the champion's and still count as no worse."""
+    min_recall: float = Field(0.5, ge=0, le=1)
+    """A model must roll back this share of the faults, unless what serves now does no better."""
+    min_faults: int = Field(8, ge=1)
+    """Real held-out faults that it takes to compare models. With fewer, injected ones stand in."""
     confidence: float = Field(0.9, gt=0.5, lt=1)
-    """How sure a gate must be, on one side, before it passes or fails a comparison."""
+    """How sure a gate must be that a shortfall is no chance, before it refuses a version."""
+    margin: float = Field(0.05, ge=0, le=1)
+    """How far a detector's AUPRC or range F1 may fall below the champion's."""
+    false_rollback_margin: float = Field(0.02, ge=0, le=1)
+    """With no incidents to judge by, how far a detector's alarm rate may pass the champion's."""
     detector_min_range_f1: float = Field(0.02, ge=0, le=1)
     """A floor on a detector's range F1 (AD2), at the threshold chosen beforehand."""
     detector_min_skill: float = Field(0.05, ge=0, le=1)

@@ -22,6 +22,7 @@ from rollwatch.settings.model import ModelSettings
 from rollwatch.settings.notifications import NotificationSettings
 from rollwatch.settings.orchestration import OrchestrationSettings
 from rollwatch.settings.prometheus import PrometheusSettings
+from rollwatch.settings.removed import REMOVED
 from rollwatch.settings.retention import RetentionSettings
 from rollwatch.settings.rollouts import RolloutSettings
 from rollwatch.settings.service import ServiceSettings
@@ -48,10 +49,11 @@ def nested(key: str, value: Any) -> dict[str, Any]:
 def describe(error: ValidationError) -> str:
     """The first fault in a set of settings, as `key: cause`. It never shows the value."""
     fault = error.errors()[0]
+    key = ".".join(map(str, fault["loc"])) or "settings"
+    if key in REMOVED:
+        return f"{key}: this setting was removed, so delete it: {REMOVED[key]}"
     cause = "there is no such setting" if fault["type"] == "extra_forbidden" else fault["msg"]
-    return (
-        f"{'.'.join(map(str, fault['loc'])) or 'settings'}: {cause.removeprefix('Value error, ')}"
-    )
+    return f"{key}: {cause.removeprefix('Value error, ')}"
 
 
 class Settings(Section):

@@ -1,8 +1,10 @@
 """The step that fills the feature cache. It imports little, since it often has little to do."""
 
 from rollwatch.core.records import is_window
+from rollwatch.evaluation import origins
 from rollwatch.evaluation.examples import examples
 from rollwatch.models import training
+from rollwatch.models.catalog import MODELS
 from rollwatch.steps.context import Context, Outcome
 from rollwatch.steps.ingestion import resolved
 from rollwatch.training import batch
@@ -14,7 +16,8 @@ def featurize(context: Context) -> Outcome:
     dataset, truths = examples(version, settings)
     plans = {}
     for name in settings.model.candidates:
-        plan = training.plan(dataset, truths, settings.changed(model={"name": name}))
+        learned = origins.for_serving(dataset) if MODELS.load(name).corrects_prior else dataset
+        plan = training.plan(learned, truths, settings.changed(model={"name": name}))
         plans[plan.spec.families, plan.inject] = plan
     counts = [batch.fill_cache(dataset, one, settings) for one in plans.values()]
     plan, computed = next(iter(plans.values())), counts[0]

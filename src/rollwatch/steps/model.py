@@ -1,5 +1,6 @@
 """The steps that fit and measure the deployment model."""
 
+import shutil
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -10,15 +11,16 @@ import pyarrow.parquet as pq
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.files import write_json
 from rollwatch.core.records import Truth, is_window
-from rollwatch.evaluation import evaluate as evaluating
+from rollwatch.evaluation.evaluate import evaluate_version
 from rollwatch.evaluation.examples import examples
 from rollwatch.evaluation.figures import tally
+from rollwatch.evaluation.origins import load_fits
 from rollwatch.evaluation.report import write_report
 from rollwatch.evaluation.results import Evaluation
 from rollwatch.evaluation.scoring import score_deployments
 from rollwatch.evaluation.threshold import with_threshold
 from rollwatch.models.bundle import Bundle, save_bundle
-from rollwatch.registry.records import BUNDLE, EVALUATION, REPORT, VERDICTS
+from rollwatch.registry.records import BUNDLE, EVALUATION, ORIGINS, REPORT, VERDICTS
 from rollwatch.settings import Settings
 from rollwatch.steps.context import Context, Outcome
 from rollwatch.steps.slate.training import slate_in, train_slate
@@ -74,28 +76,28 @@ def _summary(evaluation: Evaluation) -> str:
     ]
     if not stopped:
         return "There is too little held-out data to measure the model."
-    said = f"{'Provisional. ' * evaluation.provisional}Held out, it stops {'; '.join(stopped)}."
-    if "auprc" in evaluation.figures and (rival := evaluation.largest_z):
-        own, other = evaluation.figures["auprc"].value, rival.champion["auprc"]
-        said += f" AUPRC {own:.3f}, where the largest z-score has {other:.3f}."
-    return said
+    provisional = "Provisional. " * evaluation.provisional
+    return f"{provisional}On the test split, it stops {'; '.join(stopped)}."
 
 
 def evaluate(context: Context) -> Outcome:
     settings, version = context.settings, context.given["data_version"]
     dataset, truths = examples(version, settings)
     bundle = with_threshold(load_bundle(context.input / BUNDLE), dataset, truths, settings)
-    evaluation = evaluating.evaluate(bundle, dataset, truths, settings)
+    if fits := load_fits(context.input / ORIGINS):
+        shutil.copytree(context.input / ORIGINS, context.output / ORIGINS)
+    evaluation = evaluate_version(bundle, fits, dataset, truths, settings)
     evaluation = evaluation.model_copy(update={"slate": slate_in(context.input)})
     bundle = replace(bundle, provisional=bundle.provisional or evaluation.provisional)
     save_bundle(bundle, context.output / BUNDLE)
     write_json(context.output / EVALUATION, evaluation.model_dump(mode="json"))
-    write_report(context.output / REPORT, evaluation)
+    write_report(context.output / REPORT, evaluation, settings)
     _write_verdicts(context.output / VERDICTS, bundle, dataset, truths, settings)
     details = {
         "data_version": version,
         "name": bundle.name,
         "provisional": bundle.provisional,
+        "refitted": evaluation.refitted,
         "threshold": bundle.threshold,
         "figures": evaluation.values(),
     }

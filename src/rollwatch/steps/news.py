@@ -5,7 +5,7 @@ import hashlib
 from rollwatch.core import links
 from rollwatch.notifications.delivery import tell
 from rollwatch.notifications.messages import Message
-from rollwatch.registry.brief import brief, when
+from rollwatch.registry.brief import brief, champion_warning, when
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
@@ -36,6 +36,19 @@ def expiring(registry: Registry, version: Version, deadline: float) -> None:
 
 def refused(registry: Registry, version: Version) -> None:
     _of_review(registry, version, "refused", f"The gates refused {version}")
+
+
+def champion_fails(registry: Registry, version: Version) -> None:
+    """Once for each data version, however often its challenger is reviewed."""
+    if (text := champion_warning(registry, version)) and (
+        champion := registry.champion(version.kind)
+    ):
+        key = f"{champion.kind}/{champion.number}/fails/{version.data_version}"
+        title, page = (
+            f"The champion, {champion}, fails a gate",
+            links.review_path(champion.kind, champion.number),
+        )
+        tell(registry.settings, Message("review", key, title, text, page))
 
 
 def failed(settings: Settings, run_id: str, step: str, cause: str) -> None:

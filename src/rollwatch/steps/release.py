@@ -9,11 +9,19 @@ from rollwatch.core.progress import log
 from rollwatch.core.version import code_version
 from rollwatch.errors import ConflictError
 from rollwatch.evaluation.results import Slate
-from rollwatch.registry.brief import brief
-from rollwatch.registry.incumbent import WOULD_HELP
+from rollwatch.registry.brief import brief, cause_and_step, champion_warning, waivers
+from rollwatch.registry.describe import corrections_table
 from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.registry.promotion import needs_a_person
-from rollwatch.registry.records import BUNDLE, EVALUATION, PIPELINE, REPORT, VERDICTS, Version
+from rollwatch.registry.records import (
+    BUNDLE,
+    EVALUATION,
+    ORIGINS,
+    PIPELINE,
+    REPORT,
+    VERDICTS,
+    Version,
+)
 from rollwatch.registry.registry import Registry
 from rollwatch.registry.review import review
 from rollwatch.steps import data_versions, news
@@ -33,7 +41,7 @@ def _parameters(settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 def _register(kind: Kind, context: Context) -> Outcome:
     settings, given = context.settings, context.given
     used, code = public_settings(settings), code_version()
-    files = [context.input / name for name in (EVALUATION, REPORT, VERDICTS)]
+    files = [context.input / name for name in (EVALUATION, REPORT, VERDICTS, ORIGINS)]
     slate = read_json(context.input / EVALUATION).get("slate")
     with Registry(settings) as registry:
         version = registry.register(
@@ -54,6 +62,7 @@ def _register(kind: Kind, context: Context) -> Outcome:
                 "settings": chosen_settings(kind, settings),
                 "code": code,
                 "slate": list(KINDS[kind].candidates(settings)),
+                **{key: given[key] for key in given.keys() & {"refitted"}},
             },
             files=[file for file in files if file.exists()],
             slate=Slate.model_validate(slate) if slate else None,
@@ -69,20 +78,21 @@ def register_detector(context: Context) -> Outcome:
     return _register("detector", context)
 
 
-def _standing(version: Version) -> str:
+def _standing(registry: Registry, version: Version) -> str:
     """Where a version stands after its gates, and what a person can do about it."""
     name = f"{str(version).capitalize()}{' (provisional)' if version.provisional else ''}"
-    if version.status == "champion":
-        return f"{name} is the champion."
     if version.status == "refused" and version.review:
-        review = version.review
-        alone = review.champion is None and KINDS[version.kind].judges_rollouts
-        said = [f"{name} was refused by the gates ({review.reasons()})."]
-        said += ["The built-in judge goes on serving."] * alone
-        return " ".join(said + [note for note in review.notes if note.startswith(WOULD_HELP)])
+        traits, serving = KINDS[version.kind], registry.champion(version.kind)
+        has_judge = serving or traits.judges_rollouts
+        so = f"{serving or traits.built_in} goes on serving" if has_judge else "nothing changes"
+        refused = f"{name} was refused by the gates, so {so}."
+        return f"{refused} {cause_and_step(version.review)}"
+    sentence = " ".join(filter(None, [brief(registry, version).sentence, *waivers(version)]))
+    if version.status == "champion":
+        return f"{name} is the champion. {sentence}"
     if version.status == "waiting":
-        why = needs_a_person(version) or "it passed every gate"
-        return f"{name} waits for review ({why}): {version.command('show')}."
+        why = needs_a_person(version) or (version.review and version.review.reasons())
+        return f"{name} waits for review ({why}): {version.command('show')}. {sentence}"
     return f"{name} is {version.status}."
 
 
@@ -120,7 +130,9 @@ def gate(context: Context) -> Outcome:
             except ConflictError as error:
                 log.info("  Not promoted: %s", error)
                 version = registry.find(version.number, version.kind)
-        sentence = brief(registry, version).sentence
+        standing, warning = _standing(registry, version), champion_warning(registry, version)
+        corrections = corrections_table(registry, version)
+        news.champion_fails(registry, version)
         log.info("  Report: %s", registry.artifacts.address_of(f"{version.location}/{REPORT}"))
         if version.status == "refused":
             news.refused(registry, version)
@@ -133,9 +145,14 @@ def gate(context: Context) -> Outcome:
         "outcome": found.outcome if found else "undecided",
         "champion": found.champion if found else None,
         "gates": [asdict(one) for one in found.gates] if found else [],
+        "added": found.added if found else "",
+        "corrections": asdict(corrections) if corrections else None,
+        "champion_warning": warning,
     }
     values = {one["name"]: one["value"] for one in details["gates"] if one["value"] is not None}
-    return Outcome(f"{_standing(version)} {sentence}".strip(), details, values)
+    return Outcome(
+        " ".join(filter(None, [details["added"], standing.strip(), warning])), details, values
+    )
 
 
 gate_detector = gate

@@ -59,6 +59,9 @@ class Branch(ABC):
     def fit(self, settings: Settings, folder: Path, is_compared: bool) -> dict[str, float]:
         """Fits the method that the settings name. Returns its validation figures, if compared."""
 
+    def complete(self, settings: Settings, folder: Path) -> None:  # noqa: B027
+        """Whatever else a candidate needs, once tuning has chosen its settings."""
+
     @abstractmethod
     def gain(self, own: Path, rival: Path, measure: str, settings: Settings) -> Figure:
         """One candidate's lead over another, by paired bootstrap."""

@@ -32,12 +32,14 @@ def _fitted(job: Job, folder: Path) -> Candidate:
         from rollwatch.numerics.training import device_name, training_device
 
         device = device_name(training_device(job.run_settings.model.device))
-    if not job.is_tuned:
-        figures = branch.fit(job.settings(), folder, job.is_compared)
-        return Candidate(name=job.name, device=device, figures=figures)
-    figures, best, trials = tuned(job, branch, folder)
+    if job.is_tuned:
+        figures, best, trials = tuned(job, branch, folder)
+        changes = best.changes
+    else:
+        figures, changes, trials = branch.fit(job.settings(), folder, job.is_compared), {}, []
+    branch.complete(job.settings(changes), folder)
     return Candidate(
-        name=job.name, device=device, figures=figures, changes=best.changes, trials=tuple(trials)
+        name=job.name, device=device, figures=figures, changes=changes, trials=tuple(trials)
     )
 
 

@@ -9,11 +9,12 @@ from rollwatch.core import links
 from rollwatch.core.agreement import agreement
 from rollwatch.errors import ConflictError, InputError, NotFoundError, StaleError
 from rollwatch.evaluation import slate
+from rollwatch.evaluation.added import LOCAL_SERVICE, how_changed
 from rollwatch.registry.brief import brief
 from rollwatch.registry.describe import trial_table
 from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.registry.records import BUILT_IN_NAME, COMPARISON, Version
-from rollwatch.service.console.comparison import flattened, headlines, side_by_side
+from rollwatch.service.console.comparison import flattened, side_by_side
 from rollwatch.service.console.context import (
     Comment,
     Page,
@@ -46,7 +47,6 @@ def list_versions(visit: Viewer, page: Page = 1) -> Response:
         "models.html",
         versions=versions,
         built_in={kind: KINDS[kind].built_in for kind in KINDS},
-        columns={kind: headlines(kind, (one.metrics for one in versions[kind])) for kind in KINDS},
         events=events[(page - 1) * EVENTS_SHOWN : page * EVENTS_SHOWN],
         page=page,
         pages=pages,
@@ -79,6 +79,7 @@ def show_review(visit: Viewer, version: Number, kind: Kind = "model") -> Respons
         version=shown,
         seen=seen,
         brief=brief(registry, shown),
+        how_changed=how_changed,
         trial=trial_table(registry, shown),
         running=running,
         problems=[f"The review failed: {problem}."] if problem else [],
@@ -100,6 +101,8 @@ def show_report(visit: Viewer, version: Number, kind: Kind = "model") -> Respons
     report = visit.engine.registry.report(visit.engine.registry.find(version, kind))
     if report is None:
         raise NotFoundError(f"The {kind} version {version} has no report.")
+    # Without `service.public_url` its links guess at an address. Here the right one is known.
+    report = report.replace(f'<a href="{LOCAL_SERVICE}/', '<a href="/')
     return HTMLResponse(report, headers={"Content-Security-Policy": REPORT_POLICY})
 
 
