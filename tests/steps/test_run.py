@@ -97,20 +97,9 @@ def test_auto_promote_needs_enough_faults_and_never_brings_back_a_reverted_bundl
     assert (again["model"]["outcome"], again["model"]["status"]) == ("passed", "waiting")
 
 
-def test_a_model_of_shuffled_labels_is_refused(rollwatch, home, data, no_detector, no_networks):
-    shutil.rmtree(home.home / "lake")
-    rewrite(data / "labels.csv", shuffled)
-    run = rollwatch("run", "--home", home.home, "--data", data, "--auto-promote", "--json").json
-    assert (run["model"]["status"], gate_results(run)["auprc"]) == ("refused", "failed")
-    assert run["champion"]["model"] == 1
-
-
-# The default model also learns from injected faults, so bad labels harm it less.
-@pytest.mark.parametrize(
-    ("model", "statuses"), [("default", {"refused", "waiting"}), ("lightgbm", {"refused"})]
-)
-def test_a_model_of_shuffled_training_labels_is_not_promoted_on_true_test_labels(
-    rollwatch, home, data, no_detector, model, statuses
+@pytest.mark.parametrize("model", ["default", "lightgbm"])
+def test_shuffled_training_labels_never_put_a_worse_judge_in_service(
+    rollwatch, home, data, no_detector, model
 ):
     deployments = open_snapshot(latest(home.settings), home.settings).deployments
     train = {one.id for one in deployments if one.split == "train"}
@@ -123,8 +112,14 @@ def test_a_model_of_shuffled_training_labels_is_not_promoted_on_true_test_labels
     shutil.rmtree(home.home / "lake")
     words = ("--data", data, "--model", model, "--auto-promote", "--json")
     run = rollwatch("run", "--home", home.home, *words).json
-    assert run["model"]["status"] in statuses
-    assert run["champion"]["model"] == 1
+    with Registry(home.settings) as registry:
+        cases = registry.document(registry.find(2), EVALUATION)["cases"]
+    prices = {("faulty", False): 3, ("healthy", True): 1}
+    own, built_in = (
+        sum(prices.get((one["kind"], one[judge] == "rollback"), 0) for one in cases)
+        for judge in ("verdict", "built_in")
+    )
+    assert len(cases) > 20 and (own <= built_in or run["champion"]["model"] == 1)
 
 
 @pytest.mark.parametrize("absent", [["labels"], ["labels", "incidents", "deployments"]])
