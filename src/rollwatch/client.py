@@ -101,6 +101,11 @@ def _points(points: Iterable[Point]) -> list[dict[str, Any]]:
     ]
 
 
+def in_path(deployment_id: str) -> str:
+    """Dots are escaped too, or an id of `..` would name another route."""
+    return quote(deployment_id, safe="").replace(".", "%2E")
+
+
 class Client(Closing):
     """Every call is safe to repeat, so each is tried again after a lost connection, 429 or 5xx.
 
@@ -130,9 +135,7 @@ class Client(Closing):
         self._http.close()
 
     def _send(self, method: str, deployment_id: str, part: str, body: Any) -> httpx.Response:
-        # Dots are escaped too, or an id of `..` would name another route.
-        path = f"v1/deployments/{quote(deployment_id, safe='').replace('.', '%2E')}{part}"
-        return self._request(method, path, body)
+        return self._request(method, f"v1/deployments/{in_path(deployment_id)}{part}", body)
 
     def _request(self, method: str, path: str, body: Any) -> httpx.Response:
         request = partial(self._http.request, method, path, json=body)
@@ -213,6 +216,13 @@ class Client(Closing):
 
     def end_override(self, deployment_id: str, *, by: str | None = None) -> Verdict:
         return self._verdict("POST", deployment_id, "/end-override", {"by": by})
+
+    def normal_label(self, deployment_id: str) -> str:
+        """What calling the deployment normal would forgive in later releases, in a sentence."""
+        answer = json_object(self._request("GET", f"v1/memory/{in_path(deployment_id)}", None))
+        if "normal_label" not in answer:
+            raise UnavailableError(f"{self.name} did not answer as rollwatch does")
+        return str(answer["normal_label"])
 
     def label(self, deployment_id: str, labeler: str, score: int) -> None:
         """Records a person's score: -1 unsure, then 0 normal to 3 faulty."""

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from rollwatch.errors import RollwatchError
 from rollwatch.settings import Settings
-from rollwatch.store import deployments, tables, watches
+from rollwatch.store import deployments, memory, tables, watches
 from rollwatch.store.database import Database
 from rollwatch.store.modes import Scope
 
@@ -21,7 +21,7 @@ def known_services(settings: Settings, db: Database) -> set[str]:
     # A mode must be quick to change, also while the lake is down.
     with suppress(RollwatchError, OSError):
         names |= revisions.services(settings)
-    return names | {*watches.watched(db), *settings.source.services}
+    return names | {*watches.watched(db), *memory.services(db), *settings.source.services}
 
 
 def _closest(name: str, known: Collection[str]) -> list[str]:

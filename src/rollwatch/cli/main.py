@@ -34,6 +34,7 @@ COMMANDS = {
     "serve": "Start the scoring service and the web console",
     "mode": "Choose whether rollouts are only observed, or stopped",
     "meanings": "List the metrics whose meaning is a guess, or say which way one is bad",
+    "memory": "Show what is remembered of releases, or strike one out",
     "override": "Ship a revision whatever the verdict",
     "watch": "Follow one rollout from a CI job",
     "benchmark": "Compare methods on a dataset",

@@ -1,6 +1,8 @@
 """`rollwatch override`: ships a revision whatever the verdict, or lists who did."""
 
 import argparse
+import time
+from contextlib import suppress
 from typing import Any
 
 from rollwatch.cli import installation
@@ -8,11 +10,13 @@ from rollwatch.cli.author import who
 from rollwatch.cli.main import named
 from rollwatch.cli.output import print_json, print_table, printable
 from rollwatch.core.time import iso
-from rollwatch.errors import InputError
+from rollwatch.errors import InputError, RollwatchError
 from rollwatch.settings import Settings
 from rollwatch.store import feedback, overrides
 
 COLUMNS = ("at", "deployment_id", "by", "expires_at", "ended_by", "reason")
+Shipped = tuple[dict[str, Any] | None, str | None]
+"""The override, and what a normal label on its deployment forgives."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,16 +36,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     installation.add_arguments(parser)
 
 
-def _at_service(service: installation.Service, args: argparse.Namespace) -> dict[str, Any] | None:
+def _at_service(service: installation.Service, args: argparse.Namespace) -> Shipped:
     id, by = args.deployment_id, service.by
     with service:
         if args.end:
             service.end_override(id, by=by)
-            return None
+            return None, None
         said = service.override(
             id, args.reason, hours=args.hours, label_normal=args.label_normal, by=by
         )
-        return dict(said.override or {})
+        forgives = None
+        # The override stands by now, and must not look as if it had failed.
+        with suppress(RollwatchError):
+            forgives = service.normal_label(id)
+        return dict(said.override or {}), forgives
 
 
 def _shown(override: object) -> dict[str, Any]:
@@ -49,17 +57,20 @@ def _shown(override: object) -> dict[str, Any]:
     return fields | {name: iso(fields[name]) for name in ("at", "expires_at")}
 
 
-def _at_home(args: argparse.Namespace, settings: Settings) -> dict[str, Any] | None:
+def _at_home(args: argparse.Namespace, settings: Settings) -> Shipped:
+    from rollwatch.admin import memory
+
     id, by = args.deployment_id, who(args.by or None)
     with installation.database(settings) as database:
         if args.end:
             overrides.end(database, id, by)
-            return None
+            return None, None
         hours = overrides.USUAL_HOURS if args.hours is None else args.hours
         override = overrides.ship(database, id, by, args.reason, hours)
         if args.label_normal:
             feedback.put_label(database, id, by, 0, by)
-        return _shown(override)
+        said = memory.of_deployment(database, settings, id, time.time())
+        return _shown(override), said["normal_label"]
 
 
 def _list(args: argparse.Namespace, settings: Settings) -> None:
@@ -85,9 +96,9 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     if not (args.end or args.reason):
         raise InputError("an override needs a --reason, which goes in the audit trail")
     service = installation.service(args)
-    override = _at_service(service, args) if service else _at_home(args, settings)
+    override, forgives = _at_service(service, args) if service else _at_home(args, settings)
     if args.json:
-        print_json({"override": override})
+        print_json({"override": override, "normal_label": forgives})
     elif override is None:
         print(printable(f"The verdicts on {args.deployment_id} count again."))
     else:
@@ -96,4 +107,6 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         print("If the rollout was aborted, retry it in Argo Rollouts or Flagger.")
         if not args.label_normal:
             print("If the rollback was false, add --label-normal, so that it does not recur.")
+        if forgives:
+            print(printable(forgives))
     return 0

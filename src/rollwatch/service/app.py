@@ -18,6 +18,7 @@ from rollwatch.service.http.routes import (
     deployments,
     health,
     meanings,
+    memory,
     models,
     modes,
     overrides,
@@ -68,7 +69,8 @@ def create_app(settings: Settings, loopback_names: bool = False) -> FastAPI:
         loopback_names=loopback_names,
     )
     answer_errors(app)
-    for routes in (deployments, overrides, health, modes, meanings, models, watches, adapters):
+    own = (deployments, overrides, health, modes, meanings, memory, models, watches)
+    for routes in (*own, adapters):
         app.include_router(routes.router)
     console.mount(app)
     return app

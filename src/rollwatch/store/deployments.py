@@ -162,6 +162,11 @@ def find_all(db: Database, ids: Sequence[str]) -> dict[str, Record]:
     return {one.id: one for one in records(db, RECORDS.where(_column.id.in_(ids)))}
 
 
+def existing(db: Database, ids: Sequence[str]) -> set[str]:
+    with db.read() as connection:
+        return set(connection.scalars(sa.select(_column.id).where(_column.id.in_(ids))))
+
+
 def in_group(db: Database, group: str) -> list[Record]:
     """The attempts of one rollout, newest first."""
     return records(db, RECORDS.where(_column["group"] == group).order_by(_column.opened_at.desc()))

@@ -100,12 +100,16 @@ def releases(connection: sa.Connection, service: str) -> list[Release]:
     return [Release(*row) for row in connection.execute(_OF_SERVICE, {"name": service})]
 
 
-def services(db: Database, deployment_id: str | None = None) -> list[str]:
-    query = sa.select(_column.service).distinct().order_by(_column.service)
-    if deployment_id is not None:
-        query = query.where(_column.deployment_id == deployment_id)
+def services(db: Database) -> list[str]:
     with db.read() as connection:
-        return list(connection.scalars(query))
+        return sorted(connection.scalars(sa.select(_column.service).distinct()))
+
+
+def services_of(db: Database, id: str) -> list[str]:
+    """Of the deployment that has this id in any source."""
+    with db.read() as connection:
+        own = connection.scalars(sa.select(_column.service).filter_by(deployment_id=id)).all()
+        return sorted(set(own) or {one.service for one in _named(connection, [id])})
 
 
 def scores(connection: sa.Connection, held: Sequence[Release]) -> list[dict[str, int]]:

@@ -20,6 +20,7 @@ from rollwatch.explain.rollout import by_movement, explain
 from rollwatch.features.conditioning import measure
 from rollwatch.labels.memory import good_traces
 from rollwatch.service.champions import Assignment
+from rollwatch.service.console.bands import Bands, bands_of, drawn
 from rollwatch.service.console.catalog import Lake
 from rollwatch.service.console.downsampling import line
 from rollwatch.service.deployments import sessions
@@ -48,6 +49,10 @@ class Replay:
         """Most pages show none, and the first that a process works out has to load LightGBM."""
         return explain(self.session)
 
+    @cached_property
+    def bands(self) -> Bands:
+        return bands_of(self.session)
+
     def _live_line(self, values: Floats, start: int, end: int) -> dict[str, Any]:
         return line(values, self.session.first_slot, self.session.step_seconds, start, end)
 
@@ -73,7 +78,7 @@ class Replay:
         }
         if self.control is not None:
             chart["control"] = self._live_line(self.control[row], start, end)
-        return chart
+        return chart | drawn(self.bands, session, row, start, end)
 
 
 def _replayed(

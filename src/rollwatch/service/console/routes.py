@@ -23,6 +23,7 @@ from rollwatch.service.console.pages import (
     lists,
     login,
     meanings,
+    memory,
     models,
     overview,
     pipeline,
@@ -93,7 +94,7 @@ def mount(app: FastAPI) -> None:
     console = FastAPI(openapi_url=None)
     console.state.stores = stores = Stores(app.state.engine, app.state.tokens)
     pages = (lists, overview, deployment, controls, sample, labelling, service, models, pipeline)
-    for page in (*pages, meanings, login):
+    for page in (*pages, meanings, memory, login):
         console.include_router(page.router)
     console.add_api_route("/charts/{name}", _chart_script)
     console.mount("/static", StaticFiles(packages=[(__package__, "static")]))

@@ -8,6 +8,7 @@ import numpy as np
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import JSONResponse
 
+from rollwatch.admin import memory
 from rollwatch.core import links
 from rollwatch.core.agreement import agreement
 from rollwatch.core.records import SeriesKey
@@ -161,6 +162,11 @@ def describe(
             one.labeler == visit.labeler() for one in feedback.labels(engine.database, id)
         ),
         "consensus": agreement(scores.values()),
+        "in_memory": memory.of_deployment(
+            engine.database, engine.settings, id, time.time(), subject.services
+        ),
+        "has_band": replay is not None and np.isfinite(replay.bands.worse).any(),
+        "has_allowance": replay is not None and np.isfinite(replay.bands.forgiven).any(),
         "bot": _bots_word(visit, lake, id),
     }
 

@@ -1,11 +1,13 @@
 """The labelling queue."""
 
+import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Form, Query, Response
 
+from rollwatch.admin import memory
 from rollwatch.core.agreement import agreement
 from rollwatch.errors import NotFoundError
 from rollwatch.models.ranking import Candidate, rank
@@ -83,7 +85,11 @@ def put_label(
     if deployments.find(database, id) is None and id not in visit.stores.catalog.lake().deployments:
         raise NotFoundError(f"There is no deployment {id!r}.")
     feedback.put_label(database, id, visit.labeler(name), score, visit.author(name))
-    return visit.done(next, f"Labelled {id} as {SCORE_NAMES[score].lower()}.", name)
+    note = f"Labelled {id} as {SCORE_NAMES[score].lower()}."
+    if forgiven := memory.forgiven_by(database, visit.engine.settings, id, time.time()):
+        more = f", and {len(forgiven) - 1} more series" * (len(forgiven) > 1)
+        note += f" That forgives {forgiven[0]}{more}."
+    return visit.done(next, note, name)
 
 
 @router.post("/unlabel")

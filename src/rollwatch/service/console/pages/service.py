@@ -1,5 +1,6 @@
 """One service: its metrics and alarms, and marks on ranges of its time."""
 
+import time
 from fnmatch import fnmatchcase
 from typing import Annotated, Any, Literal
 
@@ -7,12 +8,14 @@ import numpy as np
 from fastapi import APIRouter, Form, Response
 from fastapi.responses import JSONResponse
 
+from rollwatch.admin import memory
 from rollwatch.admin.names import known_services
 from rollwatch.core import links
 from rollwatch.core.dates import parse_time
 from rollwatch.core.time import DAY, first_slot
 from rollwatch.errors import InputError, NotFoundError
 from rollwatch.explain.alarm import explain_alarm
+from rollwatch.service.console.catalog import Lake
 from rollwatch.service.console.context import (
     LAST_SECOND,
     Comment,
@@ -31,7 +34,7 @@ from rollwatch.service.console.context import (
 from rollwatch.service.console.pages.deployment import SCORE, Wanted, row_of
 from rollwatch.service.console.rendering import duration, when
 from rollwatch.service.console.timelines import Span, Timeline, alarms_of, labelled_ranges
-from rollwatch.store import feedback, watches
+from rollwatch.store import deployments, feedback, watches
 
 router = APIRouter()
 KEY_KINDS = ("errors", "success", "latency", "traffic")
@@ -73,6 +76,14 @@ def _overlay(timeline: Timeline, spans: list[Span], chosen: Span | None) -> dict
     }
 
 
+def _memory(visit: Visit, lake: Lake, name: str) -> dict[str, Any]:
+    database = visit.engine.database
+    held = memory.of_service(database, visit.engine.settings, name, time.time())
+    ids = [one["deployment_id"] for one in held["releases"]]
+    with_pages = deployments.existing(database, ids) | (lake.deployments.keys() & ids)
+    return {"memory": held, "with_pages": with_pages}
+
+
 @router.get("/service")
 def show_service(visit: Viewer, name: Named, start: Moment = None, end: Moment = None) -> Response:
     engine, lake = visit.engine, visit.stores.catalog.lake()
@@ -81,7 +92,7 @@ def show_service(visit: Viewer, name: Named, start: Moment = None, end: Moment =
     except NotFoundError:
         if lake.problem or name not in known_services(engine.settings, engine.database):
             raise
-        return visit.page("unmeasured.html", name=name)
+        return visit.page("unmeasured.html", name=name, **_memory(visit, lake, name))
     metrics = timeline.frame.metrics
     alarms, labelled = alarms_of(engine, timeline), labelled_ranges(engine, lake, name)
     chosen, explanation, during, at_fault = None, None, [], []
@@ -110,6 +121,7 @@ def show_service(visit: Viewer, name: Named, start: Moment = None, end: Moment =
         explanation=explanation,
         during=during,
         overlay=_overlay(timeline, alarms + labelled, chosen),
+        **_memory(visit, lake, name),
     )
 
 

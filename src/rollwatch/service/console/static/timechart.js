@@ -5,6 +5,7 @@ import { colour, figure, range, short, show, source } from "./plot.js";
 const SPAN_COLOURS = { alarm: "bad", incident: "mark", false_alarm: "good", chosen: "accent" };
 const MOMENT_COLOURS = { start: "muted", decision: "bad" };
 const LINE_COLOURS = { history: "past", control: "warn", live: "accent" };
+const LIMITS = ["forgiven_up", "forgiven_down"];
 const field = (name) => ({ field: name });
 
 export function utc(milliseconds) {
@@ -43,6 +44,7 @@ export class TimeChart {
     this.drawn = {};
     this.boxes = source({ left: [], right: [], bottom: [], top: [], color: [], fill: [], edge: [] });
     this.rules = source({ x0: [], x1: [], y0: [], y1: [], color: [] });
+    this.good = source({ x: [], low: [], high: [] });
     this.dots = source({ x: [], y: [], color: [], size: [] });
   }
 
@@ -60,6 +62,17 @@ export class TimeChart {
       x0: field("x0"), x1: field("x1"), y0: field("y0"), y1: field("y1"),
       line_color: field("color"), line_dash: "dashed", source: this.rules,
     });
+    plot.varea({
+      x: field("x"), y1: field("low"), y2: field("high"), fill_color: colour("mark"),
+      fill_alpha: 0.22, source: this.good,
+    });
+    for (const name of LIMITS) {
+      this.lines[name] = source({ x: [], y: [] });
+      plot.line({
+        x: field("x"), y: field("y"), line_color: colour("mark"), line_dash: "dotted",
+        line_width: 1.4, source: this.lines[name],
+      });
+    }
     for (const [name, tone] of Object.entries(LINE_COLOURS)) {
       this.lines[name] = source({ x: [], y: [] });
       this.drawn[name] = plot.line({
@@ -102,6 +115,7 @@ export class TimeChart {
       });
     }
     this.dots.data = dots;
+    shown.push(...this.drawMemory(series));
     const [low, high] = shown.length ? [Math.min(...shown), Math.max(...shown)] : [0, 1];
     const margin = (high - low || Math.abs(high) || 1) * 0.1;
     this.values.setv({ start: low - margin, end: high + margin });
@@ -109,6 +123,20 @@ export class TimeChart {
     this.resting = this.points.length ? "" : "no values in this range";
     this.point(null);
     this.element.dataset.highest = shown.length ? high : "";
+  }
+
+  // What the service's good releases do. Returns the values that the axis must hold.
+  drawMemory(series) {
+    const { time, low, high } = series.good ?? { time: [], low: [], high: [] };
+    this.good.data = { x: time.map((seconds) => seconds * 1000), low, high };
+    const values = [...low, ...high];
+    for (const name of LIMITS) {
+      const { time, value } = series[name] ?? { time: [], value: [] };
+      this.lines[name].data = { x: time.map((seconds) => seconds * 1000), y: value.map((y) => y ?? NaN) };
+      values.push(...value.filter((y) => y !== null));
+    }
+    this.element.dataset.remembered = values.length;
+    return values;
   }
 
   drawOverlay(series, overlay, bottom, top) {

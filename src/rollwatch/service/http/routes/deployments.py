@@ -1,11 +1,13 @@
 """Opening, feeding, reading, finishing and labelling deployments."""
 
+import time
 from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 from pydantic import Field, TypeAdapter, ValidationError
 
+from rollwatch.admin import memory
 from rollwatch.core.time import iso
 from rollwatch.errors import InputError
 from rollwatch.service.deployments.verdicts import Answer, Verdict
@@ -44,6 +46,8 @@ class StoredLabel(Answer):
     deployment_id: str
     labeler: str
     score: int
+    forgives: list[str]
+    """What the labels on it now forgive in later releases, a line for each series."""
 
 
 class Listed(Verdict):
@@ -106,7 +110,10 @@ def label(id: PathName, caller: Labeler, engine: EngineDep, content: Content) ->
     if body.labeler != caller.name and body.labeler in engine.settings.service.tokens:
         raise HTTPException(403, f"only the token {body.labeler} may label under that name")
     engine.label(id, body.labeler, int(body.score), caller.name)
-    return StoredLabel(deployment_id=id, labeler=body.labeler, score=int(body.score))
+    forgives = memory.forgiven_by(engine.database, engine.settings, id, time.time())
+    return StoredLabel(
+        deployment_id=id, labeler=body.labeler, score=int(body.score), forgives=forgives
+    )
 
 
 @router.get("")
