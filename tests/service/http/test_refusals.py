@@ -130,7 +130,7 @@ def test_every_route_needs_a_token_and_every_change_its_role(replica):
         if "{token}" in path:
             assert client.post(url, headers=bearing("score")).status_code == 401
             continue
-        needed = "label" if path.endswith("/labels") else "score"
+        needed = "label" if path.endswith(("/labels", "/strike", "/restore")) else "score"
         needed = "promote" if path.startswith(("/v1/mode", "/v1/meanings")) else needed
         allowed = ("override", "promote") if path.endswith("override") else (needed,)
         own = path.startswith("/v1/deployments")
