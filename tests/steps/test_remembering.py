@@ -158,3 +158,9 @@ def test_training_is_given_the_strikes_and_none_of_the_homes_traces(settings):
         strikes.strike(db, span := Span("jvm", JVM[0].start, JVM[0].end), "jvm-0", "bo", "noise")
     dataset, _ = examples(snapshots.take(lake, settings), settings)
     assert (dataset.struck, dataset.remembered) == ((span,), ())
+
+
+def test_a_run_leaves_each_service_with_a_memory(trained_home, rollwatch, tmp_path):
+    home = trained_home.copy(tmp_path / "copy").home
+    services = rollwatch("memory", "list", "--json", "--home", home).json["services"]
+    assert services and all(any(row["remembered"] for row in one["releases"]) for one in services)

@@ -48,6 +48,11 @@ def test_backfill_finds_services_and_rollouts(backfill, tmp_path, capsys):
     assert rollout.control[errors, 5] == 0
     whole = dataset.frame("checkout.shop").between(slot_at(155), slot_at(156))
     assert whole[errors, 0] == pytest.approx(0.3 / 21)
+    assert (
+        main(["memory", "list", "checkout.shop", "--json", "--home", str(tmp_path / "home")]) == 0
+    )
+    [checkout] = json.loads(capsys.readouterr().out)["services"]
+    assert [one["remembered"] for one in checkout["releases"]] == [False, True]
 
 
 def test_a_backtest_reads_the_rollouts_straight_from_prometheus(backfill, tmp_path, capsys):
