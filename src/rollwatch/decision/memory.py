@@ -3,24 +3,43 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
 
 from rollwatch.core.agreement import scores_by_deployment
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.memory import LABEL_SECONDS, RELEASES, Span, Standing, Trace, recalled
 from rollwatch.core.records import Deployment, Rollout, is_window
-from rollwatch.decision.judge import Judge
+from rollwatch.decision.grading import Grading
+from rollwatch.decision.traces import traces_of
+from rollwatch.features.extractor import roles_of
 from rollwatch.labels.bot import Bot
 from rollwatch.labels.standing import standing
 from rollwatch.settings import Settings
+from rollwatch.settings.decision import DecisionSettings
 
 Good = tuple[Deployment, Standing]
+
+
+Measured = dict[tuple[str, int, int], list[Trace]]
+_MEASURED = WeakKeyDictionary[object, tuple[object, Measured]]()
+
+
+def _measured(dataset: Dataset, decision: DecisionSettings) -> Measured:
+    """Shared by all that replay the same series, whatever their splits and labels."""
+    basis = dataset.own_series, dataset.definitions, decision
+    if _MEASURED.get(dataset.frame, (None,))[0] != basis:
+        _MEASURED[dataset.frame] = basis, {}
+    return _MEASURED[dataset.frame][1]
 
 
 class PastMemory:
     """Each release is measured when it is first needed, and once."""
 
     def __init__(self, dataset: Dataset, settings: Settings) -> None:
-        self._judge, self._traces = Judge(None, settings.decision), dict[str, list[Trace]]()
+        self._decision = settings.decision
+        self._traces = _measured(dataset, settings.decision)
         scores, bot = scores_by_deployment(dataset.labels), Bot(dataset, settings)
         self._good, spans = defaultdict[str, list[Good]](list), defaultdict(list)
         for one in sorted(dataset.deployments, key=lambda one: (one.start, one.end, one.id)):
@@ -39,12 +58,15 @@ class PastMemory:
 
     def traces(self, dataset: Dataset, deployment: Deployment) -> list[Trace]:
         """What the built-in judge, with no memory, measures of any release."""
-        if deployment.id not in self._traces:
-            found = self._judge.open(dataset.rollout(deployment)).traces(deployment.id)
-            self._traces[deployment.id] = [
+        if (key := (deployment.id, deployment.start, deployment.end)) not in self._traces:
+            rollout = dataset.rollout(deployment)
+            nothing = np.zeros(len(rollout.series), bool)
+            grading = Grading(rollout, roles_of(rollout, self._decision), nothing)
+            found = traces_of(grading, deployment.id, rollout.first_slot, nothing)
+            self._traces[key] = [
                 replace(one, start=deployment.start, end=deployment.end) for one in found
             ]
-        return self._traces[deployment.id]
+        return self._traces[key]
 
     def sources(self, service: str, start: int) -> list[Good]:
         """The releases that a rollout's memory may be made of."""
@@ -55,6 +77,10 @@ class PastMemory:
             if by == "label" and start - one.end <= LABEL_SECONDS
         ]
         return older + ended[-RELEASES:]
+
+    def sources_of(self, deployment: Deployment) -> list[Good]:
+        services = sorted(set(deployment.services))
+        return [good for one in services for good in self.sources(one, deployment.start)]
 
     def _of_service(self, dataset: Dataset, service: str, start: int) -> Iterator[Trace]:
         yield from self._stored.get(service, ())

@@ -3,16 +3,19 @@
 import numpy as np
 
 from rollwatch.core.records import Flags, Floats
+from rollwatch.decision.channels import set_aside
 from rollwatch.decision.grades import Grade
 from rollwatch.decision.measure.shapes import LEAST_NOISE
-from rollwatch.decision.stages import Stages, set_aside
+from rollwatch.decision.stages import Stages
 from rollwatch.features.pooling import pool
-from rollwatch.models.base import Model
+from rollwatch.models.base import Correction, Model
 
 # Chosen: the log-odds of a change that is e times the line of harm. They level off there.
 SURE = 8.0
 # Where the built-in scorer's probability lies on the line of harm.
 EVEN_ODDS = 0.5
+# Log-odds below the threshold at which a change that only a model knows is worth waiting for.
+NEARLY = 2.0
 # Rows that a model scores at once, which bounds the memory of a long replay.
 ROWS_AT_ONCE = 256
 
@@ -57,10 +60,11 @@ class BuiltInScorer:
 
 
 class ModelScorer(BuiltInScorer):
-    """Adds the model's log-odds to the prior of the series that have moved.
+    """For a model that scores apart from the prior, as the published ones do.
 
-    Of a kind that is known, the prior is firm, and it takes a sure model to change a verdict. Of
-    one that only the model knows, it says nothing until a change is large and has lasted.
+    It adds the model's log-odds to the prior of the series that have moved. Of a kind that is
+    known, the prior is firm, and it takes a sure model to change a verdict. Of one that only the
+    model knows, it says nothing until a change is large and has lasted.
     """
 
     def __init__(self, stages: Stages, model: Model, threshold: float, in_a_row: int) -> None:
@@ -146,3 +150,33 @@ class ModelScorer(BuiltInScorer):
         return (
             self._model.shares(pool(signals, row, row + 1), 0) if row >= 0 else super().shares(step)
         )
+
+
+class CorrectedScorer(ModelScorer):
+    """For a model that has the prior among its inputs, so that its score is the one served."""
+
+    def _scored(self, step: int, row: int) -> Floats:
+        self._correct(row)
+        prior = self._prior(step).max(axis=1, initial=-2 * SURE)
+        steps = np.arange(step, step + len(prior))
+        is_scored = np.isin(steps, self._stages.extractor.signals.steps)
+        # Neither a patient setting nor a long rollout takes back harm that both have seen.
+        own = np.full(self._stages.grading.evidence.steps, -np.inf)
+        own[self._stages.extractor.signals.steps] = self._by_row
+        agreed = np.where(prior >= 0, own[step:], self._corrections[step:])
+        return np.where(is_scored, agreed, prior + self._neutral + 1e-9)
+
+    def model_score(self) -> float | None:
+        return None
+
+    def would_call(self, step: int) -> Flags:
+        return np.asarray(~self._learned | (self._log_odds[step] >= self._neutral - NEARLY))
+
+
+def scorer_for(
+    stages: Stages, model: Model | None, threshold: float, in_a_row: int
+) -> BuiltInScorer:
+    if model is None or (isinstance(model, Correction) and not model.has_learned):
+        return BuiltInScorer(stages)
+    kind = CorrectedScorer if isinstance(model, Correction) else ModelScorer
+    return kind(stages, model, threshold, in_a_row)

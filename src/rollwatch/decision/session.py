@@ -14,7 +14,7 @@ from rollwatch.decision.decide import Decision, Hold, decide
 from rollwatch.decision.findings import ASKS, findings_at
 from rollwatch.decision.grades import Grade
 from rollwatch.decision.readiness import what_is_missing
-from rollwatch.decision.scorers import BuiltInScorer, ModelScorer
+from rollwatch.decision.scorers import scorer_for
 from rollwatch.decision.stages import Stages
 from rollwatch.decision.traces import traces_of
 from rollwatch.features.baseline import HIGH, LEVEL, LOW
@@ -41,11 +41,7 @@ class Session:
         # Where the services of one deployment differ, the quickest to roll back prevails.
         self._threshold = min((one.threshold or threshold for one in policies), default=threshold)
         in_a_row = min((one.steps_in_a_row for one in policies), default=1)
-        self._scorer = (
-            BuiltInScorer(stages)
-            if model is None
-            else ModelScorer(stages, model, self._threshold, in_a_row)
-        )
+        self._scorer = scorer_for(stages, model, self._threshold, in_a_row)
         self.notices = unmet(expected_in(self.extractor.signals.metadata), self.roles)
         self.notices += creeping(self.evidence)
         self._tolerances = tolerances_of(self.evidence, stages.learned)

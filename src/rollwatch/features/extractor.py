@@ -1,6 +1,6 @@
 """The online feature extractor. Training, replay and the service all feed this one class."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from rollwatch.core.records import Flags, Floats, Integers, Rollout
 from rollwatch.core.time import WEEK
 from rollwatch.features.baseline import LEVEL, Baseline
 from rollwatch.features.conditioning import Conditioner, State, measure
-from rollwatch.features.melody import MelodyFeaturizer
+from rollwatch.features.melody import MelodyFeaturizer, UnitlessMelody
 from rollwatch.features.relative import RelativeFeaturizer
 from rollwatch.features.signals import Featurizer, Signals
 from rollwatch.features.spec import FeatureSpec
@@ -94,7 +94,7 @@ class Extractor:
         decision: DecisionSettings,
         extra: ExtraFeaturizer | None = None,
         roles: Roles | None = None,
-        evidence: Featurizer | None = None,
+        evidence: Sequence[Featurizer] = (),
         aside: Flags | None = None,
     ) -> None:
         self.first_slot, self.step_seconds = rollout.first_slot, rollout.step_seconds
@@ -108,10 +108,11 @@ class Extractor:
         self._featurizers: list[Featurizer] = []
         if "melody" in spec.families:
             self._featurizers.append(MelodyFeaturizer(spec, rollout.series, history))
+        if "unitless melody" in spec.families:
+            self._featurizers.append(UnitlessMelody(spec, rollout.series, history))
         if "relative" in spec.families:
-            self._featurizers.append(RelativeFeaturizer(self.baseline, self.roles))
-        if evidence is not None:
-            self._featurizers.append(evidence)
+            self._featurizers.append(RelativeFeaturizer(self.baseline, self.roles, spec.version))
+        self._featurizers += evidence
         self._values = np.empty((len(rollout.series), 0))
         if extra is not None:
             past = Rollout(

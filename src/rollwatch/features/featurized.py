@@ -4,7 +4,7 @@ import json
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +13,12 @@ from rollwatch.core.records import Deployment, SeriesKey
 from rollwatch.features.signals import Signals
 
 
-@dataclass(frozen=True, eq=False)
-class Injected:
+class Injected(NamedTuple):
     """`onset` counts live steps, like `signals.steps`."""
 
     signals: Signals
     onset: int
+    change: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,17 +31,17 @@ class Featurized:
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """Numeric arrays that hold everything, for a cache."""
         real = self.real
-        onsets = [one.onset for one in self.injected]
-        text = json.dumps([real.series, real.channels, dict(real.metadata), real.window, onsets])
+        faults = [(one.onset, one.change) for one in self.injected]
+        text = json.dumps([real.series, real.channels, dict(real.metadata), real.window, faults])
         arrays: dict[str, NDArray[Any]] = {"about": np.frombuffer(text.encode(), np.uint8).copy()}
-        faults = (one.signals for one in self.injected)
-        for index, signals in enumerate([real, *faults, *self.launches]):
+        changed = (one.signals for one in self.injected)
+        for index, signals in enumerate([real, *changed, *self.launches]):
             arrays |= {f"values{index}": signals.values, f"steps{index}": signals.steps}
         return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
-        keys, channels, metadata, window, onsets = json.loads(arrays["about"].tobytes())
+        keys, channels, metadata, window, faults = json.loads(arrays["about"].tobytes())
         series = tuple(map(SeriesKey._make, keys))
         real, *others = (
             Signals(
@@ -49,7 +49,8 @@ class Featurized:
             )
             for i in range(len(arrays) // 2)
         )
-        return cls(real, tuple(map(Injected, others, onsets)), tuple(others[len(onsets) :]))
+        injected = (Injected(one, *fault) for one, fault in zip(others, faults, strict=False))
+        return cls(real, tuple(injected), tuple(others[len(faults) :]))
 
 
 def generator_for(deployment: Deployment, seed: int) -> np.random.Generator:

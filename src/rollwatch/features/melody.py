@@ -6,6 +6,7 @@ import numpy as np
 
 from rollwatch.core.records import Floats, Integers, SeriesKey
 from rollwatch.features.neighbour import NearestNeighbour
+from rollwatch.features.relative import GRID
 from rollwatch.features.signals import Singles
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.numerics.kernels import kernel
@@ -30,7 +31,8 @@ RULES = {
 }
 RULE_COLUMNS = tuple(f"{name}_{pool}" for name in RULES for pool in ("max", "mean"))
 RULES_OF_VERSION_1 = 3
-LARGEST = 1e30
+LARGEST, FARTHEST = 1e30, 1e3
+UNITLESS = ("over_sigmas", "over_highest", "absent", "unlike_history", "off_forecast")
 
 
 @kernel
@@ -137,6 +139,7 @@ class MelodyFeaturizer:
         # The last value is a centre that no old spike can drag away from the usual values.
         centre = self._tail[np.arange(len(history)), self._lengths - 1]
         unit = np.where(deviation > 0, deviation, np.where(centre != 0, np.abs(centre), 1.0))
+        self.unit = unit
         self._neighbour = NearestNeighbour(history, centre, unit, settings.window)
         self._forecasts = np.empty((len(history), 3, settings.window))
         self._position = 0
@@ -149,4 +152,19 @@ class MelodyFeaturizer:
         self._position = len(steps)
         errors = _forecast(self._tail, self._lengths, self._forecasts, values, start)
         out[:, :, -1] = np.minimum(errors[since - start :], LARGEST)
+        return out
+
+
+class UnitlessMelody:
+    """The paper's three kinds of rule, and its distances against each series' own deviation."""
+
+    channels: tuple[str, ...] = UNITLESS
+
+    def __init__(self, spec: FeatureSpec, series: Sequence[SeriesKey], history: Floats) -> None:
+        self._inner = MelodyFeaturizer(spec.model_copy(update={"version": 1}), series, history)
+
+    def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
+        out = self._inner.advance(values, steps, since)
+        distances = np.minimum(out[:, :, -len(ALGORITHMS) :] / self._inner.unit[:, None], FARTHEST)
+        out[:, :, -len(ALGORITHMS) :] = np.rint(np.log1p(distances) * GRID) / GRID
         return out

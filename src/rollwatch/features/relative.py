@@ -9,6 +9,7 @@ from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.features import baseline as usual
 from rollwatch.features.baseline import Baseline
 from rollwatch.features.signals import Singles
+from rollwatch.features.spec import FEATURE_VERSION
 from rollwatch.meaning.roles import Roles
 from rollwatch.numerics.kernels import kernel
 
@@ -153,10 +154,10 @@ class RelativeFeaturizer:
 
     channels: tuple[str, ...] = CHANNELS
 
-    def __init__(self, baseline: Baseline, roles: Roles) -> None:
+    def __init__(self, baseline: Baseline, roles: Roles, version: int = FEATURE_VERSION) -> None:
         self._baseline, self._roles = baseline, roles
-        # Latency, errors and load spike at every restart. Of other metrics, the model must learn.
-        self._forgiven = ~roles.of_kind("unknown")
+        # Models of earlier versions were never shown the first spike of a series of known kind.
+        self._forgiven = ~roles.of_kind("unknown") & (version < 4)
 
     def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
         base, roles = self._baseline, self._roles

@@ -11,6 +11,34 @@ from rollwatch.core.records import Floats, Integers, Metadata, SeriesKey
 Singles = NDArray[np.float32]
 # The channels from the judge's evidence: a change against its line of harm, and how sure that is.
 EVIDENCE = ("size", "weight")
+# The channels with which a model corrects the built-in judge.
+PRIOR = (
+    "odds",  # its log-odds of harm, above `CALM`
+    "effect",  # the size of a shift, against the line of harm
+    "lasted",  # how sure it is that the shift is real, and lasts
+    "settled",  # the effect, where it is not that of a start
+    "departure",  # from the service's good releases, in their spreads
+    "apart",  # the least that it has been above them in the last three steps, against the line
+    "steady",  # the least departure in those steps
+    "record",  # the excess, against the largest in the history
+    "plunge",  # how far a latency has collapsed, as when requests fail early
+    "remembered",  # how many good releases are
+    "kind",  # its place in `KIND_GROUPS`, or -1 where it is left to the built-in judge
+    "age",  # how much of the time for a start has gone
+)
+# Its log-odds where it sees nothing.
+CALM = -6.0
+KIND_GROUPS = (
+    ("unknown",),
+    ("errors", "success"),
+    ("latency",),
+    ("crashes",),
+    ("cpu", "load", "effort", "throttling"),
+    ("memory", "usage"),
+    ("headroom",),
+    ("backlog", "age"),
+    ("work", "outcome", "traffic", "capacity"),
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from rollwatch.settings.features import FeatureSettings
 
 # Any change to what a featurizer returns needs a new version. Stored bundles must go on serving:
 # the evidence keeps its scale from version to version, and other channels keep their old code.
-FEATURE_VERSION = 3
+FEATURE_VERSION = 4
 
-Family = Literal["relative", "melody", "evidence"]
+Family = Literal["relative", "melody", "unitless melody", "evidence", "prior"]
 
 
 class FeatureSpec(Section):

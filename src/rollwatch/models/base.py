@@ -27,6 +27,8 @@ class Example:
     truth: Truth | None
     onset: int | None = None
     injected: bool = False
+    change: str | None = None
+    """The kind of fault, or of harmless change, that was laid over it."""
 
     @property
     def faulty(self) -> bool:
@@ -39,7 +41,10 @@ class Example:
 
 @dataclass(frozen=True, eq=False)
 class TrainingSet:
-    """Examples in order of time. `validation` holds only those that people labelled."""
+    """Examples in order of time. `validation` holds only those that people labelled.
+
+    For a model that corrects the prior, `train` holds both splits.
+    """
 
     train: list[Example]
     validation: list[Example]
@@ -88,3 +93,19 @@ class Model(ABC):
     @classmethod
     @abstractmethod
     def load(cls, folder: Path) -> Self: ...
+
+
+class Correction(Model):
+    """A model that reads the built-in judge's odds, and whose score takes their place."""
+
+    corrects_prior = calibrated = True
+    threshold_basis: str
+
+    @property
+    @abstractmethod
+    def threshold(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def has_learned(self) -> bool:
+        """If not, the built-in judge decides as it does with no model."""

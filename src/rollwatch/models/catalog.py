@@ -4,7 +4,7 @@ from rollwatch.core.catalog import Catalog
 from rollwatch.models.base import Model
 
 BUILT_IN = {
-    "default": "default.model:DefaultModel",
+    "default": "semiad.model:SemiAd",
     "semiad": "semiad.model:SemiAd",
     "rule": "rule:RelativeRule",
     "melody-m": "melody.hybrid:MelodyMean",

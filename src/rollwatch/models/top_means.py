@@ -1,22 +1,16 @@
 """Pooling across series without their names: how large the largest deviations are, and how many."""
 
 from collections.abc import Sequence
-from typing import Self
 
 import numpy as np
 
 from rollwatch.core.records import Floats, Integers
 from rollwatch.features.pooling import Pooled
-from rollwatch.features.relative import CHANNELS
-from rollwatch.features.signals import EVIDENCE, Singles
+from rollwatch.features.signals import Singles
 from rollwatch.numerics.kernels import kernel
 
 # Each column is summed up by the means of its largest one, two, four and so on.
 TOPS = (1, 2, 4, 10)
-AVERAGED = ("sigma", "rise", "fall", "envelope", "recent")
-DETECTOR = "detector"
-RULE = ("rise_max", "recent_max", "fall_now", "bend_now", "silence_now")
-RULE_TOPS, RULE_WEIGHT = (4, 10), 0.43
 
 
 @kernel
@@ -46,23 +40,10 @@ class TopMeans:
         self.width = len(self.columns) * len(TOPS)
         self._sources: dict[tuple[str, ...], Integers] = {}
 
-    @classmethod
-    def over(cls, channels: Sequence[str]) -> Self:
-        """Of the relative channels and the evidence, and of a detector's if it is among these."""
-        read = CHANNELS + EVIDENCE + ((DETECTOR,) if DETECTOR in channels else ())
-        columns = [f"{channel}_{name}" for name in ("max", "now") for channel in read]
-        return cls(columns + [f"{channel}_mean" for channel in AVERAGED])
-
     @property
     def now(self) -> Integers:
         """Where the newest step's own features lie in the matrix."""
         return self.places([column for column in self.columns if column.endswith("_now")])
-
-    def rule(self) -> Floats:
-        """A weight for each feature: log-odds of a fault that need no learning."""
-        weights = np.zeros(self.width)
-        weights[self.places(RULE, RULE_TOPS)] = RULE_WEIGHT
-        return weights
 
     def places(self, columns: Sequence[str], tops: Sequence[int] = TOPS) -> Integers:
         """Where some columns' features lie in the matrix."""

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from rollwatch.features.signals import Signals
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.labels.bot import Bot
 from rollwatch.meaning.resolve import meanings_to_keep
-from rollwatch.models.base import Example, TrainingSet
+from rollwatch.models.base import Correction, Example, TrainingSet
 from rollwatch.models.bundle import Bundle
 from rollwatch.models.catalog import MODELS
 from rollwatch.settings import Settings
@@ -45,19 +45,20 @@ def _sample(deployments: Sequence[Deployment], most: int) -> list[Deployment]:
 
 
 def plan(dataset: Dataset, truths: Mapping[str, Truth], settings: Settings) -> Plan:
-    """The train split, and what people labelled of validation. Test is never among them."""
+    """The train split, and what people labelled of validation, or all of it. Never the test."""
     model = MODELS.load(settings.model.name)
     by_people = {name for name, truth in truths.items() if truth.by == "people"}
     labelled = [one for one in dataset.deployments if one.id in by_people and one.split != "test"]
     # What people were unsure of, or disagree on, trains nothing.
     scored = by_people | {label.deployment_id for label in dataset.labels}
-    others = [one for one in dataset.deployments if one.id not in scored and one.split == "train"]
+    fitted = ("train", "validation") if model.corrects_prior else ("train",)
+    others = [one for one in dataset.deployments if one.id not in scored and one.split in fitted]
     inject = []
     if model.learns_from_injected_faults:
         suspicion = Bot(dataset, settings).suspicion
         suspects = {one.id: one for one in others if suspicion(one)}
         others = _sample([one for one in others if one.id not in suspects], MOST_UNLABELLED)
-        healthy = [one for one in labelled if one.split == "train" and not truths[one.id].faulty]
+        healthy = [one for one in labelled if one.split in fitted and not truths[one.id].faulty]
         inject = _sample(others + healthy, MOST_INJECTED_INTO)
         others += _sample(list(suspects.values()), MOST_UNLABELLED)
     chosen = sorted(labelled + others, key=lambda one: (one.start, one.services, one.id))
@@ -78,25 +79,25 @@ def training_set(
     work = plan(dataset, truths, settings)
     incidents = Incidents(dataset)
     data = TrainingSet([], [])
-    takes_suspects = MODELS.load(settings.model.name).learns_from_outcomes
+    model = MODELS.load(settings.model.name)
     for one in work.deployments:
         features, truth = featurized[one.id], truths.get(one.id)
         if len(features.real.steps) == 0:
             continue
-        if truth and truth.faulty and truth.by == "bot" and not takes_suspects:
+        if truth and truth.faulty and truth.by == "bot" and not model.learns_from_outcomes:
             truth = None
         dated = truth and truth.faulty and incidents.during(one)
         row = _row_of(features.real, incidents.onset(one)) if dated else None
-        examples = data.train if one.split == "train" else data.validation
+        examples = data.train if one.split == "train" or model.corrects_prior else data.validation
         examples.append(Example(one.id, one.services, features.real, truth, row))
         examples += [
-            Example(
-                one.id, one.services, fault.signals, None, _row_of(fault.signals, fault.onset), True
-            )
-            for fault in (features.injected if one.id in work.inject else ())
+            Example(one.id, one.services, signals, None, _row_of(signals, onset), True, change)
+            for signals, onset, change in (features.injected if one.id in work.inject else ())
         ]
         launches = features.launches if one.id in work.inject else ()
-        data.launches.extend(Example(one.id, one.services, each, truth) for each in launches)
+        data.launches.extend(
+            Example(one.id, one.services, each, truth, change="launch") for each in launches
+        )
     return data
 
 
@@ -106,7 +107,7 @@ def fit(
     featurized: Mapping[str, Featurized],
     settings: Settings,
 ) -> Bundle:
-    """Fits the configured model. Its threshold is chosen afterwards, by replay."""
+    """Fits the configured model. Unless it sets its own, its threshold is chosen afterwards."""
     data = training_set(dataset, truths, featurized, settings)
     if not data.train:
         raise TooLittleDataError(
@@ -116,7 +117,8 @@ def fit(
     model = MODELS.load(settings.model.name).fit(data, settings)
     spec = FeatureSpec.of(settings, dataset.step_seconds, model.families)
     meanings, knows_unknown = meanings_to_keep(dataset, settings.decision)
-    return Bundle(
+    knows_unknown &= not isinstance(model, Correction) or model.has_learned
+    bundle = Bundle(
         name=settings.model.name,
         model=model,
         spec=spec.model_copy(update={"meanings": meanings, "knows_unknown": knows_unknown}),
@@ -125,3 +127,6 @@ def fit(
         definitions=dict(dataset.definitions),
         provisional=model.provisional,
     )
+    if isinstance(model, Correction):
+        return replace(bundle, threshold=model.threshold, threshold_basis=model.threshold_basis)
+    return bundle

@@ -169,9 +169,13 @@ def grow(
     trees: int = 100,
     seed: int = 0,
     weights: NDArray | None = None,
+    start: NDArray | None = None,
     **parameters: Any,
 ) -> Forest:
-    """Trains classifiers that differ by their seeds, which matters only if they subsample."""
+    """Trains classifiers that differ by their seeds, which matters only if they subsample.
+
+    With `start`, their margins are what is to be added to those log-odds.
+    """
     lightgbm = load_lightgbm()
     chosen = {
         "objective": "binary",
@@ -183,7 +187,9 @@ def grow(
         "feature_pre_filter": False,
         **parameters,
     }
-    data = lightgbm.Dataset(rows, np.asarray(targets, dtype=float), weight=weights, params=chosen)
+    data = lightgbm.Dataset(
+        rows, np.asarray(targets, dtype=float), weight=weights, init_score=start, params=chosen
+    )
     seeds = np.random.default_rng(seed).integers(2**31 - 1, size=members).tolist()
     boosters = (lightgbm.train({**chosen, "seed": each}, data, trees) for each in seeds)
     return Forest([booster.model_to_string() for booster in boosters])

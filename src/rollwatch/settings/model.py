@@ -8,7 +8,7 @@ from rollwatch.settings.base import MethodSettings, Section
 
 
 class SemiAdSettings(Section):
-    """The hybrid of SemiDOC networks and LightGBM that takes any metrics."""
+    """The default model: SemiDOC networks and LightGBM, which correct the built-in judge."""
 
     steps: int = Field(400, ge=1)
     """The most gradient steps. Training stops sooner if the held-out loss levels off."""
@@ -24,9 +24,14 @@ class ModelSettings(MethodSettings):
     """Which deployment model is trained, and where."""
 
     name: str = "default"
-    """If set, this model alone is trained: `default`, `semiad`, `melody-s` or another."""
-    slate: tuple[str, ...] = Field(("default", "semiad"), min_length=1)
+    """If set, this model alone is trained: `default`, which is `semiad`, or such as `melody-s`."""
+    slate: tuple[str, ...] = Field(("default",), min_length=1)
     """The models that are trained side by side, unless `name` is set."""
     device: Literal["auto", "cpu", "cuda"] = "auto"
     """Where neural networks are trained, detectors included."""
     semiad: SemiAdSettings = SemiAdSettings()
+
+    @property
+    def candidates(self) -> tuple[str, ...]:
+        names = super().candidates
+        return tuple(name for name in names if name != "semiad" or "default" not in names)

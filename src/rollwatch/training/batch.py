@@ -7,6 +7,7 @@ from typing import Protocol
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import track
 from rollwatch.core.records import Deployment
+from rollwatch.decision.memory import PastMemory
 from rollwatch.features.featurized import Featurized
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.settings import Settings
@@ -52,15 +53,16 @@ def _featurize(
     spec: FeatureSpec,
     inject: frozenset[str],
     settings: Settings,
+    memory: PastMemory,
     dataset: Dataset,
     deployment: Deployment,
 ) -> Featurized:
-    return featurize_one(dataset, deployment, spec, settings, deployment.id in inject)
+    return featurize_one(dataset, deployment, spec, settings, deployment.id in inject, None, memory)
 
 
-def _keys(dataset: Dataset, plan: Plan, cache: FeatureCache) -> dict[str, str]:
+def _keys(dataset: Dataset, plan: Plan, cache: FeatureCache, settings: Settings) -> dict[str, str]:
     """Each deployment's key. An entry with injected faults also serves where none are wanted."""
-    fingerprints, keys = Fingerprints(dataset, plan.deployments), {}
+    fingerprints, keys = Fingerprints(dataset, plan.deployments, PastMemory(dataset, settings)), {}
     for deployment in plan.deployments:
         key = fingerprints.of(deployment)
         with_faults = deployment.id in plan.inject or key + WITH_FAULTS in cache
@@ -78,7 +80,7 @@ def _compute_missing(
     """Yields keys and features, and stores them as it goes, so that a kill loses little."""
     missing = [each for each in plan.deployments if keys[each.id] not in cache]
     inject = frozenset(each.id for each in missing if keys[each.id].endswith(WITH_FAULTS))
-    work = partial(_featurize, plan.spec, inject, settings)
+    work = partial(_featurize, plan.spec, inject, settings, PastMemory(dataset, settings))
     pairs = track(each_deployment(work, dataset, missing, settings), "features", len(missing))
     pack = {}
     for done, (deployment, features) in enumerate(pairs, start=1):
@@ -92,7 +94,7 @@ def _compute_missing(
 def fill_cache(dataset: Dataset, plan: Plan, settings: Settings) -> int:
     """Computes what the cache lacks, holding little in memory, and says how many that was."""
     cache = FeatureCache(plan.spec, settings)
-    keys = _keys(dataset, plan, cache)
+    keys = _keys(dataset, plan, cache, settings)
     cache.prune(keys.values())
     return sum(1 for _ in _compute_missing(dataset, plan, keys, cache, settings))
 
@@ -100,7 +102,7 @@ def fill_cache(dataset: Dataset, plan: Plan, settings: Settings) -> int:
 def featurize(dataset: Dataset, plan: Plan, settings: Settings) -> dict[str, Featurized]:
     """The features of every planned deployment, from the cache where its series are unchanged."""
     cache = FeatureCache(plan.spec, settings)
-    keys = _keys(dataset, plan, cache)
+    keys = _keys(dataset, plan, cache, settings)
     found = cache.read(keys.values())
     found.update(_compute_missing(dataset, plan, keys, cache, settings))
     return {

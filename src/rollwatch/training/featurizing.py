@@ -2,6 +2,7 @@
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment
+from rollwatch.decision.memory import PastMemory
 from rollwatch.decision.stages import Stages
 from rollwatch.features.extractor import ExtraFeaturizer
 from rollwatch.features.featurized import Featurized, Injected, generator_for
@@ -17,9 +18,10 @@ def featurize_one(
     settings: Settings,
     with_changes: bool = False,
     extra: ExtraFeaturizer | None = None,
+    memory: PastMemory | None = None,
 ) -> Featurized:
-    """Depends on the deployment's series, `spec`, `settings.decision` and `settings.seed`."""
-    rollout = dataset.rollout(deployment)
+    """Depends on its series and its memory, `spec`, `settings.decision` and `settings.seed`."""
+    rollout = (memory or PastMemory(dataset, settings)).rollout(dataset, deployment)
     stages = Stages(spec, rollout, settings.decision, extra)
     extractor = stages.extractor
     real, faults, launches = extractor.signals, [], []
@@ -30,7 +32,7 @@ def featurize_one(
             if not (extractor.signals.steps >= change.onset).any():
                 continue
             if changes is FAULTS:
-                faults.append(Injected(extractor.signals, change.onset))
+                faults.append(Injected(extractor.signals, change.onset, change.kind))
             else:
                 launches.append(extractor.signals)
     return Featurized(real, tuple(faults), tuple(launches))

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, ServiceFrame
 from rollwatch.core.time import WEEK, first_slot
+from rollwatch.decision.memory import PastMemory
 from rollwatch.training.parallel import cores
 
 Words = NDArray[np.uint64]
@@ -62,9 +63,13 @@ def _own_hash(frame: ServiceFrame) -> list[object]:
 class Fingerprints:
     """Loads each of these deployments' services once, and keeps eight bytes for each step."""
 
-    def __init__(self, dataset: Dataset, deployments: Iterable[Deployment]) -> None:
-        self.dataset = dataset
-        wanted = {name for one in deployments for name in one.services} & set(dataset.services)
+    def __init__(
+        self, dataset: Dataset, deployments: Iterable[Deployment], memory: PastMemory
+    ) -> None:
+        self.dataset, self._memory, self._own = dataset, memory, dict[str, str]()
+        wanted = {name for one in deployments for name in one.services}
+        near = (one.services for one in dataset.deployments if not wanted.isdisjoint(one.services))
+        wanted = wanted.union(*near) & set(dataset.services)
         with ThreadPoolExecutor(min(cores(), MOST_LOADING)) as pool:
             hashes = pool.map(lambda name: (name, RunningHash(dataset.frame(name))), sorted(wanted))
             self.services = dict(hashes)
@@ -74,6 +79,15 @@ class Fingerprints:
         return [service, running.metrics, running.between(first, end)] if running else [service]
 
     def of(self, deployment: Deployment) -> str:
+        """Of its own values, and of the releases that its memory is made of."""
+        parts = []
+        for one, standing in [(deployment, ""), *self._memory.sources_of(deployment)]:
+            if one.id not in self._own:
+                self._own[one.id] = self._of_values(one)
+            parts += [self._own[one.id], standing]
+        return hashlib.sha256("".join(parts).encode()).hexdigest()[:32]
+
+    def _of_values(self, deployment: Deployment) -> str:
         step = self.dataset.step_seconds
         first = first_slot(deployment.start, step) - WEEK // step
         end = first_slot(deployment.end, step)

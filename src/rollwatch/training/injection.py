@@ -66,6 +66,10 @@ class FaultInjector:
     def size(self, low: float, high: float) -> float:
         return float(low * (high / low) ** self.rng.random())
 
+    def near(self, line: float, far: float) -> float:
+        """Mostly close to the line, where there is something to learn."""
+        return float(line * (far / line) ** self.rng.random() ** 2)
+
     def onset(self, steps_needed: int = STEPS_TO_CALL) -> int:
         """Half of all faults are there from the start."""
         return int(self.rng.integers(max(self.steps - steps_needed, 0) + 1) * self.rng.integers(2))
@@ -114,7 +118,7 @@ def add_failures(injector: FaultInjector, row: int, share: float, onset: int = 0
 def _errors(injector: FaultInjector) -> int:
     onset = injector.onset()
     for row in injector.some("errors", "success"):
-        add_failures(injector, row, injector.size(0.03, 0.4), onset)
+        add_failures(injector, row, injector.near(0.02, 0.4), onset)
     return onset
 
 
@@ -122,21 +126,21 @@ def _slow(injector: FaultInjector) -> int:
     rows = injector.rows("latency")
     tails = rows[[(injector.roles.meanings[row].quantile or 0) >= 0.95 for row in rows]]
     if len(tails) and injector.rng.random() < 0.3:
-        return injector.scale(tails, injector.size(3, 8), injector.onset())
-    return injector.scale(rows, injector.size(1.5, 6), injector.onset())
+        return injector.scale(tails, injector.near(3, 8), injector.onset())
+    return injector.scale(rows, injector.near(1.5, 6), injector.onset())
 
 
 def _load(injector: FaultInjector) -> int:
     return injector.scale(
         injector.some("cpu", "memory", "load", "usage", "effort"),
-        injector.size(2, 5),
+        injector.near(2, 5),
         injector.onset(),
     )
 
 
 def _headroom(injector: FaultInjector) -> int:
     return injector.scale(
-        injector.some("headroom", "outcome"), 1 / injector.size(2.5, 10), injector.onset()
+        injector.some("headroom", "outcome"), 1 / injector.near(2, 10), injector.onset()
     )
 
 
@@ -191,7 +195,7 @@ def _warm_up(injector: FaultInjector) -> int:
 
 def _a_little_more(injector: FaultInjector) -> int:
     for kind in injector.rng.choice(["latency", "cpu", "memory"], 2, replace=False):
-        injector.scale(injector.rows(str(kind)), injector.size(1.05, 1.22))
+        injector.scale(injector.rows(str(kind)), injector.size(1.05, 1.25))
     return 0
 
 

@@ -13,6 +13,7 @@ from rollwatch.core.cores import cores
 from rollwatch.core.dataset import Dataset, OwnSeries
 from rollwatch.core.records import Deployment
 from rollwatch.decision.blame.past import graph_of
+from rollwatch.decision.memory import PastMemory
 from rollwatch.errors import InputError, UnavailableError
 from rollwatch.settings import Settings
 
@@ -53,12 +54,15 @@ def _own_series(held: Mapping[str, OwnSeries], deployment: Deployment) -> OwnSer
     return held[deployment.id]
 
 
-def _portable(dataset: Dataset, batch: list[Deployment], graph: CallGraph) -> Dataset:
-    """A dataset that holds the series of a batch and its neighbours, so a worker needs no store."""
+def _portable(
+    dataset: Dataset, batch: list[Deployment], graph: CallGraph, memory: PastMemory
+) -> Dataset:
+    """With the series of a batch, its neighbours and their memory, so a worker needs no store."""
     services = {service for one in batch for service in one.services}
     near = {name for one in services for name in graph.dependencies([one])}
     near |= set(graph.callers(services))
     batch = batch + [other for one in batch for other in dataset.beside(one, near)]
+    batch += {one.id: one for each in batch for one, _ in memory.sources_of(each)}.values()
     services |= near | {service for one in batch for service in one.services}
     frames = {service: dataset.frame(service) for service in services & set(dataset.services)}
     own = {one.id: dataset.own_series(one) for one in batch}
@@ -90,13 +94,13 @@ def dask_client(address: str, seconds: float = WORKER_SECONDS) -> Any:
 def _on_dask(
     work: Work[Result], dataset: Dataset, batches: list[list[Deployment]], settings: Settings
 ) -> Iterator[tuple[Deployment, Result]]:
-    graph = graph_of(dataset, settings)
+    graph, memory = graph_of(dataset, settings), PastMemory(dataset, settings)
     with dask_client(str(settings.stores.dask_scheduler)) as client:
         # Enough to keep every worker busy, and no more: each batch carries whole services.
         limit = 2 * sum(client.nthreads().values())
         running: deque[tuple[list[Deployment], Any]] = deque()
         for index, batch in enumerate(batches, start=1):
-            task = partial(_work_through, work, _portable(dataset, batch, graph), batch)
+            task = partial(_work_through, work, _portable(dataset, batch, graph, memory), batch)
             [sent] = client.scatter([task], hash=False)
             running.append((batch, client.submit(partial.__call__, sent, pure=False)))
             while running and (len(running) >= limit or index == len(batches)):

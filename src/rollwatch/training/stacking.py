@@ -7,6 +7,7 @@ from pathlib import Path
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import track
 from rollwatch.core.records import Truth
+from rollwatch.decision.memory import PastMemory
 from rollwatch.detectors.featurizer import DetectorFeature
 from rollwatch.features.featurized import Featurized
 from rollwatch.models.bundle import Bundle, read_bundle
@@ -31,6 +32,7 @@ def train_model(
     if settings.features.detector and "relative" in MODELS.load(settings.model.name).families:
         # This feature depends on a fitted detector, so no cache can hold it.
         detector, planned = DetectorFeature.fit(dataset, settings), plan(dataset, truths, settings)
+        memory = PastMemory(dataset, settings)
         by_service = sorted(planned.deployments, key=lambda one: one.services)
         featurized = {
             one.id: featurize_one(
@@ -40,6 +42,7 @@ def train_model(
                 settings,
                 one.id in planned.inject,
                 detector.out_of_fold(one),
+                memory,
             )
             for one in track(by_service, "adding the detector's score", len(by_service))
         }

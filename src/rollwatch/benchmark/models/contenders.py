@@ -21,7 +21,11 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "melody-s-euclidean": {"distance": "euclidean"},
 }
 NAMES = MODELS.names()
-RIVALS = (*(name for name in NAMES if name not in ("default", *HYBRIDS)), DETECTOR, *BASELINES)
+RIVALS = (
+    *(name for name in NAMES if name not in ("default", "semiad", *HYBRIDS)),
+    DETECTOR,
+    *BASELINES,
+)
 EVERYONE = ("default", *HYBRIDS, *RIVALS, *ABLATIONS)
 GROUPS = {"all": EVERYONE, "melody": HYBRIDS, "rivals": RIVALS, "ablations": tuple(ABLATIONS)}
 
@@ -30,7 +34,7 @@ def named(words: Iterable[str]) -> list[str]:
     """Contenders by their names or their groups', each once."""
     names = [name for word in words for name in GROUPS.get(word, (word,))]
     for name in names:
-        if name not in EVERYONE:
+        if name not in (*EVERYONE, "semiad"):
             choices = ", ".join([*GROUPS, *EVERYONE])
             raise InputError(f"--models: there is no model {name!r}. Choose from {choices}")
     return list(dict.fromkeys(names))

@@ -15,6 +15,7 @@ from rollwatch.core.incidents import Incidents
 from rollwatch.core.records import Deployment, Floats
 from rollwatch.decision.assessment import Assessment
 from rollwatch.decision.judge import Judge
+from rollwatch.decision.memory import PastMemory
 from rollwatch.decision.stages import Stages
 from rollwatch.evaluation.replay import case_of
 from rollwatch.evaluation.replay import replay as replay_afresh
@@ -46,9 +47,13 @@ class Contender(NamedTuple):
 
 
 def _extract(
-    spec: FeatureSpec, settings: Settings, dataset: Dataset, deployment: Deployment
+    spec: FeatureSpec,
+    settings: Settings,
+    memory: PastMemory,
+    dataset: Dataset,
+    deployment: Deployment,
 ) -> Stages:
-    stages = Stages(spec, dataset.rollout(deployment), settings.decision)
+    stages = Stages(spec, memory.rollout(dataset, deployment), settings.decision)
     stages.extractor.finish()
     return stages
 
@@ -89,6 +94,7 @@ class Workbench:
         models = [contenders.settings_for(n, settings) for n in names if contenders.is_model(n)]
         families = [family for each in models for family in MODELS.load(each.model.name).families]
         self._spec = FeatureSpec.of(settings, dataset.step_seconds, families)
+        self._memory = PastMemory(dataset, settings)
         self._kept: dict[str, dict[Place, object]] = {}
         self._last_hybrid: tuple[Fold, int, Bundle] | None = None
 
@@ -105,12 +111,14 @@ class Workbench:
         return [kept[one.id, one.end] for one in deployments]
 
     def _extractors(self, deployments: Sequence[Deployment]) -> list[Stages]:
-        return self._once("extracting", partial(_extract, self._spec, self._settings), deployments)
+        return self._once(
+            "extracting", partial(_extract, self._spec, self._settings, self._memory), deployments
+        )
 
     def _featurized(self, plan: training.Plan) -> dict[str, Featurized]:
         """Labelled deployments may be replayed, and keep their extractors. Others keep signals."""
         replayed = {label.deployment_id for label in self._dataset.labels}
-        work = partial(featurize_one, spec=self._spec, settings=self._settings)
+        work = partial(featurize_one, spec=self._spec, settings=self._settings, memory=self._memory)
         hosts = [one for one in plan.deployments if one.id in plan.inject]
         others = [one for one in plan.deployments if one.id not in plan.inject]
         whole = [one for one in others if one.id in replayed]
@@ -150,12 +158,15 @@ class Workbench:
                 return list(replay_afresh(judge, self._dataset, deployments, settings).values())
             return [judge.resume(each).assessment for each in self._extractors(deployments)]
 
-        return Contender(replay, model=bundle.model)
+        return Contender(
+            replay, bundle.threshold if bundle.model.corrects_prior else None, bundle.model
+        )
 
     def measure(self, contender: Contender, fold: Fold, settings: Settings) -> list[Case]:
         """Chooses the threshold as the pipeline does, and replays the fold's tested deployments."""
         threshold = contender.own_threshold
-        if threshold is None or settings.evaluation.false_rollback_budget is not None:
+        to_budget = settings.evaluation.false_rollback_budget is not None and not contender.model
+        if threshold is None or to_budget:
             chosen = validation_set(fold.dataset, fold.truths, settings)
             replayed = contender.replay([one.deployment for one in chosen], FALLBACK)
             scores = np.array([assessment.score for assessment in replayed])

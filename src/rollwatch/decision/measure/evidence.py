@@ -121,10 +121,10 @@ class Evidence:
         return np.asarray((whole > self.metrics.tolerance) & (excess <= self.metrics.tolerance))
 
     def departures(self, since: int) -> Floats:
-        """From `since` on: how far the release lies above this service's good ones, in spreads."""
+        """From `since` on, how far it lies above good releases: in spreads, and on its scale."""
         first, deviations = max(since - LASTING_SAMPLES, 0), self.deviations
         ages = np.arange(first, self.steps)[:, None] - deviations.started[first:]
-        return departures(deviations.whole[first:], ages, self.habits)[since - first :]
+        return departures(deviations.whole[first:], ages, self.habits)[:, since - first :]
 
     @property
     def sent(self) -> Floats:

@@ -207,7 +207,8 @@ def habits_of(
 
 
 def departures(excess: Floats, ages: Integers, habits: Habits) -> Floats:
-    """Steps by metrics: how many spreads the last five steps lie above those of good releases."""
+    """Twice steps by metrics: how far the last five lie above good releases, first in spreads."""
     rows = np.clip(ages, 0, len(habits.centre) - 1)
     centre, spread = (np.take_along_axis(one, rows, 0) for one in (habits.centre, habits.spread))
-    return np.asarray((_lately(excess.astype(float)) - centre) / spread)
+    above = _lately(excess.astype(float)) - centre
+    return np.array([above / spread, above])

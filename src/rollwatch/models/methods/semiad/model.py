@@ -1,163 +1,181 @@
-"""SemiAD: SemiDOC networks and LightGBM, on features that know no metric's name.
+"""SemiAD: SemiDOC networks and LightGBM, which learn a correction to the built-in judge.
 
-Its normal class is what people and the bot passed, and harmless launches. Its anomalies are real
-faults and, while those are few, injected ones. Each of three members leaves out one fold, on which
-its network is stopped and its score calibrated.
+Its normal class is what people and the bot passed. Its anomalies are real faults and, while those
+are few, injected ones. Each of three members leaves out one fold, on which its network is stopped,
+the two halves are weighed and the threshold is set.
 """
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from safetensors.numpy import load_file, save_file
 
 from rollwatch.core.files import read_json, write_json
 from rollwatch.core.records import Floats
-from rollwatch.errors import TooLittleDataError
-from rollwatch.features.pooling import Pooled, pool
+from rollwatch.features.pooling import Pooled, pool, pool_at_end
 from rollwatch.features.signals import Singles
-from rollwatch.models.base import Model, TrainingSet
-from rollwatch.models.calibration import Calibration
+from rollwatch.models.base import Correction, TrainingSet
+from rollwatch.models.calibration import SUREST
+from rollwatch.models.methods.semiad import prior
+from rollwatch.models.methods.semiad.blend import (
+    Replay,
+    blending_weights,
+    choose_threshold,
+    fit_blend,
+)
+from rollwatch.models.methods.semiad.columns import Columns, column
+from rollwatch.models.methods.semiad.correction import fit_correction, linear_margins
+from rollwatch.models.methods.semiad.earlier.forests import Forests
+from rollwatch.models.methods.semiad.earlier.hybrid import FirstHybrid
+from rollwatch.models.methods.semiad.examples import FEWEST_FAULTS, FOLDS, Examples
 from rollwatch.models.methods.semiad.sets import Networks, strangest
-from rollwatch.models.teaching import FOLDS, Teaching
-from rollwatch.models.top_means import TopMeans
-from rollwatch.numerics.forest import Forest, grow
+from rollwatch.numerics.forest import Forest
 from rollwatch.settings import Settings
 
-if TYPE_CHECKING:
-    from rollwatch.models.methods.semiad.network import Rows
-
 NETWORKS, DETAILS = "networks.safetensors", "model.json"
-FAULTY_SHARE = 0.1
-NETWORK_WEIGHT = 0.5
-TREES: dict[str, Any] = {
-    "members": 1,
-    "trees": 100,
-    "learning_rate": 0.075,
-    "max_depth": 4,
-    "num_leaves": 12,
-    "min_data_in_leaf": 10,
-    "feature_fraction": 0.2,
-    "extra_trees": True,
-    "max_bin": 63,
-    "lambda_l2": 3,
-}
+NOTHING_TO_LEARN = "It is the built-in judge's: there was nothing to learn from."
 
 
-def _sets(nameless: TopMeans, pooled: Pooled) -> Singles:
-    return strangest(np.ascontiguousarray(pooled.values), nameless.indices(pooled))
+@dataclass(frozen=True, eq=False)
+class Learners:
+    columns: Columns
+    slopes: Floats
+    trees: Forest
+    networks: Networks
+    normal_distances: Floats
+    """Each member's usual log-distance of a normal rollout."""
+
+    def sets(self, shown: Pooled) -> Singles:
+        return strangest(np.ascontiguousarray(shown.values), self.columns.nameless.indices(shown))
+
+    def replay(self, pooled: Pooled, members: Sequence[int], trust: float) -> Replay:
+        """As in MELODY-M, the members are averaged."""
+        shown = self.columns.shown(pooled)
+        table, sets = self.columns.matrix(shown), self.sets(shown)
+        trees, total = self.trees.margins(table), np.zeros((len(table), 2))
+        for member in members:
+            total[:, 0] += linear_margins(table, self.slopes[member]) + trees[:, member]
+            total[:, 1] += self.networks.log_distances(sets, member) - self.normal_distances[member]
+        floor = prior.floor(pooled, self.columns.reads(pooled), trust)
+        return Replay(prior.prior_odds(shown), total / len(members), floor, prior.firm_odds(pooled))
 
 
-def _weights(teaching: Teaching) -> Floats:
-    """Faults weigh a fixed share. Real ones take it over from injected ones as they come in."""
-    weights = teaching.weights * (teaching.train & teaching.healthy)
-    total, trust = FAULTY_SHARE * weights.sum(), teaching.trust(teaching.train)
-    real, injected = teaching.faulty & ~teaching.injected, teaching.injected
-    for own, share in ((real, trust), (injected, 1 - trust)):
-        chosen = own & teaching.train
-        weights[chosen] = share * total * teaching.weights[chosen] / teaching.weights[chosen].sum()
-    if not (weights[teaching.faulty].any() and weights[teaching.healthy].any()):
-        raise TooLittleDataError(
-            "model semiad needs a normal deployment in the train split, and a faulty one or one "
-            "that a fault can be injected into"
-        )
-    return weights
+def _learners(examples: Examples, settings: Settings) -> Learners:
+    from rollwatch.models.methods.semiad.network import trained_networks
 
-
-def _trees(table: Singles, rows: "Rows", member: int, seed: int) -> str:
-    """Monotone, so that a larger deviation never lowers a score."""
-    own = rows.folds != member
-    own |= len(set(rows.faulty[own])) < 2
-    options: dict[str, Any] = TREES | {
-        "monotone_constraints": [1] * table.shape[1],
-        "weights": rows.weights[own],
-    }
-    return grow(table[own], rows.faulty[own], seed=seed + member, **options).texts[0]
+    real = [one for one in examples.all if not one.change]
+    columns = Columns.fit([pool_at_end(one.signals) for one in real], examples.has_faults)
+    rows = examples.rows(columns, settings.seed)
+    networks, normal = trained_networks(rows, settings), rows.sets[~rows.faulty]
+    usual = [np.median(networks.log_distances(normal, member)) for member in range(FOLDS)]
+    return Learners(
+        columns, *fit_correction(rows, columns, settings.seed), networks, np.array(usual)
+    )
 
 
 @dataclass(eq=False)
-class SemiAd(Model):
-    families = ("relative", "evidence")
-    learns_from_injected_faults = learns_from_outcomes = True
-    calibrated = trains_network = True
+class SemiAd(Correction):
+    families = ("relative", "evidence", "prior", "unitless melody")
+    learns_from_injected_faults = learns_from_outcomes = trains_network = True
     search_space = {
         "model.semiad.learning_rate": (1e-3, 3e-3, 1e-2),
         "model.semiad.steps": (200, 400, 1000, 3000),
         "model.semiad.width": (16, 32, 64),
     }
 
-    nameless: TopMeans
-    networks: Networks
-    trees: Forest
-    calibration: Calibration
-    provisional: bool
+    learners: Learners | None = None
+    blend: tuple[float, ...] = (0, 0, 0)
+    """The weights of the two halves, and the intercept."""
+    trust: float = 0.0
+    line: float = 0.0
+    """The threshold, as log-odds."""
+    threshold_basis: str = NOTHING_TO_LEARN
+    provisional: bool = True
 
     @classmethod
     def fit(cls, data: TrainingSet, settings: Settings) -> Self:
-        from rollwatch.models.methods.semiad.network import Rows, trained_networks
+        examples = Examples(data)
+        visible = examples.visible_injections()
+        if not (examples.healthy.any() and (examples.has_faults or visible.any())):
+            return cls()
+        learners, trust = _learners(examples, settings), examples.trust * examples.has_faults
 
-        nameless, teaching = TopMeans.over(data.train[0].signals.channels), Teaching(data)
-        weights, rng = _weights(teaching), np.random.default_rng(settings.seed)
-        matrices = [nameless.matrix(pool(one.signals)) for one in teaching.examples]
-        peaks, used, sets, flat = teaching.peaks(matrices, nameless.now), weights > 0, [], []
-        for index in np.flatnonzero(used).tolist():
-            places = teaching.prefixes(index, peaks[index], len(matrices[index]), rng)
-            sets.append(_sets(nameless, pool(teaching.examples[index].signals).rows(places)))
-            flat.append(matrices[index][places])
-        known = (np.repeat(one[used], 3) for one in (teaching.faulty, weights, teaching.folds))
-        rows, table = Rows(np.concatenate(sets), *known), np.concatenate(flat)
-        texts = [_trees(table, rows, member, settings.seed) for member in range(FOLDS)]
-        networks, provisional = trained_networks(rows, settings), not teaching.has_real_faults
-        model = cls(nameless, networks, Forest(texts), Calibration(), provisional)
+        weights = blending_weights(examples, visible) * np.where(
+            examples.faulty, 1, examples.relevance
+        )
+        used = np.flatnonzero(weights)
+        faulty, folds = examples.faulty[used], examples.folds[used].tolist()
+        pooled = (pool(examples.all[index].signals) for index in used)
+        replays = [learners.replay(one, [at], trust) for one, at in zip(pooled, folds, strict=True)]
+        blend = fit_blend(replays, faulty, weights[used], examples.has_faults)
+        line, basis = choose_threshold(replays, blend, examples, used, settings)
+        provisional = (examples.real_fault & examples.by_people).sum() < FEWEST_FAULTS
+        return cls(learners, tuple(blend.tolist()), trust, line, basis, bool(provisional))
 
-        def margins_of(fold: int, chosen: list[int]) -> list[float]:
-            members = range(FOLDS) if fold < 0 else [fold]
-            pooled = (pool(teaching.examples[index].signals) for index in chosen)
-            return [model._margins(one, members).max() for one in pooled]
+    @property
+    def has_learned(self) -> bool:
+        return self.learners is not None
 
-        return replace(model, calibration=teaching.calibration(margins_of))
-
-    @cached_property
-    def _rule(self) -> Floats:
-        return self.nameless.rule()
-
-    def _margins(self, pooled: Pooled, members: Sequence[int]) -> Floats:
-        """As in MELODY-M, the members are averaged. The fixed rule steadies them on few faults."""
-        sets, rows = _sets(self.nameless, pooled), self.nameless.matrix(pooled)
-        trees, total = self.trees.margins(rows), np.zeros(len(sets))
-        for member in members:
-            total += NETWORK_WEIGHT * self.networks.log_distances(sets, member) + trees[:, member]
-        return (total / len(members) + (rows * self._rule).sum(axis=1)) / 2
+    @property
+    def threshold(self) -> float:
+        return float(_probability(np.array(self.line)))
 
     def score(self, pooled: Pooled) -> Floats:
-        return self.calibration(self._margins(pooled, range(FOLDS)))
+        if not self.learners:
+            return _probability(prior.firm_odds(pooled))
+        seen = self.learners.replay(pooled, range(FOLDS), self.trust)
+        odds = seen.prior + (seen.halves * self.blend[:2]).sum(axis=1) + self.blend[2]
+        return _probability(np.maximum(odds, self.line + seen.floor))
 
     def shares(self, pooled: Pooled, step: int) -> Floats:
-        """By the trees and the rule, whose contributions are exact."""
+        """By the prior, the linear part and the trees, whose contributions are exact."""
         pooled = pooled.rows([step])
-        row = self.nameless.matrix(pooled)
-        parts = self.trees.contributions(row)[0] + row[0] * self._rule
-        return self.nameless.shares(pooled, 0, parts)
+        shares = prior.by_series(pooled)[0]
+        if learners := self.learners:
+            row = learners.columns.matrix(shown := learners.columns.shown(pooled))
+            parts, slopes = learners.trees.contributions(row)[0], learners.slopes.mean(axis=0)[:-1]
+            parts[: len(slopes)] += row[0, : len(slopes)] * slopes
+            shares = shares / 2 + learners.columns.shares(shown, parts)
+        return shares
 
     def embed(self, pooled: Pooled) -> Floats:
-        return self.networks.embed(_sets(self.nameless, pooled.rows([-1])), 0)[0]
+        last = pooled.rows([-1])
+        if not self.learners:
+            names = ("odds_max", "size_max", "sigma_max", "departure_max")
+            return np.array([np.nan_to_num(column(last, one)).max() for one in names], float)
+        return self.learners.networks.embed(self.learners.sets(last), 0)[0]
 
     def save(self, folder: Path) -> None:
-        save_file(self.networks.arrays, folder / NETWORKS)
-        self.trees.save(folder, "trees")
-        content = {"nameless": self.nameless.columns, "calibration": asdict(self.calibration)}
-        write_json(folder / DETAILS, content | {"provisional": self.provisional})
+        content: dict[str, Any] = vars(replace(self, learners=None))
+        if learners := self.learners:
+            save_file(learners.networks.arrays, folder / NETWORKS)
+            learners.trees.save(folder, "trees")
+            content["learners"] = {
+                "columns": learners.columns.to_json(),
+                "slopes": learners.slopes.tolist(),
+                "normal_distances": learners.normal_distances.tolist(),
+            }
+        write_json(folder / DETAILS, content)
 
     @classmethod
     def load(cls, folder: Path) -> Self:
         content = read_json(folder / DETAILS)
-        return cls(
-            TopMeans(content["nameless"]),
-            Networks(load_file(folder / NETWORKS)),
-            Forest.load(folder, "trees"),
-            Calibration(**content["calibration"]),
-            content["provisional"],
-        )
+        if "learners" not in content:
+            return cast(Self, (Forests if "members" in content else FirstHybrid).load(folder))
+        if stored := content["learners"]:
+            content["learners"] = Learners(
+                Columns.from_json(stored["columns"]),
+                np.array(stored["slopes"]),
+                Forest.load(folder, "trees"),
+                Networks(load_file(folder / NETWORKS)),
+                np.array(stored["normal_distances"]),
+            )
+        return cls(**content | {"blend": tuple(content["blend"])})
+
+
+def _probability(odds: Floats) -> Floats:
+    # The surest scores must still differ, and stay below a guard's 1.
+    return np.asarray(1 / (1 + np.exp(-np.where(odds > 0, SUREST * np.tanh(odds / SUREST), odds))))

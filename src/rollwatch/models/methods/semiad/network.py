@@ -1,16 +1,13 @@
 """Trains SemiAD's SemiDOC networks, one for each fold, as one batched network."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rollwatch.core.records import Flags, Floats, Integers
-from rollwatch.features.signals import Singles
+from rollwatch.models.methods.semiad.examples import FOLDS, Rows
 from rollwatch.models.methods.semiad.sets import LAYERS, SERIES, SLOPE, Networks
-from rollwatch.models.teaching import FOLDS
 from rollwatch.numerics import training
 from rollwatch.settings import Settings
 
@@ -21,20 +18,12 @@ PULL, WARM_UP_STEPS = 4.0, 200
 HELD_OUT_BATCHES = 4
 
 
-class Rows(NamedTuple):
-    """Prefixes of rollouts."""
-
-    sets: Singles
-    faulty: Flags
-    weights: Floats
-    folds: Integers
-
-    def lots(self, faulty: bool, member: int, held: bool) -> training.Lots:
-        """A member learns from the other folds, and stops by its own. Too few rows serve twice."""
-        own = self.faulty == faulty
-        side = own & ((self.folds == member) == held)
-        rows = np.flatnonzero(side if side.any() else own)
-        return training.Lots.of(rows, self.weights[rows])
+def _lots(rows: Rows, faulty: bool, member: int, held: bool) -> training.Lots:
+    """A member learns from the other folds, and stops by its own. Too few rows serve twice."""
+    own = rows.faulty == faulty
+    side = own & ((rows.folds == member) == held)
+    chosen = np.flatnonzero(side if side.any() else own)
+    return training.Lots.of(chosen, rows.weights[chosen])
 
 
 def _layer(inputs: int, outputs: int) -> nn.Parameter:
@@ -78,7 +67,7 @@ def batches(rows: Rows, size: int, device: torch.device) -> Callable[[bool], Ten
     sets = torch.as_tensor(rows.sets, device=device)
     lots = {
         held: [
-            rows.lots(faulty, member, held).to(device)
+            _lots(rows, faulty, member, held).to(device)
             for member in range(FOLDS)
             for faulty in (False, True)
         ]

@@ -1,0 +1,116 @@
+"""What SemiAD's learners read: one row for each step, whatever the series are."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from rollwatch.core.records import Flags, Floats, Integers
+from rollwatch.features.layout import Layout
+from rollwatch.features.melody import UNITLESS
+from rollwatch.features.pooling import Pooled
+from rollwatch.features.relative import CHANNELS
+from rollwatch.features.signals import EVIDENCE, KIND_GROUPS, Singles
+from rollwatch.models.top_means import TopMeans
+
+DETECTOR = "detector"
+MEMORY = ("departure", "apart", "steady")
+NOW = (*CHANNELS, *EVIDENCE, *MEMORY, "settled", "record", *UNITLESS[-2:])
+HIGHEST = (*CHANNELS, *EVIDENCE, *MEMORY, "record", *UNITLESS)
+AVERAGED = ("sigma", "rise", "fall", "envelope", "recent")
+BY_KIND = (
+    *(f"{one}_now" for one in ("odds", "effect", "lasted", "settled", "size", *MEMORY)),
+    *(f"{one}_max" for one in ("odds", "settled", "size", "weight", "apart", "steady", "record")),
+    *(f"{one}_max" for one in ("sigma", "rise", "fall", "band", "envelope", "fresh_jump", "held")),
+    "plunge_max",
+)
+BY_NAME = ("sigma_max", "rise_max", "fall_max", "fresh_jump_max", "silence_max")
+CONTEXT = ("age_now", "remembered_now")
+
+
+def column(pooled: Pooled, name: str) -> Singles:
+    """Steps by series."""
+    return pooled.values[:, :, pooled.columns.index(name)]
+
+
+def groups_of(pooled: Pooled) -> Integers:
+    """Each series' place in `KIND_GROUPS`, where the unknown are first. -1 is not for a model."""
+    return column(pooled, "kind_now")[0].astype(np.int64)
+
+
+class KindLayout(Layout):
+    """Each group of kinds has its place, so it holds on a service with other names."""
+
+    def _indices(self, pooled: Pooled) -> tuple[Integers, Integers]:
+        columns = [pooled.columns.index(name) for name in self.columns]
+        return groups_of(pooled), np.array(columns, np.int64)
+
+
+class Columns:
+    """First the nameless ones, then those by kind, by name and of metadata, then the context.
+
+    With few real faults there is nothing to learn about the kinds that the built-in judge knows,
+    and their series are not read.
+    """
+
+    def __init__(
+        self, nameless: Sequence[str], by_kind: Sequence[str], named: Layout, reads_known: bool
+    ) -> None:
+        self.nameless, self.named, self.reads_known = TopMeans(nameless), named, reads_known
+        groups = [kinds[0] for kinds in KIND_GROUPS]
+        self._kinds = KindLayout(groups, by_kind, (), np.zeros(len(groups) * len(by_kind)))
+        self.monotone = self.nameless.width + len(self._kinds.means)
+        """In so many of the first columns, more is never better."""
+
+    @classmethod
+    def fit(cls, last_rows: Sequence[Pooled], reads_known: bool) -> Self:
+        more = (DETECTOR,) * (f"{DETECTOR}_now" in last_rows[0].columns)
+        pools = {"now": NOW + more, "max": HIGHEST + more, "mean": AVERAGED}
+        nameless = [f"{channel}_{name}" for name, own in pools.items() for channel in own]
+        # Injected faults fall on any metric, so names and metadata say nothing of them.
+        named = Layout.fit(last_rows if reads_known else (), BY_NAME)
+        return cls(nameless, BY_KIND, named, reads_known)
+
+    def reads(self, pooled: Pooled) -> Flags:
+        return groups_of(pooled) >= 0 if self.reads_known else groups_of(pooled) == 0
+
+    def shown(self, pooled: Pooled) -> Pooled:
+        if (read := self.reads(pooled)).all():
+            return pooled
+        return replace(pooled, values=pooled.values * read[:, None])
+
+    def matrix(self, shown: Pooled) -> Singles:
+        parts = (one.matrix(shown) for one in (self.nameless, self._kinds, self.named))
+        context = (column(shown, name).max(axis=1, keepdims=True) for name in CONTEXT)
+        return np.concatenate([*parts, *context], axis=1)
+
+    def without_names(self, rows: Singles) -> Singles:
+        """As they would be for a service whose metrics training never met."""
+        rows = rows.copy()
+        rows[:, self.monotone : -len(CONTEXT)] = self.named.means
+        return rows
+
+    def shares(self, shown: Pooled, contributions: Floats) -> Floats:
+        """Hands each column's part in the score of one row to the series that it came from."""
+        parts = np.split(contributions, [self.nameless.width, self.monotone])
+        readers: tuple[TopMeans | Layout, ...] = self.nameless, self._kinds, self.named
+        shares = [one.shares(shown, 0, part) for one, part in zip(readers, parts, strict=True)]
+        return np.asarray(np.sum(shares, axis=0))
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "nameless": list(self.nameless.columns),
+            "by_kind": list(self._kinds.columns),
+            "named": self.named.to_json(),
+            "reads_known": self.reads_known,
+        }
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> Self:
+        return cls(
+            content["nameless"],
+            content["by_kind"],
+            Layout.from_json(content["named"]),
+            content["reads_known"],
+        )

@@ -1,0 +1,125 @@
+"""What each example teaches SemiAD, how much it counts, and which of its steps are learned from."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rollwatch.core.records import Flags, Floats, Integers, is_window
+from rollwatch.features.pooling import pool, pool_at_end
+from rollwatch.features.signals import Singles
+from rollwatch.models.base import Example, TrainingSet
+from rollwatch.models.methods.semiad.columns import Columns, column
+from rollwatch.models.methods.semiad.prior import firm_odds, prior_odds
+from rollwatch.models.methods.semiad.sets import strangest
+
+FOLDS = 3
+# Runs of this many deployments take turns: neighbours in time often share one incident.
+RUN = 20
+# A window, or a deployment that the bot would not pass.
+UNLABELLED_WEIGHT = 0.3
+# A real launch with a harmless change laid over it. What a team calls harm outweighs it.
+LAUNCH_WEIGHT = 0.1
+# Real faults get half of their full say from this many.
+HALF_TRUST_FAULTS = 12
+FEWEST_FAULTS, FEWEST_HEALTHY = 5, 100
+FAULTY_SHARE = 0.1
+# The weight of a release from before its service had a memory, and of one that the bot passed and
+# the built-in judge stops, since many harmful releases are recorded as successes.
+EARLY, DOUBTED = 0.25, 0.3
+# This share of the rows has its metrics' names hidden, as a new service's would be.
+NAMELESS_SHARE = 0.1
+
+
+class Rows(NamedTuple):
+    """Prefixes of rollouts."""
+
+    table: Singles
+    sets: Singles
+    prior: Floats
+    faulty: Flags
+    weights: Floats
+    folds: Integers
+
+
+def _relevance(examples: list[Example], passed_by_bot: Flags) -> Floats:
+    """How far each example is like the rollouts to come, and its label can be believed."""
+    last = [pool_at_end(one.signals) for one in examples]
+    remembers = np.array([column(one, "remembered_now").max() >= np.log(4) for one in last])
+    stopped = np.array([firm_odds(one, "max")[0] >= 0 for one in last])
+    early = ~remembers & (remembers.mean() > 0.5)
+    return np.where(early, EARLY, np.where(stopped & passed_by_bot, DOUBTED, 1))
+
+
+class Examples:
+    """Flags and weights with an entry for each of `all`."""
+
+    def __init__(self, data: TrainingSet) -> None:
+        self.all = examples = data.train + data.validation + data.launches
+        self.launch = np.arange(len(examples)) >= len(examples) - len(data.launches)
+        self.faulty = np.array([one.faulty for one in examples])
+        self.injected = np.array([one.injected for one in examples])
+        self.real_fault = self.faulty & ~self.injected
+        self.by_people = np.array([one.by_people for one in examples]) & ~self.launch
+        self.window = np.array([is_window(one.deployment_id) for one in examples])
+        self.weights = np.array(
+            [one.truth.weight if one.truth else UNLABELLED_WEIGHT for one in examples]
+        )
+        vouched = np.array([bool(one.truth) for one in examples]) | self.window
+        self.healthy = ~self.faulty & ~self.launch & vouched
+        # What the bot would not pass is suspect, and serves as healthy only for want of better.
+        if self.healthy.sum() < FEWEST_HEALTHY:
+            self.healthy = ~self.faulty & ~self.launch
+        self.relevance = _relevance(examples, self.healthy & ~self.by_people)
+        names = dict.fromkeys(one.deployment_id for one in examples)
+        order, run = {name: place for place, name in enumerate(names)}, len(names) // FOLDS**2
+        places = np.array([order[one.deployment_id] for one in examples])
+        self.folds = places // int(np.clip(run, 1, RUN)) % FOLDS
+        seen = self.weights[self.real_fault].sum()
+        self.trust = float(seen / (seen + HALF_TRUST_FAULTS))
+        """Grows from 0 to 1 with the real faults."""
+        self.has_faults = bool(self.real_fault.sum() >= FEWEST_FAULTS)
+
+    def visible_injections(self) -> Flags:
+        """With few real faults, only those on series of unknown kind."""
+        return self.injected & [self.has_faults or one.change == "unknown" for one in self.all]
+
+    def _learning_weights(self) -> Floats:
+        """Faults weigh a fixed share. Real ones take it over from injected ones as they come in."""
+        weights = self.weights * self.healthy + LAUNCH_WEIGHT * (1 - self.trust) * self.launch
+        weights *= self.relevance
+        total = FAULTY_SHARE * weights.sum()
+        shares = (self.real_fault, self.trust), (self.visible_injections(), 1 - self.trust)
+        for own, share in shares:
+            weights[own] = share * total * self.weights[own] / self.weights[own].sum()
+        return np.asarray(weights)
+
+    def rows(self, columns: Columns, seed: int) -> Rows:
+        weights, rng = self._learning_weights(), np.random.default_rng(seed)
+        used = np.flatnonzero(weights)
+        table, sets, prior = zip(
+            *(_prefixes(self.all[at], columns, rng) for at in used), strict=True
+        )
+        counts, rows = np.array([len(one) for one in prior]), np.concatenate(table)
+        hidden = rng.random(len(rows)) < NAMELESS_SHARE
+        rows[hidden] = columns.without_names(rows[hidden])
+        known = self.faulty[used], 3 * weights[used] / counts, self.folds[used]
+        repeated = (np.repeat(one, counts) for one in known)
+        return Rows(rows, np.concatenate(sets), np.concatenate(prior), *repeated)
+
+
+def _prefixes(
+    example: Example, columns: Columns, rng: np.random.Generator
+) -> tuple[Singles, Singles, Floats]:
+    """The whole, up to its strangest step and its worst, and one at random.
+
+    Before the later of those two, a faulty rollout may still have been healthy.
+    """
+    shown, onset = columns.shown(pool(example.signals)), example.onset or 0
+    prior, nameless = prior_odds(shown), columns.nameless
+    strangeness = nameless.matrix(shown)[onset:, nameless.now].sum(axis=1)
+    peak = onset + int(strangeness.argmax())
+    worst = onset + int(np.lexsort((strangeness, prior[onset:]))[-1])
+    places = [max(peak, worst)] if example.faulty else [peak, worst]
+    places += [int(rng.integers(places[0] * example.faulty, len(prior))), len(prior) - 1]
+    shown = shown.rows(places)
+    return columns.matrix(shown), strangest(shown.values, nameless.indices(shown)), prior[places]
