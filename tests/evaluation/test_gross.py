@@ -5,6 +5,7 @@ import pytest
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, ServiceFrame
+from rollwatch.decision.session import Session
 from rollwatch.evaluation import gross
 from rollwatch.registry.gates import gross_gate
 from rollwatch.settings import Settings
@@ -63,3 +64,21 @@ def test_every_judged_series_is_tried_up_to_a_bound(fleet, monkeypatch):
     found = gross.probe(always(0.5), fleet, {}, Settings())
     assert (found.tried, found.left_out) == (4, 4)
     assert "4 series were not tried" in gross_gate(found).note
+
+
+@pytest.mark.parametrize(("rule", "expected"), [({}, ()), ({"bad": "both"}, (("cart", "m7"),))])
+def test_a_model_may_learn_which_way_is_bad_only_where_nobody_has_said(rule, expected, monkeypatch):
+    def update(session, live, control):
+        """The model stops a rise, and the built-in judge any change."""
+        stops = session.assessment.judged_by == "rule" or live.mean() > 100
+        return replace(session.assessment, verdict="rollback" if stops else "healthy")
+
+    monkeypatch.setattr(Session, "update", update)
+    values = np.random.default_rng(0).normal(100, 2, (1, STEPS))
+    dataset = Dataset.of(
+        [ServiceFrame("cart", ("m7",), FIRST, 60, values)],
+        deployments=[Deployment("d", ("cart",), (FIRST + 600) * 60, (FIRST + 625) * 60)],
+    )
+    settings = Settings().changed(decision={"metrics": {"m7": rule} if rule else {}})
+    found = gross.probe(always(0.01), dataset, {}, settings)
+    assert (found.tried, found.passed) == (1, expected)

@@ -8,23 +8,11 @@ from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.registry.records import CHAMPION_EVALUATION, EVALUATION, ORIGINS
 from rollwatch.registry.registry import Registry
 from rollwatch.registry.review import review
-from rollwatch.steps.runner import run_pipeline
-
-ROLLING = """
-from rollwatch.models.methods.rule import RelativeRule
-
-class Rolling(RelativeRule):
-    corrects_prior = True
-"""
 
 
 @pytest.fixture
-def registry(home, install_package):
-    install_package("rolling", ROLLING, "[rollwatch.models]\nrolling = rolling:Rolling\n")
-    settings = home.settings.changed(model={"name": "rolling"}, detector={"enabled": False})
-    run_pipeline(settings, data_version="latest")
+def registry(home):
     with Registry(home.settings) as opened:
-        opened.promote(2, against=1, by="dana", why="a test", force=True)
         yield opened
 
 

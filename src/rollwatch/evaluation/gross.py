@@ -11,6 +11,7 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, Floats, Rollout, Truth, is_window
 from rollwatch.decision.blame.past import JointReplay
 from rollwatch.decision.judge import Judge
+from rollwatch.decision.session import Session
 from rollwatch.evaluation.results import GrossFaults
 from rollwatch.features.conditioning import measure
 from rollwatch.features.extractor import Extractor
@@ -24,7 +25,7 @@ from rollwatch.training.injection import FaultInjector, add_failures
 
 TIMES, FAILING_SHARE = 10, 1 / 3
 WHOLE = {"share": 1.0, "percent": 100.0}
-# Each series costs two updates of a session. A larger fleet shares these among its services.
+# Each series costs a few updates of a session. A larger fleet shares these among its services.
 MOST_SERIES, FEWEST_OF_A_SERVICE = 4000, 4
 # A service's newest sound rollout may be one that a judge stops as it is.
 ROLLOUTS_TRIED = 3
@@ -86,6 +87,10 @@ def _probe_rollout(
     own, built_in = fleet.judge.open(rollout), Judge(None, fleet.judge.decision).open(rollout)
     if "rollback" in (own.assessment.verdict, built_in.assessment.verdict):
         return None
+
+    def stops(session: Session, live: Floats) -> bool:
+        return session.update(live, rollout.control).verdict == "rollback"
+
     roles, rng = built_in.extractor.roles, generator_for(deployment, 0)
     judged = np.flatnonzero(roles.bad_up | roles.bad_down).tolist()
     # Each data version draws another sample, so no series is left out for good.
@@ -95,11 +100,17 @@ def _probe_rollout(
         rows = [row for row in judged if rollout.series[row].service == service]
         left_out += len(rows[most:])
         for row in rows[:most]:
-            for live in _gross_faults(rollout, built_in.extractor, row, past[row], rng):
-                if built_in.update(live, rollout.control).verdict == "rollback":
-                    tried += 1
-                    if own.update(live, rollout.control).verdict != "rollback":
-                        passed.add(rollout.series[row])
+            faults = [*_gross_faults(rollout, built_in.extractor, row, past[row], rng)]
+            if not (asked := [live for live in faults if stops(built_in, live)]):
+                continue
+            tried += 1
+            # Labels may teach which way is bad, where nothing else has said. One of the two is.
+            if roles.meanings[row].is_open:
+                sees = any(stops(own, live) for live in faults)
+            else:
+                sees = all(stops(own, live) for live in asked)
+            if not sees:
+                passed.add(rollout.series[row])
     return GrossFaults(tried=tried, left_out=left_out, passed=tuple(sorted(passed)))
 
 

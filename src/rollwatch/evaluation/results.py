@@ -118,7 +118,7 @@ class Slate(Record):
 
 
 class GrossFaults(Record):
-    """Of the gross faults that the built-in judge stops, those that a model does not."""
+    """Of the series where the built-in judge stops a gross fault, those where a model does not."""
 
     tried: int = 0
     passed: tuple[tuple[str, str], ...] = ()

@@ -50,8 +50,12 @@ TOO_FEW = (
 
 def gross_gate(gross: GrossFaults) -> Gate:
     if not gross.passed:
-        note = f"it stops all {gross.tried:,} gross faults that the built-in judge stops"
-        note = note if gross.tried else "the built-in judge stops none of those that were tried"
+        note = f"it stops a gross fault in all {gross.tried:,} series where the built-in judge does"
+        note = (
+            note
+            if gross.tried
+            else "no series could be tried: each takes a rollout that both judges pass"
+        )
         note += f"; {gross.left_out:,} series were not tried" * bool(gross.left_out)
         return Gate("gross_faults", 0, 0, "passed", note)
     named = [f"{metric} of {service}" for service, metric in gross.passed[:SERIES_NAMED]]
