@@ -89,7 +89,7 @@ def test_a_label_binds_a_model_too():
 
     judge = judge_with(default_bundle())
     label = trace(odd(30, 0), "label", judge=judge)
-    assert judge.replay(odd(30, 1)).cause == "model"
+    assert judge.replay(odd(30, 1)).verdict == "rollback"
     said = [judge.replay(odd(value, 1, label)).verdict for value in (30, 70, -40)]
     assert said == ["healthy", "rollback", "rollback"]
 

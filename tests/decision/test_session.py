@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rollwatch.errors import InputError
+from rollwatch.features.melody import UNITLESS
 from rollwatch.features.relative import CHANNELS
 from tests.support.canaries import judge_with
 from tests.support.rollouts import DAY, default_bundle, everyday, noise, rollout_of
@@ -69,6 +70,8 @@ def test_multiplying_any_metric_by_a_positive_constant_changes_no_relative_featu
     )
     before, after = (judge.open(one).extractor.signals.values for one in (rollout, other))
     np.testing.assert_array_equal(before[..., : len(CHANNELS)], after[..., : len(CHANNELS)])
+    unitless = slice(len(CHANNELS), len(CHANNELS) + len(UNITLESS))
+    np.testing.assert_allclose(before[..., unitless], after[..., unitless], atol=0.01)
 
 
 @given(SEEDS)

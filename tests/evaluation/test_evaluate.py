@@ -11,7 +11,7 @@ from rollwatch.evaluation.evaluate import evaluate
 from rollwatch.evaluation.results import REAL
 from rollwatch.evaluation.threshold import choose, validation_set, with_threshold
 from rollwatch.labels.truth import assign
-from rollwatch.models.methods.default.model import DefaultModel
+from rollwatch.models.methods.semiad.earlier.forests import Forests
 from rollwatch.models.windows import with_windows
 from rollwatch.registry.gates import model_gates
 from rollwatch.settings.evaluation import EvaluationSettings
@@ -102,7 +102,7 @@ def test_where_people_label_mostly_faults_the_unlabelled_join_the_threshold(flee
 
 
 def probabilities(provisional):
-    model = DefaultModel.__new__(DefaultModel)
+    model = Forests.__new__(Forests)
     model.provisional = provisional
     return model
 

@@ -96,15 +96,18 @@ def test_the_baseline_matches_its_twin(length):
 
 @pytest.mark.parametrize("length", [15, 2880, 6000])
 @pytest.mark.parametrize("name, up, down", [("m", 1, 1), ("cpu", 1, 0), ("success", 0, 1)])
-def test_the_relative_channels_match_their_twin(length, name, up, down):
+@pytest.mark.parametrize("version", [3, 4])
+def test_the_relative_channels_match_their_twin(length, name, up, down, version):
     history, live = data(length, 40)
     live[:, 10:20] += np.linspace(-30, 60, 10)
     metrics = {f"{name}_{row}": pair for row, pair in enumerate(zip(history, live, strict=True))}
-    spec = FeatureSpec(step_seconds=60, families=("relative",))
+    spec = FeatureSpec(version=version, step_seconds=60, families=("relative",))
     decision = Settings().changed(decision={"metrics": {"*": {"counter": False}}}).decision
     signals = Extractor(spec, rollout_of(**metrics), decision).signals
     for row in range(len(KINDS)):
-        expected = relative_channels(history[row], live[row], up, down, forgiven=name != "m")
+        expected = relative_channels(
+            history[row], live[row], up, down, forgiven=name != "m" and version < 4
+        )
         for index, channel in enumerate(relative.CHANNELS):
             found = signals.values[:, row, index]
             np.testing.assert_allclose(found, expected[channel], atol=0.003, err_msg=channel)

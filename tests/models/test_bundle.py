@@ -1,11 +1,12 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from rollwatch.errors import FormatError
 from rollwatch.models import bundle as bundles
 from rollwatch.models.bundle import save_bundle
-from rollwatch.models.methods.default.members import Members, Weights
+from rollwatch.models.methods.semiad.earlier.members import Members, Weights
 from rollwatch.training.stacking import load_bundle
 from tests.support.rollouts import default_bundle
 
@@ -16,11 +17,12 @@ def folder(tmp_path):
     return tmp_path / "bundle"
 
 
-def test_a_bundle_holds_only_text(folder):
-    assert {path.suffix for path in folder.rglob("*") if path.is_file()} == {".json", ".txt"}
+def test_a_bundle_holds_no_code(folder):
+    suffixes = {path.suffix for path in folder.rglob("*") if path.is_file()}
+    assert suffixes == {".json", ".txt", ".safetensors"}
 
 
-@pytest.mark.parametrize("name", ["manifest.json", "seen.json", "model/labelled-0.txt"])
+@pytest.mark.parametrize("name", ["manifest.json", "seen.json", "model/trees-0.txt"])
 @pytest.mark.parametrize("damage", ["changed", "cut short", "missing"])
 def test_a_damaged_file_is_refused_by_name(folder, name, damage):
     path = folder / name
@@ -56,7 +58,7 @@ def test_coarser_steps_and_changed_definitions_are_named():
 
 
 def test_a_bundle_keeps_the_weights_that_it_was_fitted_with(tmp_path):
-    members = default_bundle().model._members
+    members = Members(np.ones(3), None, np.arange(2), None, 0.1, 0.5)
     tuned = replace(members, weights=Weights(injected=1.0, certainty=2.0))
     content = tuned.save(tmp_path)
     assert Members.load(tmp_path, content).weights == tuned.weights

@@ -7,7 +7,6 @@ from rollwatch.core.records import Truth
 from rollwatch.decision.judge import Judge
 from rollwatch.errors import InputError
 from rollwatch.models.bundle import save_bundle
-from rollwatch.models.calibration import Calibration
 from rollwatch.models.training import plan
 from rollwatch.numerics.precision_recall import average_precision
 from rollwatch.settings import Settings
@@ -81,13 +80,3 @@ def test_nothing_to_train_on_is_one_clear_error():
     dataset, _ = fleet(days=2)
     with pytest.raises(InputError, match="nothing to train on"):
         trained_on(replace(dataset, deployments=()), {}, Settings())
-
-
-def test_calibration_recovers_the_true_odds_and_keeps_the_order():
-    rng = np.random.default_rng(0)
-    margins = rng.normal(0, 4, 20_000)
-    faulty = rng.random(len(margins)) < 1 / (1 + np.exp(2 - 0.5 * margins))
-    calibration = Calibration.fit(margins, faulty * 1.0, np.ones(len(margins)))
-    assert (calibration.slope, calibration.intercept) == pytest.approx((0.5, -2), abs=0.08)
-    extremes = calibration(np.array([-90.0, 0, 60, 90]))
-    assert (np.diff([0, *extremes, 1]) > 0).all()

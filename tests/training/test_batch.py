@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rollwatch.core.dataset import Dataset, OwnSeries
-from rollwatch.core.records import Deployment, ServiceFrame
+from rollwatch.core.records import Deployment, Label, ServiceFrame
 from rollwatch.core.time import WEEK
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.models.training import Plan
@@ -72,25 +72,27 @@ def test_appended_rows_and_deployments_cost_only_the_new_deployments(settings):
 
 
 @pytest.mark.parametrize("value", [100.0, np.nan])
-def test_a_revised_point_redoes_just_the_deployments_that_read_it(settings, value):
+def test_a_revised_point_redoes_just_the_deployments_that_read_or_remember_it(settings, value):
     def revise(values):
         values[1, 205] = value
 
     computed(fleet(), settings)
-    reading_it = [at for at in range(100, 590, 50) if at - WEEK // STEP <= 205 < at + 10]
-    assert computed(fleet(change=revise), settings) == len(reading_it) == 4
+    since = [at for at in range(100, 590, 50) if at + 10 > 205]
+    assert computed(fleet(change=revise), settings) == len(since) == 8
     assert_as_without_a_cache(fleet(change=revise), settings)
 
 
 def test_whatever_features_depend_on_is_in_their_key(settings):
     dataset = fleet()
     computed(dataset, settings)
-    first, *rest = dataset.deployments
-    pods = ServiceFrame("cart", ("cpu",), FIRST + 100, STEP, np.ones((1, 10)))
-    for changed in (replace(first, metadata={"size": 2.0}), replace(first, end=first.end + STEP)):
+    rest, last = dataset.deployments[:9] + dataset.deployments[10:], dataset.deployments[9]
+    labelled = replace(dataset, labels=(Label("cart450", "ann", 3),))
+    assert computed(labelled, settings) == 2
+    pods = ServiceFrame("cart", ("cpu",), FIRST + 550, STEP, np.ones((1, 10)))
+    for changed in (replace(last, metadata={"size": 2.0}), replace(last, end=last.end + STEP)):
         assert computed(replace(dataset, deployments=(changed, *rest)), settings) == 1
     for own in (OwnSeries(live={"cart": pods}), OwnSeries(control={"cart": pods})):
-        assert computed(fleet(own={first.id: own}), settings) == 1
+        assert computed(fleet(own={last.id: own}), settings) == 1
     assert computed(dataset, settings.changed(seed=1)) == 20
     assert computed(dataset, settings.changed(decision={"warmup_steps": 2})) == 20
     assert computed(dataset, settings, inject=["search150"]) == 1

@@ -163,7 +163,8 @@ class CorrectedScorer(ModelScorer):
         # Neither a patient setting nor a long rollout takes back harm that both have seen.
         own = np.full(self._stages.grading.evidence.steps, -np.inf)
         own[self._stages.extractor.signals.steps] = self._by_row
-        agreed = np.where(prior >= 0, own[step:], self._corrections[step:])
+        firm = (self._prior(step) >= 0) @ ~self._learned
+        agreed = np.where(firm, own[step:], self._corrections[step:])
         return np.where(is_scored, agreed, prior + self._neutral + 1e-9)
 
     def model_score(self) -> float | None:

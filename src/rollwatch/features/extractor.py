@@ -108,10 +108,10 @@ class Extractor:
         self._featurizers: list[Featurizer] = []
         if "melody" in spec.families:
             self._featurizers.append(MelodyFeaturizer(spec, rollout.series, history))
-        if "unitless melody" in spec.families:
-            self._featurizers.append(UnitlessMelody(spec, rollout.series, history))
         if "relative" in spec.families:
             self._featurizers.append(RelativeFeaturizer(self.baseline, self.roles, spec.version))
+        if "unitless melody" in spec.families:
+            self._featurizers.append(UnitlessMelody(spec, rollout.series, history))
         self._featurizers += evidence
         self._values = np.empty((len(rollout.series), 0))
         if extra is not None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from rollwatch.core.records import Floats, Integers, SeriesKey
 from rollwatch.features.neighbour import NearestNeighbour
-from rollwatch.features.relative import GRID
+from rollwatch.features.relative import GRID, NEVER_SEEN
 from rollwatch.features.signals import Singles
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.numerics.kernels import kernel
@@ -139,7 +139,7 @@ class MelodyFeaturizer:
         # The last value is a centre that no old spike can drag away from the usual values.
         centre = self._tail[np.arange(len(history)), self._lengths - 1]
         unit = np.where(deviation > 0, deviation, np.where(centre != 0, np.abs(centre), 1.0))
-        self.unit = unit
+        self.unit = unit * ((deviation > 0) | (centre != 0))
         self._neighbour = NearestNeighbour(history, centre, unit, settings.window)
         self._forecasts = np.empty((len(history), 3, settings.window))
         self._position = 0
@@ -165,6 +165,8 @@ class UnitlessMelody:
 
     def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
         out = self._inner.advance(values, steps, since)
-        distances = np.minimum(out[:, :, -len(ALGORITHMS) :] / self._inner.unit[:, None], FARTHEST)
+        own, unit = out[:, :, -len(ALGORITHMS) :], self._inner.unit[:, None]
+        distances = np.where(unit > 0, own / np.where(unit > 0, unit, 1), NEVER_SEEN * np.sign(own))
+        distances = np.minimum(distances, FARTHEST)
         out[:, :, -len(ALGORITHMS) :] = np.rint(np.log1p(distances) * GRID) / GRID
         return out

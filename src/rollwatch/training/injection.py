@@ -86,14 +86,17 @@ class FaultInjector:
         return onset
 
 
-def add_failures(injector: FaultInjector, row: int, share: float, onset: int = 0) -> None:
+def add_failures(injector: FaultInjector, row: int, share: Floats | float, onset: int = 0) -> None:
     """Makes this share more of the requests fail, as a series of errors or success shows it."""
     meaning, volume, step = (
         injector.roles.meanings[row],
         injector.traffic[row],
         injector.rollout.step_seconds,
     )
-    requests, after = np.full(len(injector.ages), float(ASSUMED_REQUESTS)), injector.ages >= onset
+    requests, after = (
+        np.full(len(injector.ages), float(ASSUMED_REQUESTS)),
+        (injector.ages >= onset) & (np.asarray(share) > 0),
+    )
     if volume >= 0:
         requests = injector.measured[volume] * injector.roles.meanings[volume].per_step(step)
         requests = np.rint(np.nan_to_num(requests).clip(0, 1e12))
@@ -203,6 +206,13 @@ def _faster(injector: FaultInjector) -> int:
     return injector.scale(injector.rows("latency", "cpu"), injector.size(0.4, 0.9))
 
 
+def _blip(injector: FaultInjector) -> int:
+    """A few requests fail once, as while connections drain."""
+    for row in injector.some("errors", "success"):
+        add_failures(injector, row, injector.size(0.005, 0.05) * (injector.ages == 0))
+    return 0
+
+
 def _one_restart(injector: FaultInjector) -> int:
     onset = injector.onset()
     _restart(injector, 1.0 * (injector.ages == onset))
@@ -224,6 +234,7 @@ LAUNCHES: Changes = {
     "warm_up": _warm_up,
     "a_little_more": _a_little_more,
     "faster": _faster,
+    "blip": _blip,
     "one_restart": _one_restart,
 }
 

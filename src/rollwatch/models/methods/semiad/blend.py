@@ -21,8 +21,8 @@ EXPECTED, STIFFNESS = np.array([0.7, 0.1, 0.0]), np.array([8.0, 8.0, 0.5])
 ON_INJECTED = ((0, 0.1), (0, 0.05))
 # Up to this share of unlabelled deployments may be faults.
 MOST_HIDDEN = 0.15
-# With no real faults to go by, odds under 1 to 10 are never a rollback.
-UNLIKELY = float(-np.log(10))
+# With no real faults to go by, a score under that share is never a rollback.
+UNLIKELY = float(np.log(ASSUMED_FAULT_RATE / (1 - ASSUMED_FAULT_RATE)))
 # Log-odds: how far labels may move the threshold, and how much a score differs from fit to fit.
 FARTHEST, BLUR = 3.0, 0.2
 
@@ -38,11 +38,10 @@ class Replay(NamedTuple):
     """The built-in judge's odds on the kinds that it knows."""
 
 
-def blending_weights(examples: Examples, injected: Flags) -> Floats:
-    """`injected` marks the synthetic faults that the model can see."""
-    healthy, people = examples.healthy, examples.by_people
+def blending_weights(examples: Examples) -> Floats:
+    healthy, people, injected = examples.healthy, examples.by_people, examples.visible
     if not examples.has_faults:
-        odds = ASSUMED_FAULT_RATE / (1 - ASSUMED_FAULT_RATE)
+        odds = np.exp(UNLIKELY)
         return np.where(injected, odds * healthy.sum() / max(injected.sum(), 1), healthy)
     # People tend to label what went wrong, so their labels alone may overstate the odds.
     faults = (people & examples.faulty).sum()

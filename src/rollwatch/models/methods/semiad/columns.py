@@ -39,6 +39,12 @@ def groups_of(pooled: Pooled) -> Integers:
     return column(pooled, "kind_now")[0].astype(np.int64)
 
 
+def without_memory(pooled: Pooled) -> Pooled:
+    """As it would be for a service's first release."""
+    kept = [name.rpartition("_")[0] not in (*MEMORY, "remembered") for name in pooled.columns]
+    return replace(pooled, values=pooled.values * np.array(kept))
+
+
 class KindLayout(Layout):
     """Each group of kinds has its place, so it holds on a service with other names."""
 
@@ -50,30 +56,30 @@ class KindLayout(Layout):
 class Columns:
     """First the nameless ones, then those by kind, by name and of metadata, then the context.
 
-    With few real faults there is nothing to learn about the kinds that the built-in judge knows,
-    and their series are not read.
+    Only the series of `groups` are read, and the others are left to the built-in judge.
     """
 
     def __init__(
-        self, nameless: Sequence[str], by_kind: Sequence[str], named: Layout, reads_known: bool
+        self, nameless: Sequence[str], by_kind: Sequence[str], named: Layout, groups: Sequence[int]
     ) -> None:
-        self.nameless, self.named, self.reads_known = TopMeans(nameless), named, reads_known
-        groups = [kinds[0] for kinds in KIND_GROUPS]
-        self._kinds = KindLayout(groups, by_kind, (), np.zeros(len(groups) * len(by_kind)))
+        self.nameless, self.named, self.groups = TopMeans(nameless), named, tuple(groups)
+        names = [kinds[0] for kinds in KIND_GROUPS]
+        self._kinds = KindLayout(names, by_kind, (), np.zeros(len(names) * len(by_kind)))
+        self._is_read = np.isin(np.arange(len(names) + 1), groups)
         self.monotone = self.nameless.width + len(self._kinds.means)
         """In so many of the first columns, more is never better."""
 
     @classmethod
-    def fit(cls, last_rows: Sequence[Pooled], reads_known: bool) -> Self:
+    def fit(cls, last_rows: Sequence[Pooled], groups: Sequence[int], by_name: bool) -> Self:
         more = (DETECTOR,) * (f"{DETECTOR}_now" in last_rows[0].columns)
         pools = {"now": NOW + more, "max": HIGHEST + more, "mean": AVERAGED}
         nameless = [f"{channel}_{name}" for name, own in pools.items() for channel in own]
         # Injected faults fall on any metric, so names and metadata say nothing of them.
-        named = Layout.fit(last_rows if reads_known else (), BY_NAME)
-        return cls(nameless, BY_KIND, named, reads_known)
+        named = Layout.fit(last_rows if by_name else (), BY_NAME)
+        return cls(nameless, BY_KIND, named, groups)
 
     def reads(self, pooled: Pooled) -> Flags:
-        return groups_of(pooled) >= 0 if self.reads_known else groups_of(pooled) == 0
+        return self._is_read[groups_of(pooled)]
 
     def shown(self, pooled: Pooled) -> Pooled:
         if (read := self.reads(pooled)).all():
@@ -103,7 +109,7 @@ class Columns:
             "nameless": list(self.nameless.columns),
             "by_kind": list(self._kinds.columns),
             "named": self.named.to_json(),
-            "reads_known": self.reads_known,
+            "groups": list(self.groups),
         }
 
     @classmethod
@@ -112,5 +118,5 @@ class Columns:
             content["nameless"],
             content["by_kind"],
             Layout.from_json(content["named"]),
-            content["reads_known"],
+            content["groups"],
         )

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rollwatch.core.records import Flags, Floats, Integers, is_window
-from rollwatch.features.pooling import pool, pool_at_end
-from rollwatch.features.signals import Singles
+from rollwatch.features.pooling import Pooled, pool, pool_at_end
+from rollwatch.features.signals import CALM, KIND_GROUPS, Singles
 from rollwatch.models.base import Example, TrainingSet
-from rollwatch.models.methods.semiad.columns import Columns, column
-from rollwatch.models.methods.semiad.prior import firm_odds, prior_odds
+from rollwatch.models.methods.semiad.columns import Columns, column, groups_of, without_memory
+from rollwatch.models.methods.semiad.prior import prior_odds
 from rollwatch.models.methods.semiad.sets import strangest
 
 FOLDS = 3
@@ -26,8 +26,11 @@ FAULTY_SHARE = 0.1
 # The weight of a release from before its service had a memory, and of one that the bot passed and
 # the built-in judge stops, since many harmful releases are recorded as successes.
 EARLY, DOUBTED = 0.25, 0.3
-# This share of the rows has its metrics' names hidden, as a new service's would be.
-NAMELESS_SHARE = 0.1
+FEWEST_REMEMBERED = 3.5
+# A fault shows in a kind if one of these is as high there as in only this share of normal releases.
+TELLING, RARE = ("odds_max", "steady_max", "sigma_max"), 0.02
+# This share of the examples has its names hidden, and this its memory, as a new service's are.
+NAMELESS_SHARE, FORGOTTEN_SHARE = 0.1, 0.25
 
 
 class Rows(NamedTuple):
@@ -41,13 +44,12 @@ class Rows(NamedTuple):
     folds: Integers
 
 
-def _relevance(examples: list[Example], passed_by_bot: Flags) -> Floats:
-    """How far each example is like the rollouts to come, and its label can be believed."""
-    last = [pool_at_end(one.signals) for one in examples]
-    remembers = np.array([column(one, "remembered_now").max() >= np.log(4) for one in last])
-    stopped = np.array([firm_odds(one, "max")[0] >= 0 for one in last])
-    early = ~remembers & (remembers.mean() > 0.5)
-    return np.where(early, EARLY, np.where(stopped & passed_by_bot, DOUBTED, 1))
+def _highest(last: list[Pooled], name: str) -> Floats:
+    """Examples by groups of kinds."""
+    found = np.zeros((len(last), len(KIND_GROUPS) + 1))
+    for own, one in zip(found, last, strict=True):
+        np.fmax.at(own, groups_of(one), column(one, name)[0])
+    return found[:, :-1]
 
 
 class Examples:
@@ -69,7 +71,12 @@ class Examples:
         # What the bot would not pass is suspect, and serves as healthy only for want of better.
         if self.healthy.sum() < FEWEST_HEALTHY:
             self.healthy = ~self.faulty & ~self.launch
-        self.relevance = _relevance(examples, self.healthy & ~self.by_people)
+        self.last = [pool_at_end(one.signals) for one in examples]
+        remembers = _highest(self.last, "remembered_max").max(axis=1) > np.log(FEWEST_REMEMBERED)
+        self._stopped = _highest(self.last, "odds_max") >= -CALM
+        doubted = self._stopped[:, 1:].any(axis=1) & self.healthy & ~self.by_people
+        early = ~remembers & (remembers.mean() > 0.5)
+        self.relevance = np.where(early, EARLY, np.where(doubted, DOUBTED, 1))
         names = dict.fromkeys(one.deployment_id for one in examples)
         order, run = {name: place for place, name in enumerate(names)}, len(names) // FOLDS**2
         places = np.array([order[one.deployment_id] for one in examples])
@@ -79,16 +86,33 @@ class Examples:
         """Grows from 0 to 1 with the real faults."""
         self.has_faults = bool(self.real_fault.sum() >= FEWEST_FAULTS)
 
-    def visible_injections(self) -> Flags:
-        """With few real faults, only those on series of unknown kind."""
-        return self.injected & [self.has_faults or one.change == "unknown" for one in self.all]
+        self.groups = self._groups_with_lessons()
+        sizes = _highest(self.last, "sigma_max") + _highest(self.last, "silence_max")
+        own = {one.deployment_id: at for at, one in enumerate(examples) if not one.change}
+        hosts = [own.get(one.deployment_id, at) for at, one in enumerate(examples)]
+        self.visible = self.injected & (sizes != sizes[hosts])[:, self.groups].any(axis=1)
+        """The injected faults that lie in those groups."""
+
+    def _groups_with_lessons(self) -> list[int]:
+        """The unknown kinds, and those in which real faults show, or false rollbacks do.
+
+        Of any other kind, a model would only guess from its likeness to these.
+        """
+        taught, faults = np.arange(len(KIND_GROUPS)) == 0, self.real_fault.sum()
+        if self.has_faults and self.healthy.any():
+            for name in TELLING:
+                values = _highest(self.last, name)
+                rare = values[self.real_fault] > np.quantile(values[self.healthy], 1 - RARE, axis=0)
+                taught |= rare.sum(axis=0) >= RARE * faults + 3 * np.sqrt(RARE * faults) + 1
+            taught |= self._stopped[self.healthy].sum(axis=0) >= FEWEST_FAULTS
+        return np.flatnonzero(taught).tolist()
 
     def _learning_weights(self) -> Floats:
         """Faults weigh a fixed share. Real ones take it over from injected ones as they come in."""
         weights = self.weights * self.healthy + LAUNCH_WEIGHT * (1 - self.trust) * self.launch
         weights *= self.relevance
         total = FAULTY_SHARE * weights.sum()
-        shares = (self.real_fault, self.trust), (self.visible_injections(), 1 - self.trust)
+        shares = (self.real_fault, self.trust), (self.visible, 1 - self.trust)
         for own, share in shares:
             weights[own] = share * total * self.weights[own] / self.weights[own].sum()
         return np.asarray(weights)
@@ -115,6 +139,7 @@ def _prefixes(
     Before the later of those two, a faulty rollout may still have been healthy.
     """
     shown, onset = columns.shown(pool(example.signals)), example.onset or 0
+    shown = without_memory(shown) if rng.random() < FORGOTTEN_SHARE else shown
     prior, nameless = prior_odds(shown), columns.nameless
     strangeness = nameless.matrix(shown)[onset:, nameless.now].sum(axis=1)
     peak = onset + int(strangeness.argmax())

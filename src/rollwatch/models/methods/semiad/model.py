@@ -15,7 +15,7 @@ from safetensors.numpy import load_file, save_file
 
 from rollwatch.core.files import read_json, write_json
 from rollwatch.core.records import Floats
-from rollwatch.features.pooling import Pooled, pool, pool_at_end
+from rollwatch.features.pooling import Pooled, pool
 from rollwatch.features.signals import Singles
 from rollwatch.models.base import Correction, TrainingSet
 from rollwatch.models.calibration import SUREST
@@ -66,8 +66,8 @@ class Learners:
 def _learners(examples: Examples, settings: Settings) -> Learners:
     from rollwatch.models.methods.semiad.network import trained_networks
 
-    real = [one for one in examples.all if not one.change]
-    columns = Columns.fit([pool_at_end(one.signals) for one in real], examples.has_faults)
+    real = [last for last, one in zip(examples.last, examples.all, strict=True) if not one.change]
+    columns = Columns.fit(real, examples.groups, by_name=examples.has_faults)
     rows = examples.rows(columns, settings.seed)
     networks, normal = trained_networks(rows, settings), rows.sets[~rows.faulty]
     usual = [np.median(networks.log_distances(normal, member)) for member in range(FOLDS)]
@@ -98,14 +98,11 @@ class SemiAd(Correction):
     @classmethod
     def fit(cls, data: TrainingSet, settings: Settings) -> Self:
         examples = Examples(data)
-        visible = examples.visible_injections()
-        if not (examples.healthy.any() and (examples.has_faults or visible.any())):
+        if not (examples.healthy.any() and (examples.has_faults or examples.visible.any())):
             return cls()
         learners, trust = _learners(examples, settings), examples.trust * examples.has_faults
 
-        weights = blending_weights(examples, visible) * np.where(
-            examples.faulty, 1, examples.relevance
-        )
+        weights = blending_weights(examples) * np.where(examples.faulty, 1, examples.relevance)
         used = np.flatnonzero(weights)
         faulty, folds = examples.faulty[used], examples.folds[used].tolist()
         pooled = (pool(examples.all[index].signals) for index in used)

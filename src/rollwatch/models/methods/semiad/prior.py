@@ -43,11 +43,9 @@ def prior_odds(pooled: Pooled) -> Floats:
     return np.asarray(CALM + odds.max(axis=1))
 
 
-def firm_odds(pooled: Pooled, when: str = "now") -> Floats:
+def firm_odds(pooled: Pooled) -> Floats:
     """Those on the series of which the built-in judge is sure."""
-    return np.asarray(
-        CALM + (column(pooled, f"odds_{when}") * (groups_of(pooled) != 0)).max(axis=1)
-    )
+    return np.asarray(CALM + (column(pooled, "odds_now") * (groups_of(pooled) != 0)).max(axis=1))
 
 
 def floor(pooled: Pooled, read: Flags, trust: float) -> Floats:
