@@ -24,6 +24,7 @@ nav:
       - guides/sources.md
       - guides/rollouts.md
       - guides/backtest.md
+      - guides/memory.md
       - guides/tuning.md
       - guides/deploying.md
       - guides/retention.md
