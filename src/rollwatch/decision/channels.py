@@ -5,7 +5,7 @@ import numpy as np
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.decision.grades import Grade
 from rollwatch.decision.grading import Grading
-from rollwatch.decision.harm import FEWEST_SAMPLES, LAUNCH_SAMPLES, LAUNCH_SECONDS, NOTICEABLE
+from rollwatch.decision.harm import LAUNCH_SAMPLES, LAUNCH_SECONDS, NOTICEABLE
 from rollwatch.decision.prior import COLLAPSE
 from rollwatch.features.relative import GRID, LARGEST
 from rollwatch.features.signals import CALM, EVIDENCE, KIND_GROUPS, PRIOR, Singles
@@ -62,13 +62,6 @@ def soft_odds(grading: Grading, steps: Integers) -> Floats:
     return np.where(grade >= Grade.HARM, harm, short)
 
 
-def _least_of_late(values: Floats) -> Floats:
-    padded = np.pad(np.nan_to_num(values), ((FEWEST_SAMPLES - 1, 0), (0, 0)))
-    return np.asarray(
-        np.minimum.reduce([padded[lag : lag + len(values)] for lag in range(FEWEST_SAMPLES)])
-    )
-
-
 class PriorChannels:
     """A featurizer that reads a grading, which must have been updated first."""
 
@@ -88,19 +81,19 @@ class PriorChannels:
 
     def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
         grading, own = self._grading, steps[since:]
-        evidence, first = grading.evidence, max(int(own.min(initial=0)) - FEWEST_SAMPLES, 0)
+        evidence, first = grading.evidence, int(own.min(initial=grading.evidence.steps))
         shapes, line = evidence.shapes, evidence.metrics.harm_threshold
-        departure, above = evidence.departures(first)
-        effect, apart = shapes.effect[own] / line, _least_of_late(above)[own - first] / line
+        departure, steady, above = (one[own - first] for one in evidence.departures(first))
+        effect = shapes.effect[own] / line
         deviations = evidence.deviations
         fallen = np.fmin(deviations.stable[own], deviations.usual[own]) - deviations.new[own]
         sizes = (
             effect,
             np.clip(np.minimum(shapes.certainty[own], shapes.duration[own]), 0, 2),
             effect * ~grading.grades.starting[own],
-            departure[own - first],
-            apart,
-            _least_of_late(departure)[own - first],
+            departure,
+            above / line,
+            steady,
             deviations.excess[own] / np.fmax(evidence.baseline.tails[:, -1], NOTICEABLE),
             (fallen - COLLAPSE) * (evidence.metrics.on_requests & evidence.metrics.warms_up),
             np.broadcast_to(evidence.habits.releases, effect.shape),

@@ -142,7 +142,7 @@ class Prior:
         real = (effect >= REAL_SIGMAS * shapes.error[since:]) & (effect >= NOTICEABLE)
         out.note(Pattern.SHIFT, Grade.HARM, settled & (size >= 1))
         if (doubtful := settled & (size < 1) & ~metrics.user_sized).any():
-            unlike = evidence.departures(since)[0] >= UNLIKE_GOOD_RELEASES
+            unlike = evidence.departures(since).spreads >= UNLIKE_GOOD_RELEASES
             out.note(Pattern.DEPARTURE, Grade.HARM, doubtful & unlike)
         out.note(Pattern.SHIFT, Grade.UNSETTLED, likely & (size >= 1))
         out.note(Pattern.SHIFT, Grade.DOUBTFUL, lasted)

@@ -18,8 +18,8 @@ PRIOR = (
     "lasted",  # how sure it is that the shift is real, and lasts
     "settled",  # the effect, where it is not that of a start
     "departure",  # from the service's good releases, in their spreads
-    "apart",  # the least that it has been above them in the last three steps, against the line
-    "steady",  # the least departure in those steps
+    "apart",  # how far it has been above them in the last twelve steps, against the line
+    "steady",  # the same in their spreads
     "record",  # the excess, against the largest in the history
     "plunge",  # how far a latency has collapsed, as when requests fail early
     "remembered",  # how many good releases are

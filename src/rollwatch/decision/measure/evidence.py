@@ -6,13 +6,13 @@ from typing import NamedTuple, TypeVar, get_type_hints
 import numpy as np
 
 from rollwatch.core.records import Flags, Floats, Integers, Rollout
-from rollwatch.decision.harm import LASTING_SAMPLES
+from rollwatch.decision.harm import LAUNCH_SAMPLES
 from rollwatch.decision.measure.baseline import baseline_of
 from rollwatch.decision.measure.cadence import new_samples
 from rollwatch.decision.measure.deviations import Deviations, measure_deviations
 from rollwatch.decision.measure.events import Events, bounds_of, measure_events
 from rollwatch.decision.measure.failures import SIZES, Failures, Terms, measure_failures, tests_of
-from rollwatch.decision.measure.habits import departures, habits_of
+from rollwatch.decision.measure.habits import Departures, departures, habits_of
 from rollwatch.decision.measure.history import History
 from rollwatch.decision.measure.metrics import metrics_of, to_scale
 from rollwatch.decision.measure.shapes import Shapes, measure_shapes
@@ -120,11 +120,11 @@ class Evidence:
         whole, excess = self.deviations.whole[since:], self.deviations.excess[since:]
         return np.asarray((whole > self.metrics.tolerance) & (excess <= self.metrics.tolerance))
 
-    def departures(self, since: int) -> Floats:
-        """From `since` on, how far it lies above good releases: in spreads, and on its scale."""
-        first, deviations = max(since - LASTING_SAMPLES, 0), self.deviations
+    def departures(self, since: int) -> Departures:
+        first, deviations = max(since - LAUNCH_SAMPLES, 0), self.deviations
         ages = np.arange(first, self.steps)[:, None] - deviations.started[first:]
-        return departures(deviations.whole[first:], ages, self.habits)[:, since - first :]
+        found = departures(deviations.whole[first:], ages, self.habits)
+        return found._make(one[since - first :] for one in found)
 
     @property
     def sent(self) -> Floats:

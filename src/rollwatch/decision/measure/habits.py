@@ -7,7 +7,14 @@ import numpy as np
 
 from rollwatch.core.memory import RELEASES, Trace
 from rollwatch.core.records import Flags, Floats, Integers
-from rollwatch.decision.harm import CERTAIN_SIGMAS, FEWEST_SAMPLES, LASTING_SAMPLES, NOTICEABLE
+from rollwatch.decision.harm import (
+    BY_HALF,
+    CERTAIN_SIGMAS,
+    FEWEST_SAMPLES,
+    LASTING_SAMPLES,
+    LAUNCH_SAMPLES,
+    NOTICEABLE,
+)
 from rollwatch.decision.measure.baseline import Baseline
 from rollwatch.decision.measure.metrics import Metrics
 from rollwatch.meaning.roles import Roles
@@ -38,6 +45,9 @@ class Habits(NamedTuple):
     """The usual mean excess of the last five steps. NaN with too few releases."""
     spread: Floats
     """Of that mean, from release to release."""
+    long_centre: Floats
+    long_spread: Floats
+    """The same for the last twelve steps, in which a smaller change stands out."""
     releases: Integers
     """For each metric, how many are remembered."""
     creep: Floats
@@ -105,6 +115,13 @@ def _agreement(values: Floats, at_least: int) -> tuple[Floats, Floats]:
     return centre, MAD_TO_SIGMA * quantile(np.abs(values - centre), 0.5, 0)
 
 
+def _band(means: Floats, counts: Integers) -> tuple[Floats, Floats]:
+    centre, spread = map(_carried, _agreement(means, RELEASES_FOR_SPREAD))
+    spread = np.maximum(np.maximum(spread, quantile(spread, 0.5)), LEAST_SPREAD)
+    # A spread from few releases is too small as often as not.
+    return centre, spread * (1 + 2 / np.maximum(counts, 1))
+
+
 def _creep(past: Releases, lasting: Floats, level: Floats, tolerance: Floats) -> Floats:
     """What each release adds and the next one inherits is no habit."""
     levels = np.vstack([past.level, level])
@@ -126,24 +143,21 @@ def _usual(
     typical, scatter = _agreement(excess, FEWEST_RELEASES)
     typical = np.where(counts < FEWEST_RELEASES, np.fmin.reduce(excess), _carried(typical))
     smooth = _lately(excess)
-    centre, spread = map(_carried, _agreement(smooth, RELEASES_FOR_SPREAD))
-    spread = np.maximum(np.maximum(spread, quantile(spread, 0.5)), LEAST_SPREAD)
+    centre, spread = _band(smooth, counts)
     lasting = _carried(_lately(typical))[-1]
     creep = _creep(past, lasting, baseline.level[own], tolerance)
     kept = np.where(creep > 0, lasting, 0)
     error = CERTAIN_SIGMAS * baseline.noise[own] / np.sqrt(np.maximum(counts, 1))
     habit = np.where(typical - kept > np.fmax(error, NOTICEABLE), typical - kept, 0)
     failures = metrics.counted[own] | metrics.is_share[own]
-    uneven = np.minimum(
-        centre + CERTAIN_SIGMAS * spread - threshold, np.fmax.reduce(smooth) - tolerance
-    )
+    seen_twice = -np.sort(-smooth, axis=0)[min(len(smooth) - 1, 1)]
+    uneven = np.minimum(centre + CERTAIN_SIGMAS * spread - threshold, seen_twice)
     # These two are harm at less than a tolerance, so what is forgiven needs a margin of its own.
     margin = np.fmax((MORE_FAILURES - 1) * habit * metrics.is_share[own], 2 * scatter)
     habit += np.fmax(margin, 0) * (habit > 0) * (metrics.is_share[own] | metrics.leaks[own])
     allowance = np.fmax(_widened(habit), (uneven - kept) * ~failures)
-    # A spread from few releases is too small as often as not.
-    spread *= 1 + 2 / np.maximum(counts, 1)
-    return Habits(allowance, allowance[-1], centre, spread, counts, creep)
+    long = _band(_lately(excess, LAUNCH_SAMPLES), counts)
+    return Habits(allowance, allowance[-1], centre, spread, long[0], long[1], counts, creep)
 
 
 def _called_normal(past: Releases, own: Integers, metrics: Metrics, baseline: Baseline) -> Floats:
@@ -172,9 +186,11 @@ def habits_of(
     """Also, by metric, the newest false rollback that forgives more than is usual."""
     launches, series = baseline.excursions, roles.series
     ages, width = _ages(memory, step_seconds, launches.launch_steps), len(metrics.row)
-    allowance, centre, spread = (np.full((ages, width), one) for one in (0.0, np.nan, np.nan))
+    allowance, (centre, spread, *long) = np.zeros((ages, width)), np.full((4, ages, width), np.nan)
     lasting, creep = np.zeros(width), np.zeros(width)
-    found = Habits(allowance, lasting, centre, spread, np.zeros(width, np.int64), creep)
+    found = Habits(
+        allowance, lasting, centre, spread, long[0], long[1], np.zeros(width, np.int64), creep
+    )
     services, scales = np.array([series[row].service for row in metrics.row]), scale_names(metrics)
     labelled: dict[int, str] = {}
     for service in sorted({one.service for one in memory}):
@@ -206,9 +222,23 @@ def habits_of(
     return found, labelled
 
 
-def departures(excess: Floats, ages: Integers, habits: Habits) -> Floats:
-    """Twice steps by metrics: how far the last five lie above good releases, first in spreads."""
-    rows = np.clip(ages, 0, len(habits.centre) - 1)
-    centre, spread = (np.take_along_axis(one, rows, 0) for one in (habits.centre, habits.spread))
-    above = _lately(excess.astype(float)) - centre
-    return np.array([above / spread, above])
+class Departures(NamedTuple):
+    """Steps by metrics: how far a release lies above its service's good ones."""
+
+    spreads: Floats
+    """Over the last five steps."""
+    long_spreads: Floats
+    long_excess: Floats
+    """Over the last twelve, once there are most of those, and while it is still above."""
+
+
+def departures(excess: Floats, ages: Integers, habits: Habits) -> Departures:
+    rows, own = np.clip(ages, 0, len(habits.centre) - 1), excess.astype(float)
+    bands = habits.centre, habits.spread, habits.long_centre, habits.long_spread
+    centre, spread, long_centre, long_spread = (np.take_along_axis(one, rows, 0) for one in bands)
+    spreads = (_lately(own) - centre) / spread
+    counts = (ages >= LAUNCH_SAMPLES - LASTING_SAMPLES) & (spreads > 1)
+    # One spike is no departure.
+    own = np.minimum(own, centre + np.fmax(CERTAIN_SIGMAS * spread, BY_HALF))
+    above = (_lately(own, LAUNCH_SAMPLES) - long_centre) * counts
+    return Departures(spreads, above / long_spread, above)

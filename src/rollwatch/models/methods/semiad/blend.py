@@ -108,7 +108,7 @@ def choose_threshold(
 ) -> tuple[float, str]:
     """Where mistakes cost least, unless that would break the cap on false rollbacks.
 
-    Where no person has vouched for it, what the built-in judge stops is not counted as false.
+    What the built-in judge stops anyway is not held against the model.
     """
     cost, rules, faulty = (
         settings.gates.missed_fault_cost,
@@ -116,7 +116,7 @@ def choose_threshold(
         examples.faulty[used],
     )
     odds = np.where([one.floor.max() >= 0 for one in replays], np.inf, highest(replays, blend)[0])
-    own = ~faulty & (examples.by_people[used] | [one.firm.max() < 0 for one in replays])
+    own = ~faulty & [one.firm.max() < 0 for one in replays]
     cap = rules.false_rollback_budget or rules.unlabelled_budget
     capped, by_cap = _capped(odds[own], cap), f"It keeps false rollbacks near {cap * 100:g}%"
     if examples.has_faults:
