@@ -6,7 +6,7 @@ import pytest
 
 from rollwatch.core.records import is_window
 from rollwatch.decision.judge import Judge
-from rollwatch.evaluation import held_out
+from rollwatch.evaluation import held_out, origins
 from rollwatch.evaluation.evaluate import evaluate
 from rollwatch.evaluation.results import REAL
 from rollwatch.evaluation.threshold import choose, validation_set, with_threshold
@@ -66,6 +66,14 @@ def test_the_test_split_has_no_say_in_the_threshold(bundle, fleet, truths, setti
     flipped = {k: replace(v, faulty=v.faulty != (k in tested)) for k, v in truths.items()}
     assert with_threshold(bundle, fleet, flipped, settings).threshold == bundle.threshold
     assert not bundle.seen & tested
+
+
+def test_a_model_that_corrects_the_prior_keeps_its_own_threshold(
+    bundle, fleet, truths, settings, monkeypatch
+):
+    monkeypatch.setattr(type(bundle.model), "corrects_prior", True)
+    found = with_threshold(replace(bundle, threshold=0.123, known_until=0), fleet, truths, settings)
+    assert (found.threshold, found.known_until) == (0.123, bundle.known_until)
 
 
 def test_without_labels_a_model_is_provisional_and_meets_injected_faults(settings):
@@ -144,8 +152,8 @@ def test_outcomes_teach_a_model_its_faults_and_are_measured_apart(settings):
         for one in fleet.deployments
     ]
     fleet = replace(fleet, labels=(), incidents=(), deployments=tuple(ended))
-    bundle = with_threshold(trained(fleet, settings), fleet, {}, settings)
-    assert bundle.provisional and bundle.model._members.trust == 15 / (15 + 12)
+    bundle = trained(origins.before(fleet, "test"), settings)
+    assert bundle.provisional and bundle.model.has_learned
     found = evaluate(bundle, fleet, {}, settings)
     assert (found.faulty, found.suspect, found.unlabelled) == (0, 10, 30)
     assert found.values()["suspect_recall"] == 1

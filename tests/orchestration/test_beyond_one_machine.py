@@ -87,7 +87,7 @@ def test_the_kubeflow_pipeline_gives_the_scores_of_rollwatch_run(trained_home, c
     assert done.returncode == 0, done.stderr[-6000:]
 
     homes = dict(re.findall(r"([\w/]+) runs in the scratch home (\S+)", done.stderr))
-    candidates = {"train/default", "train/semiad"}
+    candidates = {"train/default"}
     candidates |= {"train_detector/default", "train_detector/generalist"}
     assert set(homes) == {step.name for step in graph.STEPS} | candidates
     assert len(set(homes.values())) == len(homes)

@@ -131,7 +131,7 @@ def test_the_form_has_menus_in_plain_words_with_todays_defaults(parsed):
     for name in ("only", "model", "detector", "label_set", "budget", "device"):
         entries = ["null" if one is None else str(one) for one in params[name]["enum"]]
         assert list(params[name]["values_display"]) == entries
-    assert params["model"]["values_display"]["null"] == "As in the settings: default or semiad"
+    assert params["model"]["values_display"]["null"] == "As in the settings: default"
     assert params["detector"]["values_display"]["pca"].startswith("pca: what")
 
 

@@ -1,5 +1,7 @@
 """Which versions the gate promotes by itself."""
 
+from dataclasses import replace
+
 import pytest
 
 from rollwatch.registry import gates
@@ -32,6 +34,12 @@ def test_people_are_told_when_the_champion_fails_a_gate_and_how_to_take_it_back(
     sound = add_challenger(home.settings)
     with Registry(home.settings) as registry:
         jumpy = add_challenger(home.settings, threshold=1e-300)
+        # As if it had been trained long ago, so that every case is new to it.
+        forgetful = replace(registry.model(jumpy), seen=frozenset())
+        load = Registry.model
+        monkeypatch.setattr(
+            Registry, "model", lambda self, one: forgetful if one.number == 3 else load(self, one)
+        )
         registry.promote(jumpy.number, against=1, by="dana", why="it looked fine")
         review(registry, sound, by="test")
     given = {"kind": "model", "version": sound.number}

@@ -72,18 +72,15 @@ def test_a_run_repeats_on_an_exact_data_version_whatever_came_since(
         old, new = registry.versions()
         assert new.checksum == old.checksum
         evaluations = [registry.document(one, EVALUATION) for one in (old, new)]
-    for evaluation in evaluations:
-        for candidate in evaluation["slate"]["candidates"]:
-            del candidate["seconds"]
     assert evaluations[0] == evaluations[1]
 
 
 def test_auto_promote_needs_enough_faults_and_never_brings_back_a_reverted_bundle(
-    rollwatch, home, monkeypatch, no_detector, no_networks
+    rollwatch, home, monkeypatch, no_detector
 ):
     def run(min_faults):
         monkeypatch.setenv("ROLLWATCH_GATES__MIN_FAULTS", str(min_faults))
-        words = ("--data-version", "latest", "--auto-promote", "--json")
+        words = ("--data-version", "latest", "--model", "lightgbm", "--auto-promote", "--json")
         return rollwatch("run", "--home", home.home, *words).json
 
     few = run(min_faults=500)

@@ -7,6 +7,7 @@ import pytest
 
 from rollwatch.core.files import read_json
 from rollwatch.errors import InputError, TooLittleDataError
+from rollwatch.evaluation.origins import load_fits
 from rollwatch.evaluation.results import Candidate, Figure
 from rollwatch.registry.describe import review_markdown
 from rollwatch.registry.registry import Registry
@@ -18,6 +19,7 @@ from rollwatch.steps.operations import candidates, tasks
 from rollwatch.steps.operations.request import Request
 from rollwatch.steps.runner import run_pipeline
 from rollwatch.steps.slate import detectors
+from rollwatch.steps.slate.models import CASES, Models
 from rollwatch.steps.slate.selection import select
 from rollwatch.steps.slate.training import candidates_for, slate_in
 
@@ -47,11 +49,8 @@ def mlflow_runs(settings, parent):
     return {run.info.run_name: run for run in found}
 
 
-@pytest.mark.parametrize(
-    ("kind", "names"),
-    [("model", ["default", "semiad"]), ("detector", ["default", "generalist", "ensemble"])],
-)
-def test_a_run_with_no_settings_trains_the_network_and_shows_the_slate(trained_home, kind, names):
+def test_a_run_with_no_settings_trains_the_network_and_shows_the_slate(trained_home):
+    kind, names = "detector", ["default", "generalist", "ensemble"]
     with Registry(trained_home.settings) as registry:
         champion = registry.champion(kind)
         slate = registry.slate(champion)
@@ -65,6 +64,16 @@ def test_a_run_with_no_settings_trains_the_network_and_shows_the_slate(trained_h
     assert {name: run.data.metrics["validation_auprc"] for name, run in runs.items()} == {
         f"candidate {one.name}": one.figures["auprc"] for one in slate.candidates
     }
+
+
+def test_a_model_with_origins_is_compared_by_the_fit_that_has_not_seen_validation(home, tmp_path):
+    with Registry(home.settings) as registry:
+        version = registry.champion().data_version
+    settings = home.settings.changed(model={"name": "default", "semiad": {"steps": 5}})
+    assert set(Models(version).fit(settings, tmp_path, is_compared=True)) == {"auprc"}
+    [(split, fit)] = load_fits(tmp_path / "origins").items()
+    judged = {one["id"] for one in read_json(tmp_path / CASES)}
+    assert split == "validation" and len(judged) > 20 and not judged & fit.seen
 
 
 class Gains:
@@ -106,9 +115,9 @@ def test_too_little_data_for_one_does_not_hide_the_mistake_of_another():
 @pytest.mark.parametrize(
     ("model", "on_cpu", "on_gpu"),
     [
-        ({}, ["default"], ["semiad"]),
-        ({"device": "cpu"}, ["default", "semiad"], []),
-        ({"name": "default"}, ["default"], []),
+        ({}, [], ["default"]),
+        ({"device": "cpu"}, ["default"], []),
+        ({"name": "rule"}, ["rule"], []),
         ({"name": "melody-s"}, [], ["melody-s"]),
         ({"slate": ["semiad", "rule", "rule"], "device": "cpu"}, ["rule", "semiad"], []),
     ],

@@ -12,8 +12,8 @@ LABEL_SETS = {
 }
 METHODS: dict[Kind, dict[str, str]] = {
     "model": {
-        "default": "a fixed rule, with trees that learn from injected and real faults",
-        "semiad": "one-class networks with boosted trees, for any metrics",
+        "default": "SemiAD: networks and boosted trees that correct the built-in judge",
+        "semiad": "another name for the default",
         "rule": "a fixed rule, which learns only its threshold",
         "melody-m": "MELODY, averaging a network and trees",
         "melody-s": "MELODY, a network and then trees",

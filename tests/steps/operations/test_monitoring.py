@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from rollwatch.core.time import DAY, first_slot
+from rollwatch.evaluation.origins import load_fits
 from rollwatch.lake import snapshots
+from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 from rollwatch.steps.operations import monitoring
 from rollwatch.steps.operations.drift import drifts
@@ -43,9 +45,12 @@ def test_a_feature_that_vanishes_has_drifted():
     assert (found.feature, found.distance) == ("the presence of b", 1.0)
 
 
-def test_drift_is_past_its_limit_only_once_rollouts_behave_differently(home):
+def test_drift_is_past_its_limit_only_once_rollouts_behave_differently(home, monkeypatch):
     settings = home.settings
     dataset = snapshots.open_snapshot(snapshots.latest(settings), settings)
+    # The champion has learned from all of these, so its fit from before the newest takes its place.
+    [folder] = home.home.glob("runs/*/evaluate/origins")
+    monkeypatch.setattr(Registry, "model", lambda *_: load_fits(folder)["test"])
     end = max(one.end for one in dataset.deployments)
     assert not monitoring.drift(settings, end).past_limit
     with pytest.raises(NothingToDo, match="20 recent deployments, and there are 0"):
@@ -60,9 +65,17 @@ def test_drift_is_past_its_limit_only_once_rollouts_behave_differently(home):
                 values[frame.metrics.index("cpu_cores"), first:last] *= 3
         return replace(frame, values=values)
 
-    snapshots.take(replace(dataset, frame=with_costlier_starts), settings)
+    def with_costlier_pods(one):
+        own = dataset.own_series(one)
+        live = {name: replace(x, values=x.values.copy()) for name, x in own.live.items()}
+        for frame in live.values() if one.split == "test" else ():
+            frame.values[frame.metrics.index("cpu_cores")] *= 3
+        return replace(own, live=live)
+
+    changed = replace(dataset, frame=with_costlier_starts, own_series=with_costlier_pods)
+    snapshots.take(changed, settings)
     reading = monitoring.drift(settings, end)
-    assert reading.past_limit
+    assert reading.past_limit and reading.value > 0.7
     assert "most: cpu_cores:" in reading.sentence
 
 

@@ -3,13 +3,14 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from scipy.stats import ks_2samp
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment
+from rollwatch.decision.memory import PastMemory
 from rollwatch.features.pooling import pool_at_end
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.settings import Settings
@@ -19,6 +20,9 @@ from rollwatch.training.featurizing import featurize_one
 MOST_DEPLOYMENTS = 500
 # The chance, over all features together, of seeing drift where there is none.
 SIGNIFICANCE = 0.01
+# The first repeats the evidence, and each feature costs the test some power. The second moves as
+# the first week of history fills, though the rollouts do not.
+LEFT_OUT = ("prior", "unitless melody")
 
 Features = dict[str, float]
 
@@ -30,10 +34,14 @@ class Drift:
 
 
 def _features(
-    dataset: Dataset, deployment: Deployment, spec: FeatureSpec, settings: Settings
+    dataset: Dataset,
+    deployment: Deployment,
+    spec: FeatureSpec,
+    settings: Settings,
+    memory: PastMemory,
 ) -> Features:
     """Each metric's channels as means over the rollout, which its length does not move."""
-    pooled = pool_at_end(featurize_one(dataset, deployment, spec, settings).real)
+    pooled = pool_at_end(featurize_one(dataset, deployment, spec, settings, memory=memory).real)
     features: Features = {}
     for last in pooled.values:
         for key, row in zip(pooled.series, last.tolist(), strict=True):
@@ -50,7 +58,11 @@ def features_of(
     """The features of the deployments or, if there are many, of a sample spread evenly in time."""
     in_order = sorted(deployments, key=lambda deployment: (deployment.start, deployment.id))
     sample = in_order[:: max(math.ceil(len(in_order) / MOST_DEPLOYMENTS), 1)]
-    work = partial(_features, spec=spec, settings=settings)
+    steady = tuple(one for one in spec.families if one not in LEFT_OUT)
+    spec = spec.model_copy(update={"families": steady})
+    # The memory of releases grows, and would come to forgive the very change that is looked for.
+    nothing = PastMemory(replace(dataset, deployments=(), remembered=()), settings)
+    work = partial(_features, spec=spec, settings=settings, memory=nothing)
     return map_deployments(work, dataset, sample, settings, "Measuring drift")
 
 
