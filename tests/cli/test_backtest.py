@@ -11,6 +11,7 @@ import rollwatch as api
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, Label, ServiceFrame
 from rollwatch.errors import InputError
+from rollwatch.sources.files.reader import read_dataset
 from rollwatch.sources.files.writer import write_dataset
 from tests.support.canaries import release
 
@@ -124,18 +125,34 @@ def test_labels_outrank_outcomes_and_nothing_later_changes_a_verdict(fleet, fold
     ]
 
 
-def test_a_model_is_only_tried_on_what_came_after_its_training(rollwatch, home):
+def _a_day_later(dataset):
+    def moved(frame):
+        return replace(frame, first_slot=frame.first_slot + 86_400 // frame.step_seconds)
+
+    later = [
+        replace(one, id=f"{one.id}+", start=one.start + 86_400, end=one.end + 86_400)
+        for one in dataset.deployments
+        if not dataset.own_series(one).live
+    ]
+    return Dataset.of(map(moved, map(dataset.frame, dataset.services)), deployments=later)
+
+
+def test_a_model_is_only_tried_on_what_came_after_its_training(rollwatch, home, tmp_path):
     words = ("backtest", "--home", home.home, "--model", "champion", "--against-model", "built-in")
+    known = rollwatch(*words)
+    assert (known.status, "rollwatch run --until" in known.err) == (2, True)
+    write_dataset(_a_day_later(read_dataset(home.data, home.settings)), data := tmp_path / "later")
+    words += ("--data", data)
     result = rollwatch(*words, "--json").json
     assert (result["judge"], result["against"]["judge"]) == (
         "model version 1",
         "the built-in judge",
     )
-    assert "the lake" in result["notes"][0] and "left out" in result["notes"][1]
-    tested = api.score(home.data, split="test", home=home.home).set_index("deployment_id")
+    assert str(data) in result["notes"][0] and "left out" in result["notes"][1]
+    tested = api.score(data, home=home.home).set_index("deployment_id")
     said = {one["deployment_id"]: one["verdict"] for one in result["releases"]}
     shared = tested.verdict[tested.index.isin(said)].to_dict()
-    assert shared.items() <= said.items() and len(shared) > 0.8 * len(said)
+    assert shared == said and len(said) < len(tested)
     early = rollwatch(*words, "--to", result["releases"][0]["start"])
     assert (early.status, "rollwatch run --until" in early.err) == (2, True)
 
@@ -163,7 +180,7 @@ def test_notebooks_get_data_frames(folder, home, no_detector, no_networks, tmp_p
     assert list(scored) == ["deployment_id", "score", "verdict", "decided_at", "top_metrics"]
     assert (scored.decided_at.notna() == (scored.verdict == "rollback")).all()
     gates = api.run(home.data, home=home.home).set_index("gate")
-    assert gates.loc["real_faults_against_built_in", ["version", "result"]].tolist() == [
+    assert gates.loc["cost_against_built_in", ["version", "result"]].tolist() == [
         2,
         "passed",
     ]
