@@ -7,7 +7,8 @@ import pytest
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.memory import RELEASES, Span, recalled
-from rollwatch.core.records import Deployment, Incident, Label, ServiceFrame
+from rollwatch.core.records import Dependency, Deployment, Incident, Label, ServiceFrame
+from rollwatch.decision.blame.troubles import troubles_of
 from rollwatch.decision.checks import warnings_in
 from rollwatch.decision.memory import PastMemory
 from rollwatch.settings import Settings
@@ -79,6 +80,27 @@ def test_a_usual_start_is_waited_for_since_it_may_never_settle():
     said = JUDGE.replay(replace(release(steps=10, **start), memory=earlier(5, **start)))
     assert said.verdict == "waiting"
     assert "as in this service's good releases at this age, and is yet to settle" in said.reason
+
+
+def test_a_climb_like_the_usual_ones_is_not_waited_for():
+    climb = {"steps": 12, "memory_bytes": lambda step: 0.6 + 0.035 * step}
+    assert verdict([], **climb) == "waiting"
+    assert verdict(earlier(5, **climb), **climb) == "healthy"
+
+
+def test_a_label_does_not_forgive_the_odd_step_of_a_ratio():
+    noisy = {"error_rate": lambda step: np.where((step < 3) | (step % 4 == 2), 0.04, 0)}
+    late = {"error_rate": between(10, 24, 0.03, 0)}
+    assert verdict(earlier(1, "label", **noisy), **late) == "rollback"
+
+
+def test_callers_feel_a_start_that_is_forgiven():
+    start = slow(between(0, 12, 3))
+    session = JUDGE.open(replace(release(1, seed=1, **start), memory=earlier(5, weight=1, **start)))
+    troubles = troubles_of(session)
+    assert session.assessment.verdict == "healthy"
+    assert {one.symptom for one in troubles} == {"latency"}
+    assert max(one.end for one in troubles) == session.time_of(12)
 
 
 def test_a_label_binds_a_model_too():
@@ -185,3 +207,20 @@ def test_a_replay_remembers_only_good_releases_that_had_ended():
     memory = PastMemory(dataset, Settings()).rollout(dataset, releases[8]).memory
     found = [(one.deployment_id, one.standing) for one in memory]
     assert found == [("d0", "outcome"), ("d1", "unopposed"), ("d3", "label")]
+
+
+def test_normal_beside_a_dependencys_fault_forgives_nothing():
+    values = np.random.default_rng(0).normal(100, 2, (1, DAY))
+    values[:, 500:520] *= 2
+    values[:, 900:920] *= 2
+    first, again = (Deployment(str(at), ("shop",), at * 60, at * 60 + 1200) for at in (500, 900))
+    alone = Dataset.of(
+        [ServiceFrame("shop", ("latency_ms",), 0, 60, values)],
+        deployments=[first, again, replace(first, id="db", services=("db",))],
+        labels=[Label("500", "ann", 0), Label("db", "ann", 3)],
+    )
+    calling = replace(alone, dependencies=(Dependency("shop", "db"),))
+    said = (
+        JUDGE.replay(PastMemory(one, Settings()).rollout(one, again)) for one in (alone, calling)
+    )
+    assert [one.verdict for one in said] == ["healthy", "rollback"]

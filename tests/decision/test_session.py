@@ -6,8 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rollwatch.errors import InputError
+from rollwatch.features.extractor import Extractor
 from rollwatch.features.melody import UNITLESS
 from rollwatch.features.relative import CHANNELS
+from rollwatch.features.spec import FeatureSpec
+from rollwatch.settings import Settings
 from tests.support.canaries import judge_with
 from tests.support.rollouts import DAY, default_bundle, everyday, noise, rollout_of
 
@@ -64,13 +67,18 @@ def scaled(rollout, factors):
 
 @given(SEEDS)
 def test_multiplying_any_metric_by_a_positive_constant_changes_no_relative_feature(seed):
-    judge, rollout = judge_with(default_bundle()), messy(seed)
+    rollout, spec = (
+        messy(seed),
+        FeatureSpec(step_seconds=60, families=("relative", "unitless melody")),
+    )
     other = scaled(
         rollout, 10 ** np.random.default_rng(seed).uniform(-9, 9, (len(rollout.series), 1))
     )
-    before, after = (judge.open(one).extractor.signals.values for one in (rollout, other))
+    before, after = (
+        Extractor(spec, one, Settings().decision).signals.values for one in (rollout, other)
+    )
     np.testing.assert_array_equal(before[..., : len(CHANNELS)], after[..., : len(CHANNELS)])
-    unitless = slice(len(CHANNELS), len(CHANNELS) + len(UNITLESS))
+    unitless = slice(len(CHANNELS) + UNITLESS.index("absent"), None)
     np.testing.assert_allclose(before[..., unitless], after[..., unitless], atol=0.01)
 
 

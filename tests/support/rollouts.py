@@ -39,7 +39,7 @@ def everyday(steps=16, seed=0, history=2 * DAY):
     return metrics | {"errors": (np.zeros(history), np.zeros(steps))}
 
 
-def fleet(seed=0, days=3):
+def fleet(seed=0, days=3, size=1.5):
     """Three services whose every tenth deployment has a slow or busy second half."""
     frames, deployments, truths = {}, [], {}
     for number, service in enumerate(("auth", "cart", "shop")):
@@ -48,7 +48,7 @@ def fleet(seed=0, days=3):
         for index, start in enumerate(range(DAY, days * DAY - 16, 32)):
             faulty = index % 10 == 5
             if faulty:
-                values[index // 10 % 2, start + 8 : start + 16] *= 1.5
+                values[index // 10 % 2, start + 8 : start + 16] *= size
             split = "train" if start < (days - 0.5) * DAY else "validation"
             begins = (FIRST_SLOT + start) * 60
             deployments.append(

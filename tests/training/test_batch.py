@@ -85,7 +85,7 @@ def test_a_revised_point_redoes_just_the_deployments_that_read_or_remember_it(se
 def test_whatever_features_depend_on_is_in_their_key(settings):
     dataset = fleet()
     computed(dataset, settings)
-    rest, last = dataset.deployments[:9] + dataset.deployments[10:], dataset.deployments[9]
+    rest, last = dataset.deployments[:-2] + dataset.deployments[-1:], dataset.deployments[-2]
     labelled = replace(dataset, labels=(Label("cart450", "ann", 3),))
     assert computed(labelled, settings) == 2
     pods = ServiceFrame("cart", ("cpu",), FIRST + 550, STEP, np.ones((1, 10)))

@@ -6,6 +6,7 @@ from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.decision.grades import Grade
 from rollwatch.decision.grading import Grading
 from rollwatch.decision.harm import LAUNCH_SAMPLES, LAUNCH_SECONDS, NOTICEABLE
+from rollwatch.decision.measure.habits import RELEASES_FOR_SPREAD
 from rollwatch.decision.prior import COLLAPSE
 from rollwatch.features.relative import GRID, LARGEST
 from rollwatch.features.signals import CALM, EVIDENCE, KIND_GROUPS, PRIOR, Singles
@@ -32,17 +33,30 @@ def set_aside(grading: Grading, since: int = 0) -> Flags:
     return np.asarray(aside if evidence.excused is None else aside | evidence.excused.T[since:])
 
 
+def hidden(grading: Grading, with_starts: bool) -> Flags:
+    """Steps by series: what a model is not shown.
+
+    A start of a known kind is harmless until it lasts, or a memory shows it to be unusual.
+    """
+    aside, evidence = set_aside(grading), grading.evidence
+    if not with_starts:
+        return aside
+    starts = grading.grades.starting & (evidence.habits.releases < RELEASES_FOR_SPREAD)
+    return np.asarray(aside | grading.by_series(starts) & ~evidence.roles.of_kind("unknown"))
+
+
 class EvidenceChannels:
     """A featurizer that reads a grading, which must have been updated first."""
 
     channels: tuple[str, ...] = EVIDENCE
 
-    def __init__(self, grading: Grading, learned: Flags) -> None:
+    def __init__(self, grading: Grading, learned: Flags, hides_starts: bool) -> None:
         self._grading, self._learned = grading, learned[grading.evidence.metrics.row]
+        self._hides_starts = hides_starts
 
     def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
         grading, own = self._grading, steps[since:]
-        evidence, shown = grading.evidence, ~set_aside(grading)[own]
+        evidence, shown = grading.evidence, ~hidden(grading, self._hides_starts)[own]
         line = np.fmax(evidence.metrics.harm_threshold, TRIPLING * self._learned)
         excess = np.where(evidence.metrics.judged, evidence.deviations.excess[own], np.nan)
         size = grading.by_series(np.clip(excess / line, 0, LARGEST))
@@ -98,9 +112,9 @@ class PriorChannels:
             (fallen - COLLAPSE) * (evidence.metrics.on_requests & evidence.metrics.warms_up),
             np.broadcast_to(evidence.habits.releases, effect.shape),
         )
-        shown = evidence.metrics.judged & ~set_aside(grading)[own][:, evidence.metrics.row]
+        shown = evidence.metrics.judged & ~hidden(grading, True)[own][:, evidence.metrics.row]
         scaled = np.log1p(np.clip(np.nan_to_num(sizes) * shown, 0, LARGEST))
-        seen = deviations.samples_seen[own]
+        seen = deviations.samples_seen[own] * (evidence.baseline.points > 0)
         age = np.maximum(seen / LAUNCH_SAMPLES, seen * evidence.step_seconds / LAUNCH_SECONDS)
         odds = (soft_odds(grading, own) - CALM) * (
             shown | (grading.grades.grade[own] >= Grade.HARM)

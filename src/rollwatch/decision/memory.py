@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from rollwatch.core.agreement import scores_by_deployment
+from rollwatch.core.calls import CallGraph, listed
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.memory import LABEL_SECONDS, RELEASES, Span, Standing, Trace, recalled
 from rollwatch.core.records import Deployment, Rollout, is_window
@@ -48,6 +49,14 @@ class PastMemory:
                 spans[service].append(span := Span(service, one.start, one.end))
                 if found and not any(map(span.is_same, dataset.struck)):
                     self._good[service].append((one, found))
+        graph = CallGraph(dataset.dependencies, listed(settings.dependencies))
+        good = {one.id for own in self._good.values() for one, _ in own}
+        for own in self._good.values():
+            for place, (one, by) in enumerate(own):
+                # Beside a bad release of a dependency, "normal" says only whose fault it was.
+                near = dataset.beside(one, graph.dependencies(one.services))
+                if by == "label" and any(other.id not in good for other in near):
+                    own[place] = one, "outcome"
         self._stored = defaultdict[str, list[Trace]](list)
         self._labelled = defaultdict[str, list[Trace]](list)
         for trace in dataset.remembered:

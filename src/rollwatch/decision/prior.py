@@ -102,6 +102,9 @@ class Prior:
         slow = (samples >= MOST_SAMPLES / 2) & (excess > np.log1p(SLOW_LEAK)) & ~metrics.user_sized
         harm = (samples >= LAUNCH_SAMPLES) & (deviations.exceeds_tolerance[since:] | slow)
         heading = (samples > 0) & (np.expm1(np.minimum(excess, 1)) + growth > NOTICEABLE)
+        if heading.any():
+            # Good releases had climbed as far at this age, and were no leaks.
+            heading &= ~(evidence.departures(since).spreads < CERTAIN_SIGMAS)
         out.note(Pattern.LEAK, Grade.HARM, harm)
         out.note(Pattern.LEAK, Grade.UNSETTLED, heading)
         np.fmax(out.strength, (1 + growth) * (harm | heading), out=out.strength)

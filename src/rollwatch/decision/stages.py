@@ -1,7 +1,7 @@
 """What is worked out for a rollout before any model is asked, in training as in the service."""
 
 from rollwatch.core.records import Flags, Floats, Rollout
-from rollwatch.decision.channels import EvidenceChannels, PriorChannels, set_aside
+from rollwatch.decision.channels import EvidenceChannels, PriorChannels, hidden
 from rollwatch.decision.grading import Grading
 from rollwatch.features.extractor import Extractor, ExtraFeaturizer, roles_of
 from rollwatch.features.signals import Featurizer
@@ -28,13 +28,14 @@ class Stages:
         roles = roles_of(rollout, decision)
         self.learned = learned_series(spec, roles)
         self.grading = Grading(rollout, roles, self.learned)
+        self._hides_starts = "prior" in spec.families
         channels: list[Featurizer] = []
         if "evidence" in spec.families:
-            channels.append(EvidenceChannels(self.grading, self.learned))
+            channels.append(EvidenceChannels(self.grading, self.learned, self._hides_starts))
         if "prior" in spec.families:
             channels.append(PriorChannels(self.grading, self.learned))
         self._has_features = bool(spec.families)
-        aside = set_aside(self.grading).T if spec.families else None
+        aside = hidden(self.grading, self._hides_starts).T if spec.families else None
         self.extractor = Extractor(spec, rollout, decision, extra, roles, channels, aside)
 
     def update(
@@ -44,4 +45,6 @@ class Stages:
         step = self.grading.update(live, control, excused)
         if not self._has_features:
             return step, 0
-        return step, self.extractor.update(live, control, step, set_aside(self.grading).T)
+        return step, self.extractor.update(
+            live, control, step, hidden(self.grading, self._hides_starts).T
+        )

@@ -34,7 +34,7 @@ def traces_of(grading: Grading, deployment_id: str, first_slot: int, blamed: Fla
     stopped = (worst == Grade.HARM) | (blamed[metrics.row] & (worst < Grade.GUARDED))
     if (worst >= Grade.HARM).any() or blamed.any():
         # The rollback came before these had their turn, and they would stop the next release.
-        stopped |= np.isin(grade[-1], (Grade.DOUBTFUL, Grade.UNSETTLED))
+        stopped |= np.isin(grade[-1], (Grade.DOUBTFUL, Grade.UNSETTLED)) & (worst < Grade.GUARDED)
     names = [evidence.roles.series[row].metric for row in metrics.row]
     signs, levels = metrics.sign.astype(int).tolist(), evidence.baseline.level.tolist()
     traced = list(map(TracedMetric, names, signs, scale_names(metrics), levels, stopped.tolist()))

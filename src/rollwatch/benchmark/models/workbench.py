@@ -33,6 +33,7 @@ from rollwatch.training.batch import map_deployments
 from rollwatch.training.featurizing import featurize_one
 from rollwatch.training.stacking import train_model
 
+WITH_PRIOR = ", with the prior"
 Result = TypeVar("Result")
 # Windows of different folds can share an id and differ in length.
 Place = tuple[str, int]
@@ -92,8 +93,16 @@ class Workbench:
     def __init__(self, dataset: Dataset, names: Iterable[str], settings: Settings) -> None:
         self._dataset, self._settings, self._onset = dataset, settings, Incidents(dataset).onset
         models = [contenders.settings_for(n, settings) for n in names if contenders.is_model(n)]
-        families = [family for each in models for family in MODELS.load(each.model.name).families]
-        self._spec = FeatureSpec.of(settings, dataset.step_seconds, families)
+        classes = [MODELS.load(each.model.name) for each in models]
+        # A model that corrects the prior is shown less than the others.
+        self._specs = {
+            corrects: FeatureSpec.of(
+                settings,
+                dataset.step_seconds,
+                (x for one in classes if one.corrects_prior == corrects for x in one.families),
+            )
+            for corrects in (False, True)
+        }
         self._memory = PastMemory(dataset, settings)
         self._kept: dict[str, dict[Place, object]] = {}
         self._last_hybrid: tuple[Fold, int, Bundle] | None = None
@@ -110,23 +119,24 @@ class Workbench:
         kept.update(zip(((one.id, one.end) for one in new), results, strict=True))
         return [kept[one.id, one.end] for one in deployments]
 
-    def _extractors(self, deployments: Sequence[Deployment]) -> list[Stages]:
-        return self._once(
-            "extracting", partial(_extract, self._spec, self._settings, self._memory), deployments
-        )
+    def _extractors(self, deployments: Sequence[Deployment], corrects: bool) -> list[Stages]:
+        work = partial(_extract, self._specs[corrects], self._settings, self._memory)
+        return self._once(f"extracting{WITH_PRIOR * corrects}", work, deployments)
 
     def _featurized(self, plan: training.Plan) -> dict[str, Featurized]:
         """Labelled deployments may be replayed, and keep their extractors. Others keep signals."""
         replayed = {label.deployment_id for label in self._dataset.labels}
-        work = partial(featurize_one, spec=self._spec, settings=self._settings, memory=self._memory)
+        corrects = "prior" in plan.spec.families
+        spec, ending = self._specs[corrects], WITH_PRIOR * corrects
+        work = partial(featurize_one, spec=spec, settings=self._settings, memory=self._memory)
         hosts = [one for one in plan.deployments if one.id in plan.inject]
         others = [one for one in plan.deployments if one.id not in plan.inject]
         whole = [one for one in others if one.id in replayed]
         plain = [one for one in others if one.id not in replayed]
         features = [
-            *self._once("injecting faults", partial(work, with_changes=True), hosts),
-            *(Featurized(one.extractor.signals) for one in self._extractors(whole)),
-            *self._once("featurizing", work, plain),
+            *self._once(f"injecting faults{ending}", partial(work, with_changes=True), hosts),
+            *(Featurized(one.extractor.signals) for one in self._extractors(whole, corrects)),
+            *self._once(f"featurizing{ending}", work, plain),
         ]
         return dict(zip((one.id for one in hosts + whole + plain), features, strict=True))
 
@@ -156,7 +166,10 @@ class Workbench:
             if bundle.detector is not None:
                 # It depends on the fit, so no shared extraction can hold it.
                 return list(replay_afresh(judge, self._dataset, deployments, settings).values())
-            return [judge.resume(each).assessment for each in self._extractors(deployments)]
+            return [
+                judge.resume(each).assessment
+                for each in self._extractors(deployments, bundle.model.corrects_prior)
+            ]
 
         return Contender(
             replay, bundle.threshold if bundle.model.corrects_prior else None, bundle.model

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from rollwatch.core.records import Floats
+from rollwatch.core.records import Flags, Floats
 from rollwatch.decision.grades import Grade, Pattern
 from rollwatch.decision.harm import TRICKLE
 from rollwatch.decision.session import Session
@@ -90,7 +90,15 @@ def sizes_of(session: Session, row: int, of_stable: bool = False) -> Floats:
     return np.asarray(values[:, own[0]] - deviations.usual[:, own[0]], float)
 
 
-def _pieces(session: Session, index: int) -> Iterator[Trouble]:
+def _habitual(session: Session) -> Flags:
+    """Steps by metrics. That a service always starts badly is no comfort to its callers."""
+    deviations = session.evidence.deviations
+    known = ~session.roles.of_kind("unknown")[session.evidence.metrics.row]
+    forgiven = deviations.whole - deviations.excess
+    return np.asarray((forgiven >= session.evidence.metrics.tolerance) & known)
+
+
+def _pieces(session: Session, index: int, habitual: Flags) -> Iterator[Trouble]:
     evidence, grades = session.evidence, session.grading.grades
     row, owner = evidence.metrics.row[index], evidence.metrics.service[index]
     key, meaning = session.series[row], session.roles.meanings[row]
@@ -105,7 +113,7 @@ def _pieces(session: Session, index: int) -> Iterator[Trouble]:
     felt = (grades.pattern[:, index] != Pattern.SPIKES) | evidence.deviations.exceeds_tolerance[
         :, index
     ]
-    for step in np.flatnonzero(((grade >= least) & felt) | stable_off).tolist():
+    for step in np.flatnonzero(((grade >= least) & felt) | stable_off | habitual).tolist():
         pattern = grades.pattern[step, index]
         symptom = "down" if pattern == Pattern.HANG else symptom_of(meaning)
         if symptom is None or pattern == Pattern.VANISHED or meaning.of_neighbour:
@@ -120,7 +128,7 @@ def _pieces(session: Session, index: int) -> Iterator[Trouble]:
             start,
             session.time_of(step + 1),
             None if np.isnan(size) else round(size, 3),
-            lasting=bool(grade[step] >= Grade.HARM or stable_off[step]),
+            lasting=bool(grade[step] >= Grade.HARM or stable_off[step] or habitual[step]),
             of_canary=bool(evidence.traffic.stable_heard[step, owner] and not stable_off[step]),
             overloaded=bool(crowded[step]),
         )
@@ -153,8 +161,11 @@ def _gone_silent(session: Session, found: Sequence[Trouble]) -> Iterator[Trouble
 def troubles_of(session: Session) -> tuple[Trouble, ...]:
     """The session must have nothing excused."""
     grades, said, steps = session.grading.grades, session.assessment, session.evidence.steps
-    off = ((grades.grade >= Grade.DOUBTFUL) | grades.stable_trouble).any(axis=0)
-    found = [one for index in np.flatnonzero(off).tolist() for one in _pieces(session, index)]
+    habitual = _habitual(session)
+    off = ((grades.grade >= Grade.DOUBTFUL) | grades.stable_trouble | habitual).any(axis=0)
+    found = [
+        one for at in np.flatnonzero(off).tolist() for one in _pieces(session, at, habitual[:, at])
+    ]
     found += list(_gone_silent(session, found)) if found else []
     if said.decided_step is not None and (row := session.blamed_by_model) is not None:
         key, start, end = (

@@ -124,7 +124,7 @@ class Evidence:
         first, deviations = max(since - LAUNCH_SAMPLES, 0), self.deviations
         ages = np.arange(first, self.steps)[:, None] - deviations.started[first:]
         found = departures(deviations.whole[first:], ages, self.habits)
-        return found._make(one[since - first :] for one in found)
+        return Departures._make(one[since - first :] for one in found)
 
     @property
     def sent(self) -> Floats:

@@ -14,8 +14,10 @@ from rollwatch.decision.harm import (
     LASTING_SAMPLES,
     LAUNCH_SAMPLES,
     NOTICEABLE,
+    PER_SHARE,
 )
 from rollwatch.decision.measure.baseline import Baseline
+from rollwatch.decision.measure.failures import FAILING_SHARE
 from rollwatch.decision.measure.metrics import Metrics
 from rollwatch.meaning.roles import Roles
 from rollwatch.numerics.quantiles import MAD_TO_SIGMA, quantile
@@ -166,6 +168,10 @@ def _called_normal(past: Releases, own: Integers, metrics: Metrics, baseline: Ba
     # What has become the usual level since is forgiven already.
     absorbed = baseline.level[own] - past.level
     excess = past.excess - np.where(absorbed > tolerance, absorbed, 0)[:, None]
+    # A ratio of few requests is often high for one step, and that was not what stopped it.
+    around = np.pad(excess, ((0, 0), (1, 1), (0, 0)), constant_values=np.nan)
+    paired = np.minimum(excess, np.fmax(around[:, :-2], around[:, 2:]))
+    excess = np.where(metrics.is_share[own], paired, excess)
     heights = np.where(metrics.is_share[own], MORE_FAILURES * excess, excess - tolerance)
     return np.asarray(np.maximum(heights, 0) * past.stopped[:, None])
 
@@ -209,6 +215,7 @@ def habits_of(
             usual = allowance[:, own]
             # Where a habit covers nearly all of it, the labels must not add their extremes.
             beyond = (each > usual + metrics.harm_threshold[own] * usual.any(axis=0)).sum(axis=1)
+            beyond *= beyond > usual.any(axis=0)
             each *= (beyond > 0)[:, None]
             for number, place in np.argwhere(beyond).tolist():
                 labelled[int(own[place])] = traces[chosen[number]].deployment_id
@@ -219,6 +226,7 @@ def habits_of(
     stands_in &= (found.releases < FEWEST_RELEASES) & ~roles.of_kind("unknown")[metrics.row]
     np.fmax(allowance, _widened(launches.launch_height * stands_in), out=allowance)
     allowance *= metrics.judged
+    np.minimum(allowance, FAILING_SHARE * PER_SHARE, out=allowance, where=metrics.is_share)
     return found, labelled
 
 

@@ -16,7 +16,7 @@ HEALTHY_PER_FAULT = 10
 # With no real faults to count, a score is a probability if one rollout in twenty is faulty.
 ASSUMED_FAULT_RATE = 0.05
 # The weights of the correction, of SemiDOC and of the intercept, before any rollout speaks.
-EXPECTED, STIFFNESS = np.array([0.7, 0.1, 0.0]), np.array([8.0, 8.0, 0.5])
+EXPECTED, STIFFNESS = np.array([0.8, 0.1, 0.0]), np.array([8.0, 8.0, 0.5])
 # Chosen: more weight than this on what injected faults teach finds fewer real ones.
 ON_INJECTED = ((0, 0.1), (0, 0.05))
 # Up to this share of unlabelled deployments may be faults.
@@ -67,14 +67,10 @@ def fit_blend(replays: list[Replay], faulty: Flags, weights: Floats, are_real: b
     from scipy.optimize import minimize
     from scipy.special import expit
 
-    faults, others = weights @ faulty, weights @ ~faulty
-    # Softened targets keep a perfect split of a few examples from claiming certainty.
-    targets = np.where(faulty, (faults + 1) / (faults + 2), 1 / (others + 2))
-
     def loss(blend: Floats) -> tuple[float, Floats]:
         odds, halves = highest(replays, blend)
-        errors, off = weights * (expit(odds) - targets), blend - EXPECTED
-        value = weights @ (np.logaddexp(0, odds) - targets * odds) + STIFFNESS @ off**2 / 2
+        errors, off = weights * (expit(odds) - faulty), blend - EXPECTED
+        value = weights @ (np.logaddexp(0, odds) - faulty * odds) + STIFFNESS @ off**2 / 2
         return value, np.append(errors @ halves, errors.sum()) + STIFFNESS * off
 
     bounds = [(0, None), (0, None), (None, None)] if are_real else [*ON_INJECTED, (None, None)]
@@ -124,8 +120,8 @@ def choose_threshold(
         basis = f"It is where mistakes cost least, at {cost:g} false rollbacks for a missed fault"
     else:
         line, basis = UNLIKELY, "It is the lowest that is allowed with so few known faults"
-        if own.any() and not rules.false_rollback_budget:
-            capped = min(capped, _by_tail(odds[own], cap))
+    if not (examples.by_people[used][own].all() or rules.false_rollback_budget):
+        capped = min(capped, _by_tail(odds[own], cap))
     if capped > line:
         line, basis = capped, by_cap
     stopped = f"{(odds[~faulty] >= line).sum():,} of {(~faulty).sum():,}"

@@ -19,7 +19,7 @@ RIDGE = 30.0
 TREES: dict[str, Any] = {
     "members": 1,
     "trees": 150,
-    "learning_rate": 0.06,
+    "learning_rate": 0.08,
     "max_depth": 4,
     "num_leaves": 12,
     "min_data_in_leaf": 5,
@@ -27,7 +27,7 @@ TREES: dict[str, Any] = {
     "feature_fraction": 0.2,
     "extra_trees": True,
     "max_bin": 63,
-    "lambda_l2": 3,
+    "lambda_l2": 1,
     # Where the prior is sure and wrong, a Newton step has no bound.
     "max_delta_step": 2,
 }

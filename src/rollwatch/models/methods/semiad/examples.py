@@ -30,7 +30,7 @@ FEWEST_REMEMBERED = 3.5
 # A fault shows in a kind if one of these is as high there as in only this share of normal releases.
 TELLING, RARE = ("odds_max", "steady_max", "sigma_max"), 0.02
 # This share of the examples has its names hidden, and this its memory, as a new service's are.
-NAMELESS_SHARE, FORGOTTEN_SHARE = 0.1, 0.25
+NAMELESS, FORGOTTEN = 0.1, 0.3
 
 
 class Rows(NamedTuple):
@@ -87,24 +87,36 @@ class Examples:
         self.has_faults = bool(self.real_fault.sum() >= FEWEST_FAULTS)
 
         self.groups = self._groups_with_lessons()
+        self.elsewhere = np.delete(self._stopped, self.groups, axis=1).any(axis=1)
+        """Stopped for a series that is not read, so that there is nothing to learn from them."""
         sizes = _highest(self.last, "sigma_max") + _highest(self.last, "silence_max")
         own = {one.deployment_id: at for at, one in enumerate(examples) if not one.change}
         hosts = [own.get(one.deployment_id, at) for at, one in enumerate(examples)]
-        self.visible = self.injected & (sizes != sizes[hosts])[:, self.groups].any(axis=1)
+        self.visible = (
+            self.injected & ~self.elsewhere & (sizes != sizes[hosts])[:, self.groups].any(axis=1)
+        )
         """The injected faults that lie in those groups."""
 
-    def _groups_with_lessons(self) -> list[int]:
-        """The unknown kinds, and those in which real faults show, or false rollbacks do.
+    @property
+    def has_lessons(self) -> bool:
+        is_read = any(np.isin(groups_of(one), self.groups).any() for one in self.last)
+        return is_read and bool(self.visible.any() or (self.real_fault & ~self.elsewhere).any())
 
-        Of any other kind, a model would only guess from its likeness to these.
+    def _groups_with_lessons(self) -> list[int]:
+        """The unknown kinds, and those in which the built-in judge's mistakes show.
+
+        Of any other kind, a model could only make a right verdict wrong.
         """
-        taught, faults = np.arange(len(KIND_GROUPS)) == 0, self.real_fault.sum()
+        taught = np.arange(len(KIND_GROUPS)) == 0
         if self.has_faults and self.healthy.any():
+            missed = self.real_fault & ~self._stopped[:, 1:].any(axis=1)
+            by_chance = RARE * missed.sum()
             for name in TELLING:
                 values = _highest(self.last, name)
-                rare = values[self.real_fault] > np.quantile(values[self.healthy], 1 - RARE, axis=0)
-                taught |= rare.sum(axis=0) >= RARE * faults + 3 * np.sqrt(RARE * faults) + 1
-            taught |= self._stopped[self.healthy].sum(axis=0) >= FEWEST_FAULTS
+                rare = values[missed] > np.quantile(values[self.healthy], 1 - RARE, axis=0)
+                taught |= rare.sum(axis=0) >= max(by_chance + 4 * np.sqrt(by_chance), 2)
+            wrongly = self._stopped[self.healthy & (self.relevance != EARLY)]
+            taught |= wrongly.sum(axis=0) >= FEWEST_FAULTS
         return np.flatnonzero(taught).tolist()
 
     def _learning_weights(self) -> Floats:
@@ -112,35 +124,38 @@ class Examples:
         weights = self.weights * self.healthy + LAUNCH_WEIGHT * (1 - self.trust) * self.launch
         weights *= self.relevance
         total = FAULTY_SHARE * weights.sum()
-        shares = (self.real_fault, self.trust), (self.visible, 1 - self.trust)
+        shares = (self.real_fault & ~self.elsewhere, self.trust), (self.visible, 1 - self.trust)
         for own, share in shares:
             weights[own] = share * total * self.weights[own] / self.weights[own].sum()
         return np.asarray(weights)
 
     def rows(self, columns: Columns, seed: int) -> Rows:
         weights, rng = self._learning_weights(), np.random.default_rng(seed)
-        used = np.flatnonzero(weights)
-        table, sets, prior = zip(
-            *(_prefixes(self.all[at], columns, rng) for at in used), strict=True
-        )
-        counts, rows = np.array([len(one) for one in prior]), np.concatenate(table)
-        hidden = rng.random(len(rows)) < NAMELESS_SHARE
-        rows[hidden] = columns.without_names(rows[hidden])
-        known = self.faulty[used], 3 * weights[used] / counts, self.folds[used]
-        repeated = (np.repeat(one, counts) for one in known)
-        return Rows(rows, np.concatenate(sets), np.concatenate(prior), *repeated)
+        forgotten = np.where(self.real_fault, FORGOTTEN, rng.random(len(weights)) < FORGOTTEN)
+        parts = []
+        for at in np.flatnonzero(weights).tolist():
+            shown = columns.shown(pool(self.all[at].signals))
+            # Real faults are few, so each is seen both with its memory and without.
+            for forgets, share in enumerate((1 - forgotten[at], forgotten[at])):
+                if share:
+                    own = without_memory(shown) if forgets else shown
+                    table, sets, prior = _prefixes(self.all[at], own, columns, rng)
+                    known = self.faulty[at], 3 * weights[at] * share / len(prior), self.folds[at]
+                    parts.append((table, sets, prior, *(np.full(len(prior), x) for x in known)))
+        rows = Rows._make(map(np.concatenate, zip(*parts, strict=True)))
+        hidden = rng.random(len(rows.table)) < NAMELESS
+        rows.table[hidden] = columns.without_names(rows.table[hidden])
+        return rows
 
 
 def _prefixes(
-    example: Example, columns: Columns, rng: np.random.Generator
+    example: Example, shown: Pooled, columns: Columns, rng: np.random.Generator
 ) -> tuple[Singles, Singles, Floats]:
     """The whole, up to its strangest step and its worst, and one at random.
 
     Before the later of those two, a faulty rollout may still have been healthy.
     """
-    shown, onset = columns.shown(pool(example.signals)), example.onset or 0
-    shown = without_memory(shown) if rng.random() < FORGOTTEN_SHARE else shown
-    prior, nameless = prior_odds(shown), columns.nameless
+    prior, nameless, onset = prior_odds(shown), columns.nameless, example.onset or 0
     strangeness = nameless.matrix(shown)[onset:, nameless.now].sum(axis=1)
     peak = onset + int(strangeness.argmax())
     worst = onset + int(np.lexsort((strangeness, prior[onset:]))[-1])

@@ -98,11 +98,12 @@ class SemiAd(Correction):
     @classmethod
     def fit(cls, data: TrainingSet, settings: Settings) -> Self:
         examples = Examples(data)
-        if not (examples.healthy.any() and (examples.has_faults or examples.visible.any())):
+        if not (examples.healthy.any() and examples.has_lessons):
             return cls()
         learners, trust = _learners(examples, settings), examples.trust * examples.has_faults
 
         weights = blending_weights(examples) * np.where(examples.faulty, 1, examples.relevance)
+        weights *= ~examples.elsewhere
         used = np.flatnonzero(weights)
         faulty, folds = examples.faulty[used], examples.folds[used].tolist()
         pooled = (pool(examples.all[index].signals) for index in used)
