@@ -103,6 +103,12 @@ def test_callers_feel_a_start_that_is_forgiven():
     assert max(one.end for one in troubles) == session.time_of(12)
 
 
+def test_a_start_that_fades_far_later_than_the_usual_ones_is_harm():
+    usual, late = (slow(lambda step, end=end: 1 + 7 * 0.02 ** (step / end)) for end in (8, 30))
+    assert verdict(earlier(8, **usual), **usual) == "healthy"
+    assert verdict(earlier(8, **usual), **late) == "rollback"
+
+
 def test_a_label_binds_a_model_too():
     def odd(value, seed, *memory):
         metrics = everyday(seed=seed)

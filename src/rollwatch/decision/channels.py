@@ -29,7 +29,9 @@ def set_aside(grading: Grading, since: int = 0) -> Flags:
     harmless = (metrics.user_sized | small) & ~np.isnan(deviations.excess[since:])
     exceeds = grading.by_series(deviations.exceeds_tolerance[since:])
     aside = grading.by_series(harmless) & ~exceeds
-    aside |= grading.by_series(evidence.forgiven(since) & (evidence.habits.releases > 0)) & ~exceeds
+    forgiven = evidence.forgiven(since) & (evidence.habits.releases > 0)
+    unforgiven = grading.by_series(deviations.exceeds_tolerance[since:] & ~forgiven)
+    aside |= grading.by_series(forgiven) & ~unforgiven
     return np.asarray(aside if evidence.excused is None else aside | evidence.excused.T[since:])
 
 

@@ -57,6 +57,9 @@ class Prior:
         # Rare failures and restarts have a level far below the least that their scale shows.
         counts = (metrics.counted | metrics.crashes) & ~metrics.linear
         self._least = np.log(metrics.zero, out=np.full(len(counts), -np.inf), where=counts)
+        habits = evidence.habits
+        self._has_habit = habits.allowance.max(axis=0) >= habits.lasting + metrics.harm_threshold
+        self._has_habit &= ~roles.of_kind("unknown")[metrics.row]
         self._latency = metrics.on_requests & metrics.warms_up
 
     def _errors(self, since: int, out: Grades) -> None:
@@ -144,7 +147,9 @@ class Prior:
         )
         real = (effect >= REAL_SIGMAS * shapes.error[since:]) & (effect >= NOTICEABLE)
         out.note(Pattern.SHIFT, Grade.HARM, settled & (size >= 1))
-        if (doubtful := settled & (size < 1) & ~metrics.user_sized).any():
+        # It may yet fade, but this service's starts are known, and are over by now.
+        overdue = lasted & (shapes.launch[since:] > 1) & self._has_habit & (size >= 1)
+        if (doubtful := settled & (size < 1) & ~metrics.user_sized | overdue).any():
             unlike = evidence.departures(since).spreads >= UNLIKE_GOOD_RELEASES
             out.note(Pattern.DEPARTURE, Grade.HARM, doubtful & unlike)
         out.note(Pattern.SHIFT, Grade.UNSETTLED, likely & (size >= 1))

@@ -93,6 +93,9 @@ class Evidence:
         self.habits, self.called_normal = habits_of(
             rollout.memory, roles, metrics, self.baseline, self.step_seconds
         )
+        # A label leaves its pattern at the tolerance, around which it swings.
+        labelled = np.isin(np.arange(len(metrics.row)), list(self.called_normal))
+        self._forgiven_up_to = np.where(labelled, metrics.harm_threshold, metrics.tolerance)
         allowance, tested = self.habits.allowance, self.tests.metric
         self._judged = self.unforgiven = Comparison(allowance, len(tested))
         """The failures as guards see them, whatever is remembered."""
@@ -116,9 +119,11 @@ class Evidence:
         return self._judged.failures
 
     def forgiven(self, since: int) -> Flags:
-        """From `since` on: what is only within its tolerance since good releases do the same."""
+        """From `since` on: what is only short of harm since good releases do the same."""
         whole, excess = self.deviations.whole[since:], self.deviations.excess[since:]
-        return np.asarray((whole > self.metrics.tolerance) & (excess <= self.metrics.tolerance))
+        return np.asarray(
+            (whole > np.fmax(excess, self.metrics.tolerance)) & (excess <= self._forgiven_up_to)
+        )
 
     def departures(self, since: int) -> Departures:
         first, deviations = max(since - LAUNCH_SAMPLES, 0), self.deviations

@@ -49,7 +49,7 @@ class Habits(NamedTuple):
     """Of that mean, from release to release."""
     long_centre: Floats
     long_spread: Floats
-    """The same for the last twelve steps, in which a smaller change stands out."""
+    """The same for twelve steps above `centre`, in which a smaller change stands out."""
     releases: Integers
     """For each metric, how many are remembered."""
     creep: Floats
@@ -96,6 +96,12 @@ def _lately(excess: Floats, steps: int = LASTING_SAMPLES) -> Floats:
     return np.asarray(totals / np.where(known, counts, np.nan))
 
 
+def _weighted(above: Floats, spread: Floats) -> Floats:
+    """The mean of the last twelve, in which the ages at which releases agree count most."""
+    weights = np.where(np.isfinite(above), spread**-2.0, np.nan)
+    return _lately(above * weights, LAUNCH_SAMPLES) / _lately(weights, LAUNCH_SAMPLES)
+
+
 def _carried(values: Floats) -> Floats:
     """Each gap holds the value before it."""
     newest = np.where(np.isfinite(values), np.arange(values.shape[-2])[:, None], 0)
@@ -117,9 +123,14 @@ def _agreement(values: Floats, at_least: int) -> tuple[Floats, Floats]:
     return centre, MAD_TO_SIGMA * quantile(np.abs(values - centre), 0.5, 0)
 
 
+def _when_settled(values: Floats, centre: Floats) -> Floats:
+    return quantile(np.where(centre <= centre[-1] + NOTICEABLE, values, np.nan), 0.5)
+
+
 def _band(means: Floats, counts: Integers) -> tuple[Floats, Floats]:
     centre, spread = map(_carried, _agreement(means, RELEASES_FOR_SPREAD))
-    spread = np.maximum(np.maximum(spread, quantile(spread, 0.5)), LEAST_SPREAD)
+    # Starts differ far more than settled pods do, and say nothing of those.
+    spread = np.maximum(np.fmax(spread, _when_settled(spread, centre)), LEAST_SPREAD)
     # A spread from few releases is too small as often as not.
     return centre, spread * (1 + 2 / np.maximum(counts, 1))
 
@@ -154,11 +165,12 @@ def _usual(
     failures = metrics.counted[own] | metrics.is_share[own]
     seen_twice = -np.sort(-smooth, axis=0)[min(len(smooth) - 1, 1)]
     uneven = np.minimum(centre + CERTAIN_SIGMAS * spread - threshold, seen_twice)
+    uneven = np.fmax(uneven, _when_settled(uneven, centre))
     # These two are harm at less than a tolerance, so what is forgiven needs a margin of its own.
     margin = np.fmax((MORE_FAILURES - 1) * habit * metrics.is_share[own], 2 * scatter)
     habit += np.fmax(margin, 0) * (habit > 0) * (metrics.is_share[own] | metrics.leaks[own])
     allowance = np.fmax(_widened(habit), (uneven - kept) * ~failures)
-    long = _band(_lately(excess, LAUNCH_SAMPLES), counts)
+    long = _band(_weighted(excess - centre, spread), counts)
     return Habits(allowance, allowance[-1], centre, spread, long[0], long[1], counts, creep)
 
 
@@ -248,5 +260,5 @@ def departures(excess: Floats, ages: Integers, habits: Habits) -> Departures:
     counts = (ages >= LAUNCH_SAMPLES - LASTING_SAMPLES) & (spreads > 1)
     # One spike is no departure.
     own = np.minimum(own, centre + np.fmax(CERTAIN_SIGMAS * spread, BY_HALF))
-    above = (_lately(own, LAUNCH_SAMPLES) - long_centre) * counts
+    above = (_weighted(own - centre, spread) - long_centre) * counts
     return Departures(spreads, above / long_spread, above)

@@ -108,12 +108,13 @@ class Examples:
         Of any other kind, a model could only make a right verdict wrong.
         """
         taught = np.arange(len(KIND_GROUPS)) == 0
-        if self.has_faults and self.healthy.any():
-            missed = self.real_fault & ~self._stopped[:, 1:].any(axis=1)
+        passed = ~self._stopped[:, 1:].any(axis=1)
+        if self.has_faults and (calm := self.healthy & passed).any():
+            missed = self.real_fault & passed
             by_chance = RARE * missed.sum()
             for name in TELLING:
                 values = _highest(self.last, name)
-                rare = values[missed] > np.quantile(values[self.healthy], 1 - RARE, axis=0)
+                rare = values[missed] > np.quantile(values[calm], 1 - RARE, axis=0)
                 taught |= rare.sum(axis=0) >= max(by_chance + 4 * np.sqrt(by_chance), 2)
             wrongly = self._stopped[self.healthy & (self.relevance != EARLY)]
             taught |= wrongly.sum(axis=0) >= FEWEST_FAULTS
