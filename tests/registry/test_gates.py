@@ -113,7 +113,8 @@ def test_with_too_few_the_stand_ins_decide_and_the_step_fits_the_cause(change, a
 
 def test_faults_that_hide_among_unlabelled_rollouts_do_not_outweigh_the_labelled_ones():
     faults = (5, "faulty", BOTH), (8, "faulty", MODEL), (2, "faulty", NEITHER)
-    assert not_passed(gated(*faults, (60, "unlabelled", MODEL), (940, "unlabelled", NEITHER))) == {}
+    found = gated(*faults, (60, "unlabelled", MODEL), (940, "unlabelled", NEITHER))
+    assert not_passed(found) == {} and "1,000 presumably harmless rollouts" in found[0].note
 
 
 def test_the_cases_of_earlier_origins_count():

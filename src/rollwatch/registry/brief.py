@@ -20,6 +20,7 @@ SORTS = {
     "faults": ("catches", "fault"),
     "injected": ("catches", "injected fault"),
     "healthy": ("stops", "healthy release"),
+    "unknown": ("stops", "presumably healthy release"),
     "windows": ("stops", "quiet window"),
 }
 # Each with whether more is better.

@@ -17,6 +17,7 @@ from rollwatch.settings.gates import GateSettings
 
 NO_CHANCE = 0.1
 SERIES_NAMED = 3
+SOUND_ROLLOUTS: tuple[Kind, ...] = ("healthy", "unlabelled")
 WORDS = {
     "recall": "rollouts labelled faulty",
     "injected_recall": "injected faults",
@@ -64,12 +65,19 @@ def gross_gate(gross: GrossFaults) -> Gate:
     return Gate("gross_faults", len(gross.passed), 0, "failed", note, BLIND)
 
 
+def _has_unknown(pairs: Pairs) -> bool:
+    return any(case.kind == "unlabelled" and not case.succeeded for case, _ in pairs)
+
+
 def _mistakes(costs: Costs) -> str:
     """Each count is the model's, against its rival's."""
     sorts: list[tuple[str, tuple[Kind, ...]]] = [
         ("faults", ("faulty", "suspect")),
         ("injected faults", ("injected",)),
-        ("harmless rollouts", ("healthy", "unlabelled")),
+        (
+            f"{'presumably harmless' if _has_unknown(costs.pairs) else 'harmless'} rollouts",
+            SOUND_ROLLOUTS,
+        ),
         ("quiet windows", ("window",)),
         ("injected launches", ("launch",)),
     ]
@@ -215,7 +223,10 @@ def tallies(pairs: Pairs, gates: GateSettings) -> tuple[Tally, ...]:
     found = (
         Tally("faults", *Duel.of(counted, "faulty", "suspect")[:3]),
         Tally("injected", *Duel.of(counted, "injected")[:3]),
-        Tally("healthy", *Duel.of(counted, "healthy", "unlabelled")[:3]),
+        Tally(
+            "unknown" if _has_unknown(counted) else "healthy",
+            *Duel.of(counted, *SOUND_ROLLOUTS)[:3],
+        ),
         Tally("windows", *Duel.of(counted, "window")[:3]),
     )
     return tuple(one for one in found if one.cases)

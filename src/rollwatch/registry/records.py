@@ -71,7 +71,7 @@ class Gate:
 class Tally:
     """How many held-out cases of one sort a model stops, and how many its rival does."""
 
-    sort: Literal["faults", "injected", "healthy", "windows"]
+    sort: Literal["faults", "injected", "healthy", "unknown", "windows"]
     cases: int
     stopped: int
     rival_stopped: int
