@@ -131,7 +131,7 @@ def _halves(
 
 def measure(job: Job, out: Path, device: str) -> Counts:
     dataset, harmful = _read(job)
-    settings = Settings(home=out / "homes" / job.path(out).stem).changed(model={"device": device})
+    settings = Settings(home=out / "homes" / Path(job.data).name).changed(model={"device": device})
     if job.variant == "untrained":
         always = tuple(Span(service, 0, 2**62) for service in dataset.services)
         alone = _counts(None, replace(dataset, struck=always), harmful)
