@@ -109,6 +109,17 @@ def test_a_start_that_fades_far_later_than_the_usual_ones_is_harm():
     assert verdict(earlier(8, **usual), **late) == "rollback"
 
 
+def test_a_flickering_series_of_unknown_kind_is_not_waited_for():
+    def flickering(seed, *memory):
+        metrics, rng = everyday(seed=seed), np.random.default_rng(seed)
+        past, live = (1 + 9.0 * (rng.random(steps) < 0.4) for steps in (2 * DAY, 16))
+        return replace(rollout_of(**metrics | {"m1": (past, live)}), memory=memory)
+
+    memory = [trace(flickering(seed)) for seed in range(10)]
+    said = [JUDGE.replay(flickering(seed, *memory)) for seed in range(10, 20)]
+    assert not any("yet to settle" in one.reason for one in said)
+
+
 def test_a_label_binds_a_model_too():
     def odd(value, seed, *memory):
         metrics = everyday(seed=seed)

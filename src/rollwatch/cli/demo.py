@@ -99,10 +99,13 @@ def _two_rollouts(settings: Settings) -> list[dict[str, Any]]:
     from rollwatch.lake.snapshots import open_snapshot
     from rollwatch.registry.records import EVALUATION
     from rollwatch.registry.registry import Registry
+    from rollwatch.registry.review import earlier_fits
 
     with Registry(settings) as registry:
         champion = registry.find("champion")
-        judge = Judge(registry.model(champion), settings.decision)
+        # The champion itself has learned from the test split too.
+        bundle = earlier_fits(registry, champion).get("test") or registry.model(champion)
+        judge = Judge(bundle, settings.decision)
         cases = Evaluation.model_validate(registry.document(champion, EVALUATION)).cases
     dataset = open_snapshot(str(champion.data_version), settings)
     deployments = {one.id: one for one in dataset.deployments}

@@ -48,5 +48,3 @@ class Assessment:
     judged_by: Literal["model", "rule"]
     cause: Cause | None = None
     basis: Basis = "score"
-    model_score: float | None = None
-    """The highest that a model gave by itself, before the built-in judge's odds were added."""

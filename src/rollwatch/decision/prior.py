@@ -172,10 +172,12 @@ class Prior:
     def _usual_start(self, since: int, out: Grades) -> None:
         """Until it has come down, a start like the usual ones may be one that never settles."""
         evidence = self._evidence
-        if evidence.habits.allowance.any():
+        if self._has_habit.any():
             whole, excess = evidence.deviations.whole[since:], evidence.deviations.excess[since:]
             line = evidence.habits.lasting + evidence.metrics.harm_threshold
-            out.note(Pattern.USUAL_START, Grade.UNSETTLED, whole - excess >= line)
+            out.note(
+                Pattern.USUAL_START, Grade.UNSETTLED, (whole - excess >= line) & self._has_habit
+            )
 
     def _notices(self, since: int, out: Grades) -> None:
         """What stops nothing, but is worth a look."""

@@ -55,9 +55,6 @@ class BuiltInScorer:
         """How much each series raised a model's score."""
         return np.zeros(len(self._stages.learned))
 
-    def model_score(self) -> float | None:
-        return None
-
 
 class ModelScorer(BuiltInScorer):
     """For a model that scores apart from the prior, as the published ones do.
@@ -134,10 +131,6 @@ class ModelScorer(BuiltInScorer):
         steps = self._stages.extractor.signals.steps
         return super().scores(int(steps[row:].min(initial=step)), row)
 
-    def model_score(self) -> float | None:
-        own = self._corrections[self._stages.extractor.signals.steps]
-        return float(1 / (1 + np.exp(-own.max(initial=float(log_odds(0))))))
-
     def would_call(self, step: int) -> Flags:
         strength = np.clip(self._stages.grading.grades.strength[step], 1, np.e)
         return np.asarray(
@@ -166,9 +159,6 @@ class CorrectedScorer(ModelScorer):
         firm = (self._prior(step) >= 0) @ ~self._learned
         agreed = np.where(firm, own[step:], self._corrections[step:])
         return np.where(is_scored, agreed, prior + self._neutral + 1e-9)
-
-    def model_score(self) -> float | None:
-        return None
 
     def would_call(self, step: int) -> Flags:
         return np.asarray(~self._learned | (self._log_odds[step] >= self._neutral - NEARLY))

@@ -131,7 +131,6 @@ class Session:
             judged_by="model" if self._model else "rule",
             cause=None if step is None else cast(Cause, findings[0].kind if findings else "model"),
             basis=decision.basis,
-            model_score=self._scorer.model_score(),
         )
 
     def checks(self) -> list[Check]:

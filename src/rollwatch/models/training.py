@@ -45,20 +45,19 @@ def _sample(deployments: Sequence[Deployment], most: int) -> list[Deployment]:
 
 
 def plan(dataset: Dataset, truths: Mapping[str, Truth], settings: Settings) -> Plan:
-    """The train split, and what people labelled of validation, or all of it. Never the test."""
+    """The train split, and what people labelled of validation. Test is never among them."""
     model = MODELS.load(settings.model.name)
     by_people = {name for name, truth in truths.items() if truth.by == "people"}
     labelled = [one for one in dataset.deployments if one.id in by_people and one.split != "test"]
     # What people were unsure of, or disagree on, trains nothing.
     scored = by_people | {label.deployment_id for label in dataset.labels}
-    fitted = ("train", "validation") if model.corrects_prior else ("train",)
-    others = [one for one in dataset.deployments if one.id not in scored and one.split in fitted]
+    others = [one for one in dataset.deployments if one.id not in scored and one.split == "train"]
     inject = []
     if model.learns_from_injected_faults:
         suspicion = Bot(dataset, settings).suspicion
         suspects = {one.id: one for one in others if suspicion(one)}
         others = _sample([one for one in others if one.id not in suspects], MOST_UNLABELLED)
-        healthy = [one for one in labelled if one.split in fitted and not truths[one.id].faulty]
+        healthy = [one for one in labelled if one.split == "train" and not truths[one.id].faulty]
         inject = _sample(others + healthy, MOST_INJECTED_INTO)
         others += _sample(list(suspects.values()), MOST_UNLABELLED)
     chosen = sorted(labelled + others, key=lambda one: (one.start, one.services, one.id))

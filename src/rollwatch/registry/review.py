@@ -16,7 +16,7 @@ from rollwatch.evaluation import added
 from rollwatch.evaluation.compare import Pairs, compare, with_built_in, with_champion
 from rollwatch.evaluation.evaluate import evaluate_version
 from rollwatch.evaluation.examples import examples
-from rollwatch.evaluation.origins import load_fits
+from rollwatch.evaluation.origins import Fits, load_fits
 from rollwatch.evaluation.report import write_report
 from rollwatch.evaluation.results import REAL, Comparison, Evaluation
 from rollwatch.lake.snapshots import open_snapshot
@@ -42,6 +42,14 @@ from rollwatch.store import deployments, export
 
 ATTEMPTS, DISPUTES_SHOWN = 3, 5
 INCOMPARABLE = "comparable_with_champion"
+
+
+def earlier_fits(registry: Registry, version: Version) -> Fits:
+    """The same recipe, fitted on the time before each split."""
+    with tempfile.TemporaryDirectory() as scratch:
+        with suppress(FileNotFoundError):
+            registry.artifacts.download(f"{version.location}/{ORIGINS}", Path(scratch, ORIGINS))
+        return load_fits(Path(scratch, ORIGINS))
 
 
 def _usable_champion(registry: Registry, champion: Version, dataset: Dataset) -> Bundle | str:
@@ -133,10 +141,7 @@ def _evaluation(
     # What an earlier release stored has met neither gross faults nor today's built-in judge.
     if stored and stored.get("gross"):
         return Evaluation.model_validate(stored)
-    with tempfile.TemporaryDirectory() as scratch:
-        with suppress(FileNotFoundError):
-            registry.artifacts.download(f"{version.location}/{ORIGINS}", Path(scratch, ORIGINS))
-        fits = load_fits(Path(scratch, ORIGINS))
+    fits = earlier_fits(registry, version)
     found = evaluate_version(bundle, fits, dataset, truths, registry.settings)
     found = found.model_copy(update={"slate": registry.slate(version)})
     with _new_report(registry, version) as page:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.dates import parse_time
+from rollwatch.core.progress import log
 from rollwatch.core.records import Deployment
 from rollwatch.core.time import DAY, WEEK, iso
 from rollwatch.decision.judge import Judge
@@ -57,6 +58,10 @@ def score(
     if not (chosen := [one for one in dataset.deployments if split in (None, one.split)]):
         where = f" in the {split} split" if split else ""
         raise InputError(f"{data} has no deployments{where} to score")
+    if bundle and (
+        met := sum(one.id in bundle.seen and one.end <= bundle.known_until for one in chosen)
+    ):
+        log.warning("The model has learned from %d of these deployments, so they flatter it", met)
     scored = score_deployments(bundle, with_memory(dataset, settings), chosen, settings)
     return scored, version, Judge(bundle, settings.decision).threshold
 

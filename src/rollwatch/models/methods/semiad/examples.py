@@ -1,5 +1,6 @@
 """What each example teaches SemiAD, how much it counts, and which of its steps are learned from."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +28,8 @@ FAULTY_SHARE = 0.1
 # the built-in judge stops, since many harmful releases are recorded as successes.
 EARLY, DOUBTED = 0.25, 0.3
 FEWEST_REMEMBERED = 3.5
-# A fault shows in a kind if one of these is as high there as in only this share of normal releases.
-TELLING, RARE = ("odds_max", "steady_max", "sigma_max"), 0.02
+# A fault shows in a kind if one of these is as high there as in only so few normal releases.
+TELLING, RARE = ("odds_max", "steady_max", "sigma_max"), (0.02, 0.15)
 # This share of the examples has its names hidden, and this its memory, as a new service's are.
 NAMELESS, FORGOTTEN = 0.1, 0.3
 
@@ -111,10 +112,10 @@ class Examples:
         passed = ~self._stopped[:, 1:].any(axis=1)
         if self.has_faults and (calm := self.healthy & passed).any():
             missed = self.real_fault & passed
-            by_chance = RARE * missed.sum()
-            for name in TELLING:
-                values = _highest(self.last, name)
-                rare = values[missed] > np.quantile(values[calm], 1 - RARE, axis=0)
+            # Faults hide among the calm, so a wider tail is tried too.
+            for name, share in product(TELLING, RARE):
+                values, by_chance = _highest(self.last, name), share * missed.sum()
+                rare = values[missed] > np.quantile(values[calm], 1 - share, axis=0)
                 taught |= rare.sum(axis=0) >= max(by_chance + 4 * np.sqrt(by_chance), 2)
             wrongly = self._stopped[self.healthy & (self.relevance != EARLY)]
             taught |= wrongly.sum(axis=0) >= FEWEST_FAULTS

@@ -131,12 +131,12 @@ class SemiAd(Correction):
     def shares(self, pooled: Pooled, step: int) -> Floats:
         """By the prior, the linear part and the trees, whose contributions are exact."""
         pooled = pooled.rows([step])
-        shares = prior.by_series(pooled)[0]
+        shares = prior.prior_shares(pooled)
         if learners := self.learners:
             row = learners.columns.matrix(shown := learners.columns.shown(pooled))
             parts, slopes = learners.trees.contributions(row)[0], learners.slopes.mean(axis=0)[:-1]
             parts[: len(slopes)] += row[0, : len(slopes)] * slopes
-            shares = shares / 2 + learners.columns.shares(shown, parts)
+            shares = shares + self.blend[0] * learners.columns.shares(shown, parts)
         return shares
 
     def embed(self, pooled: Pooled) -> Floats:

@@ -14,7 +14,7 @@ from rollwatch.models.top_means import TopMeans
 ON_UNKNOWN = 0.3
 # Of those, it says more that several are odd at once. Chosen on the public data's training splits.
 ODDITY = TopMeans(("rise_max", "recent_max", "fall_now", "bend_now", "silence_now"))
-ODDITY_WEIGHT = 0.43
+_ODDITY_WEIGHTS = 0.43 * np.isin(np.arange(ODDITY.width), ODDITY.places(ODDITY.columns, (4, 10)))
 # The most that any amount of data can take off the odds on a known kind: a change of twice the
 # line of harm is always stopped. On an unknown kind, that takes four times the line, and a record.
 REACH, REACH_ON_UNKNOWN = 4.0, 6.0
@@ -31,16 +31,23 @@ def by_series(pooled: Pooled) -> Floats:
     return weights * np.maximum(column(pooled, "odds_now"), unlike)
 
 
+def _oddities(pooled: Pooled) -> tuple[Pooled, Floats]:
+    """The series of unknown kind, and for each step what their features add to the odds."""
+    own = replace(pooled, values=pooled.values * (groups_of(pooled) == 0)[:, None])
+    return own, ODDITY.matrix(own) * _ODDITY_WEIGHTS
+
+
 def prior_odds(pooled: Pooled) -> Floats:
     odds, unknown = by_series(pooled), groups_of(pooled) == 0
-    if not unknown.any():
-        return np.asarray(CALM + odds.max(axis=1))
-    tops = ODDITY.matrix(replace(pooled, values=pooled.values[:, unknown]))
-    oddity = ODDITY_WEIGHT * tops[:, ODDITY.places(ODDITY.columns, (4, 10))].sum(
-        axis=1, dtype=float
-    )
-    odds[:, unknown] += oddity[:, None]
+    if unknown.any():
+        odds[:, unknown] += _oddities(pooled)[1].sum(axis=1)[:, None]
     return np.asarray(CALM + odds.max(axis=1))
+
+
+def prior_shares(pooled: Pooled) -> Floats:
+    """What each series adds to the odds of the first step."""
+    own, parts = _oddities(pooled)
+    return by_series(pooled)[0] + ODDITY.shares(own, 0, parts[0])
 
 
 def firm_odds(pooled: Pooled) -> Floats:
