@@ -21,8 +21,11 @@ def _blamed_for_silence(session: Session) -> list[tuple[str, str]]:
     """The series that a rollback rests on, if that is for its lack of values."""
     if session.assessment.cause not in ("model", "hang"):
         return []
-    leading = explain(session, limit=1).evidence
-    return [(item.service, item.metric) for item in leading if item.direction == "missing"]
+    evidence = explain(session).evidence
+    silent = [item for item in evidence if item.direction == "missing"]
+    # Many silent series share the blame, so none of them need lead.
+    leads = silent and (silent[0] is evidence[0] or sum(item.share for item in silent) >= 0.5)
+    return [(item.service, item.metric) for item in silent] if leads else []
 
 
 def _blames_series_to_come(session: Session, sent: Points) -> bool:
