@@ -151,7 +151,7 @@ def test_a_model_that_reads_a_detectors_score_can_be_benchmarked(benchmark, monk
 
 def test_every_contender_runs(benchmark):
     rows = benchmark("--data", "data", "--seeds", "1", "--json")["rows"]
-    assert len(rows) == 19
+    assert len(rows) == 18
     assert [row["model"] for row in rows if row["auprc"] is None] == []
 
 

@@ -78,14 +78,23 @@ def test_the_evaluation_the_score_command_and_the_service_agree(score, home, dat
                 assert list(listed.top_metrics[case["id"]]) == row["top_metrics"].split()
 
 
-def test_score_reads_no_labels(score, trained_home, data):
-    for name in ("labels.csv", "incidents.csv"):
-        (data / name).write_text("not,a\ntable")
+def test_score_reads_no_rollouts_own_label(score, trained_home, data, dataset):
+    last = max(dataset.deployments, key=lambda one: one.start).id
+    with (data / "labels.csv").open(newline="") as file:
+        header = next(csv.reader(file))
+    with (data / "labels.csv").open("a", newline="") as file:
+        csv.DictWriter(file, header).writerow({"deployment_id": last, "labeler": "zo", "score": 3})
     rows = score(data, "--model", "1")
     assert rows == score(trained_home.data)
     assert list(next(iter(rows.values()))) == [
         *("deployment_id", "score", "verdict", "decided_at", "top_metrics")
     ]
+
+
+def test_score_says_when_the_model_has_learned_from_what_it_scores(rollwatch, trained_home):
+    words = ("--home", trained_home.home, "--data", trained_home.data, "--out", "own.csv")
+    assert "has learned from" in rollwatch("score", *words).err
+    assert "has learned from" not in rollwatch("score", *words, "--model", "built-in").err
 
 
 def test_finer_input_is_resampled_and_other_input_is_reported(
@@ -180,9 +189,8 @@ def test_models_records_who_decided_and_why(rollwatch, home, monkeypatch):
     assert (stale.status, "rollwatch models review 3" in stale.err) == (2, True)
     found = models("review", "--json").json["review"]
     assert found["champion"] == 2
-    assert {(one["champion"], one["challenger"]) for one in found["changes"]} == {
-        ("rollback", "healthy")
-    }
+    changes = {(one["champion"], one["challenger"]) for one in found["changes"]}
+    assert changes - {("rollback", "waiting")} == {("rollback", "healthy")}
     assert "Verdicts that would change" in models("show", "3").out
     assert models("reject", "3", "--by", "bo", "--why", "misses faults").status == 0
     assert models("revert", "--by", "cy").out == "Model version 1 is now the champion.\n"

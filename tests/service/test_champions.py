@@ -5,10 +5,12 @@ from dataclasses import replace
 import pytest
 
 from rollwatch.decision.judge import Judge
+from rollwatch.decision.memory import PastMemory
 from rollwatch.errors import UnavailableError
 from rollwatch.models.bundle import save_bundle
 from rollwatch.registry.registry import Registry
 from rollwatch.sources.files.reader import read_dataset
+from rollwatch.steps.remembering import with_memory
 from tests.support.homes import NO_KINDS
 from tests.support.servers import wait_for
 from tests.support.service_traffic import (
@@ -43,10 +45,11 @@ def damage(registry, version):
 def test_the_service_scores_as_a_replay_of_the_dataset_does(replica, home, registry):
     client, dataset = replica(home.settings), read_dataset(home.data, home.settings)
     judge = Judge(registry.load(registry.champion()), home.settings.decision)
-    said = set()
+    said, memory = set(), PastMemory(with_memory(dataset, home.settings), home.settings)
     for deployment in dataset.deployments[-60::5]:
         rollout = dataset.rollout(deployment)
-        expected, verdict = judge.replay(rollout), play(client, deployment.id, rollout)
+        expected = judge.replay(memory.rollout(dataset, deployment))
+        verdict = play(client, deployment.id, rollout)
         assert (verdict["verdict"], verdict["score"]) == (expected.verdict, expected.score)
         assert (verdict["model_version"], verdict["threshold"]) == ("1", expected.threshold)
         said.add(verdict["verdict"])

@@ -56,7 +56,16 @@ def train_home(folder):
     return trained
 
 
-def add_challenger(settings, kind="model", outcome="passed", threshold=None):
+def promote_one_with_trees(settings):
+    """The built-in judge is right on the home's fleet, so its own champion has learned nothing."""
+    from tests.support.rollouts import default_bundle
+
+    number = add_challenger(settings, bundle=default_bundle()).number
+    with Registry(settings) as registry:
+        registry.promote(number, against=registry.champion().number, by="test", why="test")
+
+
+def add_challenger(settings, kind="model", outcome="passed", threshold=None, bundle=None):
     """Registers the champion again with another threshold, and a review of the given outcome."""
     from rollwatch.detectors.bundle import save_detector
     from rollwatch.evaluation.origins import load_fits
@@ -65,7 +74,7 @@ def add_challenger(settings, kind="model", outcome="passed", threshold=None):
     run_id = f"test-{uuid.uuid4().hex}"
     with Registry(settings) as registry:
         champion = registry.find("champion", kind)
-        bundle, folder = registry.load(champion), settings.home / "runs" / run_id
+        bundle, folder = bundle or registry.load(champion), settings.home / "runs" / run_id
         nudged = bundle.threshold * (1 - 1e-9 * len(registry.versions(kind)))
         save = save_bundle if kind == "model" else save_detector
         save(replace(bundle, threshold=threshold or nudged), folder / "bundle")

@@ -16,6 +16,7 @@ from rollwatch.steps.inputs import from_service
 from rollwatch.store import deployments, export, feedback, pruning, watches
 from tests.support import service_traffic as traffic
 from tests.support.console_pages import get, listed, proof_in, seen_in, text_of
+from tests.support.homes import promote_one_with_trees
 
 
 @pytest.fixture
@@ -104,6 +105,7 @@ def test_the_lake_is_opened_unasked_and_the_service_does_not_wait_for_it(
 
 
 def test_the_service_loads_lightgbm_before_a_page_needs_it_and_never_pytorch(home):
+    promote_one_with_trees(home.settings)
     program = """
 import sys
 from fastapi.testclient import TestClient

@@ -7,6 +7,7 @@ import pytest
 
 from rollwatch.decision.judge import Judge
 from rollwatch.registry.registry import Registry
+from tests.support.homes import promote_one_with_trees
 from tests.support.service_traffic import begin, finish, outcome_of, play, points, send
 
 
@@ -17,6 +18,7 @@ def points_of(rollout, key, steps=None):
 @pytest.fixture
 def wary(home, judged):
     """Settings under which the healthy rollout passes, but not with only its first series."""
+    promote_one_with_trees(home.settings)
     with Registry(home.settings) as registry:
         judge = Judge(registry.load(registry.champion()), home.by_model.decision)
     first_alone = np.full_like(judged.good.live, np.nan)
