@@ -17,21 +17,20 @@ from rollwatch.store.points import Points
 CATCHING_UP = "Too early to tell: some series are silent, and the source may still be catching up."
 
 
-def _blamed_for_silence(session: Session) -> list[tuple[str, str]]:
+def _blamed_for_silence(session: Session, limit: int = 1) -> list[tuple[str, str]]:
     """The series that a rollback rests on, if that is for its lack of values."""
     if session.assessment.cause not in ("model", "hang"):
         return []
-    evidence = explain(session).evidence
-    silent = [item for item in evidence if item.direction == "missing"]
-    # Many silent series share the blame, so none of them need lead.
-    leads = silent and (silent[0] is evidence[0] or sum(item.share for item in silent) >= 0.5)
-    return [(item.service, item.metric) for item in silent] if leads else []
+    leading = explain(session, limit).evidence
+    return [(item.service, item.metric) for item in leading if item.direction == "missing"]
 
 
 def _blames_series_to_come(session: Session, sent: Points) -> bool:
     """Whether a client is sending whole series in turn, and the model faults those yet to come."""
     in_turn = 0 < 2 * len(sent.series) <= len(session.series) and np.ptp(sent.table["time"]) > 0
-    return in_turn and any(one not in sent.series for one in _blamed_for_silence(session))
+    # Any part of the score may be what took it over the threshold.
+    silent = _blamed_for_silence(session, len(session.series)) if in_turn else []
+    return any(one not in sent.series for one in silent)
 
 
 def _misplaced(tracked: Judged) -> list[Notice]:
