@@ -63,7 +63,7 @@ def trained(dataset: Dataset, home: Path) -> tuple[str, Bundle | None]:
         )
     print(read_json(home / "gate.json"))
     bundle = Contestant(settings, model=None).load()[1]
-    return "rollwatch, after training" + ("" if bundle else ", whose model is refused"), bundle
+    return "rollwatch, after training" + ("" if bundle else ", whose model does not serve"), bundle
 
 
 def untrained_rows() -> list[list[str]]:
@@ -105,8 +105,8 @@ def boutique(folder: Path, out: Path) -> str:
     by_time = tuple(replace(one, fixed_split=False) for one in early)
     name, bundle = trained(replace(whole, deployments=by_time, labels=labels), out / "boutique")
     rows = [
-        row("First two days: rollwatch, on day one", judged(None, whole, early)),
-        row("Third day: rollwatch, on day one", judged(None, whole, late)),
+        row("First two days: rollwatch, untrained", judged(None, whole, early)),
+        row("Third day: rollwatch, untrained", judged(None, whole, late)),
         row(f"Third day: {name}", judged(bundle, whole, late)),
     ]
     return table(("Judge", *COLUMNS), rows)
@@ -115,7 +115,7 @@ def boutique(folder: Path, out: Path) -> str:
 def nezha(folder: Path) -> str:
     whole = read_dataset(folder, Settings())
     calls = judged(None, whole, whole.deployments)
-    return table(("Judge", *COLUMNS), [row("rollwatch, on day one", calls)])
+    return table(("Judge", *COLUMNS), [row("rollwatch, untrained", calls)])
 
 
 def between_marks(name: str) -> re.Pattern[str]:

@@ -120,6 +120,12 @@ def test_a_flickering_series_of_unknown_kind_is_not_waited_for():
     assert not any("yet to settle" in one.reason for one in said)
 
 
+def test_only_a_start_is_waited_for_and_not_a_later_habit():
+    late = slow(between(14, 17, 3))
+    said = JUDGE.replay(replace(release(steps=16, **late), memory=earlier(5, **late)))
+    assert said.verdict == "healthy"
+
+
 def test_a_label_binds_a_model_too():
     def odd(value, seed, *memory):
         metrics = everyday(seed=seed)

@@ -15,6 +15,7 @@ from rollwatch.decision.harm import (
     NOTICEABLE,
 )
 from rollwatch.decision.measure.evidence import Evidence
+from rollwatch.decision.measure.habits import start_steps
 from rollwatch.decision.measure.shapes import MOST_OF, MOST_SAMPLES, REAL_SIGMAS
 
 # Chosen: a start that is flat may still be this far off.
@@ -57,9 +58,9 @@ class Prior:
         # Rare failures and restarts have a level far below the least that their scale shows.
         counts = (metrics.counted | metrics.crashes) & ~metrics.linear
         self._least = np.log(metrics.zero, out=np.full(len(counts), -np.inf), where=counts)
-        habits = evidence.habits
-        self._has_habit = habits.allowance.max(axis=0) >= habits.lasting + metrics.harm_threshold
-        self._has_habit &= ~roles.of_kind("unknown")[metrics.row]
+        known = ~roles.of_kind("unknown")[metrics.row]
+        self._start_steps = start_steps(evidence.habits, metrics) * known
+        self._has_habit = self._start_steps > 0
         self._latency = metrics.on_requests & metrics.warms_up
 
     def _errors(self, since: int, out: Grades) -> None:
@@ -173,11 +174,11 @@ class Prior:
         """Until it has come down, a start like the usual ones may be one that never settles."""
         evidence = self._evidence
         if self._has_habit.any():
-            whole, excess = evidence.deviations.whole[since:], evidence.deviations.excess[since:]
-            line = evidence.habits.lasting + evidence.metrics.harm_threshold
-            out.note(
-                Pattern.USUAL_START, Grade.UNSETTLED, (whole - excess >= line) & self._has_habit
-            )
+            deviations = evidence.deviations
+            ages = np.arange(since, evidence.steps)[:, None] - deviations.started[since:]
+            forgiven = deviations.whole[since:] - deviations.excess[since:]
+            raised = forgiven >= evidence.habits.lasting + evidence.metrics.harm_threshold
+            out.note(Pattern.USUAL_START, Grade.UNSETTLED, raised & (ages < self._start_steps))
 
     def _notices(self, since: int, out: Grades) -> None:
         """What stops nothing, but is worth a look."""

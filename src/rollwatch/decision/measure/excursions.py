@@ -51,7 +51,8 @@ def excursions_of(excess: Floats, fresh: Flags, metrics: Metrics, launches: Inte
             found.often_height[index] = height[last]
             found.often_samples[index] = 2 * own[: last + 1].max()
         like_launch = np.flatnonzero((own >= FEWEST_SAMPLES) & (own <= 2 * LAUNCH_SAMPLES))
-        if len(like_launch) >= FEWEST_SAMPLES:
+        # What comes that often is the series' own way, and not its starts'.
+        if len(like_launch) >= FEWEST_SAMPLES and not found.often_samples[index]:
             longest = like_launch[np.argsort(-length[like_launch])[:FEWEST_SAMPLES]]
             steps = np.flatnonzero(fresh[index])
             found.launch_height[index] = height[longest].min()

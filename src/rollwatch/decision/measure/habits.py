@@ -242,6 +242,14 @@ def habits_of(
     return found, labelled
 
 
+def start_steps(habits: Habits, metrics: Metrics) -> Integers:
+    """For each metric, the age at which its usual start is over. 0 if it has none."""
+    raised = habits.allowance >= habits.lasting + metrics.harm_threshold
+    first = raised.argmax(axis=0)
+    over = ~raised & (np.arange(len(raised))[:, None] > first)
+    return np.asarray(over.argmax(axis=0) * (raised.any(axis=0) & (first < FEWEST_SAMPLES)))
+
+
 class Departures(NamedTuple):
     """Steps by metrics: how far a release lies above its service's good ones."""
 
