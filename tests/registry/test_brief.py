@@ -98,9 +98,13 @@ def test_what_changed_since_the_champion_is_named(registry):
     assert dict(differences(replace(old, lineage={}), old))["Settings"].startswith("not recorded")
 
 
-def test_every_method_label_set_and_gate_has_plain_words():
+def test_every_method_label_set_and_gate_has_plain_words(trained_home):
     assert (list(METHODS["model"]), list(METHODS["detector"])) == (list(MODELS), list(DETECTORS))
     assert tuple(LABEL_SETS) == labels.LABEL_SETS
     source = Path(gates.__file__).read_text() + Path(detector_gates.__file__).read_text()
     names = {*re.findall(r'(?:Gate|_floor)\("(\w+)"', source), *gates.WORDS}
-    assert len(names) > 8 and names <= gate_names.OWN.keys()
+    with Registry(trained_home.settings) as registry:
+        names |= {gate.name for gate in registry.champion().review.gates}
+    assert len(names) > 10
+    for name in names:
+        assert name.partition("_against_")[0] in {*gate_names.OWN, gate_names.COST}
