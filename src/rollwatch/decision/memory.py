@@ -53,9 +53,11 @@ class PastMemory:
         good = {one.id for own in self._good.values() for one, _ in own}
         for own in self._good.values():
             for place, (one, by) in enumerate(own):
+                if by != "label":
+                    continue
                 # Beside a bad release of a dependency, "normal" says only whose fault it was.
                 near = dataset.beside(one, graph.dependencies(one.services))
-                if by == "label" and any(other.id not in good for other in near):
+                if any(other.id not in good for other in near):
                     own[place] = one, "outcome"
         self._stored = defaultdict[str, list[Trace]](list)
         self._labelled = defaultdict[str, list[Trace]](list)

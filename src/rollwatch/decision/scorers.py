@@ -150,13 +150,14 @@ class CorrectedScorer(ModelScorer):
 
     def _scored(self, step: int, row: int) -> Floats:
         self._correct(row)
-        prior = self._prior(step).max(axis=1, initial=-2 * SURE)
+        by_metric = self._prior(step)
+        prior = by_metric.max(axis=1, initial=-2 * SURE)
         steps = np.arange(step, step + len(prior))
         is_scored = np.isin(steps, self._stages.extractor.signals.steps)
         # Neither a patient setting nor a long rollout takes back harm that both have seen.
         own = np.full(self._stages.grading.evidence.steps, -np.inf)
         own[self._stages.extractor.signals.steps] = self._by_row
-        firm = (self._prior(step) >= 0) @ ~self._learned
+        firm = (by_metric >= 0) @ ~self._learned
         agreed = np.where(firm, own[step:], self._corrections[step:])
         return np.where(is_scored, agreed, prior + self._neutral + 1e-9)
 
