@@ -70,6 +70,7 @@ class Verdict:
     cause: str | None = None
     checks: Sequence[Mapping[str, Any]] = field(default_factory=list)
     warnings: Sequence[Mapping[str, Any]] = field(default_factory=list)
+    log_samples: Sequence[Mapping[str, str]] = field(default_factory=list)
     suspect: Mapping[str, Any] | None = None
     override: Mapping[str, Any] | None = None
     link: str | None = None

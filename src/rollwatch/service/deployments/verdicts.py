@@ -39,6 +39,14 @@ class SeriesEvidence(Answer):
     text: str
 
 
+class LogSample(Answer):
+    """One line of a kind of error, with likely secrets masked."""
+
+    service: str
+    metric: str
+    line: str
+
+
 class Overruled(Answer):
     """A person's word that a revision ships, whatever the verdict."""
 
@@ -89,6 +97,8 @@ class Verdict(Answer):
     """A line for every series, whatever the verdict."""
     warnings: list[Notice]
     """Changes that are real, and stop nothing."""
+    log_samples: list[LogSample]
+    """A line for each kind of logged error that is at fault or warned of, those at fault first."""
     cause: Cause | Literal["deadline"] | None
     """What was seen in a rollback, or `model` where only a model saw it."""
     basis: Basis | None
@@ -156,6 +166,7 @@ def present(record: Record, mode: Mode, clock: Clock) -> Verdict:
         evidence=record.explanation.get("evidence", []),
         checks=(checks := record.explanation.get("checks", [])),
         warnings=_warnings(record, checks),
+        log_samples=record.explanation.get("log_samples", []),
         cause=record.explanation.get("cause"),
         basis=record.explanation.get("basis"),
         rule=record.explanation.get("rule", ""),
