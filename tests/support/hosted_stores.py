@@ -17,7 +17,7 @@ from tests.support.servers import answers, free_port, program, running, wait_for
 
 DATADOG_QUERY = re.compile(
     r"(sum|p50|p99):trace\.([\w.-]+?)(?:\.(hits\.by_http_status|hits|errors))?"
-    r"\{([^{}]*)\}(?: by \{(\w+)\})?(?:\.as_count\(\))?"
+    r"\{([^{}]*)\}(?: by \{([\w,]+)\})?(?:\.as_count\(\))?"
 )
 # One service is in Java, where `http.request` is the client's span, and one in Go.
 DATADOG_SERVERS = {"harmful": "servlet.request", "sound": "http.request"}
@@ -121,29 +121,34 @@ def _as_model(kind, content):
     return data_to_dict(model)
 
 
-def _datadog_versions(end):
+def _datadog_versions(end, tagged):
     """The harmful canary also runs in staging, where it does not fail."""
+    yield from tagged
     for one in scenario.versions(end):
-        yield "prod", one
+        yield {"env": "prod"}, one
         if (one.service, one.revision) == ("harmful", scenario.NEW):
-            yield "staging", replace(one, errors=0 * one.errors)
+            yield {"env": "staging"}, replace(one, errors=0 * one.errors)
 
 
-def _datadog_series(query, end):
+def _datadog_series(query, end, tagged):
     """Values by minute, for each group of tags."""
     statistic, operation, count, tags, group = DATADOG_QUERY.fullmatch(query).groups()
     wanted = dict(tag.split(":") for tag in tags.split(",") if tag != "*")
     found = {}
-    for env, one in _datadog_versions(end):
-        own = {"service": f"{one.service}.shop", "version": one.revision, "env": env}
+    for more, one in _datadog_versions(end, tagged):
+        own = {"service": f"{one.service}.shop", "version": one.revision} | more
+        if not count:
+            # The distribution of latencies has no host tags.
+            own.pop("host", None)
         own["build"] = DATADOG_BUILDS[one.revision]
-        serves = operation == DATADOG_SERVERS[one.service]
+        serves = operation == DATADOG_SERVERS.get(one.service, "web.request")
         traced = serves or operation == "http.request"
         if traced and wanted.items() <= (own | {"http.status_class": "4xx"}).items():
             counts = {"hits": one.requests, "errors": one.errors}.get(count, one.refusals)
             # Three calls to other services for each request, none of which fails.
             counts = counts if serves else counts * (3 if count == "hits" else 0)
-            row = found.setdefault((f"{group}:{own[group]}",) if group else (), {})
+            keys = sorted(group.split(",")) if group else ()
+            row = found.setdefault(tuple(f"{key}:{own.get(key, 'N/A')}" for key in keys), {})
             for slot, value in zip(one.slots, counts.tolist(), strict=True):
                 if not count:
                     row[slot] = {"p50": 0.036, "p99": 0.175}[statistic]
@@ -152,14 +157,14 @@ def _datadog_series(query, end):
     return found
 
 
-def _datadog_answer(asked, end, most_points):
+def _datadog_answer(asked, end, most_points, tagged):
     step = asked["interval"] // 60_000
     first, last = asked["from"] // 60_000, asked["to"] // 60_000
     while (last - first) // step > most_points:
         step *= 5
     slots, series, values = range(first - first % step, last, step), [], []
     for index, query in enumerate(asked["queries"]):
-        for tags, row in _datadog_series(query["query"], end).items():
+        for tags, row in _datadog_series(query["query"], end, tagged).items():
             series.append({"group_tags": list(tags), "query_index": index})
             cells = ([row[at] for at in range(slot, slot + step) if at in row] for slot in slots)
             values.append([sum(cell) if cell else None for cell in cells])
@@ -169,7 +174,10 @@ def _datadog_answer(asked, end, most_points):
 
 @contextmanager
 def datadog(end):
-    """Replies that are queued in `.script` come first. Past `.most_points`, it widens the step."""
+    """Replies that are queued in `.script` come first. Past `.most_points`, it widens the step.
+
+    `.tagged` lists further spans, each as its tags and its counts.
+    """
     from datadog_api_client.v2.model.timeseries_formula_query_request import (
         TimeseriesFormulaQueryRequest as Request,
     )
@@ -177,7 +185,7 @@ def datadog(end):
         TimeseriesFormulaQueryResponse as Response,
     )
 
-    state = SimpleNamespace(script=[], most_points=1500, requests=0)
+    state = SimpleNamespace(script=[], most_points=1500, requests=0, tagged=[])
 
     class Handler(QuietHandler):
         def do_POST(self):
@@ -189,7 +197,8 @@ def datadog(end):
                 return self.reply(403, b'{"errors": ["Forbidden"]}')
             assert self.path == "/api/v2/query/timeseries"
             assert _as_model(Request, body) == body
-            answer = _datadog_answer(body["data"]["attributes"], end, state.most_points)
+            asked = body["data"]["attributes"]
+            answer = _datadog_answer(asked, end, state.most_points, state.tagged)
             _as_model(Response, answer)
             return self.reply(200, json.dumps(answer).encode())
 

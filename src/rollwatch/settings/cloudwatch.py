@@ -1,8 +1,9 @@
 """CloudWatch as the source of history and live points."""
 
-from typing import Literal
+from string import Template
+from typing import Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from rollwatch.settings.base import Section
 from rollwatch.settings.sources import Address, HostedSettings, MetricName, checked_template
@@ -25,11 +26,33 @@ class CloudWatchMetric(Section):
     """A further dimension, whose value is a rollout's revision."""
     per: str | None = None
     """A metric to divide by. Where it has a value and `name` has none, the share is 0."""
+    by: dict[str, str] | None = None
+    """Further dimensions that give slices, each with a pattern such as `*` or `$service-*`."""
 
     @field_validator("dimensions")
     @classmethod
     def _are_templates(cls, dimensions: dict[str, str]) -> dict[str, str]:
         return {name: checked_template(text, ("service",)) for name, text in dimensions.items()}
+
+    @field_validator("by")
+    @classmethod
+    def _are_patterns(cls, by: dict[str, str] | None) -> dict[str, str] | None:
+        known = ("service", "revision")
+        return {name: checked_template(text, known) for name, text in by.items()} if by else None
+
+    @model_validator(mode="after")
+    def _splits_by_further_dimensions(self) -> Self:
+        if twice := sorted(
+            {*self.dimensions, self.revision_dimension} & set(self.by or ()), key=str
+        ):
+            raise ValueError(f"{twice[0]} is under `by`, so it cannot have one value too")
+        return self
+
+    @property
+    def has_revision_pattern(self) -> bool:
+        return any(
+            "revision" in Template(one).get_identifiers() for one in (self.by or {}).values()
+        )
 
 
 class CloudWatchSettings(HostedSettings):
@@ -43,6 +66,8 @@ class CloudWatchSettings(HostedSettings):
     """Ready metrics. With no `metrics` it is `alb`."""
     metrics: dict[MetricName, CloudWatchMetric] = {}
     """Metrics by name. They add to the preset's, or replace them."""
+    by_zone: bool = True
+    """Whether `alb` also reads each availability zone, at three more billed metrics for each."""
     target_groups: dict[str, tuple[str, ...]] = {}
     """Each service's target groups, unless they are its name with -blue, -green and the like."""
     alias: str = "live"

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, SecretStr, StringConstraints, field_validator
 
+from rollwatch.core.slices import dimension_of
 from rollwatch.settings.base import Section
 from rollwatch.settings.sources import (
     Address,
@@ -19,7 +20,7 @@ Tag = Annotated[str, StringConstraints(pattern=TAG_TEXT)]
 
 
 class DatadogQuery(Section):
-    """The queries of one metric. Each must give one series."""
+    """The queries of one metric. With `by {tag}`, each group is a slice of it."""
 
     query: str
     """Such as `avg:queue.lag{$tags}`. `$tags` are the service's, and a version's in a rollout."""
@@ -47,6 +48,8 @@ class DatadogSettings(HostedSettings):
     """Ready queries. With no `metrics` it is `apm`."""
     metrics: dict[MetricName, DatadogQuery] = {}
     """Queries by metric name. They add to the preset's, or replace them."""
+    split_by: tuple[Tag, ...] = ("resource_name", "pod_name")
+    """The tags whose values are the preset's slices. Outside Kubernetes, `host` gives the pods."""
     env: Tag | None = None
     """The `env` tag. Under the preset, a service that runs in several environments needs it."""
     operation: Tag | None = None
@@ -57,6 +60,13 @@ class DatadogSettings(HostedSettings):
     """The tag whose value is a rollout's revision."""
     settle_seconds: float = Field(90, ge=0)
     """How long after its end a step is first read, so that its last samples have arrived."""
+
+    @field_validator("split_by")
+    @classmethod
+    def _have_different_dimensions(cls, tags: tuple[str, ...]) -> tuple[str, ...]:
+        if len(set(map(dimension_of, tags))) < len(tags):
+            raise ValueError("must name at most one tag for routes, one for pods, and so on")
+        return tags
 
     @field_validator("metrics", mode="before")
     @classmethod

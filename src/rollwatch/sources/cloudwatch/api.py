@@ -81,12 +81,15 @@ class Api:
         with self._translated():
             return list(self.client.get_paginator(operation).paginate(**arguments))
 
-    def dimensions(self, namespace: str, name: str, **fixed: str) -> list[dict[str, str]]:
-        """Each set of dimensions under which a metric was reported in the last two weeks."""
-        only = [{"Name": key, "Value": value} for key, value in fixed.items()]
+    def dimensions(
+        self, namespace: str, name: str, fixed: Dimensions = (), recent: bool = False
+    ) -> list[dict[str, str]]:
+        """Each set of dimensions that a metric has had in two weeks, or else in three hours."""
+        only = [{"Name": key, "Value": value} for key, value in fixed]
         arguments = {"Namespace": namespace, "MetricName": name} | (
             {"Dimensions": only} if only else {}
         )
+        arguments |= {"RecentlyActive": "PT3H"} if recent else {}
         found = {
             tuple(sorted((one["Name"], one["Value"]) for one in metric.get("Dimensions", ())))
             for page in self._pages("list_metrics", **arguments)

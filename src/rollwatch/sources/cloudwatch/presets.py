@@ -4,7 +4,7 @@ import re
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ from rollwatch.settings.cloudwatch import CloudWatchSettings
 from rollwatch.sources.cloudwatch.api import Api, Dimensions, Statistic
 
 ROLE = re.compile(r"-(blue|green|canary|stable|primary|preview|active)$")
+ZONE = "AvailabilityZone"
+BY_ZONE = ("request_rate", "error_rate", "latency_mean_ms")
 LISTING_SECONDS = 60
 # ListMetrics shows a new metric within 15 minutes of its first point, which is itself a few late.
 UNLISTED_SECONDS = 20 * 60
@@ -79,7 +81,9 @@ class Preset(ABC):
     def __init__(self, api: Api, settings: CloudWatchSettings) -> None:
         self._settings = settings
         kept = cached(TTLCache(1024, LISTING_SECONDS), lock=threading.Lock())
-        self._listed = kept(lambda **only: api.dimensions(self.namespace, self.requests, **only))
+        self._listed = kept(
+            lambda **only: api.dimensions(self.namespace, self.requests, (*only.items(),))
+        )
 
     @abstractmethod
     def services(self) -> set[str]: ...
@@ -90,6 +94,10 @@ class Preset(ABC):
     @abstractmethod
     def parts(self, service: str, revision: str | None, since: int) -> list[Dimensions]:
         """Whose requests together are the revision's, or the whole service's, from a time on."""
+
+    def zones(self, parts: Sequence[Dimensions]) -> dict[str, list[Dimensions]]:
+        """The same parts in each availability zone."""
+        return {}
 
 
 class TargetGroups(Preset):
@@ -143,6 +151,14 @@ class TargetGroups(Preset):
                 "cloudwatch.by_revision = false"
             )
         return groups.get(revision, [])
+
+    def zones(self, parts: Sequence[Dimensions]) -> dict[str, list[Dimensions]]:
+        found: dict[str, list[Dimensions]] = {}
+        for dimensions in self._listed() if self._settings.by_zone else ():
+            group = tuple(pair for pair in dimensions.items() if pair[0] != ZONE)
+            if ZONE in dimensions and group in parts:
+                found.setdefault(dimensions[ZONE], []).append((*dimensions.items(),))
+        return found
 
 
 class Functions(Preset):

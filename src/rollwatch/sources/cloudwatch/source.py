@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from functools import partial
 from string import Template
 from typing import NamedTuple
 
@@ -10,14 +11,22 @@ import numpy as np
 
 from rollwatch.core.definitions import WITH_UNANSWERED
 from rollwatch.core.records import Floats
+from rollwatch.core.slices import REST, sliced
 from rollwatch.errors import InputError
-from rollwatch.settings.cloudwatch import LONGEST_INVOCATION_SECONDS, CloudWatchSettings
+from rollwatch.settings.cloudwatch import (
+    LONGEST_INVOCATION_SECONDS,
+    CloudWatchMetric,
+    CloudWatchSettings,
+)
 from rollwatch.sources.base import PING_SECONDS, Proposal
 from rollwatch.sources.checking import recent_values
 from rollwatch.sources.cloudwatch.api import Api, Dimensions, Statistic
-from rollwatch.sources.cloudwatch.presets import PRESETS, Formula, Functions, Unanswered
-from rollwatch.sources.hosted import HostedSource, share
+from rollwatch.sources.cloudwatch.presets import BY_ZONE, PRESETS, Formula, Functions, Unanswered
+from rollwatch.sources.cloudwatch.slices import Slicer
+from rollwatch.sources.hosted import HostedSource, dimension_among, share, slice_labels
 from rollwatch.sources.presets import OF_A_PRESET, in_force
+
+EXTREMES = {"Maximum": np.fmax, "Minimum": np.fmin}
 
 
 class _Plan(NamedTuple):
@@ -26,6 +35,8 @@ class _Plan(NamedTuple):
     values: list[Statistic]
     totals: list[Statistic]
     unanswered: list[Unanswered]
+    less: "_Plan | None" = None
+    """Sums to take away, which other plans read."""
 
     @property
     def statistics(self) -> list[Statistic]:
@@ -48,17 +59,29 @@ def _sum(rows: Floats) -> Floats:
 def _combined(
     formula: Formula, plan: _Plan, found: Mapping[Statistic, Floats], steps: int
 ) -> Floats:
-    values, totals = (
-        np.array([found[one] for one in part]).reshape(-1, steps)
-        for part in (plan.values, plan.totals)
-    )
+    def stacked(statistics: Sequence[Statistic]) -> Floats:
+        return np.array([found[one] for one in statistics]).reshape(-1, steps)
+
+    values, totals = stacked(plan.values), stacked(plan.totals)
+    if plan.less:
+        values = (values - np.nansum(stacked(plan.less.values), axis=0)).clip(0)
+        totals = (totals - np.nansum(stacked(plan.less.totals), axis=0)).clip(0)
     if formula.per:
         unanswered = np.sum([one.per_step(found) for one in plan.unanswered], axis=0)
         return np.asarray(share(_sum(values), _sum(totals)) + unanswered / _sum(totals).clip(1))
-    if formula.stat == "Sum" or len(values) < 2:
+    if formula.stat in ("Sum", "SampleCount") or len(values) < 2:
         return _sum(values)
-    # Exact for means. Quantiles cannot be merged, and this comes near.
-    return share(_sum(values * totals), _sum(np.where(np.isnan(values), np.nan, totals)))
+    if extreme := EXTREMES.get(formula.stat):
+        return np.asarray(extreme.reduce(values, axis=0))
+    # Exact for means with their totals. Quantiles cannot be merged, and this comes near.
+    weights = totals if len(totals) else np.ones_like(values)
+    return share(_sum(values * weights), _sum(np.where(np.isnan(values), np.nan, weights)))
+
+
+def _definition(own: CloudWatchMetric) -> str:
+    """Slices that leave nothing out do not change what the whole is."""
+    takes_all = set((own.by or {}).values()) <= {"*"}
+    return own.model_dump_json(exclude_none=True, exclude={"by"} if takes_all else None)
 
 
 class CloudWatchSource(HostedSource[CloudWatchSettings]):
@@ -71,6 +94,7 @@ class CloudWatchSource(HostedSource[CloudWatchSettings]):
         own = {name: Formula(one.name, one.stat, one.per) for name, one in settings.metrics.items()}
         self._formulas = in_force("cloudwatch", ready, settings.without, own)
         self._api = Api(settings)
+        self._slicer = Slicer(self._api)
         self._preset = PRESETS[preset](self._api, settings) if preset else None
         namespaces = {one.namespace for one in settings.metrics.values()}
         self._reads_lambda = preset == "lambda" or Functions.namespace in namespaces
@@ -82,7 +106,7 @@ class CloudWatchSource(HostedSource[CloudWatchSettings]):
     def definitions(self) -> dict[str, str]:
         own = self.settings.metrics
         return {
-            name: own[name].model_dump_json(exclude_none=True)
+            name: _definition(own[name])
             if name in own
             else f"{OF_A_PRESET}{one.stat} of {one.name}{f' / {one.per}' if one.per else ''}"
             + WITH_UNANSWERED * one.with_unanswered
@@ -104,33 +128,61 @@ class CloudWatchSource(HostedSource[CloudWatchSettings]):
 
     def _tells_apart(self, metric: str) -> bool:
         own = self.settings.metrics.get(metric)
-        return own is None or own.revision_dimension is not None
+        return own is None or own.revision_dimension is not None or own.has_revision_pattern
 
-    def _plan_of(self, metric: str, name: str, revision: str | None, since: int) -> _Plan:
+    def _adds_up(self, metric: str) -> bool:
+        return self._formulas[metric].stat == "Sum" and not self._formulas[metric].per
+
+    def _plans_of(
+        self, metric: str, name: str, revision: str | None, seconds: range, pods: bool
+    ) -> dict[str, _Plan]:
+        """Of the whole and of each slice, by their names."""
         formula, preset = self._formulas[metric], self._preset
         if preset and metric not in self.settings.metrics:
-            parts = preset.parts(name, revision, since)
-            return _plan(preset.namespace, formula, preset.requests, parts)
+            groups = preset.parts(name, revision, seconds.start)
+            zones = preset.zones(groups) if metric in BY_ZONE else {}
+            # What a zone left unanswered would take another eight metrics.
+            answered = formula._replace(with_unanswered=False)
+            return {metric: _plan(preset.namespace, formula, preset.requests, groups)} | {
+                sliced(metric, {"zone": zone}): _plan(
+                    preset.namespace, answered, preset.requests, its
+                )
+                for zone, its in zones.items()
+            }
         own = self.settings.metrics[metric]
-        part = {
+        fixed = {
             key: Template(text).substitute(service=name) for key, text in own.dimensions.items()
         }
         if own.revision_dimension and revision:
-            part[own.revision_dimension] = revision
-        return _plan(own.namespace, formula, own.per, [(*part.items(),)])
+            fixed[own.revision_dimension] = revision
+        names = {"service": name, "revision": revision}
+        parts = self._slicer.parts(own, (*fixed.items(),), names, seconds, pods)
+        plan_for, by = partial(_plan, own.namespace, formula, own.per), own.by or {}
+        plans = {metric: plan_for(parts.whole)}
+        for part in parts.slices:
+            labels = slice_labels({key: dict(part)[key] for key in by})
+            plans[sliced(metric, labels)] = plan_for([part])
+        if parts.has_rest and own.stat == "Sum":
+            rest = plans[metric]._replace(less=plan_for(parts.slices))
+            plans[sliced(metric, {dimension_among(by): REST})] = rest
+        return plans
 
     def _rows(
-        self, name: str, revision: str | None, slots: range, step_seconds: int
+        self, name: str, revision: str | None, slots: range, step_seconds: int, pods: bool
     ) -> dict[str, Floats]:
-        since = slots.start * step_seconds
-        plans = {metric: self._plan_of(metric, name, revision, since) for metric in self._formulas}
-        asked = [one for plan in plans.values() for one in plan.statistics]
+        seconds = range(slots.start * step_seconds, slots.stop * step_seconds)
+        plans = [
+            (metric, series, plan)
+            for metric in self._formulas
+            for series, plan in self._plans_of(metric, name, revision, seconds, pods).items()
+        ]
+        asked = [one for _, _, plan in plans for one in plan.statistics]
         found, rows = self._api.series(asked, slots, step_seconds), {}
-        for metric, plan in plans.items():
+        for metric, series, plan in plans:
             formula = self._formulas[metric]
             a_rate = metric == "request_rate" and metric not in self.settings.metrics
             scale = 1 / step_seconds if a_rate else formula.scale
-            rows[metric] = scale * _combined(formula, plan, found, len(slots))
+            rows[series] = scale * _combined(formula, plan, found, len(slots))
         return rows
 
     def find_services(self, start: int, end: int) -> tuple[str, ...]:

@@ -6,44 +6,27 @@ import time
 from collections import Counter
 from contextlib import closing
 from string import Template
-from typing import NamedTuple
 
 import numpy as np
 from cachetools import TTLCache, cached
 
 from rollwatch.core.records import Floats
+from rollwatch.core.slices import slice_of, sliced
 from rollwatch.core.time import HOUR
 from rollwatch.errors import InputError, QueryError, shown
 from rollwatch.settings.datadog import TAG_TEXT, DatadogSettings
 from rollwatch.sources.base import PING_SECONDS, Proposal
 from rollwatch.sources.checking import recent_values
-from rollwatch.sources.datadog.api import Api
+from rollwatch.sources.datadog import formulas
+from rollwatch.sources.datadog.api import Api, Found
+from rollwatch.sources.datadog.formulas import HITS, Tags, grouped
 from rollwatch.sources.datadog.spans import RECENT_HOURS, SERVER_SPANS, candidates, entry_span
-from rollwatch.sources.hosted import HostedSource, share
+from rollwatch.sources.hosted import HostedSource, dimension_among, share, slice_labels
 from rollwatch.sources.presets import OF_A_PRESET, in_force
 
-HITS = "sum:trace.$operation.hits{$tags}.as_count()"
 UNTAGGED = "N/A"
 SPAN_CACHE_SECONDS = 300
 LONGEST_TAG = 200
-
-
-class Formula(NamedTuple):
-    query: str
-    per: str | None = None
-    scale: float = 1
-    per_second: bool = False
-
-
-APM = {
-    "request_rate": Formula(HITS, per_second=True),
-    "error_rate": Formula("sum:trace.$operation.errors{$tags}.as_count()", HITS),
-    "client_error_rate": Formula(
-        "sum:trace.$operation.hits.by_http_status{$tags,http.status_class:4xx}.as_count()", HITS
-    ),
-    "latency_p50_ms": Formula("p50:trace.$operation{$tags}", scale=1000),
-    "latency_p99_ms": Formula("p99:trace.$operation{$tags}", scale=1000),
-}
 
 
 def _tag(name: str, value: str) -> str:
@@ -58,14 +41,45 @@ def _as_stored(name: str, version: str) -> str:
     return plain[: LONGEST_TAG - len(name) - 1].rstrip("_") or version
 
 
+def _named(metric: str, query: str, tags: Tags, found: Found) -> dict[str, Floats]:
+    """One query's series by their names. What lacks the tags is only a part of the whole."""
+    if not tags:
+        if len(found) > 1:
+            raise QueryError(
+                f"datadog.metrics: {query} gives {len(found)} series, where one is needed"
+            )
+        return dict(zip([metric], found.values(), strict=False))
+    named = {}
+    for group, row in found.items():
+        given = {key: value for key, _, value in (pair.partition(":") for pair in group)}
+        values = {tag: "" if given.get(tag) == UNTAGGED else given.get(tag, "") for tag in tags}
+        if (labels := slice_labels(values))[dimension_among(tags)]:
+            named[sliced(metric, labels)] = row
+    return named
+
+
+def _with_nodes(rows: dict[str, Floats]) -> dict[str, Floats]:
+    """Latencies have no `host` tag, so their pods take the node that the counts have."""
+    pods = {name: one for name in rows if (one := slice_of(name)) and one.dimension == "pod"}
+    nodes = {one.value: one.node for one in pods.values() if one.node}
+    names = {
+        name: sliced(one.whole, {"pod": one.value, "node": nodes[one.value]})
+        for name, one in pods.items()
+        if not one.node and one.value in nodes
+    }
+    return {names.get(name, name): row for name, row in rows.items()}
+
+
 class DatadogSource(HostedSource[DatadogSettings]):
     settings_class = DatadogSettings
 
     def __init__(self, settings: DatadogSettings) -> None:
         super().__init__(settings)
         self._has_preset = bool(settings.preset or not settings.metrics)
-        own = {name: Formula(one.query, one.per) for name, one in settings.metrics.items()}
-        self._formulas = in_force("datadog", APM if self._has_preset else {}, settings.without, own)
+        fixed = ("service", "env", settings.version_tag)
+        own = {name: formulas.own(name, one, fixed) for name, one in settings.metrics.items()}
+        ready = formulas.ready(settings.split_by) if self._has_preset else {}
+        self._formulas = in_force("datadog", ready, settings.without, own)
         self._api = Api(settings)
         self._candidates = candidates(settings.operation)
         kept = cached(TTLCache(4096, SPAN_CACHE_SECONDS), lock=threading.Lock())
@@ -86,6 +100,12 @@ class DatadogSource(HostedSource[DatadogSettings]):
 
     def _tells_apart(self, metric: str) -> bool:
         return "tags" in Template(self._formulas[metric].query).get_identifiers()
+
+    def _adds_up(self, metric: str) -> bool:
+        one = self._formulas[metric]
+        return one.query.lstrip().startswith(("sum:", "count:")) and not (
+            one.per or re.search(r"[})]\s*/", one.query)
+        )
 
     def _render(self, template: str, name: str, revision: str | None, span: str) -> str:
         tag = self.settings.version_tag
@@ -134,32 +154,36 @@ class DatadogSource(HostedSource[DatadogSettings]):
                 )
 
     def _rows(
-        self, name: str, revision: str | None, slots: range, step_seconds: int
+        self, name: str, revision: str | None, slots: range, step_seconds: int, pods: bool
     ) -> dict[str, Floats]:
-        used = (text for one in self._formulas.values() for text in (one.query, one.per))
-        templates = list(dict.fromkeys(filter(None, used)))
+        parts = [
+            (metric, one, tags)
+            for metric, one in self._formulas.items()
+            for tags in ((), *one.splits)
+            if pods or dimension_among(tags) != "pod"
+        ]
+        used = ((text, tags) for _, one, tags in parts for text in (one.query, one.per) if text)
+        asked = list(dict.fromkeys(used))
         span = self._span_of(name, slots, step_seconds)
         self._check_environment(name, span, slots.stop * step_seconds)
+        templates = (grouped(text, tags) if tags else text for text, tags in asked)
         queries = [self._render(template, name, revision, span) for template in templates]
-        values = {}
-        for template, found in zip(
-            templates, self._api.series(queries, slots, step_seconds), strict=True
-        ):
-            if len(found) > 1:
-                raise QueryError(
-                    f"datadog.metrics: {template} gives {len(found)} series, where one is needed"
-                )
-            values[template] = next(iter(found.values()), np.full(len(slots), np.nan))
-        return {
-            metric: (share(values[one.query], values[one.per]) if one.per else values[one.query])
-            * (one.scale / (step_seconds if one.per_second else 1))
-            for metric, one in self._formulas.items()
-        }
+        # In one request, since the rate limit counts requests.
+        found = dict(zip(asked, self._api.series(queries, slots, step_seconds), strict=True))
+        rows, nothing = dict[str, Floats](), np.full(len(slots), np.nan)
+        for metric, one, tags in parts:
+            values = _named(metric, one.query, tags, found[one.query, tags])
+            if one.per:
+                totals = _named(metric, one.per, tags, found[one.per, tags])
+                values = {key: share(values.get(key, nothing), row) for key, row in totals.items()}
+            scale = one.scale / (step_seconds if one.per_second else 1)
+            rows |= {key: row * scale for key, row in values.items()}
+        return dict.fromkeys(self._formulas, nothing) | _with_nodes(rows)
 
     def _by_tag(
         self, hits: list[str], tag: str, slots: range, step: int
     ) -> list[dict[str, Floats]]:
-        queries = [one.replace("}.as_count", f"}} by {{{tag}}}.as_count") for one in hits]
+        queries = [grouped(one, (tag,)) for one in hits]
         return [
             {
                 tags[0].removeprefix(f"{tag}:"): values
@@ -208,7 +232,7 @@ class DatadogSource(HostedSource[DatadogSettings]):
         shared = Counter(spans.values()).most_common()
         found = ", ".join(f"{span} for {count}" for span, count in shared)
         proposed = [
-            Proposal("Hits, errors and latency from APM, by version.", "preset", "apm"),
+            Proposal("Hits, errors and latency from APM, by version and route.", "preset", "apm"),
             Proposal(
                 f"Each service's entry span is looked for each time. Now it is {found}. To name "
                 "one yourself, use [datadog.operations]."
