@@ -1,0 +1,1 @@
+"""The second test bed: APIs and queue workers with no mesh, which export their own metrics."""

@@ -1,0 +1,105 @@
+"""Processes as pods: started, restarted and drained, and listed for Prometheus to discover."""
+
+import asyncio
+import json
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from tests.support.servers import free_port
+
+ROOT = Path(__file__).parents[2]
+# Prometheus looks at its targets every five seconds, and a pod must outlive that.
+GRACE_SECONDS = 8
+LONGEST_BACKOFF_SECONDS = 10
+
+
+class Pod:
+    """It gets work once it has been scraped, since discovery takes over a step here."""
+
+    def __init__(self, knobs: dict, log: Path, delay: float = 0) -> None:
+        self.knobs = knobs | {"port": free_port()}
+        self.ready, self.idle = asyncio.Event(), []
+        self._process: asyncio.subprocess.Process | None = None
+        self._life = asyncio.create_task(self._supervise(log, delay))
+
+    @property
+    def serves(self) -> bool:
+        return self.ready.is_set() and not self.knobs.get("draining")
+
+    def tell(self, **knobs: object) -> None:
+        self.knobs |= knobs
+        if self._process and not self._process.stdin.is_closing():
+            self._process.stdin.write(json.dumps(knobs).encode() + b"\n")
+
+    def kill(self) -> None:
+        if self._process:
+            with suppress(ProcessLookupError):
+                self._process.kill()
+
+    async def stop(self) -> None:
+        self._life.cancel()
+        with suppress(asyncio.CancelledError):
+            await self._life
+
+    async def _supervise(self, log: Path, pause: float) -> None:
+        backoff = 2
+        while True:
+            await asyncio.sleep(pause)
+            with log.open("ab") as file:
+                self._process = await asyncio.create_subprocess_exec(
+                    *(sys.executable, "-m", "benchmarks.plain.app"),
+                    stdin=asyncio.subprocess.PIPE,
+                    stdout=asyncio.subprocess.PIPE,
+                    stderr=file,
+                    cwd=ROOT,
+                    env={"KNOBS": json.dumps(self.knobs)},
+                )
+            try:
+                if await self._process.stdout.readline():
+                    self.ready.set()
+                await self._process.wait()
+            finally:
+                self.kill()
+                self._process = None
+                self.ready.clear()
+            pause, backoff = backoff, min(2 * backoff, LONGEST_BACKOFF_SECONDS)
+
+
+class Cluster:
+    """Keeps `targets.json` and `logs/` in its folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._pods, self._listed = folder, [], []
+        self._endings: list[asyncio.Task[None]] = []
+        (folder / "logs").mkdir()
+
+    def start(self, knobs: dict, delay: float = 0) -> Pod:
+        pod = Pod(knobs, self._folder / "logs" / f"{knobs['labels']['pod']}.jsonl", delay)
+        self._pods.append(pod)
+        self._listed.append(pod)
+        self._publish()
+        return pod
+
+    def retire(self, pod: Pod) -> None:
+        if pod in self._listed:
+            pod.tell(draining=True)
+            self._listed.remove(pod)
+            self._publish()
+            self._endings.append(asyncio.create_task(self._end(pod)))
+
+    async def _end(self, pod: Pod) -> None:
+        await asyncio.sleep(GRACE_SECONDS)
+        await pod.stop()
+
+    def _publish(self) -> None:
+        targets = [
+            {"targets": [f"127.0.0.1:{pod.knobs['port']}"], "labels": pod.knobs["labels"]}
+            for pod in self._listed
+        ]
+        (draft := self._folder / "targets.draft").write_text(json.dumps(targets))
+        draft.replace(self._folder / "targets.json")
+
+    async def stop(self) -> None:
+        for pod in self._pods:
+            await pod.stop()
