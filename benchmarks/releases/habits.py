@@ -101,20 +101,28 @@ def plan(rounds: int, seed: int, harmful_share: float = HARMFUL_SHARE) -> dict[s
     }
 
 
-def as_a_team_records(
-    deployments: list[Deployment], changes: list[str], seed: int
-) -> tuple[list[Deployment], list[Label]]:
-    """Outcomes that are sometimes wrong, and true labels on half of each change's releases."""
-    rng = random.Random(f"records {seed}")
-    change_of = {one.id: name for one, name in zip(deployments, changes, strict=True)}
-    harmful = [id for id, name in change_of.items() if CHANGES[name].harmful]
-    harmless = [id for id in change_of if id not in harmful]
+def with_outcomes(
+    deployments: list[Deployment], harmful: list[str], rng: random.Random
+) -> list[Deployment]:
+    """Outcomes that are sometimes wrong. `harmful` has the ids of those that truly were."""
+    harmless = [one.id for one in deployments if one.id not in harmful]
     rolled_back = {
         *rng.sample(harmful, round((1 - UNNOTICED_SHARE) * len(harmful))),
         *rng.sample(harmless, round(WRONGLY_ROLLED_BACK_SHARE * len(harmless))),
     }
-    labelled = sorted(change_of, key=lambda id: (change_of[id], rng.random()))[::2]
     return [
         replace(one, outcome="rolled_back" if one.id in rolled_back else "succeeded")
         for one in deployments
-    ], [Label(id, LABELER, FAULTY * (id in harmful)) for id in sorted(labelled)]
+    ]
+
+
+def as_a_team_records(
+    deployments: list[Deployment], changes: list[str], seed: int
+) -> tuple[list[Deployment], list[Label]]:
+    """Such outcomes, and true labels on half of each change's releases."""
+    rng = random.Random(f"records {seed}")
+    change_of = {one.id: name for one, name in zip(deployments, changes, strict=True)}
+    harmful = [id for id, name in change_of.items() if CHANGES[name].harmful]
+    recorded = with_outcomes(deployments, harmful, rng)
+    labelled = sorted(change_of, key=lambda id: (change_of[id], rng.random()))[::2]
+    return recorded, [Label(id, LABELER, FAULTY * (id in harmful)) for id in sorted(labelled)]

@@ -93,7 +93,7 @@ async def run(
     return done
 
 
-def _rounded(frame: ServiceFrame) -> ServiceFrame:
+def rounded(frame: ServiceFrame) -> ServiceFrame:
     """Four digits keep the recording small. A metric that the service does not have is left out."""
     kept = np.isfinite(frame.values).any(axis=1)
     values = np.vectorize(lambda value: float(f"{value:.4g}"))(frame.values)[kept]
@@ -130,12 +130,12 @@ def write(bed: Bed, done: Done, first: int, url: str, out: Path, seed: int) -> N
             scope = {"revision": release.revision, "stable_revision": STABLE}
             question = (service, *slots, bed.step_seconds, scope)
             if release.weight < 1:
-                new, stable = _rounded(source.live(*question)), _rounded(source.control(*question))
+                new, stable = rounded(source.live(*question)), rounded(source.control(*question))
                 own[name] = OwnSeries({service: new}, {service: stable})
             rows.append(_case(name, release))
         end = max(at + release.steps for release, at in done)
         frames = [
-            _rounded(source.whole_service(f"{one.name}.{NAMESPACE}", first, end, bed.step_seconds))
+            rounded(source.whole_service(f"{one.name}.{NAMESPACE}", first, end, bed.step_seconds))
             for one in bed.services
         ]
         if any(one.habit for one in bed.services):
