@@ -38,9 +38,12 @@ class Pod:
                 self._process.kill()
 
     async def stop(self) -> None:
+        process = self._process
         self._life.cancel()
         with suppress(asyncio.CancelledError):
             await self._life
+        if process:
+            await process.wait()
 
     async def _supervise(self, log: Path, pause: float) -> None:
         backoff = 2
