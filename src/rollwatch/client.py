@@ -74,6 +74,7 @@ class Verdict:
     suspect: Mapping[str, Any] | None = None
     override: Mapping[str, Any] | None = None
     link: str | None = None
+    links: Sequence[Mapping[str, Any]] = field(default_factory=list)
     expected_change: Mapping[str, Any] | None = None
     written_by: Mapping[str, Any] | None = None
 

@@ -86,7 +86,8 @@ def _look(client: Client, args: argparse.Namespace, began: int) -> Verdict:
         args.service,
         args.start or began,
         args.step_seconds,
-        metadata={key: _typed(value) for key, value in args.metadata},
+        # A commit's hash may look like a number, as 0123e45 does.
+        metadata={key: text if key == "commit" else _typed(text) for key, text in args.metadata},
         scope=dict(args.scope),
         expected_change=args.expected_change,
     )

@@ -30,14 +30,21 @@ def _headline(messages: Sequence[Content]) -> str:
     return f"rollwatch has {len(messages)} notifications: {kinds}"
 
 
+def _anchor(url: str, text: str) -> str:
+    # Mattermost makes a Markdown link of it, which a bracket would end.
+    return f"<{url.replace('(', '%28').replace(')', '%29')}|{chat_text(text).replace('|', '¦')}>"
+
+
 def _linked(message: Content) -> str:
-    title = chat_text(message["title"])
-    return f"<{message['link']}|{title.replace('|', '¦')}>" if message["link"] else title
+    title = message["title"]
+    return _anchor(message["link"], title) if message["link"] else chat_text(title)
 
 
 def slack(messages: Sequence[Content]) -> Content:
     if len(messages) == 1:
         lines = [_linked(messages[0]), chat_text(messages[0]["text"])]
+        if others := messages[0].get("links"):
+            lines.append(" · ".join(_anchor(one["url"], one["text"]) for one in others))
     else:
         lines = [_headline(messages), *(f"• {_linked(one)}" for one in messages[:MOST_LINES])]
         lines += [f"and {len(messages) - MOST_LINES} more"] if messages[MOST_LINES:] else []
@@ -48,7 +55,10 @@ def webhook(messages: Sequence[Content]) -> Content:
     """Its sentences may be passed on to a chat. Ids and names stay exact, for programs to match."""
     text = _headline(messages) if messages[1:] else messages[0]["title"]
     listed = [
-        one | {key: chat_text(one[key]) for key in ("title", "text")} | {"time": iso(one["time"])}
+        one
+        | {key: chat_text(one[key]) for key in ("title", "text")}
+        | {"time": iso(one["time"])}
+        | {"links": [link | {"text": chat_text(link["text"])} for link in one.get("links", ())]}
         for one in messages
     ]
     return {"text": chat_text(text), "notifications": listed}
@@ -60,6 +70,10 @@ def grafana(messages: Sequence[Content]) -> Content:
     parts = [html.escape(message[key]) for key in ("title", "text")]
     if message["link"]:
         parts.append(f'<a href="{html.escape(message["link"])}">Open in rollwatch</a>')
+    parts += [
+        f'<a href="{html.escape(one["url"])}">{html.escape(one["text"])}</a>'
+        for one in message.get("links", ())
+    ]
     tags = ["rollwatch", message["event"], *message["services"]]
     return {"time": round(message["time"] * 1000), "tags": tags, "text": "<br>".join(parts)}
 

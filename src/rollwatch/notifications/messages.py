@@ -26,6 +26,8 @@ class Message:
     page: str
     services: tuple[str, ...] = ()
     at: float = field(default_factory=time.time)
+    elsewhere: tuple[dict[str, str], ...] = ()
+    """Links to other sites, each with a `kind`, a `text` and a `url`."""
 
     def body(self, settings: Settings) -> str:
         text = self.text if len(self.text) <= LONGEST_TEXT else f"{self.text[:LONGEST_TEXT]}..."
@@ -35,6 +37,7 @@ class Message:
             "title": self.title,
             "text": text,
             "link": links.public(settings.service.public_url, self.page),
+            "links": self.elsewhere,
             "services": self.services,
             "time": round(self.at, 3),
         }

@@ -17,6 +17,7 @@ from rollwatch.settings.evaluation import EvaluationSettings
 from rollwatch.settings.features import FeatureSettings
 from rollwatch.settings.gates import GateSettings
 from rollwatch.settings.labels import LabelSettings
+from rollwatch.settings.links import LinkSettings
 from rollwatch.settings.melody import MelodySettings
 from rollwatch.settings.model import ModelSettings
 from rollwatch.settings.notifications import NotificationSettings
@@ -79,6 +80,7 @@ class Settings(Section):
     gates: GateSettings = GateSettings()
     service: ServiceSettings = ServiceSettings()
     notifications: NotificationSettings = NotificationSettings()
+    links: LinkSettings = LinkSettings()
     console: ConsoleSettings = ConsoleSettings()
     prometheus: PrometheusSettings = PrometheusSettings()
     datadog: DatadogSettings = DatadogSettings()

@@ -40,6 +40,17 @@ class Ask(NamedTuple):
 Answer = ServiceFrame | RollwatchError | None
 
 
+class Query(NamedTuple):
+    """A series' query, and the page of the source's own UI that shows it."""
+
+    source: str
+    text: str
+    site: str
+    """Such as `https://app.example.com`. It holds no credential."""
+    page: str
+    """The rest of the address, from its `/` on."""
+
+
 class Proposal(NamedTuple):
     """A setting that `rollwatch init` writes, under a comment. With no key, only the comment."""
 
@@ -96,6 +107,10 @@ class MetricsSource(Closing, ABC, Generic[Options]):
             except RollwatchError as error:
                 answers.append(error)
         return answers
+
+    def query_of(self, ask: Ask, metric: str) -> Query | None:
+        """For a verdict's links. It is called for each request, so it must not ask the server."""
+        return None
 
     def find_services(self, start: int, end: int) -> tuple[str, ...]:
         """The services that report between two times, in seconds."""

@@ -9,7 +9,7 @@ import numpy as np
 from rollwatch.core.records import Dependency, Floats, ServiceFrame
 from rollwatch.errors import QueryError, RollwatchError
 from rollwatch.settings.sources import SourceSettings
-from rollwatch.sources.base import NO_SCOPE, Answer, Ask, MetricsSource, Scope
+from rollwatch.sources.base import NO_SCOPE, Answer, Ask, MetricsSource, Query, Scope
 from rollwatch.sources.checking import recent_values
 
 
@@ -84,6 +84,10 @@ class MixedSource(MetricsSource[SourceSettings]):
         self, service: str, first: int, end: int, step_seconds: int, scope: Scope = NO_SCOPE
     ) -> ServiceFrame | None:
         return self._one(Ask("control", service, first, end, step_seconds, scope))
+
+    def query_of(self, ask: Ask, metric: str) -> Query | None:
+        found = (one.query_of(ask, metric) for one in self._sources.values())
+        return next(filter(None, found), None)
 
     def find_services(self, start: int, end: int) -> tuple[str, ...]:
         return self._leader.find_services(start, end)

@@ -40,6 +40,7 @@ class ArgoQuestion(ArgoRollout):
     stable_revision: OptionalName = ""
     service: OptionalName = ""
     expected_change: Annotation = ""
+    commit: OptionalName = ""
 
 
 class ArgoOutcome(ArgoRollout):
@@ -77,10 +78,13 @@ def _attempts(
     service: str,
     stable: str,
     expected: str = "",
+    commit: str = "",
 ) -> Attempts:
     pods = {"revision": rollout.revision, "stable_revision": stable}
     place = (rollout.cluster, rollout.namespace, rollout.name)
-    return Attempts(engine, caller, "argo", *place, rollout.revision, service, pods, expected)
+    return Attempts(
+        engine, caller, "argo", *place, rollout.revision, service, pods, expected, commit
+    )
 
 
 def _verdict(attempts: Attempts) -> Verdict:
@@ -100,7 +104,7 @@ def _verdict(attempts: Attempts) -> Verdict:
 @router.post("/measure")
 def measure(question: ArgoQuestion, caller: Scorer, engine: EngineDep) -> ArgoMeasurement:
     """What to do with a rollout. The first call opens its deployment."""
-    told = (question.service, question.stable_revision, question.expected_change)
+    told = (question.service, question.stable_revision, question.expected_change, question.commit)
     attempts = _attempts(engine, caller, question, *told)
     try:
         verdict = _verdict(attempts)

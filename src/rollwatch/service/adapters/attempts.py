@@ -42,6 +42,7 @@ class Attempts:
     named_service: str
     pods: Mapping[str, str]
     expected_change: str = ""
+    commit: str = ""
 
     @property
     def _scope(self) -> dict[str, str]:
@@ -118,12 +119,13 @@ class Attempts:
         # A refusal would leave the rollout unjudged.
         elif excess := expected.past_cap(text, self.engine.settings.service.max_expected_percent):
             unused[REFUSED] = excess
+        told = {expected.KEY: "" if unused else text, "commit": self.commit}
         opening = Opening(
             id=self._next_id(now, earlier),
             services=(self.service,),
             start=now,
             step_seconds=self.engine.settings.source.step_seconds,
-            metadata={expected.KEY: text} if text and not unused else {},
+            metadata={key: value for key, value in told.items() if value},
             scope=self._scope | unused,
             origin=self.controller,
             group=self._group,

@@ -41,6 +41,7 @@ class FlaggerMetadata(BaseModel):
     revision: KubernetesName | None = None
     """Names the version in place of Flagger's checksum, which a restart of the pods changes."""
     expected_change: Annotation = ""
+    commit: OptionalName = ""
     strategy: Literal["weights", "iterations"] = "weights"
     event_message: str = Field(default="", alias="eventMessage")
 
@@ -64,8 +65,8 @@ def _attempts(call: FlaggerCall, request: Request, engine: EngineDep) -> Attempt
     place = (given.cluster, call.namespace, call.name)
     pods = {"workload": given.workload}
     revision = given.revision or call.checksum
-    told = (given.service, pods, given.expected_change)
-    return Attempts(engine, caller, "flagger", *place, revision, *told)
+    told = (given.expected_change, given.commit)
+    return Attempts(engine, caller, "flagger", *place, revision, given.service, pods, *told)
 
 
 Canary = Annotated[Attempts, Depends(_attempts)]

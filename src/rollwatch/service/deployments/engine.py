@@ -22,6 +22,7 @@ from rollwatch.service.deployments import events, life, rulings, verdicts
 from rollwatch.service.deployments.clock import Clock
 from rollwatch.service.deployments.events import Event
 from rollwatch.service.deployments.life import Judgement
+from rollwatch.service.deployments.links import links_of
 from rollwatch.service.deployments.opening import Opening, check_repeats
 from rollwatch.service.deployments.sessions import NO_POINTS, Held, Sessions
 from rollwatch.service.deployments.surroundings import LiveSurroundings
@@ -115,6 +116,8 @@ class Engine:
     def present(self, record: Record, mode: Mode | None = None) -> Verdict:
         mode = mode or modes.mode_of(self.database, record)
         said = verdicts.present(record, mode, self.clock())
+        source = self.poller.source if self.poller else None
+        said.links = links_of(record, said, source, self.settings)
         # Whoever sends neither a history nor points expects the source to supply them.
         unfed = record.source == "push" and not (record.has_history or record.last_point_at)
         if unfed and said.verdict == "waiting":

@@ -8,6 +8,14 @@ from rollwatch.notifications.messages import Message
 from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.store.deployments import Record
 
+QUERIES_SHOWN = 3
+
+
+def _elsewhere(verdict: Verdict) -> tuple[dict[str, str], ...]:
+    queries = [one for one in verdict.links if one.kind == "query"]
+    shown = queries[:QUERIES_SHOWN] + [one for one in verdict.links if one.kind != "query"]
+    return tuple(one.model_dump(include={"kind", "text", "url"}) for one in shown)
+
 
 def announcement(record: Record, verdict: Verdict) -> str:
     """The body for `service.webhook`. Chat services show `text`."""
@@ -26,7 +34,9 @@ def rolled_back(record: Record, verdict: Verdict) -> Message:
         advice = "It is only observed, so the rollout goes on."
     text = f"{verdict.explanation or verdict.reason} {advice}"
     key, page = f"{record.id}/{record.opened_at:.0f}", links.deployment_path(record.id)
-    return Message("rollback", key, title, text, page, tuple(record.services))
+    return Message(
+        "rollback", key, title, text, page, tuple(record.services), elsewhere=_elsewhere(verdict)
+    )
 
 
 def paused(record: Record, verdict: Verdict) -> Message:
@@ -34,4 +44,6 @@ def paused(record: Record, verdict: Verdict) -> Message:
     title = f"Paused {', '.join(record.services)}: {record.id}"
     text = f"{verdict.reason} A person has to decide."
     key, page = f"{record.id}/{record.opened_at:.0f}", links.deployment_path(record.id)
-    return Message("pause", key, title, text, page, tuple(record.services))
+    return Message(
+        "pause", key, title, text, page, tuple(record.services), elsewhere=_elsewhere(verdict)
+    )

@@ -79,6 +79,17 @@ class ExpectedChange(Answer):
     """The token that asked."""
 
 
+class Link(Answer):
+    """A page elsewhere that helps to check a verdict."""
+
+    kind: Literal["query", "logs", "commit"]
+    text: str
+    url: str
+    service: str
+    metric: str | None = None
+    """The series that a query is of."""
+
+
 class Verdict(Answer):
     """What rollwatch says of a deployment."""
 
@@ -124,6 +135,8 @@ class Verdict(Answer):
     """The override that is in force."""
     link: str | None
     """Its page in the console, if `service.public_url` is set."""
+    links: list[Link]
+    """The query of each series at fault or warned of, then the logs and the commit."""
     expected_change: ExpectedChange | None
     written_by: Authors
 
@@ -182,6 +195,7 @@ def present(record: Record, mode: Mode, clock: Clock) -> Verdict:
         override=Overruled.of(override) if override else None,
         link=settings.public_url
         and links.public(settings.public_url, links.deployment_path(record.id)),
+        links=[],
         expected_change=ExpectedChange(text=str(asked), by=record.opened_by) if asked else None,
         written_by=Authors(
             opened=record.opened_by, fed=list(record.fed_by or ()), finished=record.finished_by
