@@ -30,6 +30,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A replica cannot load a version. /readyz says why.
+      - alert: RollwatchSettingsUnusable
+        expr: max(rollwatch_settings_unusable) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: An edit of the settings is refused, so the old ones hold. /readyz says why.
       - alert: RollwatchNotificationsFail
         expr: sum(increase(rollwatch_webhook_attempts_total{result!="delivered"}[15m])) > 2
         labels: {severity: warning}

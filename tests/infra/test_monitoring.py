@@ -26,6 +26,7 @@ WELL = {
     'rollwatch_webhook_attempts_total{result="delivered"}': "0+5x90",
     "rollwatch_background_failures_total": "0x80 1x10",
     "rollwatch_unusable_champions": "0x90",
+    "rollwatch_settings_unusable": "0x90",
     'rollwatch_ingest_age_seconds{step="snapshot"}': "3000x90",
     'rollwatch_champion_age_seconds{kind="model"}': "86400x90",
 }
@@ -35,6 +36,7 @@ FAULTS = [
     ("RollwatchErrors", 'rollwatch_requests_total{status="503"}', "0+20x90", {}),
     ("RollwatchCannotReadMetrics", 'rollwatch_prometheus_polls_total{result="read"}', "0x90", {}),
     ("RollwatchChampionUnusable", "rollwatch_unusable_champions", "1x90", {}),
+    ("RollwatchSettingsUnusable", "rollwatch_settings_unusable", "1x90", {}),
     (
         "RollwatchNotificationsFail",
         'rollwatch_webhook_attempts_total{result="failed"}',

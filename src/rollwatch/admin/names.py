@@ -1,11 +1,10 @@
 """Whether a name that someone typed is one that rollwatch knows."""
 
-import difflib
-from collections.abc import Collection
 from contextlib import suppress
 
 import sqlalchemy as sa
 
+from rollwatch.core.spelling import closest
 from rollwatch.errors import RollwatchError
 from rollwatch.settings import Settings
 from rollwatch.store import deployments, memory, tables, watches
@@ -13,22 +12,26 @@ from rollwatch.store.database import Database
 from rollwatch.store.modes import Scope
 
 
-def known_services(settings: Settings, db: Database) -> set[str]:
+def _services(settings: Settings, db: Database, least_steps: int) -> set[str]:
     from rollwatch.lake import revisions
 
+    own, rollout = tables.deployed_services.c, tables.deployments.c
+    deployed = sa.select(own.service).where(own.deployment_id == rollout.id)
     with db.read() as connection:
-        names = set(connection.scalars(sa.select(tables.deployed_services.c.service).distinct()))
+        names = set(connection.scalars(deployed.where(rollout.steps >= least_steps).distinct()))
     # A mode must be quick to change, also while the lake is down.
     with suppress(RollwatchError, OSError):
         names |= revisions.services(settings)
     return names | {*watches.watched(db), *memory.services(db), *settings.source.services}
 
 
-def _closest(name: str, known: Collection[str]) -> list[str]:
-    """A workload without its namespace, or with one too many, comes before a typing error."""
-    stem = name.casefold().partition(".")[0]
-    alike = sorted(one for one in known if one.casefold().partition(".")[0] == stem)
-    return alike[:3] or difflib.get_close_matches(name, known, 1)
+def known_services(settings: Settings, db: Database) -> set[str]:
+    return _services(settings, db, 0)
+
+
+def measured_services(settings: Settings, db: Database) -> set[str]:
+    """Without those that were only ever named, as a mistyped one is."""
+    return _services(settings, db, 1)
 
 
 def doubt_about(settings: Settings, db: Database, scope: Scope, name: str | None) -> str | None:
@@ -42,5 +45,5 @@ def doubt_about(settings: Settings, db: Database, scope: Scope, name: str | None
     if name in known:
         return None
     warning = f"No {scope} named {name!r} is known, so this has no effect until one appears."
-    guesses = " or ".join(map(repr, _closest(name, known)))
+    guesses = " or ".join(map(repr, closest(name, known)))
     return f"{warning} Did you mean {guesses}?" if guesses else warning

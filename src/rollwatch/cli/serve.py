@@ -3,6 +3,7 @@
 import argparse
 
 from rollwatch.settings import Settings
+from rollwatch.settings.following import SettingsFile
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,7 +14,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
+    # Before the slow import, so that it holds what the settings were read from.
+    file = SettingsFile(args.config, args.home)
     from rollwatch.service.server import serve
 
-    serve(settings, args.host, args.port)
+    serve(settings, args.host, args.port, file)
     return 0

@@ -27,6 +27,7 @@ from rollwatch.service.http.routes import (
 from rollwatch.service.runtime.jobs import background_work
 from rollwatch.service.watches.watcher import Watcher
 from rollwatch.settings import Settings
+from rollwatch.settings.following import SettingsFile
 from rollwatch.store.database import open_database
 
 
@@ -38,15 +39,18 @@ async def _running(app: FastAPI) -> AsyncIterator[None]:
         stack.callback(engine.pulse.close)
         engine.models.start()
         engine.up_since = time.time()
-        stack.enter_context(background_work(engine, app.state.watcher))
+        stack.enter_context(background_work(engine, app.state.watcher, app.state.settings_file))
         app.state.executors = stack.enter_context(closing(Executors(engine)))
         yield
 
 
-def create_app(settings: Settings, loopback_names: bool = False) -> FastAPI:
+def create_app(
+    settings: Settings, loopback_names: bool = False, file: SettingsFile | None = None
+) -> FastAPI:
     """Opens the database. Models are loaded, and background work begins, when the app starts.
 
-    With `loopback_names`, a request that names any other host is refused.
+    With `loopback_names`, a request that names any other host is refused. Changes to the
+    `file` that the settings came from are taken up.
     """
     app = FastAPI(
         title="rollwatch",
@@ -61,6 +65,7 @@ def create_app(settings: Settings, loopback_names: bool = False) -> FastAPI:
     )
     app.state.tokens = Tokens(settings.service.tokens)
     app.state.engine = engine = Engine(settings, open_database(settings))
+    app.state.settings_file = file
     app.state.watcher = Watcher(engine)
     app.add_middleware(
         Guard,

@@ -44,8 +44,8 @@ class Champions:
     """Whatever goes wrong with a new champion, the one before it goes on serving."""
 
     def __init__(self, registry: Registry, decision: DecisionSettings) -> None:
-        self._registry, self._decision = registry, decision
-        self._rule = Judge(None, decision)
+        self._registry = registry
+        self.use(decision)
         self._checked = lru_cache(LOADED_VERSIONS)(self._load_and_try)
         self._serving: dict[Kind, tuple[str, Any]] = {}
         self._failures: dict[tuple[Kind, str], tuple[float, RollwatchError]] = {}
@@ -54,6 +54,17 @@ class Champions:
         self._trial: tuple[str, Trial] | None = None
         self._warmed: set[str | None] = set()
         self._refreshing = threading.Lock()
+
+    def use(self, decision: DecisionSettings) -> None:
+        self._rule = Judge(None, decision)
+
+    @property
+    def _decision(self) -> DecisionSettings:
+        return self._rule.decision
+
+    def is_outdated(self, assignment: Assignment) -> bool:
+        """Whether the settings have changed since it was made."""
+        return assignment.judge.decision is not self._decision
 
     def _load_and_try(self, kind: Kind, version: str) -> Any:
         bundle = self._registry.load(self._registry.find(version, kind))

@@ -17,6 +17,7 @@ from rollwatch.service.app import create_app
 from rollwatch.service.http.middleware import is_loopback
 from rollwatch.service.telemetry import JsonLines
 from rollwatch.settings import Settings
+from rollwatch.settings.following import SettingsFile
 
 log = logging.getLogger(__name__)
 # For the requests under way, and then for the threads, which cannot be interrupted.
@@ -97,11 +98,11 @@ class _Server(uvicorn.Server):
             log.info("Ready on http://%s:%s", f"[{host}]" if ":" in host else host, port)
 
 
-def serve(settings: Settings, host: str, port: int) -> None:
+def serve(settings: Settings, host: str, port: int, file: SettingsFile | None = None) -> None:
     """Returns after SIGTERM, once the requests under way have been answered."""
     loopback_names = check_exposure(settings, host)
     with _listener(host, port) as listener:
-        app = create_app(settings, loopback_names)
+        app = create_app(settings, loopback_names, file)
         _log_as_json()
         gc.set_threshold(*gc.get_threshold()[:2], MIDDLE_COLLECTIONS_PER_FULL)
         sys.setswitchinterval(SWITCH_SECONDS)

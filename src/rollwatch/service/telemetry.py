@@ -40,6 +40,8 @@ class Telemetry:
         self.cache_bytes = gauge("cache_bytes", "Memory held for open deployments")
         self.serving = gauge("serving", "The version that this replica serves", "kind", "version")
         self.problems = gauge("unusable_champions", "Champions that this replica cannot load")
+        self.bad_settings = gauge("settings_unusable", "1 while the settings file is refused")
+        self.restart = gauge("settings_awaiting_restart", "Changed settings that need a restart")
         self.ingest_age = gauge("ingest_age_seconds", "Since the step last succeeded", "step")
         self.champion_age = gauge("champion_age_seconds", "Since it was trained", "kind")
 

@@ -18,11 +18,18 @@ DEFAULT_FILE = Path("rollwatch.toml")
 NOT_A_LIST_OR_TABLE = ("tuple_type", "dict_type", "model_type")
 
 
-def _from_file(path: Path) -> dict[str, Any]:
+def text_of(path: Path) -> str:
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        return path.read_text(encoding="utf-8-sig")
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _parsed(text: str, path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
     except ValueError as error:
         raise InputError(f"{path}: {error}") from error
 
@@ -50,7 +57,7 @@ def _from_variable(name: str, keys: list[str]) -> dict[str, Any]:
     return {keys[0]: value}
 
 
-def _file(config: Path | str | None) -> tuple[Path, bool]:
+def settings_file(config: Path | str | None) -> tuple[Path, bool]:
     """The file, and whether to read it."""
     named = config or os.environ.get(f"{PREFIX}CONFIG")
     return Path(named or DEFAULT_FILE), bool(named) or DEFAULT_FILE.exists()
@@ -58,7 +65,7 @@ def _file(config: Path | str | None) -> tuple[Path, bool]:
 
 def is_named(config: Path | str | None, home: Path | str | None) -> bool:
     """Whether anything says which installation is meant."""
-    return bool(home or _file(config)[1] or f"{PREFIX}HOME" in _variables())
+    return bool(home or settings_file(config)[1] or f"{PREFIX}HOME" in _variables())
 
 
 def _overruled(values: dict[str, Any], home: Path | str | None) -> dict[str, Any]:
@@ -80,10 +87,10 @@ def load_what_is_sound() -> Settings:
 
     No work may run on them.
     """
-    path, exists = _file(None)
+    path, exists = settings_file(None)
     values: dict[str, Any] = {}
     with suppress(InputError):
-        values = _from_file(path) if exists else {}
+        values = _parsed(text_of(path), path) if exists else {}
     values = _overruled(values, None)
     while True:
         try:
@@ -100,8 +107,13 @@ def load_settings(config: Path | str | None = None, home: Path | str | None = No
     The file is `config`, else `ROLLWATCH_CONFIG`, else `rollwatch.toml` if there is one. The
     variable `ROLLWATCH_MODEL__NAME` sets `name` under `[model]`.
     """
-    path, exists = _file(config)
-    values, variables = _overruled(_from_file(path) if exists else {}, home), _variables()
+    path, exists = settings_file(config)
+    return settings_in(text_of(path) if exists else "", path, home)
+
+
+def settings_in(text: str, path: Path, home: Path | str | None) -> Settings:
+    """As `load_settings`, for a file that has been read."""
+    values, variables = _overruled(_parsed(text, path), home), _variables()
     try:
         settings = Settings.model_validate(values)
     except ValidationError as error:

@@ -79,7 +79,7 @@ class Record:
     surroundings: Mapping[str, Any] | None = None
     """What the metrics source last showed of its callers and dependencies."""
     lagging: bool | None = None
-    """Whether it is to be judged again, for a dependency's data or for an answer."""
+    """Whether it is to be judged again, for a dependency's data, an answer or new settings."""
     answered: int | None = None
     """The number of the newest answer about a metric that counts for it."""
     bad_query: bool | None = None
@@ -218,6 +218,14 @@ def invalidate_open(connection: sa.Connection) -> None:
     in_order = sa.select(_column.id).where(IS_OPEN).order_by(_column.opened_at).with_for_update()
     connection.execute(in_order).close()
     connection.execute(_table.update().where(IS_OPEN).values(revision=_column.revision + 1))
+
+
+def reconsider_open(db: Database) -> None:
+    """Has every open deployment judged again, but for those whose rollback is final."""
+    with db.write() as connection:
+        invalidate_open(connection)
+        undecided = _table.update().where(IS_OPEN, _column.verdict != "rollback")
+        connection.execute(undecided.values(lagging=True))
 
 
 def open_ids(db: Database) -> set[str]:

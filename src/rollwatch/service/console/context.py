@@ -48,8 +48,8 @@ class Stores:
         self.catalog = Catalog(engine)
         self.replays = Replays(engine)
         self.timelines = Timelines(engine)
-        self.backtests = jobs.Job(jobs.backtest, engine.settings)
-        self.reviews = jobs.Job(jobs.review_again, engine.settings)
+        self.backtests = jobs.Job(jobs.backtest, lambda: engine.settings)
+        self.reviews = jobs.Job(jobs.review_again, lambda: engine.settings)
 
 
 def stores_of(request: Request) -> Stores:

@@ -42,7 +42,7 @@ def _run(work: Callable[..., None], arguments: tuple[object, ...], problems: Con
 class Job:
     """One at a time on each replica."""
 
-    def __init__(self, work: Callable[..., None], settings: Settings) -> None:
+    def __init__(self, work: Callable[..., None], settings: Callable[[], Settings]) -> None:
         self._work, self._settings, self._lock = work, settings, threading.Lock()
         self._job: tuple[BaseProcess, Connection] | None = None
         self._problem: str | None = None
@@ -57,7 +57,7 @@ class Job:
                 return False
             context = multiprocessing.get_context("spawn")
             heard, told = context.Pipe(duplex=False)
-            given = self._work, (self._settings, *arguments), told
+            given = self._work, (self._settings(), *arguments), told
             process = context.Process(target=_run, args=given, daemon=True)
             process.start()
             told.close()

@@ -117,7 +117,7 @@ class Replays:
         edition = (
             (held.opened_at, held.revision) if held else (lake.revision, strikes.spans(database))
         )
-        key = repr((id, edition, assignment.version))
+        key = repr((id, edition, assignment.version, self._engine.settings_state.reloads))
         if (replay := self._cache.get(key)) is not None:
             return replay
         if held is not None:

@@ -26,10 +26,11 @@ from rollwatch.service.deployments.links import links_of
 from rollwatch.service.deployments.opening import Opening, check_repeats
 from rollwatch.service.deployments.sessions import NO_POINTS, Held, Sessions
 from rollwatch.service.deployments.surroundings import LiveSurroundings
-from rollwatch.service.deployments.verdicts import Verdict
+from rollwatch.service.deployments.verdicts import SettingsState, Verdict
 from rollwatch.service.deployments.writer import Revision, Writer
 from rollwatch.service.fleet import Fleet
 from rollwatch.service.locks import Locks, attempts
+from rollwatch.service.misspellings import Misspellings
 from rollwatch.service.pulse import Pulse
 from rollwatch.service.telemetry import Telemetry
 from rollwatch.settings import Settings
@@ -101,7 +102,14 @@ class Engine:
         self.poller: FirstPoll | None = None
         self._locks = Locks()
         self.fleet = Fleet(settings, database)
+        self.misspellings = Misspellings(settings, database)
+        self.settings_state = SettingsState()
         self._writer = Writer(database, self.sessions, self.telemetry, self.present, settings)
+
+    def use(self, settings: Settings) -> None:
+        """Settings that differ only in what applies without a restart."""
+        self.models.use(settings.decision)
+        self.settings = settings
 
     def clock(self) -> Clock:
         now = time.time()
@@ -122,6 +130,7 @@ class Engine:
         unfed = record.source == "push" and not (record.has_history or record.last_point_at)
         if unfed and said.verdict == "waiting":
             said.reason = f"No Prometheus is configured. {said.reason}"
+        said.reason += self.misspellings.hint(record)
         return said
 
     def open(self, opening: Opening, exist_ok: bool = False) -> Verdict:
@@ -350,6 +359,8 @@ class Engine:
         return self.present(self.meet_deadline(record), mode)
 
     def meet_deadline(self, record: Record) -> Record:
+        # Each poll ends here, so the names are at hand before anyone asks why it waits.
+        self.misspellings.notice(record)
         if life.transition(record, event := events.TimePassed(), None, self.clock()):
             return self.apply(record.id, event)
         return record

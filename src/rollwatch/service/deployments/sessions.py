@@ -88,6 +88,8 @@ class Sessions:
         if held is None or held.record.revision > record.revision:
             return None
         same = _IDENTITY(held.record) == _IDENTITY(record)
+        if record.verdict != "rollback" and self._models.is_outdated(held.tracked.assignment):
+            return None
         return held if same and not self._models.was_reverted(record) else None
 
     def _admit(self, record: Record, recording: Recording, points: Points) -> None:

@@ -141,6 +141,17 @@ class Verdict(Answer):
     written_by: Authors
 
 
+class SettingsState(Answer):
+    """How this replica stands to its settings file."""
+
+    problem: str | None = None
+    """Why the file cannot be used. The settings that were in force stay so."""
+    needs_restart: list[str] = []
+    """Changed settings that are not in force yet."""
+    reloads: int = 0
+    """How often changes were taken up."""
+
+
 def _warnings(record: Record, checks: list[Check]) -> list[Notice]:
     found = warnings_in(checks, record.explanation.get("notices", ()))
     if lapsed := record.scope.get(LAPSED):

@@ -13,8 +13,10 @@ from rollwatch.notifications.delivery import deliver
 from rollwatch.service.deployments import events, news
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.pulse import BEAT_SECONDS
+from rollwatch.service.runtime.reloading import Reloader
 from rollwatch.service.runtime.shadow import score_in_shadow
 from rollwatch.service.watches.watcher import Watcher
+from rollwatch.settings.following import SettingsFile
 from rollwatch.store import deployments, outbox
 from rollwatch.store.retention import prune_database
 
@@ -71,6 +73,10 @@ def _follow_waiting(engine: Engine) -> None:
             messages.queue_once(database, news.paused(record, verdict), settings)
 
 
+def _look_up_names(engine: Engine) -> None:
+    engine.misspellings.refresh(engine.poller.source if engine.poller else None)
+
+
 def _repeat(
     name: str, job: Callable[[], object], pause: float, engine: Engine, stop: threading.Event
 ) -> None:
@@ -89,7 +95,7 @@ def _repeat(
 
 
 @contextmanager
-def background_work(engine: Engine, watcher: Watcher) -> Iterator[None]:
+def background_work(engine: Engine, watcher: Watcher, file: SettingsFile | None) -> Iterator[None]:
     settings, poller = engine.settings.service, None
     pause = settings.refresh_seconds
     jobs: dict[str, tuple[Callable[[], object], float]] = {
@@ -103,7 +109,10 @@ def background_work(engine: Engine, watcher: Watcher) -> Iterator[None]:
         "retention": (lambda: _apply_retention(engine), RETENTION_SECONDS),
         "checkpoint": (engine.database.checkpoint, CHECKPOINT_SECONDS),
         "tidy": (lambda: tidy(engine), TIDY_ROUNDS * pause),
+        "names": (lambda: _look_up_names(engine), pause),
     }
+    if file is not None:
+        jobs["settings"] = Reloader(engine, file).follow, pause
     if engine.settings.source_name is not None:
         from rollwatch.service.runtime.polling import Poller
 

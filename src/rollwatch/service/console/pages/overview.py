@@ -41,6 +41,10 @@ def show_overview(visit: Viewer) -> Response:
         for one in outbox.standings(database)
         if one.problem
     ]
+    if engine.settings_state.problem:
+        problems.append(f"The settings stay as they were: {engine.settings_state.problem}.")
+    if waiting := engine.settings_state.needs_restart:
+        problems.append(f"These settings apply after a restart: {', '.join(waiting)}.")
     return visit.page(
         "overview.html",
         backtest=backtest,

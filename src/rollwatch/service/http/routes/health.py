@@ -11,7 +11,7 @@ from prometheus_client import generate_latest
 from rollwatch.errors import RollwatchError, UnavailableError
 from rollwatch.registry.kinds import KINDS
 from rollwatch.service.deployments.engine import Engine
-from rollwatch.service.deployments.verdicts import Answer
+from rollwatch.service.deployments.verdicts import Answer, SettingsState
 from rollwatch.service.http.dependencies import EngineDep, executors_of
 from rollwatch.service.http.errors import REFUSALS
 from rollwatch.service.http.routes.models import Serving
@@ -27,6 +27,7 @@ class Alive(Answer):
 
 class Ready(Serving):
     status: Literal["ready"] = "ready"
+    settings: SettingsState
 
 
 @router.get("/healthz")
@@ -40,7 +41,7 @@ async def ready(engine: EngineDep) -> Ready:
     """Whether the database answers and has room, and which versions are served."""
     if engine.pulse.problem or engine.pulse.is_silent:
         raise UnavailableError("the database cannot be used")
-    return Ready(**dict(Serving.of(engine)))
+    return Ready(**dict(Serving.of(engine)), settings=engine.settings_state)
 
 
 def _measure_ages(engine: Engine) -> None:
@@ -65,6 +66,8 @@ def _measure(engine: Engine) -> Response:
             _measure_ages(engine)
     telemetry.cache_bytes.set(engine.sessions.cache.nbytes)
     telemetry.problems.set(len(engine.models.problems))
+    telemetry.bad_settings.set(engine.settings_state.problem is not None)
+    telemetry.restart.set(len(engine.settings_state.needs_restart))
     telemetry.serving.clear()
     for kind in KINDS:
         telemetry.serving.labels(kind, engine.models.version(kind) or "none").set(1)
