@@ -29,8 +29,9 @@ def seconds(text):
 
 
 def _text(quoted):
+    as_json = re.sub(r"\\(x|.)", lambda one: r"\u00" if one[1] == "x" else one[0], quoted)
     try:
-        return quoted[1:-1] if quoted[0] == "`" else json.loads(quoted, strict=False)
+        return quoted[1:-1] if quoted[0] == "`" else json.loads(as_json, strict=False)
     except ValueError:
         raise RefusedError("parse error at line 1, col 1: invalid char escape") from None
 

@@ -18,6 +18,7 @@ from rollwatch.settings.features import FeatureSettings
 from rollwatch.settings.gates import GateSettings
 from rollwatch.settings.labels import LabelSettings
 from rollwatch.settings.links import LinkSettings
+from rollwatch.settings.loki import LokiSettings
 from rollwatch.settings.melody import MelodySettings
 from rollwatch.settings.model import ModelSettings
 from rollwatch.settings.notifications import NotificationSettings
@@ -85,6 +86,7 @@ class Settings(Section):
     prometheus: PrometheusSettings = PrometheusSettings()
     datadog: DatadogSettings = DatadogSettings()
     cloudwatch: CloudWatchSettings = CloudWatchSettings()
+    loki: LokiSettings = LokiSettings()
     sources: dict[str, AddedSource] = {}
     """Metrics sources that packages add, by their names."""
     rollouts: RolloutSettings = RolloutSettings()

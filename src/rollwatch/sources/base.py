@@ -112,6 +112,10 @@ class MetricsSource(Closing, ABC, Generic[Options]):
         """For a verdict's links. It is called for each request, so it must not ask the server."""
         return None
 
+    def log_sample(self, service: str, metric: str) -> str | None:
+        """A masked line of a group of logged errors that `live` has given. It asks no server."""
+        return None
+
     def find_services(self, start: int, end: int) -> tuple[str, ...]:
         """The services that report between two times, in seconds."""
         raise InputError("this source cannot find services: list them under `services`")

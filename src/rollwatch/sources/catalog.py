@@ -14,6 +14,7 @@ from rollwatch.sources.base import MetricsSource
 from rollwatch.sources.mixed import MixedSource
 from rollwatch.sources.presets import MEANINGS, OF_A_PRESET
 from rollwatch.sources.prometheus import presets
+from rollwatch.sources.with_logs import SourceWithLogs
 
 BUILT_IN = {
     "prometheus": "prometheus.source:PrometheusSource",
@@ -42,6 +43,8 @@ def open_source(settings: Settings, **changes: object) -> MetricsSource[Any]:
             for name, keys in settings.source_sections.items()
         }
         source = MixedSource(sources) if len(sources) > 1 else next(iter(sources.values()))
+        if settings.loki.url:
+            source = SourceWithLogs(sources, settings)
         opened.pop_all()
     return source
 

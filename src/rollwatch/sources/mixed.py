@@ -89,6 +89,10 @@ class MixedSource(MetricsSource[SourceSettings]):
         found = (one.query_of(ask, metric) for one in self._sources.values())
         return next(filter(None, found), None)
 
+    def log_sample(self, service: str, metric: str) -> str | None:
+        found = (one.log_sample(service, metric) for one in self._sources.values())
+        return next(filter(None, found), None)
+
     def find_services(self, start: int, end: int) -> tuple[str, ...]:
         return self._leader.find_services(start, end)
 

@@ -1,0 +1,1 @@
+"""Log lines as series: which are errors, their groups, and which groups are new."""

@@ -1,0 +1,1 @@
+"""Loki as the source of logged errors, beside a source of metrics."""
