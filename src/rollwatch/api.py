@@ -9,6 +9,7 @@ from typing import Literal
 import pandas as pd
 
 from rollwatch.core.dates import parse_time
+from rollwatch.core.slices import spaced_list
 from rollwatch.errors import InputError
 from rollwatch.evaluation.backtest.report import release_rows
 from rollwatch.settings import load_settings
@@ -55,7 +56,7 @@ def score(
     table = pd.DataFrame({name: [getattr(one, name) for one in scored] for name in names})
     return table.assign(
         decided_at=pd.to_datetime(table["decided_at"].astype(float), unit="s", utc=True),
-        top_metrics=[" ".join(one.explanation.top_metrics) for one in scored],
+        top_metrics=[spaced_list(one.explanation.top_metrics) for one in scored],
     )
 
 

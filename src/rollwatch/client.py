@@ -15,6 +15,7 @@ import msgpack
 from rollwatch.core.addresses import credentials, public, web_address
 from rollwatch.core.closing import Closing
 from rollwatch.core.retries import json_object, send
+from rollwatch.core.slices import with_labels
 from rollwatch.errors import ConflictError, InputError, NotFoundError, UnavailableError
 
 __all__ = ["Client", "History", "Point", "UnknownDeploymentError", "Verdict"]
@@ -35,6 +36,8 @@ class Point:
     metric: str
     timestamp: Time
     value: float | None
+    labels: Mapping[str, str] | None = field(default=None, hash=False)
+    """Makes it a slice of the metric, such as `{"route": "/cart"}`."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ class History:
     metric: str
     start: Time
     values: Iterable[float | None]
+    labels: Mapping[str, str] | None = field(default=None, hash=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,9 +100,14 @@ def _packed(values: Iterable[float | None]) -> bytes:
     return struct.pack(f"<{len(numbers)}d", *numbers)
 
 
+def _series(one: Point | History) -> dict[str, Any]:
+    labels = {key: str(value) for key, value in (one.labels or {}).items()}
+    return {"service": one.service, "metric": with_labels(one.metric, labels)}
+
+
 def _points(points: Iterable[Point]) -> list[dict[str, Any]]:
     return [
-        vars(point) | {"timestamp": _time(point.timestamp), "value": _number(point.value)}
+        _series(point) | {"timestamp": _time(point.timestamp), "value": _number(point.value)}
         for point in points
     ]
 
@@ -183,7 +192,7 @@ class Client(Closing):
             body["expected_change"] = expected_change
         if history is not None:
             body["history"] = [
-                vars(each) | {"start": _time(each.start), "values": _packed(each.values)}
+                _series(each) | {"start": _time(each.start), "values": _packed(each.values)}
                 for each in history
             ]
         return self._verdict("PUT", deployment_id, "", body)

@@ -4,6 +4,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from rollwatch.core.answers import standing
+from rollwatch.core.slices import whole_of
 from rollwatch.core.time import iso
 from rollwatch.errors import NotFoundError, shown
 from rollwatch.lake import revisions
@@ -25,10 +26,12 @@ def _check_known(db: Database, settings: Settings, service: str, metric: str) ->
     """An answer under a mistyped name would leave the rollout waiting, and seem to have worked."""
     series = (*newest_checks(db), *standing(answers.given(db)))
     known = {name for owner, name in series if service in ("", owner)}
+    known.update(list(map(whole_of, known)))
     if metric not in known and revisions.lake_step(settings):
         lake = revisions.open_lake(settings)
         frames = (lake.frame(owner) for owner in lake.services if service in ("", owner))
-        known.update(name for frame in frames for name in frame.metrics)
+        names = [name for frame in frames for name in frame.metrics]
+        known.update(names, map(whole_of, names))
     if metric not in known:
         whose = f"the service {shown(service)} has no" if service else "no service has a"
         hints = [f" Did you mean {shown(one)}?" for one in get_close_matches(metric, known, 1)]

@@ -1,13 +1,14 @@
 """`rollwatch check`: reads and validates a dataset, and prints what was understood."""
 
 import argparse
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rollwatch.cli.output import print_json, print_table, printable
 from rollwatch.core.dates import parse_time
+from rollwatch.core.slices import slice_of, whole_of
 from rollwatch.core.time import iso
 from rollwatch.settings.root import Settings
 
@@ -24,13 +25,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--docs", type=Path, metavar="DIR", help="a new folder for the Data Docs")
 
 
+def _slices(metrics: tuple[str, ...]) -> dict[str, int]:
+    """How many routes, pods and so on a service has."""
+    found = {one[1:3] for one in map(slice_of, metrics) if one}
+    return dict(sorted(Counter(dimension for dimension, _ in found).items()))
+
+
 def _services(dataset: "Dataset", settings: Settings) -> list[dict[str, Any]]:
     import numpy as np
 
+    from rollwatch.core.grid import without_slices
     from rollwatch.meaning.resolve import meanings_in
 
     services = []
     for frame in map(dataset.frame, dataset.services):
+        slices, frame = _slices(frame.metrics), without_slices(frame)
         meanings = meanings_in(frame, settings.decision, dataset.definitions)
         metrics = [
             {
@@ -47,12 +56,18 @@ def _services(dataset: "Dataset", settings: Settings) -> list[dict[str, Any]]:
             for metric, row in zip(frame.metrics, frame.values, strict=True)
             if len(values := row[np.isfinite(row)])
         ]
+        # A route that is seldom called is not missing while another has a value.
+        rows = defaultdict(list)
+        for row, metric in enumerate(frame.metrics):
+            rows[whole_of(metric)].append(row)
+        heard = [np.isfinite(frame.values[own]).any(axis=0) for own in rows.values()]
         services.append(
             {
                 "service": frame.service,
                 "start": iso(frame.first_slot * frame.step_seconds),
                 "end": iso(frame.end_slot * frame.step_seconds),
-                "missing_share": float(np.isnan(frame.values).mean()),
+                "missing_share": float(1 - np.mean(heard)),
+                "slices": slices,
                 "metrics": metrics,
             }
         )
@@ -70,24 +85,26 @@ def _print_series(services: list[dict[str, Any]]) -> None:
     rows = [
         [
             each["service"],
-            len(each["metrics"]),
+            len({whole_of(one["metric"]) for one in each["metrics"]}),
+            ", ".join(f"{count} by {name}" for name, count in each["slices"].items()) or "-",
             each["start"],
             each["end"],
             f"{each['missing_share']:.1%}",
         ]
         for each in services
     ]
-    _print_some(["service", "metrics", "from", "to", "missing"], rows)
-    by_metric, counters = defaultdict(list), defaultdict(list)
+    _print_some(["service", "metrics", "slices", "from", "to", "missing"], rows)
+    by_metric, counters = defaultdict(list), defaultdict[str, list[str]](list)
     for service in services:
         for series in service["metrics"]:
-            by_metric[series["metric"]].append(series)
-            if series["counter"]:
-                counters[series["metric"]].append(service["service"])
+            whole, owner = whole_of(series["metric"]), service["service"]
+            by_metric[whole].append(series | {"service": owner})
+            if series["counter"] and owner not in counters[whole]:
+                counters[whole].append(owner)
     rows = [
         [
             metric,
-            len(found),
+            len({each["service"] for each in found}),
             f"{sum(each['points'] for each in found):,}",
             f"{min(each['min'] for each in found):.6g}",
             f"{max(each['max'] for each in found):.6g}",

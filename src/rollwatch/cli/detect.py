@@ -9,6 +9,7 @@ from rollwatch.cli.output import print_json, print_table, printable
 from rollwatch.core.dates import parse_time
 from rollwatch.core.files import write_csv
 from rollwatch.core.progress import log, track
+from rollwatch.core.slices import spaced_list
 from rollwatch.core.time import iso
 from rollwatch.errors import InputError
 from rollwatch.settings.root import Settings
@@ -86,7 +87,7 @@ def _explained(
     for one in track(alarms, "alarms explained", len(alarms)):
         why = explain_alarm(dataset.frame(one.service), one.start, one.end, settings.decision)
         place = one.service, iso(one.start), iso(one.end)
-        yield *place, one.peak, " ".join(why.top_metrics), why.rule, why.sentence
+        yield *place, one.peak, spaced_list(why.top_metrics), why.rule, why.sentence
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from rollwatch.cli.output import print_json
 from rollwatch.core.files import write_csv
+from rollwatch.core.slices import spaced_list
 from rollwatch.core.time import iso
 from rollwatch.errors import InputError
 from rollwatch.settings import Settings
@@ -37,7 +38,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
             one.score,
             one.verdict,
             "" if one.decided_at is None else iso(one.decided_at),
-            " ".join(one.explanation.top_metrics),
+            spaced_list(one.explanation.top_metrics),
         )
         for one in scored
     )

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rollwatch.core.records import Floats, Integers, ServiceFrame
+from rollwatch.core.slices import covered
 from rollwatch.core.time import slot_of
 
 
@@ -104,6 +105,15 @@ def trimmed(frame: ServiceFrame) -> ServiceFrame | None:
         first_slot=frame.first_slot + int(columns[0]),
         values=values,
     )
+
+
+def without_slices(frame: ServiceFrame) -> ServiceFrame:
+    """Less the slices whose whole it has. Routes and pods come and go, and that is no anomaly."""
+    if not (slices := covered(frame.metrics)):
+        return frame
+    rows = [row for row, metric in enumerate(frame.metrics) if metric not in slices]
+    metrics = tuple(frame.metrics[row] for row in rows)
+    return replace(frame, metrics=metrics, values=frame.values[rows])
 
 
 def overlaid(*frames: ServiceFrame) -> ServiceFrame:

@@ -5,9 +5,11 @@ Since the name says it all, slices pass through files, the API, the lake and the
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
 from typing import Literal, NamedTuple
+
+from rollwatch.errors import InputError, shown
 
 Dimension = Literal["pod", "message", "route", "queue", "topic", "tenant", "zone", "part"]
 # Written without punctuation. Of several in one name, the first dimension here is the slice's.
@@ -75,7 +77,7 @@ def slice_of(metric: str) -> Slice | None:
     dimension = next((one for one in LABELS if one in found), None)
     if dimension is None:
         return None
-    values, others, node = [], [], None
+    values, others, node = list[str](), [], None
     for (key, value), own in zip(pairs, found, strict=True):
         if own == dimension:
             # A pod's name says more than its address, which an export has too.
@@ -91,3 +93,28 @@ def slice_of(metric: str) -> Slice | None:
 def whole_of(metric: str) -> str:
     """The name without any slice's label, under which its query and its rules are found."""
     return whole_of(one.whole) if "{" in metric and (one := slice_of(metric)) else metric
+
+
+def with_labels(metric: str, labels: Mapping[str, str]) -> str:
+    """The name that a client means. As in Prometheus, an empty label is none."""
+    if labels and "{" in metric:
+        raise InputError(f"{shown(metric)} has labels in its name, so it takes no `labels`")
+    if wrong := [key for key in labels if not re.fullmatch(r"[\w./-]+", key)]:
+        raise InputError(f"{shown(wrong[0])} cannot name a label: use letters, digits and _ . / -")
+    given = {key: value for key, value in labels.items() if value.strip()}
+    return sliced(metric, given) if given else metric
+
+
+def covered(metrics: Collection[str]) -> set[str]:
+    """The slices among some metrics whose whole is there too."""
+    known = set(metrics)
+    parts = ((name, slice_of(name)) for name in known if "{" in name)
+    return {
+        name for name, one in parts if one and not known.isdisjoint((one.whole, whole_of(name)))
+    }
+
+
+def spaced_list(metrics: Iterable[str]) -> str:
+    """Space-separated. A space in a label is written `%20`, as in a path."""
+    parts = (metric.partition("{") for metric in metrics)
+    return " ".join(name + brace + labels.replace(" ", "%20") for name, brace, labels in parts)

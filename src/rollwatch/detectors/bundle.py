@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from rollwatch.core.bundles import find_mismatches
-from rollwatch.core.grid import clipped, resampled
+from rollwatch.core.grid import clipped, resampled, without_slices
 from rollwatch.core.manifests import read_manifest, with_manifest
 from rollwatch.core.records import ServiceFrame
 from rollwatch.core.time import DAY, first_slot
@@ -73,6 +73,7 @@ class DetectorBundle:
         self, frame: ServiceFrame, start: int, end: int | None = None, shares: bool = False
     ) -> Scores:
         """Scores a frame from time `start` to `end`, adapted to what it holds before each day."""
+        frame = without_slices(frame)
         if frame.step_seconds < self.step_seconds:
             frame = resampled(frame, self.step_seconds)
         first = first_slot(start, frame.step_seconds)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rollwatch.core.agreement import with_agreement
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.grid import clipped, trimmed
+from rollwatch.core.grid import clipped, trimmed, without_slices
 from rollwatch.core.records import Incident, ServiceFrame
 from rollwatch.core.time import DAY, first_slot
 from rollwatch.detectors.base import NORMAL, Array, Detector, Fleet, Steps, Trace
@@ -65,7 +65,7 @@ def _training_frames(dataset: Dataset, until: int, settings: Settings) -> Iterat
     end = first_slot(until, dataset.step_seconds)
     longest = max(int(settings.detector.max_days * DAY / dataset.step_seconds), FEWEST_STEPS)
     for service in training_services(dataset, settings):
-        whole = dataset.frame(service)
+        whole = without_slices(dataset.frame(service))
         if frame := trimmed(clipped(whole, whole.first_slot, end)):
             yield clipped(frame, frame.end_slot - longest, frame.end_slot)
 

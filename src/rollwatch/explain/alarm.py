@@ -1,5 +1,6 @@
 """Why a detector raised an alarm, or what stands out in any range of a service's time."""
 
+from rollwatch.core.grid import without_slices
 from rollwatch.core.records import SeriesKey, ServiceFrame
 from rollwatch.core.time import WEEK, first_slot
 from rollwatch.explain.evidence import MOST_SERIES, find_evidence, put_in_words
@@ -14,7 +15,7 @@ from rollwatch.settings.decision import DecisionSettings
 
 def window_of(frame: ServiceFrame, start: int, end: int, settings: DecisionSettings) -> Window:
     """The steps that a range touches, and up to a week before them."""
-    step = frame.step_seconds
+    frame, step = without_slices(frame), frame.step_seconds
     first = min(max(start // step, frame.first_slot), frame.end_slot)
     last = max(min(first_slot(end, step), frame.end_slot), first)
     oldest = max(first - max(WEEK // step, 1), frame.first_slot)

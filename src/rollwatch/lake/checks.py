@@ -13,6 +13,7 @@ import numpy as np
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import track
 from rollwatch.core.records import FAULTY, LARGEST_VALUE, UNSURE, Deployment, ServiceFrame
+from rollwatch.core.slices import whole_of
 from rollwatch.core.time import DAY, WEEK, iso
 from rollwatch.errors import shown
 from rollwatch.lake.manifest import checksum_in
@@ -225,7 +226,7 @@ def audit(
     if not found.series and not dataset.deployments:
         found.fatal.append("there are no metrics")
     for kind in ("service", "metric"):
-        names = sorted({row[kind] for row in found.series})
+        names = sorted({whole_of(row[kind]) for row in found.series})
         spellings = Counter(name.casefold() for name in names)
         if alike := [name for name in names if spellings[name.casefold()] > 1]:
             found.warnings.append(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from rollwatch.core.answers import standing
+from rollwatch.core.slices import whole_of
 from rollwatch.store import answers, tables
 from rollwatch.store.database import Database
 
@@ -35,12 +36,19 @@ def newest_checks(db: Database) -> dict[tuple[str, str], dict[str, str]]:
 
 
 def guesses(db: Database) -> list[Guess]:
-    """The least sure first."""
+    """The least sure first. Slices take their meaning from their whole, and go by its name."""
     answered, checks = standing(answers.given(db)), newest_checks(db)
-    found = defaultdict(list)
+    found, wholes = defaultdict(list), defaultdict(list)
     for (service, metric), one in sorted(checks.items()):
-        is_answered = (service, metric) in answered or ("", metric) in answered
-        if "bad" in one and one["origin"] == "guess" and not is_answered:
+        whole = whole_of(metric)
+        is_answered = any(
+            (owner, name) in answered for owner in (service, "") for name in (metric, whole)
+        )
+        if not is_answered and (metric == whole or (service, whole) not in checks):
+            wholes[service, whole].append(one)
+    for (service, metric), own in wholes.items():
+        one = max(own, key=lambda check: bool(check.get("asks")))
+        if "bad" in one and one["origin"] == "guess":
             found[metric, one["kind"], one["bad"], bool(one.get("asks"))].append(service)
     listed = [Guess(*key, services) for key, services in found.items()]
     return sorted(listed, key=lambda one: (not one.holds, one.bad != "both", one.metric))

@@ -67,6 +67,23 @@ def test_two_replicas_in_turn_raise_the_alarms_of_batch_detection(replica, home)
     assert alarms(clients[1], since=iso(START)) == found
 
 
+def test_routes_that_come_and_go_change_no_score(replica, home):
+    client, rollout = replica(home.settings), troubled(steps=12)
+    body = {key: opening(rollout)[key] for key in ("step_seconds", "history")}
+    body["history"].append(body["history"][1] | {"labels": {"route": "/gone"}})
+    ok(client.put(WATCH, json=body))
+    scores = []
+    for at in range(12):
+        (cpu, *rest) = points(rollout, [at])
+        feed(client, [cpu, *rest, cpu | {"labels": {"route": f"/{at}"}, "value": 1e6}])
+        scores.append(feed(client, [cpu | {"labels": {"pod": "late"}}])["score"])
+    assert scores == pytest.approx(batch_scores(home, rollout).scores, rel=1e-6, abs=1e-6)
+    with Registry(home.settings) as registry:
+        bundle = registry.load(registry.champion("detector"))
+    frame = ServiceFrame("shop", ("cpu", 'cpu{route="/a"}'), 0, 60, rollout.history[:2])
+    assert bundle.detect(frame, 60_000).metrics == ("cpu",)
+
+
 def test_a_step_waits_for_every_metric_but_not_for_ever(replica, home):
     client, rollout = replica(home.settings), troubled()
     ok(watch(client, rollout))

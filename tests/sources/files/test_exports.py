@@ -98,11 +98,11 @@ def test_settings_choose_prometheus_labels(tmp_path):
     assert points(dataset) == {("cart", "cpu"): {0: 1}}
 
 
-def test_pods_of_one_service_are_combined_only_as_told(tmp_path):
+def test_pods_of_one_service_are_merged_where_the_settings_say_how(tmp_path):
     files = prometheus(
         ({"app": "a", "pod": "1"}, ["1", "3"]), ({"app": "a", "pod": "2"}, ["2", "3"])
     )
-    assert "series 2: two values for 'error_rate' of 'a'" in refusal(tmp_path, files)
+    assert points(read(tmp_path, files))["a", 'error_rate{pod="2"}'] == {0: 2, 1: 3}
     assert points(read(tmp_path, files, duplicates="sum")) == {("a", "error_rate"): {0: 3, 1: 6}}
 
 

@@ -158,7 +158,7 @@ class Timelines:
         frames = [lake.dataset.frame(service)] if in_lake else []
         frames += watches.blocks(engine.database, watch) if watch else []
         frames += [self._frame_of_rollout(service, record)] if record else []
-        frames = [frame for frame in frames if frame.values.size]
+        frames = [grid.without_slices(frame) for frame in frames if frame.values.size]
         if not frames:
             raise NotFoundError(lake.problem or f"No series of a service {service!r} are stored.")
         step = max(frame.step_seconds for frame in frames)

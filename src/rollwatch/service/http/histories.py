@@ -1,7 +1,7 @@
 """Bodies that carry a history, whose numbers are nearly all of their size."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, NotRequired, TypeVar
 
 import msgpack
 import numpy as np
@@ -11,7 +11,7 @@ from typing_extensions import TypedDict
 from rollwatch.core.dates import parse_time
 from rollwatch.core.records import Floats
 from rollwatch.errors import InputError
-from rollwatch.service.http.schemas import STRICT, Body, Name, Time
+from rollwatch.service.http.schemas import STRICT, Body, Labels, Name, Time, name_of
 from rollwatch.store.points import Strip
 
 MSGPACK = "application/msgpack"
@@ -21,6 +21,7 @@ PACKED = "In MessagePack, it may be bytes: little-endian doubles, with NaN for a
 @with_config(STRICT)
 class MetricHistory(TypedDict):
     metric: Name
+    labels: NotRequired[Labels]
     start: Time
     # Failing fast keeps a body of a million wrong values from making a million errors.
     values: Annotated[list[float | None], Field(fail_fast=True, description=PACKED)]
@@ -64,6 +65,6 @@ def parse_with_history(
 
 
 def strip_of(service: str, series: MetricHistory, values: Floats, zone: str) -> Strip:
-    return Strip(
-        service, series["metric"], parse_time(series["start"], zone, "history.start"), values
-    )
+    labels, metric = series.get("labels"), series["metric"]
+    name = name_of(metric, *labels.items()) if labels else metric
+    return Strip(service, name, parse_time(series["start"], zone, "history.start"), values)

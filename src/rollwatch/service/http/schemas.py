@@ -1,13 +1,15 @@
 """The bodies that clients send, read straight from bytes so that large ones stay cheap."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from statistics import fmean
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NotRequired, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, with_config
 from typing_extensions import TypedDict
 
 from rollwatch.core.dates import parse_time
+from rollwatch.core.slices import with_labels
 from rollwatch.core.time import DAY, iso
 from rollwatch.errors import InputError, shown
 from rollwatch.service.deployments.opening import LONGEST_NAME
@@ -23,6 +25,10 @@ Step = Annotated[float, Field(ge=1, le=DAY, multiple_of=1)]
 Time = Annotated[
     int | float | str,
     Field(description="ISO 8601, or an epoch number in seconds, milli-, micro- or nanoseconds"),
+]
+Labels = Annotated[
+    dict[Name, Annotated[str, Field(max_length=1000, pattern=PRINTABLE)]],
+    Field(max_length=10, description='Makes it a slice of the metric, such as {"route": "/cart"}'),
 ]
 Loose = tuple[str, str, int, float | None]
 STRICT = ConfigDict(strict=True, allow_inf_nan=False)
@@ -73,6 +79,7 @@ class SignedBody(Body):
 @with_config(STRICT)
 class MetricPoint(TypedDict):
     metric: Name
+    labels: NotRequired[Labels]
     timestamp: Time
     value: float | None
 
@@ -80,6 +87,13 @@ class MetricPoint(TypedDict):
 @with_config(STRICT)
 class Point(MetricPoint):
     service: Name
+
+
+@lru_cache(maxsize=4096)
+def name_of(metric: str, *labels: tuple[str, str]) -> str:
+    if len(name := with_labels(metric, dict(labels))) > LONGEST_NAME:
+        raise InputError(f"with its labels, {shown(metric)} has over {LONGEST_NAME} characters")
+    return name
 
 
 def _one_a_second(points: Sequence[Point], times: Mapping[Time, int]) -> list[Loose]:
@@ -91,12 +105,16 @@ def _one_a_second(points: Sequence[Point], times: Mapping[Time, int]) -> list[Lo
         if value is not None and found.setdefault(time, value) != value:
             raise InputError(
                 f"points: two values for {shown(metric)} of {shown(service)} at "
-                f"{iso(times[time])}: {found[time]} and {value}. Send one series for all pods"
+                f"{iso(times[time])}: {found[time]} and {value}. Send one series for all pods, "
+                "or give each a label `pod`"
             )
     return [(*key, fmean(found.values()) if found else None) for key, found in seconds.items()]
 
 
 def _loose(points: Sequence[Point], zone: str) -> list[Loose]:
+    for point in points:
+        if labels := point.pop("labels", None):
+            point["metric"] = name_of(point["metric"], *labels.items())
     written = {point["timestamp"] for point in points}
     times = {time: parse_time(time, zone, "points.timestamp") for time in written}
     loose = [(p["service"], p["metric"], times[p["timestamp"]], p["value"]) for p in points]

@@ -14,6 +14,7 @@ import sqlalchemy as sa
 from rollwatch.core import grid, links
 from rollwatch.core.cache import Cache
 from rollwatch.core.records import Floats, ServiceFrame
+from rollwatch.core.slices import covered
 from rollwatch.core.time import DAY, WEEK, slot_of
 from rollwatch.detectors.scores import Scores, alarm_ranges
 from rollwatch.errors import ConflictError, NotFoundError, TooManyError
@@ -55,6 +56,8 @@ def _joined(blocks: Sequence[ServiceFrame]) -> ServiceFrame:
 
 
 def _past_of(service: str, history: Sequence[Strip], step: int, limits: Limits) -> ServiceFrame:
+    slices = covered([strip.metric for strip in history])
+    history = [strip for strip in history if strip.metric not in slices]
     ends = [strip.start + len(strip.values) * step for strip in history if len(strip.values)]
     end = slot_of(max(ends, default=0), step)
     recording = Recording.of(end * step, step, step, history)
@@ -63,6 +66,17 @@ def _past_of(service: str, history: Sequence[Strip], step: int, limits: Limits) 
     values = recording.history(history)
     metrics = tuple(key.metric for key in recording.series)
     return ServiceFrame(service, metrics, end - values.shape[1], step, values)
+
+
+def _of_wholes(points: Points, known: Sequence[str]) -> Points:
+    """Less the slices whose whole the detector follows, unless it follows them too."""
+    metrics = [metric for _, metric in points.series]
+    if not (slices := covered([*metrics, *known]) - set(known)):
+        return points
+    kept = np.array([metric not in slices for metric in metrics])
+    table = points.table[kept[points.table["row"]]]
+    table["row"] = (np.cumsum(kept) - 1)[table["row"]]
+    return Points([key for key in points.series if key[1] not in slices], table)
 
 
 def _steps_to_keep(metrics: int, step: int, limits: Limits) -> int:
@@ -158,7 +172,8 @@ class Watcher:
         version, bundle = self.detector_for(watch)
         step, limits = bundle.step_seconds, self._engine.settings.service.limits
         pending = unpack_points(watch.pending, watch.service)
-        points = Points.joined([pending, points])
+        held = self._cache.get(watch.service)
+        points = _of_wholes(Points.joined([pending, points]), held.stream.metrics if held else ())
         if not len(points):
             return watch
         first_point = slot_of(int(points.table["time"].min()), step)
@@ -169,12 +184,12 @@ class Watcher:
         # Before the stream leaves the cache, so that it is still there for the next attempt.
         sent = Recording.of(first * step, watch.step_seconds, step, ()).size_with(points)
         check_size(sent, limits)
-        held = self._cache.get(watch.service)
         workload.claim(
             sent.points + (len(held.stream.metrics) * LIVE_WEIGHT * sent.steps if held else 0)
         )
         following = self._follow(watch, bundle) if watch.detector_version == version else None
         known = () if following is None else following.stream.metrics
+        points = _of_wholes(points, known)
         unsent = [Strip(watch.service, metric, 0, np.empty(0)) for metric in known]
         recording = Recording.of(first * step, watch.step_seconds, step, unsent)
         check_size(recording.size_with(points), limits)
@@ -208,7 +223,7 @@ class Watcher:
         blocks = watches.blocks(self._database, watch)
         if not blocks:
             return None
-        past = past or _joined(blocks)
+        past = grid.without_slices(past or _joined(blocks))
         limits = self._engine.settings.service.limits
         steps = _steps_to_keep(len({*metrics, *past.metrics}), step, limits)
         # A past that is coarser than a new detector's step cannot be used.
@@ -217,7 +232,8 @@ class Watcher:
         first = min([end, *(frame.first_slot for frame in frames)])
         workload.claim(len(metrics) * (end - first))
         blank = np.full((len(metrics), end - first), np.nan)
-        past = grid.overlaid(ServiceFrame(watch.service, metrics, first, step, blank), *frames)
+        empty = ServiceFrame(watch.service, metrics, first, step, blank)
+        past = grid.without_slices(grid.overlaid(empty, *frames))
         changes = {
             "epoch": uuid.uuid4().hex,
             "detector_version": version,

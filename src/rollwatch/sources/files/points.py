@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from rollwatch.core.records import Floats, Integers
+from rollwatch.core.slices import LABELS, NODE, dimension_of
 from rollwatch.errors import shown
 from rollwatch.sources.files.formats.columns import Shape, other_columns, simplified
 from rollwatch.sources.files.formats.names import Namer, labelled
@@ -65,6 +66,12 @@ class _Block:
     ends: Integers | None
 
 
+def _folded(metric: str) -> str:
+    """A label's value is data, in which case matters."""
+    name, brace, labels = metric.partition("{")
+    return name.casefold() + brace + labels
+
+
 class Points:
     """All points that have been read, by owner. Add them all before asking for any."""
 
@@ -83,10 +90,10 @@ class Points:
         spellings = defaultdict(set)
         apart = set()
         for metrics in self._metric_lists:
-            counts = Counter(metric.casefold() for metric in set(metrics))
+            counts = Counter(_folded(metric) for metric in set(metrics))
             apart |= {folded for folded, count in counts.items() if count > 1}
             for metric in metrics:
-                spellings[metric.casefold()].add(metric)
+                spellings[_folded(metric)].add(metric)
         return {
             name: max(names)
             for folded, names in spellings.items()
@@ -177,26 +184,70 @@ def _roles(table: Table, shape: Shape) -> dict[str, int]:
     return {role: index for role, index in roles.items() if role not in ("metric", "value")}
 
 
+def _holds_names(table: Table, chunk: Chunk, index: int) -> bool:
+    """In a wide table, a column `queue` of numbers is a queue's length."""
+    cells = set(map(plain, distinct(table.text(chunk, index))[0])) - {
+        *table.settings.missing_values
+    }
+    return any(
+        cell
+        and not (parse_number(cell, ".") or parse_number(cell, ",") or NUMBER_LIKE.fullmatch(cell))
+        for cell in cells
+    )
+
+
+def _slice_columns(table: Table, chunk: Chunk, free: list[int], long: bool) -> dict[str, int]:
+    """By label, the columns that may name a pod, a queue or the like, the least telling first."""
+    found: dict[str, int] = {}
+    for index in free if table.settings.duplicates == "refuse" else ():
+        name = simplified(table.header[index])
+        label = "node" if re.fullmatch(NODE, name) else dimension_of(name)
+        if label and label != "message" and (long or _holds_names(table, chunk, index)):
+            # A pod's name says more than its host or its address.
+            found[label] = index if "pod" in name else found.get(label, index)
+    order = ["node", "zone", "pod", *reversed(LABELS)]
+    return dict(sorted(found.items(), key=lambda pair: order.index(pair[0])))
+
+
 def _label_columns(table: Table, roles: dict[str, int]) -> dict[str, int]:
     """The columns that tell one metric's series apart, such as a status code or a route."""
-    found = {
-        table.header[index]: index
+    free = [
+        index
         for index in other_columns(table, list(roles.values()))
-        if LABEL_COLUMN.fullmatch(simplified(table.header[index]))
-        and table.header[index] not in table.settings.ignore_labels
-    }
-    if not found or (chunk := next(table.chunks(), None)) is None:
+        if table.header[index] not in table.settings.ignore_labels
+        and (
+            LABEL_COLUMN.fullmatch(name := simplified(table.header[index]))
+            or dimension_of(name)
+            or re.fullmatch(NODE, name)
+        )
+    ]
+    if not free or (chunk := next(table.chunks(), None)) is None:
         return {}
+    found = {
+        re.sub(r"[\s=:,]+", "_", table.header[index]): index
+        for index in free
+        if LABEL_COLUMN.fullmatch(simplified(table.header[index]))
+    }
+    long = "metric" in roles
+    slices = _slice_columns(table, chunk, [at for at in free if at not in found.values()], long)
+    node = slices.pop("node", None)
     keys = [index for role, index in roles.items() if role != "value"]
 
     def different_rows(indices: list[int]) -> int:
         cells = pa.table({str(index): table.text(chunk, index) for index in indices})
         return int(cells.group_by(cells.column_names).aggregate([]).num_rows)
 
-    if different_rows([*keys, *found.values()]) > different_rows(keys):
-        return found
-    long = "metric" in roles
-    return {name: at for name, at in found.items() if long and simplified(name) not in REMARKS}
+    # One that only remarks on a row, such as the host that wrote it, splits nothing.
+    for label in list(slices):
+        rest = [*keys, *found.values(), *(at for name, at in slices.items() if name != label)]
+        if different_rows([*rest, slices[label]]) == different_rows(rest):
+            del slices[label]
+    keys += slices.values()
+    slices |= {"node": node} if "pod" in slices and node is not None else {}
+    if found and different_rows([*keys, *found.values()]) > different_rows(keys):
+        return found | slices
+    kept = {name: at for name, at in found.items() if long and simplified(name) not in REMARKS}
+    return kept | slices
 
 
 class _MetricsFile:

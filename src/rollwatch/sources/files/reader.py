@@ -12,6 +12,7 @@ from rollwatch.core.records import Deployment, ServiceFrame
 from rollwatch.core.time import iso
 from rollwatch.errors import InputError, shown
 from rollwatch.lake import splits
+from rollwatch.settings.decision import DecisionSettings
 from rollwatch.settings.root import Settings
 from rollwatch.sources.files import layout, tables
 from rollwatch.sources.files.formats.columns import Shape
@@ -38,7 +39,12 @@ class _Frames:
     """The frames of a folder, built once and parked until they are asked for."""
 
     def __init__(
-        self, folder: Path, reading: Reading, finest_step: int | None, usual_step: int | None
+        self,
+        folder: Path,
+        reading: Reading,
+        decision: DecisionSettings,
+        finest_step: int | None,
+        usual_step: int | None,
     ) -> None:
         points = Points()
         files = [(path, METRICS) for path in layout.named(folder, "metrics")]
@@ -61,7 +67,7 @@ class _Frames:
         self._parked: dict[Owner, tuple[ServiceFrame, Parked]] = {}
         self._pods: dict[str, list[Owner]] = defaultdict(list)
         measures = Measures(points, reading)
-        builder = FrameBuilder(measures, self.step, reading)
+        builder = FrameBuilder(measures, self.step, reading, decision)
         for owner in track(points.owners, "services read", len(points.owners)):
             if frame := builder.frame(owner):
                 self._keep(owner, frame)
@@ -128,7 +134,7 @@ def read_dataset(
     folder, reading = Path(folder), Reading(settings.data, left_out)
     if not folder.is_dir():
         raise InputError(f"{folder}: not a folder. A dataset is a folder that holds metrics/")
-    frames = _Frames(folder, reading, step_seconds, usual_step)
+    frames = _Frames(folder, reading, settings.decision, step_seconds, usual_step)
     ignored = list(layout.ignored(folder).items())
     for name, advice in ignored[:IGNORED_NAMED]:
         reading.note(f"{name} was ignored: {advice}.")

@@ -11,10 +11,12 @@ from rollwatch.core.records import Floats, Integers, ServiceFrame
 from rollwatch.core.time import DAY, iso
 from rollwatch.errors import InputError, shown
 from rollwatch.settings.data import Limits
+from rollwatch.settings.decision import DecisionSettings
 from rollwatch.sources.files.formats.table import CELLS_ALWAYS_ALLOWED, Reading
 from rollwatch.sources.files.measures import Measures
 from rollwatch.sources.files.points import Owner, Piece, Points
 from rollwatch.sources.files.spacing import spacing_of
+from rollwatch.sources.files.wholes import Series, place_of, with_wholes
 
 USUAL_STEP = 60
 
@@ -139,8 +141,11 @@ def find_step(points: Points, reading: Reading, at_least: int | None, usual: int
 class FrameBuilder:
     """Builds the frames of one dataset, and refuses those that stray times would make huge."""
 
-    def __init__(self, measures: Measures, step: int, reading: Reading) -> None:
+    def __init__(
+        self, measures: Measures, step: int, reading: Reading, decision: DecisionSettings
+    ) -> None:
         self._measures, self._step, self._reading = measures, step, reading
+        self._decision = decision
         self._spare_cells = CELLS_ALWAYS_ALLOWED
 
     def _check_room(self, service: str, times: list[Integers], pieces: list[list[Piece]]) -> None:
@@ -162,9 +167,25 @@ class FrameBuilder:
             f"cells. Correct it, set a longer data.step_seconds, or raise data.limits.{limit}"
         )
 
+    def _with_room_for_pods(self, service: str, series: dict[str, Series]) -> dict[str, Series]:
+        """Months of pods that each ran for a day would be nearly all gaps."""
+        wholes = {name: one for name, one in series.items() if not place_of(name)}
+        if len(wholes) in (0, len(series)):
+            return series
+        limits, times = self._reading.settings.limits, [one for one, _ in series.values()]
+        span = max(int(one[-1]) for one in times) - min(int(one[0]) for one in times)
+        room = self._spare_cells + sum(map(len, times)) * limits.cells_per_point
+        if len(times) * (span // self._step + 1) <= min(room, limits.service_cells):
+            return series
+        self._reading.note(
+            f"{shown(service)} has too many pods over time, and only their whole was kept. Put "
+            "each deployment's under pods/."
+        )
+        return wholes
+
     def frame(self, owner: Owner) -> ServiceFrame | None:
         """An owner's frame, or None if it has no values. Only pods keep their empty series."""
-        series, by_metric = {}, self._measures.of(owner)
+        series, by_metric = dict[str, Series](), self._measures.of(owner)
         for metric, pieces in by_metric.items():
             times, values = _joined(pieces)
             name = f"{shown(metric)} of {shown(owner.service)}"
@@ -175,6 +196,9 @@ class FrameBuilder:
                 series[metric] = times // MICROS, values
         if not series:
             return None
+        policy = self._decision.policy_for(owner.service)
+        series = with_wholes(series, self._step, policy, self._reading)
+        series = self._with_room_for_pods(owner.service, series)
         seconds = [times for times, _ in series.values()]
         self._check_room(owner.service, seconds, list(by_metric.values()))
         return frame_of(owner.service, series, self._step)

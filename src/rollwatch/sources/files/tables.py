@@ -20,6 +20,7 @@ from rollwatch.core.records import (
     Split,
     incident_order,
 )
+from rollwatch.core.slices import spaced_list
 from rollwatch.core.time import DAY, iso
 from rollwatch.errors import shown
 from rollwatch.sources.files.formats.columns import Shape, other_columns
@@ -44,6 +45,9 @@ SPLIT_NAMES: dict[str, Split] = {
     "testing": "test",
 }
 Record = TypeVar("Record")
+
+# A label's value may have spaces, in quotes or before the brace that ends the name.
+WORD = re.compile(r'[^\s{]*\{(?:"(?:[^"\\]|\\.)*"|[^"])*?\}(?!\S)|\S+')
 
 
 class _Sheet:
@@ -135,7 +139,8 @@ def _listed(cell: str, known: Collection[str], renamed: dict[str, str]) -> tuple
     if renamed.get(cell, cell) in known:
         return (renamed.get(cell, cell),)
     names: list[str] = []
-    for word in cell.split():
+    spaced = {spaced_list([name]): name for name in known if " " in name} if "%20" in cell else {}
+    for word in (spaced.get(word, word) for word in WORD.findall(cell)):
         whole = word in known or word in renamed or "{" in word
         names += [word] if whole else [part.strip("[]\"'") for part in re.split("[,;|]", word)]
     return tuple(dict.fromkeys(renamed.get(name, name) for name in names if name))

@@ -14,6 +14,7 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.core.files import atomic_folder, write_csv
 from rollwatch.core.grid import times_of
 from rollwatch.core.records import ServiceFrame
+from rollwatch.core.slices import spaced_list
 from rollwatch.core.time import iso
 from rollwatch.errors import InputError
 from rollwatch.lake.object_store import UNFINISHED, safe_name
@@ -143,7 +144,7 @@ def write_dataset(
             write_csv(scratch / "labels.csv", ("deployment_id", "labeler", "score"), labels)
         if dataset.incidents:
             incidents = (
-                (each.service, iso(each.start), iso(each.end), each.type, " ".join(each.metrics))
+                (each.service, iso(each.start), iso(each.end), each.type, spaced_list(each.metrics))
                 for each in dataset.incidents
             )
             header = ("service", "start", "end", "type", "metrics")

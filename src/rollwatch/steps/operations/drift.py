@@ -10,6 +10,7 @@ from scipy.stats import ks_2samp
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment
+from rollwatch.core.slices import covered
 from rollwatch.decision.memory import PastMemory
 from rollwatch.features.pooling import pool_at_end
 from rollwatch.features.spec import FeatureSpec
@@ -43,10 +44,11 @@ def _features(
     """Each metric's channels as means over the rollout, which its length does not move."""
     pooled = pool_at_end(featurize_one(dataset, deployment, spec, settings, memory=memory).real)
     features: Features = {}
+    slices = covered([key.metric for key in pooled.series])
     for last in pooled.values:
         for key, row in zip(pooled.series, last.tolist(), strict=True):
             for column, value in zip(pooled.columns, row, strict=True):
-                if column.endswith("_mean") and math.isfinite(value):
+                if column.endswith("_mean") and math.isfinite(value) and key.metric not in slices:
                     name = f"{key.metric}:{column}"
                     features[name] = max(value, features.get(name, value))
     return features

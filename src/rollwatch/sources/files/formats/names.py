@@ -8,6 +8,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from rollwatch.core.records import SeriesKey
+from rollwatch.core.slices import LONGEST_VALUE
 from rollwatch.sources.files.formats.table import Reading, plain
 
 EXTENSIONS = re.compile(
@@ -34,13 +35,35 @@ PLACE_LABELS = {
     *("namespace", "cluster", "region", "zone", "env", "environment", "team"),
     *("kubernetes_namespace", "kubernetes_pod_name", "prometheus", "prometheus_replica"),
 }
+PLACES = {
+    "pod": ("pod", "pod_name", "kubernetes_pod_name", "instance", "host"),
+    "zone": ("zone",),
+}
+"""The labels that make a series one pod's or one zone's, the most telling first."""
 # The Prometheus operator gives every series an `endpoint`: the port that was scraped.
 PORT = re.compile(r"https?|web|\d+|([\w-]+-)?(metrics|prom|prometheus|monitoring)")
 
 
+def _written(label: str, value: str) -> str:
+    """In quotes where the value could not be read back without them."""
+    value = " ".join(value.split()) if "\n" in value else value
+    is_plain = label not in (*PLACES, "node") and "," not in value and not value.startswith('"')
+    return value if is_plain else json.dumps(value, ensure_ascii=False)
+
+
+def place_in(labels: Mapping[str, str]) -> dict[str, str]:
+    """The pod with its node, or else the zone."""
+    for dimension, names in PLACES.items():
+        if name := next(filter(labels.get, names), None):
+            node = labels.get("node") or ("pod" in name and labels.get("host"))
+            on_node = {"node": node} if node and dimension == "pod" else {}
+            return {dimension: labels[name][:LONGEST_VALUE]} | on_node
+    return {}
+
+
 def labelled(metric: str, labels: Mapping[str, str]) -> str:
     """`name{key=value,...}`. Labels that the name has already come first."""
-    added = ",".join(f"{name}={labels[name]}" for name in sorted(labels))
+    added = ",".join(f"{name}={_written(name, labels[name])}" for name in sorted(labels))
     if not added:
         return metric
     return f"{metric[:-1]},{added}}}" if metric.endswith("}") else f"{metric}{{{added}}}"
@@ -93,7 +116,8 @@ class Namer:
     ) -> SeriesKey:
         """Labels that tell series apart, such as a status code, stay in the metric's name.
 
-        Those of the `origin` say where it was measured, and can only name the service.
+        Those of the `origin` say where it was measured, and can only name the service. A pod
+        or a zone stays too, unless the settings say how to merge their values.
         """
         settings = self._settings
         candidates = [settings.service_label] if settings.service_label else SERVICE_LABELS
@@ -108,6 +132,9 @@ class Namer:
                 self._path,
             )
         service = next(filter(None, services), self._service or self._file)
+        if origin is None and settings.duplicates == "refuse":
+            ignored = {*settings.ignore_labels, *candidates, settings.metric_label}
+            rest |= place_in({name: labels[name] for name in labels.keys() - ignored})
         return SeriesKey(service, labelled(metric, rest))
 
     def from_text(self, text: str, service: str | None = None) -> SeriesKey:
