@@ -11,6 +11,11 @@ OLD, NEW = "5d4f7b9c6d", "6c8b5f94d7"
 SERVICES = ("harmful", "sound")
 MINUTES, CANARY_MINUTES = 100, 25
 BOUNDS_MS = (25, 50, 100, 250, 500, 1000)
+SIZES = {
+    "istio": "istio_response_bytes",
+    "opentelemetry": "http_server_response_body_size_bytes",
+    "ingress-nginx": "nginx_ingress_controller_response_size",
+}
 
 
 @dataclass(frozen=True)
@@ -78,6 +83,12 @@ def _exported(exporter, one, counts):
     for bound, share in zip(BOUNDS_MS, (0.2, 0.9, 0.98, 1, 1, 1), strict=True):
         yield f"{buckets}_bucket", labels | {"le": f"{bound / unit:g}"}, share * total
     yield f"{buckets}_bucket", labels | {"le": "+Inf"}, total
+    if counter != f"{buckets}_count":
+        yield f"{buckets}_count", labels, total
+    yield f"{buckets}_sum", labels, 40 / unit * total
+    if sizes := SIZES.get(exporter):
+        yield f"{sizes}_count", labels, total
+        yield f"{sizes}_sum", labels, 2000 * total
     if exporter != "own":
         yield "container_memory_working_set_bytes", place | {"container": "app"}, 1e8
 

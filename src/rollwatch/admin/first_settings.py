@@ -1,21 +1,25 @@
 """Looks at a metrics source, and makes a commented settings file for it."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import tomlkit
 from tomlkit.items import Table
 
-from rollwatch.core.records import Dependency
+from rollwatch.core.records import Dependency, ServiceFrame
 from rollwatch.errors import InputError, shown
+from rollwatch.meaning import catalogue, grammar
+from rollwatch.meaning.coverage import Coverage, coverage_in
+from rollwatch.meaning.names import parse
 from rollwatch.settings import Settings
-from rollwatch.sources.base import Proposal
+from rollwatch.sources.base import Ask, MetricsSource, Proposal
 from rollwatch.sources.catalog import BUILT_IN, open_source
 
 LOOK_SECONDS = 6 * 3600
 MOST_LISTED = 40
+COVERAGE_STEPS = 30
 COMMENT_WIDTH = 96
 
 
@@ -27,6 +31,8 @@ class Findings:
     services: Sequence[str]
     calls: Sequence[Dependency]
     check: str
+    coverage: Mapping[str, Coverage]
+    """Of the services that are listed."""
 
 
 def _given(settings: Settings, name: str) -> list[Proposal]:
@@ -41,13 +47,44 @@ def _given(settings: Settings, name: str) -> list[Proposal]:
     ]
 
 
+def _kind_of(metric: str) -> str:
+    name = parse(metric)
+    listed = catalogue.built_in().find(name)
+    return (listed and listed.kind) or grammar.kind_in(name)
+
+
+def _coverage(
+    source: MetricsSource[Any], services: Sequence[str], settings: Settings, now: float
+) -> dict[str, Coverage]:
+    """With no revision, a rollout's series are the whole service's, pods and all."""
+    step = source.settings.step_seconds
+    end = source.settled_slot(now, step)
+    frames = source.read([Ask("live", one, end - COVERAGE_STEPS, end, step) for one in services])
+    return {
+        frame.service: coverage_in(None, [frame], settings.decision, source.definitions)
+        for frame in frames
+        if isinstance(frame, ServiceFrame)
+    }
+
+
+def coverage_lines(findings: Findings, with_covered: bool) -> list[str]:
+    """A line for all the services of which the same can be said."""
+    alike: dict[Coverage, list[str]] = {}
+    for service, one in findings.coverage.items():
+        alike.setdefault(one, []).append(service)
+    return [
+        f"{', '.join(services)} ({one.role}). {one if with_covered else one.gaps or 'No gaps.'}"
+        for one, services in alike.items()
+    ]
+
+
 def look_at(settings: Settings, now: float) -> Findings:
     if len(settings.source_sections) != 1 or settings.source_name not in BUILT_IN:
         raise InputError("name one source: --prometheus URL, --datadog SITE or --cloudwatch REGION")
     name, end = str(settings.source_name), int(now - settings.source.settle_seconds)
     given = _given(settings, name)
     with open_source(settings) as source:
-        found = source.proposals(end - LOOK_SECONDS, end)
+        found = source.surveyed(end - LOOK_SECONDS, end, _kind_of)
     proposed = [one for one in found if not one.key or one.key not in {each.key for each in given}]
     with open_source(settings, **{one.key: one.value for one in proposed if one.key}) as source:
         services = source.services(end - LOOK_SECONDS, end)
@@ -56,9 +93,9 @@ def look_at(settings: Settings, now: float) -> Findings:
             check = f"{source.check()}."
         except InputError as error:
             check = f"Warning: {error}."
-        return Findings(
-            name, [*given, *proposed], tuple(source.definitions), services, calls, check
-        )
+        coverage = _coverage(source, services[:MOST_LISTED], settings, now)
+        metrics = tuple(source.definitions)
+        return Findings(name, [*given, *proposed], metrics, services, calls, check, coverage)
 
 
 def _item(value: Any) -> Any:
@@ -66,6 +103,10 @@ def _item(value: Any) -> Any:
         table = tomlkit.table()
         table.update({key: _item(inner) for key, inner in value.items()})
         return table
+    if isinstance(value, list | tuple):
+        array = tomlkit.array()
+        array.extend(map(_item, value))
+        return array
     # A query is easier to read without escapes.
     literal = isinstance(value, str) and '"' in value and "'" not in value and value.isprintable()
     return tomlkit.string(value, literal=True) if literal else value
@@ -87,6 +128,8 @@ def as_toml(findings: Findings) -> str:
     _comment(section, f"Metrics: {listed(findings.metrics)}.")
     _comment(section, f"Services, which are looked for each time: {listed(findings.services)}.")
     _comment(section, f"Calls: {listed(calls)}. To add some, list them under [dependencies].")
+    for line in coverage_lines(findings, with_covered=False):
+        _comment(section, line)
     # In TOML, whatever follows a table belongs to it.
     for one in sorted(findings.proposals, key=lambda one: isinstance(one.value, dict)):
         section.add(tomlkit.nl())

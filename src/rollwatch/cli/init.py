@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
-    from rollwatch.admin.first_settings import as_toml, listed, look_at
+    from rollwatch.admin.first_settings import as_toml, coverage_lines, listed, look_at
     from rollwatch.core.files import atomic_file
 
     if args.out.exists():
@@ -33,7 +33,8 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         scratch.write_text(as_toml(found), encoding="utf-8")
     if args.json:
         about = {"metrics": found.metrics, "services": found.services, "calls": found.calls}
-        print_json({"file": str(args.out), "source": found.source, **about})
+        coverage = {service: one.as_json() for service, one in found.coverage.items()}
+        print_json({"file": str(args.out), "source": found.source, **about, "coverage": coverage})
         return 0
     config = "" if args.out == DEFAULT_FILE else f" --config {args.out}"
     lines = [
@@ -41,8 +42,10 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         f"  Services: {listed(found.services)}",
         f"  Metrics: {listed(found.metrics)}",
         f"  Calls between services: {len(found.calls)}",
-        *(f"  {one.why}" for one in found.proposals if one.key in (None, "preset", "metrics")),
+        *(f"  {one.why}" for one in found.proposals if one.key in (None, "preset", "classes")),
         f"  {found.check}",
+        "What it can see of each service:" * bool(found.coverage),
+        *(f"  {line}" for line in coverage_lines(found, with_covered=True)),
         f"Next, see what it would have done to past rollouts: rollwatch backtest{config}",
     ]
     print(*map(printable, filter(str.strip, lines)), sep="\n")

@@ -8,6 +8,7 @@ from pydantic import Field, SecretStr, field_validator, model_validator
 
 from rollwatch.settings import promql
 from rollwatch.settings.base import Section
+from rollwatch.settings.classes import LabelNames, ServiceClass
 from rollwatch.settings.sources import Address, MetricName, SourceSettings, with_tables
 
 Preset = Literal["istio", "linkerd", "opentelemetry", "ingress-nginx", "kubernetes"]
@@ -15,7 +16,7 @@ HEADER_TEXT = re.compile(r"[!-~]([ -~]*[!-~])?")
 
 
 class MetricQuery(Section):
-    """The PromQL templates of one metric. Each must give one series."""
+    """The PromQL templates of one metric. Each gives one series, or slices with `by (label)`."""
 
     query: str
     """The service's history, with `$pods` standing for all of its pods."""
@@ -41,13 +42,18 @@ class PrometheusSettings(SourceSettings):
     url: Address | None = None
     """The server, such as `http://prometheus.monitoring:9090`. No request can name another."""
     preset: Preset | None = None
-    """Ready queries. With neither a preset nor `metrics`, it is `kubernetes`."""
+    """Ready queries. With no preset, `classes` or `metrics`, it is `kubernetes`."""
+    labels: LabelNames = LabelNames()
+    classes: dict[str, ServiceClass] = {}
+    """The metrics of each class of service, from which queries are made. `init` finds them."""
+    not_services: tuple[str, ...] = ()
+    """Names to leave out of the services that are found, such as exporters."""
     metrics: dict[MetricName, MetricQuery] = {}
-    """Queries by metric name. They add to the preset's, or replace them."""
+    """Queries by metric name. They add to the ready ones, or replace them."""
     without: tuple[str, ...] = ()
-    """Metrics of the preset to leave out."""
+    """Metrics to leave out of the preset, or of the classes if the preset lacks them."""
     selector: str = ""
-    """Label matchers added to every query of the preset, such as `cluster="eu-1"`."""
+    """Label matchers added to every ready query, such as `cluster="eu-1"`."""
     namespace: str = "default"
     """The namespace of a service whose name is not of the form `workload.namespace`."""
     services_query: str | None = None
@@ -112,4 +118,15 @@ class PrometheusSettings(SourceSettings):
             raise ValueError("set only one of token, token_file, username and aws_region")
         if (self.username is None) != (self.password is None):
             raise ValueError("username and password go together")
+        return self
+
+    @model_validator(mode="after")
+    def _names_its_services(self) -> Self:
+        for name, own in self.classes.items():
+            one = own.over(self.labels)
+            if not (one.key or one.service or (one.namespace and one.pod)):
+                raise ValueError(f"classes.{name} needs the label service, or namespace and pod")
+            joins = one.service_from or one.revision_from or one.revision_in_pod
+            if (joins or one.kind == "process") and not (one.pod or one.key):
+                raise ValueError(f"classes.{name} needs the label pod")
         return self

@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 from functools import lru_cache
 
 DURATIONS = frozenset({"window", "step"})
-# Their values are regular expressions already. `$places` is only for the presets' own use.
-PATTERNS = frozenset({"pods", "places"})
+# Their values are regular expressions already. All but `$pods` are only for ready queries.
+PATTERNS = frozenset({"pods", "places", "names", "revisions"})
 OF_THE_FLEET = DURATIONS | {"cluster"}
 OF_A_SERVICE = OF_THE_FLEET | {"service", "workload", "namespace", "pods"}
 OF_A_ROLLOUT = OF_A_SERVICE | {"revision", "stable_revision"}

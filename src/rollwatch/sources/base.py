@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Generic, Literal, NamedTuple, TypeVar
 
@@ -38,6 +38,8 @@ class Ask(NamedTuple):
 
 
 Answer = ServiceFrame | RollwatchError | None
+KindOf = Callable[[str], str]
+"""Gives the kind of a metric, such as `backlog`, by the catalogue and by its name."""
 
 
 class Query(NamedTuple):
@@ -131,6 +133,10 @@ class MetricsSource(Closing, ABC, Generic[Options]):
     def proposals(self, start: int, end: int) -> list[Proposal]:
         """For `rollwatch init`: the settings that fit what the server held between two times."""
         return []
+
+    def surveyed(self, start: int, end: int, kind_of: KindOf) -> list[Proposal]:
+        """The proposals. A source that searches its metrics by their kinds replaces this."""
+        return self.proposals(start, end)
 
     def ping(self) -> None:
         """Raises unless the server answers, within about `PING_SECONDS`."""

@@ -20,6 +20,16 @@ MEANINGS = {
     "latency_mean_ms": MetricRule(kind="latency", form="gauge", unit="ms"),
     "latency_p50_ms": MetricRule(kind="latency", form="quantile", unit="ms"),
     "latency_p99_ms": MetricRule(kind="latency", form="quantile", unit="ms"),
+    "response_bytes": MetricRule(kind="effort", form="gauge", unit="bytes"),
+    "jobs_rate": MetricRule(kind="work", form="count", unit="per_second"),
+    "job_error_rate": MetricRule(kind="errors", form="ratio", unit="share", per="jobs_rate"),
+    "job_duration_ms": MetricRule(kind="latency", form="gauge", unit="ms", per="jobs_rate"),
+    "backlog": MetricRule(kind="backlog", form="gauge"),
+    "oldest_age_s": MetricRule(kind="age", form="gauge", unit="s"),
+    "up": MetricRule(kind="headroom", form="gauge"),
+    "open_fds": MetricRule(kind="usage", form="gauge", limit="max_fds"),
+    "max_fds": MetricRule(kind="capacity", form="gauge"),
+    "log_error_rate": MetricRule(kind="errors", form="count", unit="per_second"),
 }
 # How the definition of a hosted source's ready metric begins.
 OF_A_PRESET = "preset: "

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from rollwatch.core.records import Rollout, SeriesKey
+from rollwatch.core.slices import slice_of
 from rollwatch.decision.judge import Judge
 from rollwatch.errors import InputError
 from rollwatch.meaning.resolve import resolve
@@ -45,7 +46,8 @@ def source(cluster_url):
 
 def at(read, service, minute, scope):
     frame = read(service, slot_at(minute), slot_at(minute + 1), 60, scope)
-    return dict(zip(frame.metrics, frame.values[:, 0], strict=True))
+    found = zip(frame.metrics, frame.values[:, 0], strict=True)
+    return {name: value for name, value in found if not slice_of(name)}
 
 
 def test_it_keeps_the_contract(source):
@@ -126,8 +128,9 @@ def test_a_steady_crash_loop_is_a_rollback(source, revision, verdict):
     restarts = source(without=["cpu_cores", "cpu_throttled_ratio", "memory_bytes"])
     history = restarts.history("checkout.shop", slot_at(150), 60)
     live = restarts.live("checkout.shop", slot_at(150), slot_at(160), 60, {"revision": revision})
-    series = (SeriesKey("checkout.shop", "restart_rate"),)
-    rollout = Rollout(series, slot_at(150), 60, history.values, live.values)
+    series = (SeriesKey("checkout.shop", live.metrics[0]),)
+    assert history.metrics == live.metrics[:1] == ("restart_rate",)
+    rollout = Rollout(series, slot_at(150), 60, history.values, live.values[:1])
     assert Judge(None, Settings().decision).replay(rollout).verdict == verdict
 
 
@@ -243,7 +246,8 @@ def test_rollouts_that_are_read_together_get_what_each_would_alone(cluster_url, 
     with PrometheusSource(settings.prometheus) as source:
         together, alone = source.read(asks), MetricsSource.read(source, asks)
         plans = [source._plan(ask) for ask in asks if ask.scope]
-        queries = {one.member for some in source._questions(plans) for one in some.values()}
+        orders = source._reader.orders(plans)
+        queries = {one.member for order in orders for one in order.questions.values()}
     assert len(queries) < len(plans)
     assert sum(bool(one and one.reported.any()) for one in alone) >= 8
     for ask, first, second in zip(asks, together, alone, strict=True):

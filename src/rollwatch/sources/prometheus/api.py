@@ -3,6 +3,7 @@
 import re
 import ssl
 import threading
+from itertools import chain
 from typing import Any
 
 import httpx
@@ -29,10 +30,21 @@ HARMLESS = re.compile(
 # A server that cannot answer for so few steps in time is in trouble.
 FEWEST_SLOW_STEPS = 60
 MOST_UNFINISHED = 64
+# 200 MB. A label of ids would have no end.
+MOST_VALUES = 25_000_000
 
 
 class TooLargeError(QueryError):
     """A query that the server may answer for a shorter range."""
+
+
+class TooManyError(TooLargeError):
+    """An answer that is too large to hold, however its range is cut."""
+
+
+def _points(pairs: list[Any]) -> Floats:
+    numbers = map(float, chain.from_iterable(pairs))
+    return np.fromiter(numbers, float).reshape(len(pairs), 2)
 
 
 class Api:
@@ -94,9 +106,19 @@ class Api:
             raise UnavailableError("the token for Prometheus must be plain ASCII on one line")
         return {"Authorization": f"Bearer {token.strip()}"}
 
-    def metric_names(self, start: int, end: int) -> list[str]:
-        span = {"start": start, "end": end}
-        return list(self._data("GET", "label/__name__/values", list, params=span))
+    def label_values(self, label: str, start: int, end: int, *selectors: str) -> list[str]:
+        form = {"start": start, "end": end, "match[]": selectors}
+        return list(self._data("GET", f"label/{label}/values", list, params=form))
+
+    def label_sets(self, selector: str, start: int, end: int) -> list[dict[str, str]]:
+        """The series that a selector matches. It reads only the index."""
+        form = {"match[]": selector, "start": start, "end": end}
+        return list(self._data("GET", "series", list, params=form))
+
+    def types(self) -> dict[str, str]:
+        """Of the metrics that the server scrapes itself."""
+        found = self._data("GET", "metadata", dict)
+        return {name: str(entries[0].get("type")) for name, entries in found.items() if entries}
 
     def result(self, path: str, form: dict[str, str | int]) -> Any:
         return self._data("POST", path, dict, data=form).get("result") or []
@@ -138,12 +160,16 @@ class Api:
             slots = np.rint(points[:, 0] / step).astype(np.int64) - 1
             kept = (slots >= part.start) & (slots < part.stop) & np.isfinite(points[:, 1])
             if labels not in found:
+                if len(found) * (end - first) > MOST_VALUES:
+                    raise TooManyError(f"the query gives more than {len(found)} series")
                 found[labels] = np.full(end - first, np.nan)
             found[labels][slots[kept] - first] = points[kept, 1]
 
-    def _less_may_do(self, error: Exception, steps: int) -> bool:
+    def _less_may_do(self, error: Exception, steps: int, sparing: bool) -> bool:
+        if isinstance(error, TooManyError):
+            return False
         if isinstance(error, TooLargeError):
-            return steps > 1
+            return steps > (FEWEST_SLOW_STEPS if sparing else 1)
         if not isinstance(error, TooSlowError) or steps <= FEWEST_SLOW_STEPS:
             return False
         try:
@@ -152,11 +178,14 @@ class Api:
             return False
         return True
 
-    def series(self, query: str, first: int, end: int, step_seconds: int) -> Found:
+    def series(
+        self, query: str, first: int, end: int, step_seconds: int, sparing: bool = False
+    ) -> Found:
         """Each series that a query gives for the slots from `first` up to `end`.
 
         A slot is evaluated at its end, so that a rate looks back over that slot. Asked the same
-        again after an outage, it goes on from where it had come.
+        again after an outage, it goes on from where it had come. With `sparing`, it gives up
+        rather than read a range in very many small parts.
         """
         asked = query, first, end, step_seconds
         with self._turn:
@@ -167,7 +196,7 @@ class Api:
                 self._fill(found, query, first, end, part, step_seconds)
                 at = part.stop
             except (TooLargeError, UnavailableError) as error:
-                if self._less_may_do(error, len(part)):
+                if self._less_may_do(error, len(part), sparing):
                     chunk = len(part) // 2
                     continue
                 with self._turn:
@@ -183,10 +212,7 @@ class Api:
             if any("histograms" in series for series in result):
                 raise QueryError("the query gives a histogram: wrap it in histogram_quantile")
             return [
-                (
-                    tuple(sorted(series["metric"].items())),
-                    np.array([(when, float(text)) for when, text in series["values"]], float),
-                )
+                (tuple(sorted(series["metric"].items())), _points(series["values"]))
                 for series in result
                 if series["values"]
             ]

@@ -93,6 +93,10 @@ class Requests:
     """Matchers for one service's requests. Of several, any may be the one that applies."""
     failed: tuple[str, ...]
     refused: str | None = None
+    sizes: str | None = None
+    """A histogram of the answers' bytes."""
+    route: str = ""
+    """The label for routes, which a server's series may well lack."""
 
     def queries(
         self, *matchers: str, owners: Owners | None = None, native: bool = False
@@ -127,6 +131,19 @@ class Requests:
                 merged = _across("sum", rate(native_name(str(self.buckets))), owners)
                 quantile = f"({quantile} or histogram_quantile({percent / 100}, {merged}))"
             found[f"latency_p{percent}_ms"] = "1000 * " * self.in_seconds + quantile
+
+        def mean(histogram: str) -> str:
+            def of(part: str) -> str:
+                rates = rate(f"{histogram}_{part}")
+                rates += f" or histogram_{part}({rate(histogram)})" * native
+                return _across("sum", rates, owners)
+
+            return f"{of('sum')} / {of('count')}"
+
+        if self.buckets:
+            found["latency_mean_ms"] = "1000 * " * self.in_seconds + mean(native_name(self.buckets))
+        if self.sizes:
+            found["response_bytes"] = mean(self.sizes)
         return found
 
 
@@ -224,6 +241,8 @@ REQUESTS = {
         False,
         (ISTIO.own,),
         ('response_code=~"5..|0"', GRPC_FAILED),
+        sizes="istio_response_bytes",
+        route="request_operation",
     ),
     "linkerd": Requests(
         LINKERD.metric,
@@ -232,6 +251,7 @@ REQUESTS = {
         (LINKERD.own,),
         ('classification="failure"',),
         'status_code=~"4.."',
+        route="route_name",
     ),
     "opentelemetry": Requests(
         OPENTELEMETRY.metric,
@@ -240,6 +260,8 @@ REQUESTS = {
         (OPENTELEMETRY.own,),
         ('http_response_status_code=~"5.."', 'http_response_status_code="",error_type!=""'),
         'http_response_status_code=~"4.."',
+        "http_server_response_body_size_bytes",
+        "http_route",
     ),
     "ingress-nginx": Requests(
         "nginx_ingress_controller_requests",
@@ -252,5 +274,7 @@ REQUESTS = {
         ),
         ('status=~"5.."',),
         'status=~"4.."',
+        "nginx_ingress_controller_response_size",
+        "path",
     ),
 }

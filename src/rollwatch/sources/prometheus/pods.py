@@ -71,6 +71,12 @@ def stable_pods(workload: str, scope: Mapping[str, str]) -> str | None:
     return None
 
 
+def of_part(workload: str, part: str, scope: Mapping[str, str]) -> str | None:
+    if part == "control":
+        return stable_pods(workload, scope)
+    return new_pods(workload, scope) if part == "live" else all_pods(workload)
+
+
 def look_alike(workload: str, scope: Mapping[str, str]) -> bool:
     """Whether so little is left of the revision in a name that new and stable pods share it."""
     if scope.get("revision"):

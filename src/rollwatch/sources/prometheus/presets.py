@@ -16,6 +16,10 @@ from rollwatch.sources.prometheus.exporters import REQUESTS, Peer, calls, resour
 SELECTS_SERVICE = re.compile(
     r"""([A-Za-z_:][\w:]*)\{[^{}]*?(\w+)\s*=~?\s*["']\$\{?service\}?["']"""
 )
+# Ends the definition of a metric that is made from classes.
+OF_CLASSES = " # from prometheus.classes"
+# Not every server has what these need, so a service that lacks them has no such series.
+OPTIONAL = frozenset({"latency_mean_ms", "response_bytes"})
 PODS = {
     "istio": exporters.ISTIO,
     "linkerd": exporters.LINKERD,
@@ -54,6 +58,8 @@ def ready_queries(preset: str, selector: str, native: bool = False) -> dict[str,
 
 def is_ready(metric: str, definition: str) -> bool:
     """A preset's metric is known by its query, whatever the selector, so stored data has it too."""
+    if definition.endswith(OF_CLASSES):
+        return True
     known = (ready_queries(preset, "SELECTOR").get(metric) for preset in REQUESTS)
     patterns = (re.escape(one.query).replace(",SELECTOR", "(,.*?)?") for one in known if one)
     return any(re.fullmatch(pattern, corrected(definition)) for pattern in patterns)
@@ -88,13 +94,18 @@ def _services_implied_by(metrics: dict[str, MetricQuery]) -> str | None:
 
 
 def queries_of(settings: PrometheusSettings, native: bool = False) -> Queries:
-    preset = settings.preset or (None if settings.metrics else "kubernetes")
+    preset = settings.preset or (None if settings.metrics or settings.classes else "kubernetes")
     selector, pods = settings.selector, PODS.get(preset or "")
     ready = ready_queries(preset, selector, native) if preset else {}
     services = pods.services(selector) if pods else _services_implied_by(settings.metrics)
+    without = [name for name in settings.without if name in ready or not settings.classes]
+    metrics = {name: one for name, one in ready.items() if name not in without} | settings.metrics
     return Queries(
         preset=preset,
-        metrics=in_force("prometheus", ready, settings.without, settings.metrics),
+        # With classes, it is no mistake that no query is left.
+        metrics=dict(sorted(metrics.items()))
+        if settings.classes
+        else in_force("prometheus", ready, without, settings.metrics),
         services=settings.services_query or services,
         revisions=settings.revisions_query or (pods.revisions(selector) if pods else None),
         dependencies=settings.dependencies_query or _calls(preset, selector),

@@ -1,17 +1,19 @@
-"""What is asked for one metric, and how the answers become a service's frame."""
+"""What is asked for one metric, and how the answers become its values."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from rollwatch.core.records import Flags, Floats, ServiceFrame
-from rollwatch.errors import QueryError, RollwatchError
+from rollwatch.core.records import Flags, Floats
+from rollwatch.errors import QueryError, RollwatchError, UnavailableError
 from rollwatch.settings.promql import placeholders, render
 from rollwatch.sources.base import Ask
 from rollwatch.sources.prometheus.ages import AgeProbe, probe_for
 from rollwatch.sources.prometheus.api import Found, Labels
+from rollwatch.sources.prometheus.groupings import grouping_of
 from rollwatch.sources.prometheus.unions import Member
 
 # A scrape may come a little late, and some exporters stamp a sample before it is scraped.
@@ -27,6 +29,8 @@ class Question(NamedTuple):
     """Of the one series that is meant, if the query is for many rollouts."""
     ages: Member | None = None
     """Asks when the samples behind the values were taken."""
+    split: Member | None = None
+    """A query that gives slices, as the user wrote it. `member` is then for their whole."""
 
 
 def _released_at(ask: Ask) -> float:
@@ -48,7 +52,11 @@ def own_question(ask: Ask, template: str, values: Mapping[str, str], window: int
     probe = probe_for(template)
     if probe and (probe.reaches_far or (is_early and not _picks_new_pods(ask, template))):
         ages = Member(probe.template, render(probe.template, values))
-    return Question(Member(template, render(template, values)), window, ages=ages)
+    written = Member(template, render(template, values))
+    if grouping := grouping_of(template):
+        whole = Member(grouping.whole, render(grouping.whole, values))
+        return Question(whole, window, ages=ages, split=written)
+    return Question(written, window, ages=ages)
 
 
 def members(questions: Mapping[str, Question]) -> list[Member]:
@@ -60,22 +68,35 @@ def shown(labels: Labels) -> str:
     return "{" + ", ".join(f"{name}={value!r}" for name, value in labels) + "}"
 
 
-def _values(question: Question, answers: Answers, steps: int) -> Floats:
+def _merged(found: Found, steps: int) -> Floats:
     """Series that follow one another, as when a pod is replaced, count as one."""
-    if isinstance(found := answers[question.member], RollwatchError):
-        raise found
-    if own := question.labels:
-        found = {own: found[own]} if own in found else {}
     merged = np.full(steps, np.nan)
     for labels, values in found.items():
         present = ~np.isnan(values)
         if not np.isnan(merged[present]).all():
             raise QueryError(
                 f"the query gives {len(found)} series, such as {shown(labels)}, where one is "
-                "needed: wrap it in sum or avg"
+                "needed: wrap it in sum or avg, or in sum by (label) for slices"
             )
         merged[present] = values[present]
     return merged
+
+
+def _values(question: Question, answers: Answers, steps: int) -> Floats:
+    found = answers[question.member]
+    if question.split and isinstance(slices := answers.get(question.split), dict) and slices:
+        # One slice is its own whole. A query that joins on its label may have no other.
+        for each in (slices, found):
+            with suppress(QueryError):
+                if not isinstance(each, RollwatchError):
+                    return _merged(each, steps)
+        if not isinstance(found, UnavailableError):
+            return np.full(steps, np.nan)
+    if isinstance(found, RollwatchError):
+        raise found
+    if own := question.labels:
+        found = {own: found[own]} if own in found else {}
+    return _merged(found, steps)
 
 
 def _sample_times(probe: AgeProbe, ages: Member, answers: Answers, steps: int) -> Floats:
@@ -102,32 +123,35 @@ def _stale(
     return stale
 
 
-def frame_of(
+def wholes_of(
     ask: Ask,
-    metrics: Sequence[str],
     questions: Mapping[str, Question],
     answers: Answers,
     scrape_seconds: Callable[[Ask, str], int],
-) -> ServiceFrame:
-    """`scrape_seconds` says how seldom the series behind a metric are scraped."""
-    steps = max(ask.end - ask.first, 0)
-    rows = np.full((len(metrics), steps), np.nan)
-    sampled, filled_in = np.zeros(steps, bool), []
+    sampled: Flags,
+) -> tuple[dict[str, Floats], dict[str, Flags]]:
+    """Each metric's values, and the steps in which neither they nor its slices count.
+
+    `scrape_seconds` says how seldom the series behind a metric are scraped, and `sampled` in
+    which steps the service is already known to report.
+    """
+    steps, rows, stale, filled_in = len(sampled), {}, {}, []
     for metric, question in questions.items():
-        row, probe = rows[metrics.index(metric)], probe_for(question.member.template)
+        probe = probe_for(question.member.template)
         try:
-            row[:] = _values(question, answers, steps)
+            row = rows[metric] = _values(question, answers, steps)
             if probe and question.ages:
                 times = _sample_times(probe, question.ages, answers, steps)
                 scrapes = partial(scrape_seconds, ask, metric)
-                row[_stale(ask, probe, times, question.window, scrapes)] = np.nan
-                sampled |= np.isfinite(row) & np.isfinite(times).any(axis=0)
+                stale[metric] = _stale(ask, probe, times, question.window, scrapes)
+                row[stale[metric]] = np.nan
+                sampled = sampled | (np.isfinite(row) & np.isfinite(times).any(axis=0))
                 filled_in += [row] * probe.fills_in
             elif probe:
-                sampled |= np.isfinite(row)
+                sampled = sampled | np.isfinite(row)
         except QueryError as error:
             raise QueryError(f"prometheus.metrics.{metric}: {error}") from error
     # No series of errors means no errors only while the service reports anything at all.
     for row in filled_in:
         row[~sampled] = np.nan
-    return ServiceFrame(ask.service, tuple(metrics), ask.first, ask.step_seconds, rows)
+    return rows, stale

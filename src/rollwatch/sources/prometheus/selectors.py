@@ -4,22 +4,22 @@ import re
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-_STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`"""
-_MATCHERS = rf"""\{{(?:{_STRING}|\#[^\n]*|[^{{}}"'`\#])*\}}"""
+STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`"""
+MATCHERS = rf"""\{{(?:{STRING}|\#[^\n]*|[^{{}}"'`\#])*\}}"""
 _NAME = r"[A-Za-z_:][\w:.]*"
 TOKEN = re.compile(
-    rf"""\#[^\n]* | {_STRING} | \$\{{?\w+\}}? | \d[\w.]*
-      | (?i:by|without|on|ignoring|group_left|group_right)\s*\((?:{_STRING}|[^)"'`])*\)
+    rf"""\#[^\n]* | {STRING} | \$\{{?\w+\}}? | \d[\w.]*
+      | (?i:by|without|on|ignoring|group_left|group_right)\s*\((?:{STRING}|[^)"'`])*\)
       | (?P<shift>(?i:offset)\b(?![:.])|@)
       | (?i:and|or|unless|atan2|bool|group_left|group_right|inf|nan|anchored|smoothed)\b(?![:.])
       | (?P<call>{_NAME})?\s*(?P<open>\()
       | {_NAME}(?=\s+(?i:by|without)\s*\()
-      | (?P<selector>(?P<name>{_NAME})(?:\s*{_MATCHERS})?|{_MATCHERS})
+      | (?P<selector>(?P<name>{_NAME})(?:\s*{MATCHERS})?|{MATCHERS})
       | \[\s*(?P<range>[^\]:]*?)\s*(?P<subquery>:[^\]]*)?\]
       | (?P<close>\))""",
     re.VERBOSE,
 )
-NAMED_INSIDE = re.compile(rf"""[{{,]\s*(?:__name__\s*=(?!~)|(?:{_STRING})\s*[,}}])""")
+NAMED_INSIDE = re.compile(rf"""[{{,]\s*(?:__name__\s*=(?!~)|(?:{STRING})\s*[,}}])""")
 OWN_WINDOW = re.compile(r"\$\{?(window|step)\}?")
 
 

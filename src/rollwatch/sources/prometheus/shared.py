@@ -1,13 +1,14 @@
 """Turns a preset's queries for many rollouts into one for each metric, which the server groups."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from rollwatch.settings.promql import literal_pattern, placeholders, render
 from rollwatch.sources.base import PRIMARY, Ask
 from rollwatch.sources.prometheus import exporters, pods
 from rollwatch.sources.prometheus.exporters import REQUESTS, Owners
+from rollwatch.sources.prometheus.groupings import split_by
 from rollwatch.sources.prometheus.presets import PODS, ready_queries
 from rollwatch.sources.prometheus.unions import Member
 
@@ -62,14 +63,20 @@ def _pieces(sets: Sequence[PodSet], characters: int) -> Iterator[list[PodSet]]:
 
 class SharedQueries:
     def __init__(
-        self, preset: str | None, selector: str, definitions: Mapping[str, str], native: bool
+        self,
+        preset: str | None,
+        selector: str,
+        metrics: Collection[str],
+        native: bool,
+        by: tuple[str, ...] = (),
     ) -> None:
+        """`metrics` are those of the preset's that are in force. `by` splits them."""
         ready = ready_queries(preset, selector) if preset else {}
         self.metrics = {
             name
             for name, one in ready.items()
             if not one.live
-            and definitions.get(name) == one.query
+            and name in metrics
             # Relabelling a native histogram empties it in early versions of Prometheus.
             and not (native and "histogram_quantile" in one.query)
         }
@@ -80,7 +87,8 @@ class SharedQueries:
                 owners = Owners(f"(.+){rest}", PODS[preset].namespace, PODS[preset].pod)
                 found |= REQUESTS[preset].queries(selector, owners=owners, native=native)
             for metric, text in found.items():
-                self._templates[metric, rest] = text.replace('="$namespace"', '=~"$places"')
+                listing = text.replace('="$namespace"', '=~"$places"')
+                self._templates[metric, rest] = split_by(listing, by)
 
     def wish(self, metric: str, pods: PodSet, values: Mapping[str, str]) -> Wish:
         template = self._templates[metric, pods.rest]

@@ -2,15 +2,15 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import closing
-from typing import NamedTuple
+from urllib.parse import urlencode
 
 import numpy as np
 
-from rollwatch.core.grid import clipped
 from rollwatch.core.progress import log
 from rollwatch.core.records import Dependency, Floats, ServiceFrame
+from rollwatch.core.time import iso
 from rollwatch.errors import InputError, QueryError, RollwatchError
 from rollwatch.settings.prometheus import PrometheusSettings
 from rollwatch.settings.promql import literal_pattern, placeholders, render
@@ -19,29 +19,27 @@ from rollwatch.sources.base import (
     PING_SECONDS,
     Answer,
     Ask,
+    KindOf,
     MetricsSource,
     Proposal,
+    Query,
     Scope,
 )
 from rollwatch.sources.checking import recent_values
 from rollwatch.sources.prometheus import pods
 from rollwatch.sources.prometheus.api import Api, Found
+from rollwatch.sources.prometheus.classes import Classes
 from rollwatch.sources.prometheus.dialects import Dialects
 from rollwatch.sources.prometheus.exporters import OWNERS, over_window
+from rollwatch.sources.prometheus.plans import OF_THE_CLASSES, Plan, window_of
 from rollwatch.sources.prometheus.presets import queries_of
-from rollwatch.sources.prometheus.questions import (
-    Answers,
-    Question,
-    frame_of,
-    members,
-    own_question,
-    shown,
-)
-from rollwatch.sources.prometheus.scrapes import ASSUMED, Forms, Scrapes
+from rollwatch.sources.prometheus.questions import shown
+from rollwatch.sources.prometheus.reading import Reader
+from rollwatch.sources.prometheus.scrapes import ASSUMED, Forms
+from rollwatch.sources.prometheus.selections import LOOK_BACK_SECONDS
 from rollwatch.sources.prometheus.selectors import selectors_in
-from rollwatch.sources.prometheus.shared import pod_set
 from rollwatch.sources.prometheus.survey import Survey
-from rollwatch.sources.prometheus.unions import Member, Unions
+from rollwatch.sources.prometheus.unions import Member
 
 SCOPE_NAMES = ("cluster", "namespace", "workload", "revision", "stable_revision")
 SECONDS_BETWEEN_LOOKS_FOR_SERVICES = 900
@@ -50,18 +48,19 @@ OWNER_SLACK_SECONDS = 600
 NO_POD = "-"
 
 
-class _Plan(NamedTuple):
-    """An ask, with each metric's template, what fills them, and the series that set `$window`."""
-
-    ask: Ask
-    templates: dict[str, str]
-    values: dict[str, str]
-    scraped: dict[str, Forms]
-
-
-def _window(step_seconds: int, scrape_seconds: int) -> int:
-    """A rate needs two samples, and must see the increase across the step's first edge."""
-    return max(step_seconds, scrape_seconds) + scrape_seconds
+def _by_label(setting: str, label: str, found: Found | RollwatchError) -> dict[str, Floats]:
+    if isinstance(found, QueryError):
+        raise QueryError(f"prometheus.{setting}: {found}") from found
+    if isinstance(found, RollwatchError):
+        raise found
+    named: dict[str, Floats] = {}
+    for labels, values in found.items():
+        name = labels[0][1] if len(labels) == 1 else dict(labels).get(label)
+        if name:
+            named[name] = np.fmax(named.get(name, values), values)
+        elif labels:
+            raise QueryError(f"prometheus.{setting}: {shown(labels)} has no label {label}")
+    return named
 
 
 class PrometheusSource(MetricsSource[PrometheusSettings]):
@@ -71,9 +70,11 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         super().__init__(settings)
         self._api = Api(settings)
         self._queries = queries_of(settings)
-        self._unions = Unions(self._api)
-        self._scrapes = Scrapes(self._unions)
+        self._classes = Classes(settings, self._queries)
         self._dialects = Dialects(self._api, settings)
+        self._reader = Reader(
+            self._api, settings, self._dialects, self._classes, self._sampled_every
+        )
         self._uses_pods = any("pods" in placeholders(text) for text in self.definitions.values())
 
     def close(self) -> None:
@@ -81,7 +82,8 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
 
     @property
     def definitions(self) -> dict[str, str]:
-        return {name: queries.query for name, queries in self._queries.metrics.items()}
+        own = {name: queries.query for name, queries in self._queries.metrics.items()}
+        return dict(sorted((self._classes.definitions | own).items()))
 
     @property
     def identity(self) -> list[object]:
@@ -91,9 +93,11 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
 
     def _fleet_values(self, step_seconds: int) -> dict[str, str]:
         return {
-            "window": f"{_window(step_seconds, self.settings.scrape_seconds or ASSUMED)}s",
+            "window": f"{window_of(step_seconds, self.settings.scrape_seconds or ASSUMED)}s",
             "step": f"{step_seconds}s",
             "cluster": self.settings.cluster,
+            "back_and_step": f"{LOOK_BACK_SECONDS + step_seconds}s",
+            "steps_a_minute": repr(60 / step_seconds),
         }
 
     def _values(self, service: str, step_seconds: int, scope: Scope) -> dict[str, str]:
@@ -126,8 +130,8 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
 
     def _pods(self, ask: Ask, values: Scope) -> str | None:
         workload = values["workload"]
-        new, stable = pods.new_pods(workload, ask.scope), pods.stable_pods(workload, ask.scope)
-        named = {"live": new, "control": stable}.get(ask.part, pods.all_pods(workload))
+        named = pods.of_part(workload, ask.part, ask.scope)
+        stable = pods.stable_pods(workload, ask.scope)
         if named is None or not (self._uses_pods and pods.may_be_cut(workload)):
             return named
         if owned := self._owned_pods(ask, values):
@@ -139,71 +143,26 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
             )
         return named
 
-    def _plan(self, ask: Ask) -> _Plan:
+    def _plan(self, ask: Ask) -> Plan:
         values = self._values(ask.service, ask.step_seconds, ask.scope)
-        dialect = self._dialects.current
+        forms = {OF_THE_CLASSES: self._classes.scraped(ask.service)}
         scraped = {
-            metric: tuple(render(selector, values) for selector in forms)
-            for metric, forms in dialect.scraped.items()
-            if forms and not self.settings.scrape_seconds
+            metric: tuple(render(selector, values) for selector in selectors)
+            for metric, selectors in (forms | self._dialects.current.scraped).items()
+            if selectors and not self.settings.scrape_seconds
         }
-        split = pods.stable_pods(values["workload"], ask.scope) is not None
         del values["pods"]
         if named := self._pods(ask, values):
             values["pods"] = named
-        templates = {}
-        for metric, each in dialect.metrics.items():
-            own = {"live": each.live, "control": each.control}.get(ask.part)
-            if metric in self._queries.by_route and not split:
-                own = None
-            needs = placeholders(own or each.query)
-            if ask.part != "control":
-                templates[metric] = own if own and needs <= set(values) else each.query
-            # A query of the whole service is no control: it would excuse its own faults.
-            elif needs <= set(values) and (own or "pods" in needs):
-                templates[metric] = own or each.query
-        return _Plan(ask, templates, values, scraped)
+        return self._plan_for(ask, values, scraped)
 
-    def _windows(self, plans: Sequence[_Plan]) -> list[dict[str, int]]:
-        """The scrapes are measured on all of a service's pods, since new ones are too young."""
-        selectors = {one for plan in plans for one in plan.scraped.values()}
-        at = max(plan.ask.end * plan.ask.step_seconds for plan in plans)
-        measured, usual = self._scrapes.intervals(selectors, at), self.settings.scrape_seconds
-        return [
-            {
-                metric: _window(
-                    plan.ask.step_seconds,
-                    usual or measured.get(plan.scraped.get(metric, ()), ASSUMED),
-                )
-                for metric in plan.templates
-            }
-            for plan in plans
-        ]
+    def _plan_for(self, ask: Ask, values: dict[str, str], scraped: dict[str, Forms]) -> Plan:
+        is_routed = pods.stable_pods(values["workload"], ask.scope) is not None
+        unrouted = () if is_routed else self._queries.by_route
+        return Plan(ask, values, scraped, self._classes.picks(ask, values), unrouted)
 
-    def _questions(self, plans: Sequence[_Plan]) -> list[dict[str, Question]]:
-        """For each plan and metric. Rollouts share a preset's query."""
-        windows, sharing = self._windows(plans), self._dialects.current.shared
-        sets = [pod_set(plan.ask, plan.values) if len(plans) > 1 else None for plan in plans]
-        wishes = {
-            (place, metric): sharing.wish(
-                metric, pods, plans[place].values | {"window": f"{window}s"}
-            )
-            for place, pods in enumerate(sets)
-            for metric, window in windows[place].items()
-            if pods and metric in sharing.metrics
-        }
-        shared = sharing.members(list(wishes.values()))
-
-        def question(place: int, metric: str, template: str) -> Question:
-            plan, window = plans[place], windows[place][metric]
-            if wish := wishes.get((place, metric)):
-                return Question(shared[wish], window, wish.pods.labels)
-            return own_question(plan.ask, template, plan.values, window)
-
-        return [
-            {metric: question(place, metric, text) for metric, text in plan.templates.items()}
-            for place, plan in enumerate(plans)
-        ]
+    def _has_queries(self, plan: Plan) -> bool:
+        return bool(plan.picks or plan.templates(self._dialects.current.metrics))
 
     def _sampled_every(self, ask: Ask, metric: str) -> int:
         """The longest interval among the series that a metric reads."""
@@ -211,26 +170,19 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
             return self.settings.scrape_seconds
         values = self._values(ask.service, ask.step_seconds, ask.scope)
         selectors = {(render(one.text, values),) for one in selectors_in(self.definitions[metric])}
-        measured = self._scrapes.intervals(selectors, ask.end * ask.step_seconds)
+        measured = self._reader.scrapes.intervals(selectors, ask.end * ask.step_seconds)
         return max(measured.values(), default=ASSUMED)
 
-    def _frame(self, ask: Ask, questions: Mapping[str, Question], found: Answers) -> ServiceFrame:
-        return frame_of(ask, tuple(self._queries.metrics), questions, found, self._sampled_every)
-
-    def _planned_alone(self, ask: Ask) -> _Plan:
+    def _planned_alone(self, ask: Ask) -> Plan:
         self._dialects.look([ask])
         return self._plan(ask)
 
-    def _one_by_one(self, plan: _Plan) -> ServiceFrame:
-        span = plan.ask.first, plan.ask.end, plan.ask.step_seconds
-        (questions,) = self._questions([plan])
-        found: dict[Member, Found | RollwatchError] = {}
-        for member in members(questions):
-            try:
-                found[member] = self._api.series(member.query, *span)
-            except QueryError as error:
-                found[member] = error
-        return self._frame(plan.ask, questions, found)
+    def _one_by_one(self, plan: Plan) -> ServiceFrame:
+        slots = range(plan.ask.first, plan.ask.end)
+        (answer,) = self._reader.read([plan], slots, plan.ask.step_seconds, singly=True)
+        if isinstance(answer, RollwatchError):
+            raise answer
+        return answer
 
     def whole_service(
         self, service: str, first: int, end: int, step_seconds: int, scope: Scope = NO_SCOPE
@@ -248,7 +200,7 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         self, service: str, first: int, end: int, step_seconds: int, scope: Scope = NO_SCOPE
     ) -> ServiceFrame | None:
         plan = self._planned_alone(Ask("control", service, first, end, step_seconds, scope))
-        return self._one_by_one(plan) if plan.templates else None
+        return self._one_by_one(plan) if self._has_queries(plan) else None
 
     def read(self, asks: Sequence[Ask]) -> list[Answer]:
         """Those that end together, and are of about the same length, share their requests."""
@@ -258,10 +210,10 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
             # Each ask would only wait as long for the same.
             return [error] * len(asks)
         answers: list[Answer] = [None] * len(asks)
-        by_range: dict[tuple[int, int, int], dict[int, _Plan]] = defaultdict(dict)
+        by_range: dict[tuple[int, int, int], dict[int, Plan]] = defaultdict(dict)
         for place, ask in enumerate(asks):
             try:
-                if (plan := self._plan(ask)).templates:
+                if self._has_queries(plan := self._plan(ask)) or ask.part != "control":
                     length = (ask.end - ask.first).bit_length() // 2
                     by_range[ask.end, length, ask.step_seconds][place] = plan
             except RollwatchError as error:
@@ -274,58 +226,62 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
                 answers[place] = answer
         return answers
 
-    def _read(self, plans: Sequence[_Plan], slots: range, step: int) -> list[Answer]:
+    def _read(self, plans: Sequence[Plan], slots: range, step: int) -> Sequence[Answer]:
         try:
-            each = self._questions(plans)
-            found = self._unions.series(
-                [member for questions in each for member in members(questions)], slots, step
-            )
+            return self._reader.read(plans, slots, step, singly=False)
         except RollwatchError as error:
             return [error] * len(plans)
-        answers: list[Answer] = []
-        for plan, questions in zip(plans, each, strict=True):
-            try:
-                frame = self._frame(plan.ask._replace(first=slots.start), questions, found)
-                answers.append(clipped(frame, plan.ask.first, plan.ask.end))
-            except RollwatchError as error:
-                answers.append(error)
-        return answers
 
-    def _by_label(
-        self, setting: str, label: str, query: str, first: int, end: int, step_seconds: int
-    ) -> dict[str, Floats]:
-        try:
-            found = self._api.series(query, first, end, step_seconds)
-        except QueryError as error:
-            raise QueryError(f"prometheus.{setting}: {error}") from error
-        named: dict[str, Floats] = {}
-        for labels, values in found.items():
-            name = labels[0][1] if len(labels) == 1 else dict(labels).get(label)
-            if name:
-                named[name] = np.fmax(named.get(name, values), values)
-            elif labels:
-                raise QueryError(f"prometheus.{setting}: {shown(labels)} has no label {label}")
-        return named
+    def query_of(self, ask: Ask, metric: str) -> Query | None:
+        """Of a slice, the query that gives it and those beside it."""
+        values = self._values(ask.service, ask.step_seconds, ask.scope)
+        if not (named := pods.of_part(values["workload"], ask.part, ask.scope)):
+            del values["pods"]
+        plan = self._plan_for(ask, values | ({"pods": named} if named else {}), {})
+        if not (text := self._reader.query_of(plan, metric)):
+            return None
+        form = {
+            "g0.expr": text,
+            "g0.tab": 0,
+            "g0.range_input": f"{(ask.end - ask.first) * ask.step_seconds}s",
+            "g0.end_input": iso(ask.end * ask.step_seconds).replace("T", " ").removesuffix("Z"),
+        }
+        return Query("prometheus", text, str(self.settings.url), f"/graph?{urlencode(form)}")
+
+    def _service_queries(self) -> dict[str, tuple[str, ...]]:
+        """Each with the only services that it may find, if it has any such."""
+        found = {} if self.settings.services_query else self._classes.services()
+        return found | ({self._queries.services: ()} if self._queries.services else {})
 
     def find_services(self, start: int, end: int) -> tuple[str, ...]:
-        if self._queries.services is None:
+        if not (templates := self._service_queries()):
             raise InputError("set services or services_query under [prometheus]")
-        step = max(1, min(SECONDS_BETWEEN_LOOKS_FOR_SERVICES, end - start))
-        query = render(self._queries.services, self._fleet_values(step))
-        found = self._by_label(
-            "services_query", "service", query, start // step, -(-end // step), step
-        )
+        step, found = max(1, min(SECONDS_BETWEEN_LOOKS_FOR_SERVICES, end - start)), set[str]()
+        asked = {one: Member(one, render(one, self._fleet_values(step))) for one in templates}
+        slots = range(start // step, -(-end // step))
+        answers = self._reader.unions.series(list(asked.values()), slots, step)
+        for template, only in templates.items():
+            setting = "services_query" if template == self._queries.services else "classes"
+            named = _by_label(setting, "service", answers[asked[template]])
+            found |= {name for name in named if name in only or not only}
+        found -= set(self.settings.not_services)
         usable = {name for name in found if name.isprintable() and " " not in name}
-        for name in sorted(set(found) - usable):
+        for name in sorted(found - usable):
             log.warning("left out the service %r: its name is not one word", name)
         return tuple(sorted(usable))
 
     def revisions(self, service: str, first: int, end: int, step_seconds: int) -> dict[str, Floats]:
-        if self._queries.revisions is None:
-            return {}
-        plan = self._plan(Ask("whole_service", service, first, end, step_seconds))
-        query = render(self._queries.revisions, plan.values)
-        return self._by_label("revisions_query", "revision", query, first, end, step_seconds)
+        templates = [*filter(None, [self._queries.revisions])]
+        templates += [] if self.settings.revisions_query else self._classes.revisions(service)
+        ask = Ask("whole_service", service, first, end, step_seconds)
+        values = self._plan(ask).values if templates else {}
+        for template in templates:
+            member = Member(template, render(template, values))
+            answers = self._reader.unions.series([member], range(first, end), step_seconds)
+            setting = "revisions_query" if template == self._queries.revisions else "classes"
+            if found := _by_label(setting, "revision", answers[member]):
+                return found
+        return {}
 
     def dependencies(self, start: int, end: int) -> tuple[Dependency, ...]:
         if self._queries.dependencies is None:
@@ -343,8 +299,8 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         calls = {Dependency(labels["caller"], labels["callee"]) for labels in map(dict, found)}
         return tuple(sorted(calls))
 
-    def proposals(self, start: int, end: int) -> list[Proposal]:
-        return Survey(self._api, self.settings.selector, start, end).proposals()
+    def surveyed(self, start: int, end: int, kind_of: KindOf) -> list[Proposal]:
+        return Survey(self._api, self.settings, start, end, kind_of).proposals()
 
     def ping(self) -> None:
         impatient = {"retries": 0, "timeout_seconds": PING_SECONDS}
@@ -359,7 +315,7 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
             read("any", end - 1, end, step, scope)
         self.revisions("any", end - 1, end, step)
         self.dependencies((end - 1) * step, end * step)
-        if self._queries.services is None and not self.settings.services:
-            said = f"{name} accepts the queries of {', '.join(self._queries.metrics)}"
+        if not (self._service_queries() or self.settings.services):
+            said = f"{name} accepts the queries of {', '.join(self.definitions)}"
             return f"{said}. To have their values checked, set prometheus.services"
         return recent_values(self, name)

@@ -1,6 +1,7 @@
 """Asks many queries in one request, each marked by a label so that its series can be told apart."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 from rollwatch.errors import QueryError, RollwatchError, UnavailableError
@@ -25,15 +26,15 @@ def union_of(queries: Sequence[str]) -> str:
 class Unions:
     """Threads share it."""
 
-    def __init__(self, api: Api) -> None:
-        self._api = api
+    def __init__(self, api: Api, sparing: bool = False) -> None:
+        self._series = partial(api.series, sparing=sparing)
         self._solitary: set[str] = set()
         """Templates that cannot be joined, such as those that give a plain number."""
 
     def _together(self, members: Sequence[Member], slots: range, step: int) -> list[Found]:
         found: list[Found] = [{} for _ in members]
         query = union_of([one.query for one in members])
-        for labels, values in self._api.series(query, slots.start, slots.stop, step).items():
+        for labels, values in self._series(query, slots.start, slots.stop, step).items():
             if (mark := dict(labels).get(MARK)) is None:
                 raise QueryError("the server does not keep labels")
             found[int(mark)][tuple(pair for pair in labels if pair[0] != MARK)] = values
@@ -41,7 +42,7 @@ class Unions:
 
     def _alone(self, member: Member, slots: range, step: int) -> Found | RollwatchError:
         try:
-            return self._api.series(member.query, slots.start, slots.stop, step)
+            return self._series(member.query, slots.start, slots.stop, step)
         except QueryError as error:
             return error
 

@@ -1,0 +1,226 @@
+"""Which service a series belongs to, and which labels tell its pods and its revisions."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from rollwatch.sources.prometheus.pods import ANY_POD, HASH
+from rollwatch.sources.prometheus.selections import IN_POD
+from rollwatch.sources.prometheus.survey.inventory import (
+    Inventory,
+    Metric,
+    Series,
+    labels_of,
+    values_of,
+)
+
+SERVICES = (
+    *("service", "service_name", "app", "application", "app_name", "app_kubernetes_io_name"),
+    *("svc", "exported_job"),
+)
+NAMESPACES = ("namespace", "kubernetes_namespace", "k8s_namespace_name")
+POD_NAMES = ("pod", "kubernetes_pod_name", "k8s_pod_name", "pod_name")
+PODS = (*POD_NAMES, "replica", "exported_instance", "service_instance_id", "instance")
+NODES = (
+    "node",
+    "node_name",
+    "nodename",
+    "kubernetes_node",
+    "k8s_node_name",
+    "kubernetes_node_name",
+)
+REVISIONS = (
+    *("rollouts_pod_template_hash", "pod_template_hash", "version", "revision", "service_version"),
+    *("app_version", "app_kubernetes_io_version", "rev", "release", "build", "commit"),
+    *("git_commit", "git_sha", "sha", "image_tag"),
+)
+INFO = re.compile(r"(.*_)?(info|version|build)")
+# Their `version` is a runtime's or a library's.
+NOT_A_RELEASE = re.compile(
+    r"(python|go|jvm|java|nodejs|dotnet|ruby|php|erlang|process|node|kube\w*|prometheus|django|"
+    r"otel_scope|\w*exporter)_.*"
+)
+MONITORS = re.compile(
+    r".*(exporter|prometheus|alertmanager|grafana|loki|promtail|thanos|pushgateway|victoria|"
+    r"vmagent|otel-?col|cadvisor|kubelet|kube-(state|proxy|system|sched|contr)|apiserver|coredns).*"
+    r"|(node|etcd|rabbitmq|kafka|redis|blackbox)([.-].*metrics.*|\..*)?"
+)
+MOST_INFOS = 200
+Keys = dict[str, Any]
+Target = tuple[str, str]
+
+
+def first_of(choices: Iterable[str], labels: Iterable[str]) -> str:
+    present = set(labels)
+    return next((one for one in choices if one in present), "")
+
+
+def _target(one: dict[str, str]) -> Target:
+    return one.get("job", ""), one.get("instance", "")
+
+
+@dataclass(eq=False)
+class Service:
+    name: str
+    workload: str
+    """Its name without any namespace."""
+    label: str
+    """That names it. With none, the names of its pods do."""
+    series: dict[Metric, Series] = field(default_factory=dict)
+    target_labels: set[str] = field(default_factory=set)
+    """Those that Prometheus gives to all that it scrapes from the service."""
+
+    @property
+    def is_a_monitor(self) -> bool:
+        return bool(MONITORS.fullmatch(self.workload))
+
+    @property
+    def is_in_several_namespaces(self) -> bool:
+        own = (values_of(series, label) for series in self.series.values() for label in NAMESPACES)
+        return not self.is_a_monitor and any(len(places) > 1 for places in own)
+
+
+class Fleet:
+    def __init__(self, inventory: Inventory, by_namespace: bool = False) -> None:
+        self._by_namespace = by_namespace
+        self.inventory, self.services = inventory, dict[str, Service]()
+        up = inventory.metrics.get("up")
+        self._up = {_target(one): one for one in (inventory.series(up) if up else ())}
+        self._by_target = defaultdict[Target, set[Service]](set)
+
+    def _name_of(self, one: dict[str, str], shifting: set[str]) -> tuple[str, str, str]:
+        place, pod = first_of(NAMESPACES, one), first_of(POD_NAMES, one)
+        if place and (named := re.fullmatch(ANY_POD, one.get(pod, ""))):
+            return f"{named[1]}.{one[place]}", named[1], ""
+        up, job = self._up.get(_target(one), {}), one.get("job", "")
+        if not (label := first_of(SERVICES, up.keys() & one.keys())):
+            # One process is one service, unless it passes on the series of others.
+            own = set(one) - (set() if MONITORS.fullmatch(job) else shifting)
+            label = first_of(SERVICES, own)
+            label = label if label and not (up and one[label] == job) else "job"
+        name = one.get(label, "")
+        return (
+            f"{name}.{one[place]}" if name and place and self._by_namespace else name,
+            name,
+            label,
+        )
+
+    def place(self, metric: Metric, founds: bool) -> None:
+        """Gives each series to its service. With `founds`, it may be the first of a new one."""
+        by_target = defaultdict(list)
+        for one in self.inventory.series(metric):
+            by_target[_target(one)].append(one)
+        for target, series in by_target.items():
+            shifting = {one for one in SERVICES if len(values_of(series, one)) > 1}
+            shifting = shifting if target in self._up else set()
+            known = self._by_target[target] if all(target) else set()
+            is_one = len(known) == 1 and not MONITORS.fullmatch(target[0])
+            owner = next(iter(known)) if is_one and target in self._up else None
+            for one in series:
+                name, workload, label = self._name_of(one, shifting)
+                if founds and name and not owner:
+                    self.services.setdefault(name, Service(name, workload, label))
+                service = owner or self.services.get(name)
+                # An exporter's series may name a service too, but its pod is none of that one's.
+                if service and (founds or service in known or not all(target)):
+                    service.series.setdefault(metric, []).append(one)
+                    service.target_labels |= set(self._up.get(target, ()))
+                    self._by_target[target].add(service)
+
+    def place_infos(self) -> None:
+        versioned = self.inventory.with_labels(f'{label}!=""' for label in REVISIONS)
+        infos = [
+            metric
+            for name, metric in self.inventory.metrics.items()
+            if name in versioned and INFO.fullmatch(name) and not NOT_A_RELEASE.fullmatch(name)
+        ]
+        for metric in infos[:MOST_INFOS]:
+            self.place(metric, founds=False)
+
+
+class Identity:
+    """How one service's series say whose they are. `used` are the metrics that will be read."""
+
+    def __init__(self, fleet: Fleet, service: Service, used: list[Metric]) -> None:
+        self._fleet, self._service = fleet, service
+        self._labels = {metric: labels_of(series) for metric, series in service.series.items()}
+        shared = set.intersection(*(set(self._labels[metric]) for metric in used))
+        self._lead, self._pod = used[0], first_of(PODS, shared)
+        infos = [metric for metric in service.series if INFO.fullmatch(metric.name)]
+        # The fewer series a metric has, the cheaper it is to join with.
+        self._carriers = [*infos, *sorted(used, key=lambda one: len(service.series[one]))]
+        self.revision = self._revision()
+
+    def _carrier(self, *labels: str) -> Metric | None:
+        wanted = set(filter(None, labels))
+        return next((one for one in self._carriers if wanted <= set(self._labels[one])), None)
+
+    def _is_one_per_pod(self, metric: Metric, label: str) -> bool:
+        """On requests, `version` may be that of HTTP, or of the API."""
+        if label in self._service.target_labels or not metric.says("http|requests?|api"):
+            return True
+        values = values_of(self._service.series[metric], label)
+        if all(re.fullmatch(r"(HTTP/)?(1\.[01]|[23](\.0)?)", value) for value in values):
+            return False
+        inventory, pod = self._fleet.inventory, self._pod
+        each = f"count by ({pod}) (count by ({pod}, {label}) ({inventory.stored(metric)})) > 1"
+        mixed = {one["metric"].get(pod) for one in inventory.now(each)} if pod else set()
+        pods = values_of(self._service.series[metric], pod)
+        return 2 * len(mixed & pods) <= len(pods)
+
+    def _in_pod_names(self) -> set[str]:
+        name, found = self._service.workload, set()
+        for pod in values_of(self._service.series[self._lead], self._pod):
+            named = re.fullmatch(IN_POD.format("[^-]+"), pod)
+            is_own = named and pod.startswith(f"{name}-{named[1]}-") and re.search(r"\d", named[1])
+            if not (named and (is_own or re.fullmatch(HASH, named[1]))):
+                return set()
+            found.add(named[1])
+        return found
+
+    def _revision(self) -> str:
+        """The label, or that of pods if it is in their names. One that has changed is best."""
+        service, options = self._service, dict[str, set[str]]()
+        for label in REVISIONS:
+            metric = self._carrier(label, service.label, self._pod)
+            if metric and self._is_one_per_pod(metric, label):
+                options[label] = values_of(service.series[metric], label)
+        if service.label and (named := self._in_pod_names()):
+            options[self._pod] = named
+        return max(options, key=lambda label: len(options[label]) > 1, default="")
+
+    def _pod_of(self, metric: Metric) -> str:
+        # An exporter that listens to workers names them itself.
+        named = first_of(("hostname", "worker"), self._labels[metric])
+        is_relayed = any("@" in one for one in values_of(self._service.series[metric], named))
+        return named if is_relayed else self._pod or first_of(PODS, self._labels[metric])
+
+    def keys(self, metric: Metric) -> Keys | None:
+        """Those of its class. None if a query could not tell the metric's series for its own."""
+        service, own = self._service, self._labels[metric]
+        found: Keys = {"service": service.label, "namespace": "", "pod": self._pod_of(metric)}
+        if node := first_of(NODES, own):
+            found["node"] = node
+        if not service.label:
+            found |= {"namespace": first_of(NAMESPACES, own), "pod": first_of(POD_NAMES, own)}
+            if self.revision in own:
+                found["revision"] = self.revision
+            return found if found["namespace"] and found["pod"] else None
+        found |= {"service_from": (), "revision": "", "revision_from": (), "revision_in_pod": False}
+        if service.name != service.workload:
+            found["namespace"] = first_of(NAMESPACES, self._labels[self._lead])
+        can_join = bool(self._pod) and found["pod"] == self._pod
+        if service.label not in own:
+            if not (can_join and (carrier := self._carrier(service.label, self._pod))):
+                return None
+            found["service_from"] = (carrier.counter,)
+        if self.revision and self.revision == self._pod:
+            found["revision_in_pod"] = True
+        elif self.revision in own:
+            found["revision"] = self.revision
+        elif self.revision and can_join:
+            carrier = self._carrier(self.revision, service.label, self._pod)
+            found |= {"revision": self.revision, "revision_from": (carrier and carrier.counter,)}
+        return found
