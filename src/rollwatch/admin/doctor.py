@@ -30,6 +30,7 @@ from rollwatch.registry.registry import Registry
 from rollwatch.registry.tracking import aliases_of, sqlite_file, tracking
 from rollwatch.settings import Settings
 from rollwatch.sources.catalog import open_source
+from rollwatch.sources.with_logs import SourceWithLogs
 from rollwatch.store import answers
 from rollwatch.store.database import open_database
 from rollwatch.training.parallel import dask_client
@@ -176,6 +177,13 @@ def _source(settings: Settings) -> str:
         return source.check()
 
 
+def _loki(settings: Settings) -> str:
+    if not settings.source_name:
+        raise InputError("logs are only read beside a source of metrics, and none is configured")
+    with open_source(settings) as source:
+        return source.check_logs() if isinstance(source, SourceWithLogs) else ""
+
+
 def _meanings(settings: Settings) -> str:
     """Of the source's metrics, by their names and queries, and of those in the lake."""
     found: dict[str, Meaning] = {}
@@ -223,6 +231,8 @@ def examine(settings: Settings, repair: bool = False) -> Iterator[Finding]:
         settings.source_name or "prometheus": partial(_source, settings),
         "metrics": partial(_meanings, settings),
     }
+    if settings.loki.url:
+        checks["loki"] = partial(_loki, settings)
     if settings.stores.dask_scheduler:
         checks["dask"] = partial(_dask, settings.stores.dask_scheduler)
     for name, check in checks.items():

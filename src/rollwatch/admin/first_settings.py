@@ -16,6 +16,7 @@ from rollwatch.meaning.names import parse
 from rollwatch.settings import Settings
 from rollwatch.sources.base import Ask, MetricsSource, Proposal
 from rollwatch.sources.catalog import BUILT_IN, open_source
+from rollwatch.sources.with_logs import SourceWithLogs
 
 LOOK_SECONDS = 6 * 3600
 MOST_LISTED = 40
@@ -33,11 +34,12 @@ class Findings:
     check: str
     coverage: Mapping[str, Coverage]
     """Of the services that are listed."""
+    of_logs: Sequence[Proposal] = ()
 
 
 def _given(settings: Settings, name: str) -> list[Proposal]:
     """What was said of the source already. A secret has no place in the file."""
-    section = settings.source_sections[name]
+    section = getattr(settings, name)
     values = section.model_dump(mode="json", exclude_unset=True, exclude_none=True)
     return [
         Proposal(f"Keep giving {key} as ROLLWATCH_{name.upper()}__{key.upper()}.")
@@ -78,6 +80,16 @@ def coverage_lines(findings: Findings, with_covered: bool) -> list[str]:
     ]
 
 
+def _of_logs(settings: Settings, keys: dict[str, Any], end: int) -> list[Proposal]:
+    given = _given(settings, "loki")
+    with open_source(settings, **keys) as source:
+        if not isinstance(source, SourceWithLogs):
+            return []
+        services = source.services(end - LOOK_SECONDS, end)
+        found = source.log_proposals(services, end - LOOK_SECONDS, end)
+    return given + [one for one in found if one.key not in settings.loki.model_fields_set]
+
+
 def look_at(settings: Settings, now: float) -> Findings:
     if len(settings.source_sections) != 1 or settings.source_name not in BUILT_IN:
         raise InputError("name one source: --prometheus URL, --datadog SITE or --cloudwatch REGION")
@@ -86,7 +98,10 @@ def look_at(settings: Settings, now: float) -> Findings:
     with open_source(settings) as source:
         found = source.surveyed(end - LOOK_SECONDS, end, _kind_of)
     proposed = [one for one in found if not one.key or one.key not in {each.key for each in given}]
-    with open_source(settings, **{one.key: one.value for one in proposed if one.key}) as source:
+    keys = {one.key: one.value for one in proposed if one.key}
+    of_logs = _of_logs(settings, keys, end) if settings.loki.url else []
+    settings = settings.changed(loki={one.key: one.value for one in of_logs if one.key})
+    with open_source(settings, **keys) as source:
         services = source.services(end - LOOK_SECONDS, end)
         calls = source.dependencies(end - LOOK_SECONDS, end)
         try:
@@ -95,7 +110,9 @@ def look_at(settings: Settings, now: float) -> Findings:
             check = f"Warning: {error}."
         coverage = _coverage(source, services[:MOST_LISTED], settings, now)
         metrics = tuple(source.definitions)
-        return Findings(name, [*given, *proposed], metrics, services, calls, check, coverage)
+        return Findings(
+            name, [*given, *proposed], metrics, services, calls, check, coverage, of_logs
+        )
 
 
 def _item(value: Any) -> Any:
@@ -122,6 +139,16 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(names[:MOST_LISTED]) + more or "none"
 
 
+def _with_settings(section: Table, proposals: Sequence[Proposal]) -> Table:
+    # In TOML, whatever follows a table belongs to it.
+    for one in sorted(proposals, key=lambda one: isinstance(one.value, dict)):
+        section.add(tomlkit.nl())
+        _comment(section, one.why)
+        if one.key:
+            section.add(one.key, _item(one.value))
+    return section
+
+
 def as_toml(findings: Findings) -> str:
     section = tomlkit.table()
     calls = [f"{one.caller} -> {one.callee}" for one in findings.calls]
@@ -130,11 +157,8 @@ def as_toml(findings: Findings) -> str:
     _comment(section, f"Calls: {listed(calls)}. To add some, list them under [dependencies].")
     for line in coverage_lines(findings, with_covered=False):
         _comment(section, line)
-    # In TOML, whatever follows a table belongs to it.
-    for one in sorted(findings.proposals, key=lambda one: isinstance(one.value, dict)):
-        section.add(tomlkit.nl())
-        _comment(section, one.why)
-        if one.key:
-            section.add(one.key, _item(one.value))
+    sections = {findings.source: _with_settings(section, findings.proposals)}
+    if findings.of_logs:
+        sections["loki"] = _with_settings(tomlkit.table(), findings.of_logs)
     heading = "# Written by `rollwatch init`. docs/reference/settings.md has every setting.\n\n"
-    return heading + tomlkit.dumps({findings.source: section})
+    return heading + tomlkit.dumps(sections)

@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--datadog", metavar="SITE", help="such as datadoghq.eu, with DD_API_KEY and DD_APP_KEY")
     add("--cloudwatch", metavar="REGION", help="with AWS's usual credentials")
     add = parser.add_argument
+    add("--loki", metavar="URL", help="logs, in which new kinds of error are looked for")
     add("--out", type=Path, default=DEFAULT_FILE, metavar="FILE", help="default: rollwatch.toml")
 
 
@@ -26,7 +27,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
 
     if args.out.exists():
         raise InputError(f"{args.out} exists already. Move it away, or name another with --out")
-    keys = {"prometheus": "url", "datadog": "site", "cloudwatch": "region"}
+    keys = {"prometheus": "url", "datadog": "site", "cloudwatch": "region", "loki": "url"}
     named = {name: {key: vars(args)[name]} for name, key in keys.items() if vars(args)[name]}
     found = look_at(settings.changed(**named), time.time())
     with atomic_file(args.out) as scratch:
@@ -43,6 +44,11 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         f"  Metrics: {listed(found.metrics)}",
         f"  Calls between services: {len(found.calls)}",
         *(f"  {one.why}" for one in found.proposals if one.key in (None, "preset", "classes")),
+        *(
+            f"  Loki: {one.why}"
+            for one in found.of_logs
+            if one.why and one.key in (None, "selector")
+        ),
         f"  {found.check}",
         "What it can see of each service:" * bool(found.coverage),
         *(f"  {line}" for line in coverage_lines(found, with_covered=True)),

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 
 from rollwatch.core.records import ServiceFrame
 from rollwatch.core.slices import LOGGED_ERRORS
+from rollwatch.core.time import HOUR
 from rollwatch.errors import InputError, RollwatchError
 from rollwatch.settings.root import Settings
-from rollwatch.sources.base import Answer, Ask, MetricsSource, Proposal
+from rollwatch.sources.base import Answer, Ask, KindOf, MetricsSource, Proposal
 from rollwatch.sources.loki import survey
 from rollwatch.sources.loki.logs import Logs
 from rollwatch.sources.mixed import MixedSource
@@ -75,8 +77,15 @@ class SourceWithLogs(MixedSource):
         sources = self._sources
         return (MixedSource(sources) if len(sources) > 1 else self._leader).check()
 
-    def check_logs(self, services: Sequence[str]) -> str:
+    def check_logs(self) -> str:
+        now, services = int(time.time()), self.settings.services
+        # The metrics have a check of their own.
+        with suppress(RollwatchError):
+            services = self.services(now - HOUR, now)
         return survey.check(self._logs, services, self.settings.step_seconds)
+
+    def surveyed(self, start: int, end: int, kind_of: KindOf) -> list[Proposal]:
+        return self._leader.surveyed(start, end, kind_of)
 
     def log_proposals(self, services: Sequence[str], start: int, end: int) -> list[Proposal]:
         return survey.proposals(self._logs, services, start, end)

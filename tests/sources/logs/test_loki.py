@@ -220,7 +220,7 @@ def test_a_tenant_a_token_and_a_short_longest_range():
         with opened(loki, tenant="team", token="dummy") as source:
             assert np.nansum(series(source.history(SERVICE, FIRST, 60))["cache is slow"]) == 5
         with opened(loki, token="dummy") as source, pytest.raises(Exception, match=r"loki\.tenant"):
-            source.check_logs([SERVICE])
+            source.check_logs()
 
 
 def test_a_name_stays_text_in_a_query(loki):
