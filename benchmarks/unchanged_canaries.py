@@ -20,18 +20,18 @@ EDGES = np.array([0, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 30_
 SIZES = np.geomspace(0.5, 29_000, 400)
 
 
-def _between(rng: np.random.Generator, low: float, high: float) -> float:
+def between(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def _drift(rng: np.random.Generator, steps: int, spread: float) -> np.ndarray:
+def drift(rng: np.random.Generator, steps: int, spread: float) -> np.ndarray:
     """A factor that wanders about 1, and remembers some twenty steps."""
     weights = 0.95 ** np.arange(100)
     walk = np.convolve(rng.normal(size=steps + 100), weights / np.linalg.norm(weights), "valid")
     return np.exp(spread * walk[:steps])
 
 
-def _quantile(counts: np.ndarray, share: float) -> np.ndarray:
+def quantile(counts: np.ndarray, share: float) -> np.ndarray:
     """As Prometheus interpolates it, from steps by buckets."""
     below = np.cumsum(counts, axis=1)
     rank, steps = share * below[:, -1], np.arange(len(counts))
@@ -44,10 +44,8 @@ def _quantile(counts: np.ndarray, share: float) -> np.ndarray:
 class Service:
     def __init__(self, rng: np.random.Generator) -> None:
         self.rng, self.as_ratio = rng, rng.random() < 0.5
-        self.error_share = _between(rng, 1e-5, 0.05)
-        density = np.exp(
-            -0.5 * (np.log(SIZES / _between(rng, 8, 400)) / rng.uniform(0.3, 0.9)) ** 2
-        )
+        self.error_share = between(rng, 1e-5, 0.05)
+        density = np.exp(-0.5 * (np.log(SIZES / between(rng, 8, 400)) / rng.uniform(0.3, 0.9)) ** 2)
         self.buckets = np.histogram(SIZES, EDGES, weights=density)[0] / density.sum()
         self.cpu_noise = rng.uniform(0.02, 0.2)
 
@@ -61,10 +59,10 @@ class Service:
             errors = {"error_ratio": failures / np.where(requests, requests, np.nan)}
         return errors | {
             "requests": requests,
-            "latency_p50_ms": _quantile(counts, 0.5),
-            "latency_p99_ms": _quantile(counts, 0.99),
+            "latency_p50_ms": quantile(counts, 0.5),
+            "latency_p99_ms": quantile(counts, 0.99),
             "cpu_cores": 0.4 * load * rng.lognormal(0, self.cpu_noise, steps),
-            "memory_bytes": 5e8 * _drift(rng, steps, 0.02),
+            "memory_bytes": 5e8 * drift(rng, steps, 0.02),
             "restarts": rng.poisson(2e-4, steps),
         }
 
@@ -72,10 +70,10 @@ class Service:
 def unchanged(seed: int) -> Rollout:
     rng = np.random.default_rng(seed)
     service, has_stable = Service(rng), rng.random() < 2 / 3
-    volume, steps = _between(rng, *VOLUMES), round(_between(rng, *STEPS))
+    volume, steps = between(rng, *VOLUMES), round(between(rng, *STEPS))
     weight = rng.choice(WEIGHTS)
     past = rng.choice(HISTORIES if has_stable else HISTORIES[1:])
-    load = _drift(rng, past + steps, rng.uniform(0.02, 0.2))
+    load = drift(rng, past + steps, rng.uniform(0.02, 0.2))
     shares = ((1, load[:past]), (weight, load[past:]), (1 - weight, load[past:]))
     parts = [service.series(volume / weight * share, part) for share, part in shares]
     history, live, stable = (np.array(list(part.values()), float) for part in parts)

@@ -25,6 +25,7 @@ from rollwatch.core.records import (
     ServiceFrame,
     is_window,
 )
+from rollwatch.core.slices import history_steps, slice_of
 from rollwatch.core.time import WEEK, first_slot
 
 CACHED_BYTES = 512 * 2**20
@@ -74,8 +75,17 @@ def _rows(frame: ServiceFrame | None, metrics: tuple[str, ...], first: int, end:
         return frame.between(first, end)
     rows = np.full((len(metrics), end - first), np.nan)
     if frame is not None:
-        rows[[metrics.index(metric) for metric in frame.metrics]] = frame.between(first, end)
+        places = {metric: place for place, metric in enumerate(metrics)}
+        own = [row for row, metric in enumerate(frame.metrics) if metric in places]
+        rows[[places[frame.metrics[row]] for row in own]] = frame.between(first, end)[own]
     return rows
+
+
+def _held(frame: ServiceFrame, first: int, end: int) -> Iterable[str]:
+    """Its metrics, less the slices of other times, such as pods that are long gone."""
+    values = frame.values[:, max(first - frame.first_slot, 0) : max(end - frame.first_slot, 0)]
+    rows = zip(frame.metrics, values, strict=True)
+    return (name for name, row in rows if not slice_of(name) or np.isfinite(row).any())
 
 
 def _past(
@@ -227,16 +237,19 @@ class Dataset:
         for service in sorted(set(deployment.services)):
             shared, pods, stable = self._frames_of(service, own)
             frames = [frame for frame in (shared, pods, stable) if frame is not None]
-            metrics = tuple(sorted({metric for frame in frames for metric in frame.metrics}))
+            metrics = tuple(sorted({name for one in frames for name in _held(one, oldest, end)}))
             series += [SeriesKey(service, metric) for metric in metrics]
             history.append(_rows(_past(shared, pods, first), metrics, oldest, first))
             live.append(_rows(pods or shared, metrics, first, end))
             control.append(_rows(stable, metrics, first, end))
+        kept = history_steps(
+            len(series), any(slice_of(key.metric) for key in series), self.step_seconds
+        )
         rollout = Rollout(
             series=tuple(series),
             first_slot=first,
             step_seconds=self.step_seconds,
-            history=_stacked(history, first - oldest),
+            history=_stacked(history, first - oldest)[:, first - oldest - kept :],
             live=_stacked(live, end - first),
             control=_stacked(control, end - first) if own.control else None,
             metadata=deployment.metadata,

@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from rollwatch.core.records import Floats, Metadata, Rollout, SeriesKey
+from rollwatch.core.slices import whole_of
 from rollwatch.errors import InputError, shown
 
 KEY = "expected_change"
@@ -32,7 +33,10 @@ class Expected:
 
     def names(self, name: str, metric: str, kind: str) -> bool:
         name = self.old_names.get(name, name)
-        return name == metric or name.lower() == kind or ("*" in name and fnmatchcase(metric, name))
+        named = name in (metric, whole_of(metric)) or name.lower() == kind
+        return named or (
+            "*" in name and any(fnmatchcase(x, name) for x in (metric, whole_of(metric)))
+        )
 
 
 @lru_cache(maxsize=256)
@@ -72,11 +76,17 @@ def past_cap(text: str, percent: float) -> str | None:
     return f"{shown(beyond[0])} is beyond service.max_expected_percent, which allows {allowed}"
 
 
+def old_name(metric: str, old_names: Mapping[str, str]) -> str:
+    """A metric's slices are renamed with it."""
+    bare, brace, labels = metric.partition("{")
+    return old_names.get(metric) or old_names.get(bare, bare) + brace + labels
+
+
 def renamed(rollout: Rollout) -> Rollout:
     """With each renamed metric under its old name, which has the history and the settings."""
     if not (old_names := expected_in(rollout.metadata).old_names):
         return rollout
-    keys = [SeriesKey(service, old_names.get(name, name)) for service, name in rollout.series]
+    keys = [SeriesKey(service, old_name(name, old_names)) for service, name in rollout.series]
     series = tuple(sorted(set(keys)))
 
     def merged(values: Floats) -> Floats:

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
+from rollwatch.core.time import WEEK
 from rollwatch.errors import InputError, shown
 
 Dimension = Literal["pod", "message", "route", "queue", "topic", "tenant", "zone", "part"]
@@ -24,12 +25,15 @@ LABELS: dict[Dimension, str] = {
     "zone": r"(availability)?zone|az",
     "part": r"part",
 }
+KINDS_OF_WORK: tuple[Dimension, ...] = ("route", "queue", "topic")
+"""Any pod may be given work of each of these, unlike that of a zone or a tenant."""
 NODE = r"(k8s|kubernetes|kube)?node(name)?"
 REST = "(other)"
 """The value of the slice in which those beyond a source's bound are pooled."""
 LOGGED_ERRORS = "logged_errors"
 """Error lines in a step. Each kind of them is a slice of it, by `message`."""
 LONGEST_VALUE = 120
+HISTORY_POINTS, FEWEST_STEPS = 1_500_000, 1440
 _PAIR = re.compile(r"""\s*([^=:,\s]+)\s*[=:]\s*("(?:[^"\\]|\\.)*"|[^,]*)""")
 _ESCAPE = re.compile(r"\\(.)")
 
@@ -88,6 +92,12 @@ def slice_of(metric: str) -> Slice | None:
             others.append(f"{key}={value}")
     whole = metric.partition("{")[0] + (f"{{{','.join(others)}}}" if others else "")
     return Slice(whole, dimension, values[0] if dimension == "pod" else " ".join(values), node)
+
+
+def history_steps(series: int, has_slices: bool, step_seconds: int) -> int:
+    """How many steps of history a rollout is judged with: a week, unless slices make that large."""
+    week = WEEK // step_seconds
+    return min(week, max(HISTORY_POINTS // max(series, 1), FEWEST_STEPS)) if has_slices else week
 
 
 def whole_of(metric: str) -> str:

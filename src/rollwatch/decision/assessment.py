@@ -48,3 +48,5 @@ class Assessment:
     judged_by: Literal["model", "rule"]
     cause: Cause | None = None
     basis: Basis = "score"
+    culprits: tuple[int, ...] = ()
+    """The rows of the slices in which the findings lie, worst first."""

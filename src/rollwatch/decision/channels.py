@@ -32,6 +32,7 @@ def set_aside(grading: Grading, since: int = 0) -> Flags:
     forgiven = evidence.forgiven(since) & (evidence.habits.releases > 0)
     unforgiven = grading.by_series(deviations.exceeds_tolerance[since:] & ~forgiven)
     aside |= grading.by_series(forgiven) & ~unforgiven
+    aside |= evidence.roles.dry
     return np.asarray(aside if evidence.excused is None else aside | evidence.excused.T[since:])
 
 
@@ -67,6 +68,7 @@ class EvidenceChannels:
         )
         weight[np.isnan(size) & (weight == 0)] = np.nan
         both = np.log1p(np.stack([size * shown, weight * shown], axis=2))
+        both = both[:, ~evidence.roles.slicing.covered]
         return np.asarray(np.rint(both * GRID) / GRID, np.float32)
 
 
@@ -121,6 +123,10 @@ class PriorChannels:
         odds = (soft_odds(grading, own) - CALM) * (
             shown | (grading.grades.grade[own] >= Grade.HARM)
         )
-        *most, age = grading.by_series(np.array([odds, *scaled, np.minimum(age, 2)]))
-        found = np.stack([*most, np.broadcast_to(self._groups, age.shape), age], axis=2)
+        # Among many slices one is always a little off, so only those in real trouble count.
+        quiet = (evidence.metrics.whole >= 0) & (grading.grades.grade[own] < Grade.DOUBTFUL)
+        channels = np.array([odds, *scaled, np.minimum(age, 2)]) * ~quiet
+        *most, age = grading.by_whole(grading.by_series(channels))
+        groups = self._groups[~evidence.roles.slicing.covered]
+        found = np.stack([*most, np.broadcast_to(groups, age.shape), age], axis=2)
         return np.asarray(np.rint(found * GRID) / GRID, np.float32)

@@ -1,6 +1,7 @@
 """A line for every series, whatever the verdict, and the warnings among them."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import Literal, NotRequired
 
@@ -9,8 +10,9 @@ from typing_extensions import TypedDict
 
 from rollwatch.core.expected import FORM, Expected
 from rollwatch.core.records import Flags
+from rollwatch.core.slices import LOGGED_ERRORS, Slice, whole_of
 from rollwatch.decision.assessment import Assessment
-from rollwatch.decision.findings import STABLE_OFF, contrast, describe
+from rollwatch.decision.findings import NAMED, OF_A_PART, STABLE_OFF, contrast, describe, subject
 from rollwatch.decision.grades import Grade, Pattern
 from rollwatch.decision.grading import Grading
 from rollwatch.decision.harm import FEWEST_SAMPLES, TOLERANCE
@@ -20,7 +22,22 @@ from rollwatch.decision.readiness import has_reference
 from rollwatch.errors import shown
 from rollwatch.meaning.roles import Roles
 
+MIXED = "but other requests or a sick node explain it"
 Result = Literal["pass", "warning", "waiting", "fail", "not_judged"]
+
+
+class Part(TypedDict):
+    """A route, a queue, a pod or another part of a service."""
+
+    dimension: str
+    value: str
+    node: NotRequired[str]
+
+
+class Culprit(Part):
+    service: str
+    metric: str
+    """The series that shows it most."""
 
 
 class Check(TypedDict):
@@ -41,6 +58,14 @@ class Check(TypedDict):
     """The way in which a change is harm: up, down, both or never."""
     asks: NotRequired[bool]
     """Whether the rollout waits for someone to say which way it is bad."""
+    dry: NotRequired[bool]
+    """Whether it only warns."""
+    slice: NotRequired[Part]
+    """Only on a slice, as are the next two. A pod's `stable` is the level of its peers."""
+    requests: NotRequired[float]
+    """How many it has had so far."""
+    size: NotRequired[float]
+    """The strength of the evidence, where 1 is the line of harm."""
     text: str
 
 
@@ -55,6 +80,53 @@ class Notice(TypedDict):
 def _newest(values: np.ndarray, step: int) -> list[float | None]:
     lately = values[:, max(step + 1 - FEWEST_SAMPLES, 0) : step + 1].tolist()
     return [next(filter(math.isfinite, reversed(row)), None) for row in lately]
+
+
+def _rounded(values: np.ndarray) -> list[float | None]:
+    return [float(f"{one:.5g}") if math.isfinite(one) else None for one in values.tolist()]
+
+
+def _part(one: Slice) -> Part:
+    part: Part = {"dimension": one.dimension, "value": one.value}
+    return part | {"node": one.node} if one.node else part
+
+
+def culprits_in(roles: Roles, said: Assessment) -> list[Culprit]:
+    found: dict[int, Culprit] = {}
+    for row in said.culprits:
+        if one := roles.slicing.slices[row]:
+            service, metric = roles.series[row]
+            found.setdefault(
+                roles.slicing.part[row], {"service": service, "metric": metric, **_part(one)}
+            )
+    return list(found.values())
+
+
+def _add_slices(checks: list[Check], grading: Grading, step: int) -> None:
+    evidence, roles = grading.evidence, grading.evidence.roles
+    if not len(rows := np.flatnonzero(roles.slicing.part >= 0)):
+        return
+    requests = sizes = np.zeros(len(checks))
+    peers: list[float | None] = [None] * len(checks)
+    if step >= 0:
+        volumes = roles.families.volume_of
+        own = roles.slicing.part[roles.volume_row[volumes]] == roles.slicing.part
+        requests = np.rint(evidence.traffic.so_far[step, volumes]) * own
+        sizes = grading.by_series(grading.grades.strength[step]).astype(float).round(2)
+        if evidence.parts.is_pod.any():
+            peers = _rounded(
+                evidence.references(step)[
+                    1, evidence.metrics.row.searchsorted(np.arange(len(checks)))
+                ]
+            )
+    for row, count, size in zip(
+        rows.tolist(), requests[rows].tolist(), sizes[rows].tolist(), strict=True
+    ):
+        if one := roles.slicing.slices[row]:
+            check = checks[row]
+            check["slice"], check["requests"], check["size"] = _part(one), count, size
+            if one.dimension == "pod" and check["stable"] is None:
+                check["stable"] = peers[row]
 
 
 def tolerances_of(evidence: Evidence, learned: Flags) -> list[float | None]:
@@ -72,9 +144,12 @@ def tolerances_of(evidence: Evidence, learned: Flags) -> list[float | None]:
 def _graded(grading: Grading, step: int, said: Assessment) -> dict[int, tuple[Result, str]]:
     """By series: what it shows at this step, or else what was once suspected of it."""
     evidence, grades, found = grading.evidence, grading.grades, dict[int, tuple[Result, str]]()
-    suspected = (grades.grade[:step] >= Grade.UNSETTLED) & ~np.isin(
-        grades.pattern[:step], (Pattern.VANISHED, Pattern.USUAL_START)
-    )
+    suspected = np.maximum(grades.grade[:step], grades.dry_grade[:step]) >= Grade.UNSETTLED
+    if suspected.any():
+        suspected &= ~np.isin(
+            grades.pattern[:step], (Pattern.VANISHED, Pattern.USUAL_START, *OF_A_PART)
+        )
+    roles, rows = evidence.roles, evidence.metrics.row
     # A single odd step is nothing to remember.
     for index in np.flatnonzero(suspected.sum(axis=0) > 1).tolist():
         worst = int(
@@ -83,13 +158,23 @@ def _graded(grading: Grading, step: int, said: Assessment) -> dict[int, tuple[Re
         then = contrast(evidence, index, worst).replace("is", "was", 1)
         found[evidence.metrics.row[index]] = (
             "warning",
-            f"{then}, at step {worst + 1}, and that has faded",
+            f"{subject(roles, rows[index])} {then}, at step {worst + 1}, and that has faded",
         )
-    for index in np.flatnonzero(evidence.forgiven(step)[0] & (grades.grade[step] == 0)).tolist():
-        found.setdefault(evidence.metrics.row[index], ("pass", describe(grading, index, step)))
+    forgiven = evidence.forgiven(step)[0] & (grades.grade[step] == 0) & (evidence.metrics.whole < 0)
+    for index in np.flatnonzero(forgiven).tolist():
+        text = f"{subject(roles, rows[index])} {describe(grading, index, step)}"
+        found.setdefault(rows[index], ("pass", text))
+    for index in np.flatnonzero(
+        evidence.deviations.mix[step] > evidence.metrics.tolerance
+    ).tolist():
+        text = f"{subject(roles, rows[index])} {contrast(evidence, index, step)}, {MIXED}"
+        found.setdefault(rows[index], ("warning", text))
     named, now = {one.series for one in said.findings}, grades.grade[step]
     for index in sorted(np.flatnonzero(now).tolist(), key=now.__getitem__):
-        row, text = evidence.metrics.row[index], describe(grading, index, step)
+        row = rows[index]
+        text = (
+            f"{subject(roles, row, grades.pattern[step, index])} {describe(grading, index, step)}"
+        )
         if row in named and said.verdict == "rollback":
             found[row] = "fail", text
         elif now[index] >= Grade.HARM and said.verdict == "healthy":
@@ -117,10 +202,10 @@ def checks_at(
         )
         graded = _graded(grading, step, said)
     if blamed is not None:
-        graded[blamed] = "fail", "is what the model's score rests on most"
+        graded[blamed] = "fail", f"{subject(roles, blamed)} is what the model's score rests on most"
     firsts = evidence.metrics.row.searchsorted(np.arange(len(roles.series)))
-    usual = in_own_unit(scaled, requests, evidence.metrics)[firsts].tolist()
-    usual = [float(f"{one:.5g}") if math.isfinite(one) else None for one in usual]
+    usual = _rounded(in_own_unit(scaled, requests, evidence.metrics)[firsts])
+    is_slice = (roles.slicing.part >= 0).tolist()
     values = _newest(evidence.new, step), _newest(evidence.stable, step), usual
     checks: list[Check] = []
     known = has_reference(evidence)[firsts].tolist()
@@ -130,16 +215,17 @@ def checks_at(
         result: Result
         if row in graded:
             result, text = graded[row]
-        elif meaning.bad == "never":
+        elif key.metric == LOGGED_ERRORS and new is None and step >= FEWEST_SAMPLES:
+            result, text = "warning", f"the logs of {key.service} have not been read of late"
+        elif meaning.bad == "never" or roles.ignored[row] or (new is None and is_slice[row]):
             result, text = "not_judged", ""
         elif new is None:
-            result, text = (
-                "not_judged",
-                f"has no {'value yet' if step < FEWEST_SAMPLES else 'recent value'}",
-            )
+            when = "value yet" if step < FEWEST_SAMPLES else "recent value"
+            result, text = "not_judged", f"{subject(roles, row)} has no {when}"
         elif not known[row]:
-            result = "waiting" if roles.on_requests[row] else "warning"
-            text = "is new, and has nothing to be compared with"
+            waits = roles.on_requests[row] and not (is_slice[row] or roles.dry[row])
+            result = "waiting" if waits else "warning"
+            text = f"{subject(roles, row)} is new, and has nothing to be compared with"
         else:
             result, text = "pass", ""
         checks.append(
@@ -154,7 +240,7 @@ def checks_at(
                 "kind": meaning.kind,
                 "origin": meaning.basis,
                 "bad": meaning.bad,
-                "text": text and f"{key.service} {key.metric} {text}",
+                "text": text,
             }
         )
         if (
@@ -163,6 +249,9 @@ def checks_at(
             and grading.grades.asks[step, evidence.metrics.row == row].any()
         ):
             checks[-1]["asks"] = True
+    for row in np.flatnonzero(roles.dry).tolist():
+        checks[row]["dry"] = True
+    _add_slices(checks, grading, step)
     return checks
 
 
@@ -182,7 +271,7 @@ def creeping(evidence: Evidence) -> list[Notice]:
     """Series to which each release has added a little."""
     found: list[Notice] = []
     habits, metrics = evidence.habits, evidence.metrics
-    for index in np.flatnonzero(habits.creep * metrics.judged).tolist():
+    for index in np.flatnonzero(habits.creep * metrics.judged * (metrics.whole < 0)).tolist():
         service, metric = evidence.roles.series[metrics.row[index]]
         much = "" if metrics.linear[index] else f", {np.exp(habits.creep[index]):.1f} times in all"
         text = f"has got worse with each of the last {habits.releases[index]} releases{much}"
@@ -191,11 +280,16 @@ def creeping(evidence: Evidence) -> list[Notice]:
 
 
 def warnings_in(checks: list[Check], notices: Sequence[Notice] = ()) -> list[Notice]:
-    """A notice is left out where the check of its series says the same with figures."""
-    found: list[Notice] = [
-        {"service": one["service"], "metric": one["metric"], "text": one["text"]}
-        for one in checks
-        if one["result"] == "warning"
-    ]
+    """A notice is left out where the check of its series says the same with figures.
+
+    Of one metric's slices only the worst few are named, since a warm-up shows in them all.
+    """
+    warned = [one for one in checks if one["result"] == "warning"]
+    found: list[Notice] = []
+    counts = Counter[tuple[str, str]]()
+    for one in sorted(warned, key=lambda one: ("slice" in one, -one.get("size", 0))):
+        counts[key := (one["service"], whole_of(one["metric"]))] += "slice" in one
+        if counts[key] <= NAMED:
+            found.append({"service": one["service"], "metric": one["metric"], "text": one["text"]})
     told = {(one["service"], one["metric"]) for one in found if one["text"].endswith(STABLE_OFF)}
     return found + [one for one in notices if (one["service"], one["metric"]) not in told]

@@ -4,12 +4,13 @@ import numpy as np
 
 from rollwatch.core.wording import number, numbers
 from rollwatch.decision.assessment import Finding
+from rollwatch.decision.culprits import culprits_at
 from rollwatch.decision.grades import Grade, Pattern
 from rollwatch.decision.grading import Grading
 from rollwatch.decision.harm import NOTICEABLE
 from rollwatch.decision.measure.events import LOOP_SECONDS
 from rollwatch.decision.measure.evidence import Evidence
-from rollwatch.decision.measure.metrics import in_own_unit
+from rollwatch.meaning.roles import Roles
 
 ASKS = "nobody has said which way is bad"
 STABLE_OFF = "the stable pods are in trouble"
@@ -29,21 +30,54 @@ ENDINGS = {
     (Pattern.SPIKES, Grade.HARM): ", and swings out again and again",
     (Pattern.SPIKES, Grade.UNSETTLED): ", and has swung out three times",
     (Pattern.STABLE_TROUBLE, Grade.TOLERATED): f": {STABLE_OFF}",
+    (Pattern.SILENT, Grade.UNSETTLED): ", which may be a hang",
+    (Pattern.SILENT, Grade.HARM): ": it hangs",
+    (Pattern.SILENT, Grade.TOLERATED): ", though the work may have gone elsewhere",
+    (Pattern.NEW_ERROR, Grade.HARM): ", and it keeps coming",
+    (Pattern.NEW_ERROR, Grade.UNSETTLED): ", which may not last",
     (Pattern.COLLAPSE, Grade.TOLERATED): ": check that requests do not fail early",
 }
+
+
+# Patterns that are about a slice itself, and not about one of its metrics.
+OF_A_PART = (Pattern.SILENT, Pattern.NEW_ERROR, Pattern.BAD_NODE)
+CAUSES = {
+    Pattern.DEPARTURE: Pattern.SHIFT,
+    Pattern.USUAL_START: Pattern.SHIFT,
+    Pattern.SILENT: Pattern.HANG,
+    Pattern.NEW_ERROR: Pattern.ERRORS,
+}
+# More slices than this make a reason too long to read.
+NAMED = 3
+
+
+def subject(roles: Roles, row: int, pattern: int | None = None) -> str:
+    """Such as "shop error_rate on route /cart"."""
+    (service, metric), part = roles.series[row], roles.slicing.slices[row]
+    if part is None or (pattern not in OF_A_PART and not roles.slicing.covered[row]):
+        return f"{service} {metric}"
+    if pattern == Pattern.NEW_ERROR:
+        return service
+    return f"{service} {part}" if pattern in OF_A_PART else f"{service} {part.whole} on {part}"
+
+
+def _silence(evidence: Evidence, row: int, step: int) -> str:
+    place, silences = int((evidence.parts.row == row).argmax()), evidence.silences
+    steps, missed = int(silences.steps[step, place]), silences.missed[step, place]
+    if evidence.parts.is_pod[place]:
+        return f"has answered nothing for {steps} steps, while its peers carry on"
+    beside = ", and the stable pods carry on" * bool(silences.stable[step, place])
+    return f"has finished nothing for {steps} steps, where about {missed:,.0f} were due{beside}"
 
 
 def contrast(evidence: Evidence, index: int, step: int) -> str:
     """Such as "is 240, against 120 on the stable pods and usually 118"."""
     row = evidence.metrics.row[index]
     step = int(np.flatnonzero(np.isfinite(evidence.new[row, : step + 1])).max(initial=0))
-    usual = in_own_unit(
-        evidence.deviations.usual[step], evidence.traffic.requests[step], evidence.metrics
-    )
-    others = {
-        "{} on the stable pods": evidence.stable[row, step],
-        "usually {}": float(usual[index]),
-    }
+    usual, peers = evidence.references(step)[:, index].tolist()
+    others = {"{} on the stable pods": evidence.stable[row, step], "usually {}": usual}
+    if (part := evidence.roles.slicing.slices[row]) and part.dimension == "pod":
+        others = {"{} on its peers": peers, "usually {}": usual}
     known = {words: value for words, value in others.items() if np.isfinite(value)}
     new, *texts = numbers(evidence.new[row, step], *known.values())
     against = " and ".join(words.format(text) for words, text in zip(known, texts, strict=True))
@@ -86,6 +120,14 @@ def _seen(evidence: Evidence, pattern: Pattern, index: int, step: int) -> str:
         case Pattern.HANG:
             usual = number(evidence.volumes.usual_requests[owner] / evidence.per_step[row])
             return f"shows that the pods are there and answer nothing, where {usual} is usual"
+        case Pattern.SILENT:
+            return _silence(evidence, row, step)
+        case Pattern.NEW_ERROR if part := evidence.roles.slicing.slices[row]:
+            lines = np.nansum(evidence.new[row, : step + 1])
+            times = "once" if lines == 1 else f"{lines:,.0f} times"
+            return f"has logged a new kind of error {times}: {part.value}"
+        case Pattern.BAD_NODE if part := evidence.roles.slicing.slices[row]:
+            return f"is in trouble, but so are the stable pods on its node, {part.node}"
         case Pattern.NO_TRAFFIC:
             return f"is {number(evidence.new[row, step])}: too little traffic for 3 steps"
         case Pattern.VANISHED:
@@ -100,6 +142,14 @@ def describe(grading: Grading, index: int, step: int) -> str:
     """What was seen of a metric, to follow its name."""
     evidence, grades = grading.evidence, grading.grades
     pattern, grade = Pattern(grades.pattern[step, index]), Grade(grades.grade[step, index])
+    if would := grades.dry_grade[step, index]:
+        grade = Grade(would)
+    dry = (
+        f". It runs dry, or it would {'stop' if would >= Grade.HARM else 'hold'} the rollout"
+        * int(would >= Grade.UNSETTLED)
+    )
+    if pattern in OF_A_PART:
+        return _seen(evidence, pattern, index, step) + ENDINGS.get((pattern, grade), "") + dry
     starts = pattern == Pattern.USUAL_START
     if starts or (grade <= Grade.TOLERATED and evidence.forgiven(step)[0, index]):
         like = "as in this service's good releases at this age"
@@ -123,18 +173,34 @@ def describe(grading: Grading, index: int, step: int) -> str:
         ending = f", and {ASKS}"
     elif evidence.deviations.pinned[step, index]:
         ending = f", at its ceiling{ending}"
-    return _seen(evidence, pattern, index, step) + ending
+    elif (
+        grade >= Grade.HARM
+        and evidence.metrics.sign[index] < 0
+        and evidence.roles.meanings[evidence.metrics.row[index]].is_answer_size
+    ):
+        ending = ": the answers are empty"
+    return _seen(evidence, pattern, index, step) + ending + dry
 
 
 def findings_at(grading: Grading, step: int, chosen: np.ndarray) -> list[Finding]:
-    """One for each series among the chosen metrics: by grade, by pattern, then strongest first."""
+    """One for each series among the chosen metrics: by grade, by pattern, then strongest first.
+
+    But a slice that is to blame comes before its whole, and one that only shares its trouble after.
+    """
     grades, evidence = grading.grades, grading.evidence
-    order = np.lexsort((-grades.strength[step], grades.pattern[step], -grades.grade[step]))
+    roles, culprits = evidence.roles, culprits_at(grading, step, chosen)
+    rank = len(culprits) + (evidence.metrics.whole >= 0)
+    rank[culprits] = np.arange(len(culprits))
+    order = np.lexsort((-grades.strength[step], grades.pattern[step], -grades.grade[step], rank))
+    parts = [roles.slicing.slices[row] for row in evidence.metrics.row[culprits]]
+    names = list(dict.fromkeys(str(one) for one in parts if one and one.dimension != "message"))
     found: dict[int, Finding] = {}
     for index in order[chosen[order]].tolist():
         row = int(evidence.metrics.row[index])
-        text = f"{' '.join(evidence.roles.series[row])} {describe(grading, index, step)}"
         pattern = Pattern(grades.pattern[step, index])
-        kind = Pattern.SHIFT if pattern in (Pattern.DEPARTURE, Pattern.USUAL_START) else pattern
-        found.setdefault(row, Finding(row, kind.name.lower(), text))
+        text = f"{subject(roles, row, pattern)} {describe(grading, index, step)}"
+        if not found and (more := [one for one in names if one != str(roles.slicing.slices[row])]):
+            lead = "It is also in" if index in culprits else "It lies in"
+            text += f". {lead} {', '.join(more[:NAMED])}{' and more' * (len(more) > NAMED)}"
+        found.setdefault(row, Finding(row, CAUSES.get(pattern, pattern).name.lower(), text))
     return list(found.values())

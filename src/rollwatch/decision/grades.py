@@ -7,6 +7,9 @@ import numpy as np
 
 from rollwatch.core.records import Flags, Floats, Integers
 
+# A strength that no model can take back.
+BEYOND_DOUBT = 2.5
+
 
 class Grade(IntEnum):
     FINE = 0
@@ -37,6 +40,9 @@ class Pattern(IntEnum):
     COLLAPSE = 10
     DEPARTURE = 11
     USUAL_START = 12
+    SILENT = 13
+    NEW_ERROR = 14
+    BAD_NODE = 15
 
 
 class Grades(NamedTuple):
@@ -51,6 +57,8 @@ class Grades(NamedTuple):
     asks: Flags
     """Whether it would be harm, if only someone had said which way is bad."""
     stable_trouble: Flags
+    dry_grade: Integers
+    """What a metric that runs dry would have got. Otherwise 0."""
 
     def note(self, pattern: Pattern, grade: Grade | Integers, where: Flags) -> None:
         """Raises the grade where something was seen."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rollwatch.core.records import Flags, Floats
+from rollwatch.core.records import Flags
 from rollwatch.decision.grades import Grade, Grades, Pattern
 from rollwatch.decision.harm import (
     CERTAIN_REQUESTS,
@@ -13,27 +13,26 @@ from rollwatch.decision.harm import (
     LAUNCH_SAMPLES,
     LAUNCH_SECONDS,
     NOTICEABLE,
+    SLOW_STARTER,
     TRICKLE,
 )
 from rollwatch.decision.measure.evidence import Evidence
+from rollwatch.decision.measure.traffic import Traffic, Volumes, lately
 
 # By definition three restarts. A rate spreads each over two steps, and may fall a little short.
 LOOP_RESTARTS = 2.5
 # Chosen: a pause, as for a garbage collection, is over sooner.
 STALL_SECONDS = 15
-
-
-def _lately(values: Floats | Flags, steps: int, since: int) -> Floats:
-    """From `since` on, each step's sum with those just before it."""
-    first = max(since - steps, 0)
-    totals = np.cumsum(values[first:], axis=0, dtype=float)
-    totals[steps:] -= totals[:-steps].copy()
-    return totals[since - first :]
+# Chosen: new workers would do at least this share of what the stable ones do.
+SMALLEST_CREW = 0.1
 
 
 class Guards:
     def __init__(self, evidence: Evidence) -> None:
-        roles, metrics, services = evidence.roles, evidence.metrics, evidence.volumes
+        roles, metrics = evidence.roles, evidence.metrics
+        self._services = services = Volumes._make(
+            one[: len(roles.services)] for one in evidence.volumes
+        )
         self._evidence, step = evidence, evidence.step_seconds
         self._launch_steps = int(np.clip(LAUNCH_SECONDS // step, FEWEST_SAMPLES, LAUNCH_SAMPLES))
         self._fewest_steps = int(np.clip(STALL_SECONDS // step, FEWEST_SAMPLES, LAUNCH_SAMPLES))
@@ -44,13 +43,21 @@ class Guards:
             np.where(self._has_volume, services.volume_row, firsts)
         )
         self._no_traffic = roles.per_service("no_traffic", object)[services.service]
-        self._is_main = np.arange(len(services.service)) < len(roles.services)
+        # Workers take their own work, unless it comes in partitions, of which there may be too few.
+        self._pulls = self._has_volume & roles.of_kind("work")[services.volume_row]
+        self._pulls &= ~np.isin(services.service, roles.service[roles.slicing.of("topic")])
         policy = roles.per_service("vanished", object)[metrics.service]
         self._missed = (metrics.judged | roles.of_kind("traffic")[metrics.row]) & (
             policy != "judge"
         )
+        self._missed &= metrics.whole < 0
+        family = roles.slicing.family[metrics.row]
+        self._families = [
+            np.flatnonzero(family == one)
+            for one in np.unique(family[self._missed & metrics.is_slice])
+        ]
         self._vanished = np.where(policy == "rollback", Grade.GUARDED, Grade.UNSETTLED)
-        own = metrics.service[:, None] == services.service
+        own = (metrics.service[:, None] == services.service) & (metrics.whole < 0)[:, None]
         self._latency, self._cpu = (
             own & roles.of_kind(kind)[metrics.row, None] for kind in ("latency", "cpu")
         )
@@ -58,6 +65,13 @@ class Guards:
             own & ~roles.of_kind("traffic", "work", "errors", "success")[metrics.row, None]
         )
         self._own = np.array([not roles.meanings[row].of_neighbour for row in metrics.row], bool)
+        # A slice's failures go to the scorer, so that a label or a habit can forgive them.
+        self._own &= (metrics.whole < 0) & ~metrics.narrow
+
+    @property
+    def _traffic(self) -> Traffic:
+        """Steps by services."""
+        return Traffic._make(one[:, : len(self._speakers)] for one in self._evidence.traffic)
 
     def _failing(self, since: int) -> Flags:
         """A tenth of the requests fail and go on failing, or all of them fail."""
@@ -78,10 +92,10 @@ class Guards:
 
     def _stopped(self, since: int) -> Flags:
         """Steps by services: pods that did work, and have stopped."""
-        traffic, services = self._evidence.traffic, self._evidence.volumes
+        traffic, services = self._traffic, self._services
         idle, busy = traffic.idle_steps[since:], traffic.busy_requests[since:]
         # A pod that has just started again needs as long as a new one.
-        restarted = _lately(traffic.restarted, self._launch_steps + 1, since) > 0
+        restarted = lately(traffic.restarted, self._launch_steps + 1, since) > 0
         needed = np.where(
             restarted, max(self._launch_steps, self._fewest_steps), self._fewest_steps
         )
@@ -100,15 +114,15 @@ class Guards:
         """Steps by services: pods that are there, and have done no work since they came."""
         evidence = self._evidence
         traffic, baseline, usual = (
-            evidence.traffic,
+            self._traffic,
             evidence.baseline,
-            evidence.volumes.usual_requests,
+            self._services.usual_requests,
         )
         idle = traffic.idle_steps[since:] * (traffic.busy_requests[since:] == 0)
         idle *= (traffic.requests[since:] == 0) & (self._no_traffic != "judge")
         if not (idle >= self._launch_steps).any():
             return np.zeros(idle.shape, bool)
-        served = _lately(np.nan_to_num(traffic.stable_requests), self._launch_steps, since)
+        served = lately(np.nan_to_num(traffic.stable_requests), self._launch_steps, since)
         # They may have no weight yet, unless the stable pods serve less than the service did.
         noise = np.hypot(baseline.noise / np.sqrt(self._launch_steps), baseline.drift)[
             self._speakers
@@ -118,11 +132,13 @@ class Guards:
         )
         overdue = idle * evidence.step_seconds >= 2 * LAUNCH_SECONDS
         overdue &= TRICKLE / 2 * idle * served / self._launch_steps >= CERTAIN_REQUESTS
+        missed = SMALLEST_CREW * idle * served / self._launch_steps >= CERTAIN_REQUESTS
+        overdue |= self._pulls & missed & (idle >= SLOW_STARTER * self._launch_steps)
         # Alone, pods that rest may just have been sent nothing, and a latency means answers.
         new, level = evidence.deviations.new[since:], baseline.level
         there = np.isfinite(new) @ self._of_pods & ~(np.isfinite(new) @ self._latency)
         there &= ~((new < level - 2 * DOUBLING) @ self._cpu)
-        there &= (idle > 2 * evidence.volumes.longest_idle) & (idle * usual >= CERTAIN_REQUESTS)
+        there &= (idle > 2 * self._services.longest_idle) & (idle * usual >= CERTAIN_REQUESTS)
         there &= idle * evidence.step_seconds >= LAUNCH_SECONDS
         beside = traffic.stable_heard[since:]
         return np.asarray((idle >= self._launch_steps) & np.where(beside, lost | overdue, there))
@@ -137,24 +153,22 @@ class Guards:
         nothing = (
             evidence.new[evidence.metrics.row, first:].T == 0
         ) & evidence.deviations.exceeds_tolerance[first:]
-        nothing = (_lately(nothing, needed, since - first) >= needed) & evidence.metrics.is_sum
-        stalled = (
-            (silent @ self._latency) & (nothing @ self._of_pods) & ~self._has_volume & self._is_main
-        )
+        nothing = (lately(nothing, needed, since - first) >= needed) & evidence.metrics.is_sum
+        stalled = (silent @ self._latency) & (nothing @ self._of_pods) & ~self._has_volume
         return np.asarray(
-            stalled & ~evidence.traffic.stable_heard[since:] & (self._no_traffic != "judge")
+            stalled & ~self._traffic.stable_heard[since:] & (self._no_traffic != "judge")
         )
 
     def _too_thin(self, since: int) -> Flags:
-        traffic = self._evidence.traffic
-        thin = (traffic.requests < self._evidence.volumes.thin_below) & ~traffic.skipped
-        return np.asarray(_lately(thin, FEWEST_SAMPLES, since) >= FEWEST_SAMPLES) & (
+        traffic = self._traffic
+        thin = (traffic.requests < self._services.thin_below) & ~traffic.skipped
+        return np.asarray(lately(thin, FEWEST_SAMPLES, since) >= FEWEST_SAMPLES) & (
             self._no_traffic == "rollback"
         )
 
     def _of_metrics(self, by_service: Flags) -> Flags:
         found = np.zeros((len(by_service), len(self._missed)), bool)
-        found[:, self._speakers[self._is_main]] = by_service[:, self._is_main]
+        found[:, self._speakers] = by_service
         return found
 
     def grade(self, since: int, out: Grades) -> None:
@@ -167,18 +181,24 @@ class Guards:
             out.note(Pattern.ERRORS, Grade.GUARDED, self._failing(since))
         if (restarts := events.restarts[since:]).any():
             recent = (
-                _lately(evidence.traffic.restarted, LASTING_SAMPLES, since)[:, metrics.service] > 0
+                lately(evidence.traffic.restarted, LASTING_SAMPLES, since)[:, metrics.service] > 0
             )
             loop = (restarts >= LOOP_RESTARTS) & (events.restart_steps[since:] > 1)
             out.note(Pattern.CRASHES, Grade.GUARDED, loop)
             out.note(Pattern.CRASHES, Grade.UNSETTLED, (restarts >= LOOP_RESTARTS - 1) & recent)
             out.note(Pattern.CRASHES, Grade.TOLERATED, restarts > 0)
-        if evidence.traffic.idle_steps[since:].any():
+        if evidence.traffic.idle_steps[since:, : len(self._speakers)].any():
             outage = self._stopped(since) | self._never_started(since)
             out.note(Pattern.HANG, Grade.GUARDED, self._of_metrics(outage))
         if (self._no_traffic == "rollback").any():
             out.note(Pattern.NO_TRAFFIC, Grade.GUARDED, self._of_metrics(self._too_thin(since)))
         silent = events.silent_steps[since:] >= np.maximum(evidence.bounds.patience, FEWEST_SAMPLES)
+        silent &= metrics.whole < 0
+        for members in self._families:
+            # Routes and pods come and go. A metric is lost when none of them has it.
+            first = max(since + 1 - FEWEST_SAMPLES, 0)
+            heard = np.isfinite(evidence.new[metrics.row[members], first:]).sum(axis=0)
+            silent[:, members] &= lately(heard, FEWEST_SAMPLES, since - first)[:, None] == 0
         if silent.any():
             out.note(Pattern.HANG, Grade.GUARDED, silent & (self._stalled(since) @ self._latency.T))
             out.note(Pattern.VANISHED, self._vanished, silent & self._missed)

@@ -15,6 +15,8 @@ PER_SHARE = DOUBLING / HARMFUL_SHARE
 # By definition: a start may take six minutes. Where samples come faster than every 30 seconds,
 # twelve that show no fading are enough (chosen).
 LAUNCH_SECONDS, LAUNCH_SAMPLES = 360, 12
+# Chosen: a pod that has yet to answer gets this many times as long, since its peers may be quick.
+SLOW_STARTER = 1.5
 # By definition a start is "several times" the usual. Eight times and climbing is none.
 GROSS = math.log(8)
 # By definition: an excess is fading if a launch's time would take this much of it off.

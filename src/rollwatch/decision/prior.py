@@ -3,7 +3,7 @@
 import numpy as np
 
 from rollwatch.core.records import Flags
-from rollwatch.decision.grades import Grade, Grades, Pattern
+from rollwatch.decision.grades import BEYOND_DOUBT, Grade, Grades, Pattern
 from rollwatch.decision.harm import (
     CERTAIN_REQUESTS,
     CERTAIN_SIGMAS,
@@ -60,8 +60,8 @@ class Prior:
         self._least = np.log(metrics.zero, out=np.full(len(counts), -np.inf), where=counts)
         known = ~roles.of_kind("unknown")[metrics.row]
         self._start_steps = start_steps(evidence.habits, metrics) * known
-        self._has_habit = self._start_steps > 0
-        self._latency = metrics.on_requests & metrics.warms_up
+        self._has_habit = (self._start_steps > 0) & ~metrics.is_slice
+        self._latency = roles.of_kind("latency")[metrics.row]
 
     def _errors(self, since: int, out: Grades) -> None:
         evidence = self._evidence
@@ -87,6 +87,20 @@ class Prior:
         )
         harm = (certainty >= 1) & (going_on == 1) & (((samples >= needed) & ample) | plain)
         unsettled = (certainty >= 0.5) & (((samples > 0) & (going_on > 0)) | unsized)
+        is_slice = metrics.is_slice[tests.metric]
+        if is_slice.any():
+            # A thin route's last failure may stay its newest sample for long.
+            age = (
+                np.arange(since, evidence.steps)[:, None]
+                - evidence.deviations.sample[since:, tests.metric]
+            )
+            unsettled &= ~is_slice | ((failures.extra[since:] > 1.5) & (age < LAUNCH_SAMPLES))
+            harm |= (
+                is_slice
+                & (certainty >= 1)
+                & (failures.all_failed[since:] >= CERTAIN_REQUESTS)
+                & (samples >= needed)
+            )
         for grade, seen in (
             (Grade.HARM, harm),
             (Grade.UNSETTLED, unsettled),
@@ -94,7 +108,8 @@ class Prior:
         ):
             out.note(Pattern.ERRORS, grade, evidence.of_tests(seen))
         strength = np.sqrt(certainty) * (samples > 0)
-        out.strength[:, tests.metric] = strength
+        failing = harm & is_slice & (failures.failing_samples[since:] >= FEWEST_SAMPLES)
+        out.strength[:, tests.metric] = np.fmax(strength, BEYOND_DOUBT * failing)
 
     def _leaks(self, since: int, out: Grades) -> None:
         evidence = self._evidence
@@ -147,18 +162,20 @@ class Prior:
             & ~(metrics.is_sum & (run <= 1))
         )
         real = (effect >= REAL_SIGMAS * shapes.error[since:]) & (effect >= NOTICEABLE)
+        real &= ~metrics.is_slice | (certainty >= 1)
+        likely &= ~metrics.is_slice | (certainty >= MOST_OF) & (run >= FEWEST_SAMPLES)
         out.note(Pattern.SHIFT, Grade.HARM, settled & (size >= 1))
         # It may yet fade, but this service's starts are known, and are over by now.
         overdue = lasted & (shapes.launch[since:] > 1) & self._has_habit & (size >= 1)
         if (doubtful := settled & (size < 1) & ~metrics.user_sized | overdue).any():
             unlike = evidence.departures(since).spreads >= UNLIKE_GOOD_RELEASES
-            out.note(Pattern.DEPARTURE, Grade.HARM, doubtful & unlike)
+            out.note(Pattern.DEPARTURE, Grade.HARM, doubtful & unlike & ~metrics.is_slice)
         out.note(Pattern.SHIFT, Grade.UNSETTLED, likely & (size >= 1))
         out.note(Pattern.SHIFT, Grade.DOUBTFUL, lasted)
         out.note(Pattern.SHIFT, Grade.TOLERATED, real & (shapes.samples[since:] >= LASTING_SAMPLES))
         with np.errstate(invalid="ignore"):
             sure = np.nan_to_num(effect / shapes.error[since:] / REAL_SIGMAS)
-        counts = moved & ~often
+        counts = moved & ~often & (~metrics.is_slice | (certainty >= MOST_OF))
         np.fmax(out.strength, np.minimum(size, sure), out=out.strength, where=counts)
 
     def _spikes(self, since: int, out: Grades) -> None:
@@ -178,7 +195,11 @@ class Prior:
             ages = np.arange(since, evidence.steps)[:, None] - deviations.started[since:]
             forgiven = deviations.whole[since:] - deviations.excess[since:]
             raised = forgiven >= evidence.habits.lasting + evidence.metrics.harm_threshold
-            out.note(Pattern.USUAL_START, Grade.UNSETTLED, raised & (ages < self._start_steps))
+            out.note(
+                Pattern.USUAL_START,
+                Grade.UNSETTLED,
+                raised & (ages < self._start_steps) & self._has_habit,
+            )
 
     def _notices(self, since: int, out: Grades) -> None:
         """What stops nothing, but is worth a look."""
@@ -200,8 +221,12 @@ class Prior:
             metrics.harm_threshold, CERTAIN_SIGMAS * np.hypot(baseline.noise, baseline.drift)
         )
         worse = stable - np.fmax(usual, self._least) > far
-        out.stable_trouble[:] = lasting(worse) & metrics.judged & ~metrics.is_sum
-        collapsed = lasting(np.fmin(stable, usual) - new > COLLAPSE) & self._latency
+        out.stable_trouble[:] = (
+            lasting(worse) & metrics.judged & ~metrics.is_sum & ~metrics.is_slice
+        )
+        collapsed = (
+            lasting(np.fmin(stable, usual) - new > COLLAPSE) & self._latency & ~metrics.is_slice
+        )
         out.note(Pattern.STABLE_TROUBLE, Grade.TOLERATED, out.stable_trouble)
         out.note(Pattern.COLLAPSE, Grade.TOLERATED, collapsed)
         if evidence.called_normal:

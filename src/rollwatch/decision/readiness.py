@@ -3,9 +3,11 @@
 import numpy as np
 
 from rollwatch.core.records import Flags
+from rollwatch.core.slices import Slice
 from rollwatch.decision.harm import FEWEST_SAMPLES, LASTING_SAMPLES
 from rollwatch.decision.measure.cadence import RECENT_SAMPLES
 from rollwatch.decision.measure.evidence import Evidence
+from rollwatch.meaning.roles import USUAL_MIN_REQUESTS
 
 # One lost scrape is no reason to withdraw a verdict.
 EMPTY_STEPS_TO_WAIT = FEWEST_SAMPLES
@@ -39,10 +41,23 @@ def _too_thin(evidence: Evidence, owner: int) -> str | None:
     )
 
 
+def _unseen_critical(evidence: Evidence, owner: int) -> Slice | None:
+    roles, volumes = evidence.roles, evidence.volumes
+    rows = volumes.volume_row
+    wanted = (rows >= 0) & (volumes.service == owner) & roles.critical[rows] & ~roles.ignored[rows]
+    # One that nobody calls any more would hold every rollout.
+    wanted &= (volumes.mean_requests > 0) | (
+        evidence.traffic.stable_requests[-RECENT_SAMPLES:] > 0
+    ).any(axis=0)
+    unseen = rows[wanted & (evidence.traffic.so_far[-1] < USUAL_MIN_REQUESTS)]
+    return roles.slicing.slices[unseen[0]] if len(unseen) else None
+
+
 def _of_service(evidence: Evidence, owner: int, compared: Flags) -> str | None:
     roles, metrics, traffic = evidence.roles, evidence.metrics, evidence.traffic
     service, policy = roles.services[owner], roles.policies[owner]
-    own = (metrics.service == owner) & metrics.judged
+    own = (metrics.service == owner) & metrics.judged & (metrics.whole < 0)
+    own &= ~roles.dry[metrics.row]
     if not own.any():
         return f"{service} has no metric that can show harm"
     if not (compared & own).any():
@@ -59,7 +74,12 @@ def _of_service(evidence: Evidence, owner: int, compared: Flags) -> str | None:
         return f"{service} is in its {policy.warmup_steps} steps of warm-up"
     if thin := _too_thin(evidence, owner):
         return f"{service} has {thin}"
-    for row in metrics.row[own & ~compared & metrics.on_requests]:
+    if unseen := _unseen_critical(evidence, owner):
+        return f"{service} has had under {USUAL_MIN_REQUESTS} requests on its critical {unseen}"
+    # A new route has nothing to be compared with, and that is no reason to wait.
+    family = roles.slicing.family[metrics.row]
+    excused = metrics.is_slice & np.isin(family, family[compared])
+    for row in metrics.row[own & ~compared & metrics.on_requests & ~excused]:
         if np.isfinite(evidence.new[row]).any():
             return f"{service} {roles.series[row].metric} has nothing to be compared with"
     needed, deviations = max(policy.min_steps, policy.steps_in_a_row), evidence.deviations

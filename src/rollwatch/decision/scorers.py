@@ -93,6 +93,7 @@ class ModelScorer(BuiltInScorer):
         evidence, first = grading.evidence, max(since + 1 - window, 0)
         noise = np.fmax(np.hypot(evidence.baseline.noise, evidence.baseline.drift), LEAST_NOISE)
         shown = evidence.metrics.judged & (evidence.baseline.points > 0)
+        shown &= evidence.metrics.whole < 0
         shown = shown & ~set_aside(grading, first)[:, evidence.metrics.row]
         moved = (
             np.square(
@@ -140,9 +141,12 @@ class ModelScorer(BuiltInScorer):
     def shares(self, step: int) -> Floats:
         signals = self._stages.extractor.signals
         row = int(np.searchsorted(signals.steps, step, side="right")) - 1
-        return (
-            self._model.shares(pool(signals, row, row + 1), 0) if row >= 0 else super().shares(step)
-        )
+        shares = super().shares(step)
+        if row >= 0:
+            shares[self._stages.extractor.shown] = self._model.shares(
+                pool(signals, row, row + 1), 0
+            )
+        return shares
 
 
 class CorrectedScorer(ModelScorer):

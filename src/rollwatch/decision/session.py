@@ -10,8 +10,9 @@ from rollwatch.core.records import Flags, Floats
 from rollwatch.core.sizes import array_bytes
 from rollwatch.decision.assessment import Assessment, Cause, Finding
 from rollwatch.decision.checks import Check, checks_at, creeping, tolerances_of, unmet
+from rollwatch.decision.culprits import culprits_at
 from rollwatch.decision.decide import Decision, Hold, decide
-from rollwatch.decision.findings import ASKS, findings_at
+from rollwatch.decision.findings import ASKS, NAMED, findings_at
 from rollwatch.decision.grades import Grade
 from rollwatch.decision.readiness import what_is_missing
 from rollwatch.decision.scorers import scorer_for
@@ -25,8 +26,6 @@ from rollwatch.settings.base import Section
 
 BY_RULE = " No model is in service, so the built-in judge decided."
 HOW_TO_ANSWER = "Answer in the console, or with `rollwatch meanings METRIC up|down|never`."
-# More findings than this make a reason too long to read.
-NAMED = 3
 
 
 class Session:
@@ -35,7 +34,7 @@ class Session:
     def __init__(self, stages: Stages, model: Model | None, threshold: float) -> None:
         self.extractor, self.grading = stages.extractor, stages.grading
         self.evidence, self._stages, self._model = stages.grading.evidence, stages, model
-        self.series, self.roles = self.extractor.signals.series, self.evidence.roles
+        self.series, self.roles = tuple(self.evidence.roles.series), self.evidence.roles
         self.first_slot, self.step_seconds = self.extractor.first_slot, self.evidence.step_seconds
         policies, self.learned = self.roles.policies, stages.learned
         # Where the services of one deployment differ, the quickest to roll back prevails.
@@ -131,7 +130,13 @@ class Session:
             judged_by="model" if self._model else "rule",
             cause=None if step is None else cast(Cause, findings[0].kind if findings else "model"),
             basis=decision.basis,
+            culprits=() if step is None else self._culprits(step),
         )
+
+    def _culprits(self, step: int) -> tuple[int, ...]:
+        chosen = self.grading.grades.grade[step] >= Grade.HARM
+        rows = self.evidence.metrics.row[culprits_at(self.grading, step, chosen)]
+        return tuple(dict.fromkeys(rows.tolist()))
 
     def checks(self) -> list[Check]:
         """A line for each series: at the step of a rollback, or else at the newest."""
@@ -200,6 +205,9 @@ class Session:
             shares = np.where(
                 harm, 1 + shares + (grade > Grade.HARM), shares / 2 * (grade >= Grade.DOUBTFUL)
             )
+            # Slices that only share their whole's trouble would crowd out all else.
+            guilty = np.isin(np.arange(len(shares)), self._culprits(step))
+            shares = np.where(guilty, 2 + shares, shares / (1 + 2 * self.roles.slicing.covered))
         elif self._model:
             shares = self._scorer.shares(step)
         return np.asarray(shares / (shares.sum() or 1))

@@ -12,7 +12,8 @@ from rollwatch.settings.decision import DecisionSettings
 
 def learned_series(spec: FeatureSpec, roles: Roles) -> Flags:
     """Those of unknown kind that a model knows better than the built-in scorer does."""
-    return roles.of_kind("unknown") & bool(spec.families) & (spec.knows_unknown | roles.declared)
+    unknown = roles.of_kind("unknown") & ~roles.slicing.covered
+    return unknown & bool(spec.families) & (spec.knows_unknown | roles.declared)
 
 
 class Stages:

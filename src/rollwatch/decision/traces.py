@@ -28,7 +28,12 @@ def traces_of(grading: Grading, deployment_id: str, first_slot: int, blamed: Fla
     """One for each service that was measured. `blamed` marks the series that a model stopped."""
     evidence, grade = grading.evidence, grading.grades.grade
     metrics, step, excess = evidence.metrics, evidence.step_seconds, evidence.deviations.whole
-    if not (kept := np.isfinite(excess).any(axis=0) & ~metrics.crashes).any():
+    # No later release has these pods, and an error that this one never wrote is not one of its own.
+    passing = evidence.roles.slicing.of("pod")
+    passing[evidence.messages.row] = ~(evidence.new[evidence.messages.row] > 0).any(axis=1)
+    kept = np.isfinite(excess).any(axis=0) & ~metrics.crashes
+    kept[metrics.row.searchsorted(evidence.messages.row)] = True
+    if not (kept := kept & ~passing[metrics.row]).any():
         return []
     worst = grade.max(axis=0)
     stopped = (worst == Grade.HARM) | (blamed[metrics.row] & (worst < Grade.GUARDED))

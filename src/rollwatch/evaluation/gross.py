@@ -92,7 +92,7 @@ def _probe_rollout(
         return session.update(live, rollout.control).verdict == "rollback"
 
     roles, rng = built_in.extractor.roles, generator_for(deployment, 0)
-    judged = np.flatnonzero(roles.bad_up | roles.bad_down).tolist()
+    judged = np.flatnonzero((roles.bad_up | roles.bad_down) & ~roles.slicing.covered).tolist()
     # Each data version draws another sample, so no series is left out for good.
     judged.sort(key=lambda row: zlib.crc32(f"{dataset.version} {rollout.series[row]}".encode()))
     past, tried, left_out, passed = measure(rollout.history, roles), 0, 0, set()

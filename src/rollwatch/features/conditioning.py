@@ -53,10 +53,12 @@ def measure(values: Floats, roles: Roles) -> Floats:
     measured = np.minimum(values, LARGEST, dtype=np.float64, order="C")
     np.maximum(measured, -LARGEST, out=measured)
     measured[np.isinf(values)] = np.nan
-    for row in np.flatnonzero(roles.absent_means_zero & ~roles.counter):
+    sparse = roles.absent_means_zero & ~roles.counter
+    for owner in np.unique(roles.service[sparse]):
         # Absence is a zero only while the service is heard from: silence is never health.
-        heard = np.isfinite(values[roles.service == roles.service[row]]).any(axis=0)
-        measured[row, heard & np.isnan(measured[row])] = 0
+        own = roles.service == owner
+        heard = np.isfinite(values[own]).any(axis=0)
+        measured[(own & sparse)[:, None] & heard & np.isnan(measured)] = 0
     for row in np.flatnonzero(roles.counter):
         measured[row] = increases(measured[row])
     for row in np.flatnonzero(roles.families.divisor >= 0):
@@ -142,9 +144,7 @@ class Conditioner:
 
     def __init__(self, roles: Roles, baseline: Baseline, step_seconds: int) -> None:
         self._roles, self._table = roles, baseline.table
-        self._requests_per_unit = np.array(
-            [one.per_step(step_seconds) for one in roles.meanings], float
-        )
+        self._requests_per_unit = roles.per_step(step_seconds)
         self._warmups = roles.per_service("warmup_steps", np.int64)
         self._floors = roles.thin_below()
         self.traffic = roles.volume_row[: len(roles.services)]

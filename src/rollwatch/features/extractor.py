@@ -105,24 +105,29 @@ class Extractor:
         self.baseline = Baseline.of(history, rollout.step_seconds)
         self.conditioner = Conditioner(self.roles, self.baseline, rollout.step_seconds)
         window = int(self.roles.per_service("horizon_steps", int).max(initial=1))
+        # A slice reaches a model through its whole, so that no feature grows with their number.
+        self.shown = shown = np.flatnonzero(~self.roles.slicing.covered)
+        series, baseline = tuple(rollout.series[row] for row in shown), self.baseline
+        if len(shown) < len(history):
+            history = history[shown]
+            baseline = replace(baseline, table=baseline.table[shown], daily=baseline.daily[shown])
         self._featurizers: list[Featurizer] = []
         if "melody" in spec.families:
-            self._featurizers.append(MelodyFeaturizer(spec, rollout.series, history))
+            self._featurizers.append(MelodyFeaturizer(spec, series, history))
         if "relative" in spec.families:
-            self._featurizers.append(RelativeFeaturizer(self.baseline, self.roles, spec.version))
+            wholes = self.roles.without_slices(history, decision)
+            self._featurizers.append(RelativeFeaturizer(baseline, wholes, spec.version))
         if "unitless melody" in spec.families:
-            self._featurizers.append(UnitlessMelody(spec, rollout.series, history))
+            self._featurizers.append(UnitlessMelody(spec, series, history))
         self._featurizers += evidence
-        self._values = np.empty((len(rollout.series), 0))
+        self._values = np.empty((len(series), 0))
         if extra is not None:
-            past = Rollout(
-                rollout.series, rollout.first_slot, rollout.step_seconds, history, self._values
-            )
+            past = Rollout(series, rollout.first_slot, rollout.step_seconds, history, self._values)
             self._featurizers.append(extra(past))
         channels = tuple(name for one in self._featurizers for name in one.channels)
-        nothing = np.empty((0, len(rollout.series), len(channels)), np.float32)
+        nothing = np.empty((0, len(series), len(channels)), np.float32)
         self.signals = Signals(
-            rollout.series, channels, nothing, np.empty(0, np.int64), rollout.metadata, window
+            series, channels, nothing, np.empty(0, np.int64), rollout.metadata, window
         )
         self.update(rollout.live, rollout.control, aside=aside)
 
@@ -143,7 +148,7 @@ class Extractor:
             np.copyto(conditioned.values, self.baseline.table[:, [LEVEL]], where=aside)
         scored = (conditioned.states == State.JUDGED.value).any(axis=0)
         steps = np.flatnonzero(scored)
-        values, old = conditioned.values.take(steps, axis=1), self.signals
+        values, old = conditioned.values[self.shown].take(steps, axis=1), self.signals
         since = _first_change(self._values, old.steps, values, steps)
         if changed is not None:
             since = min(since, int(steps.searchsorted(changed)))

@@ -116,7 +116,9 @@ def coverage(meanings: Mapping[str, Meaning], pods_checked: bool = True) -> Cove
         one.is_of("work", "traffic") and _of_jobs(one) if serves else one.is_of("work", "backlog")
         for one in series
     )
-    judged = [one for one in series if one.meaning.bad != "never" or one.whole == "up"]
+    judged = [
+        one for one in series if one.meaning.bad != "never" or one.whole in ("up", LOGGED_ERRORS)
+    ]
     role: Role = "API" if serves else "worker" if works else "service"
     asked = [(OF_A_WORKER if works else OF_AN_API, judged), (OF_ANY, judged)]
     if serves and works:

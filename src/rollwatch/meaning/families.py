@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rollwatch.core.records import Floats, Integers, SeriesKey
+from rollwatch.core.slices import KINDS_OF_WORK, slice_of
 from rollwatch.meaning.names import Name, has_word, parse
 from rollwatch.meaning.records import RESOURCES, Meaning
+from rollwatch.meaning.slicing import Slicing
 from rollwatch.meaning.words import JOBS, REQUESTS
 from rollwatch.numerics.counters import increases
 
@@ -111,14 +113,47 @@ class _Service:
         return tuple(one for one in members if labels <= self._names[one].labels) or members
 
 
+def _counted_once(rows: Sequence[int], slicing: Slicing) -> list[int]:
+    """Without the slices that repeat a whole, or the slices of another dimension."""
+    dimensions: dict[str, str] = {}
+    return [
+        row
+        for row in rows
+        if (one := slicing.slices[row]) is None
+        or (
+            slicing.whole[row] < 0
+            and dimensions.setdefault(one.whole, one.dimension) == one.dimension
+        )
+    ]
+
+
 def families_of(
-    series: Sequence[SeriesKey], meanings: Sequence[Meaning], history: Floats
+    series: Sequence[SeriesKey], meanings: Sequence[Meaning], history: Floats, slicing: Slicing
 ) -> Families:
     names, by_service = [parse(key.metric) for key in series], defaultdict(list)
     for row, key in enumerate(series):
         by_service[key.service].append(row)
     groups = [by_service[name] for name in sorted(by_service)]
-    services = [_Service(rows, names, meanings, history) for rows in groups]
+    services = [_Service(_counted_once(rows, slicing), names, meanings, history) for rows in groups]
+    by_part = defaultdict(list)
+    for row in np.flatnonzero(slicing.part >= 0).tolist():
+        by_part[slicing.part[row]].append(row)
+    parts = {part: _Service(rows, names, meanings, history) for part, rows in by_part.items()}
+
+    def members_of(row: int, service: _Service) -> Rows:
+        part, meaning = parts.get(slicing.part[row]), meanings[row]
+        if part and part.main:
+            return part.volume_of(row)
+        members, named = service.volume_of(row), slice_of(series[row].metric)
+        # One route's ratio, times the whole service's requests, would be failures that never were.
+        is_narrower = meaning.of_a_part or bool(
+            named
+            and (part or named.dimension in KINDS_OF_WORK)
+            and not (members and names[row].labels <= names[members[0]].labels)
+        )
+        is_share = meaning.form == "ratio" and meaning.kind in ("errors", "success")
+        return () if is_narrower and is_share and not meaning.per else members
+
     places = {(owner, one.main): owner for owner, one in enumerate(services)}
     volume_of, divisor, limit = np.full((3, len(series)), -1)
     for owner, rows in enumerate(groups):
@@ -129,7 +164,9 @@ def families_of(
         }
         limits = [row for row in rows if meanings[row].kind == "capacity"]
         for row in rows:
-            volume_of[row] = places.setdefault((owner, services[owner].volume_of(row)), len(places))
+            volume_of[row] = places.setdefault(
+                (owner, members_of(row, services[owner])), len(places)
+            )
             limit[row] = _limit_of(row, limits, names, meanings[row])
             if meanings[row].is_total:
                 divisor[row] = counts.get((names[row].family, *names[row][-2:]), -1)

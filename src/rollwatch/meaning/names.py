@@ -4,6 +4,7 @@ import re
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
+from rollwatch.core.slices import labels_in
 from rollwatch.settings.decision import Unit
 
 Status = Literal["good", "bad"]
@@ -23,7 +24,6 @@ UNITS: tuple[tuple[Unit, str], ...] = (
 # As load tests name their columns of response times.
 PERCENTILE = re.compile(r"([5-9]\d(?:\.\d+)?|100) ?%")
 QUANTILE = re.compile(r"(?<![a-zA-Z0-9])[pPqQ]([5-9]\d{1,3})(?!\d)|([5-9]\d)th")
-LABEL = re.compile(r"""\s*([^=:,\s]+)\s*[=:]\s*("(?:[^"\\]|\\.)*"|[^,]*)""")
 # Only these labels say how something ended. A word in any other is somebody's route or queue.
 STATUS_LABEL = re.compile(
     r"(\w+ )*(code|status|outcome|result|success|error|exception|classification|level|severity)"
@@ -73,8 +73,8 @@ class Name(NamedTuple):
 
 @lru_cache(maxsize=8192)
 def parse(metric: str) -> Name:
-    bare, _, inside = metric.removesuffix("}").partition("{")
-    pairs = {words_of(key): value.strip('" ') for key, value in LABEL.findall(inside)}
+    bare = metric.removesuffix("}").partition("{")[0]
+    pairs = {words_of(key): value.strip('" ') for key, value in labels_in(metric)}
     quantile, words = None, words_of(bare.replace("%", " percent"))
     if column := PERCENTILE.fullmatch(bare):
         quantile, words = float(column[1]) / 100 % 1 or None, "latency"

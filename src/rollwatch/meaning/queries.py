@@ -5,12 +5,14 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
+from rollwatch.core.slices import KINDS_OF_WORK, dimension_of
 from rollwatch.settings.decision import Form, Unit
 
 # Labels to group by, ranges and placeholders, none of which names a series.
 ASIDES = re.compile(r"\b(by|without|on|ignoring)\s*[({][^)}]*[)}]|\[[^\]]*\]|\$\{\w+\}|\$\w+")
 SELECTOR = re.compile(r"(?<![\w.:])([a-zA-Z_][\w.:]*)(?![\w.:]|\s*\()\s*(\{[^}]*\})?")
 MATCHER = re.compile(r"""(\w+)\s*(=~|=|:)\s*"?([\w.*|\[\]-]+)""")
+PICKED = re.compile(r"""[{,]\s*([\w.]+)\s*(?:=~|=|:)\s*["']?(?!\.[*+]|\*|\$)([^"',}~]+)""")
 AGGREGATOR = re.compile(r"^(avg|sum|min|max|count|p\d+):")
 OPERATORS = ("sum", "avg", "min", "max", "count", "or", "and", "offset", "bool")
 # After any of these, the value is no longer that of the series, or has another direction.
@@ -31,6 +33,13 @@ def _selected(name: str, matchers: str) -> str:
         for key, _, value in MATCHER.findall(matchers)
     )
     return f"{name}{{{','.join(pairs)}}}"
+
+
+@lru_cache(maxsize=1024)
+def parts_picked(definition: str) -> frozenset[tuple[str, str]]:
+    """The routes, queues or topics to which a query keeps."""
+    picked = ((dimension_of(key), value) for key, value in PICKED.findall(definition))
+    return frozenset((one, value) for one, value in picked if one and one in KINDS_OF_WORK)
 
 
 def _of_cloudwatch(asked: dict[str, str]) -> Query:

@@ -49,6 +49,10 @@ class Meaning:
     is_average: bool = False
     """Whether it is as large over a few pods as over all."""
     follows_traffic: bool = False
+    is_answer_size: bool = False
+    """Whether it is the size of responses, which is also bad when it falls to nearly nothing."""
+    of_a_part: bool = False
+    """Whether its query picks one route or queue, so that the service's volume is not its own."""
 
     @property
     def declared(self) -> bool:

@@ -7,15 +7,17 @@ from functools import lru_cache
 import numpy as np
 
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.records import Floats, SeriesKey, ServiceFrame
+from rollwatch.core.records import Floats, Integers, SeriesKey, ServiceFrame
+from rollwatch.core.slices import LOGGED_ERRORS, Slice, slice_of, whole_of
 from rollwatch.meaning import behaviour, catalogue, grammar, queries
 from rollwatch.meaning.catalogue import Catalogue
 from rollwatch.meaning.families import families_of
 from rollwatch.meaning.names import Name, has_word, parse
 from rollwatch.meaning.records import DIRECTIONS, NOTHING, ON_REQUESTS, RESOURCES, Meaning, Origin
-from rollwatch.meaning.words import AVERAGED, FOR_REQUESTS, MEMBERS, SCORES
+from rollwatch.meaning.slicing import Slicing, slicing_of
+from rollwatch.meaning.words import ANSWER_SIZES, AVERAGED, FOR_REQUESTS, MEMBERS, SCORES
 from rollwatch.numerics.counters import increases
-from rollwatch.settings.decision import DecisionSettings, Form, Kind, MetricRule, Unit
+from rollwatch.settings.decision import DecisionSettings, Form, Kind, MetricRule, Policy, Unit
 from rollwatch.sources.catalog import preset_meaning
 
 OUTWARD = "outgoing|outbound|egress"
@@ -36,6 +38,9 @@ LEAST_CHANGES: dict[tuple[Kind, Unit | None], float] = {
 }
 # One replica that is starting is no harm.
 ONE_REPLICA = 1.5
+OF_ONE_POD = (*ON_REQUESTS, "crashes")
+# Lines that the stable pods write too are no harm, so their number is never judged.
+LOG_LINES = MetricRule(kind="errors", form="count", unit="per_step", bad="never")
 STATED = ("bad", "unit", "per", "limit", "ceiling")
 
 
@@ -113,6 +118,13 @@ def _by_name(
     forms = (one.form for one in said if (one.form, rule.counter) != ("counter", False))
     replicas = kind in ("load", "backlog") and unit is None and has_word(MEMBERS, name.words)
     is_total = name.suffix == "sum" and has_sum
+    form = next(filter(None, forms), None)
+    is_size = kind == "effort" and has_word(ANSWER_SIZES, name.words)
+    # The bytes that were sent in a step are another matter.
+    is_size &= (
+        is_total or form == "gauge" or (not form and has_word(f"size|{AVERAGED}", name.words))
+    )
+    is_average = is_total or is_size or bool(name.quantile)
     meaning = Meaning(
         kind=kind,
         bad=stated["bad"] or ("both" if unclear else DIRECTIONS.get(kind, "up")),
@@ -127,9 +139,10 @@ def _by_name(
         limit=stated["limit"],
         ceiling=stated["ceiling"],
         is_total=is_total,
-        is_average=is_total or bool(name.quantile) or has_word(f"{AVERAGED}|{SCORES}", name.words),
+        is_answer_size=is_size,
+        is_average=is_average or has_word(f"{AVERAGED}|{SCORES}", name.words),
     )
-    return meaning, next(filter(None, forms), None)
+    return meaning, form
 
 
 def _form(name: Name, named: Meaning, stated: Form | None, history: Floats) -> Form:
@@ -184,7 +197,10 @@ def _with_values(name: Name, named: Meaning, stated: Form | None, history: Float
 
 
 def _with_volumes(
-    series: Sequence[SeriesKey], meanings: list[Meaning], history: Floats
+    series: Sequence[SeriesKey],
+    meanings: list[Meaning],
+    history: Floats,
+    definitions: Mapping[str, str],
 ) -> list[Meaning]:
     """What a series' values say beside those of its volume."""
 
@@ -195,10 +211,13 @@ def _with_volumes(
             else history[row]
         )
 
-    families, found = families_of(series, meanings, history), list(meanings)
+    families, found = families_of(series, meanings, history, slicing_of(series)), list(meanings)
     for row, one in enumerate(meanings):
         if not (members := families.volumes[families.volume_of[row]]):
             continue
+        if picked := queries.parts_picked(definitions.get(series[row].metric, "")):
+            shared = queries.parts_picked(definitions.get(series[members[0]].metric, ""))
+            found[row] = one = replace(one, of_a_part=not (one.per or picked <= shared))
         unsure = (one.kind, one.unit) == ("errors", "share") and not (one.declared or one.rule.unit)
         unsure &= parse(series[row].metric).unit is None
         if unsure or one.kind == "effort" or (one.kind == "unknown" and not one.declared):
@@ -214,14 +233,13 @@ def _with_volumes(
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def resolve(
+def _each_by_itself(
     series: Sequence[SeriesKey],
     history: Floats,
     decision: DecisionSettings,
-    definitions: Mapping[str, str] = {},
-    kept: Mapping[str, MetricRule] = {},
+    definitions: Mapping[str, str],
+    kept: Mapping[str, MetricRule],
 ) -> list[Meaning]:
-    """One meaning for each series. `kept` is what a model's features learned them as."""
     policies = {service: decision.policy_for(service) for service, _ in series}
     names, meanings = [parse(metric) for _, metric in series], []
     own = catalogue.own(tuple(decision.catalogue.items()))
@@ -229,10 +247,12 @@ def resolve(
         (key.service, one.family, one.suffix) for key, one in zip(series, names, strict=True)
     }
     for (service, metric), name, past in zip(series, names, history, strict=True):
-        preset = preset_meaning(metric, definitions[metric]) if metric in definitions else None
+        defined = metric if metric in definitions else whole_of(metric)
+        preset = preset_meaning(defined, definitions[defined]) if defined in definitions else None
+        preset = LOG_LINES if whole_of(metric) == LOGGED_ERRORS else preset
         rule = policies[service].rule_for(metric) or NOTHING
         paired = all((service, name.family, suffix) in members for suffix in ("sum", "count"))
-        queried = _by_query(definitions.get(metric, ""), own)
+        queried = _by_query(definitions.get(defined, ""), own)
         sources = rule, preset or NOTHING, kept.get(metric, NOTHING), queried, own
         found = _with_values(name, *_by_name(metric, *sources, paired), past)
         # Prometheus's clients publish, beside each counter, when it was made.
@@ -245,8 +265,59 @@ def resolve(
         one
         if key.service in judged or one.declared or one.rule.bad
         else replace(one, kind="unknown", bad="both", last_resort=True)
-        for key, one in zip(series, _with_volumes(series, meanings, history), strict=True)
+        for key, one in zip(
+            series, _with_volumes(series, meanings, history, definitions), strict=True
+        )
     ]
+
+
+def _as_slice(meaning: Meaning, metric: str, part: Slice, policy: Policy) -> Meaning:
+    """A hard limit on a whole says nothing of a few requests, so only one on slices applies."""
+    on_slices = policy.model_copy(
+        update={"metrics": {name: one for name, one in policy.metrics.items() if "{" in name}}
+    )
+    own = (on_slices.rule_for(metric) if on_slices.metrics else None) or NOTHING
+    stated = {key: value for key, value in own if value is not None}
+    rule = meaning.rule.model_copy(update={"min": None, "max": None} | stated)
+    bad = own.bad or meaning.bad
+    # Which way is bad is asked once, of the whole. A part's work and a pod's load are given.
+    given = meaning.kind not in OF_ONE_POD if part.dimension == "pod" else meaning.kind == "work"
+    if meaning.is_open or given:
+        bad = own.bad or "never"
+    absent = meaning.absent_means_zero or part.dimension == "message"
+    return replace(meaning, bad=bad, rule=rule, absent_means_zero=absent, of_a_part=False)
+
+
+def _models(history: Floats, slicing: Slicing) -> Integers:
+    """The series whose meaning each takes: its whole, or for a pod the one with most history."""
+    models = np.where(slicing.covered, slicing.whole, np.arange(len(history)))
+    for family in np.unique(slicing.family[slicing.of("pod") & ~slicing.covered]):
+        rows = np.flatnonzero(slicing.family == family)
+        models[rows] = rows[np.isfinite(history[rows]).sum(axis=1).argmax()]
+    # A pod's share of one route is a slice of a slice.
+    while (models != models[models]).any():
+        models = models[models]
+    return models
+
+
+def resolve(
+    series: Sequence[SeriesKey],
+    history: Floats,
+    decision: DecisionSettings,
+    definitions: Mapping[str, str] = {},
+    kept: Mapping[str, MetricRule] = {},
+) -> list[Meaning]:
+    """One meaning for each series. `kept` is what a model's features learned them as."""
+    slicing = slicing_of(series)
+    own, models = np.unique(_models(history, slicing), return_inverse=True)
+    past = history if len(own) == len(series) else history[own]
+    found = _each_by_itself([series[row] for row in own], past, decision, definitions, kept)
+    policies = {service: decision.policy_for(service) for service, _ in series}
+    meanings = []
+    for key, model, part, whole in zip(series, models, slicing.slices, slicing.whole, strict=True):
+        one, policy = found[model], policies[key.service]
+        meanings.append(_as_slice(one, key.metric, part, policy) if part and whole >= 0 else one)
+    return meanings
 
 
 def meanings_in(
@@ -270,9 +341,10 @@ def meanings_to_keep(
     # One service's own rules must not follow the bundle to the others.
     decision = decision.model_copy(update={"services": {}})
     for service in dataset.services:
-        for metric, one in meanings_in(
-            dataset.frame(service), decision, dataset.definitions
-        ).items():
+        meanings = meanings_in(dataset.frame(service), decision, dataset.definitions)
+        for metric, one in meanings.items():
+            if (part := slice_of(metric)) and part.whole in meanings:
+                continue
             rule = one.as_rule() if one.declared else MetricRule(kind=one.kind, bad=one.bad)
             unknown |= one.kind == "unknown"
             if not one.last_resort:

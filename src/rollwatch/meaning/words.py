@@ -19,6 +19,7 @@ EFFORT = _any(r"""quer(y|ies), (db|database|sql|redis|cache|upstream|downstream|
     (calls|[qt]ps|requests|ops|statements|lookups), attempts, miss(es)?, allocations, gc,
     collections, scans, context switches, (response|payload|body|bundle|page) (size|bytes),
     bytes (sent|out), (sent|egress) bytes""")
+ANSWER_SIZES = _any("(response|answer|body) (body )?(size|bytes)")
 MEMORY = _any("mem(ory)?, heap, rss, ram, vram, working set, resident, swap, paging")
 RESOURCES = _any("""fds?, descriptors, handles, open files, threads?, goroutines, connections?,
     conns?, sockets?, disk, fs, filesystem, storage, inodes, pool, processes, pids, workers, slots,

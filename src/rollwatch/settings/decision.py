@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
 from rollwatch.core.answers import Answer, standing
+from rollwatch.core.slices import whole_of
 from rollwatch.settings.base import Section
 
 Kind = Literal[
@@ -48,6 +49,11 @@ Direction = Literal["up", "down", "both", "never"]
 Tolerance = Annotated[float, Field(ge=0)]
 
 
+def matches(text: str, pattern: str) -> bool:
+    """A route may have brackets of its own, which a pattern would read as a set of characters."""
+    return fnmatchcase(text, pattern) or fnmatchcase(text, pattern.replace("[", "[[]"))
+
+
 class MetricRule(Section):
     """What is known about a metric. An unset key is inferred from its name and history."""
 
@@ -76,6 +82,8 @@ class MetricRule(Section):
     """A hard limit: a value above it is a rollback, whatever the model says."""
     min: float | None = None
     """A hard limit: a value below it is a rollback, whatever the model says."""
+    dry: bool | None = None
+    """For a metric on trial: it is judged, and warns where it would have stopped or held."""
     absent_means_zero: bool | None = None
     """For counts that are only reported when something happened."""
     counter: bool | None = None
@@ -111,15 +119,26 @@ class Policy(Section):
     """What it means when one series stops while others go on. The model sees it in any case."""
     others_worse: Literal["warn", "hold"] = "warn"
     """What it means when callers or stable pods get worse as a rollout goes out."""
+    critical: tuple[str, ...] = ()
+    """Routes, queues or other slices that need less proof, and that a rollout waits to see."""
+    ignore: tuple[str, ...] = ()
+    """Slices that are never judged, such as `/healthz`. In both lists, `*` matches any text."""
     tolerances: dict[Kind, Tolerance] = {}
     """The `tolerance` of every metric of a kind, such as `latency = 0.5`."""
     metrics: dict[str, MetricRule] = {}
     """Rules by metric name, in which `*` matches any text."""
 
     def rule_for(self, metric: str) -> MetricRule | None:
-        """Rules with `*` apply in their order, and the metric's own rule last."""
-        names = [name for name in self.metrics if "*" in name and fnmatchcase(metric, name)]
-        rules = [self.metrics[name] for name in (*names, metric) if name in self.metrics]
+        """Rules with `*` apply in their order, and the metric's own rule last.
+
+        A slice has the rules of its whole beneath its own.
+        """
+        names = [
+            name
+            for own in dict.fromkeys((whole_of(metric), metric))
+            for name in (*(one for one in self.metrics if "*" in one and matches(own, one)), own)
+        ]
+        rules = [self.metrics[name] for name in names if name in self.metrics]
         keys = {key: value for rule in rules for key, value in rule if value is not None}
         return MetricRule(**keys) if keys else None
 

@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import sqlalchemy as sa
 
-from rollwatch.core.expected import expected_in
+from rollwatch.core.expected import expected_in, old_name
 from rollwatch.core.records import Deployment, Metadata
 from rollwatch.core.time import WEEK
 from rollwatch.store import histories, tables
@@ -275,7 +275,7 @@ def touch(db: Database, id: str, now: float) -> None:
 def under_old_names(record: Record, history: Sequence[Strip]) -> list[Strip]:
     """A renamed metric goes by its old name, which has the past and the settings."""
     names = expected_in(record.metadata).old_names
-    return [strip._replace(metric=names.get(strip.metric, strip.metric)) for strip in history]
+    return [strip._replace(metric=old_name(strip.metric, names)) for strip in history]
 
 
 def history(db: Database, record: Record) -> list[Strip]:

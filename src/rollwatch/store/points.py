@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from rollwatch.core.expected import old_name
 from rollwatch.core.memory import Trace, TracedMetric
 from rollwatch.core.records import Floats, ServiceFrame
 from rollwatch.errors import FormatError
@@ -88,10 +89,17 @@ class Points:
     def where(self, chosen: NDArray[Any]) -> "Points":
         return Points(self.series, self.table[chosen])
 
+    def of_series(self, kept: Sequence[bool]) -> "Points":
+        """`kept` has an entry for each series."""
+        flags = np.array(kept, bool)
+        table = self.table[flags[self.table["row"]]]
+        table["row"] = (np.cumsum(flags) - 1)[table["row"]]
+        return Points([key for key, keep in zip(self.series, kept, strict=True) if keep], table)
+
     def renamed(self, names: Mapping[str, str]) -> "Points":
         if not names:
             return self
-        return Points([(owner, names.get(name, name)) for owner, name in self.series], self.table)
+        return Points([(owner, old_name(name, names)) for owner, name in self.series], self.table)
 
     @property
     def live_values(self) -> int:

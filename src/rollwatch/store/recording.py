@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from rollwatch.core import grid
 from rollwatch.core.records import Floats, Metadata, Rollout, SeriesKey, ServiceFrame
+from rollwatch.core.slices import history_steps, slice_of
 from rollwatch.core.time import WEEK, first_slot, first_time, slot_of
 from rollwatch.store.points import Points, Strip
 
@@ -79,6 +80,7 @@ class Recording:
     newest: int | None = None
     """The time of the latest point that is not of the control."""
     has_control: bool = False
+    has_slices: bool = False
     amendments: int = 0
     """How often points have added a series or changed the history."""
 
@@ -114,6 +116,7 @@ class Recording:
         return replace(
             self,
             rows=rows,
+            has_slices=self.has_slices or any(slice_of(metric) for _, metric in series),
             order=np.array([rows[key] for key in sorted(rows)]),
             matrix=np.vstack([self.matrix, blank]),
             amendments=self.amendments + 1,
@@ -232,11 +235,23 @@ class Recording:
         early &= (self.keys & 1 == 0) & ~np.isnan(self.values)
         return (self.keys[early] & LANES) // 2, times[early], self.values[early]
 
-    def _history_span(self, oldest: int) -> range:
+    def _history_span(self, oldest: int, series: int = 0) -> range:
         """The slots, at the input's step, of a history that reaches back to some time."""
         start = self.first_slot * self.step_seconds
-        end = first_slot(start, self.input_step)
-        return range(min(slot_of(max(oldest, start - WEEK), self.input_step), end), end)
+        end, earliest = first_slot(start, self.input_step), start - WEEK
+        if self.has_slices:
+            steps = history_steps(max(series, len(self.rows)), True, self.input_step)
+            earliest = start - steps * self.input_step
+        return range(min(slot_of(max(oldest, earliest), self.input_step), end), end)
+
+    def room_for(self, points: Points, most_series: int) -> Points:
+        """Without the new slices that would make too many series. Their wholes still count them."""
+        if (room := most_series - len(self.rows)) >= self._unknown(points.series):
+            return points
+        new = [key for key in points.series if key not in self.rows]
+        slices = [key for key in new if slice_of(key[1])]
+        left_out = set(slices[max(room - len(new) + len(slices), 0) :])
+        return points.of_series([key not in left_out for key in points.series])
 
     def size_with(self, points: Points) -> Size:
         """How large it would be with these points, reckoned before anything is allocated."""
@@ -244,7 +259,7 @@ class Recording:
         series = len(self.rows) + self._unknown(points.series)
         last = slot_of(int(times.max(initial=self.oldest)), self.step_seconds)
         steps = max(last + 1 - self.first_slot, self.matrix.shape[1])
-        past = len(self._history_span(int(times.min(initial=self.oldest))))
+        past = len(self._history_span(int(times.min(initial=self.oldest)), series))
         live = max(LIVE_WEIGHT * series * steps, len(self.keys) + len(points))
         return Size(series, steps, series * past + live)
 

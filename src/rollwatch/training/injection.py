@@ -50,6 +50,7 @@ class FaultInjector:
         self.traffic = extractor.conditioner.traffic[self.roles.service]
         self._usable = np.isfinite(self.measured[:, : self.steps]).sum(axis=1) > 1
         self._usable &= (self.table[:, usual.COUNT] > 0) & (self.roles.bad_up | self.roles.bad_down)
+        self._usable &= ~self.roles.slicing.covered & ~self.roles.dry
         self._usable &= np.array([not one.of_neighbour for one in self.roles.meanings], bool)
         self._usable &= np.array([service in (None, key.service) for key in rollout.series], bool)
 

@@ -162,7 +162,10 @@ def troubles_of(session: Session) -> tuple[Trouble, ...]:
     """The session must have nothing excused."""
     grades, said, steps = session.grading.grades, session.assessment, session.evidence.steps
     habitual = _habitual(session)
-    off = ((grades.grade >= Grade.DOUBTFUL) | grades.stable_trouble | habitual).any(axis=0)
+    off = np.asarray(((grades.grade >= Grade.DOUBTFUL) | grades.stable_trouble | habitual).any(0))
+    # Every route shows its whole's trouble again. One that has its own is felt all the same.
+    metrics = session.evidence.metrics
+    off &= (metrics.whole < 0) | (grades.grade >= Grade.UNSETTLED).any(axis=0) & ~off[metrics.whole]
     found = [
         one for at in np.flatnonzero(off).tolist() for one in _pieces(session, at, habitual[:, at])
     ]

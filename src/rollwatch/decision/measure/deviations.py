@@ -26,6 +26,8 @@ class Deviations(NamedTuple):
     """The excess over the worse of `stable` and `usual`."""
     excess: Floats
     """What is left of that, once what good releases do at this age is forgiven."""
+    mix: Floats
+    """What was taken off both, since other requests or a sick node explain it."""
     beside_stable: Flags
     """Whether the stable pods have had a value of late."""
     exceeds_tolerance: Flags
@@ -132,7 +134,7 @@ def measure_deviations(
             # That nothing at all is done is never a habit.
             if excess > 0 and not (metrics.is_sum[index] and values[row, step] == 0):
                 excess = max(excess - allowance[min(step - started, len(allowance) - 1), index], 0)
-            out.excess[step, index] = excess
+            out.excess[step, index], out.mix[step, index] = excess, 0
             out.beside_stable[step, index], out.inherited[step, index] = (
                 not np.isnan(stable),
                 inherited,

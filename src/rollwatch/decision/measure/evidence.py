@@ -14,8 +14,12 @@ from rollwatch.decision.measure.events import Events, bounds_of, measure_events
 from rollwatch.decision.measure.failures import SIZES, Failures, Terms, measure_failures, tests_of
 from rollwatch.decision.measure.habits import Departures, departures, habits_of
 from rollwatch.decision.measure.history import History
-from rollwatch.decision.measure.metrics import metrics_of, to_scale
+from rollwatch.decision.measure.messages import messages_of
+from rollwatch.decision.measure.metrics import in_own_unit, metrics_of, to_scale
+from rollwatch.decision.measure.mix import Mix
+from rollwatch.decision.measure.peers import Nodes, Peers
 from rollwatch.decision.measure.shapes import Shapes, measure_shapes
+from rollwatch.decision.measure.silences import Idleness, Silences
 from rollwatch.decision.measure.traffic import Traffic, measure_traffic, volumes_of
 from rollwatch.features.conditioning import measure
 from rollwatch.meaning.roles import Roles
@@ -85,6 +89,11 @@ class Evidence:
         self.baseline, self._timetable = baseline_of(history, metrics, *kinds)
         self.tests = tests_of(history, metrics, self.baseline, roles)
         self.bounds = bounds_of(history, metrics, roles)
+        self._peers, self.mix = Peers(roles, metrics), Mix(roles, metrics, self.volumes)
+        self._idleness = Idleness(roles, history, self.volumes)
+        self.parts, self.messages = self._idleness.parts, messages_of(rollout, history, roles)
+        self.nodes = empty(Nodes, len(metrics.row))
+        self.silences = empty(Silences, len(self.parts.row))
         self.per_step, self._cadence = history.per_step, history.cadence
         self._crashes = roles.of_kind("crashes")
         self._owners = np.where(roles.on_requests, roles.families.volume_of, -1)
@@ -105,6 +114,7 @@ class Evidence:
         self.new, self.stable = self._given
         self.excused: Flags | None = None
         self.steps = 0
+        self._references: dict[int, Floats] = {}
 
     @property
     def deviations(self) -> Deviations:
@@ -124,6 +134,18 @@ class Evidence:
         return np.asarray(
             (whole > np.fmax(excess, self.metrics.tolerance)) & (excess <= self._forgiven_up_to)
         )
+
+    def references(self, step: int) -> Floats:
+        """Each metric's usual value, and then that of its stable pods or peers, in its own unit."""
+        if step not in self._references:
+            scaled, requests = self.deviations, self.traffic.requests[step]
+            self._references[step] = np.array(
+                [
+                    in_own_unit(one[step].astype(float), requests, self.metrics)
+                    for one in (scaled.usual, scaled.stable)
+                ]
+            )
+        return self._references[step]
 
     def departures(self, since: int) -> Departures:
         first, deviations = max(since - LAUNCH_SAMPLES, 0), self.deviations
@@ -155,6 +177,7 @@ class Evidence:
         for marked in (self.excused, excused):
             if marked is not None and marked.any():
                 since = min(since, int(marked.any(axis=0).argmax()))
+        self._references.clear()
         self._given, self.excused, self.steps = given, excused, live.shape[1]
         values = np.array([measure(one, self.roles) for one in given])
         self.new, self.stable = values
@@ -168,6 +191,13 @@ class Evidence:
         self.events = with_steps(self.events, steps)
         served = np.array([self.roles.volumes_in(one, self.step_seconds) for one in values])
         measure_traffic(values, served, self.roles.service, self._crashes, volumes, since, traffic)
+        if len(self.parts.row):
+            self.silences = with_steps(self.silences, steps)
+            self._idleness.measure(self._given, self.new, traffic, since, self.silences)
+        if self._peers.knows_nodes:
+            self.nodes = with_steps(self.nodes, steps)
+            self.nodes.level[since:] = np.nan
+            self._peers.share_restarts(self.stable)
         compared = self.new if self.excused is None else np.where(self.excused, np.nan, self.new)
         # A count is divided by the usual volume while its own is missing.
         own = np.where(np.isnan(served[0]), volumes.usual_requests[:, None], served[0])
@@ -178,6 +208,7 @@ class Evidence:
                 to_scale(self.stable[:, since:].copy(), stable.copy(), metrics),
             ]
         )
+        self._peers.compare(scaled, served[:, :, since:], since, self.nodes)
         fresh = new_samples(self.new, served[0], self._owners, self._cadence)
         cycles, step_seconds = self._timetable.between(since, steps), self.step_seconds
         for one in dict.fromkeys((self.unforgiven, self._judged)):
@@ -187,6 +218,7 @@ class Evidence:
             measure_deviations(
                 scaled, cycles, self.new, fresh, *references, traffic, since, one.deviations
             )
+            self.mix.discount(one.deviations, traffic, self.nodes, since)
             measure_shapes(*common, volumes.steps_in_a_row, step_seconds, since, one.shapes)
             measure_failures(values, *common, self.tests, since, one.terms, one.failures)
         measure_events(self.sent, values, *common, self.bounds, step_seconds, since, self.events)

@@ -121,13 +121,13 @@ def _most_nats(tails: Floats, excess: float) -> float:
 
 
 @kernel
-def _sum_up(terms: Terms, chain: Integers, place: int, out: Failures) -> None:
+def _sum_up(terms: Terms, chain: Integers, place: int, doubt: float, out: Failures) -> None:
     """After one large burst, random failures could supply the other samples that are needed.
 
     So a sample counts only with a nat, and a fifth of the strongest one's evidence.
     """
     step, nats = chain[0], terms.nats[chain, place]
-    enough = np.log(CERTAIN_ODDS)
+    enough = np.log(CERTAIN_ODDS) + doubt
     bar, plain = max(1.0, min(nats.max() / 5, enough)), len(chain) > FEWEST_SAMPLES
     for at in chain[:2]:
         harmful = max(HARMFUL_SHARE * terms.requests[at, place], FEWEST_SAMPLES)
@@ -222,6 +222,7 @@ def measure_failures(
             null = base + max(slack, relative) if others or has_past else allowance / 2
             # Good releases have some failures at this age too.
             forgiven = np.fmax(deviations.whole[step, index] - deviations.excess[step, index], 0)
+            forgiven += deviations.mix[step, index]
             habit = forgiven / PER_SHARE if is_share else reference * np.expm1(forgiven)
             null, alone = null + habit, has_past and not others
             most = _most_nats(tails, deviations.excess[step, index]) if alone else np.inf
@@ -234,6 +235,9 @@ def measure_failures(
             least = (
                 min(LEAST_SHARE, max(SMALLEST_RISE / 2, 3 * reference)) if is_share else reference
             )
+            if is_share and metrics.whole[index] >= 0:
+                # Less than this in one slice is its whole's to find.
+                least = HARMFUL_SHARE - TOLERATED_SHARE
             floor = per_step * span
             if is_share and not metrics.per_request[index]:
                 floor = requests * metrics.factor[index] / PER_SHARE
@@ -244,7 +248,7 @@ def measure_failures(
             )
             terms.nats[cell], terms.requests[cell] = 0 if fine else nats, requests
             terms.extra[cell], terms.allowed[cell] = extra, allowed
-            _sum_up(terms, chain[:count], place, out)
+            _sum_up(terms, chain[:count], place, metrics.doubt[index], out)
             failing = is_share and not fine and extra > max(allowed, FAILING_SHARE * requests)
             nearly_all = failing and failed >= (1 - FAILING_SHARE) * requests and reference < 0.5
             out.failing_samples[cell] = (out.failing_samples[cell] + 1) * failing

@@ -233,6 +233,10 @@ def habits_of(
                 labelled[int(own[place])] = traces[chosen[number]].deployment_id
             allowance[:, own] = np.fmax(usual, _widened(np.fmax.reduce(each)))
             lasting[own] = np.fmax(lasting[own], np.fmax.reduce(_carried(each)[:, -1]))
+    # A new pod or route starts as its service does.
+    unknown = (metrics.whole >= 0) & (found.releases < FEWEST_RELEASES)
+    allowance[:, unknown] = np.fmax(allowance[:, unknown], allowance[:, metrics.whole[unknown]])
+    lasting[unknown] = np.fmax(lasting[unknown], lasting[metrics.whole[unknown]])
     # Until releases are remembered, the launches that the history shows stand in for them.
     stands_in = (np.arange(ages)[:, None] < launches.launch_steps) & metrics.warms_up
     stands_in &= (found.releases < FEWEST_RELEASES) & ~roles.of_kind("unknown")[metrics.row]

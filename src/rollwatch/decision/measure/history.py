@@ -21,6 +21,17 @@ from rollwatch.numerics.quantiles import quantile
 NOISE_SAMPLES = 1440
 
 
+def _lend(week: Floats, roles: Roles, new_pods: Flags) -> None:
+    """Gives each new pod the past of its whole, or else that of a typical earlier pod."""
+    slicing = roles.slicing
+    for family in np.unique(slicing.family[new_pods]):
+        own = slicing.family == family
+        if (whole := slicing.whole[own][0]) >= 0:
+            week[own & new_pods] = week[whole]
+        else:
+            week[own & new_pods] = quantile(week[own & ~new_pods], 0.5)
+
+
 class History(NamedTuple):
     """Its newest steps. Only cycles need the whole week."""
 
@@ -38,12 +49,18 @@ class History(NamedTuple):
     """The columns at which earlier deployments began."""
     week: Floats
     week_volumes: Floats
+    has_own: Flags
+    """For each series, whether any of this is its own. A new pod is lent a past."""
 
     @classmethod
     def of(cls, rollout: Rollout, roles: Roles) -> Self:
         step, sent = rollout.step_seconds, history_of(rollout)
-        week = measure(sent, roles)
-        per_step = np.array([one.per_step(step) for one in roles.meanings], float)
+        week, per_step = measure(sent, roles), roles.per_step(step)
+        has_own = np.asarray(np.isfinite(sent).any(axis=1))
+        if (new_pods := roles.slicing.of("pod") & ~has_own).any():
+            sent = sent.copy()
+            _lend(week, roles, new_pods)
+            sent[new_pods] = week[new_pods]
         cadence = cadence_of(week, roles.service, step)
         reported = np.flatnonzero(np.isfinite(week).any(axis=0))
         first = reported[-NOISE_SAMPLES * cadence.shortest.max(initial=1) :].min(
@@ -67,4 +84,5 @@ class History(NamedTuple):
             launches[(launches >= 0) & (launches < measured.shape[1])],
             week,
             roles.volumes_in(week, step),
+            has_own,
         )

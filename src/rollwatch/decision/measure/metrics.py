@@ -27,6 +27,10 @@ LOAD_POWERS = dict.fromkeys(
     ("cpu", "load", "usage", "effort", "backlog", "throttling", "unknown"), 1.0
 )
 LOAD_POWERS |= dict.fromkeys(("memory", "latency"), 0.5)
+# By definition, each a tolerance and a line of harm. Nodes differ, so one pod may be twice as slow
+# as its peers. An answer is empty at a fifth of its size, if that is too little to hold anything.
+SLOW_POD, EMPTIED, EMPTY_BYTES = (np.log(2), np.log(3)), (np.log(4), np.log(5)), 100
+RARER = 3
 
 
 class Metrics(NamedTuple):
@@ -69,6 +73,13 @@ class Metrics(NamedTuple):
     ceiling: Floats
     limit_row: Integers
     """The series that holds its ceiling, or -1."""
+    narrow: Flags
+    """A share of only some of the service's requests, whose number is not known."""
+    is_slice: Flags
+    whole: Integers
+    """For a slice, the same metric of the whole service, or -1."""
+    doubt: Floats
+    """The nats of further evidence that a slice needs, for being one of many."""
 
 
 def _typical(history: Floats) -> Floats:
@@ -100,12 +111,30 @@ def _sizes(
     return tolerance, max(tolerance, threshold * min(tolerance / usual, 1)), 0.0
 
 
+def _can_empty(meaning: Meaning) -> bool:
+    return meaning.is_answer_size and meaning.bad == "up" and meaning.unit in ("bytes", None)
+
+
+def _doubts(roles: Roles) -> Floats:
+    """For each series. Together, a service's slices may err a third as often as one series does."""
+    slicing = roles.slicing
+    counted = (slicing.part >= 0) & (roles.bad_up | roles.bad_down) & ~slicing.of("message")
+    parts = np.bincount(
+        roles.service[counted][np.unique(slicing.part[counted], return_index=True)[1]],
+        minlength=len(roles.services),
+    )
+    doubts = np.log(np.fmax(parts[roles.service] * np.where(slicing.covered, RARER, 1), 1))
+    return np.asarray(doubts * (slicing.part >= 0) * ~roles.critical)
+
+
 def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Metrics:
     """`history` has counters as increases."""
     directed = [
         (row, sign)
         for row, one in enumerate(roles.meanings)
-        for sign in {"down": (-1,), "both": (1, -1)}.get(one.bad, (1,))
+        for sign in {"down": (-1,), "both": (1, -1)}.get(
+            "both" if _can_empty(one) else one.bad, (1,)
+        )
     ]
     row, sign = np.array(directed, np.int64).reshape(-1, 2).T.copy()
     meanings, service = [roles.meanings[at] for at in row], roles.service[row]
@@ -115,7 +144,7 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
         for key in ("kind", "form", "unit")
     )
     judged, has_volume = (roles.bad_up | roles.bad_down)[row], roles.volume_row[volume] >= 0
-    per_step = np.array([one.per_step(step) for one in meanings], float)
+    per_step = roles.per_step(step)[row]
     counts = np.array([one.is_count for one in meanings], bool) & judged
     follows = np.array([one.follows_traffic for one in meanings], bool) | (
         counts & (kind == "outcome")
@@ -128,6 +157,7 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
         )
     )
     counts &= sign > 0
+    sizes_answers = np.array([one.is_answer_size for one in meanings], bool)
     per_request = counts & (kind == "errors") & has_volume
     failures = judged & (kind == np.where(sign > 0, "errors", "success"))
     is_share = per_request | (failures & (form == "ratio"))
@@ -140,6 +170,7 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
     follows &= has_volume & judged & ~linear
     typical[follows] /= np.fmax(quantile(volumes, 0.5, 1), 1)[volume[follows]]
     bounded = (form == "ratio") | (np.fmax.reduce(history, axis=1, initial=0) <= 1)[row]
+    bounded &= (form == "ratio") | (kind != "work")
     bounded |= np.array([one.is_average for one in meanings], bool)
     declared = [roles.tolerance_of(at) for at in row]
     sizes = map(_sizes, meanings, declared, sign, linear, is_share)
@@ -151,12 +182,22 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
         [one.least_change for one in meanings],
     )
     expected = np.array([one.expected or 0 for one in meanings]) * sign > 0
+    user_sized = ~np.isnan(np.fmax(np.fmax(floor, objective), np.array(declared, float))) | expected
+    empties = np.array([_can_empty(one) for one in meanings], bool) & (sign < 0)
+    tolerance[empties], threshold[empties], objective[empties] = *EMPTIED, EMPTY_BYTES
+    places = {key: place for place, key in enumerate(directed)}
+    wholes = np.array(
+        [places.get((roles.slicing.whole[at], way), -1) for at, way in directed], np.int64
+    )
+    of_pod = roles.slicing.of("pod")[row] & (wholes >= 0) & ~is_share
+    tolerance[of_pod] = np.fmax(tolerance[of_pod], SLOW_POD[0])
+    threshold[of_pod] = np.fmax(threshold[of_pod], np.fmax(tolerance[of_pod], SLOW_POD[1]))
     return Metrics(
         row=row,
         service=service,
         volume=volume,
         sign=sign.astype(float),
-        judged=judged,
+        judged=judged & ~roles.ignored[row],
         linear=linear,
         zero=np.where(
             linear,
@@ -178,9 +219,12 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
         crashes=counts & (kind == "crashes"),
         leaks=np.isin(kind, ("memory", "usage")) & (sign > 0) & ~linear,
         drains=np.isin(kind, ("backlog", "age")) & (sign > 0),
-        warms_up=~np.isin(kind, ("errors", "success", "crashes")),
+        warms_up=~np.isin(kind, ("errors", "success", "crashes")) & ~empties,
         on_requests=roles.on_requests[row],
-        load_power=np.array([LOAD_POWERS.get(one, 0.0) for one in kind]) * (sign > 0) * ~follows,
+        load_power=np.array([LOAD_POWERS.get(one, 0.0) for one in kind])
+        * (sign > 0)
+        * ~follows
+        * ~sizes_answers,
         quantile=np.array([one.quantile or 0 for one in meanings], float),
         tolerance=tolerance,
         harm_threshold=threshold,
@@ -189,8 +233,11 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
         objective=objective,
         ceiling=np.array([one.ceiling or np.nan for one in meanings], float),
         limit_row=roles.families.limit[row],
-        user_sized=~np.isnan(np.fmax(np.fmax(floor, objective), np.array(declared, float)))
-        | expected,
+        user_sized=user_sized & ~empties,
+        narrow=is_share & ~has_volume & (roles.volume_row[service] >= 0),
+        is_slice=roles.slicing.part[row] >= 0,
+        whole=wholes,
+        doubt=_doubts(roles)[row],
     )
 
 

@@ -36,6 +36,10 @@ MOST_OF = 0.7
 SPIKE_SAMPLES = 16
 # Chosen: how much of its tail a quantile's reference may have, just short of hopping itself.
 NEAR_EDGE = 0.8
+# One failure may be all that a thin route's ratio shows, for the whole window of its rate.
+NARROW_SAMPLES = 7
+# Chosen: the requests that show a slice to be twice as slow, and how many times its tail counts.
+SLICE_REQUESTS, TAIL_REQUESTS = 30, 10
 
 
 class Shapes(NamedTuple):
@@ -72,6 +76,7 @@ class Sizes(NamedTuple):
     in_a_row: int
     tails: Floats
     history_samples: int
+    doubt: float
 
 
 class Samples(NamedTuple):
@@ -83,6 +88,8 @@ class Samples(NamedTuple):
     noise: float
     drift: float
     hop: float
+    requests: Floats
+    """Behind each, for a slice. Otherwise infinite."""
     seen: Integers
     """Each one's number. A dependency has explained those that are skipped."""
 
@@ -145,7 +152,11 @@ def _shift(samples: Samples, size: int, sizes: Sizes) -> tuple[float, float, flo
     needed = max(FEWEST_SAMPLES if plain else sizes.lasting_samples, sizes.in_a_row)
     span = samples.seen[0] - (samples.seen[size] if size < len(samples.seen) else 0)
     duration = min(high / needed, max(seconds / SHORTEST_SECONDS, span / LAUNCH_SAMPLES))
-    return effect, error, min(sigmas, _surprise(high, size, chance) / CERTAIN_NATS), duration
+    sigmas /= np.sqrt(1 + 2 * sizes.doubt / REAL_SIGMAS**2)
+    surprise = _surprise(high, size, chance) / (CERTAIN_NATS + sizes.doubt)
+    # A handful of requests may all be slow ones by chance, the less so the slower they are.
+    ample = samples.requests[:size].sum() * (effect / DOUBLING) ** 2 / SLICE_REQUESTS
+    return effect, error, min(sigmas, surprise, ample), duration
 
 
 @kernel
@@ -241,16 +252,29 @@ def measure_shapes(
 ) -> None:
     for index in np.flatnonzero(metrics.judged & ~metrics.counted & ~metrics.crashes):
         owner, tails, drift = metrics.volume[index], baseline.tails[index], baseline.drift[index]
+        covered = metrics.whole[index] >= 0
         lasting = LASTING_SAMPLES if metrics.warms_up[index] else FEWEST_SAMPLES
         tolerance, threshold = metrics.tolerance[index], metrics.harm_threshold[index]
         sizes = Sizes(
-            tolerance, threshold, lasting, in_a_row[owner], tails, baseline.samples[index]
+            tolerance,
+            threshold,
+            lasting,
+            max(in_a_row[owner], NARROW_SAMPLES * metrics.narrow[index]),
+            tails,
+            baseline.samples[index],
+            metrics.doubt[index],
         )
         for step in range(since, len(out.effect)):
             is_sample, at = deviations.sample[step, index] == step, (step, index)
             for column in out:
                 column[at] = column[step - 1, index] if step and not is_sample else 0
             if not is_sample or np.isnan(deviations.excess[at]):
+                continue
+            if (
+                covered
+                and not deviations.exceeds_tolerance[max(step - 1, 0) : step + 1, index].any()
+            ):
+                # Most slices are fine most of the time, and a small change is the whole's to find.
                 continue
             own = _newest_samples(deviations, int(index), step)
             excess, over = deviations.excess[own, index], deviations.exceeds_tolerance[own, index]
@@ -262,11 +286,21 @@ def measure_shapes(
                     hop = _hop_chance(metrics.quantile[index], traffic.requests[step, owner])
             calm = max(np.hypot(noise, drift), tails[len(TAILS) // 2 - 1] / 2, LEAST_NOISE)
             if len(own) > LASTING_SAMPLES + 1:
-                noise = max(baseline.noise[index], _noise(excess[: MOST_SAMPLES // 2]))
+                noise = noise if metrics.is_slice[index] else baseline.noise[index]
+                noise = max(noise, _noise(excess[: MOST_SAMPLES // 2]))
             seconds, noise = (step + 1.0 - own) * step_seconds, max(noise, LEAST_NOISE)
             seen = deviations.samples_seen[own, index]
             own_drift = 0.0 if beside else drift
-            samples = Samples(excess, over, seconds, noise, own_drift, hop, seen)
+            requests = np.full(len(own), np.inf)
+            if (
+                metrics.is_slice[index]
+                and metrics.on_requests[index]
+                and traffic.requests[step, owner] >= 0
+            ):
+                # Only the slowest few requests decide a high quantile.
+                decisive = min(TAIL_REQUESTS * (1 - metrics.quantile[index]), 1.0)
+                requests[:] = decisive * np.fmax(traffic.requests[own, owner], 0)
+            samples = Samples(excess, over, seconds, noise, own_drift, hop, requests, seen)
             size, run = _closest_to_harm(samples, sizes), 0
             out.effect[at], out.error[at], sure, out.duration[at] = _shift(samples, size, sizes)
             while run < len(own) and (over[run] or (run and over[min(run + 1, len(own) - 1)])):
@@ -283,7 +317,7 @@ def measure_shapes(
                 out.pace[at] = max(
                     out.pace[at], 5 * _pace(np.expm1(excess[:size]), seconds[:size], False)
                 )
-            if hop == 0 and over.sum() >= sizes.in_a_row:
+            if hop == 0 and not metrics.is_slice[index] and over.sum() >= sizes.in_a_row:
                 far = max(DOUBLING, 2 * CERTAIN_SIGMAS * calm, tails[-FEWEST_SAMPLES])
                 out.spikes[at] = _count_spikes(samples, far)
                 if len(own) >= SPIKE_SAMPLES and noise > 2 * NOTICEABLE:

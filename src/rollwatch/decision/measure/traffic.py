@@ -6,7 +6,7 @@ import numpy as np
 
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.decision.harm import LASTING_SAMPLES, TRICKLE
-from rollwatch.decision.measure.cadence import RECENT_SAMPLES
+from rollwatch.decision.measure.cadence import LONGER_SAMPLES, RECENT_SAMPLES
 from rollwatch.decision.measure.history import History
 from rollwatch.meaning.roles import Roles
 from rollwatch.numerics.kernels import kernel
@@ -22,6 +22,8 @@ class Volumes(NamedTuple):
     service: Integers
     volume_row: Integers
     usual_requests: Floats
+    mean_requests: Floats
+    """Over a longer time, and with gaps as none, since most steps of a thin route have none."""
     longest_idle: Floats
     """The most steps in a row in which the history had next to no requests. NaN with none."""
     thin_below: Floats
@@ -54,19 +56,30 @@ class Traffic(NamedTuple):
     """Steps in a row in which they did no work, though there was work to do as far as is known."""
 
 
+def lately(values: Floats | Flags, steps: int, since: int) -> Floats:
+    """From `since` on, each step's sum with those just before it."""
+    first = max(since - steps, 0)
+    totals = np.cumsum(values[first:], axis=0, dtype=float)
+    totals[steps:] -= totals[:-steps].copy()
+    return totals[since - first :]
+
+
 def volumes_of(history: History, roles: Roles) -> Volumes:
     owners = roles.families.volume_service
-    lately, least = history.volumes[:, -RECENT_SAMPLES:], roles.thin_below()[owners]
+    recent, least = history.volumes[:, -RECENT_SAMPLES:], roles.thin_below()[owners]
     # A name alone does not prove that a volume counts requests.
-    has_unit = ~(np.abs(lately - np.rint(lately)) > 1e-6 * lately).any(axis=1)
+    has_unit = ~(np.abs(recent - np.rint(recent)) > 1e-6 * recent).any(axis=1)
     has_unit |= (history.usual_requests >= 2 * least) | (least == 0)
     has_unit |= np.append(roles.declared, False)[roles.volume_row]
     idle = history.week_volumes <= TRICKLE * history.usual_requests[:, None]
     longest = np.array([np.diff(ranges_of(one)).max(initial=0) for one in idle], float)
+    longer = history.volumes[:, -LONGER_SAMPLES:]
     return Volumes(
         service=owners,
         volume_row=roles.volume_row,
         usual_requests=history.usual_requests,
+        mean_requests=np.nansum(longer, axis=1)
+        / np.fmax(np.isfinite(longer[owners]).sum(axis=1), 1),
         longest_idle=np.where(history.usual_requests > 0, longest, np.nan),
         thin_below=np.where(has_unit, least, np.finfo(float).tiny),
         skips_thin=np.array([one.min_requests is not None for one in roles.policies], bool)[owners],

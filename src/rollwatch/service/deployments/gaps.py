@@ -22,6 +22,8 @@ def first_gap(tracked: Judged, since: int) -> int:
     """
     session, (live, control) = tracked.session, tracked.recording.live(closed=False)
     expected = np.isfinite(live).any(axis=1) | np.isfinite(session.recent).any(axis=1)
+    # A slice has gaps whenever it has no requests.
+    expected &= session.roles.slicing.part < 0
     gaps = np.flatnonzero(np.isnan(live[expected]).any(axis=0))
     gaps = gaps[gaps >= (since - session.time_of(0)) // session.step_seconds]
     heard = np.isfinite(live if control is None else np.fmax(live, control)).any(axis=0)
@@ -52,7 +54,7 @@ def awaited_gap(session: Session) -> str | None:
     evidence, roles = session.evidence, session.roles
     missing = np.isnan(session.live)
     lately = missing[:, -HOLD_STEPS - EMPTY_STEPS_TO_WAIT :].sum(axis=1) >= EMPTY_STEPS_TO_WAIT
-    for row in np.flatnonzero(lately & ~missing.all(axis=1)):
+    for row in np.flatnonzero(lately & ~missing.all(axis=1) & (roles.slicing.part < 0)):
         requests, born = (
             evidence.traffic.requests[:, roles.families.volume_of[row]],
             missing[row].argmin(),

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rollwatch.decision.blame.ruling import Ruling
-from rollwatch.decision.checks import Notice
+from rollwatch.decision.checks import Notice, culprits_in
 from rollwatch.decision.decide import Hold
 from rollwatch.decision.session import BY_RULE, Session
 from rollwatch.explain.rollout import explain
@@ -90,6 +90,7 @@ def verdict_fields(
         "suspect": ruling.suspect,
         "notices": [*ruling.notices, *_misplaced(tracked)],
         "troubled": troubled,
+        "slices": culprits_in(session.roles, assessment),
         "awaits_gap": bool(gap),
         "backlog_due": due,
     }

@@ -96,7 +96,11 @@ class Sessions:
         check_services(record.services, {service for service, _ in points.series}, "points")
         if len(points) and points.table["time"].min() < record.begins - WEEK:
             raise InputError("points: a timestamp lies more than a week before the start")
-        check_size(recording.size_with(points), self._limits)
+        size = recording.size_with(points)
+        if record.source != "push" and recording.has_slices:
+            # Nobody chose how many slices the source has, and no more than fit are added.
+            size = size._replace(series=min(size.series, self._limits.series))
+        check_size(size, self._limits)
 
     def judge(
         self,
@@ -136,6 +140,8 @@ class Sessions:
             for stored in deployments.points(self._database, record, seen):
                 workload.claim(recording.work_for(stored))
                 recording, _ = recording.with_points(stored)
+        if record.source != "push":
+            points = recording.room_for(points, self._limits.series)
         if len(points) or is_new:
             self._admit(record, recording, points)
         workload.claim(recording.work_for(points))

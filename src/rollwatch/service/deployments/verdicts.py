@@ -9,7 +9,7 @@ from rollwatch.core import expected, links
 from rollwatch.core.time import iso
 from rollwatch.decision.assessment import Cause
 from rollwatch.decision.blame.ruling import Suspect
-from rollwatch.decision.checks import Check, Notice, warnings_in
+from rollwatch.decision.checks import Check, Culprit, Notice, warnings_in
 from rollwatch.decision.decide import Basis
 from rollwatch.service.deployments.clock import Clock
 from rollwatch.store.deployments import Record, State, VerdictName
@@ -104,6 +104,8 @@ class Verdict(Answer):
     reason: str
     evidence: list[SeriesEvidence]
     """The series behind a rollback, or those that have vanished; strongest first."""
+    slices: list[Culprit]
+    """The routes, queues, pods or logged errors in which a rollback's harm lies, worst first."""
     checks: list[Check]
     """A line for every series, whatever the verdict."""
     warnings: list[Notice]
@@ -188,6 +190,7 @@ def present(record: Record, mode: Mode, clock: Clock) -> Verdict:
         model_version=record.model_version,
         reason=reason,
         evidence=record.explanation.get("evidence", []),
+        slices=record.explanation.get("slices", []),
         checks=(checks := record.explanation.get("checks", [])),
         warnings=_warnings(record, checks),
         log_samples=record.explanation.get("log_samples", []),

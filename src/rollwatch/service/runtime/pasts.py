@@ -11,6 +11,7 @@ import numpy as np
 
 from rollwatch.core.grid import clipped
 from rollwatch.core.records import Flags, Integers, ServiceFrame
+from rollwatch.core.slices import slice_of
 from rollwatch.core.time import DAY, first_slot
 from rollwatch.errors import RollwatchError
 from rollwatch.service.locks import Locks
@@ -71,6 +72,8 @@ class Pasts:
             settled = self._source.settled_slot(part.read_at, step)
             final[own] |= np.arange(first, end) < settled - margin
             for strip in histories.strips_in([part], part.subject):
+                if slice_of(strip.metric):
+                    continue
                 values = strip.values[first - part.start // step : end - part.start // step]
                 known[strip.metric][own] |= np.isfinite(values)
         holes = np.any([~one for one in known.values() if one.any()] or [~final], axis=0)

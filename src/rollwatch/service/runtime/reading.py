@@ -107,13 +107,15 @@ class Reader:
         if (tracked := self._tracked(record)) is None:
             return False
         session = tracked.session
-        return bool((np.isnan(session.usual[:, 0]) & np.isfinite(session.live).any(axis=1)).any())
+        is_new = np.isnan(session.usual[:, 0]) & np.isfinite(session.live).any(axis=1)
+        return bool((is_new & (session.roles.slicing.part < 0)).any())
 
     def _history_may_be_late(self, record: Record, now: float) -> bool:
         if (tracked := self._tracked(record)) is None or now - record.begins > 2 * LATE_SECONDS:
             return False
         session = tracked.session
-        return bool(np.isnan(session.recent[np.isfinite(session.usual[:, 0])]).any())
+        steady = np.isfinite(session.usual[:, 0]) & (session.roles.slicing.part < 0)
+        return bool(np.isnan(session.recent[steady]).any())
 
     def wants_history(self, record: Record, now: float) -> bool:
         if not record.has_history or record.history_read_at is None:
