@@ -304,6 +304,16 @@ def test_other_errors_in_the_logs_stop_nothing(rows):
     assert judged(with_rows(release(), **rows)).assessment.verdict == "healthy"
 
 
+def test_a_known_line_that_moves_to_or_from_the_pool_has_not_been_reworded():
+    known, pool = (sliced(LOGGED_ERRORS, {"message": one}) for one in ("Error0", "(other)"))
+    rollout = release()
+    lines = rollout.live[[key.metric for key in rollout.series].index(known)]
+    to_it = {"live": {KEY_ERROR: OFTEN, known: 0 * OFTEN, pool: lines}}
+    from_it = {"live": {KEY_ERROR: OFTEN}, "history": {pool: np.full(PAST, 40.0)}}
+    for rows in (to_it, from_it):
+        assert culprits(judged(with_rows(rollout, **rows))) == ["KeyError at cart.py:total"]
+
+
 def test_an_error_is_known_from_a_good_release_but_not_from_one_that_was_rolled_back():
     then = ((np.arange(PAST) >= 30) & (np.arange(PAST) < 40)) * 4.0
     rollout = with_rows(release(), {KEY_ERROR: then}, {KEY_ERROR: OFTEN})

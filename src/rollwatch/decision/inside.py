@@ -108,6 +108,8 @@ class Inside:
         theirs = np.nan_to_num(evidence.stable[messages.row].T) * scale[:, service]
         due = lately(np.fmax(messages.usual * share, theirs), LAUNCH_SAMPLES, since)
         gone = due * (~is_new & (lines == 0) & (due >= FEWEST_SAMPLES))
+        # A line that a source has moved to or from its pool has not stopped.
+        gone = np.where(messages.is_pool, -np.fmax(lines - due, 0), gone)
         return np.asarray(REWORDED * (gone @ (service[:, None] == service)) >= lines)
 
     def _new_errors(self, since: int, out: Grades) -> None:

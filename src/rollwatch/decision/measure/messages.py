@@ -24,6 +24,7 @@ class Messages(NamedTuple):
     """Whether the service's logs were read before the release."""
     usual: Floats
     """Lines in a step."""
+    is_pool: Flags
 
 
 def message_rows(roles: Roles) -> Flags:
@@ -54,4 +55,5 @@ def messages_of(rollout: Rollout, history: History, roles: Roles) -> Messages:
         np.asarray(written.any(axis=1)),
         read.sum(axis=1) >= 2 * LASTING_SAMPLES,
         lately / np.fmax(read[:, -LONGER_SAMPLES:].sum(axis=1), 1),
+        np.array([bool(one and one.value == REST) for one in parts], bool),
     )
