@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rollwatch.core.records import Flags, Floats
-from rollwatch.errors import QueryError, RollwatchError, UnavailableError
+from rollwatch.errors import QueryError, RollwatchError
 from rollwatch.settings.promql import placeholders, render
 from rollwatch.sources.base import Ask
 from rollwatch.sources.prometheus.ages import AgeProbe, probe_for
@@ -84,14 +84,12 @@ def _merged(found: Found, steps: int) -> Floats:
 
 def _values(question: Question, answers: Answers, steps: int) -> Floats:
     found = answers[question.member]
-    if question.split and isinstance(slices := answers.get(question.split), dict) and slices:
-        # One slice is its own whole. A query that joins on its label may have no other.
-        for each in (slices, found):
-            with suppress(QueryError):
-                if not isinstance(each, RollwatchError):
-                    return _merged(each, steps)
-        if not isinstance(found, UnavailableError):
-            return np.full(steps, np.nan)
+    slices = question.split and answers.get(question.split)
+    # A query that joins on its label has no whole of its own, but a lone slice is one.
+    if slices and isinstance(slices, dict) and (not found or isinstance(found, QueryError)):
+        with suppress(QueryError):
+            return _merged(slices, steps)
+        return np.full(steps, np.nan)
     if isinstance(found, RollwatchError):
         raise found
     if own := question.labels:

@@ -1,6 +1,7 @@
 """Reads slices in requests of their own, so that too many of them cost only the slices."""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -73,8 +74,19 @@ class SliceReader:
         self, plans: Mapping[int, Plan], pieces_of: PiecesOf, slots: range, step: int
     ) -> dict[int, Slices | RollwatchError]:
         """An outage is an error. A service whose slices are refused goes without them."""
-        if not plans:
-            return {}
+        now, found = time.monotonic(), dict[int, Slices | RollwatchError]()
+        # A query that is for several must not list one whose slices are too many.
+        paused = {key[0] for key, until in list(self._paused.items()) if until > now}
+        groups = defaultdict[str | None, dict[int, Plan]](dict)
+        for place, plan in plans.items():
+            groups[plan.ask.service if plan.ask.service in paused else None][place] = plan
+        for some in groups.values():
+            found |= self._together(some, pieces_of, slots, step)
+        return found
+
+    def _together(
+        self, plans: Mapping[int, Plan], pieces_of: PiecesOf, slots: range, step: int
+    ) -> dict[int, Slices | RollwatchError]:
         now, found = time.monotonic(), dict[int, Slices | RollwatchError]()
         each = [
             [one for one in pieces if self._paused.get(_subject(plan.ask, one), 0) <= now]
@@ -100,5 +112,5 @@ class SliceReader:
         services = sorted({plan.ask.service for plan in again.values()})
         for half in filter(None, (services[::2], services[1::2])):
             some = {place: plan for place, plan in again.items() if plan.ask.service in half}
-            found |= self.read(some, pieces_of, slots, step)
+            found |= self._together(some, pieces_of, slots, step)
         return found

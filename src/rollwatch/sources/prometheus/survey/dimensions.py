@@ -12,6 +12,7 @@ from rollwatch.sources.prometheus.survey.owners import Keys, Service
 MOST_VALUES = 300
 MOST_SHARE_OF_IDS = 0.2
 VERBS = {"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "CONNECT"}
+OF_ROUTES = ("controller", "url_rule", "pattern", "route_pattern", "http_target")
 OF_TASKS = ("name", "worker", "class", "actor_name", "kind", "type")
 # They would pass for traffic while users get no answer, and for errors while a pod starts.
 PROBE = re.compile(
@@ -26,7 +27,7 @@ def _is_bounded(series: Series, label: str, dimension: Dimension) -> bool:
     values = values_of(series, label)
     # Numbers in a tenant's name are usual, where in a route's they are ids.
     ids = [one for one in values if masked("route" if dimension == "route" else "part", one) != one]
-    return len(values) <= MOST_VALUES and len(ids) <= max(MOST_SHARE_OF_IDS * len(values), 0)
+    return len(values) <= MOST_VALUES and len(ids) <= MOST_SHARE_OF_IDS * len(values)
 
 
 def _choice(series: Series, labels: Iterable[str], dimension: Dimension) -> Keys:
@@ -41,10 +42,11 @@ def _own_labels(service: Service, series: Series) -> list[str]:
     return [one for one in labels_of(series) if one not in service.target_labels]
 
 
-def route_of(service: Service, series: Series) -> Keys:
+def route_of(service: Service, series: Series, is_grpc: bool) -> Keys:
     own = _own_labels(service, series)
-    labels = [one for one in own if dimension_of(one) == "route" or one == "controller"]
-    if "method" in own and not {one.upper() for one in values_of(series, "method")} & VERBS:
+    labels = [one for one in own if dimension_of(one) == "route" or one in OF_ROUTES]
+    has_verbs = not is_grpc and {one.upper() for one in values_of(series, "method")} & VERBS
+    if "method" in own and not has_verbs:
         labels.append("method")
     found = _choice(series, labels, "route")
     if label := found.get("route"):
@@ -52,8 +54,7 @@ def route_of(service: Service, series: Series) -> Keys:
         # A service of one's own may have a method `Check` too.
         own_methods = {one.get(label) for one in series if "grpc." not in " ".join(one.values())}
         probes |= (values_of(series, label) & GRPC_PROBES) - own_methods
-        # Where there is nothing else, they are at least a sign of life.
-        if probes and probes != values_of(series, label):
+        if probes:
             found["skip"] = tuple(sorted(probes))
     return found
 

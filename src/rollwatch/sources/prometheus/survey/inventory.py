@@ -90,7 +90,8 @@ class Inventory:
                 found[stem] = "histogram" if "bucket" in parts else "summary"
             # Recording rules repeat other series, and `_created` is when a counter began.
             elif ":" not in name.removeprefix("vllm:") and not name.endswith("_created"):
-                is_counter = types.get(name, "counter" * name.endswith("_total")) == "counter"
+                said = types.get(name)
+                is_counter = said == "counter" or (said != "gauge" and name.endswith("_total"))
                 found.setdefault(name, "counter" if is_counter else "gauge")
         likely = [name for name in self.names if MAY_BE_NATIVE.fullmatch(name)]
         likely = [name for name in likely if found.get(name) in ("gauge", "histogram")]

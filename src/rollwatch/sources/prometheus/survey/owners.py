@@ -15,6 +15,7 @@ from rollwatch.sources.prometheus.survey.inventory import (
     labels_of,
     values_of,
 )
+from rollwatch.sources.prometheus.survey.outcomes import http_label
 
 SERVICES = (
     *("service", "service_name", "app", "application", "app_name", "app_kubernetes_io_name"),
@@ -31,10 +32,10 @@ NODES = (
     "k8s_node_name",
     "kubernetes_node_name",
 )
-REVISIONS = (
-    *("rollouts_pod_template_hash", "pod_template_hash", "version", "revision", "service_version"),
-    *("app_version", "app_kubernetes_io_version", "rev", "release", "build", "commit"),
-    *("git_commit", "git_sha", "sha", "image_tag"),
+REVISIONS = ("rollouts_pod_template_hash", "pod_template_hash", "version", "revision")
+OTHER_REVISIONS = re.compile(
+    r"((app|application|app_kubernetes_io|service|git|build|image|release|code|vcs)_)?"
+    r"(version|ver|revision|rev|release|build|commit|sha|hash|tag)(_(id|sha|hash|number))?"
 )
 INFO = re.compile(r"(.*_)?(info|version|build)")
 # Their `version` is a runtime's or a library's.
@@ -47,6 +48,7 @@ MONITORS = re.compile(
     r"vmagent|otel-?col|cadvisor|kubelet|kube-(state|proxy|system|sched|contr)|apiserver|coredns).*"
     r"|(node|etcd|rabbitmq|kafka|redis|blackbox)([.-].*metrics.*|\..*)?"
 )
+HTTP_VERSION = re.compile(r"HTTP/.*|1\.[01]|2")
 MOST_INFOS = 200
 Keys = dict[str, Any]
 Target = tuple[str, str]
@@ -74,7 +76,9 @@ class Service:
 
     @property
     def is_a_monitor(self) -> bool:
-        return bool(MONITORS.fullmatch(self.workload))
+        # A team's own service may export something too, and would count its requests.
+        is_own = "exporter" in self.workload and any(one.says("http|grpc") for one in self.series)
+        return bool(MONITORS.fullmatch(self.workload)) and not is_own
 
     @property
     def is_in_several_namespaces(self) -> bool:
@@ -120,9 +124,11 @@ class Fleet:
             owner = next(iter(known)) if is_one and target in self._up else None
             for one in series:
                 name, workload, label = self._name_of(one, shifting)
-                if founds and name and not owner:
-                    self.services.setdefault(name, Service(name, workload, label))
-                service = owner or self.services.get(name)
+                # An address may pass to another service, and its labels then say so.
+                is_named = not label or (label != "job" and label in self._up.get(target, ()))
+                service = owner if owner and not is_named else self.services.get(name)
+                if founds and name and not service:
+                    service = self.services[name] = Service(name, workload, label)
                 # An exporter's series may name a service too, but its pod is none of that one's.
                 if service and (founds or service in known or not all(target)):
                     service.series.setdefault(metric, []).append(one)
@@ -130,11 +136,10 @@ class Fleet:
                     self._by_target[target].add(service)
 
     def place_infos(self) -> None:
-        versioned = self.inventory.with_labels(f'{label}!=""' for label in REVISIONS)
         infos = [
             metric
             for name, metric in self.inventory.metrics.items()
-            if name in versioned and INFO.fullmatch(name) and not NOT_A_RELEASE.fullmatch(name)
+            if metric.form == "gauge" and INFO.fullmatch(name) and not NOT_A_RELEASE.fullmatch(name)
         ]
         for metric in infos[:MOST_INFOS]:
             self.place(metric, founds=False)
@@ -159,10 +164,10 @@ class Identity:
 
     def _is_one_per_pod(self, metric: Metric, label: str) -> bool:
         """On requests, `version` may be that of HTTP, or of the API."""
-        if label in self._service.target_labels or not metric.says("http|requests?|api"):
+        if label in self._service.target_labels or INFO.fullmatch(metric.name):
             return True
         values = values_of(self._service.series[metric], label)
-        if all(re.fullmatch(r"(HTTP/)?(1\.[01]|[23](\.0)?)", value) for value in values):
+        if http_label(self._service.series[metric]) and all(map(HTTP_VERSION.fullmatch, values)):
             return False
         inventory, pod = self._fleet.inventory, self._pod
         each = f"count by ({pod}) (count by ({pod}, {label}) ({inventory.stored(metric)})) > 1"
@@ -183,10 +188,14 @@ class Identity:
     def _revision(self) -> str:
         """The label, or that of pods if it is in their names. One that has changed is best."""
         service, options = self._service, dict[str, set[str]]()
-        for label in REVISIONS:
+        others = sorted({label for one in self._carriers for label in self._labels[one]})
+        for label in dict.fromkeys((*REVISIONS, *filter(OTHER_REVISIONS.fullmatch, others))):
             metric = self._carrier(label, service.label, self._pod)
             if metric and self._is_one_per_pod(metric, label):
-                options[label] = values_of(service.series[metric], label)
+                values = values_of(service.series[metric], label)
+                # Until it has changed, it may be the name under which Helm installed it.
+                if len(values) > 1 or label != "release":
+                    options[label] = values
         if service.label and (named := self._in_pod_names()):
             options[self._pod] = named
         return max(options, key=lambda label: len(options[label]) > 1, default="")

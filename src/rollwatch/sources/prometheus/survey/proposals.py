@@ -10,7 +10,7 @@ from rollwatch.sources.prometheus import exporters
 from rollwatch.sources.prometheus.api import Api
 from rollwatch.sources.prometheus.exporters import REQUESTS
 from rollwatch.sources.prometheus.presets import PODS, ready_queries
-from rollwatch.sources.prometheus.scrapes import LOOK_SECONDS
+from rollwatch.sources.prometheus.scrapes import LOOK_SECONDS, SHORTEST
 from rollwatch.sources.prometheus.survey import drafts
 from rollwatch.sources.prometheus.survey.backlogs import Backlogs
 from rollwatch.sources.prometheus.survey.drafts import Draft
@@ -22,7 +22,6 @@ from rollwatch.sources.prometheus.survey.owners import (
 )
 from rollwatch.sources.prometheus.survey.roles import Role, Roles, place_all
 
-# Below this, the window that is used for measured scrapes would span many steps.
 FAST_SCRAPE_SECONDS = 10
 SHORT_LOOK_SECONDS, FEWEST_IN_A_SHORT_LOOK = 30, 4
 GIVES = {"cpu": "cpu_cores", "memory": "memory_bytes", "started": "restart_rate"}
@@ -41,6 +40,7 @@ class Survey:
         self, api: Api, settings: PrometheusSettings, start: int, end: int, kind_of: KindOf
     ) -> None:
         self._server, self._selector = api.name, settings.selector
+        self._step = settings.step_seconds
         self._inventory = Inventory(api, settings, start, end, kind_of)
         self._fleet = Fleet(self._inventory)
         natives = [one.name for one in self._inventory.metrics.values() if one.form == "native"]
@@ -75,7 +75,8 @@ class Survey:
             return []
         seconds = max(round(max(found)), 1)
         why = f"The series are scraped about every {seconds} s."
-        if seconds < FAST_SCRAPE_SECONDS:
+        # A measured interval counts as at least `SHORTEST`, which would span many short steps.
+        if seconds < FAST_SCRAPE_SECONDS or max(seconds, self._step) < SHORTEST:
             return [Proposal(why, "scrape_seconds", seconds)]
         return [Proposal(f"{why} Each service's interval is measured as it is read.")]
 
@@ -88,7 +89,9 @@ class Survey:
         for _, service in sorted(self._fleet.services.items()):
             roles = Roles(self._inventory, service).found()
             kinds = {one.kind for one in roles}
-            if "jobs" in kinds or not (service.is_a_monitor or kinds & {"http", "grpc"}):
+            if "jobs" in kinds or (
+                roles and roles[0].kind == "process" and not service.is_a_monitor
+            ):
                 roles += backlogs.of(service)
             if roles and ("jobs" in kinds or not service.is_a_monitor):
                 found[service] = roles

@@ -1,12 +1,13 @@
 """Finds, for one service, the metrics of its requests, its jobs, its logs and its process."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from rollwatch.settings.classes import ClassKind
 from rollwatch.sources.prometheus.recipes import unit_in
 from rollwatch.sources.prometheus.survey import dimensions, outcomes
-from rollwatch.sources.prometheus.survey.inventory import Inventory, Metric, labels_of
+from rollwatch.sources.prometheus.survey.inventory import Inventory, Metric, labels_of, values_of
 from rollwatch.sources.prometheus.survey.owners import Fleet, Keys, Service
 
 # What monitors, brokers, proxies and runtimes say of themselves.
@@ -15,19 +16,22 @@ OF_OTHERS = (
     r"go|jvm|python|nodejs|process|net|scrape|apiserver|kube\w*|etcd|coredns|node|container|"
     r"workqueue|executor|hikaricp|tomcat|rabbitmq|erlang|envoy|istio|nginx|redis|mysql|pg)"
 )
+RUNTIMES = "go|jvm|python|nodejs|node"
 OUTWARD = "client|outgoing|outbound|upstream|downstream|egress|external|dependency|producer"
 STORES = "db|database|sql|redis|cache|memcache|repository|query|queries"
 REQUESTS = "requests?|responses?|http|g?rpcs?|calls?|api"
 JOBS = "jobs?|tasks?|messages?|messaging|msgs?|records|consumer|consumed|listener|worker|queue"
 DONE = "succeeded|success|successful|successes|completed?|done|finished|processed|consumed|ack(ed)?"
 NOT_DONE = (
-    "sent|produced|published|enqueued|submitted|scheduled|retried|retries|bytes|size|msg sent|"
+    "enqueued|submitted|scheduled|retried|retries|bytes|size|msg sent|"
     "msg received|per rpc|active|progress|flight|poll|polls|fetch total|commit|commits|rebalance|"
-    "heartbeat|wait|lag|age|log|logs|logback|log4j2"
+    "heartbeat|wait|lag|age|gc|startup|ready time"
 )
+LOGS = "logs?|logged|logging|logback|log4j2?"
+HANDED_ON = "sent|produced|published"
 EARLY = "started|received|before"
 TIME = "duration|latency|seconds|milliseconds|ms|time|runtime"
-FILLERS = {"total", "count", "seconds", "milliseconds", "ms", "duration", "latency", "executed"}
+FILLERS = re.compile(rf"total|count|{TIME}|executed|{DONE}|{HANDED_ON}|fail\w*|err\w*|exceptions?")
 PROCESS = {
     "started": "process_start_time_seconds process_uptime_seconds",
     "cpu": "process_cpu_seconds_total process_cpu_time_seconds_total process_cpu_time_ns_total "
@@ -45,6 +49,7 @@ SHARE_OF_CORES, CORES = "process_cpu_usage", "system_cpu_count"
 BY_LABELS = (
     *(f'{label}=~"2.."' for label in ("code", "status", "status_code", "http_status")),
     *(f'{label}!=""' for label in ("grpc_code", "queue", "topic", "level", "severity")),
+    *(f'{label}=~"(?i)ok|succe.*|done"' for label in ("status", "result", "outcome")),
 )
 MOST_CANDIDATES = 400
 # No bucket of seconds ends this late, and nearly every histogram of milliseconds has one that does.
@@ -59,9 +64,10 @@ class Role(NamedTuple):
 
 
 def _is_own(metric: Metric) -> bool:
+    """Whether it is about the service's own work. A team may begin its names with any word."""
     is_outward = metric.says(OUTWARD) and not metric.says("consumed")
-    is_of_a_store = metric.says(STORES) and not metric.says("^\\w+ http requests?( total)?$")
-    return not (metric.says(OF_OTHERS) or is_outward or is_of_a_store)
+    is_plain = metric.says(rf"^({RUNTIMES}|{STORES})( \w+)? (http|grpc|jobs?|logging|logs?)")
+    return not is_outward and (is_plain or not metric.says(f"{OF_OTHERS}|{STORES}"))
 
 
 def place_all(fleet: Fleet) -> None:
@@ -73,7 +79,11 @@ def place_all(fleet: Fleet) -> None:
         for one in inventory.metrics.values()
         if one.form != "gauge"
         and _is_own(one)
-        and (one.name in labelled or one.kind == "work" or one.says(f"{REQUESTS}|{JOBS}|logs?"))
+        and (
+            one.name in labelled
+            or one.kind in ("work", "latency")
+            or one.says(f"{REQUESTS}|{JOBS}|{DONE}|{HANDED_ON}|{LOGS}")
+        )
     ]
     likely.sort(key=lambda one: (not one.says("http|grpc"), not one.says(f"{REQUESTS}|{JOBS}")))
     for metric in likely[:MOST_CANDIDATES]:
@@ -87,8 +97,7 @@ def place_all(fleet: Fleet) -> None:
 def _stem(metric: Metric) -> set[str]:
     """What it is about, whatever befell that."""
     words = (one.lower() for one in metric.words)
-    plain = (one for one in words if not Metric(one, "gauge", "").says(rf"{DONE}|fail\w*|err\w*"))
-    return {one.removesuffix("s") for one in plain if one not in FILLERS}
+    return {one.removesuffix("s") for one in words if not FILLERS.fullmatch(one)}
 
 
 class Roles:
@@ -99,7 +108,7 @@ class Roles:
         is_time = metric.has_parts and (metric.kind == "latency" or metric.says(TIME))
         is_count = metric.form == "counter" and not metric.says("seconds|time|ns")
         is_event = is_time or (is_count and metric.kind not in ("errors", "crashes"))
-        return is_event and _is_own(metric) and not metric.says(NOT_DONE)
+        return is_event and _is_own(metric) and not metric.says(f"{NOT_DONE}|{LOGS}")
 
     def _kind(self, metric: Metric) -> ClassKind | None:
         series = self._series[metric]
@@ -113,16 +122,20 @@ class Roles:
         if metric.says("http") or not (has_queue or metric.says(JOBS)):
             if outcomes.http_label(series) or metric.says(REQUESTS):
                 return "http"
-            return "jobs" if metric.kind == "work" else None
+            is_work = metric.kind == "work" or metric.says(f"{DONE}|{HANDED_ON}")
+            return "jobs" if is_work or outcomes.failures(metric, series)["failed"] else None
         return "jobs"
 
     def _failure_counter(self, metric: Metric) -> Metric | None:
+        def may_be_its(one: Metric) -> bool:
+            return one in self._series or one.name not in self._inventory.names
+
         stem = _stem(metric)
         found = [
             one
             for one in self._inventory.metrics.values()
             if one.form == "counter" and one.kind == "errors" and _is_own(one)
-            if (own := _stem(one)) and (own == stem or (one in self._series and own <= stem))
+            if (own := _stem(one)) and (own == stem or (own <= stem and may_be_its(one)))
         ]
         return max(found, key=lambda one: (one in self._series, one.says(r"fail\w*")), default=None)
 
@@ -133,13 +146,14 @@ class Roles:
         if not found["failed"] and (counter := self._failure_counter(metric)):
             found["failed"] = (counter.name,)
             # Were they in it already, their share would be too small. Left out, it has no bound.
-            count += [counter.name] * metric.says(DONE)
+            count += [counter.name] * metric.says(f"{DONE}|{HANDED_ON}")
         return {"count": tuple(count), **found}
 
     def _split(self, kind: ClassKind, metric: Metric) -> Keys:
-        of_kind = dimensions.work_of if kind == "jobs" else dimensions.route_of
-        series = self._series[metric]
-        return of_kind(self._service, series) | dimensions.places_of(series)
+        service, series = self._service, self._series[metric]
+        if kind == "jobs":
+            return dimensions.work_of(service, series) | dimensions.places_of(series)
+        return dimensions.route_of(service, series, kind == "grpc") | dimensions.places_of(series)
 
     def _nearest(
         self, metric: Metric, split: Keys, fits: Callable[[Metric], bool]
@@ -159,12 +173,13 @@ class Roles:
 
     def _duration(self, kind: ClassKind, metric: Metric, split: Keys) -> Keys:
         def fits(one: Metric) -> bool:
-            is_near = self._kind(one) is None and one.words[0] == metric.words[0]
-            is_waiting = one.says("queued?") and one.says("latency|time")
+            is_near = self._kind(one) is None and (
+                _stem(one) & _stem(metric) or one.says("processing|handling|handler")
+            )
+            is_waiting = one.says("queued? (latency|time|duration)")
             is_time = one.has_parts and self._counts(one) and not is_waiting
-            return is_time and (self._kind(one) == kind or is_near)
+            return is_time and bool(self._kind(one) == kind or is_near)
 
-        # A histogram may have been passed over, since its name says nothing of requests or jobs.
         if not (found := self._nearest(metric, split, fits)):
             return {}
         keys = {"duration": found.name + outcomes.counted_once(self._series[found])}
@@ -190,11 +205,13 @@ class Roles:
             split = self._split(kind, one)
             return (
                 not one.says(EARLY) or bool(outcomes.http_label(self._series[one])),
+                not one.says(HANDED_ON),
+                kind != "jobs" or one.says(JOBS) or bool(split.get("queue") or split.get("topic")),
                 bool(self._outcomes(one)["failed"]),
                 any(map(split.get, ("route", "queue", "topic"))),
-                one.says(JOBS if kind == "jobs" else "http|grpc"),
-                not one.says("success|succeeded"),
+                one.says("http|grpc"),
                 one.form == "counter",
+                not one.says("success|succeeded"),
             )
 
         readable = (
@@ -211,7 +228,7 @@ class Roles:
                 if levels := outcomes.error_lines(series):
                     yield Role("logs", metric, {"count": (metric.name,), "failed": (levels,)})
                     return
-                if metric.says("logs?|logged") and metric.kind == "errors":
+                if metric.says(LOGS) and metric.kind == "errors":
                     yield Role("logs", metric, {"count": (metric.name,), "failed": ()})
                     return
 
@@ -230,14 +247,23 @@ class Roles:
             more = {"cores": CORES * (metric.name == SHARE_OF_CORES)} if key == "cpu" else {}
             yield Role("process", metric, {key: metric.name, **more})
 
+    def _is_of_a_queue(self, metric: Metric) -> bool:
+        """An API that counts the orders it completed, or the messages it sent, is no worker."""
+        named = metric.says(JOBS) or self._split("jobs", metric).get("queue")
+        return bool(named) and not metric.says(HANDED_ON)
+
     def found(self) -> list[Role]:
         kinds = {metric: self._kind(metric) for metric in self._series}
-        serves = {"http", "grpc"} & set(kinds.values())
         roles: list[Role] = []
-        for kind in ("http", "grpc", "jobs"):
-            own = [metric for metric in kinds if kinds[metric] == kind]
-            if kind == "jobs" and serves:
-                # An API's count of orders that it has completed does not make it a worker.
-                own = [one for one in own if one.says(JOBS) or self._split(kind, one).get("queue")]
-            roles += self._work(kind, own)
-        return [*roles, *self._process(), *self._logs()]
+        for kind in ("http", "grpc"):
+            roles += self._work(kind, (metric for metric in kinds if kinds[metric] == kind))
+        # A worker answers probes too. Its class then only has to leave them out.
+        serving = [one for one in roles if not self._has_only_probes(one)]
+        jobs = [metric for metric in kinds if kinds[metric] == "jobs"]
+        working = self._work("jobs", filter(self._is_of_a_queue, jobs) if serving else jobs)
+        probed = [one for one in roles if one not in serving]
+        return [*serving, *working, *self._process(), *self._logs(), *probed]
+
+    def _has_only_probes(self, role: Role) -> bool:
+        routes = values_of(self._series[role.lead], role.keys.get("route", ""))
+        return bool(routes) and routes <= set(role.keys.get("skip", ()))
