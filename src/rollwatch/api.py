@@ -3,6 +3,7 @@
 Each reads the same settings as the commands. `config` and `home` are their `--config` and `--home`.
 """
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -27,13 +28,15 @@ def backtest(
     end: str | None = None,
     model: str | int = past.BUILT_IN,
     from_source: bool = False,
+    services: Sequence[str] = (),
     config: Place = None,
     home: Place = None,
 ) -> pd.DataFrame:
     """What would have been said of past rollouts: a row for each service, or for each release."""
     if by not in ("service", "release"):
         raise InputError(f"by: {by!r} is neither 'service' nor 'release'")
-    where = past.Past(Path(data) if data else None, from_source, start, end)
+    names = (services,) if isinstance(services, str) else tuple(services)
+    where = past.Past(Path(data) if data else None, from_source, start, end, names)
     [result], _ = past.backtests(where, [past.Contestant(load_settings(config, home), str(model))])
     if by == "service":
         return pd.DataFrame(result.services)

@@ -83,6 +83,20 @@ def test_each_service_gets_its_counts_its_sensitivity_and_its_advice(rollwatch, 
     assert (rows["unheard"]["unknown_stopped"], result["fleet"]["stopped"]) == (1, 5)
 
 
+def test_the_advice_to_enforce_names_what_is_not_covered_in_every_form(rollwatch, folder, tmp_path):
+    words = ("backtest", "--data", folder, "--service", "sound", "--home", tmp_path / "home")
+    (row,) = rollwatch(*words, "--json").json["services"]
+    assert {"failures", "latency"} <= set(row["covered"])
+    assert {"routes", "single pods", "new errors in logs"} <= set(row["not_covered"])
+    gaps = f"It cannot see: {', '.join(row['not_covered'])}"
+    assert (row["advice"], row["why"].endswith(gaps)) == ("enforce", True)
+    assert gaps in rollwatch(*words).out
+    assert gaps in (tmp_path / "home/backtest/report.html").read_text()
+    enforce = ("mode", "enforce", "--home", tmp_path / "home", "--service")
+    assert gaps in rollwatch(*enforce, "sound").err
+    assert "is not known yet" in rollwatch(*enforce, "young").err
+
+
 def test_the_advised_tolerance_does_what_it_says_when_compared(rollwatch, folder, tmp_path):
     advice = by_service(rollwatch("backtest", "--data", folder, "--json").json)[ODD]["settings"]
     (tmp_path / "new.toml").write_text(advice)
@@ -165,6 +179,8 @@ def test_a_model_is_only_tried_on_what_came_after_its_training(rollwatch, home, 
         (("--data", "DATA", "--to", "soon"), "soon"),
         (("--data", "DATA", "--source"), "not both"),
         (("--data", "DATA", "--against-config", "none.toml"), "none.toml"),
+        (("--data", "DATA", "--service", "suond"), "Did you mean 'sound'?"),
+        (("--data", "DATA", "--estimate"), "would not read the metrics source"),
         (("--data", "DATA", "--model", "7"), "7"),
     ],
 )

@@ -11,6 +11,7 @@ from typing import Literal
 
 import numpy as np
 
+from rollwatch.admin import coverage
 from rollwatch.core.addresses import public
 from rollwatch.core.homes import check_whole
 from rollwatch.core.records import ServiceFrame
@@ -23,6 +24,7 @@ from rollwatch.errors import (
 )
 from rollwatch.lake import revisions, snapshots
 from rollwatch.lake.object_store import ObjectStore
+from rollwatch.meaning.coverage import Coverage
 from rollwatch.meaning.records import Meaning
 from rollwatch.meaning.resolve import meanings_in
 from rollwatch.registry.kinds import KINDS, Kind, check_candidates
@@ -45,6 +47,8 @@ class Finding:
     check: str
     status: Literal["ok", "note", "problem"]
     message: str
+    services: dict[str, dict[str, object]] | None = None
+    """For `coverage`: the same, by service, as lists."""
 
 
 class Note(str):
@@ -211,6 +215,36 @@ def _meanings(settings: Settings) -> str:
     return said or Note("none yet")
 
 
+def _coverage(settings: Settings) -> dict[str, Coverage]:
+    with suppress(RollwatchError):
+        settings = answers.applied(settings)
+    if settings.source_name:
+        with open_source(settings) as source:
+            return coverage.in_source(source, settings.decision)
+    if revisions.lake_step(settings):
+        return coverage.in_dataset(revisions.open_lake(settings), settings.decision)
+    if _not_created(settings.database_address):
+        return {}
+    with open_database(settings) as database:
+        return coverage.as_last_judged(settings, database, None)
+
+
+def _covered(settings: Settings, is_sound: bool) -> Iterator[Finding]:
+    """A finding for all the services of which the same can be said."""
+    try:
+        found = _coverage(settings) if is_sound else {}
+    except (RollwatchError, OSError) as error:
+        yield Finding("coverage", "note", f"not known: {error}")
+        return
+    if not found:
+        why = "no service has values yet" if is_sound else "the source cannot be read"
+        yield Finding("coverage", "note", f"not known: {why}")
+    for one in dict.fromkeys(found.values()):
+        alike = {name: one for name in found if found[name] == one}
+        listed = dict.fromkeys(alike, one.as_json())
+        yield Finding("coverage", "note" if one.gaps else "ok", coverage.lines(alike)[0], listed)
+
+
 def _dask(address: str) -> str:
     with dask_client(address, DASK_WORKER_SECONDS) as client:
         return f"{address}: {len(client.nthreads())} workers"
@@ -235,10 +269,13 @@ def examine(settings: Settings, repair: bool = False) -> Iterator[Finding]:
         checks["loki"] = partial(_loki, settings)
     if settings.stores.dask_scheduler:
         checks["dask"] = partial(_dask, settings.stores.dask_scheduler)
+    failed = set()
     for name, check in checks.items():
         try:
             message = check()
         except (RollwatchError, OSError) as error:
+            failed.add(name)
             yield Finding(name, "problem", str(error))
         else:
             yield Finding(name, "note" if isinstance(message, Note) else "ok", str(message))
+    yield from _covered(settings, settings.source_name not in failed)

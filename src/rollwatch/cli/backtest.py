@@ -4,6 +4,8 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rollwatch.cli.backfill import add_reading_arguments, print_cost
+from rollwatch.cli.main import named
 from rollwatch.cli.output import print_json, print_table, printable
 from rollwatch.errors import InputError
 from rollwatch.settings import Settings, load_settings
@@ -11,7 +13,7 @@ from rollwatch.settings import Settings, load_settings
 if TYPE_CHECKING:
     from rollwatch.evaluation.backtest.summary import Backtest
 
-CHANGES_SHOWN = 20
+CHANGES_SHOWN, ROLLBACKS_SHOWN = 20, 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--source", action="store_true", help="read the metrics source, though there is a lake")
     add("--from", dest="start", metavar="TIME", help="such as now-30d, the source's default")
     add("--to", dest="end", metavar="TIME", help="only rollouts that began before this")
+    add("--service", action="append", type=named, help="only this service; may be repeated")
+    add_reading_arguments(parser)
     add("--model", default="built-in", metavar=version, help="in place of the built-in judge")
     add("--against-model", metavar=version, help="compare with this version, or built-in")
     add("--against-config", type=Path, metavar="FILE", help="compare with these settings")
@@ -34,7 +38,15 @@ def _as_json(result: "Backtest") -> dict[str, Any]:
 
 
 def _print(result: "Backtest", other: "Backtest | None") -> None:
-    from rollwatch.evaluation.backtest.report import HEADER, change_table, headline, service_table
+    from rollwatch.evaluation.backtest.report import (
+        HEADER,
+        ROLLBACK_HEADER,
+        change_table,
+        coverage_line,
+        headline,
+        rollback_table,
+        service_table,
+    )
 
     for one in filter(None, (result, other)):
         print("\n" * (one is other) + printable(headline(one)), "", sep="\n")
@@ -46,9 +58,15 @@ def _print(result: "Backtest", other: "Backtest | None") -> None:
             print_table(
                 ("deployment", "known as", result.judge, other.judge), changes[:CHANGES_SHOWN]
             )
+    if stopped := rollback_table(result):
+        print("\nRollbacks, the newest first:")
+        print_table(ROLLBACK_HEADER, stopped[:ROLLBACKS_SHOWN])
+        if stopped[ROLLBACKS_SHOWN:]:
+            print(f"The report has the other {len(stopped) - ROLLBACKS_SHOWN:,}.")
     print("\nAdvice:")
     for row in result.services:
         print(printable(f"  {row['service']}: {row['advice']}, since {row['why']}."))
+        print(printable(f"    {coverage_line(row)}"))
         for line in filter(None, row["settings"].split("\n")):
             print(printable(f"    {line}"))
 
@@ -61,6 +79,10 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     out = args.out or settings.home / "backtest"
     if out.exists() and not out.is_dir():
         raise InputError(f"--out: {out} is a file; name a folder")
+    services = tuple(args.service or ())
+    past = Past(args.data, args.source, args.start, args.end, services, args.fresh)
+    if args.estimate:
+        return print_cost(past.cost(settings), args.json)
     contestants = [Contestant(settings, args.model)]
     if args.against_model or args.against_config:
         file = args.against_config
@@ -70,13 +92,11 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
             else settings
         )
         contestants.append(Contestant(theirs, args.against_model or args.model, str(file or "")))
-    (result, *others), notes = backtests(
-        Past(args.data, args.source, args.start, args.end), contestants
-    )
+    (result, *others), notes = backtests(past, contestants)
     other = next(iter(others), None)
     write_backtest(out, result, other, notes)
     if args.out is None:
-        stored.keep(settings, result, notes)
+        stored.keep(settings, result, notes, is_partial=bool(services))
     if args.json:
         against = _as_json(other) if other else None
         print_json(

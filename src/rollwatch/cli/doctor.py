@@ -22,5 +22,9 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
             print(f"{finding.status:8}{finding.check:19}{printable(finding.message)}", flush=True)
     sound = all(finding.status != "problem" for finding in findings)
     if args.json:
-        print_json({"ok": sound, "checks": [vars(finding) for finding in findings]})
+        checks = [
+            {key: getattr(one, key) for key in ("check", "status", "message")} for one in findings
+        ]
+        covered = {name: row for one in findings for name, row in (one.services or {}).items()}
+        print_json({"ok": sound, "checks": checks, "coverage": covered})
     return 0 if sound else 1

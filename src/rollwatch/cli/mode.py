@@ -52,21 +52,24 @@ def _at_service(service: installation.Service, args: argparse.Namespace) -> dict
 
 
 def _at_home(args: argparse.Namespace, settings: Settings) -> dict[str, Any]:
+    from rollwatch.admin.coverage import blind_spots
     from rollwatch.admin.names import doubt_about
 
     # Only this can make sense before the first start. A new installation observes anyway.
     first_start = args.mode == "enforce" and is_named(args.config, args.home)
-    warning = None
+    warning, gaps = None, []
     with installation.database(settings, may_create=first_start) as database:
         if args.mode is not None:
             scope, name, mode = _wanted(args)
             modes.set_mode(database, scope, name, mode, who(args.by or None), args.reason)
             warning = mode and doubt_about(settings, database, scope, name)
+            gaps = blind_spots(settings, database, scope, name) if mode == "enforce" else []
         changes = modes.changes(database, CHANGES_SHOWN)
         return {
             "modes": [vars(switch) for switch in modes.modes(database)],
             "changes": [vars(one) | {"at": iso(one.at)} for one in changes],
             "warning": warning,
+            "not_covered": gaps,
             "installation": database.name,
         }
 
@@ -77,6 +80,8 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     switches, changes = said["modes"], said["changes"]
     if said["warning"]:
         log.warning("Warning: %s", printable(said["warning"]))
+    for line in said.get("not_covered", ()):
+        log.warning("%s", printable(line))
     if args.json:
         print_json(said)
         return 0

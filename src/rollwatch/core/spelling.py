@@ -3,6 +3,8 @@
 from collections.abc import Collection
 from difflib import get_close_matches
 
+from rollwatch.errors import shown
+
 MOST_ALIKE = 3
 
 
@@ -17,3 +19,8 @@ def closest(name: str, known: Collection[str]) -> list[str]:
     near = get_close_matches(_workload(name), workloads, 1)
     alike = sorted(one for one in known if _workload(one) in near)
     return get_close_matches(name, alike, MOST_ALIKE, cutoff=0)
+
+
+def unknown_service(name: str, known: Collection[str]) -> str:
+    guesses = " or ".join(map(shown, closest(name, known)))
+    return f"No service named {shown(name)} is known." + (guesses and f" Did you mean {guesses}?")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -48,6 +48,7 @@ def _of_work(one: _Series) -> bool:
 
 Test = Callable[[_Series], bool]
 PODS = "single pods"
+LISTS = ("covered", "not_covered", "not_checked")
 OF_AN_API: dict[str, Test] = {
     "failures": _failures,
     "latency": _duration,
@@ -94,8 +95,11 @@ class Coverage:
         return " ".join(said)
 
     def as_json(self) -> dict[str, object]:
-        lists = ("covered", "not_covered", "not_checked")
-        return {"role": self.role, **{name: list(getattr(self, name)) for name in lists}}
+        return {"role": self.role, **{name: list(getattr(self, name)) for name in LISTS}}
+
+    @classmethod
+    def from_json(cls, row: Mapping[str, Any]) -> Self:
+        return cls(row["role"], *(tuple(row[name]) for name in LISTS))
 
     def __str__(self) -> str:
         return f"Covered: {', '.join(self.covered) or 'nothing'}. {self.gaps}".strip()

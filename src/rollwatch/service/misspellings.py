@@ -5,9 +5,9 @@ from contextlib import suppress
 from typing import Any
 
 from rollwatch.admin.names import measured_services
-from rollwatch.core.spelling import closest
+from rollwatch.core.spelling import closest, unknown_service
 from rollwatch.core.time import HOUR
-from rollwatch.errors import RollwatchError, shown
+from rollwatch.errors import RollwatchError
 from rollwatch.settings import Settings
 from rollwatch.sources.base import MetricsSource
 from rollwatch.store.database import Database
@@ -43,9 +43,8 @@ class Misspellings:
         """Sentences to add to its reason."""
         known, said = self._known, ""
         for name in self.notice(record):
-            if name not in known and (near := closest(name, known)):
-                guesses = " or ".join(map(shown, near))
-                said += f" No service named {shown(name)} is known. Did you mean {guesses}?"
+            if name not in known and closest(name, known):
+                said += f" {unknown_service(name, known)}"
         return said
 
     def refresh(self, source: MetricsSource[Any] | None) -> None:

@@ -82,6 +82,16 @@ class MetricsSource(Closing, ABC, Generic[Options]):
         """As JSON values, all that decides its answers beside the ask. Only a digest is stored."""
         return [self.definitions, self.settings.model_dump(mode="json")]
 
+    @property
+    def steps_per_request(self) -> int:
+        """How many steps of a long past are asked for at once, and kept as one piece."""
+        return 1440
+
+    @property
+    def lapses(self) -> int:
+        """How often it has answered without a part that it could not read just then."""
+        return 0
+
     @abstractmethod
     def whole_service(
         self, service: str, first: int, end: int, step_seconds: int, scope: Scope = NO_SCOPE
@@ -125,6 +135,12 @@ class MetricsSource(Closing, ABC, Generic[Options]):
     def revisions(self, service: str, first: int, end: int, step_seconds: int) -> dict[str, Floats]:
         """Each version of a service, with a value above zero in the slots where it ran."""
         return {}
+
+    def revisions_of(
+        self, services: Sequence[str], first: int, end: int, step_seconds: int
+    ) -> dict[str, dict[str, Floats]]:
+        """By service. A source that can ask for several at once replaces it."""
+        return {one: self.revisions(one, first, end, step_seconds) for one in services}
 
     def dependencies(self, start: int, end: int) -> tuple[Dependency, ...]:
         """Which service called which between two times, in seconds."""

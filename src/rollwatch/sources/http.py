@@ -9,6 +9,7 @@ from typing import Any
 import httpx
 
 from rollwatch.errors import UnavailableError
+from rollwatch.sources.tally import SENT
 
 # A query that hangs must not take the last connection from one that would not.
 LIMITS = httpx.Limits(max_connections=None, max_keepalive_connections=20)
@@ -36,6 +37,7 @@ class Http:
             coming = not self._closed and asyncio.run_coroutine_threadsafe(
                 self._answer(method, path, options), self._loop
             )
+        SENT.add()
         with suppress(CancelledError):
             if coming:
                 return coming.result()

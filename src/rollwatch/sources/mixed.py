@@ -99,6 +99,15 @@ class MixedSource(MetricsSource[SourceSettings]):
     def revisions(self, service: str, first: int, end: int, step_seconds: int) -> dict[str, Floats]:
         return self._leader.revisions(service, first, end, step_seconds)
 
+    def revisions_of(
+        self, services: Sequence[str], first: int, end: int, step_seconds: int
+    ) -> dict[str, dict[str, Floats]]:
+        return self._leader.revisions_of(services, first, end, step_seconds)
+
+    @property
+    def steps_per_request(self) -> int:
+        return self._leader.steps_per_request
+
     def dependencies(self, start: int, end: int) -> tuple[Dependency, ...]:
         calls = {call for one in self._sources.values() for call in one.dependencies(start, end)}
         return tuple(sorted(calls))

@@ -58,6 +58,10 @@ class SourceWithLogs(MixedSource):
     def identity(self) -> list[object]:
         return [*super().identity, self._logs.settings.model_dump(mode="json")]
 
+    @property
+    def lapses(self) -> int:
+        return self._logs.lapses
+
     def read(self, asks: Sequence[Ask]) -> list[Answer]:
         now, threads = time.monotonic(), ThreadPoolExecutor(READS_AT_ONCE, "logs")
         try:

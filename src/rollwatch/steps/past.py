@@ -7,13 +7,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from rollwatch.core.calls import listed
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.dates import parse_time
 from rollwatch.core.progress import log
 from rollwatch.core.records import Deployment
+from rollwatch.core.spelling import unknown_service
 from rollwatch.core.time import DAY, WEEK, iso
 from rollwatch.decision.judge import Judge
-from rollwatch.errors import InputError, TooLittleDataError
+from rollwatch.errors import InputError, TooLittleDataError, shown
 from rollwatch.evaluation.backtest.summary import Backtest, backtest
 from rollwatch.evaluation.scoring import Scored, score_deployments
 from rollwatch.lake import revisions
@@ -21,7 +23,8 @@ from rollwatch.models.bundle import Bundle
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
-from rollwatch.sources.backfill import Backfill
+from rollwatch.sources import readings
+from rollwatch.sources.backfill import Backfill, Cost
 from rollwatch.sources.catalog import open_source
 from rollwatch.sources.files.reader import read_dataset
 from rollwatch.steps.remembering import remember, remember_lake, with_memory
@@ -73,26 +76,67 @@ class Past(NamedTuple):
     from_source: bool = False
     start: str | None = None
     end: str | None = None
+    services: tuple[str, ...] = ()
+    """Only the rollouts of these. The others are still their neighbours."""
+    afresh: bool = False
+
+    def _times(self, settings: Settings, now: int) -> tuple[int | None, int | None]:
+        zone, texts = settings.data.timezone, (self.start, self.end)
+        start, end = (parse_time(text, zone, now=now) if text else None for text in texts)
+        return start, end
+
+    def _is_of_the_source(self, settings: Settings) -> bool:
+        if self.data and self.from_source:
+            raise InputError("name a folder or the metrics source, and not both")
+        return self.from_source or not (self.data or revisions.lake_step(settings))
+
+    @contextmanager
+    def _backfill(self, settings: Settings) -> Iterator[tuple[Backfill, range]]:
+        start, end = self._times(settings, now := int(time.time()))
+        if not settings.source_name:
+            raise InputError("there is no past to replay: pass --data DIR, or configure Prometheus")
+        span = range(start or (end or now) - USUAL_SPAN, end or now)
+        with open_source(settings) as source:
+            kept, calls = readings.sweep(settings, now), listed(settings.dependencies)
+            # The first rollout needs its history too.
+            times = span.start - WEEK, span.stop, now
+            yield Backfill(source, *times, self.services, kept, self.afresh, calls), span
+
+    def cost(self, settings: Settings) -> Cost:
+        if not self._is_of_the_source(settings):
+            raise InputError("--estimate: this would not read the metrics source. Add --source")
+        with self._backfill(settings) as (found, _):
+            return found.cost
 
     @contextmanager
     def opened(self, settings: Settings, step: int | None) -> Iterator[tuple[Dataset, str, range]]:
-        now, zone = int(time.time()), settings.data.timezone
-        start, end = (text and parse_time(text, zone, now=now) for text in (self.start, self.end))
+        start, end = self._times(settings, int(time.time()))
         span = range(start or 0, end or 2**62)
-        if self.data and self.from_source:
-            raise InputError("name a folder or the metrics source, and not both")
-        if self.data:
+        if self._is_of_the_source(settings):
+            with self._backfill(settings) as (found, span):
+                if any(one.start in span and self.covers(one) for one in found.dataset.deployments):
+                    found.read()
+                yield found.dataset, str(settings.source_name).title(), span
+                if sent := found.cost.sent:
+                    log.info("Sent %s queries.", f"{sent:,}")
+        elif self.data:
             yield read_dataset(self.data, settings, step_seconds=step), str(self.data), span
-        elif not self.from_source and revisions.lake_step(settings):
-            yield revisions.open_lake(settings, step_seconds=step), LAKE, span
-        elif not settings.source_name:
-            raise InputError("there is no past to replay: pass --data DIR, or configure Prometheus")
         else:
-            span = range(start or (end or now) - USUAL_SPAN, end or now)
-            with open_source(settings) as source:
-                # The first rollout needs its history too.
-                found = Backfill(source, span.start - WEEK, span.stop, now)
-                yield found.dataset, settings.source_name.title(), span
+            yield revisions.open_lake(settings, step_seconds=step), LAKE, span
+
+    def covers(self, deployment: Deployment) -> bool:
+        return not (self.services and set(self.services).isdisjoint(deployment.services))
+
+    def began(self, dataset: Dataset, place: str, span: range) -> list[Deployment]:
+        """The rollouts to judge. A service that was asked for, and has none, is a mistake."""
+        found = [one for one in dataset.deployments if one.start in span and self.covers(one)]
+        known = {*dataset.services, *(name for one in dataset.deployments for name in one.services)}
+        for name in self.services:
+            if name not in known:
+                raise InputError(unknown_service(name, known))
+            if not any(name in one.services for one in found):
+                raise TooLittleDataError(f"{place} has no rollout of {shown(name)} in that time")
+        return found
 
 
 def _after_training(
@@ -119,7 +163,7 @@ def backtests(past: Past, contestants: Sequence[Contestant]) -> tuple[list[Backt
         place,
         span,
     ):
-        began = [one for one in dataset.deployments if span.start <= one.start < span.stop]
+        began = past.began(dataset, place, span)
         coarse = {one.id for one in began if bundles and dataset.is_coarser(one)}
         chosen = [one for one in began if one.id not in coarse and one.start < one.end]
         if not chosen:
@@ -142,10 +186,11 @@ def backtests(past: Past, contestants: Sequence[Contestant]) -> tuple[list[Backt
             remember_lake(replace(dataset, deployments=until_then), settings)
         else:
             origin: Origin = "folder" if past.data else "source"
-            remember(replace(dataset, deployments=until_then), settings, origin)
+            asked = tuple(filter(past.covers, until_then))
+            remember(replace(dataset, deployments=asked), settings, origin)
         dataset, results = with_memory(dataset, settings), []
         for who, (version, bundle) in zip(contestants, loaded, strict=True):
             name = f"{version or 'the built-in judge'}{who.config and f' with {who.config}'}"
             judge = Judge(bundle, who.settings.decision)
-            results.append(backtest(judge, name, dataset, later, settings))
+            results.append(backtest(judge, name, dataset, later, settings, past.services))
     return results, notes

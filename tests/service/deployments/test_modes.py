@@ -69,3 +69,12 @@ def test_a_missing_name_never_switches_the_fleet(replica, tmp_path):
         assert client.put("/v1/modes", json={"mode": "enforce", **body}).status_code == 422
     assert main(["mode", "enforce", "--service", "", "--home", str(tmp_path / "home")]) == 2
     assert ok(client.get("/v1/modes"))["changes"] == []
+
+
+def test_enforcing_names_what_the_newest_rollout_could_not_have_shown(replica):
+    client = replica()
+    play(client, "a", made_up(steps=2))
+    (line,) = ok(client.put("/v1/modes", json={"mode": "enforce"}))["not_covered"]
+    assert line.startswith("shop (service). It cannot see: failures, routes,")
+    assert "latency" not in line and "CPU" not in line
+    assert ok(client.put("/v1/modes", json={"mode": "observe"}))["not_covered"] == []

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from rollwatch.evaluation.backtest.releases import Release
 from rollwatch.evaluation.backtest.sensitivity import Sensitivity
+from rollwatch.meaning.coverage import Coverage
 
 FEWEST_RELEASES = 10
 MOST_STOPPED, MOST_WAITING, LEAST_CAUGHT = 0.02, 0.1, 0.5
@@ -57,7 +58,7 @@ def _as_toml(service: str, tolerances: dict[str, float]) -> str:
 
 
 def advise(
-    service: str, releases: Sequence[Release], smallest: Sensitivity, retry: Retry
+    service: str, releases: Sequence[Release], smallest: Sensitivity, seen: Coverage, retry: Retry
 ) -> Advice:
     sound = [one for one in releases if one.known != "harmful"]
     stopped = Counter(one.known for one in releases if one.stopped)
@@ -88,4 +89,5 @@ def advise(
         return Advice("keep observing", f"{why}, or declare their kinds")
     why = f"it stops {stopped['harmless'] + stopped['unknown']} of {len(sound)} sound releases"
     caught = f", and {stopped['harmful']} of {harmful} harmful ones" if harmful else ""
-    return Advice("enforce", why + caught)
+    # No harm in the past says nothing of the faults that no metric would show.
+    return Advice("enforce", f"{why}{caught}. {seen.gaps}".rstrip(". "))

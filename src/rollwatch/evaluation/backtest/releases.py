@@ -8,6 +8,7 @@ from typing import Literal
 from rollwatch.core.agreement import agreement, scores_by_deployment
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment
+from rollwatch.core.slices import slice_of
 from rollwatch.decision.blame.past import JointReplay
 from rollwatch.decision.judge import Judge
 from rollwatch.decision.session import BY_RULE
@@ -38,6 +39,11 @@ class Release:
     @property
     def stopped(self) -> bool:
         return self.verdict == "rollback"
+
+    @property
+    def where(self) -> str | None:
+        """The route, pod or queue that it was stopped for."""
+        return str(part) if self.metric and (part := slice_of(self.metric)) else None
 
     @property
     def wrong(self) -> bool:

@@ -9,13 +9,15 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.ticker import MaxNLocator
 
 from rollwatch.core.files import write_csv
+from rollwatch.core.slices import whole_of
 from rollwatch.core.time import iso
 from rollwatch.evaluation.backtest.releases import Release
 from rollwatch.evaluation.backtest.summary import KNOWN, Backtest, Row, changed_verdicts
 from rollwatch.evaluation.pages import BLUE, GREY, ORANGE, RED, Plot, drawing, write_page
+from rollwatch.meaning.coverage import Coverage
 
 REPORT, RELEASES = "report.html", "releases.csv"
-COLUMNS = ("deployment_id", "services", "start", "verdict", "seconds", "cause", "metric")
+COLUMNS = ("deployment_id", "services", "start", "verdict", "seconds", "cause", "metric", "where")
 COLUMNS_IN_HINDSIGHT = ("known", "known_by", "reason")
 HEADER = (
     "service",
@@ -30,7 +32,9 @@ HEADER = (
     "latency caught from",
     "advice",
 )
+ROLLBACK_HEADER = ("deployment", "known as", "cause", "metric", "where")
 COLOURS = {"healthy": BLUE, "waiting": ORANGE, "rollback": RED}
+SEEN = ("covered", "not_covered")
 MOST_LISTED = 100
 
 
@@ -71,6 +75,27 @@ def headline(result: Backtest) -> str:
     return (
         f"Of {fleet['releases']:,} releases, {result.judge} would have stopped "
         f"{fleet['stopped']:,}: {', '.join(stopped)}. It leaves {fleet['waiting']:,} waiting."
+    )
+
+
+def rollback_table(result: Backtest) -> list[list[str]]:
+    return [
+        [
+            one.deployment_id,
+            one.known,
+            one.cause or "-",
+            whole_of(one.metric or "-"),
+            one.where or "-",
+        ]
+        for one in sorted(result.releases, key=lambda one: -one.start)
+        if one.stopped
+    ]
+
+
+def coverage_line(row: Row) -> str:
+    """The advice to enforce has named the gaps already."""
+    return str(
+        Coverage.from_json(row | ({"not_covered": ()} if row["advice"] == "enforce" else {}))
     )
 
 
@@ -151,9 +176,14 @@ def write_backtest(
                 iso(one.start),
                 f"{one.known} {one.known_by and f'({one.known_by})'}",
                 one.verdict,
+                one.where or "-",
                 one.reason,
             ]
             for one in listed[:MOST_LISTED]
+        ],
+        coverage=[
+            [row["service"], row["role"], *(", ".join(row[key]) or "-" for key in SEEN)]
+            for row in result.services
         ],
         listed_count=len(listed),
     )

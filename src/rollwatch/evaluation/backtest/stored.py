@@ -15,9 +15,15 @@ if TYPE_CHECKING:
 KEY, FORMAT_VERSION = "backtests/latest.json", 1
 
 
-def keep(settings: Settings, result: "Backtest", notes: Sequence[str]) -> None:
+def keep(
+    settings: Settings, result: "Backtest", notes: Sequence[str], is_partial: bool = False
+) -> None:
+    """One of only some services does not replace that of the fleet."""
     from rollwatch.evaluation.backtest.report import headline
 
+    store = ObjectStore.at(settings.artifacts_address, settings)
+    if is_partial and store.exists(KEY):
+        return
     content = {
         "format_version": FORMAT_VERSION,
         "made_at": int(time.time()),
@@ -26,7 +32,7 @@ def keep(settings: Settings, result: "Backtest", notes: Sequence[str]) -> None:
         "services": result.services,
         "releases": [(one.start, one.stopped, one.known) for one in result.releases],
     }
-    ObjectStore.at(settings.artifacts_address, settings).write(KEY, json.dumps(content).encode())
+    store.write(KEY, json.dumps(content).encode())
 
 
 def latest(settings: Settings) -> dict[str, Any] | None:

@@ -9,17 +9,21 @@ from statistics import median
 from typing import Any
 
 from rollwatch.core.dataset import Dataset
+from rollwatch.core.grid import clipped
 from rollwatch.core.progress import track
 from rollwatch.core.records import Deployment
+from rollwatch.core.time import DAY
 from rollwatch.decision.blame.past import JointReplay
 from rollwatch.decision.judge import Judge
 from rollwatch.evaluation.backtest.advice import advise
 from rollwatch.evaluation.backtest.releases import Known, Release, replay_in, replay_releases
 from rollwatch.evaluation.backtest.sensitivity import sensitivity
+from rollwatch.meaning.coverage import Coverage, coverage_in
 from rollwatch.settings import Settings
 from rollwatch.settings.decision import MetricRule, Policy
 
 Row = dict[str, Any]
+ROLLOUTS_FOR_COVERAGE = 3
 KNOWN: tuple[Known, ...] = ("harmful", "harmless", "unknown")
 
 
@@ -75,28 +79,48 @@ def _retry(
     return replay_releases(Judge(judge.bundle, decision), dataset, deployments, settings)
 
 
+def _coverage(
+    judge: Judge, dataset: Dataset, service: str, rollouts: Sequence[Deployment]
+) -> Coverage:
+    """As of its newest rollouts: a metric that has since gone protects no release to come."""
+    newest = sorted(rollouts, key=lambda one: one.start)[-ROLLOUTS_FOR_COVERAGE:]
+    own = [frame for one in newest if (frame := dataset.own_series(one).live.get(service))]
+    history, last = None, newest[-1]
+    if service in (view := dataset.view_of(last)).services:
+        end = -(-last.end // view.step_seconds)
+        history = clipped(view.frame(service), end - DAY // view.step_seconds, end)
+    return coverage_in(history, own, judge.decision, dataset.definitions)
+
+
 def backtest(
-    judge: Judge, name: str, dataset: Dataset, deployments: Sequence[Deployment], settings: Settings
+    judge: Judge,
+    name: str,
+    dataset: Dataset,
+    deployments: Sequence[Deployment],
+    settings: Settings,
+    only: Sequence[str] = (),
 ) -> Backtest:
     """A deployment of several services counts for each of them."""
     fleet = JointReplay(judge, dataset, settings)
     releases = replay_in(fleet, dataset, deployments, settings)
     by_id, by_service, rows = {one.id: one for one in deployments}, defaultdict(list), []
     for one in releases:
-        for service in set(one.services):
+        for service in set(one.services).intersection(only or one.services):
             by_service[service].append(one)
     for service, own in track(sorted(by_service.items()), "trying faults", len(by_service)):
         passed = [
             by_id[one.deployment_id] for one in own if one.verdict == "healthy" and not one.wrong
         ]
         smallest = sensitivity(fleet, dataset, passed, service)
-        advice = advise(service, own, smallest, partial(_retry, judge, dataset, service, settings))
+        seen = _coverage(judge, dataset, service, [by_id[one.deployment_id] for one in own])
+        retry = partial(_retry, judge, dataset, service, settings)
+        advice = advise(service, own, smallest, seen, retry)
         sizes = {
             f"smallest_{name}": size if math.isfinite(size) else None
             for name, size in smallest._asdict().items()
         }
         said = {"advice": advice.action, "why": advice.why, "settings": advice.settings}
-        rows.append({"service": service, **_counts(own), **sizes, **said})
+        rows.append({"service": service, **_counts(own), **sizes, **said, **seen.as_json()})
     return Backtest(name, releases, rows, _counts(releases))
 
 

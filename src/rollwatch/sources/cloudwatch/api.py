@@ -13,6 +13,7 @@ from rollwatch.core.records import Floats
 from rollwatch.core.time import DAY
 from rollwatch.errors import InputError, QueryError, UnavailableError
 from rollwatch.settings.cloudwatch import CloudWatchSettings
+from rollwatch.sources.tally import SENT
 
 Dimensions = tuple[tuple[str, str], ...]
 
@@ -79,7 +80,9 @@ class Api:
 
     def _pages(self, operation: str, **arguments: Any) -> list[dict[str, Any]]:
         with self._translated():
-            return list(self.client.get_paginator(operation).paginate(**arguments))
+            pages = list(self.client.get_paginator(operation).paginate(**arguments))
+        SENT.add(len(pages))
+        return pages
 
     def dimensions(
         self, namespace: str, name: str, fixed: Dimensions = (), recent: bool = False

@@ -113,6 +113,11 @@ class CloudWatchSource(HostedSource[CloudWatchSettings]):
             for name, one in self._formulas.items()
         }
 
+    @property
+    def steps_per_request(self) -> int:
+        """It bills by the series asked for, however long the range."""
+        return 30 * super().steps_per_request
+
     def settled_slot(self, now: float, step_seconds: int) -> int:
         """Lambda reports an invocation when it has ended, in the step in which it began.
 

@@ -54,6 +54,11 @@ class Logs:
         self._rollouts = LRUCache[object, Rollout](ROLLOUTS)
         self._samples = LRUCache[tuple[str, str], str](SAMPLES)
         self._turn = threading.Lock()
+        self.lapses = 0
+
+    def _lapse(self, ask: Ask, error: RollwatchError) -> None:
+        self.lapses += 1
+        log.warning("The logs of %s cannot be read: %s", ask.service, error)
 
     def values(self, service: str, scope: Scope) -> dict[str, str]:
         workload, _, namespace = service.rpartition(".")
@@ -104,7 +109,7 @@ class Logs:
             for end in range(ask.end, first, -day):
                 reader.read(streams, range(max(end - day, first), end), pages, reading)
         except RollwatchError as error:
-            log.warning("The logs of %s cannot be read: %s", ask.service, error)
+            self._lapse(ask, error)
         tally = _past_onset(reading)
         names = {group: group for group in naming.busiest(tally, HISTORY_GROUPS)}
         return frame_of(ask, reading.slots, naming.renamed(tally, names), ())
@@ -127,7 +132,7 @@ class Logs:
             try:
                 frames = rollout.read(reader or self.reader(time.monotonic()), ask, pages)
             except RollwatchError as error:
-                log.warning("The logs of %s cannot be read: %s", ask.service, error)
+                self._lapse(ask, error)
                 frames = Frames(frame_of(ask, (), {}, ()), None, {})
             other = ask._replace(part="control" if ask.part == "live" else "live")
             rollout.unclaimed = other, time.monotonic(), frames

@@ -12,6 +12,7 @@ from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
+from rollwatch.sources import readings
 from rollwatch.steps import data_versions
 from rollwatch.steps.runner import RUNS
 from rollwatch.store import export, feedback, histories, pruning, retention
@@ -102,6 +103,7 @@ def _sweep(settings: Settings, database: Database, now: float, versions: list[Ve
     journal.forget(database, before, {one.run_id for one in versions})
     histories.forget_unused(database, now - retention.PART_DAYS * DAY)
     revisions.sweep(settings, now)
+    readings.sweep(settings, now)
     cache = ObjectStore.at(settings.cache_address, settings)
     for key, written in cache.modified(memo.FOLDER).items():
         if written < now - settings.retention.training_days * DAY:

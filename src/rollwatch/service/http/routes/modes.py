@@ -2,6 +2,7 @@
 
 from fastapi import APIRouter
 
+from rollwatch.admin.coverage import blind_spots
 from rollwatch.admin.names import doubt_about
 from rollwatch.core.time import iso
 from rollwatch.service.deployments.verdicts import Answer
@@ -42,6 +43,8 @@ class Modes(Answer):
     """The latest of the audit trail, newest first."""
     warning: str | None = None
     """If the name that was just given is not known, with a suggestion."""
+    not_covered: list[str] = []
+    """If `enforce` was just set: the faults that would pass all the same, by service."""
 
 
 def _modes(database: Database) -> Modes:
@@ -65,4 +68,7 @@ def set_mode(caller: Promoter, engine: EngineDep, content: Content) -> Modes:
     by = caller.author(body.by)
     modes.set_mode(engine.database, body.scope, body.name, body.mode, by, body.reason)
     warning = body.mode and doubt_about(engine.settings, engine.database, body.scope, body.name)
-    return _modes(engine.database).model_copy(update={"warning": warning})
+    said: dict[str, object] = {"warning": warning}
+    if body.mode == "enforce":
+        said["not_covered"] = blind_spots(engine.settings, engine.database, body.scope, body.name)
+    return _modes(engine.database).model_copy(update=said)
