@@ -27,6 +27,7 @@ NAMES = (
     "long_rollout",
     "limits",
     "argo_load",
+    "backtest_cost",
     "aging",
     "soak",
 )

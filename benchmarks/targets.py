@@ -43,6 +43,7 @@ TARGETS = (
             ("wrong verdicts", "wrong_verdicts", "<", 1),
         )
     ),
+    Target("Backtest of 100 releases, queries", "backtest_cost.queries", "<", 1000),
     Target("At the limits, services killed", "limits.killed", "<", 1),
     Target("At the limits, wrong answers", "limits.wrong_answers", "<", 1),
     Target("At the limits, GiB", "limits.peak_gibibytes", "<", 3),

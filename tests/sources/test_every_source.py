@@ -6,12 +6,15 @@ from contextlib import ExitStack
 from datetime import UTC, datetime
 from functools import cache, partial
 from pathlib import Path
+from urllib.parse import parse_qsl, urlsplit
 
+import httpx
 import numpy as np
 import pytest
 from fastapi.testclient import TestClient
 
 from rollwatch.core.definitions import corrected
+from rollwatch.core.time import iso
 from rollwatch.errors import QueryError, UnavailableError
 from rollwatch.service.app import create_app
 from rollwatch.settings import Settings, load_settings
@@ -70,7 +73,7 @@ def sections(store, name):
         both["datadog"]["without"] = ["request_rate", "latency_p50_ms", "latency_p99_ms"]
         return both
     if name == "datadog":
-        keys = {"api_key": "dummy", "app_key": "dummy", "retries": 0}
+        keys = {"api_key": "dummy", "app_key": "dummy", "retries": 0, "site": "datadoghq.eu"}
         return {name: {"url": store(name).url, "env": "prod", **keys, **shared}}
     if name == "cloudwatch":
         # moto has no percentiles.
@@ -116,12 +119,38 @@ def verdict(api, name, service):
     return said["verdict"], [one["metric"] for one in said["evidence"][:1]]
 
 
+def check_link(settings, url, name):
+    """It shows the failures of the new pods, over the rollout's time."""
+    form, start = dict(parse_qsl(urlsplit(url).query)), (END - CANARY_MINUTES) * 60
+    assert "dummy" not in url
+    if name == "cloudwatch":
+        assert "HTTPCode_Target_5XX_Count" in url and "harmful.shop-green" in url
+        assert f"start~'{iso(start).replace(':', '*3a')}~" in url
+    elif name in ("datadog", "mixed"):
+        assert url.startswith("https://app.datadoghq.eu/metric/explorer?")
+        assert form["exp_scope"] == f"service:harmful.shop,env:prod,version:{NEW}"
+        assert (form["exp_metric"].endswith(".errors"), int(form["from_ts"])) == (
+            True,
+            start * 1000,
+        )
+    else:
+        assert url.startswith(f"{settings.prometheus.url}/graph?")
+        end = datetime.fromisoformat(f"{form['g0.end_input']}Z").timestamp()
+        assert end - int(form["g0.range_input"].removesuffix("s")) == start
+        asked = {"query": form["g0.expr"], "time": (END - 2) * 60}
+        answer = httpx.post(f"{settings.prometheus.url}/api/v1/query", data=asked).json()
+        (series,) = answer["data"]["result"]
+        assert float(series["value"][1]) == pytest.approx(0.2, rel=0.2)
+
+
 @pytest.mark.parametrize("name", EVERY)
 def test_the_sound_canary_passes_and_the_harmful_one_is_stopped(store, name, tmp_path):
     settings = Settings(home=tmp_path).changed(**sections(store, name))
     with TestClient(create_app(settings)) as api:
         assert verdict(api, name, "sound.shop") == ("healthy", [])
         assert verdict(api, name, "harmful.shop") == ("rollback", ["error_rate"])
+        links = api.get("/v1/deployments/harmful.shop").json()["links"]
+    check_link(settings, {one["metric"]: one["url"] for one in links}["error_rate"], name)
 
 
 @pytest.mark.parametrize("name", EVERY)

@@ -70,7 +70,7 @@ def test_pieces_make_the_frame_that_one_ask_would_and_no_step_is_asked_for_twice
     assert set(source.asked.values()) == {1}
 
 
-@pytest.mark.parametrize("reads", [4, 6, 9])
+@pytest.mark.parametrize("reads", [5, 7, 9])
 def test_after_an_outage_only_the_rest_and_the_last_hour_are_asked_for(read, reads):
     with pytest.raises(UnavailableError):
         read(before := Clock(reads=reads))

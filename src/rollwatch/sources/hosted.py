@@ -3,10 +3,11 @@
 import re
 from abc import abstractmethod
 from collections.abc import Collection, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from rollwatch.core.cache import Cache
 from rollwatch.core.records import Floats, ServiceFrame
 from rollwatch.core.slices import LABELS, NODE, Dimension, dimension_of, whole_of
 from rollwatch.settings.sources import HostedSettings
@@ -14,6 +15,7 @@ from rollwatch.sources.base import NO_SCOPE, MetricsSource, Scope
 from rollwatch.sources.slices import bounded
 
 Options = TypeVar("Options", bound=HostedSettings)
+MOST_REMEMBERED = 20_000
 # As the stores name what Prometheus' labels call otherwise.
 DIMENSIONS: dict[str, Dimension] = {"FullPodName": "pod", "TaskId": "pod", "message": "part"}
 
@@ -47,6 +49,14 @@ def slice_labels(tags: Mapping[str, str]) -> dict[str, str]:
 
 
 class HostedSource(MetricsSource[Options]):
+    def __init__(self, settings: Options) -> None:
+        super().__init__(settings)
+        self._asked: Cache[Any] = Cache(MOST_REMEMBERED)
+        """What the last reading of a revision had to look up, for links, which may ask nothing."""
+
+    def _revision_in(self, scope: Scope) -> str | None:
+        return (scope.get("revision") or None) if self.settings.by_revision else None
+
     @abstractmethod
     def _rows(
         self, name: str, revision: str | None, slots: range, step_seconds: int, pods: bool
@@ -86,8 +96,9 @@ class HostedSource(MetricsSource[Options]):
     def live(
         self, service: str, first: int, end: int, step_seconds: int, scope: Scope = NO_SCOPE
     ) -> ServiceFrame:
-        revision = scope.get("revision") if self.settings.by_revision else None
-        return self._frame(service, revision or None, range(first, end), step_seconds, pods=True)
+        return self._frame(
+            service, self._revision_in(scope), range(first, end), step_seconds, pods=True
+        )
 
     def control(
         self, service: str, first: int, end: int, step_seconds: int, scope: Scope = NO_SCOPE

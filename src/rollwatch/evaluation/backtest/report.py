@@ -144,7 +144,7 @@ def _timeline_plot(releases: Sequence[Release]) -> Plot:
                 axes.plot(starts, minutes, "o", label=name, color=GREY, ms=9, fillstyle="none")
             else:
                 axes.plot(starts, minutes, "o", label=name, color=COLOURS[name], ms=4)
-        axes.xaxis.set_major_locator(dates := AutoDateLocator(maxticks=7))
+        axes.xaxis.set_major_locator(dates := AutoDateLocator(minticks=2, maxticks=7))
         axes.xaxis.set_major_formatter(ConciseDateFormatter(dates))
         axes.set_ylim(bottom=0)
     return plot

@@ -18,9 +18,10 @@ from rollwatch.settings.cloudwatch import (
     CloudWatchMetric,
     CloudWatchSettings,
 )
-from rollwatch.sources.base import PING_SECONDS, Proposal
+from rollwatch.sources.base import PING_SECONDS, Ask, Proposal, Query
 from rollwatch.sources.checking import recent_values
 from rollwatch.sources.cloudwatch.api import Api, Dimensions, Statistic
+from rollwatch.sources.cloudwatch.pages import graph
 from rollwatch.sources.cloudwatch.presets import BY_ZONE, PRESETS, Formula, Functions, Unanswered
 from rollwatch.sources.cloudwatch.slices import Slicer
 from rollwatch.sources.hosted import HostedSource, dimension_among, share, slice_labels
@@ -181,6 +182,9 @@ class CloudWatchSource(HostedSource[CloudWatchSettings]):
             for metric in self._formulas
             for series, plan in self._plans_of(metric, name, revision, seconds, pods).items()
         ]
+        shown = {series: [*plan.values, *plan.totals] for _, series, plan in plans}
+        if pods:
+            self._asked.put(repr((name, revision)), shown, len(shown))
         asked = [one for _, _, plan in plans for one in plan.statistics]
         found, rows = self._api.series(asked, slots, step_seconds), {}
         for metric, series, plan in plans:
@@ -189,6 +193,11 @@ class CloudWatchSource(HostedSource[CloudWatchSettings]):
             scale = 1 / step_seconds if a_rate else formula.scale
             rows[series] = scale * _combined(formula, plan, found, len(slots))
         return rows
+
+    def query_of(self, ask: Ask, metric: str) -> Query | None:
+        asked = self._asked.get(repr((self._name_of(ask.service), self._revision_in(ask.scope))))
+        statistics = (asked or {}).get(metric)
+        return graph(str(self.settings.region), statistics, ask) if statistics else None
 
     def find_services(self, start: int, end: int) -> tuple[str, ...]:
         if self._preset is None:

@@ -11,15 +11,16 @@ import numpy as np
 from cachetools import TTLCache, cached
 
 from rollwatch.core.records import Floats
-from rollwatch.core.slices import slice_of, sliced
+from rollwatch.core.slices import slice_of, sliced, whole_of
 from rollwatch.core.time import HOUR
 from rollwatch.errors import InputError, QueryError, shown
 from rollwatch.settings.datadog import TAG_TEXT, DatadogSettings
-from rollwatch.sources.base import PING_SECONDS, Proposal
+from rollwatch.sources.base import PING_SECONDS, Ask, Proposal, Query
 from rollwatch.sources.checking import recent_values
 from rollwatch.sources.datadog import formulas
 from rollwatch.sources.datadog.api import Api, Found
 from rollwatch.sources.datadog.formulas import HITS, Tags, grouped
+from rollwatch.sources.datadog.pages import explorer
 from rollwatch.sources.datadog.spans import RECENT_HOURS, SERVER_SPANS, candidates, entry_span
 from rollwatch.sources.hosted import HostedSource, dimension_among, share, slice_labels
 from rollwatch.sources.presets import OF_A_PRESET, in_force
@@ -165,6 +166,7 @@ class DatadogSource(HostedSource[DatadogSettings]):
         used = ((text, tags) for _, one, tags in parts for text in (one.query, one.per) if text)
         asked = list(dict.fromkeys(used))
         span = self._span_of(name, slots, step_seconds)
+        self._asked.put(name, span, 1)
         self._check_environment(name, span, slots.stop * step_seconds)
         templates = (grouped(text, tags) if tags else text for text, tags in asked)
         queries = [self._render(template, name, revision, span) for template in templates]
@@ -179,6 +181,19 @@ class DatadogSource(HostedSource[DatadogSettings]):
             scale = one.scale / (step_seconds if one.per_second else 1)
             rows |= {key: row * scale for key, row in values.items()}
         return dict.fromkeys(self._formulas, nothing) | _with_nodes(rows)
+
+    def query_of(self, ask: Ask, metric: str) -> Query | None:
+        name, part = self._name_of(ask.service), slice_of(metric)
+        one, span = self._formulas.get(whole_of(metric)), self._asked.get(name)
+        if one is None or span is None or self.settings.site is None:
+            return None
+        own = (tags for tags in one.splits if part and dimension_among(tags) == part.dimension)
+        template = grouped(one.query, tags) if (tags := next(own, ())) else one.query
+        try:
+            query = self._render(template, name, self._revision_in(ask.scope), span)
+        except QueryError:
+            return None
+        return explorer(self.settings.site, query, ask)
 
     def _by_tag(
         self, hits: list[str], tag: str, slots: range, step: int

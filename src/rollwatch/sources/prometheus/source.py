@@ -271,17 +271,32 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         return tuple(sorted(usable))
 
     def revisions(self, service: str, first: int, end: int, step_seconds: int) -> dict[str, Floats]:
+        return self.revisions_of([service], first, end, step_seconds)[service]
+
+    def _revision_queries(self, ask: Ask) -> list[Member]:
+        """To try in turn."""
         templates = [*filter(None, [self._queries.revisions])]
-        templates += [] if self.settings.revisions_query else self._classes.revisions(service)
-        ask = Ask("whole_service", service, first, end, step_seconds)
+        templates += [] if self.settings.revisions_query else self._classes.revisions(ask.service)
         values = self._plan(ask).values if templates else {}
-        for template in templates:
-            member = Member(template, render(template, values))
-            answers = self._reader.unions.series([member], range(first, end), step_seconds)
-            setting = "revisions_query" if template == self._queries.revisions else "classes"
-            if found := _by_label(setting, "revision", answers[member]):
-                return found
-        return {}
+        return [Member(template, render(template, values)) for template in templates]
+
+    def revisions_of(
+        self, services: Sequence[str], first: int, end: int, step_seconds: int
+    ) -> dict[str, dict[str, Floats]]:
+        asks = (Ask("whole_service", one, first, end, step_seconds) for one in services)
+        left = {ask.service: self._revision_queries(ask) for ask in asks}
+        found: dict[str, dict[str, Floats]] = {one: {} for one in services}
+        while turn := {name: own.pop(0) for name, own in left.items() if own and not found[name]}:
+            answers = self._reader.unions.series([*turn.values()], range(first, end), step_seconds)
+            for name, member in turn.items():
+                is_own = member.template == self._queries.revisions
+                setting = "revisions_query" if is_own else "classes"
+                found[name] = _by_label(setting, "revision", answers[member])
+        return found
+
+    @property
+    def steps_per_request(self) -> int:
+        return self.settings.chunk_points
 
     def dependencies(self, start: int, end: int) -> tuple[Dependency, ...]:
         if self._queries.dependencies is None:
