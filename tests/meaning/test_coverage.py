@@ -27,7 +27,7 @@ def test_an_api_with_only_its_requests_is_blind_to_the_rest():
 
 def test_an_api_with_everything_has_no_gaps():
     process = ("cpu_cores", "memory_bytes", "open_fds", "restarts_total", "logged_errors")
-    history = frame(*API, *process, "response_bytes", 'error_rate{route="/cart"}')
+    history = frame(*API, *process, "response_size_bytes", 'error_rate{route="/cart"}')
     found = of(history, [frame('error_rate{pod="shop-1"}')])
     assert (found.role, found.gaps) == ("API", "")
 
@@ -58,3 +58,7 @@ def test_what_cannot_stop_a_release_covers_nothing():
     lookalikes = ("client_error_rate", "log_error_rate", 'request_rate{route="/cart"}')
     history = frame("request_rate", "cpu_cores", *lookalikes, empty=("error_rate",))
     assert of(history, metrics={"cpu_cores": {"bad": "never"}}).covered == ()
+    on_trial = {"*": {"dry": True}}
+    assert of(frame(*API, "up", "logged_errors"), metrics=on_trial).covered == ()
+    routed = frame(*API, 'error_rate{route="/healthz"}')
+    assert of(routed, ignore=["/healthz"]).covered == ("failures", "latency")

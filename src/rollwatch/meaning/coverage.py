@@ -12,7 +12,7 @@ from rollwatch.meaning.names import has_word, parse
 from rollwatch.meaning.records import Meaning
 from rollwatch.meaning.resolve import meanings_in
 from rollwatch.meaning.words import JOBS
-from rollwatch.settings.decision import DecisionSettings
+from rollwatch.settings.decision import DecisionSettings, matches
 
 Role = Literal["API", "worker", "API and worker", "service"]
 
@@ -21,6 +21,12 @@ class _Series(NamedTuple):
     whole: str
     dimension: Dimension | None
     meaning: Meaning
+
+    @property
+    def can_stop(self) -> bool:
+        """`up` and logged errors have rules of their own, and no direction."""
+        rule, has_own_rule = self.meaning.rule, self.whole in ("up", LOGGED_ERRORS)
+        return not rule.dry and (rule.bad if has_own_rule else self.meaning.bad) != "never"
 
     def is_of(self, *kinds: str) -> bool:
         return self.meaning.kind in kinds and not self.meaning.of_neighbour
@@ -53,9 +59,7 @@ OF_AN_API: dict[str, Test] = {
     "failures": _failures,
     "latency": _duration,
     "routes": lambda one: one.dimension == "route" and _of_work(one),
-    "empty answers": lambda one: (
-        one.is_of("effort") and one.meaning.unit == "bytes" and one.says("response|answer|body")
-    ),
+    "empty answers": lambda one: one.meaning.is_answer_size,
 }
 OF_A_WORKER: dict[str, Test] = {
     "work done": lambda one: one.is_of("work"),
@@ -120,9 +124,7 @@ def coverage(meanings: Mapping[str, Meaning], pods_checked: bool = True) -> Cove
         one.is_of("work", "traffic") and _of_jobs(one) if serves else one.is_of("work", "backlog")
         for one in series
     )
-    judged = [
-        one for one in series if one.meaning.bad != "never" or one.whole in ("up", LOGGED_ERRORS)
-    ]
+    judged = [one for one in series if one.can_stop]
     role: Role = "API" if serves else "worker" if works else "service"
     asked = [(OF_A_WORKER if works else OF_AN_API, judged), (OF_ANY, judged)]
     if serves and works:
@@ -149,8 +151,11 @@ def coverage_in(
     """Of one service. `own` are `live` or `control` frames of it, or None if none was read."""
     frames: Sequence[ServiceFrame] = [*([history] if history else []), *(own or ())]
     rows: dict[str, Floats] = {}
+    ignored = decision.policy_for(frames[0].service).ignore if frames else ()
     for frame in frames:
         for metric, values in zip(frame.metrics, frame.values, strict=True):
+            if (part := slice_of(metric)) and any(matches(part.value, one) for one in ignored):
+                continue
             if metric not in rows and np.isfinite(values).any():
                 rows[metric] = values
     if not rows:

@@ -33,7 +33,7 @@ def test_it_says_what_it_costs_keeps_to_that_and_asks_for_nothing_twice(url, rol
     # Nine days of history and of versions, with a few requests each, and the rollouts.
     assert queries <= 9 * 6 + RELEASES * 5
     stopped = [one for one in whole.json["releases"] if one["verdict"] == "rollback"]
-    assert [one["known"] for one in stopped] == ["harmful"] * 2
+    assert [(one["known"], one["where"]) for one in stopped] == [("harmful", "route /export")] * 2
     for row in whole.json["services"]:
         assert {"routes", "single pods", "crash loops", "descriptors"} <= set(row["covered"])
         assert row["not_covered"] == ["empty answers", "new errors in logs"]
