@@ -63,6 +63,10 @@ def a_route_answers_nothing(r, new, _):
     r.size[new & (r.route == 6)] = 2
 
 
+def a_route_has_a_long_tail(r, new, luck):
+    r.ms[new & (r.route == 1) & (luck < 0.1)] *= 40
+
+
 def one_pod_fails(r, _, luck):
     r.failed[(r.pod == 2) & (luck < 0.3)] = True
 
@@ -84,6 +88,7 @@ HARMFUL = {
     a_fifth_of_a_route_fails: "/r8",
     a_thin_route_is_slow: "/r11",
     a_route_answers_nothing: "/r6",
+    a_route_has_a_long_tail: "/r1",
     one_pod_fails: "p2",
     one_pod_is_slow: "p2",
     one_pod_hangs: "p2",

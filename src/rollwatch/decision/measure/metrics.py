@@ -27,9 +27,12 @@ LOAD_POWERS = dict.fromkeys(
     ("cpu", "load", "usage", "effort", "backlog", "throttling", "unknown"), 1.0
 )
 LOAD_POWERS |= dict.fromkeys(("memory", "latency"), 0.5)
-# By definition, each a tolerance and a line of harm. Nodes differ, so one pod may be twice as slow
-# as its peers. An answer is empty at a fifth of its size, if that is too little to hold anything.
-SLOW_POD, EMPTIED, EMPTY_BYTES = (np.log(2), np.log(3)), (np.log(4), np.log(5)), 100
+# By definition, a tolerance and a line of harm for one pod's latency and for one route's tail.
+# Nodes differ, and the next bucket of a histogram is about twice as wide.
+COARSE, TAIL = (np.log(2), np.log(2.7)), 0.9
+# The same for an answer that has gone empty, which must also be too small to hold anything.
+EMPTIED, EMPTY_BYTES = (np.log(4), np.log(5)), 100
+# Chosen: together, a service's slices may err this many times less often than one series.
 RARER = 3
 
 
@@ -116,7 +119,7 @@ def _can_empty(meaning: Meaning) -> bool:
 
 
 def _doubts(roles: Roles) -> Floats:
-    """For each series. Together, a service's slices may err a third as often as one series does."""
+    """For each series: the nats that make up for the number of its service's slices."""
     slicing = roles.slicing
     counted = (slicing.part >= 0) & (roles.bad_up | roles.bad_down) & ~slicing.of("message")
     parts = np.bincount(
@@ -189,9 +192,10 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
     wholes = np.array(
         [places.get((roles.slicing.whole[at], way), -1) for at, way in directed], np.int64
     )
-    of_pod = roles.slicing.of("pod")[row] & (wholes >= 0) & ~is_share
-    tolerance[of_pod] = np.fmax(tolerance[of_pod], SLOW_POD[0])
-    threshold[of_pod] = np.fmax(threshold[of_pod], np.fmax(tolerance[of_pod], SLOW_POD[1]))
+    quantiles = np.array([one.quantile or 0 for one in meanings], float)
+    coarse = (roles.slicing.of("pod")[row] | (quantiles >= TAIL)) & (wholes >= 0) & ~is_share
+    tolerance[coarse] = np.fmax(tolerance[coarse], COARSE[0])
+    threshold[coarse] = np.fmax(threshold[coarse], np.fmax(tolerance[coarse], COARSE[1]))
     return Metrics(
         row=row,
         service=service,
@@ -225,7 +229,7 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
         * (sign > 0)
         * ~follows
         * ~sizes_answers,
-        quantile=np.array([one.quantile or 0 for one in meanings], float),
+        quantile=quantiles,
         tolerance=tolerance,
         harm_threshold=threshold,
         relative_tolerance=relative,

@@ -13,7 +13,7 @@ from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.core.slices import LABELS, REST
 from rollwatch.decision.harm import LASTING_SAMPLES, NOTICEABLE
 from rollwatch.decision.measure.deviations import Deviations
-from rollwatch.decision.measure.metrics import Metrics
+from rollwatch.decision.measure.metrics import TAIL, Metrics
 from rollwatch.decision.measure.peers import Nodes
 from rollwatch.decision.measure.traffic import Traffic, Volumes, lately
 from rollwatch.meaning.roles import Roles
@@ -26,7 +26,6 @@ MOVED_SIGMAS = 2.0
 UNEVEN = 1.5
 # A new route may be in the pool, but a large pool is too much to leave unseen.
 SMALL_POOL = 0.1
-HIGH_QUANTILE = 0.9
 
 
 class Split(NamedTuple):
@@ -58,7 +57,7 @@ def _splits(roles: Roles, metrics: Metrics) -> Iterator[Split]:
             )
             alike = latency & metrics.judged & (metrics.volume == metrics.volume[twin])
             alike[twins] = False
-            stands_in = latency[twin] and metrics.quantile[twin] < HIGH_QUANTILE
+            stands_in = latency[twin] and metrics.quantile[twin] < TAIL
             for whole in (twin, *np.flatnonzero(alike & stands_in)):
                 across = np.flatnonzero((metrics.whole == whole) & ~own)
                 is_pod = dimension == "pod"
@@ -150,7 +149,7 @@ class Mix:
         )
         # An ignored route needs no more requests than it had.
         due *= ~(slow & (shown.levels > shown.levels_before + line)).any(axis=1)
-        holds = (shown.shares * slow).sum(axis=1) >= (1 - (metrics.quantile[whole] or 0.9)) / 4
+        holds = (shown.shares * slow).sum(axis=1) >= (1 - (metrics.quantile[whole] or TAIL)) / 4
         moved = holds & (seen - due > MOVED_SIGMAS * np.sqrt(due))
         own = np.fmax(deviations.new[steps, split.members] - shown.levels, 0)
         return np.asarray(

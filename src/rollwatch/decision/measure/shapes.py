@@ -36,6 +36,8 @@ MOST_OF = 0.7
 SPIKE_SAMPLES = 16
 # Chosen: how much of its tail a quantile's reference may have, just short of hopping itself.
 NEAR_EDGE = 0.8
+# Chosen: among many slices, some have a tail that sits on a bucket's edge, and hops this often.
+SLICE_HOP = 0.35
 # One failure may be all that a thin route's ratio shows, for the whole window of its rate.
 NARROW_SAMPLES = 7
 # Chosen: the requests that show a slice to be twice as slow, and how many times its tail counts.
@@ -284,6 +286,8 @@ def measure_shapes(
                 noise /= np.sqrt(share)
                 if metrics.quantile[index] >= HIGH and share < 0.5:
                     hop = _hop_chance(metrics.quantile[index], traffic.requests[step, owner])
+            if metrics.is_slice[index] and metrics.quantile[index] >= HIGH:
+                hop = max(hop, SLICE_HOP)
             calm = max(np.hypot(noise, drift), tails[len(TAILS) // 2 - 1] / 2, LEAST_NOISE)
             if len(own) > LASTING_SAMPLES + 1:
                 noise = noise if metrics.is_slice[index] else baseline.noise[index]
