@@ -23,6 +23,7 @@ nav:
   - Guides:
       - guides/sources.md
       - guides/rollouts.md
+      - guides/slices.md
       - guides/backtest.md
       - guides/memory.md
       - guides/tuning.md

@@ -24,6 +24,8 @@ NAMES = (
     "console_pages",
     "scaling",
     "unchanged_canaries",
+    "sliced_canaries",
+    "sliced_step",
     "long_rollout",
     "limits",
     "argo_load",

@@ -36,7 +36,9 @@ def frame(rollout: Rollout, values: np.ndarray, first: int) -> ServiceFrame:
 
 
 def step_seconds(engine: Engine, id: str, rollout: Rollout, step: int) -> float:
-    live, control = ([frame(rollout, one[:, [step]], step)] for one in (rollout.live, rollout.control))
+    live, control = (
+        [frame(rollout, one[:, [step]], step)] for one in (rollout.live, rollout.control)
+    )
     began = time.process_time()
     (said,) = engine.observe_cached([Sent(id, lambda: Points.of_frames(live, control))])
     seconds = time.process_time() - began

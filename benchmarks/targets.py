@@ -33,6 +33,8 @@ TARGETS = (
     Target("Ten times the data, times the time", "scaling.time_ratio", "<=", 11),
     Target("Ten times the data, GB", "scaling.multiplied.peak_gigabytes", "<", 8),
     Target("Unchanged canaries, share stopped", "unchanged_canaries.stopped", "<=", 0.005),
+    Target("The same with routes and pods", "sliced_canaries.stopped", "<=", 0.005),
+    Target("A step with 50 routes, times the CPU", "sliced_step.routes_ratio", "<=", 3),
     *(
         Target(f"500 rollouts on {store}, {what}", f"argo_load.{store}.{figure}", *bound)
         for store in ("sqlite", "postgresql")

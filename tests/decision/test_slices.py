@@ -10,7 +10,11 @@ from benchmarks.sliced_service import FIRST_SLOT, Service, rollout_of
 from rollwatch.core.slices import LOGGED_ERRORS, sliced
 from rollwatch.decision.checks import culprits_in, warnings_in
 from rollwatch.decision.judge import Judge
+from rollwatch.features.signals import CALM
 from rollwatch.settings.decision import DecisionSettings
+from tests.support.canaries import judge_with
+from tests.support.rollouts import default_bundle
+from tests.support.scorers import always
 
 ROUTES, PODS, NEW, STEPS, PAST = 12, 8, 4, 20, 120
 THIN = 11
@@ -355,6 +359,28 @@ def test_a_limit_on_a_whole_is_none_on_its_slices():
     rollout, limit = release(one_failed_request), {"max": 0.05}
     assert judged(rollout, metrics={"error_*": limit}).assessment.verdict == "healthy"
     assert culprits(judged(rollout, metrics={'error_ratio{route="/r11"}': limit})) == ["/r11"]
+
+
+@pytest.mark.parametrize(
+    "bundle", [default_bundle, lambda: always(0.5)], ids=["trained", "neutral"]
+)
+def test_under_a_model_a_part_is_judged_as_ever_and_no_feature_grows_with_the_parts(bundle):
+    judge = judge_with(bundle())
+    sound = judge.open(release())
+    assert sound.assessment.verdict == "healthy"
+    assert not any("{" in key.metric for key in sound.extractor.signals.series)
+    for change in (a_thin_route_fails, one_pod_hangs):
+        assert culprits(judge.open(release(change))) == [HARMFUL[change]]
+    assert judge.replay(release(a_new_slow_route)).verdict == "healthy"
+
+
+def test_a_slices_evidence_reaches_a_model_through_its_whole():
+    def odds(change):
+        signals = judge_with(default_bundle()).open(release(change)).extractor.signals
+        row = [key.metric for key in signals.series].index("response_size_bytes")
+        return signals.values[-1, row, signals.channels.index("odds")] + CALM
+
+    assert odds(None) < 0 < odds(a_route_answers_nothing)
 
 
 def workers(new, stable):

@@ -124,3 +124,20 @@ def test_the_last_judged_step_is_near_another_or_reached_by_half_of_the_series(c
         last + 1,
         sum(at > last for at in steps),
     )
+
+
+def test_slices_that_would_make_too_many_series_are_left_out_and_wholes_never():
+    recording = recorded([[("shop", 'a{route="/0"}', START, 1.0)]])
+    names = ['a{route="/0"}', 'a{route="/1"}', 'a{route="/2"}', "b"]
+    points = Points.of([("shop", name, START + 60, at) for at, name in enumerate(names)])
+    grown, _ = recording.with_points(recording.room_for(points, 3))
+    assert [key.metric for key in grown.series] == [*names[:2], "b"]
+    assert_array_equal(grown.live(closed=True)[0][:, 1], [0, 1, 3])
+
+
+def test_many_slices_shorten_the_history_and_as_many_wholes_do_not():
+    def steps(form):
+        strips = [Strip("shop", form % at, START - WEEK, np.ones(WEEK // 60)) for at in range(300)]
+        return recorded([], history=strips).history(strips).shape[1]
+
+    assert (steps('a{route="/%d"}'), steps("a%d")) == (5000, WEEK // 60)

@@ -78,8 +78,10 @@ class Notice(TypedDict):
 
 
 def _newest(values: np.ndarray, step: int) -> list[float | None]:
-    lately = values[:, max(step + 1 - FEWEST_SAMPLES, 0) : step + 1].tolist()
-    return [next(filter(math.isfinite, reversed(row)), None) for row in lately]
+    newest = np.full(len(values), np.nan)
+    for column in values.T[max(step + 1 - FEWEST_SAMPLES, 0) : step + 1]:
+        np.copyto(newest, column, where=np.isfinite(column))
+    return [one if math.isfinite(one) else None for one in newest.tolist()]
 
 
 def _rounded(values: np.ndarray) -> list[float | None]:
