@@ -1,15 +1,18 @@
 """What a console route is handed: who is asking, the stores, and ways to answer."""
 
 import hashlib
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 from fastapi import Depends, Form, HTTPException, Query, Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
+from rollwatch.meaning.coverage import Coverage
 from rollwatch.service.callers import Caller
 from rollwatch.service.console import access, jobs
 from rollwatch.service.console.catalog import Catalog
+from rollwatch.service.console.coverages import Coverages
 from rollwatch.service.console.rendering import templates
 from rollwatch.service.console.replays import Replays
 from rollwatch.service.console.timelines import Timelines
@@ -48,6 +51,7 @@ class Stores:
         self.catalog = Catalog(engine)
         self.replays = Replays(engine)
         self.timelines = Timelines(engine)
+        self.coverages = Coverages(engine)
         self.backtests = jobs.Job(jobs.backtest, lambda: engine.settings)
         self.reviews = jobs.Job(jobs.review_again, lambda: engine.settings)
 
@@ -98,6 +102,10 @@ class Visit:
     def address(self) -> str:
         url = self.request.url
         return f"{url.path}?{url.query}" if url.query else url.path
+
+    def coverages(self, services: Iterable[str]) -> Mapping[str, Coverage]:
+        lake = self.stores.catalog.lake()
+        return self.stores.coverages.of(services, self.stores.catalog.entries(lake), lake)
 
     def author(self, typed: str) -> str:
         return self.caller.author(typed.strip())

@@ -8,6 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from rollwatch.core import links
+from rollwatch.core.slices import slice_of
 from rollwatch.explain import wording
 
 SCORE_NAMES = {-1: "Unsure", 0: "Normal", 1: "Likely normal", 2: "Likely faulty", 3: "Faulty"}
@@ -31,6 +32,14 @@ def number(value: float | None) -> str:
     return "-" if value is None or value != value else wording.number(value, 4)
 
 
+def brief(value: float) -> str:
+    return wording.number(value, 3)
+
+
+def percent(share: float) -> str:
+    return f"{wording.number(100 * share, 2 if share < 0.995 else 3)}\N{NO-BREAK SPACE}%"
+
+
 def figure(value: float | None) -> str:
     """A score or a measured figure: three decimals unless it is large."""
     if value is None:
@@ -48,6 +57,12 @@ def words(name: str) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def spoken(metric: str) -> str:
+    """A slice's name without its braces and escapes."""
+    part = slice_of(metric) if "{" in metric else None
+    return f"{part.whole} on {part}" if part else metric
 
 
 def breakable(name: str) -> Markup:
@@ -68,7 +83,18 @@ def templates() -> Environment:
     environment.filters.update(
         {
             each.__name__: each
-            for each in (when, duration, number, figure, words, counted, breakable)
+            for each in (
+                when,
+                duration,
+                number,
+                brief,
+                percent,
+                figure,
+                words,
+                counted,
+                spoken,
+                breakable,
+            )
         }
     )
     environment.globals.update(

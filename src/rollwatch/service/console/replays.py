@@ -138,5 +138,7 @@ class Replays:
             rule_on = JointReplay(assignment.judge, dataset, settings).rule_on
             past = partial(rule_on, dataset=dataset, deployment=lake.deployments[id])
             replay = _replayed(assignment, rollout, partial(past, warnings=True))
-        self._cache.put(key, replay, replay.history.nbytes + replay.session.nbytes)
+        # Even one that is over the limit stays, or each of its charts would replay it again.
+        nbytes = min(replay.history.nbytes + replay.session.nbytes, int(CACHED_BYTES))
+        self._cache.put(key, replay, nbytes)
         return replay

@@ -1,7 +1,9 @@
 """One deployment: its verdict, the reason, and the series behind it."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from rollwatch.admin import memory
 from rollwatch.core import links
 from rollwatch.core.agreement import agreement
 from rollwatch.core.records import SeriesKey
+from rollwatch.core.slices import slice_of
 from rollwatch.decision.blame.past import graph_of
 from rollwatch.decision.blame.ruling import Suspect
 from rollwatch.decision.checks import Check, Notice, warnings_in
@@ -24,12 +27,15 @@ from rollwatch.service.console.catalog import Lake
 from rollwatch.service.console.context import From, Named, To, Viewer, Visit
 from rollwatch.service.console.replays import Replay
 from rollwatch.service.console.situation import Situation
+from rollwatch.service.console.slices import tables_of
+from rollwatch.service.deployments.verdicts import Link, LogSample
 from rollwatch.store import deployments, feedback, modes, neighbours
 from rollwatch.store.deployments import Record
 
 router = APIRouter()
 SCORE = "score"
 LEAST_STEPS_BEFORE = 30
+SLICES_CHARTED = 6
 Version = Annotated[int | None, Query(ge=1, le=2**31)]
 Wanted = Annotated[list[str], Query(alias="series", max_length=100)]
 
@@ -48,6 +54,8 @@ class Judgement:
     warnings: list[Notice]
     suspect: Suspect | None
     situation: Situation
+    links: Sequence[Link] = ()
+    log_samples: Sequence[LogSample] = ()
 
 
 def _said_live(visit: Visit, record: Record) -> Judgement:
@@ -65,6 +73,8 @@ def _said_live(visit: Visit, record: Record) -> Judgement:
         warnings=said.warnings,
         suspect=said.suspect,
         situation=situation.of_record(record, said),
+        links=said.links,
+        log_samples=said.log_samples,
     )
 
 
@@ -122,6 +132,34 @@ def _overlay(
     }
 
 
+def _others(replay: Replay, at_fault: Sequence[int]) -> list[int]:
+    """Every whole series, and the few slices that moved most. Their tables lead to the rest."""
+    rows = [row for row in replay.order if row not in at_fault]
+    slices = replay.session.roles.slicing.slices
+    left_out = set([row for row in rows if slices[row]][SLICES_CHARTED:])
+    return [row for row in rows if row not in left_out]
+
+
+def _slices(shown: dict[str, Any], service: str, metric: str) -> dict[str, Any]:
+    """The tables of slices, and the series of the one that `metric` is of."""
+    said, chosen = shown["judgement"], slice_of(metric)
+    charted = [
+        row
+        for row, key in enumerate(shown["series"] if chosen else ())
+        if key.service == service
+        and (one := slice_of(key.metric))
+        and chosen
+        and one[1:3] == chosen[1:3]
+    ]
+    return {
+        "slices": tables_of(said.checks),
+        "chosen": chosen,
+        "of_chosen": sorted(charted, key=lambda row: shown["series"][row].metric != metric),
+        "queries": {(one.service, one.metric): one for one in said.links if one.metric},
+        "samples": {(one.service, one.metric): one.line for one in said.log_samples},
+    }
+
+
 def describe(
     visit: Visit, id: str, version: int | None = None, blind: bool = False
 ) -> dict[str, Any]:
@@ -154,7 +192,7 @@ def describe(
         "meanings": dict(zip(series, replay.session.roles.meanings, strict=True)) if replay else {},
         "has_control": replay is not None and replay.control is not None,
         "at_fault": at_fault,
-        "others": [row for row in (replay.order if replay else ()) if row not in at_fault],
+        "others": _others(replay, at_fault) if replay else [],
         "overlay": replay
         and _overlay(replay, id, version, None if blind else judgement.decided_at),
         "scores": scores,
@@ -193,13 +231,21 @@ def _moment(visit: Visit, id: str, record: Record | None, said: Judgement) -> di
 
 
 @router.get("/deployment")
-def show_deployment(visit: Viewer, id: Named, version: Version = None) -> Response:
+def show_deployment(
+    visit: Viewer,
+    id: Named,
+    version: Version = None,
+    service: str = "",
+    metric: Annotated[str, Query(alias="slice", max_length=2000)] = "",
+) -> Response:
     shown = describe(visit, id, version)
     record = shown["record"]
     return visit.page(
         "deployment.html",
         **shown,
         **_moment(visit, id, record, shown["judgement"]),
+        **_slices(shown, service, metric),
+        slice_path=partial(links.path, "deployment", id=id, version=version),
         overridden=record is not None and record.overridden(time.time()),
     )
 

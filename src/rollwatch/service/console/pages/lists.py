@@ -96,8 +96,11 @@ def list_services(visit: Viewer) -> Response:
     deployed = Counter(name for one in entries for name in one.services)
     watched = set(watches.watched(database))
     known, switches = {*lake.dataset.services, *deployed, *watched}, modes.by_service(database)
+    coverages = visit.stores.coverages.of(sorted(known), entries, lake)
     return visit.page(
         "services.html",
+        coverages=coverages,
+        unseen=Counter(gap for one in coverages.values() for gap in one.not_covered).most_common(),
         names=sorted(known),
         strangers=sorted(set(switches) - known - {""}),
         deployed=deployed,

@@ -48,6 +48,12 @@ def show_overview(visit: Viewer) -> Response:
     return visit.page(
         "overview.html",
         backtest=backtest,
+        # One that an earlier release stored says nothing of what it could not see.
+        coverages=visit.coverages(
+            row["service"]
+            for row in (backtest or {}).get("services", ())
+            if "not_covered" not in row
+        ),
         running=running,
         has_past=bool(lake.deployments or engine.settings.source_name),
         kinds=KINDS,

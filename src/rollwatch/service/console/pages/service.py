@@ -110,6 +110,7 @@ def show_service(visit: Viewer, name: Named, start: Moment = None, end: Moment =
         "service.html",
         name=name,
         timeline=timeline,
+        coverage=visit.coverages([name]).get(name),
         detector=engine.models.version("detector"),
         pinned=pinned,
         others=[
