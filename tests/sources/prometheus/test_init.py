@@ -227,3 +227,27 @@ def test_a_file_that_an_earlier_init_wrote_reads_as_it_did(fleet_url):
         assert source.definitions == {"request_rate": total % ""}
         assert source.services(time_at(0), time_at(END)) == ("cart", "pay", "search")
         assert at(source.control, "cart") == pytest.approx({"request_rate": 20})
+
+
+def test_a_counter_of_failures_is_found_though_the_last_was_days_ago(start_prometheus):
+    days_ago = f'sidekiq_jobs_failed_total{{job="reports"}} 1 {time_at(-3 * 1440)}\n# EOF\n'
+    sound = {
+        name: one for name, one in mixed_fleet.series(["reports"]).items() if "fail" not in name
+    }
+    remote_write(url := start_prometheus(openmetrics=days_ago), sound)
+    assert written(url).prometheus.classes["jobs"].failed == ("sidekiq_jobs_failed_total",)
+
+
+def test_beside_a_mesh_classes_add_only_what_its_preset_lacks(start_prometheus):
+    series = mixed_fleet.series(["cart", "mailer"], target=in_kubernetes)
+    labels = 'reporter="destination",destination_workload_namespace="shop",response_code="200"'
+    counts = {time_at(0) + age: 7 * age for age in range(1, END * 60, 15)}
+    series[f'istio_requests_total{{{labels},pod="cart-{GOOD}-x7k20"}}'] = counts
+    remote_write(url := start_prometheus(), series)
+    settings, scope = written(url), {"revision": GOOD, "stable_revision": OLD}
+    assert settings.prometheus.preset == "istio"
+    with open_source(settings) as source:
+        assert source.services(time_at(0), time_at(END)) == ("cart.shop", "mailer.shop")
+        api, worker = (at(source.live, name, scope) for name in ("cart.shop", "mailer.shop"))
+    assert (api["request_rate"], api["open_fds"], api["cpu_cores"]) == pytest.approx((7, 30, 0.25))
+    assert worker["job_error_rate"] == pytest.approx(0.05) and "request_rate" not in worker

@@ -1,11 +1,14 @@
 """What a server holds: its metrics with their types, and the labels of their series."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from functools import cache
+from itertools import chain
 from typing import Any, Literal, NamedTuple
 
-from rollwatch.errors import QueryError, UnavailableError
+from rollwatch.core.time import DAY
+from rollwatch.errors import QueryError, TooSlowError, UnavailableError
 from rollwatch.settings.classes import NAME
 from rollwatch.settings.prometheus import PrometheusSettings
 from rollwatch.settings.promql import render
@@ -16,6 +19,7 @@ from rollwatch.sources.prometheus.selections import joined
 Series = list[dict[str, str]]
 Form = Literal["counter", "gauge", "histogram", "native", "summary"]
 MOST_SERIES, MOST_NATIVE = 20_000, 60
+LOOK_FOR_FAILURES_SECONDS = 14 * DAY
 MAY_BE_NATIVE = re.compile(r"(?!go_|prometheus_).*(duration|latency).*")
 PART = re.compile(r"_(count|sum|bucket)$")
 
@@ -48,8 +52,9 @@ def values_of(series: Series, label: str) -> set[str]:
 
 def labels_of(series: Series) -> list[str]:
     """Those that at least half of them have, since a release may have added one."""
-    names = sorted({name for one in series for name in one} - {"__name__", "le", "quantile"})
-    return [name for name in names if 2 * sum(name in one for one in series) >= len(series)]
+    counts = Counter(chain.from_iterable(series))
+    usual = {name for name, count in counts.items() if 2 * count >= len(series)}
+    return sorted(usual - {"__name__", "le", "quantile"})
 
 
 class Inventory:
@@ -67,7 +72,8 @@ class Inventory:
         forms = self._forms(types)
         # A counter with labels has no series until its first event, but is declared before.
         declared = (name for name, kind in types.items() if kind == "counter" and name not in forms)
-        forms |= {f"{name.removesuffix('_total')}_total": "counter" for name in declared}
+        rare = {f"{name.removesuffix('_total')}_total" for name in declared} | self._past_counters()
+        forms |= {name: "counter" for name in rare if name not in self.names}
         self.metrics = {
             name: Metric(name, form, kind_of(name))
             for name, form in sorted(forms.items())
@@ -80,6 +86,16 @@ class Inventory:
         except (QueryError, UnavailableError):
             # Not every store keeps them. The names' endings then have to do.
             return {}
+
+    def _past_counters(self) -> set[str]:
+        """Where nothing is declared, a counter of failures may have had series only days ago."""
+        try:
+            names = self._api.label_values(
+                "__name__", self.end - LOOK_FOR_FAILURES_SECONDS, self.end
+            )
+        except (QueryError, TooSlowError):
+            return set()
+        return {name for name in names if name.endswith("_total")}
 
     def _forms(self, types: dict[str, str]) -> dict[str, Form]:
         found: dict[str, Form] = {}

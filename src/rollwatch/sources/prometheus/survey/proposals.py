@@ -86,8 +86,9 @@ class Survey:
             self._fleet = Fleet(self._inventory, by_namespace=True)
             place_all(self._fleet)
         backlogs, found = Backlogs(self._fleet), {}
+        in_a_mesh = any(map(self._fits, MESHES))
         for _, service in sorted(self._fleet.services.items()):
-            roles = Roles(self._inventory, service).found()
+            roles = Roles(self._inventory, service).found(in_a_mesh)
             kinds = {one.kind for one in roles}
             if "jobs" in kinds or (
                 roles and roles[0].kind == "process" and not service.is_a_monitor

@@ -51,7 +51,7 @@ BY_LABELS = (
     *(f'{label}!=""' for label in ("grpc_code", "queue", "topic", "level", "severity")),
     *(f'{label}=~"(?i)ok|succe.*|done"' for label in ("status", "result", "outcome")),
 )
-MOST_CANDIDATES = 400
+MOST_CANDIDATES, MOST_HELD_SERIES = 400, 500_000
 # No bucket of seconds ends this late, and nearly every histogram of milliseconds has one that does.
 LONGEST_BOUND_SECONDS, SHORTEST_BOUND_MS = 1000, 1
 
@@ -77,7 +77,7 @@ def place_all(fleet: Fleet) -> None:
     likely = [
         one
         for one in inventory.metrics.values()
-        if one.form != "gauge"
+        if (one.has_parts or (one.form == "counter" and one.name in inventory.names))
         and _is_own(one)
         and (
             one.name in labelled
@@ -86,8 +86,11 @@ def place_all(fleet: Fleet) -> None:
         )
     ]
     likely.sort(key=lambda one: (not one.says("http|grpc"), not one.says(f"{REQUESTS}|{JOBS}")))
+    held = 0
     for metric in likely[:MOST_CANDIDATES]:
-        fleet.place(metric, founds=True)
+        if held < MOST_HELD_SERIES:
+            fleet.place(metric, founds=True)
+            held += len(inventory.series(metric))
     for name in (*" ".join(PROCESS.values()).split(), CORES):
         if name in inventory.metrics:
             fleet.place(inventory.metrics[name], founds=name != "up")
@@ -207,6 +210,7 @@ class Roles:
                 not one.says(EARLY) or bool(outcomes.http_label(self._series[one])),
                 not one.says(HANDED_ON),
                 kind != "jobs" or one.says(JOBS) or bool(split.get("queue") or split.get("topic")),
+                kind == "http" and bool(outcomes.http_label(self._series[one])),
                 bool(self._outcomes(one)["failed"]),
                 any(map(split.get, ("route", "queue", "topic"))),
                 one.says("http|grpc"),
@@ -252,7 +256,8 @@ class Roles:
         named = metric.says(JOBS) or self._split("jobs", metric).get("queue")
         return bool(named) and not metric.says(HANDED_ON)
 
-    def found(self) -> list[Role]:
+    def found(self, in_a_mesh: bool) -> list[Role]:
+        """In a mesh, any service may be an API whose proxy counts its requests."""
         kinds = {metric: self._kind(metric) for metric in self._series}
         roles: list[Role] = []
         for kind in ("http", "grpc"):
@@ -260,7 +265,8 @@ class Roles:
         # A worker answers probes too. Its class then only has to leave them out.
         serving = [one for one in roles if not self._has_only_probes(one)]
         jobs = [metric for metric in kinds if kinds[metric] == "jobs"]
-        working = self._work("jobs", filter(self._is_of_a_queue, jobs) if serving else jobs)
+        sure = [one for one in jobs if self._is_of_a_queue(one) or not (serving or in_a_mesh)]
+        working = self._work("jobs", sure)
         probed = [one for one in roles if one not in serving]
         return [*serving, *working, *self._process(), *self._logs(), *probed]
 
