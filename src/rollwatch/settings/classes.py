@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from rollwatch.settings import promql
 from rollwatch.settings.base import Section
@@ -93,6 +93,8 @@ class ServiceClass(LabelNames):
     """What its metrics are of. For each kind, a service takes the first class that it reports."""
     services: tuple[str, ...] = ()
     """Keeps it to these services, which then take no other class of its kind."""
+    pod_prefix: str = Field("", pattern=r"^([\w-]+@)?$")
+    """What stands before a Kubernetes pod's name in the label `pod`, such as `celery@`."""
     count: Several = ()
     """Counters of all requests, jobs or log lines. Several add up."""
     failed: Several = ()

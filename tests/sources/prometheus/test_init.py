@@ -251,3 +251,26 @@ def test_beside_a_mesh_classes_add_only_what_its_preset_lacks(start_prometheus):
         api, worker = (at(source.live, name, scope) for name in ("cart.shop", "mailer.shop"))
     assert (api["request_rate"], api["open_fds"], api["cpu_cores"]) == pytest.approx((7, 30, 0.25))
     assert worker["job_error_rate"] == pytest.approx(0.05) and "request_rate" not in worker
+
+
+def test_celerys_exporter_is_read_for_the_workers_that_it_names(start_prometheus):
+    exporter = (
+        f'job="celery-exporter",instance="e:1",namespace="shop",pod="celery-exporter-{OLD}-b2c4d"'
+    )
+    times = range(time_at(0) + 1, time_at(END), 15)
+    gauges = {"up": "", "process_open_fds": "", "celery_queue_length": 'queue_name="mail"'}
+    series = {
+        f"{name}{{{exporter},{own}}}": dict.fromkeys(times, 1) for name, own in gauges.items()
+    }
+    for revision, rates in {OLD: (4, 0), GOOD: (3, 1)}.items():
+        labels = f'{exporter},queue_name="mail",hostname="celery@mailer-{revision}-x7k2p"'
+        for outcome, rate in zip(("succeeded", "failed"), rates, strict=True):
+            counts = {time: rate * (time - times[0]) for time in times}
+            series[f"celery_task_{outcome}_total{{{labels}}}"] = counts
+    remote_write(url := start_prometheus(), series)
+    with open_source(written(url)) as source:
+        assert source.services(time_at(0), time_at(END)) == ("mailer.shop",)
+        assert set(source.revisions("mailer.shop", slot_at(0), slot_at(END), 60)) == {OLD, GOOD}
+        found = at(source.live, "mailer.shop", {"revision": GOOD, "stable_revision": OLD})
+    assert found[f'job_error_rate{{pod="mailer-{GOOD}-x7k2p"}}'] == pytest.approx(0.25)
+    assert (found["jobs_rate"], found["backlog"]) == pytest.approx((4, 1))

@@ -139,7 +139,7 @@ class Classes:
 
     def _pods(self, one: ServiceClass, text: str) -> Pods:
         matchers = text.removeprefix(name_of(text))[1:-1]
-        return Pods(name_of(text), str(one.namespace), str(one.pod), matchers)
+        return Pods(name_of(text), str(one.namespace), str(one.pod), matchers, one.pod_prefix)
 
     def services(self) -> dict[str, tuple[str, ...]]:
         """Templates that find services, each with the only ones that it may find, if any."""

@@ -155,11 +155,17 @@ class Pods:
     namespace: str = "namespace"
     pod: str = "pod"
     matchers: str = ""
+    prefix: str = ""
+    """What stands before the name in the label of pods."""
+
+    @property
+    def of_one_service(self) -> str:
+        pods = f"{self.prefix}($pods)" if self.prefix else "$pods"
+        return f'{self.namespace}="$namespace",{self.pod}=~"{pods}"'
 
     @property
     def own(self) -> str:
-        own = f'{self.namespace}="$namespace",{self.pod}=~"$pods"'
-        return ",".join(filter(None, [self.matchers, own]))
+        return ",".join(filter(None, [self.matchers, self.of_one_service]))
 
     def _labelled(self, label: str, group: int, selector: str, *matchers: str) -> str:
         """By a pod's owner where that is known, since names are cut and a job's look alike."""
@@ -167,7 +173,8 @@ class Pods:
         pods = f"count by ({self.namespace}, {self.pod}) ({seen})"
         for usual, name in (("namespace", self.namespace), ("pod", self.pod)):
             if name != usual:
-                pods = f'label_replace({pods}, "{usual}", "$1", "{name}", "(.*)")'
+                pattern = f"{self.prefix * (usual == 'pod')}(.*)"
+                pods = f'label_replace({pods}, "{usual}", "$1", "{name}", "{pattern}")'
         only = ['namespace="$namespace"'] if matchers else []
         owned = over_window("count_over_time", OWNERS, 'owner_kind!=""', *only, selector)
         sets = over_window("count_over_time", OWNERS, 'owner_kind="ReplicaSet"', *only, selector)
@@ -189,7 +196,7 @@ class Pods:
         return f"count by (service) ({named})"
 
     def revisions(self, selector: str) -> str:
-        own = f'{self.namespace}="$namespace",{self.pod}=~"$pods"'
+        own = self.of_one_service
         return f"count by (revision) ({self._labelled('revision', 2, selector, own)})"
 
 

@@ -107,6 +107,8 @@ def _by_value(piece: Piece, series: Series, nodes: dict[str, str]) -> dict[str, 
     rows = defaultdict(list)
     for labels, values in series:
         value = " ".join(dict.fromkeys(labels[name] for name in piece.by if name in labels))
+        # Celery names a worker `name@pod`.
+        value = value.rpartition("@")[2] if piece.dimension == "pod" else value
         # A series without the label is only part of the whole.
         if value or not piece.dimension:
             rows[value].append(values)

@@ -140,7 +140,8 @@ def own_matchers(one: ServiceClass, shared: bool) -> str:
     """For the series of a whole service."""
     place = one.namespace and one.namespace + ('=~"$places"' if shared else '="$namespace"')
     if not one.service:
-        return joined(place, f'{one.pod}=~"$pods"')
+        pattern = f"{one.pod_prefix}($pods)" if one.pod_prefix else "$pods"
+        return joined(place, f'{one.pod}=~"{pattern}"')
     alone = '="$workload"' if one.namespace else '="$service"'
     return joined(one.service + ('=~"$names"' if shared else alone), place)
 
@@ -187,6 +188,6 @@ def owner_of(one: ServiceClass, chosen: Pick, found: Selection) -> Labels:
         one.namespace: chosen.place,
         one.revision: chosen.revision,
         REVISION: chosen.revision,
-        OWNER: f"{chosen.place}/{chosen.name}",
+        OWNER: f"{chosen.place}/{one.pod_prefix}{chosen.name}",
     }
     return tuple((label, values[label]) for label in found.by)

@@ -19,7 +19,7 @@ ORDER = (
     *("kind", "services"),
     *dict.fromkeys(key for keys in METRICS_OF.values() for key in keys),
     *("duration_form", "duration_unit", "route", "skip", "queue", "topic", "part", "zone"),
-    *("tenant", "key", "reads", *IDENTITY),
+    *("tenant", "key", "reads", "pod_prefix", *IDENTITY),
 )
 
 

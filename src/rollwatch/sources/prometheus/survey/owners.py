@@ -24,6 +24,8 @@ SERVICES = (
 NAMESPACES = ("namespace", "kubernetes_namespace", "k8s_namespace_name")
 POD_NAMES = ("pod", "kubernetes_pod_name", "k8s_pod_name", "pod_name")
 PODS = (*POD_NAMES, "replica", "exported_instance", "service_instance_id", "instance")
+# An exporter that listens to workers names them itself, as `celery@pod`.
+WORKERS, RELAYED = ("hostname", "worker"), re.compile(r"([\w-]+@)(.+)", re.ASCII)
 NODES = (
     "node",
     "node_name",
@@ -96,7 +98,8 @@ class Fleet:
 
     def _name_of(self, one: dict[str, str], shifting: set[str]) -> tuple[str, str, str]:
         place, pod = first_of(NAMESPACES, one), first_of(POD_NAMES, one)
-        if place and (named := re.fullmatch(ANY_POD, one.get(pod, ""))):
+        relayed = RELAYED.fullmatch(one.get(first_of(WORKERS, one), ""))
+        if place and (named := re.fullmatch(ANY_POD, relayed[2] if relayed else one.get(pod, ""))):
             return f"{named[1]}.{one[place]}", named[1], ""
         up, job = self._up.get(_target(one), {}), one.get("job", "")
         if not (label := first_of(SERVICES, up.keys() & one.keys())):
@@ -200,18 +203,23 @@ class Identity:
             options[self._pod] = named
         return max(options, key=lambda label: len(options[label]) > 1, default="")
 
+    def _relayed(self, metric: Metric) -> re.Match[str] | None:
+        names = values_of(self._service.series[metric], first_of(WORKERS, self._labels[metric]))
+        return next(filter(None, map(RELAYED.fullmatch, sorted(names))), None)
+
     def _pod_of(self, metric: Metric) -> str:
-        # An exporter that listens to workers names them itself.
-        named = first_of(("hostname", "worker"), self._labels[metric])
-        is_relayed = any("@" in one for one in values_of(self._service.series[metric], named))
-        return named if is_relayed else self._pod or first_of(PODS, self._labels[metric])
+        own = self._labels[metric]
+        return first_of(WORKERS, own) if self._relayed(metric) else self._pod or first_of(PODS, own)
 
     def keys(self, metric: Metric) -> Keys | None:
         """Those of its class. None if a query could not tell the metric's series for its own."""
         service, own = self._service, self._labels[metric]
         found: Keys = {"service": service.label, "namespace": "", "pod": self._pod_of(metric)}
-        if node := first_of(NODES, own):
+        relayed = self._relayed(metric)
+        if not relayed and (node := first_of(NODES, own)):
             found["node"] = node
+        if relayed and not service.label:
+            return found | {"namespace": first_of(NAMESPACES, own), "pod_prefix": relayed[1]}
         if not service.label:
             found |= {"namespace": first_of(NAMESPACES, own), "pod": first_of(POD_NAMES, own)}
             if self.revision in own:
