@@ -348,6 +348,14 @@ def test_a_label_forgives_the_slow_route_and_no_other():
     assert (judged(again).assessment.verdict, culprits(judged(other))) == ("healthy", ["/r9"])
 
 
+def test_a_route_is_remembered_however_its_name_was_spelled():
+    (trace,) = judged(release(a_thin_route_is_slow)).traces("first")
+    as_in_a_file = (one._replace(metric=one.metric.replace('"', "")) for one in trace.metrics)
+    memory = (replace(trace, standing="label", metrics=tuple(as_in_a_file)),)
+    again = replace(release(a_thin_route_is_slow), memory=memory)
+    assert judged(again).assessment.verdict == "healthy"
+
+
 def test_a_dry_metric_warns_where_it_would_have_stopped():
     for change in (everything_fails, a_thin_route_fails):
         session = judged(release(change), metrics={"error_ratio": {"dry": True, "max": 0.05}})

@@ -7,6 +7,7 @@ import numpy as np
 
 from rollwatch.core.memory import RELEASES, Trace
 from rollwatch.core.records import Flags, Floats, Integers
+from rollwatch.core.slices import slice_of
 from rollwatch.decision.harm import (
     BY_HALF,
     CERTAIN_SIGMAS,
@@ -76,8 +77,14 @@ def _laid_out(
     places, shape = {key: place for place, key in enumerate(keys)}, (len(traces), len(keys))
     excess = np.full((len(traces), ages, len(keys)), np.nan)
     found = Releases(excess, np.full(shape, np.nan), np.zeros(shape, bool))
+    # A file spells a slice `{uri=/a}`, where a source or a client has `{route="/a"}`.
+    parts = {(slice_of(name) or name, *rest): place for (name, *rest), place in places.items()}
     for number, trace in enumerate(traces):
-        pairs = [(at, places[one[:3]]) for at, one in enumerate(trace.metrics) if one[:3] in places]
+        known = (
+            places.get(one[:3], parts.get((slice_of(one.metric), *one[1:3])))
+            for one in trace.metrics
+        )
+        pairs = [(at, place) for at, place in enumerate(known) if place is not None]
         theirs, own = np.array(pairs, np.int64).reshape(-1, 2).T
         rows = np.arange(ages) * step_seconds // trace.step_seconds
         rows = rows[rows < len(trace.excess)]
