@@ -43,6 +43,7 @@ nav:
       - reference/routes.md
       - reference/data.md
       - reference/sources.md
+      - reference/classes.md
       - reference/meanings.md
       - reference/rules.md
       - reference/explanations.md
