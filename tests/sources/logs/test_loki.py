@@ -30,7 +30,7 @@ class Steady(MetricsSource):
 @pytest.fixture
 def loki():
     with loki_server(max_entries=200) as server:
-        write(server, STABLE, [(START - 8 * DAY, "INFO up"), (START - 7 * DAY - 9, "INFO up")])
+        write(server, "orders-vwxzb-ccccc", [(START - 7 * DAY - 9, "INFO up")])
         write(server, STABLE, [(START - 9, "INFO up")])
         yield server
 
@@ -94,6 +94,7 @@ def test_new_and_stable_pods_are_counted_apart_with_a_masked_sample(loki):
     assert "request_rate" in new.metrics
     assert series(new) == {
         "all": [2, 3, 2, 2, 1],
+        "(other)": [0] * 5,
         "KeyError at cart.py:total": [1, 2, 0, 0, 0],
         "cache is slow": [1] * 5,
         "no stock for <*>": [0, 0, 1, 1, 0],
@@ -234,3 +235,15 @@ def test_a_name_stays_text_in_a_query(loki):
 def test_a_selector_must_be_matchers_that_name_the_service(selector):
     with pytest.raises(InputError, match=r"loki\.selector"):
         Settings().changed(loki={"selector": selector})
+
+
+@pytest.mark.parametrize("ago", [1200, 3 * DAY])
+def test_a_release_that_was_rolled_back_does_not_make_its_errors_known(loki, ago):
+    """The first stable pods outlive a canary, and are then replaced by today's."""
+    first, canary, at = "orders-bcdfg-aaaaa", "orders-hjklm-aaaaa", START - ago
+    write(loki, first, [(at - 50, "INFO up"), (at + 400, "ERROR lease was lost")])
+    write(loki, first, [(at + 700, "INFO down")])
+    write(loki, canary, [*trace(at + 9), (at + 70, "ERROR disk is gone")])
+    write(loki, NEW, [*trace(START), *each_minute("ERROR disk is gone")])
+    write(loki, NEW, each_minute("ERROR lease was lost", START + 5))
+    assert set(live(loki)) == {"all", "(other)", "disk is gone", "KeyError at cart.py:total"}

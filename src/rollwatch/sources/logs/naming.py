@@ -76,3 +76,13 @@ class Names:
     def add_known(self, groups: Iterable[str]) -> None:
         more = (one for one in groups if one not in self.new)
         self.known = list(dict.fromkeys([*self.known, *more]))[:KNOWN]
+
+    def of(self, tally: Tally, known: Collection[str], shown: Collection[str]) -> dict[str, str]:
+        """The series of each group that has one.
+
+        One that was new and has turned out known keeps it only if the judge is `shown` why.
+        """
+        names, old = folded(tally, known)
+        own = {group: name for group, name in names.items() if name in self.new and name not in old}
+        kept = {*self.known, *(group for group in self.new if group in shown)}
+        return own | {group: group for group in tally if group in kept}

@@ -15,10 +15,12 @@ from rollwatch.settings.promql import render
 from rollwatch.settings.root import Settings
 from rollwatch.sources.base import Ask, Scope
 from rollwatch.sources.logs import naming
+from rollwatch.sources.logs.groups import NANO
 from rollwatch.sources.logs.naming import Tally
-from rollwatch.sources.loki.api import Api, quoted
+from rollwatch.sources.loki.api import Api
+from rollwatch.sources.loki.pods import splits
 from rollwatch.sources.loki.reading import Reader, Reading, frame_of
-from rollwatch.sources.loki.rollout import Frames, Rollout, Split
+from rollwatch.sources.loki.rollout import Frames, Rollout
 from rollwatch.sources.prometheus import pods
 
 # A poll is waited for, and a backfill is not. Both are multiples of `timeout_seconds`.
@@ -68,29 +70,8 @@ class Logs:
         values |= {name: scope[name] for name in values if scope.get(name)}
         return values | {"service": service, "pods": pods.all_pods(values["workload"])}
 
-    def streams(self, service: str, scope: Scope, *more: str) -> str:
-        matchers = render(self.settings.selector, self.values(service, scope))
-        return f"{{{', '.join((matchers, *more))}}}"
-
-    def _splits(self, service: str, scope: Scope) -> list[Split]:
-        new, stable = scope.get("revision"), scope.get("stable_revision")
-        workload, ways = self.values(service, scope)["workload"], []
-        if new and new == stable:
-            return []
-        if new and (label := self.settings.version_label):
-            ways.append((f"{label}=", f"{label}!=", new, stable))
-        new, stable = pods.new_pods(workload, scope), pods.stable_pods(workload, scope)
-        if new != pods.all_pods(workload) and not pods.look_alike(workload, scope):
-            label = self.settings.pod_label
-            ways.append((f"{label}=~", f"{label}!~", new, stable))
-        return [
-            Split(
-                self.streams(service, scope, has + quoted(own)),
-                self.streams(service, scope, has_not + quoted(own)),
-                self.streams(service, scope, has + quoted(other)) if other else None,
-            )
-            for has, has_not, own, other in ways
-        ]
+    def streams(self, service: str, scope: Scope) -> str:
+        return f"{{{render(self.settings.selector, self.values(service, scope))}}}"
 
     def reader(self, since: float, timeouts: float = OTHER_TIMEOUTS) -> Reader:
         return Reader(self.api, since + timeouts * self.settings.timeout_seconds)
@@ -104,7 +85,7 @@ class Logs:
         try:
             # Before its first line, the logs may have been deleted, or never kept.
             began = reader.first_line(streams, ask.first * step - DAY, ask.end * step)
-            first = ask.end if began is None else max(ask.first, began // step)
+            first = ask.end if began is None else max(ask.first, began.nanos // NANO // step)
             pages = min(max(HISTORY_PAGES // max(days, 1), 1), MOST_PAGES_A_DAY)
             for end in range(ask.end, first, -day):
                 reader.read(streams, range(max(end - day, first), end), pages, reading)
@@ -116,10 +97,11 @@ class Logs:
 
     def _rollout(self, ask: Ask) -> Rollout:
         start = int(float(ask.scope.get("start") or ask.first * ask.step_seconds))
-        streams, splits = self.streams(ask.service, ask.scope), self._splits(ask.service, ask.scope)
-        fresh = Rollout(streams, splits, start, int(self._metrics.history_days * DAY))
+        streams = self.streams(ask.service, ask.scope)
+        ways = splits(self.settings, self.values(ask.service, ask.scope)["workload"], ask.scope)
+        fresh = Rollout(streams, ways, start, int(self._metrics.history_days * DAY))
         with self._turn:
-            return self._rollouts.setdefault((streams, *splits, start, ask.step_seconds), fresh)
+            return self._rollouts.setdefault((streams, *ways, start, ask.step_seconds), fresh)
 
     def _of_pods(self, ask: Ask, asked_at: float) -> Frames:
         rollout, is_poll = self._rollout(ask), ask.end * ask.step_seconds > time.time() - HOUR

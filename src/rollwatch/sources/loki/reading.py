@@ -107,12 +107,12 @@ class Reader:
     def lines(self, query: str, span: range, limit: int = PAGE) -> Page:
         return self.api.lines(query, span, limit, self.deadline)
 
-    def has_lines(self, streams: str, start: int, end: int) -> bool:
-        return bool(self.lines(streams, nanos(start, end), 1).entries)
+    def last_line(self, streams: str, start: int, end: int) -> Entry | None:
+        return next(iter(self.lines(streams, nanos(start, end), 1).entries), None)
 
-    def first_line(self, streams: str, start: int, end: int) -> int | None:
+    def first_line(self, streams: str, start: int, end: int) -> Entry | None:
         page = self.api.lines(streams, nanos(start, end), 1, self.deadline, "forward")
-        return page.entries[0].nanos // NANO if page.entries else None
+        return next(iter(page.entries), None)
 
     def _candidates(self, streams: str, span: range) -> tuple[list[Entry], int | None]:
         """The newest lines that may be errors. If there are more, from when on they are whole."""

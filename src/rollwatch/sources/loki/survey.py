@@ -92,7 +92,7 @@ def check(logs: Logs, services: Sequence[str], step: int) -> str:
     streams = {name: logs.streams(name, NO_SCOPE) for name in asked or ("any",)}
     slots = range(now // step - CHECKED_STEPS, now // step)
     reader.read(next(iter(streams.values())), slots, 1, Reading(step))
-    silent = [name for name in asked if not reader.has_lines(streams[name], now - DAY, now)]
+    silent = [name for name in asked if not reader.last_line(streams[name], now - DAY, now)]
     if asked and len(silent) == len(asked):
         raise InputError(
             f"{logs.api.name} has no line of the last day for {_listed(silent)}. Check "
