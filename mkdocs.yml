@@ -22,6 +22,7 @@ nav:
   - tutorial.md
   - Guides:
       - guides/sources.md
+      - guides/logs.md
       - guides/rollouts.md
       - guides/slices.md
       - guides/backtest.md

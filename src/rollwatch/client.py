@@ -18,7 +18,7 @@ from rollwatch.core.retries import json_object, send
 from rollwatch.core.slices import with_labels
 from rollwatch.errors import ConflictError, InputError, NotFoundError, UnavailableError
 
-__all__ = ["Client", "History", "Point", "UnknownDeploymentError", "Verdict"]
+__all__ = ["Client", "History", "LogLine", "Point", "UnknownDeploymentError", "Verdict"]
 
 Time = datetime | int | float | str
 """A time with a zone, seconds since 1970, or ISO 8601 text."""
@@ -49,6 +49,17 @@ class History:
     start: Time
     values: Iterable[float | None]
     labels: Mapping[str, str] | None = field(default=None, hash=False)
+
+
+@dataclass(frozen=True)
+class LogLine:
+    """`pod` keeps traces apart, and `level` is for a line that does not say its own."""
+
+    service: str
+    timestamp: Time
+    line: str
+    pod: str | None = None
+    level: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,6 +123,15 @@ def _points(points: Iterable[Point]) -> list[dict[str, Any]]:
     ]
 
 
+def _lines(lines: Iterable[LogLine]) -> list[dict[str, Any]]:
+    return [
+        # A file that was read with `surrogateescape` has text that JSON cannot carry.
+        vars(one)
+        | {"timestamp": _time(one.timestamp), "line": one.line.encode(errors="replace").decode()}
+        for one in lines
+    ]
+
+
 def in_path(deployment_id: str) -> str:
     """Dots are escaped too, or an id of `..` would name another route."""
     return quote(deployment_id, safe="").replace(".", "%2E")
@@ -150,7 +170,7 @@ class Client(Closing):
 
     def _request(self, method: str, path: str, body: Any) -> httpx.Response:
         request = partial(self._http.request, method, path, json=body)
-        if body and "history" in body:
+        if method == "PUT" and "history" in body:
             packed, headers = msgpack.packb(body), {"Content-Type": "application/msgpack"}
             request = partial(self._http.request, method, path, content=packed, headers=headers)
         response = send(request, self.name, self._retries, FIRST_PAUSE_SECONDS)
@@ -203,6 +223,20 @@ class Client(Closing):
         """Adds points of the new pods, and of any stable pods beside them."""
         body = {"points": _points(points), "control": _points(control)}
         return self._verdict("POST", deployment_id, "/observations", body)
+
+    def observe_logs(
+        self,
+        deployment_id: str,
+        lines: Iterable[LogLine] = (),
+        *,
+        control: Iterable[LogLine] = (),
+        history: Iterable[LogLine] = (),
+        history_start: Time | None = None,
+    ) -> Verdict:
+        """Adds log lines of the new pods, of any stable pods, and from before the start."""
+        body = {"lines": _lines(lines), "control": _lines(control), "history": _lines(history)}
+        since = {} if history_start is None else {"history_start": _time(history_start)}
+        return self._verdict("POST", deployment_id, "/logs", body | since)
 
     def verdict(self, deployment_id: str) -> Verdict:
         return self._verdict("GET", deployment_id, "", None)

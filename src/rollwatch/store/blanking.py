@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from rollwatch.core.grid import blanked
 from rollwatch.core.subject import Subject
 from rollwatch.core.time import DAY, WEEK
-from rollwatch.store import points, tables
+from rollwatch.store import logs, points, tables
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import IS_CLOSED
 
@@ -73,7 +73,7 @@ def blank(db: Database, subject: Subject, dry_run: bool) -> int:
         served = connection.execute(closed.where(IS_CLOSED, *near)).all()
         shared = connection.execute(parts.where(_part.end > start, _part.start < end)).all()
         watched = connection.scalars(sa.select(tables.watches.c.service)).all()
-    count = 0
+    count = logs.forget(db, subject, dry_run)
     for id, step, services in served:
         if any(map(subject.has_points_of, services)):
             for table, less in ((tables.histories, _strips), (tables.batches, _points)):

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from rollwatch.core.records import Deployment, same_rollout
-from rollwatch.store import tables, traces
+from rollwatch.store import logs, tables, traces
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import IS_CLOSED, SAMPLE
 
 _table = tables.deployments
 _column = _table.c
-POINTS = (tables.histories, tables.history_uses, tables.batches, tables.troubles)
+POINTS = (tables.histories, tables.history_uses, tables.batches, tables.troubles, tables.logs)
 REST = (tables.deployed_services, tables.shadows)
 Condition = sa.ColumnElement[bool]
 
@@ -67,6 +67,7 @@ def prune(db: Database, id: str, old: Condition, now: float) -> bool:
             return False
         gone = connection.execute(_table.delete().where(row, *unneeded))
         _delete(connection, id, POINTS + REST if gone.rowcount else POINTS)
+        logs.drop_samples(connection, id)
         traces.release(db, connection, id)
     return True
 

@@ -128,6 +128,13 @@ batches = sa.Table(
     _key("revision", sa.Integer),
     *_required(sa.LargeBinary, "content"),
 )
+logs = sa.Table(
+    "live_logs",
+    METADATA,
+    _key("deployment_id"),
+    _key("service"),
+    *_required(sa.LargeBinary, "content"),
+)
 shadows = sa.Table(
     "shadow_scores",
     METADATA,

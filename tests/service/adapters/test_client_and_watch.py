@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from rollwatch.cli.main import main
-from rollwatch.client import Client, History, Point, UnknownDeploymentError
+from rollwatch.client import Client, History, LogLine, Point, UnknownDeploymentError
 from rollwatch.errors import ConflictError, InputError, UnavailableError
 from tests.support.prometheus_fixtures import QuietHandler, http_server
 from tests.support.servers import free_port
@@ -132,3 +132,18 @@ def test_watch_never_passes_what_it_cannot_see(url, capsys):
     assert watch("nothing") == 2
     assert "pass --service" in capsys.readouterr().err
     assert watch("nothing", "--url", f"http://127.0.0.1:{free_port()}", "--timeout", "0.2") == 3
+
+
+def test_the_client_sends_log_lines(url):
+    def each_minute(text, minutes):
+        at = [datetime.fromtimestamp(START + 60 * one, UTC) for one in minutes]
+        return [LogLine("shop", one, text, "shop-1", "error") for one in at for _ in range(3)]
+
+    with Client(url, TOKEN) as client:
+        client.open(
+            "a", ["shop"], START, 60, history=[History("shop", "ms", START - 600, [9] * 10)]
+        )
+        client.observe("a", [Point("shop", "ms", START + 60 * step, 9) for step in range(8)])
+        client.observe_logs("a", history=each_minute("slow", [-1]), history_start=START - 3600)
+        verdict = client.observe_logs("a", each_minute("no disk \udc80", range(8)))
+    assert (verdict.verdict, verdict.log_samples[0]["line"]) == ("rollback", "no disk ?")

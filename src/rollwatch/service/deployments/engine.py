@@ -5,12 +5,14 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import sqlalchemy as sa
 
 from rollwatch.core import expected
 from rollwatch.core.memory import Trace
+from rollwatch.core.slices import slice_of
 from rollwatch.decision.blame.ruling import Ruling, rule_on
 from rollwatch.decision.session import Session
 from rollwatch.errors import FormatError, InputError, NotFoundError, TooManyError, UnavailableError
@@ -18,12 +20,13 @@ from rollwatch.labels.memory import recall
 from rollwatch.registry.registry import Registry
 from rollwatch.service.callers import ANYONE, Caller
 from rollwatch.service.champions import Champions
-from rollwatch.service.deployments import events, life, rulings, verdicts
+from rollwatch.service.deployments import events, life, lines, rulings, verdicts
 from rollwatch.service.deployments.clock import Clock
 from rollwatch.service.deployments.events import Event
 from rollwatch.service.deployments.life import Judgement
 from rollwatch.service.deployments.links import links_of
 from rollwatch.service.deployments.opening import Opening, check_repeats
+from rollwatch.service.deployments.samples import with_samples
 from rollwatch.service.deployments.sessions import NO_POINTS, Held, Sessions
 from rollwatch.service.deployments.surroundings import LiveSurroundings
 from rollwatch.service.deployments.verdicts import SettingsState, Verdict
@@ -35,9 +38,19 @@ from rollwatch.service.pulse import Pulse
 from rollwatch.service.telemetry import Telemetry
 from rollwatch.settings import Settings
 from rollwatch.sources.base import MetricsSource
-from rollwatch.store import answers, deployments, feedback, histories, modes, overrides, traces
+from rollwatch.store import (
+    answers,
+    deployments,
+    feedback,
+    histories,
+    logs,
+    modes,
+    overrides,
+    traces,
+)
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
+from rollwatch.store.logs import Logbook
 from rollwatch.store.modes import Mode
 from rollwatch.store.points import Points, Strip, pack_strips
 
@@ -242,6 +255,10 @@ class Engine:
             left = self._traces(record, changes)
             return Revision(record, _signed(record, event, changes), traces=left)
         points = event.points if isinstance(event, events.Pushed | events.Polled) else NO_POINTS
+        books: dict[str, Logbook] = {}
+        if isinstance(event, events.Pushed) and event.lines:
+            limits = self.settings.service.limits
+            points, books = lines.taken_in(self.database, record, event.lines, limits)
         points = points.renamed(expected.expected_in(record.metadata).old_names)
         parts, history = event.history if isinstance(event, events.Polled) else None, None
         if parts is not None:
@@ -251,15 +268,27 @@ class Engine:
         said = rulings.verdict_fields(
             record, tracked, ruling, clock.now, points if record.source == "push" else NO_POINTS
         )
-        judgement = Judgement(said, bool(len(news)), tracked.recording.shows_life(news))
+        said = with_samples(said, record, partial(self._log_sample, record, books))
+        logged = logs.changed(self.database, record.id, books)
+        judgement = Judgement(said, bool(len(news) or logged), tracked.recording.shows_life(news))
         if not (changes := life.transition(record, event, judgement, clock)):
             self.sessions.keep(record, tracked)
         troubles = None if ruling.troubles == tracked.troubles else ruling.troubles
         tracked = tracked if troubles is None else replace(tracked, troubles=troubles)
         left = self._traces(record, changes, tracked.session)
-        return Revision(
-            record, _signed(record, event, changes), news, parts, tracked, mode, troubles, left
+        changes = _signed(record, event, changes)
+        return Revision(record, changes, news, parts, tracked, mode, troubles, left, logged)
+
+    def _log_sample(
+        self, record: Record, books: Mapping[str, Logbook], service: str, metric: str
+    ) -> str | None:
+        if record.source != "push":
+            return self.poller.source.log_sample(service, metric) if self.poller else None
+        book, part = (
+            books.get(service) or logs.find(self.database, record.id, service),
+            slice_of(metric),
         )
+        return book.samples.get(part.value) if part else None
 
     def _commit(self, turns: Sequence[Turn]) -> list[Record | Exception | None]:
         """The only way in which a deployment changes. The caller holds each one's lock.
@@ -317,6 +346,10 @@ class Engine:
     def observe(self, id: str, points: Points, by: Caller = ANYONE) -> Verdict:
         """Stores points, and returns the verdict with them included."""
         return self._answer(self.apply(id, events.Pushed(points, by)))
+
+    def observe_lines(self, id: str, sent: lines.Lines, by: Caller = ANYONE) -> Verdict:
+        """Counts log lines, and returns the verdict with them included."""
+        return self._answer(self.apply(id, events.Pushed(NO_POINTS, by, sent)))
 
     def observe_cached(self, steps: Sequence[Sent]) -> list[Verdict | Exception | None]:
         """`observe` for the usual steps, in one commit. None marks those that it left alone.

@@ -6,6 +6,7 @@ from typing import Any
 
 from rollwatch.errors import RollwatchError, UnavailableError
 from rollwatch.service.callers import ANYONE, Caller
+from rollwatch.service.deployments.lines import Lines
 from rollwatch.store.histories import Part
 from rollwatch.store.points import Points
 
@@ -18,6 +19,8 @@ class BehindError(UnavailableError):
 class Pushed:
     points: Points
     by: Caller = ANYONE
+    lines: Lines | None = None
+    """Log lines, in place of points."""
 
 
 @dataclass(frozen=True)

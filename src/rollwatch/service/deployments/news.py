@@ -17,9 +17,16 @@ def _elsewhere(verdict: Verdict) -> tuple[dict[str, str], ...]:
     return tuple(one.model_dump(include={"kind", "text", "url"}) for one in shown)
 
 
+def _cause(verdict: Verdict) -> str:
+    failed = {(one["service"], one["metric"]) for one in verdict.checks if one["result"] == "fail"}
+    lines = [one.line for one in verdict.log_samples if (one.service, one.metric) in failed]
+    quoted = f" One such line: “{lines[0]}”" if lines else ""
+    return (verdict.explanation or verdict.reason) + quoted
+
+
 def announcement(record: Record, verdict: Verdict) -> str:
     """The body for `service.webhook`. Chat services show `text`."""
-    cause = verdict.explanation or verdict.reason
+    cause = _cause(verdict)
     text = chat_text(f"rollwatch says roll back {record.id} ({verdict.mode} mode): {cause}")
     about = {"event": "rollback", "text": text, "services": record.services}
     return json.dumps(about | verdict.model_dump(mode="json"), allow_nan=False)
@@ -32,7 +39,7 @@ def rolled_back(record: Record, verdict: Verdict) -> Message:
     if verdict.mode == "observe":
         title = f"Would roll back {services}: {record.id}"
         advice = "It is only observed, so the rollout goes on."
-    text = f"{verdict.explanation or verdict.reason} {advice}"
+    text = f"{_cause(verdict)} {advice}"
     key, page = f"{record.id}/{record.opened_at:.0f}", links.deployment_path(record.id)
     return Message(
         "rollback", key, title, text, page, tuple(record.services), elsewhere=_elsewhere(verdict)

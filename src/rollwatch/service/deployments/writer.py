@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ from rollwatch.service.deployments.sessions import NO_POINTS, Judged, Sessions
 from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.service.telemetry import Telemetry
 from rollwatch.settings import Settings
-from rollwatch.store import deployments, memory, neighbours, outbox
+from rollwatch.store import deployments, logs, memory, neighbours, outbox
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import SAMPLE, Record
 from rollwatch.store.histories import Part
@@ -41,6 +41,7 @@ class Revision:
     """For its neighbours, if they have changed."""
     traces: Sequence[Trace] | None = None
     """For the memory, if that is to hear of this revision."""
+    logbooks: Mapping[str, bytes] | None = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,8 @@ class Writer:
         written = deployments.advance(connection, record, revision.changes, batch, revision.history)
         if written and revision.troubles is not None:
             neighbours.put_troubles(connection, record.id, revision.troubles)
+        if written and revision.logbooks:
+            logs.put(self.database, connection, record.id, revision.logbooks)
         if written and rollback and record.origin != SAMPLE:
             self._announce(connection, record, rollback)
         return written

@@ -126,9 +126,17 @@ class Executors:
                     raise said
                 if said:
                     return said
+        return await self.in_turn(id, content, parse, partial(self._engine.observe, id, by=by))
+
+    async def in_turn(
+        self,
+        id: str,
+        content: bytes,
+        parse: Callable[[bytes], Parsed],
+        work: Callable[[Parsed], Result],
+    ) -> Result:
         # Steps that wait for their own deployment do so here, where they hold no thread.
         async with self._turns.setdefault(id, asyncio.Lock()):
-            work = partial(self._engine.observe, id, by=by)
             return await self._run(self._other_steps, content, parse, work)
 
     async def opening(

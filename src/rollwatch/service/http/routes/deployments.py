@@ -23,6 +23,7 @@ from rollwatch.service.http.dependencies import (
 )
 from rollwatch.service.http.errors import REFUSALS, describe
 from rollwatch.service.http.histories import MSGPACK
+from rollwatch.service.http.log_lines import LogsBody, lines_of
 from rollwatch.service.http.payloads import ObservationsBody, OpeningBody
 from rollwatch.service.http.schemas import Body, Name
 from rollwatch.store import deployments
@@ -80,6 +81,16 @@ async def observe(request: Request) -> Response:
     content = await series_body(request)
     verdict = await executors_of(request).step(id, content, payloads_of(request).points, caller)
     return Response(verdict.model_dump_json(), media_type="application/json")
+
+
+@router.post("/{id:path}/logs", openapi_extra=LogsBody.described())
+async def observe_lines(
+    id: PathName, caller: Scorer, engine: EngineDep, request: Request
+) -> Verdict:
+    """Counts the errors among log lines, and answers with the verdict that includes them."""
+    parse = partial(lines_of, payloads_of(request).zone)
+    work = partial(engine.observe_lines, id, by=caller)
+    return await executors_of(request).in_turn(id, await series_body(request), parse, work)
 
 
 @router.put("/{id:path}", openapi_extra=OpeningBody.described(MSGPACK))
