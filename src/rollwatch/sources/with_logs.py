@@ -65,11 +65,12 @@ class SourceWithLogs(MixedSource):
     def read(self, asks: Sequence[Ask]) -> list[Answer]:
         now, threads = time.monotonic(), ThreadPoolExecutor(READS_AT_ONCE, "logs")
         try:
-            coming = [threads.submit(self._logs.frame, ask, now) for ask in asks]
-            answers = super().read(asks)
+            # A control is read with its new pods, and would only hold a thread while it waits.
+            in_turn = sorted(enumerate(asks), key=lambda one: one[1].part == "control")
+            coming = {at: threads.submit(self._logs.frame, ask, now) for at, ask in in_turn}
             return [
-                one if isinstance(one, RollwatchError) else _beside(one, logs.result())
-                for one, logs in zip(answers, coming, strict=True)
+                one if isinstance(one, RollwatchError) else _beside(one, coming[at].result())
+                for at, one in enumerate(super().read(asks))
             ]
         finally:
             threads.shutdown(wait=False, cancel_futures=True)

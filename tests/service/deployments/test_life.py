@@ -33,7 +33,7 @@ def frame(first, steps, factors=(1, 1)):
 
 
 class NoPolling:
-    source = type("Source", (), {"definitions": {}})
+    source = type("Source", (), {"definitions": {}, "query_of": lambda *_: None})
 
     def poll_first(self, record):
         pass

@@ -11,7 +11,8 @@ from rollwatch.settings import Settings
 from rollwatch.settings.sources import SourceSettings
 from rollwatch.sources.base import Ask, MetricsSource
 from rollwatch.sources.with_logs import SourceWithLogs
-from tests.sources.loki_server import loki_server
+from tests.sources.loki_server import NANO, loki_server
+from tests.support.logql import RefusedError
 
 START, DAY = 1_800_000_000, 86_400
 FIRST, END = START // 60, START // 60 + 5
@@ -247,3 +248,22 @@ def test_a_release_that_was_rolled_back_does_not_make_its_errors_known(loki, ago
     write(loki, NEW, [*trace(START), *each_minute("ERROR disk is gone")])
     write(loki, NEW, each_minute("ERROR lease was lost", START + 5))
     assert set(live(loki)) == {"all", "(other)", "disk is gone", "KeyError at cart.py:total"}
+
+
+def test_while_the_past_cannot_be_searched_no_group_is_new_and_the_logs_count_as_unread(loki):
+    write(loki, NEW, each_minute("ERROR disk is gone"))
+    answer = loki.answer
+
+    def without_the_store(tenants, path, form):
+        if int(form["end"]) < (START - 2 * DAY) * NANO:
+            raise RefusedError("failed to load chunk", 500)
+        return answer(tenants, path, form)
+
+    with opened(loki) as source:
+        loki.answer = without_the_store
+        found = series(source.live(SERVICE, FIRST, END, 60, SCOPE))
+        assert (set(found), source.lapses) == ({"all", "(other)"}, 1)
+        assert np.isnan(found["all"]).all()
+        loki.answer = answer
+        found = series(source.live(SERVICE, FIRST, END, 60, SCOPE))
+    assert found["all"] == found["disk is gone"] == [1] * 5

@@ -58,6 +58,11 @@ class Api:
             verify=trusted or True,
         )
 
+    @property
+    def span_seconds(self) -> int:
+        """The longest range that one query asks for just now."""
+        return self._span // NANO
+
     def close(self) -> None:
         self._http.close()
 

@@ -9,7 +9,7 @@ from cachetools import LRUCache
 from rollwatch.core.progress import log
 from rollwatch.core.records import ServiceFrame
 from rollwatch.core.slices import REST
-from rollwatch.core.time import DAY, HOUR, MINUTE
+from rollwatch.core.time import DAY, MINUTE
 from rollwatch.errors import RollwatchError
 from rollwatch.settings.promql import render
 from rollwatch.settings.root import Settings
@@ -25,6 +25,8 @@ from rollwatch.sources.prometheus import pods
 
 # A poll is waited for, and a backfill is not. Both are multiples of `timeout_seconds`.
 POLL_TIMEOUTS, OTHER_TIMEOUTS = 1.5, 6
+# An ask that ends so near to now is a poll.
+POLL_STEPS = 2
 POLL_PAGES, PAST_ROLLOUT_PAGES, HISTORY_PAGES, MOST_PAGES_A_DAY = 8, 30, 8, 4
 HISTORY_GROUPS, ONSET_SECONDS = 20, 10 * MINUTE
 # The new and the stable pods are read together, and asked for one after the other.
@@ -104,7 +106,8 @@ class Logs:
             return self._rollouts.setdefault((streams, *ways, start, ask.step_seconds), fresh)
 
     def _of_pods(self, ask: Ask, asked_at: float) -> Frames:
-        rollout, is_poll = self._rollout(ask), ask.end * ask.step_seconds > time.time() - HOUR
+        rollout, settled = self._rollout(ask), time.time() - self._metrics.settle_seconds
+        is_poll = (ask.end + POLL_STEPS) * ask.step_seconds > settled
         with rollout.turn:
             unclaimed, rollout.unclaimed = rollout.unclaimed, None
             if unclaimed and unclaimed[0] == ask and unclaimed[1] > asked_at - CLAIM_SECONDS:
@@ -114,8 +117,9 @@ class Logs:
             try:
                 frames = rollout.read(reader or self.reader(time.monotonic()), ask, pages)
             except RollwatchError as error:
-                self._lapse(ask, error)
-                frames = Frames(frame_of(ask, (), {}, ()), None, {})
+                frames = Frames(frame_of(ask, (), {}, ()), None, {}, error)
+            if frames.fault:
+                self._lapse(ask, frames.fault)
             other = ask._replace(part="control" if ask.part == "live" else "live")
             rollout.unclaimed = other, time.monotonic(), frames
         with self._turn:

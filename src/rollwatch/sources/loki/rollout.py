@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from rollwatch.core.progress import log
+import numpy as np
+
 from rollwatch.core.records import ServiceFrame
 from rollwatch.core.slices import REST
 from rollwatch.core.time import DAY, HOUR
@@ -23,13 +24,12 @@ from rollwatch.sources.loki.pods import Split
 from rollwatch.sources.loki.reading import Reader, Reading, frame_of
 from rollwatch.sources.loki.search import Search
 
-SEARCHES_A_READ = 10
-
 
 class Frames(NamedTuple):
     live: ServiceFrame
     control: ServiceFrame | None
     samples: dict[str, str]
+    fault: RollwatchError | None = None
 
 
 @dataclass
@@ -79,7 +79,7 @@ class Rollout:
         waiting = self._names.waiting(steps, known)
         return {name: examples[name] for name in waiting if self._names.has_room(steps[name])}
 
-    def _name_new_groups(self, reader: Reader, live: Reading) -> None:
+    def _name_new_groups(self, reader: Reader, live: Reading, most: int) -> None:
         if not self._waiting(live):
             return
         if self._search is None:
@@ -89,7 +89,7 @@ class Rollout:
             self._learn(before.groups)
             days = range(self.start - self.history_seconds, self.start)
             self._search = Search(self.streams, self._split, days)
-        for name, example in list(self._waiting(live).items())[:SEARCHES_A_READ]:
+        for name, example in list(self._waiting(live).items())[:most]:
             if not self._names.has_room(self._steps.get(name, ())):
                 continue
             if self._search.finds(reader, name, example):
@@ -98,6 +98,7 @@ class Rollout:
                 self._names.new.append(name)
 
     def read(self, reader: Reader, ask: Ask, pages: int) -> Frames:
+        """It reads so many pages of each part, and searches for as many groups."""
         self._find_pods(reader, ask.end * ask.step_seconds)
         live, control, split = Reading(ask.step_seconds), Reading(ask.step_seconds), self._split
         slots = range(ask.first, ask.end)
@@ -107,10 +108,11 @@ class Rollout:
         if self._stable:
             reader.read(self._stable, slots, pages, control)
         self._learn(control.groups)
+        fault = None
         try:
-            self._name_new_groups(reader, live)
+            self._name_new_groups(reader, live, pages)
         except RollwatchError as error:
-            log.warning("Whether an error of %s is new is not known yet: %s", ask.service, error)
+            fault = error
         has_control = bool(split and split.stable)
         if has_control:
             self._names.add_known(naming.busiest(control.tally, naming.KNOWN))
@@ -128,4 +130,7 @@ class Rollout:
             frame_of(ask, one.slots, naming.renamed(one.tally, own), named)
             for one in (live, control)
         ]
-        return Frames(frames[0], frames[1] if has_control else None, samples)
+        if fault:
+            # A new group may lie in the pool, so the verdict must not say that all was looked at.
+            frames[0].values[0] = np.nan
+        return Frames(frames[0], frames[1] if has_control else None, samples, fault)

@@ -6,7 +6,7 @@ A week of logs cannot be read whole, but Loki can search it for one group's own 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from rollwatch.core.time import DAY, HOUR
+from rollwatch.core.time import HOUR
 from rollwatch.sources.logs import naming
 from rollwatch.sources.logs.groups import NANO, NEVER_MATTERS, Entry, Error, errors_in
 from rollwatch.sources.loki.api import quoted
@@ -85,7 +85,9 @@ class Search:
             # The new pods may have been running for a while at the start.
             is_last_hour = end == self.before.stop
             streams = self._others(*[self.split.new] if self.split and is_last_hour else [])
-            start = max(end - (HOUR if is_last_hour else DAY), self.before.start)
+            start = max(
+                end - (HOUR if is_last_hour else reader.api.span_seconds), self.before.start
+            )
             if (line := _find(reader, streams, nanos(start, end), name, example)) is None:
                 self._searched[name] = start
             elif self._counts(reader, line):
