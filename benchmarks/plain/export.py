@@ -121,7 +121,9 @@ def export(raw: Path, out: Path) -> None:
             _rollwatch(folder, "backfill", *span, "--out", "found")
         dataset = read_dataset(folder / "found", Settings())
         deployments, ids = as_recorded(dataset.deployments, rows, about["seed"])
-        write_small(replace(dataset, deployments=tuple(deployments)), out)
+        # The reader drew splits, which would be fixed by writing them.
+        unsplit = tuple(replace(one, split="train") for one in deployments)
+        write_small(replace(dataset, deployments=unsplit), out)
         shutil.copy(folder / SETTINGS, out)
     lines = [(id, *case.values()) for id, case in zip(ids, rows, strict=True)]
     write_csv(out / "cases.csv", ("deployment_id", *rows[0]), lines)
