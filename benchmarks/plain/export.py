@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -32,6 +33,13 @@ from tests.sources.loki_server import loki_server
 from tests.support.servers import answers, free_port, running, wait_for
 
 SETTINGS = "rollwatch.toml"
+# `init` measures what reports now, so the command's clock is set back to the recording's end.
+AT_A_TIME = """
+import runpy, sys, time
+clock, behind = time.time, time.time() - float(sys.argv.pop(1))
+time.time = lambda: clock() - behind
+runpy.run_module("rollwatch", run_name="__main__")
+"""
 
 
 @contextmanager
@@ -54,10 +62,10 @@ def served(raw: Path, folder: Path) -> Iterator[tuple[str, str]]:
         yield f"http://{address}", loki.url
 
 
-def _rollwatch(folder: Path, *words: str, **variables: str) -> None:
+def _rollwatch(folder: Path, now: float, *words: str, **variables: str) -> None:
     """In a new home, and with none of the caller's own settings."""
     plain = {key: value for key, value in os.environ.items() if not key.startswith("ROLLWATCH_")}
-    command = (sys.executable, "-m", "rollwatch", *words)
+    command = (sys.executable, "-c", AT_A_TIME, str(now), *words)
     if code := subprocess.run(command, cwd=folder, env=plain | variables).returncode:
         sys.exit(f"rollwatch {words[0]} ended with {code}")
 
@@ -116,9 +124,10 @@ def export(raw: Path, out: Path) -> None:
         folder = Path(name)
         with served(raw, folder) as (prometheus, loki):
             step = {"ROLLWATCH_PROMETHEUS__STEP_SECONDS": str(STEP_SECONDS)}
-            _rollwatch(folder, "init", "--prometheus", prometheus, "--loki", loki, **step)
+            sources = ("--prometheus", prometheus, "--loki", loki)
+            _rollwatch(folder, about["end"], "init", *sources, **step)
             span = ("--from", iso(about["start"]), "--to", iso(about["end"]))
-            _rollwatch(folder, "backfill", *span, "--out", "found")
+            _rollwatch(folder, time.time(), "backfill", *span, "--out", "found")
         dataset = read_dataset(folder / "found", Settings())
         deployments, ids = as_recorded(dataset.deployments, rows, about["seed"])
         # The reader drew splits, which would be fixed by writing them.

@@ -18,6 +18,9 @@ from benchmarks.releases.mesh import CYCLE_SECONDS, END, PATIENCE_SECONDS
 SWING = 0.15
 # Arrivals are sent together this often, which spares the CPU.
 TICK_SECONDS = 0.05
+# After a stall, older arrivals are dropped. Their burst would be a change that no release carried.
+LATEST_SECONDS = 0.3
+KEEP_ALIVE_SECONDS = 5
 
 
 class Load:
@@ -34,7 +37,7 @@ class Load:
         phase, due = self.rng.uniform(0, math.tau), time.monotonic()
         while True:
             await asyncio.sleep(TICK_SECONDS - time.monotonic() % TICK_SECONDS + 0.001)
-            count = 0
+            due, count = max(due, time.monotonic() - LATEST_SECONDS), 0
             while due <= time.monotonic():
                 swing = 1 + SWING * math.sin(phase + math.tau * due / CYCLE_SECONDS)
                 due, count = due + self.rng.expovariate(self.service.rate * swing), count + 1
@@ -51,13 +54,20 @@ class Link(asyncio.Protocol):
         self._idle, self._left = pod.idle, 0
 
     def connection_made(self, transport: asyncio.Transport) -> None:
-        self._transport = transport
+        self._transport, self._timer = transport, None
+
+    def _close(self) -> None:
+        self.connection_lost(None)
+        self._transport.abort()
+
+    def _close_in(self, seconds: float) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer = asyncio.get_running_loop().call_later(seconds, self._close)
 
     def ask(self, path: str) -> None:
         self._transport.write(f"GET {path} HTTP/1.1\r\nHost: pod".encode() + END)
-        self._patience = asyncio.get_running_loop().call_later(
-            PATIENCE_SECONDS, self._transport.abort
-        )
+        self._close_in(PATIENCE_SECONDS)
 
     def data_received(self, data: bytes) -> None:
         if not self._left:
@@ -65,7 +75,7 @@ class Link(asyncio.Protocol):
             self._left = int(head.rpartition(b" ")[2])
         self._left -= len(data)
         if not self._left:
-            self._patience.cancel()
+            self._close_in(KEEP_ALIVE_SECONDS)
             self._idle.append(self)
 
     def connection_lost(self, error: Exception | None) -> None:

@@ -2,8 +2,10 @@
 
 import asyncio
 import json
+import subprocess
 import sys
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from tests.support.servers import free_port
@@ -20,7 +22,7 @@ class Pod:
     def __init__(self, knobs: dict, log: Path, delay: float = 0) -> None:
         self.knobs = knobs | {"port": free_port()}
         self.ready, self.idle = asyncio.Event(), []
-        self._process: asyncio.subprocess.Process | None = None
+        self._process: subprocess.Popen | None = None
         self._life = asyncio.create_task(self._supervise(log, delay))
 
     @property
@@ -29,43 +31,54 @@ class Pod:
 
     def tell(self, **knobs: object) -> None:
         self.knobs |= knobs
-        if self._process and not self._process.stdin.is_closing():
-            self._process.stdin.write(json.dumps(knobs).encode() + b"\n")
+        if self._process:
+            with suppress(BrokenPipeError):
+                self._process.stdin.write(json.dumps(knobs).encode() + b"\n")
 
     def kill(self) -> None:
         if self._process:
-            with suppress(ProcessLookupError):
-                self._process.kill()
+            self._process.kill()
 
     async def stop(self) -> None:
-        process = self._process
         self._life.cancel()
         with suppress(asyncio.CancelledError):
             await self._life
-        if process:
-            await process.wait()
+
+    def _spawn(self, log: Path) -> subprocess.Popen:
+        with log.open("ab") as file:
+            return subprocess.Popen(
+                (sys.executable, "-m", "benchmarks.plain.app"),
+                bufsize=0,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=file,
+                cwd=ROOT,
+                env={"KNOBS": json.dumps(self.knobs)},
+            )
+
+    async def _live(self, log: Path) -> None:
+        # On a busy machine a start can block for a second, which must not hold up the load.
+        self._process = process = await asyncio.to_thread(self._spawn, log)
+        output, loop = asyncio.StreamReader(), asyncio.get_running_loop()
+        try:
+            # What it was told while it started.
+            self.tell(**self.knobs)
+            reading = partial(asyncio.StreamReaderProtocol, output)
+            await loop.connect_read_pipe(reading, process.stdout)
+            async for _ in output:
+                self.ready.set()
+        finally:
+            self._process = None
+            self.ready.clear()
+            process.kill()
+            process.stdin.close()
+            await asyncio.to_thread(process.wait)
 
     async def _supervise(self, log: Path, pause: float) -> None:
         backoff = 2
         while True:
             await asyncio.sleep(pause)
-            with log.open("ab") as file:
-                self._process = await asyncio.create_subprocess_exec(
-                    *(sys.executable, "-m", "benchmarks.plain.app"),
-                    stdin=asyncio.subprocess.PIPE,
-                    stdout=asyncio.subprocess.PIPE,
-                    stderr=file,
-                    cwd=ROOT,
-                    env={"KNOBS": json.dumps(self.knobs)},
-                )
-            try:
-                if await self._process.stdout.readline():
-                    self.ready.set()
-                await self._process.wait()
-            finally:
-                self.kill()
-                self._process = None
-                self.ready.clear()
+            await self._live(log)
             pause, backoff = backoff, min(2 * backoff, LONGEST_BACKOFF_SECONDS)
 
 

@@ -25,7 +25,7 @@ scrape_configs: [{{job_name: pods, file_sd_configs: [{{files: [targets.json]}}]}
 """
 ROUND_STEPS = RELEASE_STEPS + PAUSE_STEPS
 # Between one service's release and the next one's, so that few processes start at once.
-STAGGER_STEPS = 0.1
+STAGGER_STEPS = 0.2
 
 
 def _case(service: Service, release: Release, first: float, target: str) -> dict[str, object]:
