@@ -1,6 +1,7 @@
 """`rollwatch backtest`, and the notebook API."""
 
 import csv
+import tomllib
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,10 @@ import rollwatch as api
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, Label, ServiceFrame
 from rollwatch.errors import InputError
+from rollwatch.evaluation.backtest.advice import advise
+from rollwatch.evaluation.backtest.releases import Release
+from rollwatch.evaluation.backtest.sensitivity import Sensitivity
+from rollwatch.meaning.coverage import coverage
 from rollwatch.sources.files.reader import read_dataset
 from rollwatch.sources.files.writer import write_dataset
 from tests.support.canaries import release
@@ -113,6 +118,18 @@ def test_the_advised_tolerance_does_what_it_says_when_compared(rollwatch, folder
     assert page.count("data:image/svg+xml") == 2
     with (tmp_path / "report/releases.csv").open() as file:
         assert len(list(csv.DictReader(file))) == 43
+
+
+@pytest.mark.parametrize(
+    ("metric", "advised"),
+    [('latency_ms{pod="a-1"}', "latency_ms"), ('latency_ms{route="/a"}', 'latency_ms{route="/a"}')],
+)
+def test_a_tolerance_is_advised_for_a_route_but_never_for_one_pod(metric, advised):
+    false = Release("a", ("shop",), 0, "rollback", 60, "shift", metric, "", "harmless")
+    said = advise("shop", [false], Sensitivity(1, 50), coverage({}), lambda *_: [])
+    assert list(tomllib.loads(said.settings)["decision"]["services"]["shop"]["metrics"]) == [
+        advised
+    ]
 
 
 def test_labels_outrank_outcomes_and_nothing_later_changes_a_verdict(fleet, folder, tmp_path):

@@ -11,8 +11,9 @@ from rollwatch.core.slices import LOGGED_ERRORS, Dimension, slice_of, whole_of
 from rollwatch.meaning.names import has_word, parse
 from rollwatch.meaning.records import Meaning
 from rollwatch.meaning.resolve import meanings_in
+from rollwatch.meaning.slicing import is_listed
 from rollwatch.meaning.words import JOBS
-from rollwatch.settings.decision import DecisionSettings, matches
+from rollwatch.settings.decision import DecisionSettings
 
 Role = Literal["API", "worker", "API and worker", "service"]
 
@@ -154,9 +155,8 @@ def coverage_in(
     ignored = decision.policy_for(frames[0].service).ignore if frames else ()
     for frame in frames:
         for metric, values in zip(frame.metrics, frame.values, strict=True):
-            if (part := slice_of(metric)) and any(matches(part.value, one) for one in ignored):
-                continue
-            if metric not in rows and np.isfinite(values).any():
+            is_wanted = metric not in rows and not is_listed(slice_of(metric), ignored)
+            if is_wanted and np.isfinite(values).any():
                 rows[metric] = values
     if not rows:
         return coverage({}, own is not None)

@@ -181,7 +181,7 @@ class Backfill:
             trial = self._newest_steps(some)
             versions = len(unversioned) * _requests_for(partial(_revisions, self._source, trial))
         said = f"Reading {_counted(len(self.services), 'service')}"
-        said += f" over {number(self._cost.days, 2)} days"
+        said += f" over {(days := number(self._cost.days, 2))} day{'s' * (days != '1')}"
         if history + versions:
             said += f" takes about {self.cost.sent + history + versions:,.0f} queries"
             said += ", and a few more for each rollout"

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
+from rollwatch.core.slices import slice_of
 from rollwatch.evaluation.backtest.releases import Release
 from rollwatch.evaluation.backtest.sensitivity import Sensitivity
 from rollwatch.meaning.coverage import Coverage
@@ -28,6 +29,12 @@ class Advice(NamedTuple):
     """Lines for rollwatch.toml."""
 
 
+def _subject(release: Release) -> str:
+    """A route may have a tolerance of its own. A pod's name is gone with its release."""
+    part = slice_of(metric := str(release.metric))
+    return part.whole if part and part.dimension == "pod" else metric
+
+
 def _tolerances(releases: Sequence[Release], retry: Retry) -> dict[str, float]:
     """The smallest that lets every false rollback pass, and loses no harmful release."""
     false = [one for one in releases if one.stopped and one.wrong]
@@ -39,12 +46,12 @@ def _tolerances(releases: Sequence[Release], retry: Retry) -> dict[str, float]:
         for _ in range(MOST_METRICS):
             if any(one.cause not in SIZED_CAUSES or not one.metric for one in left):
                 return {}
-            metrics.update(str(one.metric) for one in left)
+            metrics.update(map(_subject, left))
             tolerances = dict.fromkeys(sorted(metrics), size)
             left = [one for one in retry(false, tolerances) if one.stopped]
             if not left:
                 return tolerances if all(one.stopped for one in retry(caught, tolerances)) else {}
-            if metrics.issuperset(one.metric for one in left):
+            if metrics.issuperset(map(_subject, left)):
                 break
     return {}
 
