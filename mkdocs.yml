@@ -28,6 +28,7 @@ nav:
       - guides/backtest.md
       - guides/memory.md
       - guides/tuning.md
+      - guides/links.md
       - guides/deploying.md
       - guides/retention.md
       - guides/airflow.md

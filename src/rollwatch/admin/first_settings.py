@@ -8,6 +8,7 @@ from typing import Any
 import tomlkit
 from tomlkit.items import Table
 
+from rollwatch.admin.coverage import lines
 from rollwatch.core.records import Dependency, ServiceFrame
 from rollwatch.errors import InputError, shown
 from rollwatch.meaning import catalogue, grammar
@@ -70,14 +71,7 @@ def _coverage(
 
 
 def coverage_lines(findings: Findings, with_covered: bool) -> list[str]:
-    """A line for all the services of which the same can be said."""
-    alike: dict[Coverage, list[str]] = {}
-    for service, one in findings.coverage.items():
-        alike.setdefault(one, []).append(service)
-    return [
-        f"{', '.join(services)} ({one.role}). {one if with_covered else one.gaps or 'No gaps.'}"
-        for one, services in alike.items()
-    ]
+    return lines(findings.coverage, str if with_covered else lambda one: one.gaps or "No gaps.")
 
 
 def _of_logs(settings: Settings, keys: dict[str, Any], end: int) -> list[Proposal]:
