@@ -5,12 +5,13 @@ import time
 
 import numpy as np
 import pytest
-import sqlalchemy as sa
 
 from rollwatch.admin.forgetting import forget
+from rollwatch.core.links import deployment_path
 from rollwatch.core.subject import Subject
 from rollwatch.service.http.log_lines import lines_of
 from rollwatch.store import export, pruning, tables
+from tests.support.servers import wait_for
 from tests.support.service_traffic import START, begin, finish, made_up, ok, points, read, send
 
 KEY_ERROR = 'logged_errors{message="KeyError at cart.py:total"}'
@@ -61,16 +62,18 @@ def everything(client):
         return repr(connection.execute(tables.deployments.select()).all())
 
 
-def test_a_new_error_that_keeps_coming_is_rolled_back_with_a_masked_sample(replica):
-    client = replica(service={"webhook": {"url": "http://127.0.0.1:9/", "retry_seconds": 99}})
+def test_a_new_error_that_keeps_coming_is_rolled_back_with_a_masked_sample(replica, inbox):
+    client = replica(notifications=inbox.settings())
     verdict = play(client, "bad", TRACE)
     assert (verdict["verdict"], verdict["evidence"][0]["metric"]) == ("rollback", KEY_ERROR)
     line = "KeyError: '<b>sku</b>' password=[masked] | ERROR checkout failed for [masked]"
     assert verdict["log_samples"] == [{"service": "shop", "metric": KEY_ERROR, "line": line}]
     assert read(replica(), "bad")["log_samples"] == verdict["log_samples"]
-    with client.app.state.engine.database.read() as connection:
-        told = json.loads(connection.scalar(sa.select(tables.notifications.c.body)))["text"]
-    assert "'&lt;b&gt;sku&lt;/b&gt;' password=[masked]" in told
+    (told,) = wait_for(lambda: inbox.messages("rollback"), "the message")
+    escaped = "&lt;b&gt;sku&lt;/b&gt;"
+    assert f"'{escaped}' password=[masked]" in told["text"]
+    page = client.get(deployment_path("bad")).text
+    assert (escaped in page, "<b>sku" in page) == (True, False)
     assert "swordfish" not in everything(client)
 
 
