@@ -5,14 +5,17 @@ from functools import partial
 
 import numpy as np
 import pytest
+from fastapi.testclient import TestClient
 
 from rollwatch.errors import InputError, QueryError
+from rollwatch.service.app import create_app
 from rollwatch.settings import Settings
 from rollwatch.sources.catalog import open_source
 from rollwatch.sources.cloudwatch import slices
 from rollwatch.testing.sources import check_source
 from tests.support import hosted_stores
 from tests.support.scenario import NEW, OLD, Version
+from tests.support.servers import wait_for
 
 END = int(time.time()) // 60 - 4
 SLOTS = range(END - 2, END)
@@ -28,9 +31,9 @@ def read(source, part, scope=SCOPE):
     return newest(getattr(source, part)("cart.shop", SLOTS.start, END, 60, scope))
 
 
-def spans(revision, requests, errors, **tags):
-    counts = (np.full(len(SLOTS), one) for one in (requests, errors, 0))
-    return {"env": "prod"} | tags, Version("cart", revision, SLOTS.start, *counts)
+def spans(revision, requests, errors, slots=SLOTS, **tags):
+    counts = (np.full(len(slots), one) for one in (requests, errors, 0))
+    return {"env": "prod"} | tags, Version("cart", revision, slots.start, *counts)
 
 
 @pytest.fixture
@@ -42,6 +45,7 @@ def datadog():
             spans(OLD, 6000, 6, resource_name="get_/cart", host="n1"),
         ]
         keys = {"url": server.url, "env": "prod", "api_key": "dummy", "app_key": "dummy"}
+        server.keys = keys
         server.source = lambda **more: open_source(Settings().changed(datadog=keys | more))
         yield server
 
@@ -65,6 +69,25 @@ def test_datadogs_preset_gives_routes_and_pods_beside_the_whole_in_one_request(d
     assert stable['error_rate{route="get_/cart"}'] == 0.001
     # The stable spans have a host and no pod's name.
     assert not any("pod=" in name for name in (*stable, *whole))
+
+
+@pytest.mark.parametrize(("failed", "culprits"), [(0, []), (30, ["post_/pay"])])
+def test_a_thin_route_in_datadog_decides_the_verdict(datadog, tmp_path, failed, culprits):
+    past, canary = range(END - 80, END), range(END - 15, END)
+    datadog.tagged[:] = [
+        spans(OLD, 6000, 3, past, resource_name="get_/cart"),
+        spans(OLD, 60, 0, past, resource_name="post_/pay"),
+        spans(NEW, 6000, 3, canary, resource_name="get_/cart"),
+        spans(NEW, 60, failed, canary, resource_name="post_/pay"),
+    ]
+    keys = datadog.keys | {"history_days": 0.04, "settle_seconds": time.time() - END * 60}
+    body = {"services": ["cart.shop"], "start": canary.start * 60, "step_seconds": 60}
+    with TestClient(create_app(Settings(home=tmp_path).changed(datadog=keys))) as api:
+        api.put("/v1/deployments/d", json=body | {"scope": SCOPE})
+        wait_for(lambda: api.get("/v1/deployments/d").json()["steps"], "the first poll", 150)
+        said = api.get("/v1/deployments/d").json()
+    assert said["verdict"] == ("rollback" if failed else "healthy"), said["reason"]
+    assert [one["value"] for one in said["slices"]] == culprits
 
 
 def test_datadogs_many_routes_are_bounded_and_nothing_is_lost(datadog):

@@ -98,6 +98,7 @@ def test_the_overview_runs_a_backtest_and_enforces_on_its_advice(page, site, set
     expect(page.locator("#drift")).to_contain_text("cpu has drifted")
     button(page, "Run the backtest").click()
     expect(page.locator("#backtest tbody tr")).to_contain_text("It stops 0 of 12 sound releases")
+    assert page.locator("#backtest tbody tr").inner_text().count("It cannot see: routes") == 1
     expect(page.locator("#past-trend .legend")).to_contain_text("Caught faults: 1")
     fits_a_phone(page)
     button(page, "Enforce: cart").click()

@@ -4,7 +4,6 @@ import re
 
 from playwright.sync_api import expect
 
-from rollwatch.core.slices import sliced
 from rollwatch.lake import revisions
 from tests.support.console_pages import button, fits_a_phone, get, text_of
 from tests.support.routed_shop import HOSTILE, ORDER, ROUTES, push, pushed
@@ -80,17 +79,23 @@ def test_a_dry_metric_a_logged_error_and_the_links_are_shown(site, page):
     api = site(decision={"metrics": {"latency_mean_ms": {"dry": True}}}, links=links)
     opening, sent = pushed()
     ok(api.put("/v1/deployments/d", json=opening))
-    group = sliced("logged_errors", {"message": "KeyError at cart.py:total"})
-    for point in [
-        one for one in sent["points"] if (one["metric"], one["labels"]) == ("error_rate", {})
-    ]:
-        sent["points"] += [point | {"metric": one, "value": 9} for one in ("logged_errors", group)]
-        sent["control"].append(point | {"metric": "logged_errors", "value": 0})
+    known, new = "ERROR the cache is slow", f"ERROR cannot draw {HOSTILE}"
+
+    def lines(minutes, *texts):
+        times = (START + 60 * minute + second for minute in minutes for second in (5, 25, 45))
+        return [{"service": "shop", "timestamp": at, "line": one} for at in times for one in texts]
+
+    logs = {"history": lines(range(-30, 0), known), "lines": lines(range(12), known, new)}
+    ok(api.post("/v1/deployments/d/logs", json=logs))
     ok(api.post("/v1/deployments/d/observations", json=sent))
     api.visit("deployment?id=d")
     expect(page.locator("#checks tr", has=page.get_by_text("Dry"))).to_contain_text("latency_mean")
     expect(page.locator("#slices-route thead").first).to_contain_text("latency_mean_ms Dry")
-    expect(rows_of(page, "message").first).to_contain_text(re.compile("Fail.*KeyError", re.S))
+    expect(rows_of(page, "message").first).to_contain_text(re.compile("Fail.*cannot draw", re.S))
+    expect(rows_of(page, "message")).to_have_count(2)
+    expect(rows_of(page, "message").last).to_contain_text("the cache is slow")
+    expect(page.locator("#verdict pre")).to_have_text(new)
+    fits_a_phone(page)
     expect(page.locator("#links").get_by_role("link", name="Logs of shop")).to_have_attribute(
         "href", "https://logs.example/shop?route="
     )

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rollwatch.core.slices import slice_of
+from rollwatch.core.slices import REST, slice_of
 from rollwatch.decision.checks import Check, Result
 
 WORST_FIRST: tuple[Result, ...] = ("fail", "waiting", "warning", "pass", "not_judged")
@@ -91,6 +91,9 @@ def tables_of(checks: Sequence[Check]) -> list[Table]:
             own[named.whole] = min(own.get(named.whole, check), check, key=_badness)
     tables = []
     for (service, dimension), parts in sorted(found.items()):
+        # The pool of logged errors is there even while nothing is in it.
+        if dimension == "message" and REST in parts and not Row(parts[REST]).worst["new"]:
+            del parts[REST]
         # The stable pods have series too, and are no part of the release.
         rows = [one for one in map(Row, parts.values()) if dimension != "pod" or not one.is_absent]
         rows.sort(key=lambda row: (_badness(row.worst), -row.requests))
