@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from benchmarks.sliced_canaries import unchanged
-from benchmarks.sliced_service import FIRST_SLOT, Service, rollout_of
+from benchmarks.sliced_service import FIRST_SLOT, SERVICE, Service, rollout_of
 from rollwatch.core.slices import LOGGED_ERRORS, sliced
 from rollwatch.decision.checks import culprits_in, warnings_in
 from rollwatch.decision.judge import Judge
+from rollwatch.explain.memory import forgiven
+from rollwatch.explain.rollout import explain
 from rollwatch.features.signals import CALM
 from rollwatch.settings.decision import DecisionSettings
 from tests.support.canaries import judge_with
@@ -210,6 +212,21 @@ def test_without_its_routes_the_new_slow_one_would_be_rolled_back():
     assert judged(blind).assessment.verdict == "rollback"
 
 
+def test_more_requests_for_a_route_that_always_failed_often_are_no_more_failures():
+    for seed in SEEDS:
+        service = Service(np.random.default_rng(seed), 4, PODS, PODS)
+        service.shares, service.failing = np.array([50, 30, 15, 5.0]), np.array([0, 0, 0, 0.3])
+
+        def more(r, rng=service.rng):
+            moved = rng.random(len(r.pod)) < 0.3
+            like = rng.choice(np.flatnonzero(r.route == 3), moved.sum())
+            for column in (r.route, r.ms, r.failed, r.size):
+                column[moved] = column[like]
+
+        said = judged(service.release(400, PAST, 60, False, more)).assessment
+        assert said.verdict == "healthy", said.reason
+
+
 def failing(r, chosen, luck):
     r.failed[chosen & (luck < 0.3)] = True
 
@@ -334,6 +351,57 @@ def test_an_error_is_known_from_a_good_release_but_not_from_one_that_was_rolled_
     assert judged(replace(retry, memory=tuple(good))).assessment.verdict == "healthy"
 
 
+def test_logs_alone_are_no_sign_of_life():
+    rollout = release(has_stable=False)
+    is_log = np.array([LOGGED_ERRORS in key.metric for key in rollout.series])
+    live = np.where(is_log[:, None] | (np.arange(STEPS) < 10), rollout.live, np.nan)
+    assert (
+        "no values for the last 10 steps" in judged(replace(rollout, live=live)).assessment.reason
+    )
+
+
+def test_sentences_name_a_part_in_plain_words():
+    route, pod = (judged(release(change)) for change in (a_thin_route_fails, one_pod_hangs))
+    error = judged(with_rows(release(), live={KEY_ERROR: OFTEN}))
+    assert explain(route).sentence.startswith("shop error_ratio on route /r11 rose to 1")
+    assert explain(pod).sentence.startswith("shop pod p2 has answered nothing for 6 steps")
+    assert forgiven(*error.traces("a")) == [
+        "the logged error KeyError at cart.py:total, however often"
+    ]
+
+
+def test_an_earlier_releases_fault_is_not_the_usual():
+    """Its crash loop, its hung route and its empty answers are all in the history."""
+    rollout, pod = release(a_route_hangs), sliced("restarts", {"node": "n1", "pod": "p1"})
+    then, past = (
+        np.arange(PAST) >= PAST - 28,
+        dict(zip(rollout.series, rollout.history, strict=True)),
+    )
+    then[-4:] = False
+
+    def during(metric, value):
+        return {metric: np.where(then, value, past[SERVICE, metric])}
+
+    hung = with_rows(rollout, during('requests{route="/r6"}', 0))
+    assert culprits(judged(hung)) == ["/r6"]
+    loops = with_rows(release(), during("restarts", 0.25), {pod: (np.arange(STEPS) % 5 == 4) * 1.0})
+    assert culprits(judged(replace(loops, launches=(FIRST_SLOT - 28,)))) == ["p1"]
+    alone = release(has_stable=False)
+    past = dict(zip(alone.series, alone.history, strict=True))
+    then[-4:] = True
+    assert (
+        judged(with_rows(alone, during("response_size_bytes", 0))).assessment.verdict == "healthy"
+    )
+
+
+def test_a_failing_route_is_not_lost_in_what_a_sick_node_explains():
+    def both(r, new, luck):
+        r.failed[(r.pod % NEW == 0) & (luck < 0.05)] = True
+        r.failed[new & (r.route == THIN) & (luck < 0.6)] = True
+
+    assert culprits(judged(release(both))) == ["/r11"]
+
+
 def test_the_memory_keeps_routes_and_no_pods():
     (trace,) = judged(release()).traces("one")
     names = " ".join(one.metric for one in trace.metrics)
@@ -360,7 +428,9 @@ def test_a_dry_metric_warns_where_it_would_have_stopped():
     for change in (everything_fails, a_thin_route_fails):
         session = judged(release(change), metrics={"error_ratio": {"dry": True, "max": 0.05}})
         assert session.assessment.verdict == "healthy"
-        assert any("or it would stop" in one["text"] for one in warnings_in(session.checks()))
+        assert any(
+            "otherwise it would stop" in one["text"] for one in warnings_in(session.checks())
+        )
 
 
 def test_a_limit_on_a_whole_is_none_on_its_slices():

@@ -105,6 +105,11 @@ def whole_of(metric: str) -> str:
     return whole_of(one.whole) if "{" in metric and (one := slice_of(metric)) else metric
 
 
+def in_words(metric: str) -> str:
+    """Such as "error_rate on route /cart"."""
+    return f"{one.whole} on {one}" if "{" in metric and (one := slice_of(metric)) else metric
+
+
 def with_labels(metric: str, labels: Mapping[str, str]) -> str:
     """The name that a client means. As in Prometheus, an empty label is none."""
     if labels and "{" in metric:

@@ -52,12 +52,13 @@ def culprits_at(grading: Grading, step: int, chosen: Flags) -> list[int]:
         return []
     family, pattern = slicing.family[metrics.row], grading.grades.pattern[step]
     plain = chosen & metrics.is_slice & np.isin(pattern, OF_ITS_OWN)
-    # A route's trouble may lie in a pod, so all slices of a troubled metric are looked at.
-    wholes = np.where(metrics.whole >= 0, metrics.whole, np.arange(len(chosen)))
-    involved = np.isin(wholes, wholes[chosen & ~plain]) & metrics.is_slice
-    for split in grading.evidence.mix.splits:
-        involved[split.members] |= (wholes[chosen] == split.whole).any()
-    involved &= metrics.judged & ~metrics.crashes
+    # A route's trouble may lie in a pod, and a tail's in a mean, so all of that kind is looked at.
+    roles = grading.evidence.roles
+    kinds = np.array(
+        [f"{x} {one.kind}" for x, one in zip(roles.service, roles.meanings, strict=True)]
+    )
+    involved = np.isin(kinds, kinds[metrics.row[chosen & ~plain]])[metrics.row]
+    involved &= metrics.is_slice & metrics.judged & ~metrics.crashes
     found = []
     for key, sign in sorted(set(zip(family[involved], metrics.sign[involved], strict=True))):
         members = np.flatnonzero((family == key) & (metrics.sign == sign) & metrics.judged)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rollwatch.core.slices import in_words
 from rollwatch.core.wording import number, numbers
 from rollwatch.decision.assessment import Finding
 from rollwatch.decision.culprits import culprits_at
@@ -58,7 +59,7 @@ def subject(roles: Roles, row: int, pattern: int | None = None) -> str:
         return f"{service} {metric}"
     if pattern == Pattern.NEW_ERROR:
         return service
-    return f"{service} {part}" if pattern in OF_A_PART else f"{service} {part.whole} on {part}"
+    return f"{service} {part}" if pattern in OF_A_PART else f"{service} {in_words(metric)}"
 
 
 def _silence(evidence: Evidence, row: int, step: int) -> str:
@@ -144,10 +145,9 @@ def describe(grading: Grading, index: int, step: int) -> str:
     pattern, grade = Pattern(grades.pattern[step, index]), Grade(grades.grade[step, index])
     if would := grades.dry_grade[step, index]:
         grade = Grade(would)
-    dry = (
-        f". It runs dry, or it would {'stop' if would >= Grade.HARM else 'hold'} the rollout"
-        * int(would >= Grade.UNSETTLED)
-    )
+    verb = "stop" if would >= Grade.HARM else "hold"
+    dry = f". This metric runs dry: otherwise it would {verb} the rollout"
+    dry *= int(would >= Grade.UNSETTLED)
     if pattern in OF_A_PART:
         return _seen(evidence, pattern, index, step) + ENDINGS.get((pattern, grade), "") + dry
     starts = pattern == Pattern.USUAL_START

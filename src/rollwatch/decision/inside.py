@@ -53,7 +53,7 @@ class Inside:
             silent.replaced < silent.missed / 2
         )
         stopped &= silent.wanted_steps >= np.maximum(LASTING_SAMPLES, silent.steps / 2)
-        stopped &= (silent.steps > 2 * longest) | (np.isnan(longest) & (silent.stable > 0))
+        stopped &= (silent.steps > 2 * longest) | (silent.stable >= CERTAIN_REQUESTS)
         lost = _misfit(silent.stable, silent.stable_if_moved)
         lost -= _misfit(silent.stable, silent.stable_if_lost)
         # Workers take their own work, so the stable ones do more of it either way.

@@ -40,6 +40,8 @@ def traces_of(grading: Grading, deployment_id: str, first_slot: int, blamed: Fla
     if (worst >= Grade.HARM).any() or blamed.any():
         # The rollback came before these had their turn, and they would stop the next release.
         stopped |= np.isin(grade[-1], (Grade.DOUBTFUL, Grade.UNSETTLED)) & (worst < Grade.GUARDED)
+    # A route that fell silent has no size to forgive.
+    stopped &= metrics.judged | evidence.roles.from_logs[metrics.row]
     names = [evidence.roles.series[row].metric for row in metrics.row]
     signs, levels = metrics.sign.astype(int).tolist(), evidence.baseline.level.tolist()
     traced = list(map(TracedMetric, names, signs, scale_names(metrics), levels, stopped.tolist()))

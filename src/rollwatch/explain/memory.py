@@ -7,6 +7,7 @@ import numpy as np
 
 from rollwatch.core.memory import RELEASES, Trace, TracedMetric
 from rollwatch.core.records import Floats, SeriesKey
+from rollwatch.core.slices import LOGGED_ERRORS, in_words, slice_of, whole_of
 from rollwatch.core.wording import number
 from rollwatch.decision.harm import FEWEST_SAMPLES, NOTICEABLE, PER_SHARE, TOLERANCE
 from rollwatch.decision.measure.habits import FEWEST_RELEASES, MOST_AGES, RELEASES_FOR_SPREAD
@@ -55,12 +56,14 @@ def forgiven(trace: Trace) -> list[str]:
     """A line for each series that calling this release normal forgives."""
     lines = []
     for metric, excess in zip(trace.metrics, trace.excess.T.astype(float), strict=True):
-        if metric.stopped and np.isfinite(excess).any():
+        if metric.stopped and (part := slice_of(metric.metric)) and part.whole == LOGGED_ERRORS:
+            lines.append(f"the logged error {part.value}, however often")
+        elif metric.stopped and np.isfinite(excess).any():
             height, when, _ = _shape(excess, trace.step_seconds)
             plain = _is_pardon(trace) or metric.scale == "linear"
             same = f"as {'high' if metric.sign > 0 else 'low'} as in this release"
             size = same if plain else f"about {_size(metric, height)}"
-            lines += [f"{metric.metric} {size}, {when}"] * (height > 0)
+            lines += [f"{in_words(metric.metric)} {size}, {when}"] * (height > 0)
     return list(dict.fromkeys(lines))
 
 
@@ -86,7 +89,7 @@ def _habit(metric: TracedMetric, excess: Floats, vouched: int, step: int) -> str
     height, when, lasts = _shape(typical, step)
     if height > TOLERATED:
         size = _size(metric, height)
-        said = f"{metric.metric} is {'about ' * (metric.scale != 'linear')}{size} {when}"
+        said = f"{in_words(metric.metric)} is {'about ' * (metric.scale != 'linear')}{size} {when}"
         if not lasts:
             return f"{said}, and then settles."
         unproven = f" That is not forgiven until {FEWEST_RELEASES} that succeeded have shown it."
@@ -94,7 +97,7 @@ def _habit(metric: TracedMetric, excess: Floats, vouched: int, step: int) -> str
     means = mean(excess, 1)
     spread = MAD_TO_SIGMA * float(np.nanmedian(np.abs(means - np.nanmedian(means))))
     uneven = len(excess) >= RELEASES_FOR_SPREAD and spread > NOTICEABLE
-    if uneven and metric.scale == "log" and metric.sign > 0:
+    if uneven and metric.scale == "log" and metric.sign > 0 and not slice_of(metric.metric):
         return f"{metric.metric} differs by about {100 * spread:.0f} % from release to release."
     return None
 
@@ -115,9 +118,15 @@ def habits(memory: Sequence[Trace], decision: DecisionSettings) -> list[str]:
     step, judged = traces[-1].step_seconds, _judged(traces, decision)
     # What few of many releases have is no habit of the service's.
     fewest = FEWEST_RELEASES if len(traces) >= 2 * FEWEST_RELEASES else 1
-    lines = (
-        _habit(metric, excess, vouched, step)
+    lines = {
+        metric[:3]: _habit(metric, excess, vouched, step)
         for metric, excess, vouched in _by_metric(traces, step)
         if metric.metric in judged and len(excess) >= fewest
-    )
-    return [line for line in lines if line]
+    }
+    # A slow start shows in every route.
+    told = {name for (name, *_), line in lines.items() if line and whole_of(name) == name}
+    return [
+        line
+        for (name, *_), line in lines.items()
+        if line and (name in told or whole_of(name) not in told)
+    ]

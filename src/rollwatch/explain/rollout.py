@@ -60,7 +60,10 @@ def explain(session: Session, limit: int = MOST_SERIES) -> Explanation:
     found = find_evidence(window, weights_of(session, window), limit, _silent_rows(session, window))
     for one in session.assessment.findings:
         # A rule can see what the usual range hides, such as a difference from the stable pods.
-        if one.series in found and found[one.series].direction == "within":
+        # And a new pod, or a new error, has no such range.
+        is_new = session.roles.slicing.covered[one.series] and np.isnan(window.usual[one.series, 0])
+        is_new |= session.roles.from_logs[one.series]
+        if one.series in found and (is_new or found[one.series].direction == "within"):
             found[one.series] = replace(found[one.series], text=one.text)
     since = next((item.since for item in found.values()), None) or window.start
     return put_in_words(window, found, onset=max(since - window.start, 0) // window.step_seconds)

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from rollwatch.core.records import SeriesKey
+from rollwatch.core.slices import in_words
 from rollwatch.core.wording import number, numbers
 from rollwatch.explain.records import Evidence
 from rollwatch.explain.rules import Term
@@ -19,21 +20,22 @@ def _clock(timestamp: int) -> str:
 
 def clause(item: Evidence, before: float | None = None) -> str:
     """What one series did, from its metric's name on. `before` is the level it came from."""
+    metric = in_words(item.metric)
     since = "" if item.since is None else f"{SINCE}{_clock(item.since)}"
     if item.observed is None:
-        return f"{item.metric} stopped reporting{since}"
+        return f"{metric} stopped reporting{since}"
     if item.usual_low is None or item.usual_high is None:
-        return f"{item.metric} was {number(item.observed)}, with no history to compare"
+        return f"{metric} was {number(item.observed)}, with no history to compare"
     observed, low, high = numbers(item.observed, item.usual_low, item.usual_high)
     usual = f"(usually {low})" if low == high else f"(usually {low} to {high})"
     if item.direction == "within":
         if before is None or before == item.observed:
-            return f"{item.metric} was {observed} {usual}"
+            return f"{metric} was {observed} {usual}"
         start, end = numbers(before, item.observed)
         verb = "rose" if item.observed > before else "fell"
-        return f"{item.metric} {verb} to {end}, from {start} just before"
+        return f"{metric} {verb} to {end}, from {start} just before"
     verb = "rose" if item.direction == "above" else "fell"
-    return f"{item.metric} {verb} to {observed} {usual}{since}"
+    return f"{metric} {verb} to {observed} {usual}{since}"
 
 
 def _named_once(services: Sequence[str], parts: Sequence[str]) -> list[str]:

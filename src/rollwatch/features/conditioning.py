@@ -57,8 +57,9 @@ def measure(values: Floats, roles: Roles) -> Floats:
     for owner in np.unique(roles.service[sparse]):
         # Absence is a zero only while the service is heard from: silence is never health.
         own = roles.service == owner
-        heard = np.isfinite(values[own]).any(axis=0)
-        measured[(own & sparse)[:, None] & heard & np.isnan(measured)] = 0
+        for alike in (own & ~roles.from_logs, own & roles.from_logs):
+            heard = np.isfinite(values[alike]).any(axis=0)
+            measured[(alike & sparse)[:, None] & heard & np.isnan(measured)] = 0
     for row in np.flatnonzero(roles.counter):
         measured[row] = increases(measured[row])
     for row in np.flatnonzero(roles.families.divisor >= 0):

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rollwatch.core.records import Flags, Floats, SeriesKey
+from rollwatch.core.slices import LOGGED_ERRORS, whole_of
 from rollwatch.meaning.families import families_of
 from rollwatch.meaning.records import ON_REQUESTS, Meaning
 from rollwatch.meaning.resolve import resolve
@@ -40,6 +41,8 @@ class Roles:
         self.declared = _flags(one.declared for one in meanings)
         self.on_requests = self.of_kind(*ON_REQUESTS) | _flags(x.is_answer_size for x in meanings)
         self.dry = _flags(bool(one.rule.dry) for one in meanings)
+        self.from_logs = _flags(whole_of(key.metric) == LOGGED_ERRORS for key in series)
+        """These have values whenever the logs are read, and so are no sign of life."""
         self.slicing = slicing = slicing_of(series)
         rules = [self.policies[owner] for owner in self.service]
         self.critical = _flags(map(is_listed, slicing.slices, (one.critical for one in rules)))

@@ -104,6 +104,14 @@ def _usual_rate(events: Floats, trials: Floats) -> tuple[float, float, float]:
     return total / volume, (1 + 2 * np.sqrt(total)) / volume, max(dispersion, 1.0)
 
 
+def _settled(history: History) -> Flags:
+    """The steps that no earlier release was starting in. Its crash loop is too few to stand out."""
+    settled = np.ones(history.measured.shape[1], bool)
+    for launch in history.launches:
+        settled[launch : launch + RECENT_SAMPLES] = False
+    return settled if settled.sum() >= 2 * LASTING_SAMPLES else np.ones(len(settled), bool)
+
+
 def _leaders(past: Floats, metrics: Metrics, followers: Flags, cpu: Flags) -> Integers:
     """With no volume to go by, a series of unknown kind that has moved with the CPU follows it."""
     leaders = np.full(len(past), -1)
@@ -131,6 +139,9 @@ def baseline_of(
     )
     # Memory climbs to a plateau, or in a sawtooth, and is judged against their top.
     level[metrics.leaks] = np.fmax(level[metrics.leaks], quantile(samples[metrics.leaks], HIGH, 1))
+    # Answers that were empty for a while were a fault, and not the size to grow from.
+    sizes = metrics.answers & (metrics.sign > 0)
+    level[sizes] = np.fmax(level[sizes], quantile(samples[sizes], 0.5, 1))
     clear = (np.fmin(quantile(samples, 0.5, 1), level) + CERTAIN_SIGMAS * noise)[:, None]
     cycles = cycles_of(week, level_of(samples, 0), history.step_seconds)
     recurring, expected, highest = (np.where(one > clear, one, np.nan) for one in cycles)
@@ -156,6 +167,8 @@ def baseline_of(
     for index in np.flatnonzero(metrics.counted | metrics.crashes):
         events = history.measured[metrics.row[index], fresh[index]] * metrics.per_step[index]
         trials = np.ones(len(events))
+        if metrics.crashes[index]:
+            trials = _settled(history)[fresh[index]] * 1.0
         if metrics.is_share[index]:
             trials = history.volumes[metrics.volume[index], fresh[index]]
             events = np.maximum(past[index, fresh[index]], 0) / PER_SHARE * trials

@@ -89,12 +89,13 @@ class Evidence:
         self.baseline, self._timetable = baseline_of(history, metrics, *kinds)
         self.tests = tests_of(history, metrics, self.baseline, roles)
         self.bounds = bounds_of(history, metrics, roles)
-        self._peers, self.mix = Peers(roles, metrics), Mix(roles, metrics, self.volumes)
+        self._peers, self._mix = Peers(roles, metrics), Mix(roles, metrics, self.volumes)
         self._idleness = Idleness(roles, history, self.volumes)
         self.parts, self.messages = self._idleness.parts, messages_of(rollout, history, roles)
         self.nodes = empty(Nodes, len(metrics.row))
         self.silences = empty(Silences, len(self.parts.row))
         self.per_step, self._cadence = history.per_step, history.cadence
+        self._speaks_for = np.where(roles.from_logs, -1, roles.service)
         self._crashes = roles.of_kind("crashes")
         self._owners = np.where(roles.on_requests, roles.families.volume_of, -1)
         self.traffic = empty(Traffic, len(roles.volume_row))
@@ -190,7 +191,7 @@ class Evidence:
         self.traffic = traffic = with_steps(self.traffic, steps)
         self.events = with_steps(self.events, steps)
         served = np.array([self.roles.volumes_in(one, self.step_seconds) for one in values])
-        measure_traffic(values, served, self.roles.service, self._crashes, volumes, since, traffic)
+        measure_traffic(values, served, self._speaks_for, self._crashes, volumes, since, traffic)
         if len(self.parts.row):
             self.silences = with_steps(self.silences, steps)
             self._idleness.measure(self._given, self.new, traffic, since, self.silences)
@@ -218,7 +219,7 @@ class Evidence:
             measure_deviations(
                 scaled, cycles, self.new, fresh, *references, traffic, since, one.deviations
             )
-            self.mix.discount(one.deviations, traffic, self.nodes, since)
+            self._mix.discount(one.deviations, traffic, self.nodes, since)
             measure_shapes(*common, volumes.steps_in_a_row, step_seconds, since, one.shapes)
             measure_failures(values, *common, self.tests, since, one.terms, one.failures)
         measure_events(self.sent, values, *common, self.bounds, step_seconds, since, self.events)

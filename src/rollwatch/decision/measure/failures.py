@@ -225,6 +225,9 @@ def measure_failures(
             forgiven += deviations.mix[step, index]
             habit = forgiven / PER_SHARE if is_share else reference * np.expm1(forgiven)
             null, alone = null + habit, has_past and not others
+            if habit > base and (metrics.is_slice[index] or deviations.mix[step, index] > 0):
+                # Every failure would be the new pods' anyway, so their share of them says nothing.
+                others = 0.0
             most = _most_nats(tails, deviations.excess[step, index]) if alone else np.inf
             failed, other = max(new * scale, 0) * requests, stable * scale * others
             seen = Sample(

@@ -76,6 +76,8 @@ class Metrics(NamedTuple):
     ceiling: Floats
     limit_row: Integers
     """The series that holds its ceiling, or -1."""
+    answers: Flags
+    """It is their size."""
     narrow: Flags
     """A share of only some of the service's requests, whose number is not known."""
     is_slice: Flags
@@ -238,6 +240,7 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
         ceiling=np.array([one.ceiling or np.nan for one in meanings], float),
         limit_row=roles.families.limit[row],
         user_sized=user_sized & ~empties,
+        answers=sizes_answers,
         narrow=is_share & ~has_volume & (roles.volume_row[service] >= 0),
         is_slice=roles.slicing.part[row] >= 0,
         whole=wholes,

@@ -83,7 +83,7 @@ def _reference(deviations: Deviations, steps: slice, metrics: Integers | list[in
 class Mix:
     def __init__(self, roles: Roles, metrics: Metrics, volumes: Volumes) -> None:
         self._metrics, self._volumes = metrics, volumes
-        self.splits = list(_splits(roles, metrics))
+        self._splits = list(_splits(roles, metrics))
 
     def _of_pods(
         self, split: Split, deviations: Deviations, traffic: Traffic, nodes: Nodes, steps: slice
@@ -92,7 +92,7 @@ class Mix:
         twin, new = metrics.whole[members[0]], deviations.new[steps, members]
         overall, node = _reference(deviations, steps, [twin]), nodes.level[steps, members]
         most = UNEVEN * node if metrics.is_share[twin] else node + np.log(UNEVEN)
-        sick = (node - overall > metrics.tolerance[twin]) & ~np.isnan(new)
+        sick = (node - overall > metrics.harm_threshold[twin]) & ~np.isnan(new)
         requests = traffic.requests[steps]
         shares = requests[:, metrics.volume[members]] / requests[:, [metrics.volume[twin]]]
         levels = np.where(sick, np.minimum(new, most), overall)
@@ -181,15 +181,16 @@ class Mix:
     def discount(self, deviations: Deviations, traffic: Traffic, nodes: Nodes, since: int) -> None:
         """Takes what is explained off each excess, and keeps it as its `mix`."""
         mix, excess = deviations.mix[since:], deviations.excess[since:]
-        # A share is tested on every failure, but a small change in anything else needs no excuse.
-        raised = excess > self._metrics.tolerance / 4 * ~self._metrics.is_share
-        for split in self.splits:
+        # Failures are added up over all steps, so the lucky ones must count as well.
+        most = np.where(self._metrics.is_share, np.inf, excess)
+        raised = most > self._metrics.tolerance / 4
+        for split in self._splits:
             if raised[:, split.whole].any() and (len(nodes.level) or not split.of_pods):
                 explained = self._explained(split, deviations, traffic, nodes, since)
-                explained = np.minimum(explained, excess[:, split.whole]) * raised[:, split.whole]
+                explained = np.minimum(explained, most[:, split.whole]) * raised[:, split.whole]
                 own = [split.whole, *split.across]
-                mix[:, own] = np.fmax(mix[:, own], np.minimum(explained[:, None], excess[:, own]))
-        if self.splits and mix.any():
+                mix[:, own] = np.fmax(mix[:, own], np.minimum(explained[:, None], most[:, own]))
+        if self._splits and mix.any():
             deviations.whole[since:] -= mix
             excess -= mix
             deviations.exceeds_tolerance[since:] &= (excess > self._metrics.tolerance) | (mix == 0)

@@ -177,7 +177,7 @@ def _closest_to_harm(samples: Samples, sizes: Sizes) -> int:
 
 
 @kernel
-def _pace(excess: Floats, seconds: Floats, is_young: bool) -> float:
+def _pace(excess: Floats, seconds: Floats, is_young: bool, noise: float) -> float:
     """The oldest third is left out, since a start may still be building up."""
     third, peak = max(len(excess) // 3, 1), excess.argmax() if len(excess) else 0
     if len(excess) < 2 * third:
@@ -185,7 +185,8 @@ def _pace(excess: Floats, seconds: Floats, is_young: bool) -> float:
     late, early = excess[:third].mean(), excess[third : 2 * third].mean()
     apart = seconds[third : 2 * third].mean() - seconds[:third].mean()
     # Over a few seconds, any flicker would be a fast pace.
-    fall = (early - late) * (abs(early - late) > NOTICEABLE / 2) / min(apart, LAUNCH_SECONDS)
+    flicker = max(NOTICEABLE / 2, 2 * noise / np.sqrt(third))
+    fall = (early - late) * (abs(early - late) > flicker) / min(apart, LAUNCH_SECONDS)
     if is_young and peak:
         # A start comes down in steps, with pauses between them.
         fall = max(fall, (excess[peak] - late) / (seconds[peak] - seconds[0]) / 2)
@@ -315,11 +316,14 @@ def measure_shapes(
             launch = np.inf if sound else max(age / LAUNCH_SECONDS, seen[0] / LAUNCH_SAMPLES)
             out.certainty[at], out.samples[at], out.run_samples[at] = sure, len(own), run
             size, out.launch[at] = max(run, size * (sure > 0)), launch
-            out.pace[at] = _pace(excess[:size], seconds[:size], launch <= 1)
+            # A slice's few requests wander, and half of that looks like a fade.
+            out.pace[at] = _pace(
+                excess[:size], seconds[:size], launch <= 1, noise * metrics.is_slice[index]
+            )
             if metrics.drains[index] and not metrics.linear[index]:
                 # A backlog may take an hour to drain, and does so by the message.
                 out.pace[at] = max(
-                    out.pace[at], 5 * _pace(np.expm1(excess[:size]), seconds[:size], False)
+                    out.pace[at], 5 * _pace(np.expm1(excess[:size]), seconds[:size], False, 0.0)
                 )
             if hop == 0 and not metrics.is_slice[index] and over.sum() >= sizes.in_a_row:
                 far = max(DOUBLING, 2 * CERTAIN_SIGMAS * calm, tails[-FEWEST_SAMPLES])

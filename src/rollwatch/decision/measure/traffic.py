@@ -126,6 +126,8 @@ def measure_traffic(
     for step in range(since, values.shape[2]):
         out.heard[step] = out.stable_heard[step] = out.restarted[step] = False
         for row, owner in enumerate(owners):
+            if owner < 0:
+                continue
             out.heard[step, owner] |= not np.isnan(values[0, row, step])
             out.stable_heard[step, owner] |= not np.isnan(values[1, row, step])
             out.restarted[step, owner] |= crashes[row] and values[0, row, step] > 0

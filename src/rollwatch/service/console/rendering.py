@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from rollwatch.core import links
-from rollwatch.core.slices import slice_of
+from rollwatch.core.slices import in_words
 from rollwatch.explain import wording
 
 SCORE_NAMES = {-1: "Unsure", 0: "Normal", 1: "Likely normal", 2: "Likely faulty", 3: "Faulty"}
@@ -59,12 +59,6 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def spoken(metric: str) -> str:
-    """A slice's name without its braces and escapes."""
-    part = slice_of(metric) if "{" in metric else None
-    return f"{part.whole} on {part}" if part else metric
-
-
 def breakable(name: str) -> Markup:
     """A name that may wrap after its dots, slashes and underscores, and so need not elsewhere."""
     return Markup("<wbr>").join(re.split(r"(?<=[._/:])", name))
@@ -92,7 +86,7 @@ def templates() -> Environment:
                 figure,
                 words,
                 counted,
-                spoken,
+                in_words,
                 breakable,
             )
         }
