@@ -204,6 +204,13 @@ def test_a_harmless_release_passes(change, has_stable):
         assert said.verdict == "healthy", (seed, said.reason)
 
 
+def test_a_new_route_is_one_warning_and_what_it_explains_another():
+    texts = [one["text"] for one in warnings_in(judged(release(a_new_slow_route)).checks())]
+    assert sum("route /r12 is new" in one for one in texts) == 1
+    explained = {one.split()[1] for one in texts if one.endswith("explain it")}
+    assert explained == {"latency_mean_ms", "latency_p99_ms"}
+
+
 def test_without_its_routes_the_new_slow_one_would_be_rolled_back():
     rollout = release(a_new_slow_route)
     rows = [at for at, key in enumerate(rollout.series) if "{" not in key.metric]

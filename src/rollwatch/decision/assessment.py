@@ -27,6 +27,8 @@ class Finding:
     series: int
     kind: str
     text: str
+    elsewhere: str = ""
+    """A sentence that names the other slices at fault."""
 
 
 @dataclass(frozen=True, eq=False)

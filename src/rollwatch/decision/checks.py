@@ -166,9 +166,9 @@ def _graded(grading: Grading, step: int, said: Assessment) -> dict[int, tuple[Re
     for index in np.flatnonzero(forgiven).tolist():
         text = f"{subject(roles, rows[index])} {describe(grading, index, step)}"
         found.setdefault(rows[index], ("pass", text))
-    for index in np.flatnonzero(
-        evidence.deviations.mix[step] > evidence.metrics.tolerance
-    ).tolist():
+    mix, tolerance = evidence.deviations.mix[step], evidence.metrics.tolerance
+    mixed = (mix > tolerance) & (evidence.deviations.whole[step] + mix > tolerance)
+    for index in np.flatnonzero(mixed & ~evidence.metrics.is_slice).tolist():
         text = f"{subject(roles, rows[index])} {contrast(evidence, index, step)}, {MIXED}"
         found.setdefault(rows[index], ("warning", text))
     named, now = {one.series for one in said.findings}, grades.grade[step]
@@ -224,9 +224,11 @@ def checks_at(
         elif new is None:
             when = "value yet" if step < FEWEST_SAMPLES else "recent value"
             result, text = "not_judged", f"{subject(roles, row)} has no {when}"
+        elif not known[row] and (part := roles.slicing.slices[row]):
+            result = "warning"
+            text = f"{key.service} {part} is new, and has nothing to be compared with"
         elif not known[row]:
-            waits = roles.on_requests[row] and not (is_slice[row] or roles.dry[row])
-            result = "waiting" if waits else "warning"
+            result = "waiting" if roles.on_requests[row] and not roles.dry[row] else "warning"
             text = f"{subject(roles, row)} is new, and has nothing to be compared with"
         else:
             result, text = "pass", ""
@@ -291,7 +293,7 @@ def warnings_in(checks: list[Check], notices: Sequence[Notice] = ()) -> list[Not
     counts = Counter[tuple[str, str]]()
     for one in sorted(warned, key=lambda one: ("slice" in one, -one.get("size", 0))):
         counts[key := (one["service"], whole_of(one["metric"]))] += "slice" in one
-        if counts[key] <= NAMED:
+        if counts[key] <= NAMED and one["text"] not in (said["text"] for said in found):
             found.append({"service": one["service"], "metric": one["metric"], "text": one["text"]})
     told = {(one["service"], one["metric"]) for one in found if one["text"].endswith(STABLE_OFF)}
     return found + [one for one in notices if (one["service"], one["metric"]) not in told]

@@ -199,8 +199,10 @@ def findings_at(grading: Grading, step: int, chosen: np.ndarray) -> list[Finding
         row = int(evidence.metrics.row[index])
         pattern = Pattern(grades.pattern[step, index])
         text = f"{subject(roles, row, pattern)} {describe(grading, index, step)}"
+        elsewhere = ""
         if not found and (more := [one for one in names if one != str(roles.slicing.slices[row])]):
             lead = "It is also in" if index in culprits else "It lies in"
-            text += f". {lead} {', '.join(more[:NAMED])}{' and more' * (len(more) > NAMED)}"
-        found.setdefault(row, Finding(row, CAUSES.get(pattern, pattern).name.lower(), text))
+            elsewhere = f" {lead} {', '.join(more[:NAMED])}{' and more' * (len(more) > NAMED)}."
+        kind = CAUSES.get(pattern, pattern).name.lower()
+        found.setdefault(row, Finding(row, kind, text, elsewhere))
     return list(found.values())

@@ -109,7 +109,7 @@ class Session:
         step, score = decision.step, float(self._scores.max(initial=0))
         against = f"against a threshold of {self._threshold:.3f}"
         if step is not None and (findings := self._called(step)):
-            reason = f"At step {step + 1}, {findings[0].text}."
+            reason = f"At step {step + 1}, {findings[0].text}.{findings[0].elsewhere}"
         elif step is not None:
             reason = f"At step {step + 1}, the score reached {self._scores[step]:.3f}, {against}."
         elif decision.hold:

@@ -44,7 +44,7 @@ class Parts(NamedTuple):
     """An entry for each route, queue, topic and pod."""
 
     row: Integers
-    """The series that speaks for it: its volume, or else its first."""
+    """The series that speaks for it: its volume, or else `up`, or else its first."""
     volume: Integers
     """Its own, or -1."""
     is_pod: Flags
@@ -63,7 +63,8 @@ class Idleness:
         self._rows = ids[:, None] == slicing.part
         """Parts by series."""
         counts = np.isin(np.arange(len(chosen)), roles.volume_row)
-        row = (self._rows * (1 + counts)).argmax(axis=1) if len(ids) else ids
+        is_up = np.array([bool(one and one.whole == UP) for one in slicing.slices], bool)
+        row = (self._rows * (1 + is_up + 2 * counts)).argmax(axis=1) if len(ids) else ids
         volume = np.where(counts[row], roles.families.volume_of[row], -1)
         named = [one for one in (slicing.slices[at] for at in row) if one]
         dimension, service = np.array([one.dimension for one in named], str), roles.service[row]
@@ -72,9 +73,7 @@ class Idleness:
         self._others = self._siblings & ~np.eye(len(ids), dtype=bool)
         self._same_node = self._others & on_one_node(roles, row)
         self._is_pool = np.array([one.value == REST for one in named], bool)
-        self._up = self._rows & np.array(
-            [bool(one and one.whole == UP) for one in slicing.slices], bool
-        )
+        self._up = self._rows & is_up
         self._restarts = self._rows & roles.of_kind("crashes")
         # Where new pods have come, those with a past are on their way out.
         had_past = self._rows @ history.has_own
