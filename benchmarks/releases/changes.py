@@ -13,16 +13,20 @@ from benchmarks.releases.fleet import (
     CALLEE_STEPS,
     CALLER_STEPS,
     CONNECTED,
+    LASTING,
     PAUSE_STEPS,
     RELEASE_STEPS,
+    REVERT_STEPS,
+    ROLLOUT_STEPS,
     ROUND_STEPS,
     SERVICES,
+    STAY_STEPS,
     Habit,
 )
 
 WEIGHTS = (0.05, 0.1, 0.2, 0.5)
 CANARY, ROLLING, EITHER = ("canary",), ("rolling",), ("canary", "canary", "rolling")
-HARMFUL_SHARE = 0.42
+HARMFUL_SHARE, LATE_SHARE = 0.42, 0.35
 # In rounds of connected services.
 FAULTY_CALLEES, FAULTY_CALLERS = 0.87, 0.2
 
@@ -34,6 +38,8 @@ class Change(NamedTuple):
     felt_by_callers: bool = True
     learned: bool = False
     """Whether only the service's earlier releases, or labels, can show that it is harm."""
+    late: bool = False
+    """Whether it is only for releases that stay after their rollout."""
 
 
 CHANGES = {
@@ -73,7 +79,15 @@ CHANGES = {
     "small-loss": Change(True, (1.18, 1.24), learned=True),
     # Size: the factor on latency, CPU and memory. About one more request in a hundred fails too.
     "weak-signs": Change(True, (1.2, 1.3), learned=True),
+    # As their namesakes, from the onset on.
+    "late-slower": Change(True, (1.6, 4), late=True),
+    "late-long-tail": Change(True, (20, 40), late=True),
+    "late-more-cpu": Change(True, (2.2, 4), late=True),
+    "late-leak": Change(True, (0.025, 0.1), late=True),
+    "late-crash-loop": Change(True, late=True),
 }
+LATE_FAULTS = ("late-errors", "hang", *(name for name, one in CHANGES.items() if one.late))
+LATE_AND_HARMLESS = ("one-restart", "traffic-surge", "autoscaling")
 
 
 @dataclass(frozen=True)
@@ -104,7 +118,9 @@ def deck_of(names: list[str], rng: random.Random) -> Iterator[str]:
 
 def named(harmful: bool) -> list[str]:
     return [
-        name for name, change in CHANGES.items() if change.harmful == harmful and not change.learned
+        name
+        for name, change in CHANGES.items()
+        if change.harmful == harmful and not (change.learned or change.late)
     ]
 
 
@@ -159,4 +175,24 @@ def plan_together(rounds: int, seed: int) -> dict[str, list[Release]]:
             )
             release = Release(service.name, name, size, 1, rng.randint(5, 11), revision, *when)
             releases[service.name].append(release)
+    return releases
+
+
+def plan_late(rounds: int, seed: int) -> dict[str, list[Release]]:
+    """Rolling updates that stay. Faults, surges and restarts begin after the rollout."""
+    rng = random.Random(seed)
+    faults = deck_of(list(LATE_FAULTS), rng)
+    harmless = deck_of([name for name in named(False) if "rolling" in CHANGES[name].forms], rng)
+    steps = ROLLOUT_STEPS + STAY_STEPS
+    releases: dict[str, list[Release]] = {service.name: [] for service in LASTING}
+    for turn in range(rounds):
+        for service in LASTING:
+            name = next(faults if rng.random() < LATE_SHARE else harmless)
+            size, revision = size_and_revision(name, rng)
+            late = name in LATE_FAULTS + LATE_AND_HARMLESS
+            onset = ROLLOUT_STEPS + rng.randint(3, STAY_STEPS // 2) if late else rng.randint(5, 11)
+            when = turn * (steps + REVERT_STEPS), steps
+            releases[service.name].append(
+                Release(service.name, name, size, 1, onset, revision, *when)
+            )
     return releases

@@ -86,3 +86,18 @@ HABITUAL = (
     _APP("profiles", "node", 130, 21, lead_steps=35),
 )
 HABITS_BED, HABIT_STEPS = Bed(HABITUAL, step_seconds=2, history_steps=150), 30
+
+# For faults that begin after the rollout. Each release stays until the stable pod is put back.
+LASTING = (
+    _APP("ledger", "java", 40, 19),
+    _APP("catalog", "node", 45, 18, lead_steps=3),
+    _APP("checkout", "python", 40, 40, lead_steps=6),
+    _APP("gateway", "node", 55, 16, lead_steps=9),
+    _APP("pricing", "python", 45, 14, lead_steps=12, error_share=0),
+    _APP("billing", "java", 35, 41, lead_steps=15),
+    _APP("mailer", "python", 35, 33, lead_steps=18),
+    _APP("search", "python", 40, 55, lead_steps=21, slow_share=0.02),
+    _APP("profiles", "node", 45, 21, lead_steps=24),
+)
+LATE_BED = Bed(LASTING, step_seconds=2, history_steps=120)
+ROLLOUT_STEPS, STAY_STEPS, REVERT_STEPS = 12, 32, 8

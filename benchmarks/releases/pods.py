@@ -35,7 +35,8 @@ def usual_knobs(service: Service) -> dict[str, float]:
     own = {"wait_ms": service.wait_ms, "slow_share": service.slow_share, "slow_factor": 6}
     own["call_share"] = service.call_share
     warm = {"cold_s": 1, "cold_wait": 0, "cold_fail": 0, "cold_burn": 0}
-    return off | own | warm | {"load_s": 1, "miss_factor": 1, "crash_s": NEVER, "hang_s": NEVER}
+    late = {"late_s": 0, "late_share": 0, "late_factor": 1, "crash_s": NEVER, "hang_s": NEVER}
+    return off | own | warm | late | {"load_s": 1, "miss_factor": 1}
 
 
 class Pod:
@@ -85,6 +86,7 @@ class Pod:
                     self.idle.pop()[1].close()
             if self._crashes_once:
                 self._knobs["crash_s"] = NEVER
+            self._knobs["crash_s"] = self._knobs.get("crash_again_s", self._knobs["crash_s"])
             await asyncio.sleep(min(0.5 * 2**self._restarts, 6))
             self._restarts += 1
 

@@ -17,8 +17,23 @@ import numpy as np
 import uvloop
 
 from benchmarks.releases import habits
-from benchmarks.releases.changes import CHANGES, Release, plan, plan_together
-from benchmarks.releases.fleet import CONNECTED, HABITS_BED, NAMESPACE, SERVICES, Bed, Service
+from benchmarks.releases.changes import (
+    CHANGES,
+    LATE_FAULTS,
+    Release,
+    plan,
+    plan_late,
+    plan_together,
+)
+from benchmarks.releases.fleet import (
+    CONNECTED,
+    HABITS_BED,
+    LATE_BED,
+    NAMESPACE,
+    SERVICES,
+    Bed,
+    Service,
+)
 from benchmarks.releases.mesh import END, LAG, Route, Topic
 from benchmarks.releases.pods import CODE, Pod, usual_knobs
 from benchmarks.releases.rollouts import roll_out
@@ -33,7 +48,6 @@ from tests.support.servers import free_port, running
 STABLE = "stbl2"
 # The first pods warm up too, and that is no part of the history.
 SETTLING_STEPS = 20
-LATE = ("late-errors", "hang")
 SCRAPE = """
 global: {scrape_interval: 1s, scrape_timeout: 1s}
 scrape_configs: [{job_name: bed, static_configs: [{targets: ["127.0.0.1:%d"]}]}]
@@ -106,7 +120,7 @@ def _case(name: str, release: Release) -> dict[str, object]:
         "change": release.change,
         "size": round(release.size, 3),
         "weight": release.weight,
-        "onset": release.onset if release.change in LATE else 0,
+        "onset": release.onset if release.change in LATE_FAULTS else 0,
         "harmful": int(CHANGES[release.change].harmful),
         "habit_height": round(release.habit.height, 3) if release.habit else "",
         "habit_steps": round(release.habit.steps, 1) if release.habit else "",
@@ -184,6 +198,9 @@ if __name__ == "__main__":
     fleets.add_argument(
         "--habits", action="store_true", help="services with launch habits, 80 s a round"
     )
+    fleets.add_argument(
+        "--late", action="store_true", help="faults that begin after the rollout, 104 s a round"
+    )
     parser.add_argument(
         "--harmful", type=float, help=f"with --habits: their share, {habits.HARMFUL_SHARE} if unset"
     )
@@ -193,6 +210,8 @@ if __name__ == "__main__":
     if args.habits:
         share = habits.HARMFUL_SHARE if args.harmful is None else args.harmful
         record(args.out, HABITS_BED, habits.plan(args.rounds, args.seed, share), args.seed)
+    elif args.late:
+        record(args.out, LATE_BED, plan_late(args.rounds, args.seed), args.seed)
     elif args.together:
         record(args.out, Bed(CONNECTED), plan_together(args.rounds, args.seed), args.seed)
     else:

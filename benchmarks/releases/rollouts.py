@@ -66,6 +66,16 @@ def knobs_of(release: Release, wait_ms: float, usual: Usual, step_seconds: int) 
             return {"crash_s": onset / 3}
         case "hang":
             return {"hang_s": onset}
+        case "late-slower":
+            return {"late_s": onset, "late_share": 1, "late_factor": size}
+        case "late-long-tail":
+            return {"late_s": onset, "late_share": 0.05, "late_factor": size}
+        case "late-more-cpu":
+            return {"late_s": onset, "burn": usual.cores * (size - 1)}
+        case "late-leak":
+            return {"late_s": onset, "leak_mb": usual.megabytes * size / step_seconds}
+        case "late-crash-loop":
+            return {"crash_s": onset, "crash_again_s": 2 * step_seconds}
     return {}
 
 

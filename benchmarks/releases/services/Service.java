@@ -33,6 +33,10 @@ public class Service {
     return Math.min(Math.max(5 - 4 * age() / knobs.get("cold_s"), 0), 1);
   }
 
+  static int hasBegun() {
+    return age() > knobs.get("late_s") ? 1 : 0;
+  }
+
   static void work(double rounds) {
     for (int round = 0; round < Math.round(rounds); round++) {
       var items = new TreeMap<Double, Integer>();
@@ -46,6 +50,7 @@ public class Service {
     work(rounds);
     wait *= knobs.get("wait_ms") * Math.exp(0.4 * random.nextGaussian());
     wait *= 1 + knobs.get("cold_wait") * coldness();
+    if (random.nextDouble() < hasBegun() * knobs.get("late_share")) wait *= knobs.get("late_factor");
     if (random.nextDouble() < knobs.get("slow_share")) wait *= knobs.get("slow_factor");
     if (random.nextDouble() > cachedShare()) wait *= knobs.get("miss_factor");
     LockSupport.parkNanos((long) (wait * 1e6));
@@ -76,11 +81,11 @@ public class Service {
       Thread.sleep(50);
       double share = cachedShare();
       double passed = age() - last;
-      double grown = 6 * (share - loaded) + knobs.get("leak_mb") * passed;
+      double grown = 6 * (share - loaded) + knobs.get("leak_mb") * passed * hasBegun();
       if (grown > 0) keep(grown);
       loaded = share;
       last = age();
-      double burn = knobs.get("burn") + knobs.get("cold_burn") * coldness();
+      double burn = knobs.get("burn") * hasBegun() + knobs.get("cold_burn") * coldness();
       while (age() < last + burn * passed) sink++;
     }
     Runtime.getRuntime().halt(1);

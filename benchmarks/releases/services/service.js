@@ -11,6 +11,7 @@ const age = () => process.uptime();
 const keep = (megabytes) => kept.push(Buffer.alloc(Math.round(megabytes * 2 ** 20), 1));
 const cachedShare = () => Math.min(age() / knobs.load_s, 1);
 const coldness = () => Math.min(Math.max(5 - (4 * age()) / knobs.cold_s, 0), 1);
+const hasBegun = () => age() > knobs.late_s;
 const normal = () =>
   Math.sqrt(-2 * Math.log(1 - Math.random())) * Math.cos(2 * Math.PI * Math.random());
 
@@ -34,6 +35,7 @@ async function answer(wait, fail, rounds) {
   work(rounds);
   wait *= knobs.wait_ms * Math.exp(0.4 * normal());
   wait *= 1 + knobs.cold_wait * coldness();
+  if (hasBegun() && Math.random() < knobs.late_share) wait *= knobs.late_factor;
   if (Math.random() < knobs.slow_share) wait *= knobs.slow_factor;
   if (Math.random() > cachedShare()) wait *= knobs.miss_factor;
   await sleep(wait);
@@ -55,10 +57,10 @@ async function main() {
   while (age() < knobs.crash_s) {
     await sleep(50);
     const [share, passed] = [cachedShare(), age() - last];
-    const grown = 6 * (share - loaded) + knobs.leak_mb * passed;
+    const grown = 6 * (share - loaded) + knobs.leak_mb * passed * hasBegun();
     if (grown) keep(grown);
     [loaded, last] = [share, age()];
-    const burn = knobs.burn + knobs.cold_burn * coldness();
+    const burn = knobs.burn * hasBegun() + knobs.cold_burn * coldness();
     while (age() < last + burn * passed);
   }
   process.exit(1);

@@ -36,6 +36,11 @@ def coldness() -> float:
     return min(max(5 - 4 * age() / knobs["cold_s"], 0), 1)
 
 
+def has_begun() -> bool:
+    """A leak, burnt CPU and the `late_` knobs wait for this."""
+    return age() > knobs["late_s"]
+
+
 def work(rounds: float) -> None:
     for _ in range(round(rounds)):
         items = [{"id": number, "price": random.random()} for number in range(12)]
@@ -57,6 +62,8 @@ async def answer(wait: float, fail: float, rounds: float) -> int:
     work(rounds)
     wait *= knobs["wait_ms"] * random.lognormvariate(0, 0.4)
     wait *= 1 + knobs["cold_wait"] * coldness()
+    if has_begun() and random.random() < knobs["late_share"]:
+        wait *= knobs["late_factor"]
     if random.random() < knobs["slow_share"]:
         wait *= knobs["slow_factor"]
     if random.random() > cached_share():
@@ -86,9 +93,9 @@ async def main() -> None:
     while age() < knobs["crash_s"]:
         await asyncio.sleep(0.05)
         share, passed, last = cached_share(), age() - last, age()
-        if grown := 6 * (share - loaded) + knobs["leak_mb"] * passed:
+        if grown := 6 * (share - loaded) + knobs["leak_mb"] * passed * has_begun():
             keep(grown)
-        burn = knobs["burn"] + knobs["cold_burn"] * coldness()
+        burn = knobs["burn"] * has_begun() + knobs["cold_burn"] * coldness()
         loaded, until = share, time.thread_time() + burn * passed
         while time.thread_time() < until:
             pass
