@@ -92,6 +92,7 @@ class Verdict:
     links: Sequence[Mapping[str, Any]] = field(default_factory=list)
     expected_change: Mapping[str, Any] | None = None
     written_by: Mapping[str, Any] | None = None
+    after_release: Sequence[Mapping[str, Any]] = field(default_factory=list)
 
 
 def _time(moment: Time) -> float | str:

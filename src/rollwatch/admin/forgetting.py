@@ -15,6 +15,7 @@ from rollwatch.store import (
     deployments,
     export,
     feedback,
+    late_faults,
     memory,
     pruning,
     traces,
@@ -93,6 +94,7 @@ def forget(
             pruning.note_removal(connection, f"{subject}{', erased' * erase}", by, reason)
             for id in set(ids) - others:
                 pruning.forget_deployment(connection, id)
+            late_faults.forget(connection, subject, set(ids) - others)
             if subject.span:
                 pruning.forget_readings(connection, *subject.times)
             if whole:

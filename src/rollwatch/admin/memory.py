@@ -40,7 +40,7 @@ def _against(entry: Entry, settings: Settings) -> str:
     good = {one.lower() for one in settings.labels.bot.good_outcomes}
     if outcome is not None and outcome.lower() not in good:
         return f"its outcome is {outcome}"
-    return "an incident came with it"
+    return "a late fault followed it" if entry.failed_late else "an incident came with it"
 
 
 def _why(entry: Entry, counts: bool, settings: Settings) -> str:

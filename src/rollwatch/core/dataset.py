@@ -137,6 +137,8 @@ class Dataset:
     """The good releases in an installation's memory, for a replay to add to the dataset's own."""
     struck: tuple[Span, ...] = ()
     """The releases that people have struck out of that memory."""
+    late_faults: tuple[Span, ...] = ()
+    """The releases after which the installation found harm."""
 
     @classmethod
     def of(

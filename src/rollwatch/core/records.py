@@ -80,7 +80,7 @@ class Truth:
 
     faulty: bool
     by: Literal["people", "bot"]
-    basis: Literal["outcome", "incident"] | None = None
+    basis: Literal["outcome", "incident", "late_fault"] | None = None
     """What the bot went by, if it had more than that nothing spoke against the deployment."""
     weight: float = field(default=1.0, compare=False)
     """How much it counts in training, where a person's label counts 1."""

@@ -8,7 +8,7 @@ from rollwatch.labels import truth
 from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.models.windows import with_windows
 from rollwatch.settings import Settings
-from rollwatch.store import strikes
+from rollwatch.store import late_faults, strikes
 
 
 def examples(
@@ -20,6 +20,7 @@ def examples(
     """
     # Not the home's traces, so that the same snapshot trains the same model anywhere.
     dataset = replace(open_snapshot(version, settings), struck=strikes.struck(settings))
+    dataset = replace(dataset, late_faults=late_faults.spans_in(settings))
     people_only = settings.changed(labels={"bot": {"enabled": False}})
     truths = truth.assign(dataset, settings if with_bot else people_only)
     return with_windows(dataset, settings), truths

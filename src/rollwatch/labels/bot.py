@@ -8,6 +8,7 @@ import numpy as np
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.incidents import Incidents
+from rollwatch.core.memory import Span
 from rollwatch.core.outcomes import failure_in
 from rollwatch.core.records import Deployment, Truth, is_window
 from rollwatch.features.conditioning import measure
@@ -32,6 +33,17 @@ class Bot:
         for one in sorted(dataset.deployments, key=lambda one: one.start):
             for service in () if is_window(one.id) else one.services:
                 self._starts[service].append(one.start)
+        self._late_faults = defaultdict(list)
+        for span in dataset.late_faults:
+            self._late_faults[span.service].append(span)
+
+    def failed_late(self, deployment: Deployment) -> bool:
+        """Whether the watch after it found harm."""
+        return not is_window(deployment.id) and any(
+            span.is_same(Span(service, deployment.start, deployment.end))
+            for service in deployment.services
+            for span in self._late_faults.get(service, ())
+        )
 
     def _incident_followed(self, deployment: Deployment) -> bool:
         """Once the next deployment of a service has begun, an incident is put down to that."""
@@ -54,6 +66,8 @@ class Bot:
             return Truth(True, "bot", "outcome", self._weights.outcome)
         if self._rules.avoid_incidents and self._incident_followed(deployment):
             return Truth(True, "bot", "incident", self._weights.incident)
+        if self.failed_late(deployment):
+            return Truth(True, "bot", "late_fault", self._weights.incident)
         return None
 
     def _meets_incident(self, deployment: Deployment) -> bool:
@@ -89,11 +103,11 @@ class Bot:
         return memo.of_deployment(dataset, deployment, look) if memo else look(dataset)
 
     def passes(self, deployment: Deployment) -> bool:
-        """Whether neither its outcome nor an incident speaks against it."""
+        """Whether neither its outcome nor an incident nor a late fault speaks against it."""
         if deployment.outcome is not None and deployment.outcome.lower() not in self._good:
             return False
         met = self._meets_incident(deployment) or self._incident_followed(deployment)
-        return not (self._rules.avoid_incidents and met)
+        return not ((self._rules.avoid_incidents and met) or self.failed_late(deployment))
 
     def calls_normal(self, deployment: Deployment) -> bool:
         rules = self._rules

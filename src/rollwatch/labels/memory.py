@@ -12,7 +12,7 @@ from rollwatch.core.records import Deployment
 from rollwatch.labels.bot import Bot
 from rollwatch.labels.standing import standing
 from rollwatch.settings import Settings
-from rollwatch.store import feedback, memory, strikes, traces
+from rollwatch.store import feedback, late_faults, memory, strikes, traces
 from rollwatch.store.database import Database
 from rollwatch.store.memory import Release
 from rollwatch.store.strikes import Strike
@@ -24,6 +24,7 @@ class Entry(NamedTuple):
     standing: Standing | None
     """Whether it is struck or not."""
     strike: Strike | None
+    failed_late: bool
 
     @property
     def is_good(self) -> bool:
@@ -45,7 +46,8 @@ def assess(connection: sa.Connection, settings: Settings, held: Sequence[Release
     ]
     names = {name for one in held for name in one.services}
     marked = feedback.incidents_since(connection, names, since - rules.incident_margin_seconds)
-    bot = Bot(Dataset.of([], step_seconds=1, deployments=deployments, incidents=marked), settings)
+    known = Dataset.of([], step_seconds=1, deployments=deployments, incidents=marked)
+    bot = Bot(replace(known, late_faults=late_faults.spans_of(connection, names)), settings)
     struck, found = strikes.standing(connection, held[0].service, since), []
     for one, deployment, scores in zip(
         held, deployments, memory.scores(connection, held), strict=True
@@ -53,7 +55,8 @@ def assess(connection: sa.Connection, settings: Settings, held: Sequence[Release
         by = standing(deployment, list(scores.values()), bot)
         troubled = rules.avoid_incidents and any(each["incident"] for each in one.accounts.values())
         strike = next((each for each in struck if each.span.is_same(one.span)), None)
-        found.append(Entry(one, scores, None if troubled and by != "label" else by, strike))
+        by = None if troubled and by != "label" else by
+        found.append(Entry(one, scores, by, strike, bot.failed_late(deployment)))
     return found
 
 

@@ -18,10 +18,12 @@ COUNTED = {
     "succeeded": "of those by their outcome",
     "rolled_back": "likely harmful, as a person rolled them back",
     "incident_followed": "likely harmful, as an incident followed",
+    "failed_late": "likely harmful, as a late fault followed",
     "disputed": "disputed and left out",
     "unsure": "unsure and left out",
     "unlabelled": "unlabelled",
 }
+SUSPECTED = {"outcome": "rolled_back", "incident": "incident_followed", "late_fault": "failed_late"}
 
 
 def by_people(scores: Iterable[int], label_set: str) -> bool | None:
@@ -59,7 +61,7 @@ def _kinds(truth: Truth | None, scores: Iterable[int]) -> tuple[str, ...]:
     if truth.by == "people":
         return ("faulty" if truth.faulty else "normal",)
     if truth.faulty:
-        return ("rolled_back" if truth.basis == "outcome" else "incident_followed",)
+        return (SUSPECTED[str(truth.basis)],)
     return ("normal_by_bot", "succeeded") if truth.basis else ("normal_by_bot",)
 
 

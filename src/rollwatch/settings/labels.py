@@ -49,7 +49,7 @@ class LabelWeights(Section):
     outcome: float = Field(0.5, gt=0, le=1)
     """It succeeded and stayed, or a person rolled it back."""
     incident: float = Field(0.3, gt=0, le=1)
-    """An incident followed it."""
+    """An incident or a late fault followed it."""
     rules: float = Field(0.3, gt=0, le=1)
     """It has no outcome, and nothing speaks against it."""
 

@@ -43,7 +43,7 @@ class Limits(Section):
     open_deployments: int = Field(default=5000, ge=1)
     """Deployments open at once, over all replicas. One more gets 429."""
     watched_services: int = Field(default=1000, ge=1)
-    """Services that the detector watches. One more gets 429."""
+    """Services that the detector watches, those after a release included. One more gets 429."""
     queued_openings: int = Field(default=64, ge=1)
     """Openings that one replica holds in its queue. One more gets 429."""
 
@@ -84,6 +84,8 @@ class ServiceSettings(Section):
     """The largest rise that an expected change may ask for, and as a ratio the largest fall."""
     expire_seconds: float = Field(6 * 3600, gt=0)
     """Time with no request about a deployment after which it closes, its outcome unknown."""
+    after_release_hours: float = Field(default=24, ge=0, le=72)
+    """How long a release's services are watched once its rollout has finished. 0 turns it off."""
     keep_days: float = Field(default=7, ge=0)
     """How long the database keeps a deployment after the lake has taken it in."""
     refresh_seconds: float = Field(default=1, gt=0)

@@ -5,7 +5,7 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from rollwatch.sources.files import layout
 from rollwatch.sources.files.ingest import ingest_folder
 from rollwatch.steps import data_versions, inputs, news, remembering
 from rollwatch.steps.context import LATEST, Context, Outcome
+from rollwatch.store import late_faults
 
 REASONS_SHOWN = 3
 ADDITIONS = {
@@ -201,7 +202,8 @@ def validate(context: Context) -> Outcome:
 
 
 def label(context: Context) -> Outcome:
-    dataset, settings = _validated(context), context.settings
+    settings = context.settings
+    dataset = replace(_validated(context), late_faults=late_faults.spans_in(settings))
     rules = settings.model_dump(mode="json", include={"labels", "decision"}, exclude_unset=True)
     with Memo(_stored(dataset), settings, "bot", [rules, dataset.definitions]) as memo:
         truths = truth.assign(dataset, settings, memo)

@@ -15,7 +15,7 @@ from rollwatch.labels.memory import Entry, assess, good_traces
 from rollwatch.lake import revisions
 from rollwatch.lake.manifest import EVERY_SERVICE, Manifest
 from rollwatch.settings import Settings
-from rollwatch.store import memory, strikes, traces
+from rollwatch.store import late_faults, memory, strikes, traces
 from rollwatch.store.database import Database, database_exists, open_database
 from rollwatch.store.memory import Account, Origin, Release
 from rollwatch.training.batch import map_deployments
@@ -36,7 +36,8 @@ def with_memory(dataset: Dataset, settings: Settings) -> Dataset:
     with open_database(settings) as db:
         services = {name for one in dataset.deployments for name in one.services}
         remembered = good_traces(db, settings, sorted(services.intersection(memory.services(db))))
-        return replace(dataset, remembered=remembered, struck=strikes.spans(db))
+        struck, late = strikes.spans(db), late_faults.spans(db)
+        return replace(dataset, remembered=remembered, struck=struck, late_faults=late)
 
 
 def _was_forgotten(lake: Manifest, one: Deployment, service: str) -> bool:

@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from rollwatch.core.records import Deployment, same_rollout
-from rollwatch.store import logs, tables, traces
+from rollwatch.store import logs, release_watches, tables, traces
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import IS_CLOSED, SAMPLE
 
 _table = tables.deployments
 _column = _table.c
 POINTS = (tables.histories, tables.history_uses, tables.batches, tables.troubles, tables.logs)
-REST = (tables.deployed_services, tables.shadows)
+REST = (tables.deployed_services, tables.shadows, tables.release_watches)
 Condition = sa.ColumnElement[bool]
+_IS_WATCHED = sa.exists().where(
+    tables.release_watches.c.deployment_id == _column.id, release_watches.IS_RUNNING
+)
 
 
 def ingested_before(before: float) -> Condition:
@@ -62,8 +65,9 @@ def prune(db: Database, id: str, old: Condition, now: float) -> bool:
     leads its labels to another id in the lake. What it left in the memory stays in any case.
     """
     row, unneeded = _column.id == id, (_column.verdict != "rollback", _column.lake_id.is_(None))
+    pruned = _table.update().where(row, old, ~_IS_WATCHED).values(pruned_at=now)
     with db.write() as connection:
-        if not connection.execute(_table.update().where(row, old).values(pruned_at=now)).rowcount:
+        if not connection.execute(pruned).rowcount:
             return False
         gone = connection.execute(_table.delete().where(row, *unneeded))
         _delete(connection, id, POINTS + REST if gone.rowcount else POINTS)
@@ -81,11 +85,13 @@ def retention_began(db: Database) -> float:
 
 def forget_deployment(connection: sa.Connection, id: str) -> None:
     connection.execute(_table.delete().where(_column.id == id))
+    release_watches.forget(connection, deployment_id=id)
     _delete(connection, id, (*POINTS, *REST, tables.labels, tables.removed_labels))
 
 
 def forget_service(connection: sa.Connection, service: str) -> None:
     """All but its deployments."""
+    release_watches.forget(connection, service=service)
     for table in (tables.marks, tables.alarms, tables.watches, tables.watch_blocks):
         connection.execute(table.delete().filter_by(service=service))
     for end in ("caller", "callee"):

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from rollwatch.core.records import Deployment
 from rollwatch.core.time import DAY
 from rollwatch.settings import Settings
-from rollwatch.store import histories, pruning
+from rollwatch.store import histories, pruning, release_watches
 from rollwatch.store.database import Database
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,9 @@ def old_deployments(
     if (days := settings.retention.served_days) is not None:
         unread = pruning.never_ingested(now - days * DAY)
         old |= {one.id: unread for one in pruning.candidates(db, unread)}
-    return old
+    # The watch after a release needs its history.
+    watched = release_watches.deployment_ids(db) if old else set()
+    return {id: why for id, why in old.items() if id not in watched}
 
 
 def prune_database(

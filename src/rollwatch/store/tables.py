@@ -277,7 +277,7 @@ watches = sa.Table(
     *_required(sa.Integer, "step_seconds", "revision"),
     *_required(sa.LargeBinary, "pending"),
     *_required(sa.Boolean, "observed", "alarming"),
-    *_optional(sa.Text, "detector_version", "outage", "poller", "started_by"),
+    *_optional(sa.Text, "detector_version", "outage", "poller", "started_by", "deployment_id"),
     *_optional(sa.BigInteger, "scored_until"),
     *_optional(sa.Double, "score", "threshold", "last_point_at", "poll_due_at"),
 )
@@ -287,6 +287,30 @@ watch_blocks = sa.Table(
     _key("service"),
     _key("revision", sa.Integer),
     *_required(sa.LargeBinary, "content"),
+)
+release_watches = sa.Table(
+    "release_watches",
+    METADATA,
+    _key("deployment_id"),
+    _key("service"),
+    *_required(sa.BigInteger, "start", "end", "until"),
+    *_required(sa.Double, "expires_at"),
+    *_required(sa.Boolean, "polled"),
+    *_optional(sa.BigInteger, "judged_until"),
+    *_optional(sa.Double, "judged_at"),
+    *_optional(sa.Text, "detector_version", "problem", "ending"),
+    sa.Index("release_watches_running", "ending", "service"),
+)
+late_faults = sa.Table(
+    "late_faults",
+    METADATA,
+    _key("service"),
+    _key("deployment_id"),
+    _key("start", sa.BigInteger),
+    *_required(sa.BigInteger, "end", "since", "release_start", "release_end"),
+    *_required(sa.Text, "began", "finding"),
+    *_required(sa.JSON, "explanation"),
+    sa.Index("late_faults_by_deployment", "deployment_id"),
 )
 alarms = sa.Table(
     "alarms",

@@ -7,7 +7,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from rollwatch.core.records import ServiceFrame
-from rollwatch.store import pruning, tables
+from rollwatch.store import pruning, release_watches, tables
 from rollwatch.store.database import Database
 from rollwatch.store.points import pack_frame, unpack_frame
 
@@ -36,6 +36,8 @@ class Watch:
     poll_due_at: float | None = None
     started_by: str | None = None
     """The token's name."""
+    deployment_id: str | None = None
+    """The release that it was made for, and ends with. None if a person made it."""
 
 
 @dataclass(frozen=True)
@@ -81,10 +83,42 @@ def _add_block(connection: sa.Connection, watch: Watch, frame: ServiceFrame) -> 
     connection.execute(_blocks.insert(), block)
 
 
-def insert(db: Database, watch: Watch, past: ServiceFrame) -> None:
-    """Stores a new watch, unless its service has one."""
+def has_room(db: Database, limit: int, for_person: bool) -> bool:
+    with db.read() as connection:
+        return _count(connection, for_person) < limit
+
+
+def _count(connection: sa.Connection, only_peoples: bool) -> int:
+    query = sa.select(sa.func.count()).select_from(_table)
+    query = query.where(_table.c.deployment_id.is_(None)) if only_peoples else query
+    return int(connection.execute(query).scalar_one())
+
+
+def _make_room(connection: sa.Connection, service: str, limit: int) -> None:
+    """For a person's watch. The service's own release gives way, and then the oldest others."""
+    release = tables.release_watches.c
+    automatic = sa.select(_table.c.service, release.deployment_id).where(
+        release.service == _table.c.service, release.deployment_id == _table.c.deployment_id
+    )
+    for name, id in connection.execute(
+        automatic.order_by(_table.c.service != service, release.expires_at)
+    ).all():
+        if name != service and _count(connection, False) < limit:
+            return
+        release_watches.drop_own_watch(connection, name, id)
+
+
+def insert(db: Database, watch: Watch, past: ServiceFrame, limit: int) -> None:
+    """Stores a new watch, unless its service has one, there is no room, or its release is over."""
     with db.write() as connection:
-        if db.insert_new(connection, _table, vars(watch)):
+        db.lock(connection, release_watches.LOCK)
+        if watch.deployment_id is None:
+            _make_room(connection, watch.service, limit)
+        else:
+            release = release_watches.running_on(connection, watch.service)
+            if release is None or release.deployment_id != watch.deployment_id:
+                return
+        if _count(connection, False) < limit and db.insert_new(connection, _table, vars(watch)):
             _add_block(connection, watch, past)
 
 
@@ -95,6 +129,7 @@ def advance(
     block: ServiceFrame | None = None,
     raised: Sequence[Alarm] = (),
     also: Callable[[sa.Connection], None] | None = None,
+    ends_release: bool = False,
 ) -> Watch | None:
     """Writes the next revision, or returns None if someone else has. A new epoch drops blocks."""
     changes = {**changes, "revision": watch.revision + 1}
@@ -103,6 +138,9 @@ def advance(
     )
     advanced = replace(watch, **changes)
     with db.write() as connection:
+        if ends_release:
+            # Before the row, as everywhere, or two transactions could wait for each other.
+            db.lock(connection, release_watches.LOCK)
         if not connection.execute(unchanged.values(changes)).rowcount:
             return None
         if advanced.epoch != watch.epoch:
@@ -129,8 +167,9 @@ def blocks(db: Database, watch: Watch, after: int = -1) -> list[ServiceFrame]:
 
 
 def remove(db: Database, service: str, by: str) -> None:
-    """Ends a watch, on record. Its alarms stay."""
+    """Ends a watch, on record, and with it that of a release. Its alarms stay."""
     with db.write() as connection:
+        release_watches.stop(db, connection, service, by)
         pruning.note_removal(connection, f"the watch of {service!r}", by, "it was stopped")
         for table in (_table, _blocks):
             connection.execute(table.delete().filter_by(service=service))

@@ -49,7 +49,9 @@ def test_a_rollback_says_why_and_is_final(replica):
     assert "latency_ms" in said["explanation"]
     corrected = send(client, "d", points(made_up(steps=12)))
     assert corrected == said
-    assert finish(client, "d", outcome="succeeded") == said | {"state": "finished"}
+    finished = finish(client, "d", outcome="succeeded")
+    assert [one["watching"] for one in finished["after_release"]] == [True]
+    assert finished | {"after_release": []} == said | {"state": "finished"}
 
 
 @pytest.mark.parametrize("faulty", [False, True])

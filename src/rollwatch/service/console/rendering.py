@@ -9,6 +9,7 @@ from markupsafe import Markup
 
 from rollwatch.core import links
 from rollwatch.core.slices import in_words
+from rollwatch.core.wording import duration
 from rollwatch.explain import wording
 
 SCORE_NAMES = {-1: "Unsure", 0: "Normal", 1: "Likely normal", 2: "Likely faulty", 3: "Faulty"}
@@ -19,13 +20,6 @@ def when(timestamp: float, seconds: bool = False) -> str:
     """A time in UTC, with its seconds if they are asked for and it has any."""
     moment = datetime.fromtimestamp(timestamp, UTC)
     return moment.strftime("%Y-%m-%d %H:%M:%S" if seconds and moment.second else "%Y-%m-%d %H:%M")
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("days", 86_400), ("h", 3600)):
-        if seconds >= 2 * size:
-            return f"{round(seconds / size, 1):g} {unit}"
-    return f"{round(seconds / 60):g} min" if seconds >= 60 else f"{max(seconds, 0):g} s"
 
 
 def number(value: float | None) -> str:

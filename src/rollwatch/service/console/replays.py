@@ -25,7 +25,7 @@ from rollwatch.service.console.catalog import Lake
 from rollwatch.service.console.downsampling import line
 from rollwatch.service.deployments import sessions
 from rollwatch.service.deployments.engine import Engine
-from rollwatch.store import strikes
+from rollwatch.store import late_faults, strikes
 from rollwatch.store.deployments import Record
 from rollwatch.store.export import rollout_of
 
@@ -114,9 +114,8 @@ class Replays:
         assignment = self._assignment(record, lake, None if version is None else str(version))
         held = record if record is not None and record.pruned_at is None else None
         database, settings = self._engine.database, self._engine.settings
-        edition = (
-            (held.opened_at, held.revision) if held else (lake.revision, strikes.spans(database))
-        )
+        struck, late = ((), ()) if held else (strikes.spans(database), late_faults.spans(database))
+        edition = (held.opened_at, held.revision) if held else (lake.revision, struck, late)
         key = repr((id, edition, assignment.version, self._engine.settings_state.reloads))
         if (replay := self._cache.get(key)) is not None:
             return replay
@@ -124,7 +123,7 @@ class Replays:
             rollout = rollout_of(database, held, assignment.step_seconds)
         elif id in lake.deployments:
             remembered = good_traces(database, settings, lake.deployments[id].services)
-            dataset = replace(lake.dataset, remembered=remembered, struck=strikes.spans(database))
+            dataset = replace(lake.dataset, remembered=remembered, struck=struck, late_faults=late)
             rollout = PastMemory(dataset, settings).rollout(dataset, lake.deployments[id])
         else:
             return None

@@ -16,6 +16,12 @@ class Situation(NamedTuple):
     command: str = ""
 
 
+FAILED_LATE = Situation(
+    "Harm was found after this rollout had finished. rollwatch has rolled nothing back.",
+    "If the evidence holds, roll it back or fix it. Then say below whether it was faulty.",
+)
+
+
 def of_replay(verdict: str) -> Situation:
     would = {"rollback": "rolled it back", "healthy": "passed it"}.get(verdict, "kept it waiting")
     return Situation(f"This is a replay, which affects no release. It would have {would}.", LABEL)

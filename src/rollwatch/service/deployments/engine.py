@@ -21,6 +21,7 @@ from rollwatch.registry.registry import Registry
 from rollwatch.service.callers import ANYONE, Caller
 from rollwatch.service.champions import Champions
 from rollwatch.service.deployments import events, life, lines, rulings, verdicts
+from rollwatch.service.deployments.after_release import after_release
 from rollwatch.service.deployments.clock import Clock
 from rollwatch.service.deployments.events import Event
 from rollwatch.service.deployments.life import Judgement
@@ -46,6 +47,7 @@ from rollwatch.store import (
     logs,
     modes,
     overrides,
+    release_watches,
     traces,
 )
 from rollwatch.store.database import Database
@@ -136,7 +138,8 @@ class Engine:
 
     def present(self, record: Record, mode: Mode | None = None) -> Verdict:
         mode = mode or modes.mode_of(self.database, record)
-        said = verdicts.present(record, mode, self.clock())
+        said = verdicts.present(record, mode, clock := self.clock())
+        said.after_release = after_release(self.database, record, clock)
         source = self.poller.source if self.poller else None
         said.links = links_of(record, said, source, self.settings)
         # Whoever sends neither a history nor points expects the source to supply them.
@@ -213,6 +216,7 @@ class Engine:
             if not deployments.insert(self.database, connection, record, blob):
                 return None
             traces.use(self.database, connection, record.id, memory)
+            release_watches.supersede(self.database, connection, record)
         opened = Held(record, tracked, modes.mode_of(self.database, record))
         if history is not None:
             self.sessions.keep(*opened)

@@ -44,7 +44,10 @@ def facts(record: Record, event: Event, clock: Clock) -> Changes | None:
     """What an event changes before the points are judged. None if it calls for no judging."""
     if isinstance(event, events.Pushed):
         if record.state != "open":
-            raise ConflictError(f"deployment {record.id!r} has {record.state}, and takes no points")
+            raise ConflictError(
+                f"deployment {record.id!r} has {record.state}, and takes no points. "
+                "Those of the hours after a release go to /v1/services/{service}/observations"
+            )
         if record.source != "push":
             raise ConflictError(
                 f"deployment {record.id!r} gets its points from {record.source.title()}. "

@@ -13,6 +13,7 @@ from rollwatch.decision.checks import Check, Culprit, Notice, warnings_in
 from rollwatch.decision.decide import Basis
 from rollwatch.service.deployments.clock import Clock
 from rollwatch.store.deployments import Record, State, VerdictName
+from rollwatch.store.late_faults import Began
 from rollwatch.store.modes import Mode
 
 Action = Literal["pass", "wait", "pause", "rollback"]
@@ -90,6 +91,35 @@ class Link(Answer):
     """The series that a query is of."""
 
 
+class LateAlarm(Answer):
+    """Harm that was found after the rollout."""
+
+    start: str
+    end: str
+    since: str
+    """When the change was first seen."""
+    began: Began
+    """Whether the change began before the release, with it, or some time after it."""
+    explanation: str
+    evidence: list[SeriesEvidence]
+    marked_false: bool
+
+
+class AfterRelease(Answer):
+    """One service in the hours after a rollout. It never changes the verdict or the action."""
+
+    service: str
+    status: Literal["waiting", "normal", "alarm"]
+    """`waiting` if nothing is being judged, and `alarm` once there has been one."""
+    reason: str
+    watching: bool
+    until: str
+    """When the watch ends, unless the next release comes first."""
+    detector_version: str | None
+    """`built-in` where no champion applies. Null until a step has been judged."""
+    alarms: list[LateAlarm]
+
+
 class Verdict(Answer):
     """What rollwatch says of a deployment."""
 
@@ -141,6 +171,8 @@ class Verdict(Answer):
     """The query of each series at fault or warned of, then the logs and the commit."""
     expected_change: ExpectedChange | None
     written_by: Authors
+    after_release: list[AfterRelease]
+    """The watch on each of its services, once it has finished and stayed."""
 
 
 class SettingsState(Answer):
@@ -210,6 +242,7 @@ def present(record: Record, mode: Mode, clock: Clock) -> Verdict:
         link=settings.public_url
         and links.public(settings.public_url, links.deployment_path(record.id)),
         links=[],
+        after_release=[],
         expected_change=ExpectedChange(text=str(asked), by=record.opened_by) if asked else None,
         written_by=Authors(
             opened=record.opened_by, fed=list(record.fed_by or ()), finished=record.finished_by

@@ -17,7 +17,7 @@ from rollwatch.service.deployments.sessions import NO_POINTS, Judged, Sessions
 from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.service.telemetry import Telemetry
 from rollwatch.settings import Settings
-from rollwatch.store import deployments, logs, memory, neighbours, outbox
+from rollwatch.store import deployments, logs, memory, neighbours, outbox, release_watches
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import SAMPLE, Record
 from rollwatch.store.histories import Part
@@ -62,6 +62,9 @@ class Writer:
             for revision in revisions:
                 if revision.traces is not None and (written := stored[revision.record.id]):
                     memory.keep(self.database, connection, written, revision.traces)
+            for revision in revisions:
+                if "state" in revision.changes and (written := stored[revision.record.id]):
+                    release_watches.follow(self.database, connection, written, self.settings)
         results = [stored[revision.record.id] for revision in revisions]
         for (revision, rollback), written in zip(planned, results, strict=True):
             if written:

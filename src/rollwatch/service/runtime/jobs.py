@@ -105,6 +105,7 @@ def background_work(engine: Engine, watcher: Watcher, file: SettingsFile | None)
         "shadow": (lambda: score_in_shadow(engine), pause),
         "webhook": (lambda: _deliver(engine), pause),
         "waiting": (lambda: _follow_waiting(engine), pause),
+        "releases": (watcher.follow_releases, pause),
         "lake": (engine.fleet.follow_lake, TIDY_ROUNDS * pause),
         "retention": (lambda: _apply_retention(engine), RETENTION_SECONDS),
         "checkpoint": (engine.database.checkpoint, CHECKPOINT_SECONDS),

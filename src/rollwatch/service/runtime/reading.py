@@ -242,17 +242,17 @@ class Reader:
 
     def _read_watch(self, service: str) -> None:
         watch = self._watcher.find(service)
-        step, past = watch.step_seconds, None
+        step, past, scope = watch.step_seconds, None, self._watcher.scope_of(watch)
         settled = self._source.settled_slot(time.time(), step)
         if watch.scored_until is None:
             first = settled - 1
-            past = self._source.history(service, first, step)
+            past = self._source.history(service, first, step, scope)
         else:
             first = watch.scored_until // step
         limits = self._engine.settings.service.limits
         end = min(settled, first + limits.steps)
         if first < end:
-            (frame,) = self._source.read([Ask("whole_service", service, first, end, step)])
+            (frame,) = self._source.read([Ask("whole_service", service, first, end, step, scope)])
             if isinstance(frame, RollwatchError):
                 raise frame
             frames = _frames([frame])

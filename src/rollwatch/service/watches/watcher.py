@@ -3,7 +3,8 @@
 import logging
 import time
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,11 +14,12 @@ import sqlalchemy as sa
 
 from rollwatch.core import grid, links
 from rollwatch.core.cache import Cache
+from rollwatch.core.expected import expected_in
 from rollwatch.core.records import Floats, ServiceFrame
 from rollwatch.core.slices import covered
-from rollwatch.core.time import DAY, WEEK, slot_of
+from rollwatch.core.time import DAY, WEEK, first_slot, slot_of
 from rollwatch.detectors.scores import Scores, alarm_ranges
-from rollwatch.errors import ConflictError, NotFoundError, TooManyError
+from rollwatch.errors import ConflictError, NotFoundError, RollwatchError, TooManyError
 from rollwatch.explain.alarm import explain_alarm
 from rollwatch.notifications import messages
 from rollwatch.service import workload
@@ -26,10 +28,14 @@ from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.deployments.opening import check_size
 from rollwatch.service.deployments.sessions import NO_POINTS
 from rollwatch.service.locks import Locks, until_written
+from rollwatch.service.watches import releases
+from rollwatch.service.watches.built_in import BUILT_IN, built_in_detector
+from rollwatch.service.watches.harm import HarmCheck
 from rollwatch.settings.service import Limits
-from rollwatch.store import watches
+from rollwatch.store import deployments, release_watches, watches
 from rollwatch.store.points import Points, Strip, pack_points, unpack_points
 from rollwatch.store.recording import LIVE_WEIGHT, Recording
+from rollwatch.store.release_watches import ReleaseWatch
 from rollwatch.store.watches import Alarm, Watch
 
 if TYPE_CHECKING:
@@ -49,6 +55,7 @@ class _Following:
     revision: int
     adapted_at: int
     stream: "Stream"
+    check: HarmCheck | None = None
 
 
 def _joined(blocks: Sequence[ServiceFrame]) -> ServiceFrame:
@@ -105,7 +112,9 @@ class Watcher:
         return watch
 
     def detector_for(self, watch: Watch) -> tuple[str, "DetectorBundle"]:
-        serving = self._engine.models.detector()
+        serving, basis = self._engine.models.detector(), (watch.step_seconds, watch.definitions)
+        if watch.deployment_id and (serving is None or serving[1].mismatches(*basis)):
+            return BUILT_IN, built_in_detector(*basis, self._engine.settings)
         if serving is None:
             raise ConflictError("no detector is in service. Train one with `rollwatch run`")
         version, bundle = serving
@@ -124,13 +133,11 @@ class Watcher:
         by: Caller = ANYONE,
     ) -> Watch:
         """Begins to watch a service. Doing so again changes nothing."""
-        if (stored := watches.find(self._database, service)) is not None:
+        stored = watches.find(self._database, service)
+        if stored is not None and stored.deployment_id is None:
             if stored.step_seconds != step_seconds:
                 raise ConflictError(f"{service!r} is watched at steps of {stored.step_seconds} s")
             return stored
-        limits = self._engine.settings.service.limits
-        if len(watches.watched(self._database)) >= (limit := limits.watched_services):
-            raise TooManyError(f"{limit} services are watched: service.limits.watched_services")
         epoch, nothing = uuid.uuid4().hex, pack_points(NO_POINTS)
         watch = Watch(
             service, "push", step_seconds, epoch, nothing, definitions, started_by=by.token
@@ -142,17 +149,78 @@ class Watcher:
                 definitions=poller.source.definitions,
                 poll_due_at=0,
             )
-        _, bundle = self.detector_for(watch)
-        past = workload.in_turn(lambda: _past_of(service, history or (), step_seconds, limits))
+        return self._insert(watch, lambda: history or ())
+
+    def _insert(self, watch: Watch, read_history: Callable[[], Sequence[Strip]]) -> Watch:
+        service, limits = watch.service, self._engine.settings.service.limits
+        limit = limits.watched_services
+        full = TooManyError(f"{limit} services are watched: service.limits.watched_services")
+        if not watches.has_room(self._database, limit, watch.deployment_id is None):
+            raise full
+        (_, bundle), history = self.detector_for(watch), read_history()
+        past = workload.in_turn(lambda: _past_of(service, history, watch.step_seconds, limits))
         past = grid.resampled(past, bundle.step_seconds)
         steps = _steps_to_keep(len(past.metrics), past.step_seconds, limits)
         past = grid.clipped(past, past.end_slot - steps, past.end_slot)
         until = past.end_slot * past.step_seconds if past.values.size else None
-        watches.insert(self._database, replace(watch, scored_until=until), past)
+        # The rollout is left a gap, and a polled watch with no past reads one of its own.
+        if watch.scored_until is not None and (until is not None or watch.source == "push"):
+            until = first_slot(watch.scored_until, past.step_seconds) * past.step_seconds
+        watches.insert(self._database, replace(watch, scored_until=until), past, limit)
+        if watch.deployment_id is None and watches.find(self._database, service) is None:
+            raise full
         return self.find(service)
 
+    def _begin(self, release: ReleaseWatch) -> Watch:
+        """A watch for a release whose service has none."""
+        record = self._engine.find(release.deployment_id)
+        watch = Watch(
+            release.service,
+            record.source,
+            record.step_seconds,
+            uuid.uuid4().hex,
+            pack_points(NO_POINTS),
+            record.definitions,
+            scored_until=release.end,
+            poll_due_at=0 if release.polled else None,
+            deployment_id=record.id,
+        )
+        try:
+            return self._insert(
+                watch, partial(releases.history_of, self._engine, record, release.service)
+            )
+        except RollwatchError as error:
+            if (problem := f"It is not watched: {error}.") != release.problem:
+                with self._database.write() as connection:
+                    release_watches.note(connection, release, problem=problem)
+            raise
+
+    def find_or_begin(self, service: str) -> Watch:
+        """A pushed release gets its watch with its first points, since most send none."""
+        if (watch := watches.find(self._database, service)) is not None:
+            return watch
+        release = release_watches.of_service(self._database, service)
+        return self.find(service) if release is None else self._begin(release)
+
+    def follow_releases(self) -> None:
+        """Ends the watches whose points have stopped coming, and begins those that are polled."""
+        clock = self._engine.clock()
+        # The last steps take a while to arrive, and so do those that a stopped service missed.
+        if (before := clock.now - clock.settings.waiting_deadline_seconds) > clock.up_since:
+            release_watches.expire(self._database, before)
+        for release in release_watches.unserved(self._database):
+            with suppress(RollwatchError):
+                self._begin(release)
+
+    def scope_of(self, watch: Watch) -> Mapping[str, str]:
+        """What finds a release's workload in the source."""
+        record = watch.deployment_id and deployments.find(self._database, watch.deployment_id)
+        return record.scope if record else {}
+
     def stop(self, service: str, by: Caller = ANYONE) -> None:
-        by.check_writes_watch(self.find(service))
+        watch = watches.find(self._database, service)
+        if watch or not release_watches.of_service(self._database, service):
+            by.check_writes_watch(self.find(service))
         watches.remove(self._database, service, by.name)
         self._cache.drop(service)
 
@@ -172,6 +240,9 @@ class Watcher:
         version, bundle = self.detector_for(watch)
         step, limits = bundle.step_seconds, self._engine.settings.service.limits
         pending = unpack_points(watch.pending, watch.service)
+        if watch.deployment_id:
+            metadata = self._engine.find(watch.deployment_id).metadata
+            points = points.renamed(expected_in(metadata).old_names)
         held = self._cache.get(watch.service)
         points = _of_wholes(Points.joined([pending, points]), held.stream.metrics if held else ())
         if not len(points):
@@ -257,7 +328,7 @@ class Watcher:
             held = _Following(watch.epoch, watch.revision, past.end_slot, bundle.stream(past))
         if scored:
             held.stream.push(_joined(scored).values)
-        return held
+        return replace(held, check=None) if scored else held
 
     def _score(
         self,
@@ -268,31 +339,48 @@ class Watcher:
         changes: dict[str, Any],
         step: int,
     ) -> Watch | None:
-        stream, block, raised = following.stream, None, []
+        stream, block, raised, late = following.stream, None, [], None
         if values.shape[1]:
             block = ServiceFrame(watch.service, stream.metrics, stream.next_slot, step, values)
             scores = stream.push(values)
-            raised = self._alarms(watch, block, scores, threshold)
+            late = releases.review(self._engine, watch, block, scores, following.check)
+            following = replace(following, check=late.check if late else None)
+            if watch.deployment_id is None:
+                raised, alarming = self._alarms(watch, block, scores, threshold), scores.alarms[-1]
+            else:
+                alarming = late and late.alarming
             changes |= {
                 "scored_until": block.end_slot * step,
                 "score": float(scores.scores[-1]),
                 "threshold": threshold,
                 "observed": bool(scores.observed[-1]),
-                "alarming": bool(scores.alarms[-1]),
+                "alarming": bool(alarming),
             }
         new = [one for one in raised if block is not None and one.start >= block.first_slot * step]
-        tell = partial(self._tell, new)
-        written = watches.advance(self._database, watch, changes, block, raised, tell)
+        if late and watch.deployment_id:
+            raised = [replace(one, threshold=threshold) for one in late.alarms]
+        also, last = partial(self._tell, watch, new, late), bool(late and late.is_over)
+        written = watches.advance(self._database, watch, changes, block, raised, also, last)
         if written is None:
             return None
         nbytes = STREAM_BYTES_PER_METRIC * len(stream.metrics)
+        # A check has a stream of its own.
+        nbytes += nbytes + following.check.nbytes if following.check else 0
         self._cache.put(watch.service, replace(following, revision=written.revision), nbytes)
-        for alarm in new:
-            self._engine.telemetry.alarms.labels(alarm.detector_version).inc()
-            log.warning("Alarm", extra={"service": watch.service, "reason": alarm.sentence})
+        for reason in [one.sentence for one in new] + (late.sentences if late else []):
+            self._engine.telemetry.alarms.labels(watch.detector_version).inc()
+            log.warning("Alarm", extra={"service": watch.service, "reason": reason})
         return written
 
-    def _tell(self, alarms: Sequence[Alarm], connection: sa.Connection) -> None:
+    def _tell(
+        self,
+        watch: Watch,
+        alarms: Sequence[Alarm],
+        late: releases.Review | None,
+        connection: sa.Connection,
+    ) -> None:
+        if late:
+            releases.store(self._engine, watch, late, connection)
         for one in alarms:
             page = links.path("service", name=one.service, start=one.start, end=one.end)
             about = f"{one.service}/{one.start}", f"Alarm on {one.service}", one.sentence, page

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Any
 
@@ -13,6 +13,7 @@ from fastapi.responses import JSONResponse
 from rollwatch.admin import memory
 from rollwatch.core import links
 from rollwatch.core.agreement import agreement
+from rollwatch.core.memory import Span
 from rollwatch.core.records import SeriesKey
 from rollwatch.core.slices import slice_of
 from rollwatch.decision.blame.past import graph_of
@@ -28,8 +29,9 @@ from rollwatch.service.console.context import From, Named, To, Viewer, Visit
 from rollwatch.service.console.replays import Replay
 from rollwatch.service.console.situation import Situation
 from rollwatch.service.console.slices import tables_of
+from rollwatch.service.deployments.after_release import after_release, sentence_of
 from rollwatch.service.deployments.verdicts import Link, LogSample
-from rollwatch.store import deployments, feedback, modes, neighbours
+from rollwatch.store import deployments, feedback, late_faults, modes, neighbours
 from rollwatch.store.deployments import Record
 
 router = APIRouter()
@@ -104,7 +106,10 @@ def _bots_word(visit: Visit, lake: Lake, id: str) -> str:
     if id not in lake.deployments:
         return "No label yet: it labels after the next ingest"
     deployment = lake.deployments[id]
-    if not Bot(lake.dataset, visit.engine.settings).calls_normal(deployment):
+    dataset = replace(lake.dataset, late_faults=late_faults.spans(visit.engine.database))
+    if (bot := Bot(dataset, visit.engine.settings)).failed_late(deployment):
+        return "Likely harmful: a late fault followed"
+    if not bot.calls_normal(deployment):
         return "No label: it fails one of the bot's rules"
     return (
         "Normal"
@@ -160,6 +165,24 @@ def _slices(shown: dict[str, Any], service: str, metric: str) -> dict[str, Any]:
     }
 
 
+def _after_release(visit: Visit, id: str, record: Record | None, said: str) -> dict[str, Any]:
+    """A late fault outlasts the deployment's row, and is then found by the release's time."""
+    engine = visit.engine
+    subject = record.as_deployment if record else visit.stores.catalog.lake().deployments[id]
+    faults = [
+        fault
+        for service in subject.services
+        for fault in late_faults.find(engine.database, service=service)
+        if (record and fault.deployment_id == id)
+        or (not record and fault.release.is_same(Span(service, subject.start, subject.end)))
+    ]
+    return {
+        "watched": after_release(engine.database, record, engine.clock()) if record else [],
+        "late_faults": [(one, sentence_of(one)) for one in faults],
+        "counts_against": said != "normal" and any(one.counts for one in faults),
+    }
+
+
 def describe(
     visit: Visit, id: str, version: int | None = None, blind: bool = False
 ) -> dict[str, Any]:
@@ -206,6 +229,7 @@ def describe(
         "has_band": replay is not None and np.isfinite(replay.bands.worse).any(),
         "has_allowance": replay is not None and np.isfinite(replay.bands.forgiven).any(),
         "bot": _bots_word(visit, lake, id),
+        **_after_release(visit, id, record, agreement(scores.values())),
     }
 
 
@@ -240,6 +264,8 @@ def show_deployment(
 ) -> Response:
     shown = describe(visit, id, version)
     record = shown["record"]
+    if shown["counts_against"]:
+        shown["judgement"] = replace(shown["judgement"], situation=situation.FAILED_LATE)
     return visit.page(
         "deployment.html",
         **shown,

@@ -1,7 +1,7 @@
 """The labelling queue."""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Literal
 
@@ -9,17 +9,30 @@ from fastapi import APIRouter, Form, Query, Response
 
 from rollwatch.admin import memory
 from rollwatch.core.agreement import agreement
+from rollwatch.core.memory import Span
 from rollwatch.errors import NotFoundError
 from rollwatch.models.ranking import Candidate, rank
 from rollwatch.service.console.catalog import Entry, Scores
 from rollwatch.service.console.context import Labeler, Signature, Subject, Viewer, Visit
 from rollwatch.service.console.pages.deployment import describe
 from rollwatch.service.console.rendering import SCORE_NAMES
-from rollwatch.store import deployments, feedback
+from rollwatch.store import deployments, feedback, late_faults
 
 router = APIRouter()
 SHOWN_AHEAD = 10
 Queue = Literal["new", "disputed", "mine"]
+
+
+def _failed_late(visit: Visit, entries: Sequence[Entry]) -> list[str]:
+    spans = defaultdict(list)
+    for span in late_faults.spans(visit.engine.database):
+        spans[span.service].append(span)
+    return [
+        one.id
+        for one in entries
+        for name in one.services
+        if any(map(Span(name, one.start, one.end).is_same, spans.get(name, ())))
+    ]
 
 
 def _most_useful_first(
@@ -36,7 +49,9 @@ def _most_useful_first(
     threshold = visit.engine.models.assign(1, {}).judge.threshold
     scored = (Candidate(one.id, one.services, one.score) for one in ready if one.score is not None)
     ranked = {one.deployment_id: one.why for one in rank(scored, threshold, labelled)}
-    return ranked | {one.id: "not scored yet" for one in ready if one.score is None}
+    ranked |= {one.id: "not scored yet" for one in ready if one.score is None}
+    late = dict.fromkeys(_failed_late(visit, ready), "a late fault followed it")
+    return late | {id: why for id, why in ranked.items() if id not in late}
 
 
 @router.get("/label")

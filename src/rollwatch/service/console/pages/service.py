@@ -13,6 +13,7 @@ from rollwatch.admin.names import known_services
 from rollwatch.core import links
 from rollwatch.core.dates import parse_time
 from rollwatch.core.time import DAY, first_slot
+from rollwatch.core.wording import duration
 from rollwatch.errors import InputError, NotFoundError
 from rollwatch.explain.alarm import explain_alarm
 from rollwatch.service.console.catalog import Lake
@@ -32,7 +33,7 @@ from rollwatch.service.console.context import (
     paged,
 )
 from rollwatch.service.console.pages.deployment import SCORE, Wanted, row_of
-from rollwatch.service.console.rendering import duration, when
+from rollwatch.service.console.rendering import when
 from rollwatch.service.console.timelines import Span, Timeline, alarms_of, labelled_ranges
 from rollwatch.store import deployments, feedback, watches
 

@@ -25,7 +25,8 @@ from rollwatch.service.http.errors import REFUSALS
 from rollwatch.service.http.histories import MSGPACK
 from rollwatch.service.http.payloads import ServicePointsBody, WatchBody, Watching
 from rollwatch.settings.service import ServiceSettings
-from rollwatch.store import watches
+from rollwatch.store import late_faults, watches
+from rollwatch.store.late_faults import Began
 from rollwatch.store.points import Points
 from rollwatch.store.watches import Watch
 
@@ -43,6 +44,8 @@ class WatchStatus(Answer):
     scored_until: str | None
     """Points from before this time come too late, and are left out."""
     detector_version: str | None
+    deployment_id: str | None
+    """The release that it was begun for. Null if a person began it."""
 
 
 class AlarmRange(Answer):
@@ -54,6 +57,10 @@ class AlarmRange(Answer):
     evidence: list[SeriesEvidence]
     rule: str
     explanation: str
+    deployment_id: str | None
+    """The release after which it found harm, if it did."""
+    began: Began | None
+    """Whether that began before the release, with it, or some time after it."""
 
 
 class AlarmList(Answer):
@@ -74,6 +81,8 @@ def _condition(watch: Watch, settings: ServiceSettings) -> tuple[Condition, str]
         return "waiting", f"No new point has arrived since {iso(watch.last_point_at)}."
     if watch.alarming:
         return "alarm", "The newest step's score has reached the threshold."
+    if watch.deployment_id:
+        return "normal", f"The newest step shows no harm from the release {watch.deployment_id}."
     return "normal", "The newest step's score is under the threshold."
 
 
@@ -87,6 +96,7 @@ def _status(watch: Watch, settings: ServiceSettings) -> WatchStatus:
         threshold=watch.threshold,
         scored_until=None if watch.scored_until is None else iso(watch.scored_until),
         detector_version=watch.detector_version,
+        deployment_id=watch.deployment_id,
     )
 
 
@@ -109,7 +119,7 @@ def watch_status(
     service: PathName, caller: Reader, engine: EngineDep, watcher: WatcherDep
 ) -> WatchStatus:
     """What the detector makes of a service's newest step."""
-    return _status(watcher.find(service), engine.settings.service)
+    return _status(watcher.find_or_begin(service), engine.settings.service)
 
 
 @router.delete("/{service:path}/watch")
@@ -126,7 +136,7 @@ async def observe_service(
     """Stores a watched service's points, and scores the steps that they complete."""
 
     def observe(points: Points) -> Watch:
-        caller.check_writes_watch(watch := watcher.find(service))
+        caller.check_writes_watch(watch := watcher.find_or_begin(service))
         if (source := watch.source) != "push":
             raise ConflictError(f"the service {service!r} gets its points from {source.title()}")
         return watcher.observe(service, points)
@@ -152,7 +162,12 @@ def list_alarms(
     found = watches.alarms(engine.database, service, first, last)
     if not (found or watches.alarms(engine.database, service)):
         # An empty list for a name that nobody watches would read as health.
-        watcher.find(service)
+        watcher.find_or_begin(service)
+    faults = late_faults.find(engine.database, service=service)
+    named = (
+        next((one for one in faults if one.start < alarm.end and alarm.start < one.end), None)
+        for alarm in found
+    )
     ranges = [
         AlarmRange(
             start=iso(alarm.start),
@@ -163,7 +178,9 @@ def list_alarms(
             evidence=[SeriesEvidence(**each) for each in alarm.evidence],
             rule=alarm.rule,
             explanation=alarm.sentence,
+            deployment_id=fault.deployment_id if fault else None,
+            began=fault.began if fault else None,
         )
-        for alarm in found
+        for alarm, fault in zip(found, named, strict=True)
     ]
     return AlarmList(service=service, alarms=ranges)
