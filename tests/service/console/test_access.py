@@ -15,6 +15,7 @@ TOKENS = {
 }
 LABEL = {"id": "d1", "score": 3}
 FORMS = {
+    "false-alarm": {"service": "shop", "start": 0},
     "label": LABEL,
     "mark": {
         "service": "shop",

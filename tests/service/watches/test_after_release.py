@@ -1,6 +1,8 @@
 """The watch that follows a release, and what its late faults teach."""
 
+import html
 import math
+import re
 import time
 from dataclasses import replace
 
@@ -8,6 +10,7 @@ import numpy as np
 import pytest
 
 from rollwatch.admin.forgetting import forget
+from rollwatch.core.dates import parse_time
 from rollwatch.core.subject import Subject
 from rollwatch.core.time import HOUR, iso
 from rollwatch.decision.memory import PastMemory
@@ -39,7 +42,7 @@ WATCH, POINTS = "/v1/services/shop/watch", "/v1/services/shop/observations"
 
 def stay(row=LATENCY, factor=3, since=ONSET, hours_later=0, service="shop", history=400):
     """A release and the hour after it."""
-    rollout = made_up(steps=STEPS, history=history, seed=hours_later)
+    rollout = made_up(steps=STEPS, history=history, seed=abs(hours_later))
     rollout.live[row, since:] *= factor
     series = tuple(key._replace(service=service) for key in rollout.series)
     return replace(rollout, first_slot=rollout.first_slot + 60 * hours_later, series=series)
@@ -204,6 +207,10 @@ def test_the_champion_follows_a_release_and_a_persons_watch_is_left_as_it_is(rep
     begin(client, "v2", stay(hours_later=2))
     assert ok(client.get(WATCH)) == said
 
+    roll_out(client, "old", stay(service="twin", hours_later=-10_000))
+    ok(post(client, stay(service="twin", hours_later=2), [0]))
+    assert (after(client, "old")["watching"], after(client, "old")["status"]) == (False, "waiting")
+
     roll_out(client, "late", late := stay(service="late"))
     assert post(client, late).status_code == 429
     assert "watched_services" in after(client, "late")["reason"]
@@ -268,8 +275,11 @@ def test_a_late_fault_counts_against_its_release_until_a_person_says_otherwise(f
     assert "a late fault followed it" in text_of(get(client, "service", name="shop"))
 
     [alarm], page = after(client, "v1")["alarms"], get(client, "deployment", id="v1")
-    mark = {"service": "shop", "start": alarm["since"], "end": alarm["end"], "kind": "false_alarm"}
-    assert client.post("/console/mark", data=mark | {"proof": proof_in(page)}).status_code == 200
+    assert "<title>v1: late fault" in page
+    assert client.get(html.unescape(re.search('href="([^"]*)">See the series', page)[1])).is_success
+    mark = {"service": "shop", "start": parse_time(alarm["start"]), "proof": proof_in(page)}
+    assert client.post("/console/false-alarm", data=mark | {"start": 0}).status_code == 404
+    assert client.post("/console/false-alarm", data=mark).status_code == 200
     remembered, truth, first = hindsight(client)
     assert (remembered, truth.faulty, first) == ([True] * 3, False, False)
     assert after(client, "v1")["alarms"][0]["marked_false"]

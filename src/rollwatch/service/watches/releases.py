@@ -30,7 +30,7 @@ class Review:
     """Of one block of steps. `alarms` go with `faults`, for a watch that has none of its own."""
 
     release: ReleaseWatch
-    check: HarmCheck
+    check: HarmCheck | None
     judged_until: int | None
     is_over: bool
     alarming: bool
@@ -71,6 +71,9 @@ def review(
     record = deployments.find(database, release.deployment_id) if release else None
     if release is None or record is None or block.end_slot * step <= release.end:
         return None
+    if block.first_slot * step >= release.until:
+        # As when an old rollout was replayed beside a person's watch.
+        return Review(release, None, None, True, False, [], [], [])
     load = partial(_frame, engine, record, watch, block)
     if check and check.deployment_id == record.id and check.decision is decision:
         check.push(block)

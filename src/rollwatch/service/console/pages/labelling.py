@@ -111,3 +111,21 @@ def put_label(
 def remove_label(visit: Labeler, id: Subject, next: Annotated[str, Form()] = "") -> Response:
     feedback.remove_label(visit.engine.database, id, visit.labeler(), visit.author(visit.name))
     return visit.done(next, f"Removed your label from {id}.")
+
+
+@router.post("/false-alarm")
+def mark_late_alarm(
+    visit: Labeler,
+    service: Subject,
+    start: Annotated[int, Form()],
+    name: Signature = "",
+    next: Annotated[str, Form()] = "",
+) -> Response:
+    """Unlike other marks it needs no series, which go when the release's watch ends."""
+    database = visit.engine.database
+    for fault in late_faults.find(database, service=service):
+        if fault.start == start:
+            span = service, fault.since, fault.end
+            feedback.add_mark(database, *span, "false_alarm", visit.author(name))
+            return visit.done(next, "Marked as a false alarm.", name)
+    raise NotFoundError(f"There is no such alarm on {service!r}.")

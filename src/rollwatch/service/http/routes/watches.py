@@ -79,10 +79,12 @@ def _condition(watch: Watch, settings: ServiceSettings) -> tuple[Condition, str]
         return "waiting", "The newest step has no values, or too little past to be judged by."
     if time.time() - watch.last_point_at > stale_seconds(watch.step_seconds, settings):
         return "waiting", f"No new point has arrived since {iso(watch.last_point_at)}."
+    if watch.alarming and watch.deployment_id:
+        return "alarm", f"The newest step shows harm after the release {watch.deployment_id}."
     if watch.alarming:
         return "alarm", "The newest step's score has reached the threshold."
     if watch.deployment_id:
-        return "normal", f"The newest step shows no harm from the release {watch.deployment_id}."
+        return "normal", f"The newest step shows no harm after the release {watch.deployment_id}."
     return "normal", "The newest step's score is under the threshold."
 
 
