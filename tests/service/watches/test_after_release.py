@@ -142,6 +142,19 @@ def test_an_earlier_fault_does_not_hide_the_next_or_pass_to_the_next_release(rep
     assert watched(client, "v3", third)["status"] == "normal"
 
 
+def test_slow_starts_in_the_past_do_not_hide_a_late_fault(replica):
+    client, last = replica(), stay(factor=2, hours_later=8, history=600)
+    last = replace(
+        last, series=(last.series[CPU]._replace(metric="request_rate"), *last.series[1:])
+    )
+    last.history[CPU] *= 100
+    last.live[CPU] *= 100
+    for hour in range(0, 8, 2):
+        roll_out(client, f"v{hour}", stay(factor=1, hours_later=hour))
+        last.history[LATENCY, 120 + 60 * hour :][:2] *= 8
+    assert watched(client, "v8", last)["status"] == "alarm"
+
+
 @pytest.mark.parametrize("database", ["sqlite", "postgresql"])
 def test_it_lasts_for_the_set_time_or_until_the_next_release(replica, request, database):
     stores = {"database": request.getfixturevalue("postgres_url")} if database != "sqlite" else {}

@@ -11,6 +11,7 @@ import numpy as np
 
 from rollwatch.core import grid
 from rollwatch.core.answers import Answer
+from rollwatch.core.memory import Span
 from rollwatch.core.records import Flags, Rollout, SeriesKey, ServiceFrame
 from rollwatch.core.time import WEEK, first_slot
 from rollwatch.decision.findings import findings_at
@@ -29,7 +30,7 @@ from rollwatch.store.release_watches import ReleaseWatch
 
 # Chosen: a watch has a hundred times a rollout's steps in which to meet a hiccup or a pod's start.
 # So harm must show in this many of the last so many.
-HARMFUL_STEPS, OF_THE_LAST = 5, 8
+HARMFUL_STEPS, OF_THE_LAST = 4, 8
 # A change was first seen when it last rose past this share of its size. An even climb from the
 # release on does so within the first part of its time.
 ONSET_SHARE, FIRST_PART = 0.15, 0.25
@@ -45,9 +46,10 @@ class HarmCheck:
         record: Record,
         answers: Sequence[Answer],
         faults: Sequence[LateFault],
+        rollouts: Sequence[Span],
         settings: Settings,
     ) -> None:
-        """`faults` are the service's earlier ones."""
+        """`faults` and `rollouts` are the service's earlier ones."""
         self.deployment_id, self.decision = release.deployment_id, settings.decision
         self._release, step = release, frame.step_seconds
         first = self._first = first_slot(release.start, step)
@@ -69,9 +71,13 @@ class HarmCheck:
             live=self._live.values,
             metadata=record.metadata,
             definitions=record.definitions,
+            launches=tuple(one.start // step for one in rollouts),
             answers=tuple(answers),
         )
         self._session = Judge(None, settings.decision).open(rollout)
+        # Starts are no yardstick for pods that have settled.
+        for one in rollouts:
+            past = grid.blanked(past, one.start, one.end)
         # A champion's threshold is set for alarming alone, and must not hide what this one sees.
         self._stream = built_in_detector(step, record.definitions, settings).stream(past)
         self._rare = self._stream.push(self._live.values).alarms

@@ -8,7 +8,9 @@ import numpy as np
 import sqlalchemy as sa
 
 from rollwatch.core import grid, links
+from rollwatch.core.memory import Span
 from rollwatch.core.records import ServiceFrame
+from rollwatch.core.time import WEEK
 from rollwatch.detectors.scores import Scores, alarm_ranges
 from rollwatch.notifications import messages
 from rollwatch.service import workload
@@ -16,7 +18,8 @@ from rollwatch.service.deployments.after_release import sentence_of
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.watches.built_in import BUILT_IN
 from rollwatch.service.watches.harm import HarmCheck
-from rollwatch.store import answers, deployments, late_faults, release_watches, watches
+from rollwatch.store import answers, deployments, late_faults, memory, release_watches, watches
+from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 from rollwatch.store.late_faults import LateFault
 from rollwatch.store.points import Strip
@@ -62,6 +65,12 @@ def _frame(engine: Engine, record: Record, watch: Watch, block: ServiceFrame) ->
     return replace(frame, metrics=block.metrics, values=frame.values[rows])
 
 
+def _rollouts_before(db: Database, release: ReleaseWatch) -> list[Span]:
+    with db.read() as connection:
+        held = memory.releases(connection, release.service)
+    return [one.span for one in held if release.start - WEEK < one.start < release.start]
+
+
 def review(
     engine: Engine, watch: Watch, block: ServiceFrame, scores: Scores, check: HarmCheck | None
 ) -> Review | None:
@@ -79,7 +88,9 @@ def review(
         check.push(block)
     else:
         known = answers.given(database), late_faults.find(database, service=watch.service)
-        check = HarmCheck(release, load(), record, *known, engine.settings)
+        check = HarmCheck(
+            release, load(), record, *known, _rollouts_before(database, release), engine.settings
+        )
     judged = np.flatnonzero(check.judged(scores))
     flags = check.alarms(scores, is_trained=watch.detector_version != BUILT_IN)
     faults, alarms, new = [], [], []
