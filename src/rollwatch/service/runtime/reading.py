@@ -242,7 +242,9 @@ class Reader:
 
     def _read_watch(self, service: str) -> None:
         watch = self._watcher.find(service)
-        step, past, scope = watch.step_seconds, None, self._watcher.scope_of(watch)
+        step, past = watch.step_seconds, None
+        # A release's scope says in which cluster and workload its service is.
+        scope = self._engine.find(watch.deployment_id).scope if watch.deployment_id else {}
         settled = self._source.settled_slot(time.time(), step)
         if watch.scored_until is None:
             first = settled - 1

@@ -32,7 +32,7 @@ from rollwatch.service.watches import releases
 from rollwatch.service.watches.built_in import BUILT_IN, built_in_detector
 from rollwatch.service.watches.harm import HarmCheck
 from rollwatch.settings.service import Limits
-from rollwatch.store import deployments, release_watches, watches
+from rollwatch.store import release_watches, watches
 from rollwatch.store.points import Points, Strip, pack_points, unpack_points
 from rollwatch.store.recording import LIVE_WEIGHT, Recording
 from rollwatch.store.release_watches import ReleaseWatch
@@ -211,11 +211,6 @@ class Watcher:
         for release in release_watches.unserved(self._database):
             with suppress(RollwatchError):
                 self._begin(release)
-
-    def scope_of(self, watch: Watch) -> Mapping[str, str]:
-        """What finds a release's workload in the source."""
-        record = watch.deployment_id and deployments.find(self._database, watch.deployment_id)
-        return record.scope if record else {}
 
     def stop(self, service: str, by: Caller = ANYONE) -> None:
         watch = watches.find(self._database, service)
