@@ -277,6 +277,35 @@ def test_with_no_stable_pods_a_silent_route_holds_the_rollout_unless_it_is_criti
     assert culprits(judged(rollout, critical=["/r6"])) == ["/r6"]
 
 
+@pytest.mark.parametrize("since", [3, 20, 70])
+def test_a_route_that_went_away_before_the_release_is_not_missed(since):
+    rollout = release(has_stable=False)
+    gone = np.array(['"/r3"' in key.metric for key in rollout.series])[:, None]
+    history = np.where(gone & (np.arange(PAST) >= PAST - since), np.nan, rollout.history)
+    later = replace(rollout, history=history, live=np.where(gone, np.nan, rollout.live))
+    assert judged(later, critical=["/r3"]).assessment.verdict == "healthy"
+
+
+def test_a_route_that_the_stable_pods_stop_getting_too_does_not_hang():
+    def unasked(r, *_):
+        r.answered[r.route == 3] = False
+
+    rollout = release(unasked)
+    rolling = replace(rollout, control=np.where(np.arange(STEPS) < 4, rollout.control, np.nan))
+    assert judged(rolling).assessment.verdict == "healthy"
+
+
+def test_a_pod_that_has_just_stopped_is_named_beside_the_harm_that_it_causes():
+    def late(r, *_):
+        r.answered[(r.pod == 2) & (r.step >= 8)] = False
+
+    used = np.where(np.arange(STEPS) < 11, 20.0, 900)
+    rollout = with_rows(release(late), {"open_fds": np.full(PAST, 20.0)}, {"open_fds": used})
+    session = judged(rollout, metrics={"open_fds": {"max": 500}})
+    assert (session.assessment.cause, culprits(session)) == ("limit", ["p2"])
+    assert "pod p2" in session.assessment.reason
+
+
 def test_a_rollout_waits_to_see_its_critical_route():
     rollout = release(volume=200)
     assert judged(rollout).assessment.verdict == "healthy"

@@ -52,6 +52,10 @@ def culprits_at(grading: Grading, step: int, chosen: Flags) -> list[int]:
         return []
     family, pattern = slicing.family[metrics.row], grading.grades.pattern[step]
     plain = chosen & metrics.is_slice & np.isin(pattern, OF_ITS_OWN)
+    # Requests pile up in a part that hangs, and that may show before its silence has lasted.
+    served = grading.evidence.traffic.so_far[step, metrics.volume] > 0
+    stalled = (pattern == Pattern.SILENT) & (grading.grades.grade[step] == Grade.UNSETTLED)
+    plain |= stalled & served & np.isin(metrics.service, metrics.service[chosen])
     # A route's trouble may lie in a pod, and a tail's in a mean, so all of that kind is looked at.
     roles = grading.evidence.roles
     kinds = np.array(

@@ -54,10 +54,12 @@ class Inside:
         )
         stopped &= silent.wanted_steps >= np.maximum(LASTING_SAMPLES, silent.steps / 2)
         stopped &= (silent.steps > 2 * longest) | (silent.stable >= CERTAIN_REQUESTS)
+        # If the stable pods have stopped getting it too, then nobody asks for it any more.
+        stopped &= (silent.stable > 0) | (silent.stable_if_lost < LASTING_SAMPLES)
         lost = _misfit(silent.stable, silent.stable_if_moved)
         lost -= _misfit(silent.stable, silent.stable_if_lost)
         # Workers take their own work, so the stable ones do more of it either way.
-        harm = (lost >= TELLING_NATS) | (parts.is_queue & (silent.stable > 0))
+        harm = ((lost >= TELLING_NATS) | parts.is_queue) & (silent.stable > 0)
         harm |= evidence.roles.critical[parts.row]
         settled = silent.steps >= self._launch_steps
         grades = np.select(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rollwatch.core.records import Flags, Floats, Integers
-from rollwatch.decision.harm import LASTING_SAMPLES, TRICKLE
+from rollwatch.decision.harm import CERTAIN_REQUESTS, CERTAIN_SIGMAS, LASTING_SAMPLES, TRICKLE
 from rollwatch.decision.measure.cadence import LONGER_SAMPLES, RECENT_SAMPLES
 from rollwatch.decision.measure.history import History
 from rollwatch.meaning.roles import Roles
@@ -23,7 +23,7 @@ class Volumes(NamedTuple):
     volume_row: Integers
     usual_requests: Floats
     mean_requests: Floats
-    """Over a longer time, and with gaps as none, since most steps of a thin route have none."""
+    """With gaps as none, since most steps of a thin route have none. 0 for one that has gone."""
     longest_idle: Floats
     """The most steps in a row in which the history had next to no requests. NaN with none."""
     thin_below: Floats
@@ -64,6 +64,20 @@ def lately(values: Floats | Flags, steps: int, since: int) -> Floats:
     return totals[since - first :]
 
 
+def _mean_requests(volumes: Floats, owners: Integers) -> Floats:
+    """A long mean, but for a route that has lately been added, or has gone."""
+    heard, counts = np.isfinite(volumes[owners]), np.nan_to_num(volumes)
+    longer = counts.sum(axis=1) / np.fmax(heard.sum(axis=1), 1)
+    recent = counts[:, -RECENT_SAMPLES:].sum(axis=1)
+    steps, chance = (
+        heard[:, -RECENT_SAMPLES:].sum(axis=1),
+        CERTAIN_SIGMAS * (np.sqrt(np.abs(recent)) + 1),
+    )
+    mean = np.fmax(longer * steps, recent - chance) / np.fmax(steps, 1)
+    silent = (heard & ~np.logical_or.accumulate(counts[:, ::-1] > 0, axis=1)[:, ::-1]).sum(axis=1)
+    return np.asarray(np.where(steps, mean, longer) * (silent * longer < CERTAIN_REQUESTS))
+
+
 def volumes_of(history: History, roles: Roles) -> Volumes:
     owners = roles.families.volume_service
     recent, least = history.volumes[:, -RECENT_SAMPLES:], roles.thin_below()[owners]
@@ -73,13 +87,11 @@ def volumes_of(history: History, roles: Roles) -> Volumes:
     has_unit |= np.append(roles.declared, False)[roles.volume_row]
     idle = history.week_volumes <= TRICKLE * history.usual_requests[:, None]
     longest = np.array([np.diff(ranges_of(one)).max(initial=0) for one in idle], float)
-    longer = history.volumes[:, -LONGER_SAMPLES:]
     return Volumes(
         service=owners,
         volume_row=roles.volume_row,
         usual_requests=history.usual_requests,
-        mean_requests=np.nansum(longer, axis=1)
-        / np.fmax(np.isfinite(longer[owners]).sum(axis=1), 1),
+        mean_requests=_mean_requests(history.volumes[:, -LONGER_SAMPLES:], owners),
         longest_idle=np.where(history.usual_requests > 0, longest, np.nan),
         thin_below=np.where(has_unit, least, np.finfo(float).tiny),
         skips_thin=np.array([one.min_requests is not None for one in roles.policies], bool)[owners],
