@@ -29,7 +29,7 @@ EVERYDAY = (
 )
 RESEARCH = ("features.", "model.", "melody.", "detector.", "tuning.", "labels.weights.")
 CHOICES = ("model.name", "model.slate", "model.device", "detector.name", "detector.slate")
-CHOICES += ("detector.enabled", "detector.masked")
+CHOICES += ("detector.enabled", "detector.masked", "detector.threshold.false_alarms_per_week")
 OF_EVERY_METHOD = ("threshold", "judging", "training")
 COMMON_OPTIONS = ("--help", "--home", "--config", "--json")
 

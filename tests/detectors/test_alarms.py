@@ -31,7 +31,8 @@ def test_a_step_is_in_an_alarm_if_two_alarming_ones_close_together_enclose_it(fl
 
 @pytest.fixture(scope="module")
 def bundle():
-    return fit_detector(toy_dataset(), toy_settings("mahalanobis-per-service", join_steps=6))
+    settings = toy_settings("mahalanobis-per-service", join_steps=6)
+    return fit_detector(toy_dataset(incidents=False), settings)
 
 
 @pytest.mark.parametrize(("second", "alarms"), [(616, 1), (640, 2)])

@@ -22,7 +22,7 @@ from rollwatch.testing.fleet import STEP, time_of, toy_dataset, toy_frame, toy_s
 def bundle(request):
     fitted = fit_detector(toy_dataset(incidents=request.param), toy_settings())
     assert (fitted.detector.learned is not None) == request.param
-    assert fitted.threshold_rule == ("range_f1" if request.param else "pot")
+    assert fitted.threshold_rule == "false_alarms"
     return fitted
 
 

@@ -39,6 +39,7 @@ def test_figures_of_a_small_case_worked_by_hand():
     figures = service_figures(judged(), JudgingSettings())
     expected = {
         "alarm_rate": 1 / 6,
+        "false_alarms_per_week": 0,
         "precision": 2 / 3,
         "recall": 2 / 6,
         "ad1_recall": 1 / 2,
@@ -75,6 +76,16 @@ def test_the_branch_is_judged_by_incidents_beside_the_champion(tmp_path):
     assert "&lt;b&gt;service-0" in page
     assert "<b>" not in page
     assert page.count("<img") == 2
+
+
+def test_a_champion_is_compared_at_the_number_of_false_alarms_that_is_asked_for_now():
+    dataset, before = toy_dataset(), toy_settings("pca", threshold={"false_alarms_per_week": 20})
+    now = toy_settings("pca", threshold={"false_alarms_per_week": 0.01})
+    champion, challenger = (train_detector(dataset, one) for one in (before, now))
+    evaluation = evaluate_detector(challenger, dataset, now, champion)
+    assert challenger.threshold > champion.threshold
+    assert evaluation.champion["alarm_rate"] == evaluation.figures["alarm_rate"]
+    assert "same number of false alarms" in evaluation.note
 
 
 def test_without_incidents_the_branch_is_judged_by_its_alarm_rate_and_says_so(tmp_path):

@@ -68,7 +68,8 @@ def test_the_daily_profile_fits_the_wave_and_not_an_incident(days):
 
 @pytest.fixture(scope="module")
 def bundle():
-    return fit_detector(toy_dataset(), toy_settings("mahalanobis-per-service"))
+    settings = toy_settings("mahalanobis-per-service", threshold={"false_alarms_per_week": 0.1})
+    return fit_detector(toy_dataset(), settings)
 
 
 def test_a_counter_scores_as_its_increases_and_a_reset_is_no_alarm(bundle):

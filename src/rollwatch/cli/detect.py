@@ -70,6 +70,7 @@ def _rows(
                 "not_judged": len(scores) - len(steps),
                 "alarm_steps": sum(alarms),
                 "alarms": len(ranges),
+                "threshold": found.threshold,
             }
         )
     if not any(line["steps"] for line in summary):
@@ -117,10 +118,11 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         about = {"detector": bundle.name, "version": version.number, "threshold": bundle.threshold}
         print_json({**about, "out": str(args.out), "services": summary})
     else:
-        header = ("service", "steps", "not judged", "alarm steps", "alarms")
-        print_table(header, (list(line.values()) for line in summary))
+        header = ("service", "steps", "not judged", "alarm steps", "alarms", "threshold")
+        shown = (line | {"threshold": f"{line['threshold']:.4g}"} for line in summary)
+        print_table(header, (list(line.values()) for line in shown))
         print(
             f"Wrote {printable(str(args.out))}. Detector {version.number} ({bundle.name}) alarms "
-            f"at a score of {bundle.threshold:.4g}."
+            f"at a score of {bundle.threshold:.4g} on a typical service."
         )
     return 0

@@ -126,6 +126,11 @@ class Detector(ABC):
     window: int = 1
     """How many steps one score reads: its own and those before it."""
 
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether a score higher by 1 means the same on any service, as log-odds do."""
+        return False
+
     @classmethod
     @abstractmethod
     def fit(cls, fleet: Fleet, settings: Settings) -> Self:

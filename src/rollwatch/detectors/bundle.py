@@ -15,12 +15,13 @@ from rollwatch.detectors.arrays import subfolder
 from rollwatch.detectors.base import Array, Detector
 from rollwatch.detectors.catalog import DETECTORS
 from rollwatch.detectors.inputs import Recipe
+from rollwatch.detectors.levels import Level
 from rollwatch.detectors.scores import Scores
 from rollwatch.detectors.stream import Stream
 from rollwatch.errors import InputError
 
 KIND = "detector"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DETAILS = (
     "name",
     "step_seconds",
@@ -45,12 +46,17 @@ class DetectorBundle:
     fitted_until: int
     """Neither it nor its threshold saw anything from this time on."""
     threshold: float = 0.0
+    """That of the typical service. A stream knows its own service's."""
     threshold_rule: str = ""
     normal_median: float = 0.0
     normal_tail: float = 1.0
     """The median and the 99th percentile of the normal scores that set the threshold."""
     data_version: str | None = None
     definitions: Mapping[str, str] = field(default_factory=dict)
+    typical_level: Level | None = None
+    """None where one threshold holds for every service."""
+    false_alarms_per_week: float | None = None
+    """What the threshold was set for, if it was."""
 
     @property
     def history_steps(self) -> int:
@@ -67,7 +73,7 @@ class DetectorBundle:
                 f"{past.service} has a step of {past.step_seconds} s, but the detector's is "
                 f"{self.step_seconds} s"
             )
-        return Stream(self.detector, self.recipe, self.threshold, past)
+        return Stream(self.detector, self.recipe, self.threshold, past, self.typical_level)
 
     def detect(
         self, frame: ServiceFrame, start: int, end: int | None = None, shares: bool = False
@@ -108,6 +114,8 @@ def save_detector(bundle: DetectorBundle, folder: Path) -> None:
     details |= {
         "definitions": dict(bundle.definitions),
         "recipe": bundle.recipe.model_dump(mode="json", exclude_defaults=True),
+        "typical_level": bundle.typical_level,
+        "false_alarms_per_week": bundle.false_alarms_per_week,
     }
     with with_manifest(folder, KIND, FORMAT_VERSION, details) as scratch:
         bundle.detector.save(subfolder(scratch, "detector"))
@@ -116,7 +124,10 @@ def save_detector(bundle: DetectorBundle, folder: Path) -> None:
 def load_detector(folder: Path) -> DetectorBundle:
     """Checks every checksum first. The bundle names its detector, and holds no code."""
     details = read_manifest(folder, KIND, FORMAT_VERSION)
+    level = details.get("typical_level")
     return DetectorBundle(
+        typical_level=level and Level(*level),
+        false_alarms_per_week=details.get("false_alarms_per_week"),
         detector=DETECTORS.load(details["name"]).load(folder / "detector"),
         recipe=Recipe.model_validate(details["recipe"]),
         **{name: details[name] for name in DETAILS},

@@ -42,7 +42,9 @@ class _RolloutFeaturizer:
             )
             # The extractor has turned counters into increases already.
             recipe = bundle.recipe.model_copy(update={"decision": None})
-            self._services.append((rows, bundle, replace(bundle, recipe=recipe).stream(past)))
+            # Only the scores are read, so the service needs no threshold of its own.
+            stream = replace(bundle, recipe=recipe, typical_level=None).stream(past)
+            self._services.append((rows, bundle, stream))
 
     def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
         live = np.full((len(values), steps.max(initial=-1) + 1), np.nan)

@@ -6,14 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.grid import clipped, trimmed
+from rollwatch.core.grid import clipped, trimmed, without_slices
 from rollwatch.core.time import iso
 from rollwatch.detectors.base import Array
 from rollwatch.detectors.bundle import DetectorBundle
 from rollwatch.detectors.catalog import DETECTORS
 from rollwatch.detectors.fleet import fleet_of, recipe_for, training_services
+from rollwatch.detectors.levels import Level, typical_level
 from rollwatch.detectors.scores import Scores
-from rollwatch.detectors.threshold import with_threshold
+from rollwatch.detectors.threshold import rule_for, with_threshold
 from rollwatch.errors import TooLittleDataError
 from rollwatch.lake.splits import period_start
 from rollwatch.settings.root import Settings
@@ -21,6 +22,7 @@ from rollwatch.settings.root import Settings
 TEST_SHARE = 0.2
 VALIDATION_SHARE = 1 / 3
 FEWEST_TO_SPLIT_BY = 9
+SERVICES_FOR_TYPICAL_LEVEL = 15
 
 
 def _start_of_last(share: float, dataset: Dataset, until: int | None, settings: Settings) -> int:
@@ -56,6 +58,18 @@ def end_of(dataset: Dataset) -> int:
     return max((frame.end_slot for frame in frames if frame), default=0) * dataset.step_seconds
 
 
+def _typical_level(
+    bundle: DetectorBundle, dataset: Dataset, start: int, settings: Settings
+) -> Level:
+    services = training_services(dataset, settings)
+    probe, found = replace(bundle, typical_level=typical_level([])), []
+    for service in services[:: -(-len(services) // SERVICES_FOR_TYPICAL_LEVEL)]:
+        frame = without_slices(dataset.frame(service))
+        past = clipped(frame, frame.first_slot, start // frame.step_seconds)
+        found.append(probe.stream(past).past_level)
+    return typical_level([one for one in found if one is not None])
+
+
 def _validation_scores(
     bundle: DetectorBundle, dataset: Dataset, start: int, settings: Settings
 ) -> list[Scores]:
@@ -69,6 +83,26 @@ def _validation_scores(
     return scores
 
 
+def _known_before(dataset: Dataset, until: int) -> Dataset:
+    known = (
+        one for one in dataset.incidents if one.start < until and one.service in dataset.services
+    )
+    return replace(dataset, incidents=tuple(known))
+
+
+def validated(
+    bundle: DetectorBundle, dataset: Dataset, settings: Settings
+) -> tuple[DetectorBundle, list[Scores]]:
+    """The detector with a threshold set on validation, and its scores of that time."""
+    dataset = _known_before(dataset, bundle.fitted_until)
+    start = _start_of_last(VALIDATION_SHARE, dataset, bundle.fitted_until, settings)
+    bundle = replace(bundle, threshold=math.inf, typical_level=None)
+    if rule_for(bundle.detector, settings) == "false_alarms":
+        bundle = replace(bundle, typical_level=_typical_level(bundle, dataset, start, settings))
+    scores = _validation_scores(bundle, dataset, start, settings)
+    return with_threshold(bundle, scores, dataset, settings), scores
+
+
 def fit_and_validate(
     dataset: Dataset, settings: Settings, until: int | None = None, blind: bool = False
 ) -> tuple[DetectorBundle, list[Scores]]:
@@ -79,10 +113,7 @@ def fit_and_validate(
     """
     kind = DETECTORS.load(settings.detector.name)
     until = end_of(dataset) if until is None else until
-    known = [
-        one for one in dataset.incidents if one.start < until and one.service in dataset.services
-    ]
-    dataset = replace(dataset, incidents=tuple(known))
+    dataset = _known_before(dataset, until)
     validation = _start_of_last(VALIDATION_SHARE, dataset, until, settings)
     training_end = until if kind.fits_on_validation and not blind else validation
     recipe = recipe_for(kind, dataset, training_end, settings)
@@ -92,12 +123,10 @@ def fit_and_validate(
         recipe=recipe,
         step_seconds=dataset.step_seconds,
         fitted_until=until,
-        threshold=math.inf,
         data_version=dataset.version,
         definitions=dict(dataset.definitions),
     )
-    scores = _validation_scores(bundle, dataset, validation, settings)
-    return with_threshold(bundle, scores, known, settings), scores
+    return validated(bundle, dataset, settings)
 
 
 def fit_detector(dataset: Dataset, settings: Settings, until: int | None = None) -> DetectorBundle:

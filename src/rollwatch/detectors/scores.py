@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from rollwatch.detectors.base import Array
 from rollwatch.numerics.ranges import ranges_of
+
+PER_STEP = ("scores", "observed", "alarms", "shares", "calibrated")
 
 
 def joined_flags(flags: Array, longest_lull: int) -> Array:
@@ -30,6 +33,15 @@ class Scores:
     shares: Array | None = None
     """Each metric's share of each score, if asked for: a row per step."""
     join_steps: int = 0
+    threshold: float = 0.0
+    """The service's own, at the last step."""
+    calibrated: Array | None = None
+    """The scores as the typical service would have them, if thresholds differ by service."""
+
+    @property
+    def comparable(self) -> Array:
+        """Scores that alarm at the detector's threshold, whatever the service."""
+        return self.scores if self.calibrated is None else self.calibrated
 
     @property
     def in_alarms(self) -> Array:
@@ -37,7 +49,7 @@ class Scores:
         return joined_flags(self.alarms, self.join_steps)
 
     def first(self, count: int) -> "Scores":
-        arrays = {name: getattr(self, name) for name in ("scores", "observed", "alarms", "shares")}
+        arrays = {name: getattr(self, name) for name in PER_STEP}
         return replace(self, **{k: v[:count] for k, v in arrays.items() if v is not None})
 
     def time_of(self, step: int) -> int:
@@ -46,14 +58,11 @@ class Scores:
     @staticmethod
     def joined(parts: Sequence["Scores"]) -> "Scores":
         """Stretches that follow one another, as one."""
-        shares = [part.shares for part in parts if part.shares is not None]
-        return replace(
-            parts[0],
-            scores=np.concatenate([part.scores for part in parts]),
-            observed=np.concatenate([part.observed for part in parts]),
-            alarms=np.concatenate([part.alarms for part in parts]),
-            shares=np.concatenate(shares) if len(shares) == len(parts) else None,
-        )
+        whole: dict[str, Any] = {}
+        for name in PER_STEP:
+            arrays = [getattr(part, name) for part in parts]
+            whole[name] = None if any(one is None for one in arrays) else np.concatenate(arrays)
+        return replace(parts[0], threshold=parts[-1].threshold, **whole)
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from rollwatch.core.records import ServiceFrame
+from rollwatch.detectors import levels
 from rollwatch.detectors.base import Array, Detector, Steps
 from rollwatch.detectors.inputs import Recipe, Scaler, raw_steps
+from rollwatch.detectors.levels import Level
 from rollwatch.detectors.scores import Scores
 from rollwatch.errors import InputError
 
@@ -14,17 +16,35 @@ FEWEST_STEPS = 12
 """Steps with data that a service needs before any is judged."""
 SETTLED_STEPS = 60
 """A service with less past than this is new: it adapts again whenever its past has doubled."""
-STEPS_AT_ONCE = 16_384
+AT_ONCE = 16_384
+
+
+def _smoothed(
+    scores: Array, old: float, total: float = 0.0, weight: float = 0.0
+) -> tuple[Array, float, float]:
+    """An exponential moving average, corrected for its start at zero, and where it has got to."""
+    averages = []
+    for score in scores.tolist():
+        total, weight = old * total + score, old * weight + 1
+        averages.append(total / weight)
+    return np.array(averages), total, weight
 
 
 class Stream:
     """One service under one detector. Not to be shared between threads."""
 
     def __init__(
-        self, detector: Detector, recipe: Recipe, threshold: float, past: ServiceFrame
+        self,
+        detector: Detector,
+        recipe: Recipe,
+        threshold: float,
+        past: ServiceFrame,
+        typical: Level | None = None,
     ) -> None:
+        """With the `typical` service's level, the threshold is moved to this service's own."""
         self.service, self.metrics, self.next_slot = past.service, past.metrics, past.end_slot
         self._detector, self._recipe, self._threshold = detector, recipe, threshold
+        self._typical = typical
         self._context = recipe.context(past.step_seconds) + detector.window - 1
         # A service that has been silent for a while is adapted to the last data that it sent.
         seen = np.flatnonzero(np.isfinite(past.values).any(axis=0))
@@ -48,7 +68,7 @@ class Stream:
         parts: list[Scores] = []
         done = 0
         while done < values.shape[1] or not parts:
-            piece = values[:, done : done + STEPS_AT_ONCE]
+            piece = values[:, done : done + AT_ONCE]
             if self._adapt_at is not None:
                 seen = self._seen + np.cumsum(np.isfinite(piece).any(axis=0))
                 piece = piece[:, : np.searchsorted(seen, self._adapt_at) + 1]
@@ -59,8 +79,34 @@ class Stream:
     def _adapt(self, past: Steps) -> None:
         self._scaler = Scaler.of(self._recipe, self.service, self.metrics, past)
         self._ready = self._seen >= FEWEST_STEPS and len(self._scaler.sources) > 0
+        self.threshold, self._level = self._threshold, self._typical
+        self.past_level: Level | None = None
         if self._ready:
-            self._adapted = self._detector.adapt(self._scaler.scaled(past, len(past)))
+            scaled = self._scaler.scaled(past, len(past))
+            self._adapted = self._detector.adapt(scaled)
+            if self._typical is not None:
+                self._set_threshold(scaled, self._typical)
+
+    def _set_threshold(self, past: Steps, typical: Level) -> None:
+        step, lead, parts = past.step_seconds, self._detector.window - 1, []
+        for first in range(max(len(past) - levels.PAST_SECONDS // step, 0), len(past), AT_ONCE):
+            scores, observed = self._scored(past.between(first - lead, first + AT_ONCE))
+            parts.append(scores[observed])
+        if not sum(map(len, parts)):
+            return
+        scores = _smoothed(np.concatenate(parts), self._recipe.smoothing)[0]
+        self.past_level = levels.level_of(scores, step, self._detector.is_logarithmic)
+        self._level = levels.blended(self.past_level, len(scores) * step, typical)
+        self.threshold = float(typical.moved(np.array(self._threshold), self._level))
+
+    def _scored(self, steps: Steps) -> tuple[Array, Array]:
+        """The score of each full window, and whether its last step has data."""
+        count = len(steps) - self._detector.window + 1
+        scores, observed = self._detector.score(steps, self._adapted), steps.last(count).observed
+        if np.shape(scores) != (count,) or not np.isfinite(scores[observed]).all():
+            name = type(self._detector).__name__
+            raise InputError(f"{name} must give one finite score for each full window")
+        return scores, observed
 
     def _forget(self) -> None:
         learning = 0 if self._adapt_at is None else self._recipe.history_steps
@@ -76,14 +122,17 @@ class Stream:
         if self._ready and count:
             raw = self._tail.last(self._context + count)
             steps = self._scaler.scaled(raw, self._detector.window - 1 + count)
-            observed = steps.last(count).observed
-            fresh = self._detector.score(steps, self._adapted)
-            if np.shape(fresh) != (count,) or not np.isfinite(fresh[observed]).all():
-                name = type(self._detector).__name__
-                raise InputError(f"{name} must give one finite score for each full window")
-            scores[observed] = self._smoothed(fresh[observed])
+            fresh, observed = self._scored(steps)
+            scores[observed], self._total, self._weight = _smoothed(
+                fresh[observed], self._recipe.smoothing, self._total, self._weight
+            )
             if shares is not None:
                 shares[:, self._scaler.sources] = self._shares(steps, count)
+        place = (self.service, self.metrics, new.first_slot, new.step_seconds)
+        alarms, join = observed & (scores >= self.threshold), self._recipe.join_steps
+        found = Scores(*place, scores, observed, alarms, shares, join, self.threshold)
+        if self._level is not None and self._typical is not None:
+            found = replace(found, calibrated=self._level.moved(scores, self._typical))
         self.next_slot += count
         self._seen += int(new.observed.sum())
         if self._adapt_at is not None and self._seen >= self._adapt_at:
@@ -91,19 +140,7 @@ class Stream:
             self._adapt(self._tail.last(min(history, len(self._tail))))
             self._adapt_at = 2 * self._seen if self._seen < history else None
         self._forget()
-        alarms = observed & (scores >= self._threshold)
-        place = (self.service, self.metrics, new.first_slot, new.step_seconds)
-        return Scores(*place, scores, observed, alarms, shares, self._recipe.join_steps)
-
-    def _smoothed(self, scores: Array) -> list[float]:
-        """An exponential moving average, corrected for its start at zero."""
-        old, total, weight = self._recipe.smoothing, self._total, self._weight
-        averages = []
-        for score in scores.tolist():
-            total, weight = old * total + score, old * weight + 1
-            averages.append(total / weight)
-        self._total, self._weight = total, weight
-        return averages
+        return found
 
     def _shares(self, steps: Steps, count: int) -> Array:
         parts = self._detector.contributions(steps, self._adapted)[:, self._scaler.targets]

@@ -33,6 +33,10 @@ class ViewDetector(Detector):
     binds_metrics = False
     learns_from_incidents = True
 
+    @property
+    def is_logarithmic(self) -> bool:
+        return True
+
     @abstractmethod
     def settle(self, probes: Probes) -> Any:
         """What it needs to know of a service besides its `Usual`."""

@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeFloat, field_validator, model_validator
 from rollwatch.settings.base import MethodSettings, Section
 
 Scaling = Literal["global", "service", "residual"]
-ThresholdRule = Literal["range_f1", "f1", "pot", "sigma", "mad", "iqr"]
+ThresholdRule = Literal["false_alarms", "f1", "pot", "sigma", "mad", "iqr"]
 
 
 class TrainingSettings(Section):
@@ -30,10 +30,13 @@ class TrainingSettings(Section):
 class ThresholdSettings(Section):
     """How the score at which a detector alarms is chosen."""
 
+    false_alarms_per_week: float = Field(3.0, gt=0, le=100)
+    """How many false alarms a week you will take from each service. It holds from the next run."""
     rule: ThresholdRule | None = None
-    """`range_f1` and `f1` need incidents. Unset: `range_f1` given three, else `pot`."""
+    """Unset: `false_alarms`. The others are the published methods', and give all services one
+    threshold. `f1` needs incidents."""
     max_alarm_rate: float = Field(0.02, gt=0, le=1)
-    """The largest share of normal steps that those two let alarm, whatever more would gain."""
+    """The largest share of normal steps that `f1` lets alarm, whatever more would gain."""
     k: float | None = Field(None, gt=0)
     """The multiple in `sigma` (3 if unset), `mad` (3) and `iqr` (1.5)."""
     risk: float = Field(0.005, gt=0, lt=0.02)

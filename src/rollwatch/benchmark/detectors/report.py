@@ -15,6 +15,7 @@ COLUMNS = (
     "range_f1",
     "vus_pr",
     "alarm_rate",
+    "false_alarms_per_week",
     "delay_seconds",
     "train_seconds",
     "points_per_second",

@@ -26,7 +26,7 @@ def detector_scores(
     @cache
     def scores_of(service: str) -> ServiceFrame:
         found = bundle.detect(dataset.frame(service), start)
-        excess = (found.scores - bundle.threshold) / (abs(bundle.threshold) or 1.0)
+        excess = (found.comparable - bundle.threshold) / (abs(bundle.threshold) or 1.0)
         bounded = np.where(found.observed, 0.5 + np.arctan(excess) / np.pi, 0.0)
         return ServiceFrame(service, ("score",), found.first_slot, step, bounded[None])
 

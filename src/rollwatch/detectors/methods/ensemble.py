@@ -26,6 +26,10 @@ class Ensemble(ViewDetector):
     def __init__(self, members: Sequence[Any]) -> None:
         self.members, self.window = members, members[0].window
 
+    @property
+    def is_logarithmic(self) -> bool:
+        return all(member.is_logarithmic for member in self.members)
+
     @classmethod
     def fit(cls, fleet: Fleet, settings: Settings) -> Self:
         return cls([member.fit(fleet, settings) for member in MEMBERS.values()])

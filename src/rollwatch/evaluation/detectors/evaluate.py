@@ -1,11 +1,13 @@
 """Running a fitted detector over held-out time, as `rollwatch detect` would."""
 
 import time
+from dataclasses import replace
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import track
 from rollwatch.core.time import iso
 from rollwatch.detectors.bundle import DetectorBundle
+from rollwatch.detectors.fitting import validated
 from rollwatch.errors import InputError, TooLittleDataError
 from rollwatch.evaluation.detectors.compare import differences
 from rollwatch.evaluation.detectors.figures import (
@@ -17,6 +19,7 @@ from rollwatch.evaluation.detectors.figures import (
     service_figures,
 )
 from rollwatch.evaluation.detectors.results import DetectorEvaluation
+from rollwatch.settings.detector import ThresholdSettings
 from rollwatch.settings.root import Settings
 
 
@@ -79,6 +82,12 @@ def evaluate(
     return _measure(bundle, dataset, start, settings)[0]
 
 
+def _asks_anew(bundle: DetectorBundle, champion: DetectorBundle) -> bool:
+    """Whether a person has changed the number of false alarms since the champion was trained."""
+    before = champion.false_alarms_per_week or ThresholdSettings().false_alarms_per_week
+    return bundle.false_alarms_per_week not in (None, before)
+
+
 def evaluate_detector(
     bundle: DetectorBundle,
     dataset: Dataset,
@@ -92,6 +101,12 @@ def evaluate_detector(
     try:
         if reasons := champion.mismatches(dataset.step_seconds, dataset.definitions):
             raise InputError("; ".join(reasons))
+        # Fewer false alarms find fewer incidents. That is the person's choice, and no fault.
+        if _asks_anew(bundle, champion):
+            champion = replace(champion, fitted_until=bundle.fitted_until)
+            champion = validated(champion, dataset, settings)[0]
+            note = f"{evaluation.note} The champion was set to the same number of false alarms."
+            evaluation = evaluation.model_copy(update={"note": note})
         theirs, other = _measure(champion, dataset, bundle.fitted_until, settings)
     except InputError as error:
         note = f"{evaluation.note} The champion cannot be compared: {error}."

@@ -7,7 +7,9 @@ from typing import Self
 import numpy as np
 
 from rollwatch.core.records import Incident
+from rollwatch.core.time import WEEK
 from rollwatch.detectors.base import NORMAL, Array
+from rollwatch.detectors.false_alarms import count_false
 from rollwatch.detectors.fleet import incident_kinds, incident_types
 from rollwatch.detectors.scores import Scores
 from rollwatch.evaluation.detectors.results import Figures, Points
@@ -54,7 +56,11 @@ class Judged:
 def service_figures(judged: Judged, how: JudgingSettings) -> Figures:
     truth = judged.truth
     normal = judged.alarms[judged.observed & ~truth]
-    figures = {"alarm_rate": float(normal.mean())} if len(normal) else {}
+    figures = {}
+    if len(normal):
+        weeks = len(normal) * judged.step_seconds / WEEK
+        figures["alarm_rate"] = float(normal.mean())
+        figures["false_alarms_per_week"] = count_false(judged.alarms, truth) / weeks
     if not len(judged.real):
         return figures
     curve = point_curve(truth, judged.scores)
@@ -80,12 +86,13 @@ def service_figures(judged: Judged, how: JudgingSettings) -> Figures:
 
 
 def mean_figures(services: Iterable[Figures]) -> Figures:
-    """Each figure's mean over the services that have it."""
+    """Each figure's mean over the services that have it. Of false alarms, the median."""
     values: dict[str, list[float]] = {}
     for figures in services:
         for name, value in figures.items():
             values.setdefault(name, []).append(value)
-    return {name: float(np.mean(each)) for name, each in values.items()}
+    middle = {"false_alarms_per_week": np.median}
+    return {name: float(middle.get(name, np.mean)(each)) for name, each in values.items()}
 
 
 def joined(services: Sequence[Judged]) -> Judged:

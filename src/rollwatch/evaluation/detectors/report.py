@@ -17,6 +17,7 @@ TITLES = {
     "peak_f1": "Peak F1",
     "vus_pr": "VUS-PR",
     "alarm_rate": "Alarm rate outside incidents",
+    "false_alarms_per_week": "False alarms a week (median)",
     "delay_seconds": "Delay (s)",
     "train_seconds": "Training (s)",
     "points_per_second": "Steps scored a second",
@@ -24,6 +25,7 @@ TITLES = {
 LEVEL_MEANINGS = ("is noticed", "is covered", "is covered early", "raises exactly one alarm")
 LEVEL_FIGURES = ("precision", "recall", "f1", "peak_f1", "area")
 THRESHOLD_RULES = {
+    "false_alarms": "the number of false alarms a week that was asked for",
     "range_f1": "the best range F1 on validation",
     "f1": "the best F1 on validation",
     "pot": "peaks over threshold",
@@ -37,7 +39,7 @@ def cell(figures: Figures, name: str) -> str:
     if name not in figures:
         return "-"
     value = figures[name]
-    if "second" in name:
+    if "second" in name or "week" in name:
         return f"{value:,.0f}" if value >= 10 else f"{value:.1f}"
     return f"{value:.2%}" if name == "alarm_rate" else f"{value:.3f}"
 

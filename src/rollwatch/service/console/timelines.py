@@ -144,7 +144,8 @@ class Timelines:
         first, end = frame.first_slot * frame.step_seconds, frame.end_slot * frame.step_seconds
         adapting = min(bundle.history_steps * bundle.step_seconds, (end - first) // 4)
         start = max(first + adapting, end - self._engine.settings.console.scored_days * DAY)
-        return bundle.detect(frame, start), bundle.threshold, None
+        found = bundle.detect(frame, start)
+        return found, found.threshold, None
 
     def of(self, service: str, lake: Lake) -> Timeline:
         """From the lake and the service's watch, or failing both, from its newest rollout."""

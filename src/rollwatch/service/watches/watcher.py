@@ -274,7 +274,7 @@ class Watcher:
         # Late and repeated points are gone by now, so they cannot keep a silent service fresh.
         if points.live_values > pending.live_values:
             changes["last_point_at"] = time.time()
-        return self._score(watch, following, values, bundle.threshold, changes, step)
+        return self._score(watch, following, values, following.stream.threshold, changes, step)
 
     def _adapt(
         self,

@@ -13,7 +13,6 @@ from rollwatch.detectors.arrays import load_arrays, save_arrays
 from rollwatch.detectors.bundle import DetectorBundle, load_detector, save_detector
 from rollwatch.detectors.methods import ensemble
 from rollwatch.detectors.scores import Scores
-from rollwatch.detectors.threshold import FEWEST_FOR_BEST_F1, with_threshold
 from rollwatch.evaluation.detectors.compare import differences
 from rollwatch.evaluation.detectors.figures import Judged, mean_figures, service_figures
 from rollwatch.evaluation.results import Candidate, Figure
@@ -23,6 +22,7 @@ from rollwatch.settings import Settings
 from rollwatch.steps.slate.branch import Branch
 
 SERVICES, FIGURES = "validation.json", "figures.json"
+FEWEST_TO_COMPARE_BY = 3
 
 
 def _keep(scores: Sequence[Scores], folder: Path) -> None:
@@ -30,7 +30,7 @@ def _keep(scores: Sequence[Scores], folder: Path) -> None:
     arrays = {
         f"{name}{place}": getattr(one, name)
         for place, one in enumerate(scores)
-        for name in ("scores", "observed")
+        for name in ("scores", "observed", "comparable")
     }
     save_arrays(folder, arrays)
 
@@ -40,7 +40,7 @@ def _kept(folder: Path, bundle: DetectorBundle) -> list[Scores]:
     arrays, found = load_arrays(folder), []
     for place, (service, first) in enumerate(read_json(folder / SERVICES)):
         scores, observed = arrays[f"scores{place}"], arrays[f"observed{place}"]
-        steps = scores, observed, observed & (scores >= bundle.threshold)
+        steps = scores, observed, observed & (arrays[f"comparable{place}"] >= bundle.threshold)
         join = bundle.recipe.join_steps
         found.append(Scores(service, (), first, bundle.step_seconds, *steps, join_steps=join))
     return found
@@ -54,7 +54,7 @@ def _judged(folder: Path, dataset: Dataset) -> dict[str, Judged]:
 def _figures(folder: Path, dataset: Dataset, settings: Settings) -> dict[str, float]:
     judged = _judged(folder, dataset).values()
     figures = mean_figures(service_figures(one, settings.detector.judging) for one in judged)
-    enough = sum(len(one.real) for one in judged) >= FEWEST_FOR_BEST_F1
+    enough = sum(len(one.real) for one in judged) >= FEWEST_TO_COMPARE_BY
     shown = ("alarm_rate", "auprc", "range_f1") if enough else ("alarm_rate",)
     write_json(folder / FIGURES, figures := {name: figures[name] for name in shown})
     return figures
@@ -86,18 +86,17 @@ class Detectors(Branch):
     def combined(
         self, folders: Mapping[str, Path], target: Path, settings: Settings
     ) -> Candidate | None:
-        """The ensemble needs no training or scoring: smoothing a sum is summing the smoothed."""
+        """The ensemble needs no training of its own."""
         if ensemble.NAME in folders or not folders.keys() >= ensemble.MEMBERS.keys():
             return None
         first, second = (load_detector(folders[name] / BUNDLE) for name in ensemble.MEMBERS)
         if first.recipe != second.recipe:
             return None
-        own, other = (_kept(folders[name], first) for name in ensemble.MEMBERS)
-        sums = [replace(a, scores=a.scores + b.scores) for a, b in zip(own, other, strict=True)]
         both = ensemble.Ensemble([first.detector, second.detector])
         dataset, bundle = self._dataset(settings), replace(first, name=ensemble.NAME, detector=both)
-        save_detector(with_threshold(bundle, sums, dataset.incidents, settings), target / BUNDLE)
-        _keep(sums, target)
+        bundle, scores = fitting.validated(bundle, dataset, settings)
+        save_detector(bundle, target / BUNDLE)
+        _keep(scores, target)
         return Candidate(name=ensemble.NAME, figures=_figures(target, dataset, settings))
 
     def finish(self, folder: Path, output: Path, settings: Settings, was_compared: bool) -> str:

@@ -86,6 +86,10 @@ class DefaultDetector(ViewDetector):
     def __init__(self, window: int, learned: Learned | None) -> None:
         self.window, self.learned = window, learned
 
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.learned is not None
+
     @classmethod
     def fit(cls, fleet: Fleet, settings: Settings) -> Self:
         window = window_for(fleet.traces[0].steps.step_seconds)

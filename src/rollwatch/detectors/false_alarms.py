@@ -1,0 +1,77 @@
+"""The threshold at which the typical service raises as many false alarms as were asked for."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rollwatch.core.time import WEEK
+from rollwatch.detectors.base import Array
+from rollwatch.detectors.scores import Scores, joined_flags
+from rollwatch.numerics.ranges import ranges_of
+
+FEWEST_TO_COUNT = 8
+"""With fewer false alarms than this to allow, the threshold is extrapolated from that many."""
+# Alarms merge as the threshold falls, so one that never ends would meet any budget.
+LARGEST_SHARE = 0.1
+NOISY_FACTOR = 2
+"""A service counts for at most this many times its allowance, so it cannot deafen the others."""
+
+
+class Validation(NamedTuple):
+    found: Scores
+    faulty: Array
+
+    @property
+    def normal(self) -> Array:
+        return np.asarray(self.found.observed & ~self.faulty)
+
+    def highest_nearby(self, values: Array) -> Array:
+        """Among the steps that would be in one alarm with each."""
+        from scipy.ndimage import maximum_filter1d
+
+        return np.asarray(maximum_filter1d(values, 2 * self.found.join_steps + 3))
+
+    @property
+    def weeks(self) -> float:
+        """The time in which an alarm would be false. Next to a fault it would be part of that."""
+        clear = self.found.observed & ~self.highest_nearby(self.faulty)
+        return int(clear.sum()) * self.found.step_seconds / WEEK
+
+
+def count_false(alarms: Array, faulty: Array) -> int:
+    """How many runs of alarming steps touch no faulty step."""
+    runs, before = ranges_of(alarms), np.concatenate([[0], np.cumsum(faulty)])
+    return int(np.count_nonzero(before[runs[:, 0]] == before[runs[:, 1]]))
+
+
+def _peaks(one: Validation) -> Array:
+    """The top of each false alarm that some threshold would raise, the highest first."""
+    found = one.found
+    scores = np.where(found.observed, found.comparable, -np.inf)
+    nearby = one.highest_nearby(np.where(one.faulty, np.inf, scores))
+    tops = ranges_of(joined_flags(one.normal & (scores == nearby), found.join_steps))[:, 0]
+    return np.asarray(-np.sort(-scores[tops]))
+
+
+def threshold_for(per_week: float, services: Sequence[Validation]) -> float:
+    """Peaks over threshold, counted in alarms and not in steps."""
+    normal = np.concatenate([one.found.comparable[one.normal] for one in services])
+    services = [one for one in services if one.weeks]
+    weeks = sum(one.weeks for one in services)
+    allowed = per_week * weeks
+    counted = max(allowed, FEWEST_TO_COUNT)
+    each = (_peaks(one)[: int(NOISY_FACTOR * counted * one.weeks / weeks) + 1] for one in services)
+    peaks = -np.sort(-np.concatenate([np.empty(0), *each]))[: math.ceil(counted) + 1]
+    lowest = float(np.quantile(normal, 1 - LARGEST_SHARE, method="higher"))
+    if allowed >= FEWEST_TO_COUNT:
+        threshold = peaks[-1] if len(peaks) > allowed else lowest
+    elif len(peaks) > 2:
+        # An exponential tail. Its scale comes from the median, as a peak may be an unmarked fault.
+        scale = np.median(peaks[:-1] - peaks[-1]) / math.log(2)
+        threshold = peaks[-1] + scale * math.log(max((len(peaks) - 1) / allowed, 1))
+    else:
+        # Too little time to show a tail: as far again as the highest score lies above the usual.
+        threshold = 2 * normal.max() - np.median(normal)
+    return float(np.nextafter(max(threshold, lowest), np.inf))
