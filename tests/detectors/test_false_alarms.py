@@ -94,11 +94,13 @@ def test_a_service_with_no_past_starts_at_the_typical_threshold(bundle):
     assert bundle.stream(replace(frame, values=frame.values[:, :0])).threshold == bundle.threshold
 
 
-def test_deployments_that_people_called_faulty_do_not_raise_the_threshold():
+def test_deployments_that_failed_or_were_called_faulty_do_not_raise_the_threshold():
     frames = [service(f"service-{seed}", seed, weeks=1) for seed in range(2)]
     faults = [with_fault(one, at, steps=3) for one in frames for at in range(460, 660, 40)]
     releases = [Deployment(str(i), (f.service,), f.start, f.end) for i, f in enumerate(faults)]
     unlabelled = Dataset.of(frames, deployments=releases)
     labelled = replace(unlabelled, labels=tuple(Label(one.id, "ann", 3) for one in releases))
     settings = toy_settings("mahalanobis", join_steps=4)
-    assert fit_detector(labelled, settings).threshold < fit_detector(unlabelled, settings).threshold
+    failed = replace(unlabelled, deployments=[replace(one, outcome="failed") for one in releases])
+    found = [fit_detector(one, settings).threshold for one in (labelled, failed, unlabelled)]
+    assert found[0] == found[1] < found[2]

@@ -54,10 +54,11 @@ def _rows(
     """A row for each step that was judged. Fills `summary` and `raised` on the way."""
     import numpy as np
 
+    from rollwatch.detectors.fleet import launches_of
     from rollwatch.detectors.scores import alarm_ranges
 
     for service in track(dataset.services, "services", len(dataset.services)):
-        found = bundle.detect(dataset.frame(service), start)
+        found = bundle.detect(dataset.frame(service), start, launches=launches_of(dataset, service))
         steps = np.flatnonzero(found.observed).tolist()
         scores, alarms = found.scores.tolist(), found.alarms.tolist()
         for step in steps:

@@ -24,6 +24,8 @@ class Steps:
     values: Array
     first_slot: int
     step_seconds: int
+    signs: Array | None = None
+    """Of the bad change in each column, or 0 where both are. None if nothing is known."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -44,7 +46,7 @@ class Steps:
         if first < 0:
             gaps = np.full((min(end, 0) - first, rows.shape[1]), np.nan, rows.dtype)
             rows = np.concatenate([gaps, rows])
-        return Steps(rows, self.first_slot + first, self.step_seconds)
+        return Steps(rows, self.first_slot + first, self.step_seconds, self.signs)
 
     def last(self, count: int) -> "Steps":
         return self.between(len(self) - count, len(self))

@@ -1,6 +1,6 @@
 """A fitted detector with all that it needs to score as it did: inputs, threshold, provenance."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -66,17 +66,24 @@ class DetectorBundle:
     def mismatches(self, step_seconds: int, definitions: Mapping[str, str]) -> list[str]:
         return find_mismatches("detector", self, step_seconds, definitions)
 
-    def stream(self, past: ServiceFrame) -> Stream:
+    def stream(self, past: ServiceFrame, launches: Sequence[int] = ()) -> Stream:
         """Adapts to a service's unlabelled past. The stream begins where that ends."""
         if past.step_seconds != self.step_seconds:
             raise InputError(
                 f"{past.service} has a step of {past.step_seconds} s, but the detector's is "
                 f"{self.step_seconds} s"
             )
-        return Stream(self.detector, self.recipe, self.threshold, past, self.typical_level)
+        return Stream(
+            self.detector, self.recipe, self.threshold, past, self.typical_level, launches
+        )
 
     def detect(
-        self, frame: ServiceFrame, start: int, end: int | None = None, shares: bool = False
+        self,
+        frame: ServiceFrame,
+        start: int,
+        end: int | None = None,
+        shares: bool = False,
+        launches: Sequence[int] = (),
     ) -> Scores:
         """Scores a frame from time `start` to `end`, adapted to what it holds before each day."""
         frame = without_slices(frame)
@@ -91,7 +98,7 @@ class DetectorBundle:
             past = clipped(frame, frame.first_slot, live.first_slot + done)
             if past.end_slot != live.first_slot + done:
                 past = replace(live, values=live.values[:, :0])
-            stream, values = self.stream(past), live.values[:, done:]
+            stream, values = self.stream(past, launches), live.values[:, done:]
             if self.recipe.adapts_daily:
                 parts.append(_a_day(stream, values, day, shares))
             else:

@@ -11,7 +11,7 @@ from rollwatch.core.time import iso
 from rollwatch.detectors.base import Array
 from rollwatch.detectors.bundle import DetectorBundle
 from rollwatch.detectors.catalog import DETECTORS
-from rollwatch.detectors.fleet import fleet_of, recipe_for, training_services
+from rollwatch.detectors.fleet import fleet_of, launches_of, recipe_for, training_services
 from rollwatch.detectors.levels import Level, typical_level
 from rollwatch.detectors.scores import Scores
 from rollwatch.detectors.threshold import rule_for, with_threshold
@@ -66,7 +66,7 @@ def _typical_level(
     for service in services[:: -(-len(services) // SERVICES_FOR_TYPICAL_LEVEL)]:
         frame = without_slices(dataset.frame(service))
         past = clipped(frame, frame.first_slot, start // frame.step_seconds)
-        found.append(probe.stream(past).past_level)
+        found.append(probe.stream(past, launches_of(dataset, service)).past_level)
     return typical_level([one for one in found if one is not None])
 
 
@@ -76,7 +76,8 @@ def _validation_scores(
     scores, steps = [], 0
     recent = {each.service for each in dataset.incidents if each.end > start}
     for service in sorted(training_services(dataset, settings), key=lambda one: one not in recent):
-        scores.append(bundle.detect(dataset.frame(service), start, bundle.fitted_until))
+        frame, launches = dataset.frame(service), launches_of(dataset, service)
+        scores.append(bundle.detect(frame, start, bundle.fitted_until, launches=launches))
         steps += int(scores[-1].observed.sum())
         if steps >= settings.detector.threshold.max_steps:
             break

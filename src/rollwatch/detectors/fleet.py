@@ -9,7 +9,7 @@ import numpy as np
 from rollwatch.core.agreement import with_agreement
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.grid import clipped, trimmed, without_slices
-from rollwatch.core.records import Incident, ServiceFrame
+from rollwatch.core.records import Incident, ServiceFrame, is_window
 from rollwatch.core.time import DAY, first_slot
 from rollwatch.detectors.base import NORMAL, Array, Detector, Fleet, Steps, Trace
 from rollwatch.detectors.inputs import Recipe, Scaler, as_rates, raw_steps
@@ -44,11 +44,18 @@ def incident_kinds(
     return kinds
 
 
+def launches_of(dataset: Dataset, service: str) -> list[int]:
+    """When each of its releases began."""
+    own = (one for one in dataset.deployments if service in one.services)
+    return [one.start for one in own if not is_window(one.id)]
+
+
 def restricted(dataset: Dataset, services: Sequence[str]) -> Dataset:
-    """Only these services' metrics and incidents."""
+    """Only these services' metrics, incidents and deployments."""
     incidents = tuple(one for one in dataset.incidents if one.service in services)
+    own = tuple(one for one in dataset.deployments if set(one.services) & set(services))
     return replace(
-        dataset, services=tuple(services), incidents=incidents, deployments=(), labels=()
+        dataset, services=tuple(services), incidents=incidents, deployments=own, labels=()
     )
 
 
@@ -151,7 +158,7 @@ def fleet_of(dataset: Dataset, until: int, recipe: Recipe, settings: Settings) -
         scaler = Scaler.of(recipe, frame.service, frame.metrics, normal)
         if not len(scaler.sources):
             continue
-        steps = scaler.scaled(raw, len(raw))
+        steps = scaler.scaled(raw, len(raw), launches_of(dataset, frame.service))
         if np.count_nonzero(steps.observed & (kinds == NORMAL)) >= FEWEST_STEPS:
             name = settings.detector.domains.get(frame.service, frame.service)
             # Time before the first incident may simply be unlabelled, so it makes the best past.

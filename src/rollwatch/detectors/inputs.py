@@ -1,5 +1,6 @@
 """From a service's raw metrics to what a detector reads."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,8 +9,9 @@ import numpy as np
 from rollwatch.core.records import ServiceFrame
 from rollwatch.detectors.base import Array, Steps
 from rollwatch.detectors.baseline import Profile, level_context, without_level
-from rollwatch.detectors.improvements import Improvements
+from rollwatch.detectors.harmless import LINGERING_STEPS, Harmless
 from rollwatch.meaning import first
+from rollwatch.meaning.records import Meaning
 from rollwatch.meaning.resolve import meanings_in
 from rollwatch.numerics.counters import increases
 from rollwatch.numerics.quantiles import mean
@@ -25,9 +27,6 @@ LONGEST_GAP = 60
 SPREAD_OF_A_CONSTANT = 0.01
 SMALLEST_SPREAD = 1e-12
 SMALLEST_RESIDUAL_SPREAD = 0.05
-# Less CPU, memory or traffic may be an outage. Less of these never is.
-ONE_SIDED = ("latency", "errors", "success", "crashes", "throttling", "backlog", "age")
-SIGNS = {"up": 1, "down": -1}
 
 
 def raw_steps(values: Array, first_slot: int, step_seconds: int) -> Steps:
@@ -73,21 +72,15 @@ class Recipe(Section):
     definitions: dict[str, str] | None = None
     """Each metric's query. None in a detector that was trained with the first table of names."""
 
-    def meanings(self, frame: ServiceFrame) -> tuple[Array, Array]:
-        """Which metrics are counters, and the sign of the only change in each that can alarm."""
+    def meanings(self, frame: ServiceFrame) -> tuple[Array, list[Meaning]]:
+        """Which metrics are counters, and what each means, if the detector reads that."""
         if self.decision is None:
-            return np.zeros(len(frame.metrics), bool), np.zeros(len(frame.metrics))
+            return np.zeros(len(frame.metrics), bool), []
         if self.definitions is None:
             named = first.counters_in(frame, self.decision)
-            return np.array([one in named for one in frame.metrics], bool), np.zeros(
-                len(frame.metrics)
-            )
-        found = meanings_in(frame, self.decision, self.definitions).values()
-        signs = (
-            SIGNS.get(one.bad, 0) * (one.kind in ONE_SIDED or one.rule.bad is not None)
-            for one in found
-        )
-        return np.array([one.form == "counter" for one in found], bool), np.fromiter(signs, float)
+            return np.array([one in named for one in frame.metrics], bool), []
+        found = list(meanings_in(frame, self.decision, self.definitions).values())
+        return np.array([one.form == "counter" for one in found], bool), found
 
     def reads(self, service: str, metric: str) -> bool:
         masked = (*self.masked.get(service, ()), *self.masked.get("*", ()))
@@ -95,7 +88,8 @@ class Recipe(Section):
 
     def context(self, step_seconds: int) -> int:
         """How many raw steps before a step go into its scaled value."""
-        return LONGEST_GAP + (level_context(step_seconds) if self.scaling == "residual" else 0)
+        level = level_context(step_seconds) if self.scaling == "residual" else 0
+        return LONGEST_GAP + LINGERING_STEPS + level
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +106,7 @@ class Scaler:
     spread: Array
     profile: Profile | None = None
     residual_spread: Array | None = None
-    improvements: Improvements | None = None
+    harmless: Harmless | None = None
 
     @classmethod
     def of(cls, recipe: Recipe, service: str, metrics: tuple[str, ...], past: Steps) -> Self:
@@ -121,8 +115,9 @@ class Scaler:
         sources = np.array([metrics.index(metric) for metric in read], np.intp)
         own = replace(past, values=past.values.take(sources, axis=1))
         frame = ServiceFrame(service, tuple(read), own.first_slot, own.step_seconds, own.values.T)
-        counters, signs = recipe.meanings(frame)
+        counters, meanings = recipe.meanings(frame)
         centre, spread = centre_and_spread(as_rates(own.values, counters))
+        means = centre.copy()
         if recipe.scaling == "global":
             for index, metric in enumerate(read):
                 if metric in recipe.fleet_scales:
@@ -131,9 +126,9 @@ class Scaler:
         scaler = cls(sources, targets, len(columns), counters, centre, spread)
         if not len(past) or not read:
             return scaler
-        if recipe.scaling == "residual":
-            scaler = scaler._with_profile(past)
-        return scaler._one_sided(signs, past) if signs.any() else scaler
+        harmless = Harmless.of(meanings, scaler._standard(past), means, spread)
+        scaler = replace(scaler, harmless=harmless)
+        return scaler._with_profile(past) if recipe.scaling == "residual" else scaler
 
     def _with_profile(self, past: Steps) -> Self:
         scaled = self.scaled(past, len(past))
@@ -143,24 +138,23 @@ class Scaler:
         spread = np.where(spread > 0, np.maximum(spread, SMALLEST_RESIDUAL_SPREAD), 1)
         return replace(self, profile=profile, residual_spread=spread)
 
-    def _one_sided(self, signs: Array, past: Steps) -> Self:
-        columns = np.zeros(self.width)
-        columns[self.targets] = signs
-        return replace(self, improvements=Improvements.of(self.scaled(past, len(past)), columns))
-
-    def scaled(self, raw: Steps, count: int) -> Steps:
-        """The last `count` of some raw steps, scaled. The others are their context."""
+    def _standard(self, raw: Steps) -> Steps:
         rates = as_rates(raw.values.take(self.sources, axis=1), self.counters)
         values = np.clip((rates - self.centre) / self.spread, -LIMIT, LIMIT).astype(np.float32)
+        return replace(raw, values=values)
+
+    def scaled(self, raw: Steps, count: int, launches: Sequence[int] = ()) -> Steps:
+        """The last `count` of some raw steps, scaled. The others are their context."""
+        steps = self._standard(raw)
+        values, signs = steps.values, None
+        if self.harmless is not None:
+            values, signs = self.harmless.removed(steps, launches), np.zeros(self.width, np.float32)
+            signs[self.targets] = self.harmless.signs
         if not np.array_equal(self.targets, np.arange(self.width)):
             own, values = values, np.full((len(raw), self.width), np.nan, np.float32)
             values[:, self.targets] = own
-        steps = replace(raw, values=values)
+        steps = replace(raw, values=values, signs=signs)
         if self.profile is None or self.residual_spread is None:
-            values = steps.last(count).values
-        else:
-            values = without_level(self.profile.removed(steps), count) / self.residual_spread
-            values = np.clip(values, -LIMIT, LIMIT)
-        if self.improvements:
-            values = self.improvements.removed(values)
-        return replace(steps.last(count), values=values)
+            return steps.last(count)
+        values = without_level(self.profile.removed(steps), count) / self.residual_spread
+        return replace(steps.last(count), values=np.clip(values, -LIMIT, LIMIT))

@@ -1,5 +1,6 @@
 """Scoring one service as its steps arrive. A batch is one long push, so the two always agree."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -40,11 +41,14 @@ class Stream:
         threshold: float,
         past: ServiceFrame,
         typical: Level | None = None,
+        launches: Sequence[int] = (),
     ) -> None:
         """With the `typical` service's level, the threshold is moved to this service's own."""
         self.service, self.metrics, self.next_slot = past.service, past.metrics, past.end_slot
         self._detector, self._recipe, self._threshold = detector, recipe, threshold
         self._typical = typical
+        self.launches = launches
+        """When the service's releases began. Add each before its steps are pushed."""
         self._context = recipe.context(past.step_seconds) + detector.window - 1
         # A service that has been silent for a while is adapted to the last data that it sent.
         seen = np.flatnonzero(np.isfinite(past.values).any(axis=0))
@@ -82,7 +86,7 @@ class Stream:
         self.threshold, self._level = self._threshold, self._typical
         self.past_level: Level | None = None
         if self._ready:
-            scaled = self._scaler.scaled(past, len(past))
+            scaled = self._scaler.scaled(past, len(past), self.launches)
             self._adapted = self._detector.adapt(scaled)
             if self._typical is not None:
                 self._set_threshold(scaled, self._typical)
@@ -121,7 +125,7 @@ class Stream:
         shares = np.zeros((count, len(self.metrics))) if with_shares else None
         if self._ready and count:
             raw = self._tail.last(self._context + count)
-            steps = self._scaler.scaled(raw, self._detector.window - 1 + count)
+            steps = self._scaler.scaled(raw, self._detector.window - 1 + count, self.launches)
             fresh, observed = self._scored(steps)
             scores[observed], self._total, self._weight = _smoothed(
                 fresh[observed], self._recipe.smoothing, self._total, self._weight

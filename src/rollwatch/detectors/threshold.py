@@ -7,6 +7,7 @@ import numpy as np
 
 from rollwatch.core.agreement import with_agreement
 from rollwatch.core.dataset import Dataset
+from rollwatch.core.outcomes import failure_in
 from rollwatch.core.records import Incident
 from rollwatch.core.time import iso
 from rollwatch.detectors.base import NORMAL, Array, Detector
@@ -39,8 +40,10 @@ def _for_all_services(rule: str, scores: Array, truth: Array, how: ThresholdSett
 
 
 def _known_faults(dataset: Dataset, until: int) -> list[Incident]:
-    """An alarm during a deployment that people called faulty is no false one."""
+    """An alarm during a deployment that failed, or that people called faulty, is no false one."""
     faulty = with_agreement(dataset.labels, "faulty")
+    faulty |= {one.id for one in dataset.deployments if failure_in(one.outcome or "")}
+    faulty -= with_agreement(dataset.labels, "normal")
     return list(dataset.incidents) + [
         Incident(service, one.start, one.end)
         for one in dataset.deployments

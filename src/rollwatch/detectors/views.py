@@ -66,6 +66,11 @@ def _in_sigmas(residuals: Array, spread: Array) -> Array:
     return np.asarray(sigmas)
 
 
+def _for_the_worse(sigmas: Array, signs: Array | None) -> Array:
+    """A recovery departs from the recent level as far as the trouble did, but is no trouble."""
+    return sigmas if signs is None else np.where(sigmas * signs < 0, np.float32(0), sigmas)
+
+
 def _silent(values: Array) -> Array:
     return trailing(np.logical_and, np.isnan(values), SILENT_STEPS)
 
@@ -123,7 +128,7 @@ class Usual:
             chosen, smallest = of_calm if view == "calm" else (sample, floor)
             tail = quantile(np.abs(residuals[chosen]), TAIL)
             spreads[view] = np.fmax(tail / TAIL_IN_SIGMAS, smallest)
-            sigmas[view] = _in_sigmas(residuals[chosen], spreads[view])
+            sigmas[view] = _for_the_worse(_in_sigmas(residuals[chosen], spreads[view]), past.signs)
         gaussians = {
             name: Gaussian.of(sigmas[view], ridge, centred=True)
             for name, (view, ridge) in RIDGES.items()
@@ -147,6 +152,7 @@ class Usual:
         own = steps.last(count)
         low, high, unit = self.band
         views["band"] = _in_sigmas(own.values - np.clip(own.values, low, high), unit)
+        views = {view: _for_the_worse(sigmas, steps.signs) for view, sigmas in views.items()}
         if np.isnan(own.values).any():
             # A metric that stops while the others go on is no sign of health.
             vanished = _silent(own.values) & self.steady & own.observed[:, None]

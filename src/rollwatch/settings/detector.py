@@ -91,8 +91,8 @@ class EncoderSettings(Section):
 class GeneralistSettings(Section):
     """The domain-generalised network."""
 
-    steps: int = Field(500, ge=1)
-    """The most gradient steps, if `training.steps` is no fewer."""
+    steps: int = Field(3000, ge=1)
+    """The most gradient steps, if `training.steps` is no fewer. Its loss levels off sooner."""
     batch_size: int = Field(256, ge=16)
     """Steps of services in each gradient step, half of them normal."""
     width: int = Field(32, ge=2)

@@ -8,6 +8,7 @@ from rollwatch.core.progress import track
 from rollwatch.core.time import iso
 from rollwatch.detectors.bundle import DetectorBundle
 from rollwatch.detectors.fitting import validated
+from rollwatch.detectors.fleet import launches_of
 from rollwatch.errors import InputError, TooLittleDataError
 from rollwatch.evaluation.detectors.compare import differences
 from rollwatch.evaluation.detectors.figures import (
@@ -45,7 +46,7 @@ def _measure(
     for service in track(dataset.services, "services scored", len(dataset.services)):
         frame = dataset.frame(service)
         began = time.perf_counter()
-        found = bundle.detect(frame, start)
+        found = bundle.detect(frame, start, launches=launches_of(dataset, service))
         seconds += time.perf_counter() - began
         if len(found.scores):
             judged[service] = Judged.of(found, dataset.incidents, how.skip_aftermath)

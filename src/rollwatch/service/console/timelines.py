@@ -9,6 +9,7 @@ from rollwatch.core import grid
 from rollwatch.core.cache import Cache
 from rollwatch.core.records import CONSOLE, Floats, SeriesKey, ServiceFrame
 from rollwatch.core.time import DAY
+from rollwatch.detectors.fleet import launches_of
 from rollwatch.detectors.scores import Scores, alarm_ranges
 from rollwatch.errors import NotFoundError
 from rollwatch.explain.window import USUAL_QUANTILES
@@ -144,7 +145,7 @@ class Timelines:
         first, end = frame.first_slot * frame.step_seconds, frame.end_slot * frame.step_seconds
         adapting = min(bundle.history_steps * bundle.step_seconds, (end - first) // 4)
         start = max(first + adapting, end - self._engine.settings.console.scored_days * DAY)
-        found = bundle.detect(frame, start)
+        found = bundle.detect(frame, start, launches=launches_of(lake.dataset, frame.service))
         return found, found.threshold, None
 
     def of(self, service: str, lake: Lake) -> Timeline:

@@ -27,7 +27,6 @@ class Generalist(ViewDetector):
     search_space = {
         **ViewDetector.search_space,
         "training.learning_rate": (1e-3, 3e-3, 1e-2),
-        "generalist.steps": (250, 500, 1000, 2000),
         "generalist.width": (16, 32, 64),
         "generalist.invariance": (0.0, 0.02, 0.1, 0.5),
     }

@@ -34,6 +34,8 @@ def with_faults(
         chosen = rng.choice(reporting, count, replace=False)
         sizes = np.exp(rng.uniform(*np.log(SIZES))) * rng.uniform(0.5, 1, count)
         signs = rng.choice([1, -1], count, p=[0.75, 0.25])
+        if steps.signs is not None:
+            signs = np.where(steps.signs[chosen], steps.signs[chosen], signs)
         change = np.outer(_course(length, rng), sizes * signs * spreads[chosen])
         values[start : start + length, chosen] += change
         faulty[start : start + length] = ~np.isnan(values[start : start + length, chosen]).all(1)
