@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rollwatch.detectors.fitting import fit_detector
-from rollwatch.detectors.scores import alarm_ranges, joined_flags
+from rollwatch.detectors.scores import alarm_ranges, alarming, joined_flags
 from rollwatch.testing.fleet import (
     DAY_STEPS,
     time_of,
@@ -27,6 +27,16 @@ def test_a_step_is_in_an_alarm_if_two_alarming_ones_close_together_enclose_it(fl
         for step in range(len(flags))
     ]
     assert joined_flags(np.array(flags, bool), lull).tolist() == expected
+
+
+@given(st.lists(st.sampled_from([0, 1, 2, np.nan]), max_size=20), st.booleans())
+def test_a_held_alarm_lasts_through_dips_and_gaps_until_the_score_is_under_the_floor(scores, on):
+    scores = np.array(scores, float)
+    found, expected = alarming(scores, ~np.isnan(scores), 2, 1, on), []
+    for score in scores:
+        on = score >= 2 or (on and not score < 1)
+        expected.append(on and not np.isnan(score))
+    assert found.tolist() == expected
 
 
 @pytest.fixture(scope="module")

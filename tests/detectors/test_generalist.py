@@ -64,6 +64,17 @@ def test_marked_false_alarms_teach_it_what_is_harmless():
     assert distance(marked) < 0.8 * distance(examples_in(dataset))
 
 
+def test_its_alarm_outlasts_a_dip_however_the_steps_arrive():
+    bundle, frame = fit_detector(toy_dataset(incidents=False), SETTINGS), stranger()
+    during = bundle.detect(frame, time_of(660), time_of(740)).comparable[20:34]
+    bundle = replace(bundle, threshold=float(np.median(during)))
+    batch = bundle.detect(frame, time_of(660), time_of(740))
+    assert (batch.alarms & (batch.scores < batch.threshold)).any()
+    stream = bundle.stream(replace(frame, values=frame.values[:, :660]))
+    streamed = [stream.push(frame.values[:, [at]]).alarms[0] for at in range(660, 740)]
+    assert streamed == batch.alarms.tolist()
+
+
 def test_it_needs_at_least_one_of_its_losses():
     with pytest.raises(InputError, match="cannot both be 0"):
         toy_settings("generalist", generalist={"invariance": 0, "contrast": 0})

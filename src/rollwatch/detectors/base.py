@@ -118,6 +118,10 @@ class Detector(ABC):
     """Whether incidents are examples to it, and not just steps to leave out."""
     fits_on_validation: ClassVar[bool] = False
     """Whether it is too simple to overfit, and may learn from the time that sets its threshold."""
+    calibrates_on_training: ClassVar[bool] = False
+    """Whether it scores training time as it does new time, so both can set the threshold."""
+    holds_alarms: ClassVar[bool] = False
+    """Whether its score wavers in an incident, so that an alarm must outlast the dips."""
     threshold_rule: ClassVar[ThresholdRule | None] = None
     """The rule that the method prescribes, if it does."""
     trains_network: ClassVar[bool] = False

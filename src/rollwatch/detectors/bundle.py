@@ -113,7 +113,7 @@ def _a_day(stream: Stream, values: Array, day: int, shares: bool) -> Scores:
     while (done := len(scores.scores)) < values.shape[1] and scores.alarms[day - 1 :].all():
         scores = Scores.joined([scores, stream.push(values[:, done : done + day], shares)])
     quiet = np.flatnonzero(~scores.alarms[day - 1 :])
-    return scores.first(day + int(quiet[0])) if len(quiet) else scores
+    return scores.between(0, day + int(quiet[0])) if len(quiet) else scores
 
 
 def save_detector(bundle: DetectorBundle, folder: Path) -> None:

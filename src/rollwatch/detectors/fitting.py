@@ -7,11 +7,17 @@ import numpy as np
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.grid import clipped, trimmed, without_slices
-from rollwatch.core.time import iso
+from rollwatch.core.time import WEEK, first_slot, iso
 from rollwatch.detectors.base import Array
 from rollwatch.detectors.bundle import DetectorBundle
 from rollwatch.detectors.catalog import DETECTORS
-from rollwatch.detectors.fleet import fleet_of, launches_of, recipe_for, training_services
+from rollwatch.detectors.fleet import (
+    LEAST_PAST,
+    fleet_of,
+    launches_of,
+    recipe_for,
+    training_services,
+)
 from rollwatch.detectors.levels import Level, typical_level
 from rollwatch.detectors.scores import Scores
 from rollwatch.detectors.threshold import rule_for, with_threshold
@@ -23,6 +29,7 @@ TEST_SHARE = 0.2
 VALIDATION_SHARE = 1 / 3
 FEWEST_TO_SPLIT_BY = 9
 SERVICES_FOR_TYPICAL_LEVEL = 15
+CALIBRATION_SECONDS = 2 * WEEK
 
 
 def _start_of_last(share: float, dataset: Dataset, until: int | None, settings: Settings) -> int:
@@ -91,17 +98,29 @@ def _known_before(dataset: Dataset, until: int) -> Dataset:
     return replace(dataset, incidents=tuple(known))
 
 
+def _calibration_start(dataset: Dataset, until: int, settings: Settings) -> int:
+    """A whole fleet has calm days and rough ones, so false alarms are counted over many."""
+    with_past = _start_of_last(1 - LEAST_PAST, replace(dataset, incidents=()), until, settings)
+    # Time before the first incident may simply be unlabelled.
+    labelled = min((one.start for one in dataset.incidents), default=0)
+    return max(until - CALIBRATION_SECONDS, with_past, labelled)
+
+
 def validated(
     bundle: DetectorBundle, dataset: Dataset, settings: Settings
 ) -> tuple[DetectorBundle, list[Scores]]:
-    """The detector with a threshold set on validation, and its scores of that time."""
+    """The detector with its threshold set, and its scores of validation."""
     dataset = _known_before(dataset, bundle.fitted_until)
-    start = _start_of_last(VALIDATION_SHARE, dataset, bundle.fitted_until, settings)
+    start = validation = _start_of_last(VALIDATION_SHARE, dataset, bundle.fitted_until, settings)
     bundle = replace(bundle, threshold=math.inf, typical_level=None)
     if rule_for(bundle.detector, settings) == "false_alarms":
         bundle = replace(bundle, typical_level=_typical_level(bundle, dataset, start, settings))
+        if bundle.detector.calibrates_on_training:
+            start = min(start, _calibration_start(dataset, bundle.fitted_until, settings))
     scores = _validation_scores(bundle, dataset, start, settings)
-    return with_threshold(bundle, scores, dataset, settings), scores
+    first = first_slot(validation, bundle.step_seconds)
+    later = [one.between(max(first - one.first_slot, 0)) for one in scores]
+    return with_threshold(bundle, scores, dataset, settings), later
 
 
 def fit_and_validate(

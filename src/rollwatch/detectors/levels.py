@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rollwatch.core.time import WEEK
-from rollwatch.detectors.base import Array
+from rollwatch.detectors.base import Array, Detector
 
 PAST_SECONDS = WEEK
 # Long enough to hold a service's everyday spikes, and short enough that most hold no incident.
@@ -24,6 +24,13 @@ class Level(NamedTuple):
     def moved(self, scores: Array, to: "Level") -> Array:
         """The scores that would be as unusual on a service of the other level."""
         return to.peak + (scores - self.peak) * (to.unit / self.unit)
+
+
+def floor_of(threshold: float, level: Level | None, detector: Detector) -> float:
+    """The score below which an alarm ends: for some detectors, halfway back to the usual peak."""
+    if level is None or not detector.holds_alarms:
+        return threshold
+    return min((threshold + level.peak) / 2, threshold)
 
 
 def level_of(scores: Array, step_seconds: int, is_logarithmic: bool) -> Level:

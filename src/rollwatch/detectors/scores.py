@@ -19,6 +19,16 @@ def joined_flags(flags: Array, longest_lull: int) -> Array:
     return joined
 
 
+def alarming(
+    scores: Array, observed: Array, threshold: float, floor: float, was_alarming: bool = False
+) -> Array:
+    """From each score that reaches the threshold until one is below `floor`, gaps or not."""
+    begins = np.append(was_alarming, observed & (scores >= threshold))
+    decides = begins | np.append(True, observed & (scores < floor))
+    latest = np.maximum.accumulate(np.where(decides, np.arange(len(decides)), 0))
+    return np.asarray(begins[latest][1:] & observed)
+
+
 @dataclass(frozen=True, eq=False)
 class Scores:
     """One entry per step. A step that is not `observed` was not judged, and never alarms."""
@@ -48,9 +58,10 @@ class Scores:
         """The steps that alarm, and those in a short lull between two that do."""
         return joined_flags(self.alarms, self.join_steps)
 
-    def first(self, count: int) -> "Scores":
+    def between(self, first: int, end: int | None = None) -> "Scores":
         arrays = {name: getattr(self, name) for name in PER_STEP}
-        return replace(self, **{k: v[:count] for k, v in arrays.items() if v is not None})
+        cut = {name: array[first:end] for name, array in arrays.items() if array is not None}
+        return replace(self, first_slot=self.first_slot + first, **cut)
 
     def time_of(self, step: int) -> int:
         return (self.first_slot + step) * self.step_seconds

@@ -10,7 +10,7 @@ from rollwatch.detectors import levels
 from rollwatch.detectors.base import Array, Detector, Steps
 from rollwatch.detectors.inputs import Recipe, Scaler, raw_steps
 from rollwatch.detectors.levels import Level
-from rollwatch.detectors.scores import Scores
+from rollwatch.detectors.scores import Scores, alarming
 from rollwatch.errors import InputError
 
 FEWEST_STEPS = 12
@@ -57,6 +57,7 @@ class Stream:
         whole = raw_steps(past.values[:, first:], past.first_slot + first, past.step_seconds)
         self._tail = whole
         self._total = self._weight = 0.0
+        self._is_alarming = False
         self._seen = int(whole.observed.sum())
         self._adapt_at = max(2 * self._seen, FEWEST_STEPS) if self._seen < SETTLED_STEPS else None
         self._adapt(whole.between(0, end - first))
@@ -133,7 +134,11 @@ class Stream:
             if shares is not None:
                 shares[:, self._scaler.sources] = self._shares(steps, count)
         place = (self.service, self.metrics, new.first_slot, new.step_seconds)
-        alarms, join = observed & (scores >= self.threshold), self._recipe.join_steps
+        floor = levels.floor_of(self.threshold, self._level, self._detector)
+        alarms = alarming(scores, observed, self.threshold, floor, self._is_alarming)
+        if observed.any():
+            self._is_alarming = bool(alarms[observed][-1])
+        join = self._recipe.join_steps
         found = Scores(*place, scores, observed, alarms, shares, join, self.threshold)
         if self._level is not None and self._typical is not None:
             found = replace(found, calibrated=self._level.moved(scores, self._typical))

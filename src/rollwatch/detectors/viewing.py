@@ -32,6 +32,7 @@ class ViewDetector(Detector):
 
     binds_metrics = False
     learns_from_incidents = True
+    calibrates_on_training = True
 
     @property
     def is_logarithmic(self) -> bool:

@@ -30,7 +30,7 @@ class TrainingSettings(Section):
 class ThresholdSettings(Section):
     """How the score at which a detector alarms is chosen."""
 
-    false_alarms_per_week: float = Field(3.0, gt=0, le=100)
+    false_alarms_per_week: float = Field(3.5, gt=0, le=100)
     """How many false alarms a week you will take from each service. It holds from the next run."""
     rule: ThresholdRule | None = None
     """Unset: `false_alarms`. The others are the published methods', and give all services one

@@ -11,8 +11,9 @@ from rollwatch.core.files import read_json, write_json
 from rollwatch.detectors import fitting
 from rollwatch.detectors.arrays import load_arrays, save_arrays
 from rollwatch.detectors.bundle import DetectorBundle, load_detector, save_detector
+from rollwatch.detectors.levels import floor_of
 from rollwatch.detectors.methods import ensemble
-from rollwatch.detectors.scores import Scores
+from rollwatch.detectors.scores import Scores, alarming
 from rollwatch.evaluation.detectors.compare import differences
 from rollwatch.evaluation.detectors.figures import Judged, mean_figures, service_figures
 from rollwatch.evaluation.results import Candidate, Figure
@@ -38,9 +39,14 @@ def _keep(scores: Sequence[Scores], folder: Path) -> None:
 def _kept(folder: Path, bundle: DetectorBundle) -> list[Scores]:
     """With alarms at the bundle's threshold."""
     arrays, found = load_arrays(folder), []
+    floor = floor_of(bundle.threshold, bundle.typical_level, bundle.detector)
     for place, (service, first) in enumerate(read_json(folder / SERVICES)):
         scores, observed = arrays[f"scores{place}"], arrays[f"observed{place}"]
-        steps = scores, observed, observed & (arrays[f"comparable{place}"] >= bundle.threshold)
+        steps = (
+            scores,
+            observed,
+            alarming(arrays[f"comparable{place}"], observed, bundle.threshold, floor),
+        )
         join = bundle.recipe.join_steps
         found.append(Scores(service, (), first, bundle.step_seconds, *steps, join_steps=join))
     return found

@@ -24,6 +24,7 @@ RIDGE = 1.0
 
 class Generalist(ViewDetector):
     trains_network = True
+    holds_alarms = True
     search_space = {
         **ViewDetector.search_space,
         "training.learning_rate": (1e-3, 3e-3, 1e-2),
