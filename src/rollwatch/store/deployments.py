@@ -180,6 +180,15 @@ def launches(db: Database, record: Record, step_seconds: int) -> tuple[int, ...]
         return tuple(begins // step_seconds for begins in found)
 
 
+def starts(db: Database, service: str, since: int) -> list[int]:
+    """When each deployment of a service began, from a time on."""
+    deployed = tables.deployed_services
+    query = sa.select(_column.begins).join(deployed, deployed.c.deployment_id == _column.id)
+    query = query.where(deployed.c.service == service, _column.begins >= since)
+    with db.read() as connection:
+        return list(connection.scalars(query))
+
+
 def listing(
     db: Database,
     *,

@@ -67,6 +67,19 @@ def test_two_replicas_in_turn_raise_the_alarms_of_batch_detection(replica, home)
     assert alarms(clients[1], since=iso(START)) == found
 
 
+@pytest.mark.parametrize("is_released", [False, True])
+def test_a_slow_start_alarms_only_if_nothing_was_released(replica, home, is_released):
+    clients, rollout = [replica(home.settings), replica(home.settings)], made_up(history=1500)
+    rollout.live[1, 2:6] *= 20
+    ok(watch(clients[0], rollout))
+    feed(clients[0], points(rollout, [0, 1]))
+    if is_released:
+        release = opening(rollout, start=rollout.time_of(2), history=[])
+        ok(clients[1].put("/v1/deployments/v2", json=release))
+    statuses = [feed(clients[at % 2], points(rollout, [at]))["status"] for at in range(2, 12)]
+    assert ("alarm" in statuses) != is_released
+
+
 def test_routes_that_come_and_go_change_no_score(replica, home):
     client, rollout = replica(home.settings), troubled(steps=12)
     body = {key: opening(rollout)[key] for key in ("step_seconds", "history")}

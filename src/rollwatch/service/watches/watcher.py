@@ -311,6 +311,10 @@ class Watcher:
         """The stream as of this revision. It leaves the cache, since pushing will change it."""
         held = self._cache.get(watch.service)
         self._cache.drop(watch.service)
+        # A release's own watch begins after the rollout, and so holds no launch.
+        since, launches = (watch.scored_until or 0) - 2 * WEEK, []
+        if watch.deployment_id is None:
+            launches = deployments.starts(self._database, watch.service, since)
         if held is not None and held.epoch == watch.epoch and held.revision <= watch.revision:
             behind = held.revision < watch.revision
             scored = watches.blocks(self._database, watch, held.revision) if behind else []
@@ -320,7 +324,9 @@ class Watcher:
                 return None
             workload.claim(sum(block.values.size for block in blocks))
             past, *scored = blocks
-            held = _Following(watch.epoch, watch.revision, past.end_slot, bundle.stream(past))
+            stream = bundle.stream(past, launches)
+            held = _Following(watch.epoch, watch.revision, past.end_slot, stream)
+        held.stream.launches = launches
         if scored:
             held.stream.push(_joined(scored).values)
         return replace(held, check=None) if scored else held
