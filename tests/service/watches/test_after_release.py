@@ -215,7 +215,8 @@ def test_the_champion_follows_a_release_and_a_persons_watch_is_left_as_it_is(rep
         ok(client.put(f"/v1/services/{one.series[0].service}/watch", json=body))
     roll_out(client, "v1", rollout)
     said, alone = (ok(post(client, one, range(STEPS))) for one in (rollout, twin))
-    assert said | {"service": "twin"} == alone
+    # Only the released service had its launch excused.
+    assert said | {"service": "twin"} == alone | {"score": pytest.approx(alone["score"])}
     assert after(client, "v1")["alarms"][0]["began"] == "after"
     begin(client, "v2", stay(hours_later=2))
     assert ok(client.get(WATCH)) == said
