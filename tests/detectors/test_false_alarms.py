@@ -7,7 +7,7 @@ import pytest
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, Label
-from rollwatch.detectors.false_alarms import Validation, threshold_for
+from rollwatch.detectors.false_alarms import Validation, best_per_week, threshold_for
 from rollwatch.detectors.fitting import fit_detector
 from rollwatch.detectors.scores import Scores, alarm_ranges
 from rollwatch.testing.fleet import DAY_STEPS, time_of, toy_frame, toy_settings, with_fault
@@ -37,6 +37,15 @@ def test_neither_an_incident_nor_one_wild_service_deafens_the_others():
     wild.found.scores[::100] += 50
     others = [wild, noise(2, 9, np.s_[500:3000])]
     assert threshold_for(3, calm + others) < threshold_for(3, calm) + 0.5
+
+
+@pytest.mark.parametrize(("size", "fewest", "most"), [(50, 1, 1), (6.3, 3, 10), (None, 3.5, 3.5)])
+def test_unasked_it_takes_more_false_alarms_only_where_they_find_more(size, fewest, most):
+    fleet = [noise(2, seed) for seed in range(4)]
+    for one in fleet if size else ():
+        one.faulty[::400] = True
+        one.found.scores[::400] += size
+    assert fewest <= best_per_week(fleet, lambda threshold: threshold) <= most
 
 
 def test_scores_that_never_move_never_alarm():

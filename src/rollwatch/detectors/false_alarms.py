@@ -1,15 +1,15 @@
 """The threshold at which the typical service raises as many false alarms as were asked for."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from rollwatch.core.time import WEEK
 from rollwatch.detectors.base import Array
-from rollwatch.detectors.scores import Scores, joined_flags
-from rollwatch.numerics.ranges import ranges_of
+from rollwatch.detectors.scores import Scores, alarming, joined_flags
+from rollwatch.numerics.ranges import range_quality, ranges_of
 
 FEWEST_TO_COUNT = 8
 """With fewer false alarms than this to allow, the threshold is extrapolated from that many."""
@@ -17,6 +17,9 @@ FEWEST_TO_COUNT = 8
 LARGEST_SHARE = 0.1
 NOISY_FACTOR = 2
 """A service counts for at most this many times its allowance, so it cannot deafen the others."""
+PER_WEEK_WITHOUT_INCIDENTS = 3.5
+PER_WEEK_TO_TRY = (1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 7.0, 10.0)
+FEWEST_INCIDENTS = 3
 
 
 class Validation(NamedTuple):
@@ -75,3 +78,21 @@ def threshold_for(per_week: float, services: Sequence[Validation]) -> float:
         # Too little time to show a tail: as far again as the highest score lies above the usual.
         threshold = 2 * normal.max() - np.median(normal)
     return float(np.nextafter(max(threshold, lowest), np.inf))
+
+
+def _range_f1(one: Validation, threshold: float, floor: float) -> float:
+    found = one.found
+    alarms = alarming(found.comparable, found.observed, threshold, floor)
+    runs = ranges_of(joined_flags(alarms, found.join_steps))
+    return range_quality(ranges_of(one.faulty), runs)["AD2"].f1
+
+
+def best_per_week(services: Sequence[Validation], floor_of: Callable[[float], float]) -> float:
+    """Where nobody has asked for a number: the one at which the known faults are found best."""
+    troubled = [one for one in services if one.faulty.any()]
+    if sum(len(ranges_of(one.faulty)) for one in troubled) < FEWEST_INCIDENTS:
+        return PER_WEEK_WITHOUT_INCIDENTS
+    tried = (threshold_for(per_week, services) for per_week in PER_WEEK_TO_TRY)
+    f1s = [np.mean([_range_f1(one, at, floor_of(at)) for one in troubled]) for at in tried]
+    # Range F1 jumps with each alarm, so a number is judged together with its neighbours.
+    return PER_WEEK_TO_TRY[np.convolve(np.pad(f1s, 1, "edge"), (1, 2, 1), "valid").argmax()]

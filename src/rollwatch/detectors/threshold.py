@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from rollwatch.core.agreement import with_agreement
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.outcomes import failure_in
+from rollwatch.core.progress import log
 from rollwatch.core.records import Incident
 from rollwatch.core.time import iso
 from rollwatch.detectors.base import NORMAL, Array, Detector
 from rollwatch.detectors.bundle import DetectorBundle
-from rollwatch.detectors.false_alarms import Validation, threshold_for
+from rollwatch.detectors.false_alarms import Validation, best_per_week, threshold_for
 from rollwatch.detectors.fleet import incident_kinds
+from rollwatch.detectors.levels import floor_of
 from rollwatch.detectors.scores import Scores
 from rollwatch.errors import TooLittleDataError
 from rollwatch.numerics import thresholds
@@ -71,15 +74,19 @@ def with_threshold(
         raise TooLittleDataError(
             f"detector.threshold.rule is {rule}, but there are no incidents {period}"
         )
+    per_week = None
     if rule == "false_alarms":
-        threshold = threshold_for(how.false_alarms_per_week, services)
+        floor = partial(floor_of, level=bundle.typical_level, detector=bundle.detector)
+        per_week = how.false_alarms_per_week or best_per_week(services, floor)
+        threshold = threshold_for(per_week, services)
+        log.info("  The threshold is set for %g false alarms a week from each service", per_week)
     else:
         threshold = _for_all_services(rule, scores, truth, how)
     return replace(
         bundle,
         threshold=float(threshold),
         threshold_rule=rule,
-        false_alarms_per_week=how.false_alarms_per_week if rule == "false_alarms" else None,
+        false_alarms_per_week=per_week,
         normal_median=float(np.median(scores[~truth])),
         normal_tail=float(np.quantile(scores[~truth], 0.99)),
     )

@@ -30,8 +30,9 @@ class TrainingSettings(Section):
 class ThresholdSettings(Section):
     """How the score at which a detector alarms is chosen."""
 
-    false_alarms_per_week: float = Field(3.5, gt=0, le=100)
-    """How many false alarms a week you will take from each service. It holds from the next run."""
+    false_alarms_per_week: float | None = Field(None, gt=0, le=100)
+    """How many false alarms a week you will take from each service, from the next run on. Unset:
+    the number from 1 to 10 that finds your incidents best, or 3.5 with fewer than three."""
     rule: ThresholdRule | None = None
     """Unset: `false_alarms`. The others are the published methods', and give all services one
     threshold. `f1` needs incidents."""

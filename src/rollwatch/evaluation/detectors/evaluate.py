@@ -20,7 +20,6 @@ from rollwatch.evaluation.detectors.figures import (
     service_figures,
 )
 from rollwatch.evaluation.detectors.results import DetectorEvaluation
-from rollwatch.settings.detector import ThresholdSettings
 from rollwatch.settings.root import Settings
 
 
@@ -67,6 +66,7 @@ def _measure(
         end=end,
         threshold=bundle.threshold,
         threshold_rule=bundle.threshold_rule,
+        false_alarms_allowed=bundle.false_alarms_per_week,
         incidents=incidents,
         figures=figures,
         services=services,
@@ -83,12 +83,6 @@ def evaluate(
     return _measure(bundle, dataset, start, settings)[0]
 
 
-def _asks_anew(bundle: DetectorBundle, champion: DetectorBundle) -> bool:
-    """Whether a person has changed the number of false alarms since the champion was trained."""
-    before = champion.false_alarms_per_week or ThresholdSettings().false_alarms_per_week
-    return bundle.false_alarms_per_week not in (None, before)
-
-
 def evaluate_detector(
     bundle: DetectorBundle,
     dataset: Dataset,
@@ -103,7 +97,8 @@ def evaluate_detector(
         if reasons := champion.mismatches(dataset.step_seconds, dataset.definitions):
             raise InputError("; ".join(reasons))
         # Fewer false alarms find fewer incidents. That is the person's choice, and no fault.
-        if _asks_anew(bundle, champion):
+        asked = bundle.false_alarms_per_week and settings.detector.threshold.false_alarms_per_week
+        if asked and asked != champion.false_alarms_per_week:
             champion = replace(champion, fitted_until=bundle.fitted_until)
             champion = validated(champion, dataset, settings)[0]
             note = f"{evaluation.note} The champion was set to the same number of false alarms."

@@ -25,7 +25,7 @@ TITLES = {
 LEVEL_MEANINGS = ("is noticed", "is covered", "is covered early", "raises exactly one alarm")
 LEVEL_FIGURES = ("precision", "recall", "f1", "peak_f1", "area")
 THRESHOLD_RULES = {
-    "false_alarms": "the number of false alarms a week that was asked for",
+    "false_alarms": "an allowance of {:g} false alarms a week",
     "range_f1": "the best range F1 on validation",
     "f1": "the best F1 on validation",
     "pot": "peaks over threshold",
@@ -72,7 +72,7 @@ def write_report(evaluation: DetectorEvaluation, path: Path) -> None:
         evaluation=evaluation,
         slate=evaluation.slate and slate.table(evaluation.slate),
         period=f"{iso(evaluation.start)} to {iso(evaluation.end)}",
-        rule=THRESHOLD_RULES[evaluation.threshold_rule],
+        rule=THRESHOLD_RULES[evaluation.threshold_rule].format(evaluation.false_alarms_allowed),
         summary_header=["Mean over services", *compared],
         summary=[
             [title, *(cell(one, name) for one in compared.values())]

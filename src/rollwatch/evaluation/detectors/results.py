@@ -24,6 +24,8 @@ class DetectorEvaluation(Record):
     end: int
     threshold: float
     threshold_rule: str
+    false_alarms_allowed: float | None = None
+    """The number a week, from each service, that the threshold was set for."""
     incidents: int
     figures: Figures
     """Means over services. Those about incidents are means over the services that had one."""
