@@ -11,6 +11,8 @@ from rollwatch.detectors.base import Array
 from rollwatch.detectors.scores import Scores, alarming, joined_flags
 from rollwatch.numerics.ranges import range_quality, ranges_of
 
+FEWEST_OF_ONE = 3
+"""A service shows a threshold of its own once it is allowed this many false alarms."""
 FEWEST_TO_COUNT = 8
 """With fewer false alarms than this to allow, the threshold is extrapolated from that many."""
 # Alarms merge as the threshold falls, so one that never ends would meet any budget.
@@ -58,25 +60,39 @@ def _peaks(one: Validation) -> Array:
     return np.asarray(-np.sort(-scores[tops]))
 
 
+def _of_median_service(per_week: float, services: Sequence[Validation]) -> float:
+    own = []
+    for one in services:
+        peaks = _peaks(one)
+        own.append(np.interp(per_week * one.weeks, np.arange(len(peaks)) + 0.5, peaks))
+    return float(np.median(own))
+
+
+def _of_all_together(per_week: float, services: Sequence[Validation]) -> float | None:
+    """Peaks over threshold, counted in alarms and not in steps. None if there are hardly any."""
+    weeks = sum(one.weeks for one in services)
+    counted = max(per_week * weeks, FEWEST_TO_COUNT)
+    each = (_peaks(one)[: int(NOISY_FACTOR * counted * one.weeks / weeks) + 1] for one in services)
+    peaks = -np.sort(-np.concatenate([np.empty(0), *each]))[: int(counted) + 1]
+    if len(peaks) <= 2:
+        return None
+    # An exponential tail. Its scale comes from the median, as a peak may be an unmarked fault.
+    scale = np.median(peaks[:-1] - peaks[-1]) / math.log(2)
+    return float(peaks[-1] + scale * math.log(max((len(peaks) - 1) / (per_week * weeks), 1)))
+
+
 def threshold_for(per_week: float, services: Sequence[Validation]) -> float:
-    """Peaks over threshold, counted in alarms and not in steps."""
     normal = np.concatenate([one.found.comparable[one.normal] for one in services])
     services = [one for one in services if one.weeks]
-    weeks = sum(one.weeks for one in services)
-    allowed = per_week * weeks
-    counted = max(allowed, FEWEST_TO_COUNT)
-    each = (_peaks(one)[: int(NOISY_FACTOR * counted * one.weeks / weeks) + 1] for one in services)
-    peaks = -np.sort(-np.concatenate([np.empty(0), *each]))[: math.ceil(counted) + 1]
-    lowest = float(np.quantile(normal, 1 - LARGEST_SHARE, method="higher"))
-    if allowed >= FEWEST_TO_COUNT:
-        threshold = peaks[-1] if len(peaks) > allowed else lowest
-    elif len(peaks) > 2:
-        # An exponential tail. Its scale comes from the median, as a peak may be an unmarked fault.
-        scale = np.median(peaks[:-1] - peaks[-1]) / math.log(2)
-        threshold = peaks[-1] + scale * math.log(max((len(peaks) - 1) / allowed, 1))
+    known = [one for one in services if per_week * one.weeks >= FEWEST_OF_ONE and len(_peaks(one))]
+    if 2 * len(known) > len(services):
+        threshold = _of_median_service(per_week, known)
+    elif (together := _of_all_together(per_week, services)) is not None:
+        threshold = together
     else:
         # Too little time to show a tail: as far again as the highest score lies above the usual.
         threshold = 2 * normal.max() - np.median(normal)
+    lowest = np.quantile(normal, 1 - LARGEST_SHARE, method="higher")
     return float(np.nextafter(max(threshold, lowest), np.inf))
 
 
