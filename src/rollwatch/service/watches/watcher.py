@@ -32,7 +32,7 @@ from rollwatch.service.watches import releases
 from rollwatch.service.watches.built_in import BUILT_IN, built_in_detector
 from rollwatch.service.watches.harm import HarmCheck
 from rollwatch.settings.service import Limits
-from rollwatch.store import release_watches, watches
+from rollwatch.store import deployments, release_watches, watches
 from rollwatch.store.points import Points, Strip, pack_points, unpack_points
 from rollwatch.store.recording import LIVE_WEIGHT, Recording
 from rollwatch.store.release_watches import ReleaseWatch
