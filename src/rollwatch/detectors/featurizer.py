@@ -42,9 +42,7 @@ class _RolloutFeaturizer:
             )
             # The extractor has turned counters into increases already.
             recipe = bundle.recipe.model_copy(update={"decision": None})
-            # Only the scores are read, so the service needs no threshold of its own.
-            stream = replace(bundle, recipe=recipe, typical_level=None).stream(past)
-            self._services.append((rows, bundle, stream))
+            self._services.append((rows, bundle, replace(bundle, recipe=recipe).stream(past)))
 
     def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
         live = np.full((len(values), steps.max(initial=-1) + 1), np.nan)
@@ -73,6 +71,8 @@ class DetectorFeature:
     @classmethod
     def fit(cls, dataset: Dataset, settings: Settings) -> Self:
         """Fits the detector that the settings name, on the train period only."""
+        # Only the scores are read, so no time is spent on a threshold for each service.
+        settings = settings.changed(detector={"threshold": {"rule": "pot"}})
         starts = [period_start(dataset, "validation"), period_start(dataset, "test")]
         until = min((start for start in starts if start is not None), default=None)
         known = [one for one in dataset.incidents if until is None or one.start < until]
