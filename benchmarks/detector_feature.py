@@ -1,6 +1,6 @@
 """Whether a detector's score helps the deployment model: replay AUPRC on validation.
 
-`python -m benchmarks.detector_feature DIR` measures a dataset. Without one it takes the demo.
+`python -m benchmarks.detector_feature DIR [DETECTOR]` measures a dataset, or else the demo.
 The test split is never read.
 """
 
@@ -61,12 +61,13 @@ def _compare(folder: Path, settings: Settings) -> dict:
     return found | {"gain": interval(gain, faulty, *scores, strata=faulty)._asdict()}
 
 
-def measure(folder: Path | None = None) -> dict:
+def measure(folder: Path | None = None, detector: str = "default") -> dict:
     with tempfile.TemporaryDirectory() as scratch:
         if folder is None:
             write_demo(folder := Path(scratch) / "data")
-        return _compare(folder, Settings(home=Path(scratch) / "home"))
+        settings = Settings(home=Path(scratch) / "home").changed(detector={"name": detector})
+        return _compare(folder, settings)
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(*map(Path, sys.argv[1:])), indent=2))
+    print(json.dumps(measure(*map(Path, sys.argv[1:2]), *sys.argv[2:]), indent=2))
