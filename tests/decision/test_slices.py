@@ -387,6 +387,27 @@ def test_an_error_is_known_from_a_good_release_but_not_from_one_that_was_rolled_
     assert judged(replace(retry, memory=tuple(good))).assessment.verdict == "healthy"
 
 
+def test_the_reason_says_when_one_new_pod_is_all_the_evidence():
+    session = judged(release(everything_fails, new_pods=1))
+    assert (culprits(session), "so far went to pod p0" in session.assessment.reason) == ([], True)
+    assert "pod p" not in judged(release(everything_fails)).assessment.reason
+
+
+def test_a_third_of_a_route_with_few_requests_failing_is_stopped():
+    def some(r, new, luck):
+        r.failed[new & (r.route == THIN) & (luck < 0.35)] = True
+
+    assert culprits(judged(release(some, volume=600))) == ["/r11"]
+
+
+def test_a_failing_route_is_named_beside_the_error_that_it_logs():
+    def late(r, new, _):
+        r.failed[new & (r.route == THIN) & (r.step >= 3)] = True
+
+    session = judged(with_rows(release(late), live={KEY_ERROR: OFTEN}))
+    assert sorted(culprits(session)) == ["/r11", "KeyError at cart.py:total"]
+
+
 def test_logs_alone_are_no_sign_of_life():
     rollout = release(has_stable=False)
     is_log = np.array([LOGGED_ERRORS in key.metric for key in rollout.series])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rollwatch.core.records import Flags, Floats, Integers
+from rollwatch.core.slices import Slice
 from rollwatch.decision.grades import Grade, Pattern
 from rollwatch.decision.grading import Grading
 from rollwatch.decision.harm import CERTAIN_REQUESTS, LASTING_SAMPLES
@@ -11,6 +12,7 @@ from rollwatch.decision.harm import CERTAIN_REQUESTS, LASTING_SAMPLES
 STANDS_OUT = 3.0
 # Several slices with more of the requests than this are the service.
 MOST_OF_THE_REQUESTS = 0.6
+NEARLY_ALL = 0.75
 OF_ITS_OWN = (Pattern.LIMIT, Pattern.CRASHES, Pattern.SILENT, Pattern.NEW_ERROR)
 
 
@@ -45,6 +47,19 @@ def _standing_out(grading: Grading, members: Integers, step: int) -> list[int]:
     return [int(one) for one in members[found[np.lexsort((-added[found], -grade[found]))]]]
 
 
+def only_pod(grading: Grading, step: int, index: int) -> Slice | None:
+    """The new pod that has had most of the requests behind a whole, as early in a rolling update.
+
+    Its fault cannot yet be told from the release's.
+    """
+    evidence, metrics = grading.evidence, grading.evidence.metrics
+    pods = np.flatnonzero((metrics.whole == index) & evidence.roles.slicing.of("pod")[metrics.row])
+    served = evidence.traffic.so_far[step, metrics.volume[pods]]
+    if served.max(initial=0) <= NEARLY_ALL * served.sum():
+        return None
+    return evidence.roles.slicing.slices[metrics.row[pods[served.argmax()]]]
+
+
 def culprits_at(grading: Grading, step: int, chosen: Flags) -> list[int]:
     """The metrics of the slices in which the chosen metrics' trouble lies, worst first."""
     metrics, slicing = grading.evidence.metrics, grading.evidence.roles.slicing
@@ -61,7 +76,7 @@ def culprits_at(grading: Grading, step: int, chosen: Flags) -> list[int]:
     kinds = np.array(
         [f"{x} {one.kind}" for x, one in zip(roles.service, roles.meanings, strict=True)]
     )
-    involved = np.isin(kinds, kinds[metrics.row[chosen & ~plain]])[metrics.row]
+    involved = np.isin(kinds, kinds[metrics.row[chosen]])[metrics.row]
     involved &= metrics.is_slice & metrics.judged & ~metrics.crashes
     found = []
     for key, sign in sorted(set(zip(family[involved], metrics.sign[involved], strict=True))):

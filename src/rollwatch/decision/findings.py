@@ -5,7 +5,7 @@ import numpy as np
 from rollwatch.core.slices import in_words
 from rollwatch.core.wording import number, numbers
 from rollwatch.decision.assessment import Finding
-from rollwatch.decision.culprits import culprits_at
+from rollwatch.decision.culprits import culprits_at, only_pod
 from rollwatch.decision.grades import Grade, Pattern
 from rollwatch.decision.grading import Grading
 from rollwatch.decision.harm import NOTICEABLE
@@ -203,6 +203,8 @@ def findings_at(grading: Grading, step: int, chosen: np.ndarray) -> list[Finding
         if not found and (more := [one for one in names if one != str(roles.slicing.slices[row])]):
             lead = "It is also in" if index in culprits else "It lies in"
             elsewhere = f" {lead} {', '.join(more[:NAMED])}{' and more' * (len(more) > NAMED)}."
+        elif not (found or culprits) and (pod := only_pod(grading, step, index)):
+            elsewhere = f" Most of the new pods' requests so far went to {pod}."
         kind = CAUSES.get(pattern, pattern).name.lower()
         found.setdefault(row, Finding(row, kind, text, elsewhere))
     return list(found.values())

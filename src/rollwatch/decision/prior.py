@@ -30,6 +30,8 @@ SLOW_LEAK = 0.125
 UNLIKE_GOOD_RELEASES = 8.0
 # A fifth of what it was: requests that fail early are quick too.
 COLLAPSE = np.log(5)
+# Chosen: so many more failures are enough in a slice, however few its requests.
+THIN_FAILURES = 8
 
 
 class Prior:
@@ -76,7 +78,9 @@ class Prior:
             >= FEWEST_SAMPLES * evidence.volumes.thin_below[owners]
         )
         ample |= np.isnan(evidence.traffic.requests[since:, owners])
-        ample |= failures.extra[since:] >= CERTAIN_REQUESTS
+        is_slice = metrics.is_slice[tests.metric]
+        # A thin route may not get as many requests in a whole rollout.
+        ample |= failures.extra[since:] >= np.where(is_slice, THIN_FAILURES, CERTAIN_REQUESTS)
         going_on = failures.going_on[since:]
         # A few of a new kind of error may be many or nothing, where there is no volume to tell.
         unsized = (tests.allowance > 0) & ~metrics.is_share[tests.metric]
@@ -87,7 +91,6 @@ class Prior:
         )
         harm = (certainty >= 1) & (going_on == 1) & (((samples >= needed) & ample) | plain)
         unsettled = (certainty >= 0.5) & (((samples > 0) & (going_on > 0)) | unsized)
-        is_slice = metrics.is_slice[tests.metric]
         if is_slice.any():
             # A thin route's last failure may stay its newest sample for long.
             age = (

@@ -213,7 +213,12 @@ def measure_failures(
             # The two sets of pods are not scraped at one instant.
             reference = np.fmax(np.fmax(usual, scale * (stable + np.fmax(stable, earlier)) / 2), 0)
             # Stable pods with few requests say little, and then the history is the better witness.
-            others = 0.0 if has_past and others < requests / 2 else others
+            # So it is for a slice that they answer as well as ever, since it has few to compare.
+            as_ever = (
+                metrics.is_slice[index]
+                and not deviations.stable[step, index] > deviations.usual[step, index]
+            )
+            others = 0.0 if has_past and (others < requests / 2 or as_ever) else others
             base = max(reference, 1e-4) if others else reference + baseline.rate_error[index]
             # An outage hits pods unevenly.
             slack = min(reference / 2, TOLERATED_SHARE if is_share else np.inf)
