@@ -402,10 +402,11 @@ def test_a_third_of_a_route_with_few_requests_failing_is_stopped():
 
 def test_a_failing_route_is_named_beside_the_error_that_it_logs():
     def late(r, new, _):
-        r.failed[new & (r.route == THIN) & (r.step >= 3)] = True
+        r.failed[new & (r.route == 8) & (r.step >= 3)] = True
 
     session = judged(with_rows(release(late), live={KEY_ERROR: OFTEN}))
-    assert sorted(culprits(session)) == ["/r11", "KeyError at cart.py:total"]
+    assert culprits(session) == ["KeyError at cart.py:total", "/r8"]
+    assert "It is also in route /r8." in session.assessment.reason
 
 
 def test_logs_alone_are_no_sign_of_life():

@@ -62,10 +62,11 @@ def of_deployment(db: Database, id: str) -> list[ReleaseWatch]:
         return [ReleaseWatch(*row) for row in connection.execute(_ALL.filter_by(deployment_id=id))]
 
 
-def deployment_ids(db: Database) -> set[str]:
-    """Of those that are running."""
+def deployment_ids(db: Database, now: float) -> set[str]:
+    """Of those that are running, and whose time is not up."""
+    query = sa.select(_column.deployment_id).where(IS_RUNNING, _column.expires_at >= now)
     with db.read() as connection:
-        return set(connection.scalars(sa.select(_column.deployment_id).where(IS_RUNNING)))
+        return set(connection.scalars(query))
 
 
 def unserved(db: Database) -> list[ReleaseWatch]:

@@ -35,7 +35,7 @@ def old_deployments(
         unread = pruning.never_ingested(now - days * DAY)
         old |= {one.id: unread for one in pruning.candidates(db, unread)}
     # The watch after a release needs its history.
-    watched = release_watches.deployment_ids(db) if old else set()
+    watched = release_watches.deployment_ids(db, now) if old else set()
     return {id: why for id, why in old.items() if id not in watched}
 
 
@@ -49,6 +49,9 @@ def prune_database(
 ) -> int:
     """Returns how many deployments went."""
     old = list(old_deployments(settings, db, now, lake, expired).items())[:limit]
+    if old:
+        # With the service stopped, nothing else would end a watch.
+        release_watches.expire(db, now)
     # One at a time, so that steps need not wait long for the writer's turn.
     if gone := [id for id, why in old if pruning.prune(db, id, why, now)]:
         if only := sum(id not in lake for id in gone):
