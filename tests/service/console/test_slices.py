@@ -26,9 +26,9 @@ def test_the_worst_of_200_routes_and_50_pods_come_first_and_lead_to_their_charts
     expect(page.locator("#slices-route h2")).to_have_text("200 routes")
     expect(page.locator("#slices-pod h2")).to_have_text("50 pods")
     route, pod = rows_of(page, "route").first, rows_of(page, "pod").first
-    expect(pod.locator(".badge")).to_have_text("Fail")
-    # The pod stopped it before this thin route had had enough requests.
-    expect(route.locator(".badge")).to_have_text(re.compile("Fail|Waiting"))
+    expect(route.locator(".badge")).to_have_text("Fail")
+    # The route stopped it while this pod might still have been warming up.
+    expect(pod.locator(".badge")).to_have_text("Waiting")
     expect(route.get_by_role("link")).to_have_text(ORDER)
     expect(route.locator(".share")).to_contain_text(re.compile(r"^0\.\d+\s%"))
     expect(route.locator("[data-name=error_rate]")).to_contain_text(re.compile(r"stable.*usual"))
