@@ -43,17 +43,15 @@ def messages_of(rollout: Rollout, history: History, roles: Roles) -> Messages:
     launched[-LASTING_SAMPLES:] = False
     good = {(trace.service, one.metric) for trace in rollout.memory for one in trace.metrics}
     parts = [roles.slicing.slices[row] for row in rows]
-    listed = [
-        roles.series[row] in good or bool(one and one.value == REST)
-        for row, one in zip(rows.tolist(), parts, strict=True)
-    ]
+    is_pool = np.array([bool(one and one.value == REST) for one in parts], bool)
+    remembered = np.array([roles.series[row] in good for row in rows.tolist()], bool)
     read = np.isfinite(history.sent[roles.slicing.whole[rows]])
     lately = np.nansum(history.week[rows, -LONGER_SAMPLES:], axis=1)
     return Messages(
         rows,
-        (written & ~launched).any(axis=1) | np.array(listed, bool),
+        (written & ~launched).any(axis=1) | remembered | is_pool,
         np.asarray(written.any(axis=1)),
         read.sum(axis=1) >= 2 * LASTING_SAMPLES,
         lately / np.fmax(read[:, -LONGER_SAMPLES:].sum(axis=1), 1),
-        np.array([bool(one and one.value == REST) for one in parts], bool),
+        is_pool,
     )
