@@ -58,7 +58,9 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         backfill = Backfill(source, start, end, now, args.service or (), store, args.fresh)
         if args.estimate:
             return print_cost(backfill.cost, args.json)
-        write_dataset(backfill.dataset, args.out, metrics_format="parquet")
+        write_dataset(
+            backfill.dataset, args.out, metrics_format="parquet", decimal=settings.data.decimal
+        )
         backfill.discard()
     rollouts = Counter(each.services[0] for each in backfill.dataset.deployments)
     if rollouts:

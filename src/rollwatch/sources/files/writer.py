@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -25,17 +26,28 @@ from rollwatch.sources.files.points import METRICS
 LONG_HEADER = ("timestamp", "service", "metric", "value")
 
 
-def _cell(value: float) -> float | str:
-    return (
-        "" if value != value else int(value) if value.is_integer() and abs(value) < 1e15 else value
-    )
+class _Number(float):
+    """Written with a decimal comma. As text, a negative one would be guarded like a formula."""
+
+    def __str__(self) -> str:
+        return repr(float(self)).replace(".", ",")
+
+    __repr__ = __str__
 
 
-def _long_rows(frame: ServiceFrame) -> Iterator[tuple[object, ...]]:
+def _cell(value: float, decimal: str) -> float | str:
+    if value != value:
+        return ""
+    if value.is_integer() and abs(value) < 1e15:
+        return int(value)
+    return value if decimal == "." else _Number(value)
+
+
+def _long_rows(frame: ServiceFrame, decimal: str) -> Iterator[tuple[object, ...]]:
     for time, column in zip(times_of(frame).tolist(), frame.values.T.tolist(), strict=True):
         stamp = iso(time)
         for metric, value in zip(frame.metrics, column, strict=True):
-            yield stamp, frame.service, metric, _cell(value)
+            yield stamp, frame.service, metric, _cell(value, decimal)
 
 
 def _fits_wide(frame: ServiceFrame) -> bool:
@@ -61,17 +73,20 @@ def _write_parquet(frame: ServiceFrame, path: Path) -> None:
     pq.write_table(table, path, compression="zstd")
 
 
-def _write_text(frame: ServiceFrame, path: Path) -> None:
+def _write_text(frame: ServiceFrame, path: Path, decimal: str) -> None:
     if not _fits_wide(frame):
-        write_csv(path, LONG_HEADER, _long_rows(frame))
+        write_csv(path, LONG_HEADER, _long_rows(frame, decimal))
         return
     present = np.isfinite(frame.values).any(axis=0)
     steps = zip(times_of(frame)[present].tolist(), frame.values.T[present], strict=True)
-    rows = ((iso(time), frame.service, *map(_cell, column.tolist())) for time, column in steps)
+    rows = (
+        (iso(time), frame.service, *(_cell(one, decimal) for one in column.tolist()))
+        for time, column in steps
+    )
     write_csv(path, ("timestamp", "service", *frame.metrics), rows)
 
 
-def _write_deployments(dataset: Dataset, path: Path) -> None:
+def _write_deployments(dataset: Dataset, path: Path, decimal: str) -> None:
     deployments = dataset.deployments
     chosen = any(each.fixed_split for each in deployments)
     columns: dict[str, list[object]] = {
@@ -88,20 +103,22 @@ def _write_deployments(dataset: Dataset, path: Path) -> None:
         columns["outcome"] = [each.outcome or "" for each in deployments]
     for name in sorted({name for each in deployments for name in each.metadata}):
         values = [each.metadata.get(name, "") for each in deployments]
-        cells = [value if isinstance(value, str) else _cell(float(value)) for value in values]
+        cells = [
+            value if isinstance(value, str) else _cell(float(value), decimal) for value in values
+        ]
         reserved = name in (*columns, "split", "outcome")
         columns[f"metadata_{name}" if reserved else name] = list(cells)
     write_csv(path, list(columns), zip(*columns.values(), strict=True))
 
 
-def _write_pods(dataset: Dataset, folder: Path) -> None:
+def _write_pods(dataset: Dataset, folder: Path, decimal: str) -> None:
     for deployment in dataset.deployments:
         own = dataset.own_series(deployment)
         rows = [
             (*row, deployment.id, pods)
             for pods, frames in (("new", own.live), ("stable", own.control))
             for frame in frames.values()
-            for row in _long_rows(frame)
+            for row in _long_rows(frame, decimal)
         ]
         if rows:
             header = (*LONG_HEADER, "deployment_id", "pods")
@@ -127,18 +144,27 @@ def _filling(folder: Path) -> Iterator[Path]:
 
 
 def write_dataset(
-    dataset: Dataset, folder: Path, *, metrics_format: Literal["csv", "parquet"] = "csv"
+    dataset: Dataset,
+    folder: Path,
+    *,
+    metrics_format: Literal["csv", "parquet"] = "csv",
+    decimal: str | None = None,
 ) -> None:
-    """Writes all of it or nothing, and never into a folder that holds anything."""
-    write_frame = _write_parquet if metrics_format == "parquet" else _write_text
+    """Writes all of it or nothing, and never into a folder that holds anything.
+
+    `decimal` is `data.decimal` of the settings that are to read it.
+    """
+    decimal = decimal or "."
+    as_text = partial(_write_text, decimal=decimal)
+    write_frame = _write_parquet if metrics_format == "parquet" else as_text
     with _filling(folder) as scratch:
         (scratch / "metrics").mkdir()
         for service in dataset.services:
             path = scratch / "metrics" / f"{safe_name(service)}.{metrics_format}"
             write_frame(dataset.frame(service), path)
         if dataset.deployments:
-            _write_deployments(dataset, scratch / "deployments.csv")
-            _write_pods(dataset, scratch / "pods")
+            _write_deployments(dataset, scratch / "deployments.csv", decimal)
+            _write_pods(dataset, scratch / "pods", decimal)
         if dataset.labels:
             labels = ((each.deployment_id, each.labeler, each.score) for each in dataset.labels)
             write_csv(scratch / "labels.csv", ("deployment_id", "labeler", "score"), labels)
