@@ -24,7 +24,10 @@ def _next_start(held: Sequence[Entry], now: float) -> int:
 
 
 def _labelers(entry: Entry) -> str:
-    return ", ".join(name for name, score in sorted(entry.scores.items()) if score >= 0)
+    """Less any who were outvoted."""
+    said, scores = agreement(entry.scores.values()), sorted(entry.scores.items())
+    sides = ("normal", "faulty") if said == "disputed" else (said,)
+    return ", ".join(name for name, score in scores if agreement([score]) in sides)
 
 
 def _against(entry: Entry, settings: Settings) -> str:

@@ -7,6 +7,8 @@ from typing import Literal
 from rollwatch.core.records import UNSURE, Label
 
 Agreement = Literal["unlabelled", "unsure", "disputed", "normal", "faulty"]
+MAJORITY = 3
+"""A side prevails with this many labels for each one against it."""
 
 
 def scores_by_deployment(labels: Iterable[Label]) -> dict[str, list[int]]:
@@ -17,12 +19,15 @@ def scores_by_deployment(labels: Iterable[Label]) -> dict[str, list[int]]:
 
 
 def agreement(scores: Iterable[int]) -> Agreement:
-    """Whoever is unsure abstains. The others must all be on one side."""
-    given = set(scores)
-    sides = {score >= 2 for score in given - {UNSURE}}
-    if len(sides) == 1:
-        return "faulty" if sides.pop() else "normal"
-    return "disputed" if sides else "unsure" if given else "unlabelled"
+    """Whoever is unsure abstains. Of the others, one side must have a clear majority."""
+    given = list(scores)
+    sides = [score >= 2 for score in given if score != UNSURE]
+    if not sides:
+        return "unsure" if given else "unlabelled"
+    faulty, normal = sides.count(True), sides.count(False)
+    if faulty >= MAJORITY * normal:
+        return "faulty"
+    return "normal" if normal >= MAJORITY * faulty else "disputed"
 
 
 def with_agreement(labels: Iterable[Label], wanted: Agreement) -> set[str]:

@@ -72,6 +72,8 @@ class Label:
     deployment_id: str
     labeler: str
     score: int
+    at: float | None = field(default=None, compare=False, repr=False)
+    """When it was given, if its source says. Giving it again makes no other label of it."""
 
 
 @dataclass(frozen=True)

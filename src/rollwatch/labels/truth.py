@@ -28,9 +28,9 @@ SUSPECTED = {"outcome": "rolled_back", "incident": "incident_followed", "late_fa
 
 def by_people(scores: Iterable[int], label_set: str) -> bool | None:
     """Whether one deployment's scores make it faulty. None if the label set leaves it out."""
-    given = set(scores)
+    given = set(scores := list(scores))
     if not given or label_set == "agreed":
-        return {"faulty": True, "normal": False}.get(agreement(given))
+        return {"faulty": True, "normal": False}.get(agreement(scores))
     if given <= ({3} if label_set == "hard" else {2, 3}):
         return True
     return None if label_set == "naive" and not given <= {0, 1} else False

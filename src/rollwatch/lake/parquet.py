@@ -42,7 +42,7 @@ COLUMNS: dict[type, dict[str, pa.DataType]] = {
         "outcome": TEXT,
         "fixed_split": pa.bool_(),
     },
-    Label: {"deployment_id": TEXT, "labeler": TEXT, "score": WHOLE},
+    Label: {"deployment_id": TEXT, "labeler": TEXT, "score": WHOLE, "at": pa.float64()},
     Incident: {
         "service": TEXT,
         "start": WHOLE,
@@ -157,7 +157,11 @@ def encode_records(kind: type[Record], records: Iterable[tuple[Record, str]]) ->
     if kind is Deployment:
         for row in rows:
             row["metadata"] = canonical(dict(row["metadata"])).decode()
-    return _parquet(pa.Table.from_pylist(rows, pa.schema(COLUMNS[kind] | {"source": TEXT})))
+    columns = COLUMNS[kind] | {"source": TEXT}
+    # So labels without times keep the bytes, and the data version, that they have always had.
+    if kind is Label and all(row["at"] is None for row in rows):
+        del columns["at"]
+    return _parquet(pa.Table.from_pylist(rows, pa.schema(columns)))
 
 
 @dataclass(frozen=True)

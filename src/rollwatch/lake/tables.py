@@ -82,6 +82,8 @@ class Tables:
         for key, label in new.items():
             if key not in rows or rows[key][0] != label:
                 rows[key] = label, self._source.name
+            elif rows[key][0].at is None:
+                rows[key] = label, rows[key][1]
         differing = {row[0] for row in old} ^ {row[0] for row in rows.values()}
         self.labels_changed = len({(one.deployment_id, one.labeler) for one in differing})
         return [rows[key] for key in sorted(rows)]

@@ -58,6 +58,6 @@ class LabelSettings(Section):
     """How people's scores and the bot's rules become one truth per deployment."""
 
     set: LabelSet = "agreed"
-    """With `agreed`, the unsure abstain and disputes are left out. The others are MELODY's."""
+    """With `agreed`, the unsure abstain and three outvote one. The others are MELODY's."""
     weights: LabelWeights = LabelWeights()
     bot: BotSettings = BotSettings()

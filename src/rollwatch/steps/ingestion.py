@@ -14,7 +14,7 @@ from rollwatch.core.files import write_csv
 from rollwatch.core.progress import log
 from rollwatch.core.records import SERVICE, Deployment
 from rollwatch.errors import InputError, UnavailableError
-from rollwatch.labels import truth
+from rollwatch.labels import current, truth
 from rollwatch.lake import revisions, snapshots, splits, validation
 from rollwatch.lake.admission import emptied
 from rollwatch.lake.memo import Memo
@@ -141,11 +141,11 @@ def ingest(context: Context) -> Outcome:
 
 
 def _lake(context: Context) -> Dataset:
-    """The lake as this run's ingest left it, whatever has been added since."""
+    """The lake as this run's ingest left it, with the labels that count."""
     settings, given = context.settings, context.given
     whole = revisions.open_lake(settings, context.options.until, given["revision"])
     now = given.get("horizon") or time.time()
-    return splits.recent(whole, settings.retention.training_days, now)
+    return splits.recent(current.moderated(whole, settings), settings.retention.training_days, now)
 
 
 def _stored(dataset: Dataset) -> Stored:

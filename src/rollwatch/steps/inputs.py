@@ -12,8 +12,9 @@ from rollwatch.core import grid
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.expected import expected_in
 from rollwatch.core.progress import log
-from rollwatch.core.records import CONSOLE, SERVICE, ServiceFrame, same_rollout
+from rollwatch.core.records import CONSOLE, SERVICE, ServiceFrame
 from rollwatch.core.time import HOUR
+from rollwatch.labels import current
 from rollwatch.lake import revisions
 from rollwatch.settings import Settings
 from rollwatch.sources.files.dvc_pointer import pulled
@@ -112,25 +113,16 @@ def from_service(settings: Settings) -> dict[str, int]:
     with open_database(settings) as database:
         counts["deployments_added"] = _finished_deployments(database, settings)
         counts["points_added"] = _marked_watches(database, settings)
-        read_at, removed = time.time(), feedback.removed_labels(database)
-        labels, incidents = feedback.labels(database), export.incidents(database)
+        read_at, lake = time.time(), revisions.deployments(settings)
+        (labels, removed), incidents = current.for_lake(database, lake), export.incidents(database)
         withdrawn, false_alarms = export.withdrawn(database), export.false_alarms(database)
-        waiting, ids = export.not_ingested(database), export.lake_ids(database)
     step = revisions.lake_step(settings)
     if step is None or not (labels or removed or incidents or withdrawn or false_alarms):
         return counts
     # The label of a deployment that is still open waits in the database until it has closed.
-    lake = revisions.deployments(settings)
-    known = lake.keys() - {
-        one.id for one in waiting if one.id in lake and not same_rollout(one, lake[one.id])
-    }
-    named = (
-        replace(one, deployment_id=ids.get(one.deployment_id, one.deployment_id)) for one in labels
-    )
-    labels = [one for one in named if one.deployment_id in known]
+    labels = [one for one in labels if one.deployment_id in lake]
     said = Dataset.of([], step_seconds=step, labels=labels, incidents=incidents)
     said = replace(said, false_alarms=tuple(false_alarms))
-    removed = {(ids.get(id, id), labeler) for id, labeler in removed}
     gone: dict[str, Any] = {"withdrawn": withdrawn, "removed_labels": removed, "read_at": read_at}
     added = asdict(revisions.ingest(said, settings, source=CONSOLE, **gone))
     return counts | {name: added[name] for name in ("labels_changed", "incidents_changed")}

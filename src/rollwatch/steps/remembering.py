@@ -11,6 +11,7 @@ from rollwatch.core.records import CONSOLE, Deployment, Label, is_window
 from rollwatch.core.time import DAY
 from rollwatch.decision.judge import Judge
 from rollwatch.labels.bot import Bot
+from rollwatch.labels.current import moderation_of_lake
 from rollwatch.labels.memory import Entry, assess, good_traces
 from rollwatch.lake import revisions
 from rollwatch.lake.manifest import EVERY_SERVICE, Manifest
@@ -37,6 +38,7 @@ def with_memory(dataset: Dataset, settings: Settings) -> Dataset:
         services = {name for one in dataset.deployments for name in one.services}
         remembered = good_traces(db, settings, sorted(services.intersection(memory.services(db))))
         struck, late = strikes.spans(db), late_faults.spans(db)
+        dataset = replace(dataset, labels=moderation_of_lake(db).counted(dataset.labels))
         return replace(dataset, remembered=remembered, struck=struck, late_faults=late)
 
 

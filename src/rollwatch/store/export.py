@@ -22,7 +22,7 @@ from rollwatch.core.records import (
     ServiceFrame,
 )
 from rollwatch.errors import FormatError
-from rollwatch.store import answers, deployments, feedback, pruning, tables, traces
+from rollwatch.store import answers, deployments, feedback, moderation, pruning, tables, traces
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 from rollwatch.store.recording import Recording
@@ -152,7 +152,8 @@ def labels_on_rollbacks(db: Database) -> list[Label]:
         .where(_column.verdict == "rollback")
     )
     with db.read() as connection:
-        return [Label(*row) for row in connection.execute(query)]
+        given = [Label(*row) for row in connection.execute(query)]
+    return list(moderation.in_force(db).counted(given))
 
 
 def _ranges(db: Database, kind: feedback.MarkKind) -> list[Incident]:

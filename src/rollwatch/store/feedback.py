@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from rollwatch.core.records import Incident, Label
 from rollwatch.errors import InputError
-from rollwatch.store import tables
+from rollwatch.store import moderation, tables
 from rollwatch.store.database import Database
 
 MarkKind = Literal["incident", "false_alarm"]
@@ -34,22 +34,58 @@ class Mark:
     at: float
 
 
-def put_label(db: Database, deployment_id: str, labeler: str, score: int, by: str) -> None:
-    """Replaces that labeler's score. The deployment may be one that only the lake knows."""
-    if score not in range(-1, 4):
-        raise InputError(f"a label is a whole number from -1 to 3, not {score}")
-    whose = {"deployment_id": deployment_id, "labeler": labeler}
+def _put(db: Database, connection: sa.Connection, label: Label, by: str) -> None:
+    if label.score not in range(-1, 4):
+        raise InputError(f"a label is a whole number from -1 to 3, not {label.score}")
+    whose = {"deployment_id": label.deployment_id, "labeler": label.labeler}
+    db.upsert(connection, tables.labels, vars(label) | {"by": by, "at": time.time()})
+    connection.execute(tables.removed_labels.delete().filter_by(**whose))
+
+
+def _remove(db: Database, connection: sa.Connection, id: str, labeler: str, by: str) -> None:
+    whose = {"deployment_id": id, "labeler": labeler}
+    if connection.execute(tables.labels.delete().filter_by(**whose)).rowcount:
+        db.upsert(connection, tables.removed_labels, whose | {"by": by, "at": time.time()})
+        _unsettle(connection, id, labeler, by, "the label that settled it was removed")
+
+
+def _unsettle(connection: sa.Connection, id: str, labeler: str, by: str, reason: str) -> None:
+    if moderation.concerning(connection, [id]).settled.get(id) == labeler:
+        moderation.record(connection, moderation.Event("reopened", labeler, by, reason, id))
+
+
+def put_label(
+    db: Database, deployment_id: str, labeler: str, score: int, by: str, alias: str | None = None
+) -> None:
+    """Replaces that labeler's score, also one that they gave as `alias`.
+
+    The deployment may be one that only the lake knows.
+    """
+    column, whose = tables.labels.c, {"deployment_id": deployment_id, "labeler": labeler}
     with db.write() as connection:
-        db.upsert(connection, tables.labels, whose | {"score": score, "by": by, "at": time.time()})
-        connection.execute(tables.removed_labels.delete().filter_by(**whose))
+        db.lock(connection, moderation.LOCK)
+        if connection.scalar(sa.select(column.score).filter_by(**whose)) != score:
+            _unsettle(connection, deployment_id, labeler, by, "the label that settled it changed")
+        if alias and alias != labeler:
+            _remove(db, connection, deployment_id, alias, by)
+        _put(db, connection, Label(deployment_id, labeler, score), by)
+
+
+def settle(db: Database, label: Label, reason: str) -> None:
+    """Gives a label that overrules all others on its deployment, later ones too."""
+    name, id = label.labeler, label.deployment_id
+    with db.write() as connection:
+        db.lock(connection, moderation.LOCK)
+        _put(db, connection, label, name)
+        event = moderation.Event("settled", name, name, reason, id, label.score)
+        moderation.record(connection, event)
 
 
 def remove_label(db: Database, deployment_id: str, labeler: str, by: str) -> None:
     """Takes back a label that was given here. The next ingest takes it out of the lake."""
-    whose = {"deployment_id": deployment_id, "labeler": labeler}
     with db.write() as connection:
-        if connection.execute(tables.labels.delete().filter_by(**whose)).rowcount:
-            db.upsert(connection, tables.removed_labels, whose | {"by": by, "at": time.time()})
+        db.lock(connection, moderation.LOCK)
+        _remove(db, connection, deployment_id, labeler, by)
 
 
 def removed_labels(db: Database) -> set[tuple[str, str]]:
@@ -62,13 +98,27 @@ def removed_labels(db: Database) -> set[tuple[str, str]]:
         }
 
 
-def labels(db: Database, deployment_id: str | None = None) -> list[Label]:
+def given_labels(db: Database, deployment_id: str | None = None) -> list[Label]:
+    """All that were given here, whether they count or not."""
     column = tables.labels.c
-    query = sa.select(column.deployment_id, column.labeler, column.score)
+    query = sa.select(column.deployment_id, column.labeler, column.score, column.at)
     if deployment_id is not None:
         query = query.where(column.deployment_id == deployment_id)
     with db.read() as connection:
         return [Label(*row) for row in sorted(map(tuple, connection.execute(query)))]
+
+
+def labels(db: Database, deployment_id: str | None = None) -> list[Label]:
+    """Those that were given here, and count."""
+    return list(moderation.in_force(db).counted(given_labels(db, deployment_id)))
+
+
+def label_authors(db: Database, deployment_id: str) -> dict[str, str]:
+    """By labeler, who sent their label: the token, where the service has any."""
+    column = tables.labels.c
+    query = sa.select(column.labeler, column.by).filter_by(deployment_id=deployment_id)
+    with db.read() as connection:
+        return {row.labeler: row.by for row in connection.execute(query)}
 
 
 def add_mark(

@@ -15,7 +15,7 @@ from rollwatch.core.memory import RELEASES, Span, Trace
 from rollwatch.core.outcomes import failure_in
 from rollwatch.core.records import SAME_ROLLOUT_SECONDS
 from rollwatch.core.subject import Subject
-from rollwatch.store import tables, traces
+from rollwatch.store import moderation, tables, traces
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import SAMPLE, Record
 
@@ -113,18 +113,20 @@ def services_of(db: Database, id: str) -> list[str]:
 
 
 def scores(connection: sa.Connection, held: Sequence[Release]) -> list[dict[str, int]]:
-    """For each, by labeler. A label that was given here outranks that labeler's in a dataset."""
+    """For each, those that count, by labeler. One given here outranks theirs in a dataset."""
     given, ids = defaultdict(list), sorted({id for one in held for id in one.ids})
     for id, *label in connection.execute(_LABELS, {"ids": ids}) if ids else ():
         given[id].append(label)
-    found = []
+    found, rules = [], moderation.concerning(connection, ids)
     for one in held:
         told = (each["scores"].items() for each in one.accounts.values())
-        found.append(said := {labeler: score for pairs in told for labeler, score in pairs})
+        said = {labeler: score for pairs in told for labeler, score in pairs}
         for labeler, score, begins in (label for id in sorted(one.ids) for label in given[id]):
             # A folder may have used the id of a served deployment for another.
             if begins is None or one.start - SAME_ROLLOUT_SECONDS <= begins <= one.end:
                 said[labeler] = score
+        settled = (id for id in sorted(one.ids) if rules.settler(id, said))
+        found.append(rules.counted_scores(next(settled, one.deployment_id), said))
     return found
 
 

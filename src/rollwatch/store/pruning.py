@@ -15,6 +15,7 @@ _table = tables.deployments
 _column = _table.c
 POINTS = (tables.histories, tables.history_uses, tables.batches, tables.troubles, tables.logs)
 REST = (tables.deployed_services, tables.shadows, tables.release_watches)
+LABELS = (tables.labels, tables.removed_labels, tables.label_moderation, tables.label_scores)
 Condition = sa.ColumnElement[bool]
 _IS_WATCHED = sa.exists().where(
     tables.release_watches.c.deployment_id == _column.id, release_watches.IS_RUNNING
@@ -86,7 +87,7 @@ def retention_began(db: Database) -> float:
 def forget_deployment(connection: sa.Connection, id: str) -> None:
     connection.execute(_table.delete().where(_column.id == id))
     release_watches.forget(connection, deployment_id=id)
-    _delete(connection, id, (*POINTS, *REST, tables.labels, tables.removed_labels))
+    _delete(connection, id, (*POINTS, *REST, *LABELS))
 
 
 def forget_service(connection: sa.Connection, service: str) -> None:

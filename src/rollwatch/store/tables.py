@@ -241,6 +241,24 @@ labels = sa.Table(
     *_required(sa.Text, "by"),
     *_required(sa.Double, "at"),
 )
+label_moderation = sa.Table(
+    "label_moderation",
+    METADATA,
+    _key("id", sa.Integer),
+    *_required(sa.Text, "action", "labeler", "by", "reason"),
+    *_optional(sa.Text, "deployment_id"),
+    *_optional(sa.Integer, "score"),
+    *_required(sa.Double, "at"),
+    sa.Index("label_moderation_by_deployment", "deployment_id"),
+)
+label_scores = sa.Table(
+    "label_scores",
+    METADATA,
+    _key("deployment_id"),
+    *_optional(sa.Double, "odds"),
+    *_required(sa.Text, "basis"),
+    *_required(sa.Double, "at"),
+)
 marks = sa.Table(
     "marks",
     METADATA,

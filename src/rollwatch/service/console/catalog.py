@@ -11,7 +11,7 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import CONSOLE, Deployment, Incident, Label
 from rollwatch.errors import RollwatchError
 from rollwatch.service.deployments.engine import Engine
-from rollwatch.store import deployments, feedback, summaries
+from rollwatch.store import deployments, feedback, moderation, summaries
 from rollwatch.store.deployments import Record
 from rollwatch.store.summaries import Search
 
@@ -98,12 +98,20 @@ class Catalog:
             return self._lake
 
     def scores(self, lake: Lake) -> dict[str, Scores]:
-        """People's labels by deployment. One given here outranks that labeler's in the lake."""
+        """The labels that count, by deployment."""
+        scores, rules = self.all_scores(lake), moderation.in_force(self._engine.database)
+        for id in list(scores) if rules.withdrawn else rules.settled.keys() & scores.keys():
+            if counted := rules.counted_scores(id, scores.pop(id)):
+                scores[id] = counted
+        return scores
+
+    def all_scores(self, lake: Lake) -> dict[str, Scores]:
+        """Withdrawn and overruled ones too. One given here outranks that labeler's in the lake."""
         scores = dict(lake.scores)
         for id, labeler in feedback.removed_labels(self._engine.database) & lake.given_here:
             if rest := {name: score for name, score in scores.pop(id).items() if name != labeler}:
                 scores[id] = rest
-        return _with_labels(scores, feedback.labels(self._engine.database))
+        return _with_labels(scores, feedback.given_labels(self._engine.database))
 
     def _list_ingested(self, revision: int | None, version: str | None) -> list[Entry]:
         registry, said = self._engine.registry, {}

@@ -31,7 +31,7 @@ from rollwatch.sources.files.formats.units import NAMES, UNITS
 from rollwatch.sources.files.hindsight import is_hindsight, outcome_of
 
 DEPLOYMENTS = Shape(("deployment_id", "services", "start", "end"), ("split", "outcome"))
-LABELS = Shape(("deployment_id", "score"), ("labeler",))
+LABELS = Shape(("deployment_id", "score"), ("labeler", "labelled_at"))
 INCIDENTS = Shape(("services", "start", "end"), ("type", "metrics"))
 DEFINITIONS = Shape(("metric", "definition"))
 DEPENDENCIES = Shape(("caller", "callee"))
@@ -82,22 +82,28 @@ class _Sheet:
     def filled(self, role: str) -> Flags:
         return np.array([not _is_blank(cell) for cell in self.column(role)], dtype=bool)
 
+    def _seconds(self, reader: TimeReader, index: int, wanted: Flags) -> list[int]:
+        """-1 where it is not wanted."""
+        times = np.full(len(wanted), -1)
+        if wanted.any():
+            columns = [column.filter(wanted) for column in self.chunk.columns]
+            times[wanted] = reader.read(Chunk(columns, self.chunk.rows[wanted]), index) // MICROS
+        return list(times.tolist())
+
+    def times(self, role: str) -> list[int | None]:
+        """An optional column, in which any cell may be empty."""
+        if not (filled := self.filled(role)).any():
+            return [None] * len(filled)
+        index = self.roles[role]
+        found = self._seconds(TimeReader(self.table, (index,)), index, filled)
+        return [None if one < 0 else one for one in found]
+
     def ranges(self, last: int) -> Iterator[tuple[int, int]]:
         """Each row's start and end. One with no end lasts until `last`."""
         indices = self.roles["start"], self.roles["end"]
-        reader = TimeReader(self.table, indices)
-
-        def seconds(index: int, wanted: Flags) -> list[int]:
-            times = np.full(len(wanted), -1)
-            if wanted.any():
-                columns = [column.filter(wanted) for column in self.chunk.columns]
-                times[wanted] = (
-                    reader.read(Chunk(columns, self.chunk.rows[wanted]), index) // MICROS
-                )
-            return list(times.tolist())
-
-        ended = self.filled("end")
-        starts, ends = seconds(indices[0], np.ones_like(ended)), seconds(indices[1], ended)
+        reader, ended = TimeReader(self.table, indices), self.filled("end")
+        starts = self._seconds(reader, indices[0], np.ones_like(ended))
+        ends = self._seconds(reader, indices[1], ended)
         if not ended.all():
             self.table.note("rows with no end were taken to last until the metrics end.")
         for row, start, end in zip(self.rows, starts, ends, strict=True):
@@ -236,7 +242,8 @@ def read_deployments(
 def read_labels(table: Table) -> list[Label]:
     sheet, unique = _Sheet(table, LABELS), _Unique[Label](table)
     columns = (sheet.names("deployment_id"), sheet.column("labeler"), sheet.column("score"))
-    for row, name, labeler, cell in zip(sheet.rows, *columns, strict=True):
+    times = sheet.times("labelled_at")
+    for row, at, name, labeler, cell in zip(sheet.rows, times, *columns, strict=True):
         if _is_blank(cell):
             table.note("rows with no score were left out.")
             continue
@@ -247,7 +254,7 @@ def read_labels(table: Table) -> list[Label]:
                 f"the score {shown(cell)} is not a whole number from -1 to 3 (-1 unsure, 0 normal, "
                 "1 likely normal, 2 likely faulty, 3 faulty). Correct it, or data.columns.score",
             )
-        label = Label(name, labeler or "unnamed", int(score))
+        label = Label(name, labeler or "unnamed", int(score), at)
         what = f"the score of {shown(name)} by {shown(label.labeler)}"
         unique.add((name, label.labeler), label, row, what)
     return sorted(unique.records.values(), key=lambda each: (each.deployment_id, each.labeler))

@@ -143,6 +143,16 @@ def _filling(folder: Path) -> Iterator[Path]:
     whole.rmdir()
 
 
+def _write_labels(dataset: Dataset, path: Path) -> None:
+    header = ["deployment_id", "labeler", "score"]
+    header += ["labelled_at"] * any(one.at for one in dataset.labels)
+    rows = (
+        (one.deployment_id, one.labeler, one.score, iso(int(one.at)) if one.at else None)
+        for one in dataset.labels
+    )
+    write_csv(path, header, (row[: len(header)] for row in rows))
+
+
 def write_dataset(
     dataset: Dataset,
     folder: Path,
@@ -166,8 +176,7 @@ def write_dataset(
             _write_deployments(dataset, scratch / "deployments.csv", decimal)
             _write_pods(dataset, scratch / "pods", decimal)
         if dataset.labels:
-            labels = ((each.deployment_id, each.labeler, each.score) for each in dataset.labels)
-            write_csv(scratch / "labels.csv", ("deployment_id", "labeler", "score"), labels)
+            _write_labels(dataset, scratch / "labels.csv")
         if dataset.incidents:
             incidents = (
                 (each.service, iso(each.start), iso(each.end), each.type, spaced_list(each.metrics))

@@ -118,7 +118,7 @@ def prune(settings: Settings, now: float, dry_run: bool = False) -> Pruned:
             [one for kind in KINDS for one in registry.versions(kind)],
         )
         began = pruning.retention_began(database)
-        ids, labels = export.lake_ids(database), feedback.labels(database)
+        ids, labels = export.lake_ids(database), feedback.given_labels(database)
         labelled = {ids.get(one.deployment_id, one.deployment_id) for one in labels}
         lake = removal.expire(settings, now, labelled, dry_run)
         held, expired = revisions.deployments(settings), set(lake.deployments)

@@ -55,7 +55,7 @@ def ship_anyway(
     until = when(overrides.ship(database, id, by, reason, hours).expires_at)
     note = f"This revision passes until {until} UTC."
     if normal:
-        feedback.put_label(database, id, visit.labeler(name), 0, by)
+        feedback.put_label(database, id, visit.labeler(name), 0, by, visit.labeler(""))
         note += " It is labelled normal."
     return visit.done(links.deployment_path(id), note, name)
 

@@ -220,7 +220,7 @@ def describe(
         and _overlay(replay, id, version, None if blind else judgement.decided_at),
         "scores": scores,
         "removable": any(
-            one.labeler == visit.labeler() for one in feedback.labels(engine.database, id)
+            one.labeler == visit.labeler() for one in feedback.given_labels(engine.database, id)
         ),
         "consensus": agreement(scores.values()),
         "in_memory": memory.of_deployment(

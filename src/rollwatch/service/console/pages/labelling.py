@@ -99,7 +99,9 @@ def put_label(
     database = visit.engine.database
     if deployments.find(database, id) is None and id not in visit.stores.catalog.lake().deployments:
         raise NotFoundError(f"There is no deployment {id!r}.")
-    feedback.put_label(database, id, visit.labeler(name), score, visit.author(name))
+    feedback.put_label(
+        database, id, visit.labeler(name), score, visit.author(name), visit.labeler("")
+    )
     note = f"Labelled {id} as {SCORE_NAMES[score].lower()}."
     if forgiven := memory.forgiven_by(database, visit.engine.settings, id, time.time()):
         more = f", and {len(forgiven) - 1} more series" * (len(forgiven) > 1)

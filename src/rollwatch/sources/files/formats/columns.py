@@ -26,6 +26,7 @@ SYNONYMS = {
     "split": "split",
     "outcome": "outcome conclusion result status",
     "labeler": "labeler labeller labeledby labelledby annotator reviewer rater user author",
+    "labelled_at": "labelledat labeledat",
     "score": "score label rating",
     "type": "type kind category incidenttype",
     "metrics": "metrics metric metricnames",
