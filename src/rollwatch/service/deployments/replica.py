@@ -1,0 +1,93 @@
+"""What one process of the service holds, and what it can say without writing."""
+
+import time
+from typing import Any, Protocol
+
+from rollwatch.decision.blame.ruling import Ruling, rule_on
+from rollwatch.decision.session import Session
+from rollwatch.errors import NotFoundError
+from rollwatch.registry.registry import Registry
+from rollwatch.service.champions import Champions
+from rollwatch.service.deployments import verdicts
+from rollwatch.service.deployments.after_release import after_release
+from rollwatch.service.deployments.clock import Clock
+from rollwatch.service.deployments.links import links_of
+from rollwatch.service.deployments.sessions import Sessions
+from rollwatch.service.deployments.surroundings import LiveSurroundings
+from rollwatch.service.deployments.verdicts import SettingsState, Verdict
+from rollwatch.service.fleet import Fleet
+from rollwatch.service.misspellings import Misspellings
+from rollwatch.service.pulse import Pulse
+from rollwatch.service.telemetry import Telemetry
+from rollwatch.settings import Settings
+from rollwatch.sources.base import MetricsSource
+from rollwatch.store import (
+    deployments,
+    modes,
+)
+from rollwatch.store.database import Database
+from rollwatch.store.deployments import Record
+from rollwatch.store.modes import Mode
+
+
+class FirstPoll(Protocol):
+    """What opening a deployment needs of whoever polls the source."""
+
+    source: MetricsSource[Any]
+
+    def poll_first(self, record: Record) -> None: ...
+
+
+def unknown(id: str) -> NotFoundError:
+    return NotFoundError(f"there is no deployment {id!r}")
+
+
+class Replica:
+    def __init__(self, settings: Settings, database: Database) -> None:
+        self.settings, self.database = settings, database
+        self.registry = Registry(settings, database)
+        self.models = Champions(self.registry, settings.decision)
+        self.telemetry = Telemetry()
+        self.sessions = Sessions(database, self.models, settings.service)
+        self.up_since = time.time()
+        """When this replica last began to answer. No deadline counts the time before."""
+        self.pulse = Pulse(settings, database)
+        self.poller: FirstPoll | None = None
+        self.fleet = Fleet(settings, database)
+        self.misspellings = Misspellings(settings, database)
+        self.settings_state = SettingsState()
+
+    def use(self, settings: Settings) -> None:
+        """Settings that differ only in what applies without a restart."""
+        self.models.use(settings.decision)
+        self.settings = settings
+
+    def clock(self) -> Clock:
+        now = time.time()
+        return Clock(now, max(self.up_since, self.pulse.steady_since(now)), self.settings.service)
+
+    def find(self, id: str) -> Record:
+        record = deployments.find(self.database, id)
+        if record is None:
+            raise unknown(id)
+        return record
+
+    def present(self, record: Record, mode: Mode | None = None) -> Verdict:
+        mode = mode or modes.mode_of(self.database, record)
+        said = verdicts.present(record, mode, clock := self.clock())
+        said.after_release = after_release(self.database, record, clock)
+        source = self.poller.source if self.poller else None
+        said.links = links_of(record, said, source, self.settings)
+        # Whoever sends neither a history nor points expects the source to supply them.
+        unfed = record.source == "push" and not (record.has_history or record.last_point_at)
+        if unfed and said.verdict == "waiting":
+            said.reason = f"No Prometheus is configured. {said.reason}"
+        said.reason += self.misspellings.hint(record)
+        return said
+
+    def rule_on(self, session: Session, record: Record) -> Ruling:
+        """The session's assessment, beside those of the rollout's neighbours."""
+        until = session.time_of(len(session.assessment.scores))
+        place = (self.fleet.graph, self.database, self.settings.service, record)
+        near = LiveSurroundings(*place, until, closed=record.state != "open")
+        return rule_on(session, record.services, near)
