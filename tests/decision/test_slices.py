@@ -421,7 +421,7 @@ def test_logs_alone_are_no_sign_of_life():
 def test_sentences_name_a_part_in_plain_words():
     route, pod = (judged(release(change)) for change in (a_thin_route_fails, one_pod_hangs))
     error = judged(with_rows(release(), live={KEY_ERROR: OFTEN}))
-    assert explain(route).sentence.startswith("shop error_ratio on route /r11 rose to 1")
+    assert explain(route).sentence.startswith("shop error_ratio on route /r11 rose to 100 %")
     assert explain(pod).sentence.startswith("shop pod p2 has answered nothing for 6 steps")
     assert forgiven(*error.traces("a")) == [
         "the logged error KeyError at cart.py:total, however often"

@@ -80,4 +80,4 @@ def test_a_rollout_with_no_points_has_no_evidence():
 def test_a_limit_broken_with_no_history_names_the_limit():
     session = judged(made_up(history=0), metrics={"memory_mb": {"max": 400}})
 
-    assert explain(session).sentence == "shop memory_mb is 514, above its hard limit of 400."
+    assert explain(session).sentence == "shop memory_mb is 514 MB, above its hard limit of 400 MB."

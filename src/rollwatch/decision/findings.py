@@ -3,7 +3,7 @@
 import numpy as np
 
 from rollwatch.core.slices import in_words
-from rollwatch.core.wording import number, numbers
+from rollwatch.core.wording import amount, numbers
 from rollwatch.decision.assessment import Finding
 from rollwatch.decision.culprits import culprits_at, only_pod
 from rollwatch.decision.grades import Grade, Pattern
@@ -80,7 +80,8 @@ def contrast(evidence: Evidence, index: int, step: int) -> str:
     if (part := evidence.roles.slicing.slices[row]) and part.dimension == "pod":
         others = {"{} on its peers": peers, "usually {}": usual}
     known = {words: value for words, value in others.items() if np.isfinite(value)}
-    new, *texts = numbers(evidence.new[row, step], *known.values())
+    unit = evidence.roles.meanings[row].shown_unit
+    new, *texts = numbers(evidence.new[row, step], *known.values(), unit=unit)
     against = " and ".join(words.format(text) for words, text in zip(known, texts, strict=True))
     return f"is {new}, against {against}" if known else f"is {new}"
 
@@ -99,12 +100,14 @@ def _breach(evidence: Evidence, index: int, step: int) -> str:
     bounds, row = evidence.bounds, evidence.metrics.row[index]
     value = (evidence.sent if bounds.as_sent[index] else evidence.new)[row, step]
     above = value > bounds.highest[index]
-    shown, limit = numbers(value, (bounds.highest if above else bounds.lowest)[index])
+    unit = evidence.roles.meanings[row].shown_unit
+    shown, limit = numbers(value, (bounds.highest if above else bounds.lowest)[index], unit=unit)
     return f"is {shown}, {'above' if above else 'below'} its hard limit of {limit}"
 
 
 def _seen(evidence: Evidence, pattern: Pattern, index: int, step: int) -> str:
     row, owner = evidence.metrics.row[index], evidence.metrics.service[index]
+    unit = evidence.roles.meanings[row].shown_unit
     match pattern:
         case Pattern.LIMIT:
             return _breach(evidence, index, step)
@@ -119,7 +122,7 @@ def _seen(evidence: Evidence, pattern: Pattern, index: int, step: int) -> str:
         case Pattern.HANG if evidence.volumes.volume_row[owner] < 0:
             return "has stopped, and so has the work, while the pods are there"
         case Pattern.HANG:
-            usual = number(evidence.volumes.usual_requests[owner] / evidence.per_step[row])
+            usual = amount(evidence.volumes.usual_requests[owner] / evidence.per_step[row], unit)
             return f"shows that the pods are there and answer nothing, where {usual} is usual"
         case Pattern.SILENT:
             return _silence(evidence, row, step)
@@ -130,7 +133,7 @@ def _seen(evidence: Evidence, pattern: Pattern, index: int, step: int) -> str:
         case Pattern.BAD_NODE if part := evidence.roles.slicing.slices[row]:
             return f"is in trouble, but so are the stable pods on its node, {part.node}"
         case Pattern.NO_TRAFFIC:
-            return f"is {number(evidence.new[row, step])}: too little traffic for 3 steps"
+            return f"is {amount(evidence.new[row, step], unit)}: too little traffic for 3 steps"
         case Pattern.VANISHED:
             silent = step - np.flatnonzero(np.isfinite(evidence.new[row, : step + 1])).max(
                 initial=-1

@@ -27,7 +27,7 @@ def window_of(frame: ServiceFrame, start: int, end: int, settings: DecisionSetti
     usual = quantiles(history, USUAL_QUANTILES).T
     # A detector alarms on any departure, such as a fall in traffic, so every direction counts.
     both = roles.bad_up | True
-    return Window(series, first * step, step, history, live, usual, both, both)
+    return Window(series, first * step, step, history, live, usual, both, both, roles.meanings)
 
 
 def explain_alarm(

@@ -70,7 +70,8 @@ def _evidence(window: Window, row: int, share: float, missing: bool) -> Evidence
     service, metric = window.series[row]
     low, high = map(_known, window.usual[row])
     since = None if onset is None else window.time_of(onset)
-    item = Evidence(service, metric, share, low, high, _known(observed), since, direction, "")
+    unit = window.meanings[row].shown_unit
+    item = Evidence(service, metric, share, low, high, _known(observed), since, direction, "", unit)
     return replace(item, text=f"{service} {wording.clause(item, _known(window.level[row]))}")
 
 

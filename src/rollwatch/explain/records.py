@@ -23,13 +23,15 @@ class Evidence:
     since: int | None
     direction: Direction
     text: str
+    unit: str | None = None
+    """Of the three values, where it is known."""
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self) | {"since": None if self.since is None else iso(self.since)}
 
     @classmethod
     def from_json(cls, content: Mapping[str, Any]) -> Self:
-        known = {field.name: content[field.name] for field in fields(cls)}
+        known = {field.name: content[field.name] for field in fields(cls) if field.name in content}
         if known["since"] is not None:
             known["since"] = parse_time(known["since"])
         return cls(**known)

@@ -35,6 +35,7 @@ def window_of(session: Session) -> Window:
         usual=session.usual,
         bad_up=session.roles.bad_up,
         bad_down=session.roles.bad_down,
+        meanings=session.roles.meanings,
         settling_steps=SETTLING_STEPS,
     )
 

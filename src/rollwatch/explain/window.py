@@ -1,5 +1,6 @@
 """The stretch of time that is to be explained, beside what came before it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rollwatch.core.records import Floats, SeriesKey
+from rollwatch.meaning.records import Meaning
 from rollwatch.numerics.quantiles import mean, quantiles
 
 RECENT_STEPS = 60
@@ -36,6 +38,7 @@ class Window:
     """The low and high end of each series' usual range."""
     bad_up: NDArray[np.bool_]
     bad_down: NDArray[np.bool_]
+    meanings: Sequence[Meaning]
     settling_steps: int = 0
     """The first steps, in which a restart makes harmless spikes."""
 

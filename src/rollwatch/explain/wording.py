@@ -7,7 +7,7 @@ import numpy as np
 
 from rollwatch.core.records import SeriesKey
 from rollwatch.core.slices import in_words
-from rollwatch.core.wording import number, numbers
+from rollwatch.core.wording import amount, numbers
 from rollwatch.explain.records import Evidence
 from rollwatch.explain.rules import Term
 
@@ -25,13 +25,13 @@ def clause(item: Evidence, before: float | None = None) -> str:
     if item.observed is None:
         return f"{metric} stopped reporting{since}"
     if item.usual_low is None or item.usual_high is None:
-        return f"{metric} was {number(item.observed)}, with no history to compare"
-    observed, low, high = numbers(item.observed, item.usual_low, item.usual_high)
+        return f"{metric} was {amount(item.observed, item.unit)}, with no history to compare"
+    observed, low, high = numbers(item.observed, item.usual_low, item.usual_high, unit=item.unit)
     usual = f"(usually {low})" if low == high else f"(usually {low} to {high})"
     if item.direction == "within":
         if before is None or before == item.observed:
             return f"{metric} was {observed} {usual}"
-        start, end = numbers(before, item.observed)
+        start, end = numbers(before, item.observed, unit=item.unit)
         verb = "rose" if item.observed > before else "fell"
         return f"{metric} {verb} to {end}, from {start} just before"
     verb = "rose" if item.direction == "above" else "fell"

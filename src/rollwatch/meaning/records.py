@@ -15,6 +15,7 @@ DIRECTIONS: dict[Kind, Direction] = {
 }
 ON_REQUESTS = ("errors", "success", "latency")
 RESOURCES = ("cpu", "memory", "usage")
+SIZES = ("ms", "s", "bytes", "megabytes")
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,11 @@ class Meaning:
     def doubt(self) -> int:
         """0 for what was stated or is listed, 1 for a guess, and 2 for an open one."""
         return 2 if self.is_open else int(self.basis == "guess")
+
+    @property
+    def shown_unit(self) -> Unit | None:
+        """That of its measured values. A counter's increase is neither a share nor a rate."""
+        return self.unit if self.form != "counter" or self.unit in SIZES else None
 
     def per_step(self, step_seconds: int) -> float:
         """What turns a value of a count into the number of events in its step."""

@@ -173,8 +173,8 @@ def test_stable_pods_in_trouble_are_shown(page, site):
     expect(page.locator("#situation")).to_contain_text("with warnings")
     expect(page.locator("#warnings")).to_contain_text("the stable pods are in trouble")
     cells = page.locator("#checks tbody tr").first.locator("td.number").all_inner_texts()
-    new, stable, usual = (float(text.replace(",", "")) for text in cells[:3])
-    assert min(new, stable) > 3 * usual and cells[3] == "25 %"
+    new, stable, usual = (float(text.removesuffix("\xa0ms")) for text in cells[:3])
+    assert min(new, stable) > 3 * usual and cells[3] == "25\xa0%"
     chart = chart_of(page, "latency_p99_ms")
     drawn(chart)
     box = chart.locator(".plot").bounding_box()

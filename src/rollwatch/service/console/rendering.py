@@ -7,10 +7,8 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from rollwatch.core import links
+from rollwatch.core import links, wording
 from rollwatch.core.slices import in_words
-from rollwatch.core.wording import duration
-from rollwatch.explain import wording
 
 SCORE_NAMES = {-1: "Unsure", 0: "Normal", 1: "Likely normal", 2: "Likely faulty", 3: "Faulty"}
 ACRONYMS = {"auprc", "f1", "vus", "pr", "ad1", "ad2", "ad3", "ad4"}
@@ -26,12 +24,15 @@ def number(value: float | None) -> str:
     return "-" if value is None or value != value else wording.number(value, 4)
 
 
-def brief(value: float) -> str:
-    return wording.number(value, 3)
+def amount(value: float | None, unit: str | None, digits: int = 3) -> str:
+    """A value in a metric's unit, such as `share`, `ms` or `bytes`."""
+    if value is None or value != value:
+        return "-"
+    return wording.amount(value, unit, digits).replace(" ", "\N{NO-BREAK SPACE}")
 
 
-def percent(share: float) -> str:
-    return f"{wording.number(100 * share, 2 if share < 0.995 else 3)}\N{NO-BREAK SPACE}%"
+def percent(share: float | None) -> str:
+    return amount(share, "share", 2)
 
 
 def figure(value: float | None) -> str:
@@ -58,6 +59,15 @@ def breakable(name: str) -> Markup:
     return Markup("<wbr>").join(re.split(r"(?<=[._/:])", name))
 
 
+def prose(text: str) -> Markup:
+    """One of rollwatch's own messages, in which backticks stand around commands."""
+    parts = re.split(r"`([^`]+)`", text)
+    return Markup().join(
+        Markup("<code>{}</code>").format(part) if place % 2 else part
+        for place, part in enumerate(parts)
+    )
+
+
 @cache
 def templates() -> Environment:
     environment = Environment(
@@ -73,15 +83,16 @@ def templates() -> Environment:
             each.__name__: each
             for each in (
                 when,
-                duration,
+                wording.duration,
                 number,
-                brief,
+                amount,
                 percent,
                 figure,
                 words,
                 counted,
                 in_words,
                 breakable,
+                prose,
             )
         }
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from rollwatch.core.cache import Cache
 from rollwatch.core.records import Floats, Rollout
+from rollwatch.core.wording import scales
 from rollwatch.decision.blame.past import JointReplay
 from rollwatch.decision.blame.ruling import Ruling
 from rollwatch.decision.judge import Judge
@@ -75,6 +76,7 @@ class Replay:
             "history": line(past, oldest, session.step_seconds, start, end),
             "live": self._live_line(session.live[row], start, end),
             "usual": usual.tolist() if np.isfinite(usual).all() else None,
+            "scales": scales(session.roles.meanings[row].shown_unit),
         }
         if self.control is not None:
             chart["control"] = self._live_line(self.control[row], start, end)

@@ -9,6 +9,7 @@ from rollwatch.core import grid
 from rollwatch.core.cache import Cache
 from rollwatch.core.records import CONSOLE, Floats, SeriesKey, ServiceFrame
 from rollwatch.core.time import DAY
+from rollwatch.core.wording import scales
 from rollwatch.detectors.fleet import launches_of
 from rollwatch.detectors.scores import Scores, alarm_ranges
 from rollwatch.errors import NotFoundError
@@ -56,6 +57,7 @@ class Timeline:
         return {
             "live": line(self.values[row], frame.first_slot, frame.step_seconds, start, end),
             "usual": usual.tolist() if np.isfinite(usual).all() else None,
+            "scales": scales(self.roles.meanings[row].shown_unit),
         }
 
 

@@ -38,6 +38,8 @@ class SeriesEvidence(Answer):
     since: str | None
     direction: str
     text: str
+    unit: str | None = None
+    """Of the three values, where it is known."""
 
 
 class LogSample(Answer):

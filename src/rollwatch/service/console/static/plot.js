@@ -13,9 +13,18 @@ export function short(value, digits = 4) {
   return value.toLocaleString("en-US", { notation, maximumSignificantDigits: digits });
 }
 
-function tickLabels(ticks) {
+export const PLAIN = [[1, ""]];
+
+// `scales` are pairs of a divisor and a suffix, smallest first. `largest` chooses among them.
+export function amount(value, scales, digits = 4, largest = Math.abs(value)) {
+  const [size, suffix] = scales.findLast(([size]) => size <= largest) ?? scales[0];
+  return `${short(value / size, digits)}${suffix}`;
+}
+
+export function tickLabels(ticks, scales = PLAIN) {
+  const largest = Math.max(...ticks.map(Math.abs));
   for (let digits = 3; ; digits++) {
-    const labels = ticks.map((tick) => short(tick, digits));
+    const labels = ticks.map((tick) => amount(tick, scales, digits, largest));
     if (new Set(labels).size === ticks.length || digits === 12) return labels;
   }
 }
@@ -57,7 +66,7 @@ export function figure(options) {
     });
   }
   for (const grid of plot.center) grid.grid_line_color = colour("grid");
-  plot.left[0].formatter.doFormat = tickLabels;
+  plot.left[0].formatter.doFormat = (ticks) => tickLabels(ticks);
   return plot;
 }
 

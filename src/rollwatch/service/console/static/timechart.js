@@ -1,6 +1,6 @@
 // One series over time: its line, its usual band, and the ranges and moments laid over it.
 
-import { colour, figure, range, short, show, source } from "./plot.js";
+import { PLAIN, amount, colour, figure, range, show, source, tickLabels } from "./plot.js";
 
 const SPAN_COLOURS = { alarm: "bad", incident: "mark", false_alarm: "good", chosen: "accent" };
 const MOMENT_COLOURS = { start: "muted", decision: "bad" };
@@ -40,6 +40,7 @@ export class TimeChart {
     this.readout = element.querySelector("output");
     this.times = range(0, 1);
     this.values = range(0, 1);
+    this.scales = PLAIN;
     this.lines = {};
     this.drawn = {};
     this.boxes = source({ left: [], right: [], bottom: [], top: [], color: [], fill: [], edge: [] });
@@ -49,10 +50,16 @@ export class TimeChart {
   }
 
   async build() {
-    const plot = figure({ x_axis_type: "datetime", x_range: this.times, y_range: this.values });
+    const plot = figure({ x_axis_type: "datetime", x_range: this.times, y_range: this.values, min_border_left: 72 });
     plot.below[0].formatter = timeFormatter();
     plot.below[0].ticker.desired_num_ticks = Math.max(3, Math.floor(this.holder.clientWidth / 130));
     plot.left[0].ticker.desired_num_ticks = 3;
+    plot.left[0].formatter.doFormat = (ticks) => {
+      const labels = tickLabels(ticks, this.scales);
+      // A canvas hides its text from screen readers.
+      this.holder.ariaDescription = labels.join(", ");
+      return labels;
+    };
     plot.quad({
       left: field("left"), right: field("right"), bottom: field("bottom"), top: field("top"),
       color: field("color"), fill_alpha: field("fill"), line_alpha: field("edge"),
@@ -90,6 +97,7 @@ export class TimeChart {
   }
 
   draw(series, overlay, [from, to]) {
+    this.scales = series.scales ?? PLAIN;
     this.times.setv({ start: from * 1000, end: to * 1000 });
     const dots = { x: [], y: [], color: [], size: [] };
     const dot = (x, y, tone, size) => {
@@ -175,7 +183,7 @@ export class TimeChart {
     Object.assign(this.cursor.style, { left: `${left}px`, width: `${right - left}px` });
     if (!this.points.length) return;
     const [x, y] = this.points.reduce((a, b) => (Math.abs(b[0] - time) < Math.abs(a[0] - time) ? b : a));
-    const stable = this.stable.has(x) ? `, stable ${short(this.stable.get(x))}` : "";
-    this.readout.textContent = `${short(y)}${stable} at ${utc(x).slice(5)}`;
+    const stable = this.stable.has(x) ? `, stable ${amount(this.stable.get(x), this.scales)}` : "";
+    this.readout.textContent = `${amount(y, this.scales)}${stable} at ${utc(x).slice(5)}`;
   }
 }
