@@ -1,6 +1,7 @@
 # Build from the repository's root:
 #   docker build -f infra/Dockerfile -t rollwatch:cpu .
 #   docker build -f infra/Dockerfile -t rollwatch:cuda --build-arg FLAVOUR=cuda .
+#   docker build -f infra/Dockerfile -t rollwatch:cu126 --build-arg FLAVOUR=cu126 .
 #   docker build -f infra/Dockerfile -t rollwatch:airflow --target airflow .
 #   docker build -f infra/Dockerfile -t rollwatch:mlflow --target mlflow .
 
@@ -19,15 +20,18 @@ COPY constraints.txt ./
 RUN python -m venv /opt/rollwatch
 
 FROM environment AS build
-# With cuda, PyPI's build of PyTorch brings the CUDA libraries, and the node the driver.
+# With cuda, PyPI's build of PyTorch brings CUDA 13, and the node the driver. Any other flavour
+# names one of PyTorch's own builds: cu126 is for drivers before 580, and cards before Turing.
 ARG FLAVOUR=cpu
 # An empty TORCH_INDEX leaves the choice of index to pip's own settings, for a mirror.
-ARG TORCH_INDEX=https://download.pytorch.org/whl/cpu
+ARG TORCH_INDEX=https://download.pytorch.org/whl/$FLAVOUR
 RUN case "$FLAVOUR" in \
-      cpu) pip install --no-deps ${TORCH_INDEX:+--index-url $TORCH_INDEX} -c constraints.txt torch ;; \
       cuda) pip install -c constraints.txt torch ;; \
-      *) echo "FLAVOUR must be cpu or cuda" >&2; exit 1 ;; \
-    esac
+      cpu|cu[0-9]*) pip install --no-deps ${TORCH_INDEX:+--index-url $TORCH_INDEX} -c constraints.txt torch ;; \
+      *) echo "FLAVOUR must be cpu, cuda or a build such as cu126" >&2; exit 1 ;; \
+    esac \
+    && case "$FLAVOUR" in cu[0-9]*) pip show torch | grep -q "^Version: .*+$FLAVOUR" \
+      || { echo "The index has no $FLAVOUR build of torch: set TORCH_INDEX" >&2; exit 1; } ;; esac
 COPY pyproject.toml README.md ./
 COPY src src
 RUN pip install -c constraints.txt ".[dask,kfp,postgres,s3]" && pip check

@@ -13,6 +13,8 @@ os.environ["DVC_NO_ANALYTICS"] = "1"
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 # OpenMP threads that spin while idle slow training many times over on a shared machine.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+# Or PyTorch compiles some GPU kernels as it runs, with a C compiler that the image lacks.
+os.environ.setdefault("TORCH_DISABLE_NATIVE_JIT", "1")
 if sys.platform == "darwin":
     # PyTorch and LightGBM each load an OpenMP there, and crash if both start threads.
     os.environ.setdefault("OMP_NUM_THREADS", "1")

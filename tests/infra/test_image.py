@@ -1,6 +1,8 @@
 """What can be read from the Dockerfile. `make check-image` builds and runs it."""
 
 import json
+import os
+import re
 import subprocess
 from pathlib import Path
 
@@ -19,13 +21,27 @@ def test_no_image_runs_as_root(target):
     assert dict(instructions_of(STAGES, target))["USER"] == "10001:10001"
 
 
-@pytest.mark.parametrize("flavour", ["cpu", "cuda"])
-def test_the_flavour_chooses_the_build_of_torch(flavour):
+def install_torch(flavour, offered):
+    """Runs the build's first command, with a pip that offers one version."""
     build = STAGES["build"].instructions
-    defaults = dict(text.split("=") for word, text in build if word == "ARG")
-    script = f'pip() {{ echo "$@"; }}; {next(text for word, text in build if word == "RUN")}'
-    asked = subprocess.check_output(["/bin/sh", "-c", script], env=defaults | {"FLAVOUR": flavour})
-    assert b"torch" in asked and (b"whl/cpu" in asked) == (flavour == "cpu")
+    arguments = "; ".join(f': "${{{text}}}"' for word, text in build if word == "ARG")
+    pip = f'pip() {{ [ "$1" = show ] && echo "Version: {offered}" || echo "$@"; }}'
+    script = f"{arguments}; {pip}; {next(text for word, text in build if word == 'RUN')}"
+    variables = {"FLAVOUR": flavour, "PATH": os.defpath}
+    return subprocess.run(["/bin/sh", "-c", script], env=variables, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("flavour", ["cpu", "cuda", "cu126"])
+def test_the_flavour_chooses_the_build_of_torch(flavour):
+    done = install_torch(flavour, f"2.13.0+{flavour}")
+    assert done.returncode == 0 and "torch" in done.stdout
+    assert re.findall(r"whl/(\w+)", done.stdout) == ([] if flavour == "cuda" else [flavour])
+
+
+@pytest.mark.parametrize(("flavour", "cause"), [("cu126", "no cu126 build"), ("gpu", "must be")])
+def test_an_image_is_not_built_with_another_cuda_than_was_asked(flavour, cause):
+    done = install_torch(flavour, "2.13.0")
+    assert done.returncode == 1 and cause in done.stderr
 
 
 def test_what_is_copied_exists_and_is_not_ignored():

@@ -62,12 +62,20 @@ def _not_created(address: str) -> bool:
 
 def _settings(settings: Settings) -> str:
     check_candidates(settings)
-    if settings.model.device == "cuda":
-        import torch
-
-        if not torch.cuda.is_available():
-            raise InputError("model.device is cuda, but PyTorch sees no GPU here; set it to auto")
     return f"valid; model {' or '.join(settings.model.candidates)}, {settings.labels.set} labels"
+
+
+def _gpu(settings: Settings) -> str:
+    if (device := settings.model.device) == "cpu":
+        return "not looked for, since model.device is cpu"
+    from rollwatch.numerics.gpu import find_gpu
+
+    if (gpu := find_gpu()).state == "ready":
+        return gpu.message
+    if device == "cuda":
+        raise InputError(f"model.device is cuda, but {gpu.message}")
+    said = f"networks train on the CPU, since {gpu.message}"
+    return Note(said) if gpu.state == "unsuited" else said
 
 
 def _nearest_existing(path: Path) -> Path:
@@ -254,6 +262,7 @@ def examine(settings: Settings, repair: bool = False) -> Iterator[Finding]:
     """Runs every check, whatever the others found. `repair` rewrites MLflow's aliases."""
     checks: dict[str, Callable[[], str]] = {
         "settings": partial(_settings, settings),
+        "gpu": partial(_gpu, settings),
         "home": partial(_home, settings),
         "lake": partial(_lake, settings),
         "snapshots": partial(_snapshots, settings),

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,19 +19,30 @@ from torch import Tensor, nn
 
 from rollwatch.core.progress import log, track
 from rollwatch.errors import InputError
+from rollwatch.numerics.gpu import find_gpu
 
 LONGEST_GRADIENT = 10.0
 # A held-out loss that falls by less than this share of itself has levelled off.
 LEAST_GAIN = 0.002
+CPU = torch.device("cpu")
+
+
+@cache
+def _warn_once(cause: str) -> None:
+    log.warning("  Training on the CPU, since %s", cause)
 
 
 def training_device(name: str) -> torch.device:
-    """`auto` is a GPU where there is one, and else the CPU."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    if name == "cuda" and not torch.cuda.is_available():
-        raise InputError("model.device is cuda, but PyTorch finds no GPU. Use auto or cpu")
-    return torch.device(name)
+    """`auto` is a GPU where there is one that PyTorch can use, and else the CPU."""
+    if name not in ("auto", "cuda"):
+        return torch.device(name)
+    if (gpu := find_gpu()).state == "ready":
+        return torch.device("cuda")
+    if name == "cuda":
+        raise InputError(f"model.device is cuda, but no GPU can be used: {gpu.message}")
+    if gpu.state == "unsuited":
+        _warn_once(gpu.message)
+    return CPU
 
 
 def device_name(device: torch.device) -> str:
@@ -38,10 +50,14 @@ def device_name(device: torch.device) -> str:
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seeds PyTorch inside the block, and leaves the caller's generators as they were."""
-    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
-        torch.manual_seed(seed)
+def seeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
+    """Seeds the CPU and the device inside the block, and leaves their generators as they were."""
+    cards = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(cards, device_type="cuda"):
+        # Not `torch.manual_seed`, which seeds every kind of device.
+        torch.default_generator.manual_seed(seed)
+        if cards:
+            torch.cuda.manual_seed(seed)
         yield
 
 
@@ -102,6 +118,11 @@ class Trained(NamedTuple):
     levelled_off: bool
 
 
+class _Adam(torch.optim.Adam):
+    def _accelerator_graph_capture_health_check(self) -> None:
+        """No graph is captured here, and the check starts CUDA even for weights on the CPU."""
+
+
 def _checked(network: nn.Module, held_out_loss: Callable[[], Tensor]) -> float:
     network.eval()
     with torch.no_grad():
@@ -120,7 +141,7 @@ def train(
     `loss` draws a batch, and is told the share of the steps that has been spent.
     """
     network.to(device)
-    optimizer = torch.optim.Adam(
+    optimizer = _Adam(
         network.parameters(),
         budget.learning_rate,
         weight_decay=budget.weight_decay,

@@ -15,7 +15,7 @@ from rollwatch.detectors.base import SMOOTHINGS, Array, Detector, Fleet, Steps
 from rollwatch.detectors.neural import loop
 from rollwatch.detectors.neural.windows import Batch, Windows
 from rollwatch.detectors.rolling import windows_of
-from rollwatch.numerics.training import seeded
+from rollwatch.numerics import training
 from rollwatch.settings.root import Settings
 
 SHAPE = "network.json"
@@ -75,7 +75,7 @@ class NeuralDetector(Detector):
 
     @classmethod
     def fit(cls, fleet: Fleet, settings: Settings) -> Self:
-        with seeded(settings.seed):
+        with training.seeded(settings.seed, training.training_device(settings.model.device)):
             detector = cls(cls.shape_for(fleet, settings))
             detector.teach(fleet, settings)
         return detector

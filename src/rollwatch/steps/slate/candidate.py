@@ -61,6 +61,9 @@ def _here(job: Job, folder: Path) -> Candidate:
 def _apart(job: Job, folder: Path, threads: int | None) -> Candidate:
     variables = {"OMP_NUM_THREADS": str(threads)} if threads else {}
     variables |= {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    if job.run_settings.model.device == "cpu":
+        # PyTorch's own code, and a plug-in's, then find no card to take memory on.
+        variables["CUDA_VISIBLE_DEVICES"] = ""
     command = [sys.executable, "-P", "-m", __name__]
     with subprocess.Popen(command, env=variables, stdin=PIPE, stdout=PIPE, stderr=STDOUT) as child:
         assert child.stdin and child.stdout

@@ -122,7 +122,7 @@ def trained_weights(examples: Examples, settings: Settings) -> dict[str, Array]:
         check_every=loop.check_every,
         patience=loop.patience,
     )
-    with training.seeded(settings.seed):
+    with training.seeded(settings.seed, device):
         network, draw = Network(examples, how), batches(examples, how.batch_size, device)
         held_out = [draw(True) for _ in range(HELD_OUT_BATCHES)]
         training.train(

@@ -69,7 +69,7 @@ def train_encoder(
 ) -> Encoder:
     """Trains on the device that the rows are on. Only Deep SVDD can do without faults."""
     device, size = normal.device, settings.batch_size
-    with training.seeded(seed):
+    with training.seeded(seed, device):
         encoder = Encoder(normal.shape[1], settings.width).to(device)
         with torch.no_grad():
             centre = encoder(normal).mean(dim=0)

@@ -78,7 +78,7 @@ def batches(rows: Rows, size: int, device: torch.device) -> Callable[[bool], Ten
 
 def trained_networks(rows: Rows, settings: Settings) -> Networks:
     how, device = settings.model.semiad, training.training_device(settings.model.device)
-    with training.seeded(settings.seed):
+    with training.seeded(settings.seed, device):
         network, draw = (
             Network(rows.sets.shape[2], how.width),
             batches(rows, how.batch_size, device),
