@@ -1,21 +1,28 @@
-"""Decisions from old and fresh views in the console, the shell and Airflow, in any order."""
+"""Decisions from old and fresh views, and old runs that are cleared or retried, in any order."""
 
 import random
+import time
 from collections import Counter
 from dataclasses import dataclass, replace
 
 import pytest
 
 from rollwatch.errors import ConflictError
-from rollwatch.registry import promotion
+from rollwatch.registry import promotion, review
 from rollwatch.registry.records import Gate, Review
 from rollwatch.registry.registry import Registry
 from rollwatch.service.console.pages import models as model_pages
+from rollwatch.steps.context import Context, RunOptions
 from rollwatch.steps.operations.review import Answer, decide, follow_question, open_case
 from rollwatch.steps.operations.tasks import NothingToDo
+from rollwatch.steps.release import gate
 from tests.support.console_pages import get, proof_in, seen_in
 
 ENDS_AS = {"approve": "champion", "reject": "rejected", "expire": "rejected", "revert": "reverted"}
+
+
+def passes(registry, version, champion, anew):
+    return Review(champion and champion.number, (Gate("auprc", 1.0, 0.5, "passed"),))
 
 
 @dataclass
@@ -39,6 +46,8 @@ class World:
         self.proof = proof_in(get(client, "review", kind=kind, version=1) + get(client, "label"))
         self.status, self.against, self.served, self.trail = {1: "champion"}, {}, [None, 1], []
         self.clock, self.changed, self.crowned, self.people = 0, Counter(), 0, 0
+        # The runs that failed before they registered, and when each version's run began.
+        self.stuck, self.begun, self.displaced_by, self.met = [], {1: 0}, {}, Counter()
 
     def touch(self, number, status):
         self.clock += 1
@@ -47,23 +56,73 @@ class World:
             self.status[number], self.changed[number] = status, self.clock
         self.crowned = self.clock if status == "champion" else self.crowned
 
-    def review(self, number):
-        review = Review(self.served[-1], (Gate("auprc", 1.0, 0.5, "passed"),))
-        version = self.registry.find(number, self.kind)
-        self.registry.record_review(version, review, by="pipeline", reopen=True)
-        for other in [one for one in self.status if self.status[one] == "waiting"]:
-            if other != number:
-                self.touch(other, "superseded")
-                self.trail.append(("supersede", other, "pipeline"))
-        self.touch(number, "waiting")
+    @property
+    def challenger(self):
+        return next((one for one, status in self.status.items() if status == "waiting"), None)
+
+    def reviewed(self, number, by, is_behind):
+        if loser := number if is_behind else self.challenger != number and self.challenger:
+            self.touch(loser, "superseded")
+            self.trail.append(("supersede", loser, by))
+            self.displaced_by[loser] = None if is_behind else number
+        if not is_behind:
+            self.touch(number, "waiting")
         self.against[number] = self.served[-1]
 
-    def train(self):
+    def bring_back(self, rejected, by):
+        for number in sorted(self.status, reverse=True):
+            displaced = (
+                self.status[number] == "superseded" and self.displaced_by[number] == rejected
+            )
+            if displaced and self.begun[number] > self.begun[rejected]:
+                self.touch(number, "waiting")
+                self.trail.append(("restore", number, by))
+                self.met["brought back"] += 1
+                return
+
+    def review_again(self, number, displaces):
+        """Only a person who names the challenger displaces it."""
+        version, named = self.registry.find(number, self.kind), self.challenger
+        named = named if displaces else None
+        review.review(self.registry, version, by="kim", reopen=True, displace=named)
+        self.reviewed(number, "kim", self.challenger not in (None, number, named))
+
+    def register(self, begun):
         first, number = self.registry.find(1, self.kind), len(self.status) + 1
         new = replace(first, number=number, status="registered", review=None, run_id=str(number))
         with self.registry._deciding(self.kind) as ledger:
-            promotion.enter(ledger, new)
-        self.review(number)
+            promotion.enter(ledger, replace(new, begun_at=begun))
+        self.touch(number, "registered")
+        self.begun[number] = begun
+        return number
+
+    def gate(self, number):
+        """The real step. A version that is behind must stay so even where it could promote."""
+        status, rivals = self.status[number], filter(None, [self.challenger, self.served[-1]])
+        is_behind = any(self.begun[one] > self.begun[number] for one in rivals)
+        options = RunOptions(str(number), auto_promote=is_behind and status != "waiting")
+        given, home = {"kind": self.kind, "version": number}, self.settings.home
+        gate(Context(self.settings, options, home, home, given))
+        if status == "registered":
+            self.reviewed(number, "pipeline", is_behind)
+            self.met["gated", is_behind] += 1
+        elif status == "waiting" and self.against[number] != self.served[-1]:
+            self.reviewed(number, "pipeline", False)
+        else:
+            self.met["gate repeated"] += 1
+
+    def train(self, fails_at=None):
+        if fails_at == "register":
+            self.stuck.append(time.time())
+        elif (number := self.register(time.time())) and fails_at != "gate":
+            self.gate(number)
+
+    def clear(self, rng):
+        ungated = [one for one, status in self.status.items() if status == "registered"]
+        if self.stuck and rng.random() < 0.5:
+            self.gate(self.register(self.stuck.pop(0)))
+        else:
+            self.gate(rng.choice(ungated or list(self.status)[-4:]))
 
     def shell(self, person, *words):
         self.monkeypatch.setenv("LOGNAME", person)
@@ -132,6 +191,8 @@ class World:
             if action == "approve":
                 self.touch(self.served[-1], "retired")
                 self.served = [*(one for one in self.served if one != view.number), view.number]
+            if ENDS_AS[action] == "rejected" and self.status[view.number] == "waiting":
+                self.bring_back(view.number, self.trail[-1][2])
             self.touch(view.number, ENDS_AS[action])
             if action == "revert":
                 self.served.pop()
@@ -160,16 +221,27 @@ def test_no_stale_decision_is_obeyed_and_the_trail_is_true(
         bundles = {one: registry.load(registry.champion(one)) for one in ("model", "detector")}
     monkeypatch.setattr(Registry, "mirror", lambda *_: None)
     monkeypatch.setattr(Registry, "load", lambda _, version: bundles[version.kind])
+    monkeypatch.setattr(review, f"review_{kind}", passes)
     monkeypatch.setattr(model_pages, "_embeddings", lambda *_: [])
     world = World(home, kind, replica(home.settings), rollwatch, monkeypatch)
-    rng, views, met = random.Random(seed), [], Counter()
+    rng, views, answered, met = random.Random(seed), [], [], world.met
     for _ in range(300):
-        roll, recent = rng.random(), list(world.status)[-2:]
-        if roll < 0.12 or len(recent) < 2:
-            world.train()
-        elif roll < 0.17 and world.status[recent[-1]] not in ("champion", "retired"):
-            world.review(recent[-1])
-        elif roll < 0.62 or not views:
+        gated = [one for one, status in world.status.items() if status != "registered"]
+        roll, recent = rng.random(), sorted(gated, key=world.begun.get)[-2:]
+        if roll < 0.13 or len(recent) < 2:
+            world.train(rng.choice([None, None, None, None, "register", "gate"]))
+        elif roll < 0.2:
+            world.clear(rng)
+        elif roll < 0.23 and answered:
+            world.send(*rng.choice(answered[-3:]))
+            met["answer repeated"] += 1
+        elif roll < 0.3:
+            if world.status[number := rng.choice(recent)] not in ("champion", "retired"):
+                world.review_again(number, displaces=rng.random() < 0.8)
+                if number != recent[-1] and rng.random() < 0.5:
+                    world.act(world.look("console", number), "reject")
+        elif roll < 0.66 or not views:
+            recent = [*recent, world.challenger or recent[-1]]
             number = rng.choice([*recent, recent[-1], recent[-1], world.served[-1] or 1])
             if view := world.look(rng.choice(["console", "shell", "airflow", "airflow"]), number):
                 views.append(view)
@@ -184,9 +256,12 @@ def test_no_stale_decision_is_obeyed_and_the_trail_is_true(
             if not (action == "revert" and view.number != view.champion):
                 stale = world.is_stale(view)
                 took = world.act(view, action)
+                answered += [(view, action)] * (view.place == "airflow")
                 met.update(
                     [(view.place, "stale" if stale else took), (action, "stale" if stale else took)]
                 )
         world.check()
     for name in ("console", "shell", "airflow", *ENDS_AS):
         assert met[name, "stale"] and met[name, True], met
+    retries = ("gated", True), ("gated", False), "gate repeated", "answer repeated", "brought back"
+    assert all(met[one] for one in retries), met

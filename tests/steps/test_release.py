@@ -20,7 +20,8 @@ def test_the_version_after_a_revert_to_the_built_in_judge_is_not_a_first(
     version = add_challenger(home.settings)
     with Registry(home.settings) as registry:
         registry.revert(by="dana", why="false rollbacks")
-        registry.record_review(version, Review(None, (Gate("auprc", 1, 0.5, "passed"),)), by="test")
+        passed = Review(None, (Gate("auprc", 1, 0.5, "passed"),))
+        registry.record_review(version, passed, by="pipeline")
     options, given = RunOptions("a-run", auto_promote=auto_promote), {"kind": "model", "version": 2}
     said = gate(Context(home.settings, options, tmp_path, tmp_path, given))
     assert said.details["status"] == status

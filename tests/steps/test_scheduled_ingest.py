@@ -88,6 +88,28 @@ def test_a_bad_file_is_set_aside_and_told_of_once_and_withdraws_nothing(
         run_task("ingest", Request("by-hand", data=str(folder)), settings)
 
 
+@pytest.mark.parametrize(
+    ("name", "title"),
+    [("metrics/bad.csv", "cannot be read, and was set aside"), ("shop-1.csv", "is not ingested")],
+)
+def test_a_fault_that_returns_is_told_of_again(settings, folder, inbox, name, title):
+    for run, (broken, told) in enumerate([(True, 1), (True, 1), (False, 1), (True, 2)]):
+        write(folder, {name: "what,is\nthis,file\n"}) if broken else (folder / name).unlink()
+        run_task("ingest", Request(f"run-{run}"), settings)
+        assert len(inbox.messages("failure")) == told
+    first, again = inbox.messages("failure")
+    assert first["title"] == again["title"] == f"{folder / name} {title}"
+    assert first["id"] != again["id"] and again["link"].endswith("run-3")
+
+
+def test_an_export_that_keeps_missing_its_folder_is_told_of_once(settings, folder, inbox):
+    for hour, more in enumerate([{}, {}, {"incident.csv": ""}], 9):
+        write(folder, {f"shop-{hour}.csv": wide([1])} | more)
+        run_task("ingest", Request(f"run-{hour}"), settings)
+    export, other = inbox.messages("failure")
+    assert "metrics go under metrics/" in export["text"] and "incidents.csv" in other["text"]
+
+
 def test_a_folder_with_nothing_readable_stops_only_a_first_ingest(settings, folder):
     bad = dict.fromkeys(["metrics/cart.csv", "metrics/web.csv"], "what,is\nthis,file\n")
     write(folder, bad)

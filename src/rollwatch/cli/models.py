@@ -121,7 +121,7 @@ def _print_decision(version: Document) -> None:
         return
     now = "the champion" if version["status"] == "champion" else version["status"]
     if (trial := version["trial"]) and trial["until"] is None:
-        now = f"on trial: it judges {Trial(**trial)}"
+        now = f"on trial: it judges {Trial.from_json(trial)}"
     print(printable(f"{version['kind'].capitalize()} version {version['version']} is now {now}."))
 
 

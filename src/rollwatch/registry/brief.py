@@ -131,6 +131,11 @@ def cause_and_step(review: Review) -> str:
     return f"{gate}. {gate.advice}".strip() if gate else ""
 
 
+def why_superseded(registry: Registry, version: Version) -> str:
+    events = registry.history(version.number, version.kind)
+    return next(one.why for one in reversed(events) if one.action == "supersede")
+
+
 def waivers(version: Version) -> list[str]:
     gates = version.review.gates if version.review else ()
     return [f"Waived: {gate}." for gate in gates if gate.result == "waived"]

@@ -31,6 +31,7 @@ class Traits:
     """Whether it has verdicts to compare, scores in shadow, and learns from a label set."""
     built_in: str
     """What serves while no trained version is the champion."""
+    training_step: str
 
 
 KINDS: dict[Kind, Traits] = {
@@ -42,6 +43,7 @@ KINDS: dict[Kind, Traits] = {
         method=_late("models.catalog:MODELS.load"),
         judges_rollouts=True,
         built_in="the built-in judge",
+        training_step="train",
     ),
     "detector": Traits(
         load=_late("detectors.bundle:load_detector"),
@@ -51,6 +53,7 @@ KINDS: dict[Kind, Traits] = {
         method=_late("detectors.catalog:DETECTORS.load"),
         judges_rollouts=False,
         built_in="no detector",
+        training_step="train_detector",
     ),
 }
 

@@ -24,7 +24,7 @@ def _version(row: sa.RowMapping) -> Version:
     review, trial = row["review"], row["trial"]
     parsed = {
         "review": review and Review.from_json(review),
-        "trial": trial and Trial(**{**trial, "services": tuple(trial["services"])}),
+        "trial": trial and Trial.from_json(trial),
     }
     return Version(**{**row, **parsed})
 
@@ -78,6 +78,9 @@ class Ledger:
         query = sa.select(EVENTS).filter_by(kind=self.kind).order_by(EVENTS.c.id)
         rows = self.connection.execute(query.where(crowning | (EVENTS.c.version == number)))
         return [Event(**row) for row in rows.mappings()]
+
+    def history(self, number: int) -> list[Event]:
+        return [event for event in self.bearing_on(number) if event.version == number]
 
     def add(self, version: Version) -> None:
         self.connection.execute(sa.insert(VERSIONS).values(asdict(version)))

@@ -72,29 +72,75 @@ def enter(ledger: Ledger, version: Version) -> Version:
     return ledger.version(version.number)
 
 
+def _supersede(ledger: Ledger, version: Version, by: str, why: str) -> None:
+    _end_trial(ledger, version)
+    ledger.change({"number": version.number}, status="superseded")
+    ledger.record("supersede", version.number, ledger.champion_number(), by, why)
+
+
+def _displaced_by(number: int) -> str:
+    return f"version {number} is the challenger now"
+
+
+def _ahead_of(ledger: Ledger, version: Version, displace: int | None) -> str | None:
+    """Why a version that passed may not be the challenger, if there is a reason.
+
+    Unless a person names the challenger, only a newer version's first review displaces it.
+    """
+    challenger, champion = ledger.with_status("waiting"), ledger.with_status("champion")
+    if version.status == "waiting" or (challenger and challenger.number == displace):
+        return None
+    if version.status != "registered":
+        return f"version {challenger.number} stays the challenger" if challenger else None
+    for role, other in (("challenger", challenger), ("champion", champion)):
+        if other and version.is_older_than(other):
+            return f"the {role}, version {other.number}, is from a later run"
+    return None
+
+
+def _bring_back(ledger: Ledger, gone: Version, by: str) -> None:
+    """A newer version that a person displaced waits again, once the older one is turned down."""
+    for one in reversed(ledger.versions(status="superseded")):
+        *_, last = (event for event in ledger.history(one.number) if event.action == "supersede")
+        if last.why.startswith(_displaced_by(gone.number)) and gone.is_older_than(one):
+            ledger.change({"number": one.number}, status="waiting")
+            why = f"version {gone.number}, which had displaced it, was turned down"
+            ledger.record("restore", one.number, ledger.champion_number(), by, why)
+            return
+
+
 def record_review(
-    ledger: Ledger, number: int, review: Review, by: str, reopen: bool = False
+    ledger: Ledger,
+    number: int,
+    review: Review,
+    by: str,
+    why: str,
+    *,
+    reopen: bool,
+    displace: int | None,
 ) -> Version:
-    """Stores a review. Unless it failed, the version becomes the challenger."""
+    """Stores a review. Unless it failed, or another is ahead, the version is the challenger."""
     version = ledger.version(number)
     _expect_champion(ledger, review.champion, _review_again(version))
-    if version.status in UNDER_REVIEW or (reopen and version.status in CLOSED):
-        waiting = ledger.with_status("waiting")
-        if review.outcome == "failed":
-            _end_trial(ledger, version)
-        elif waiting and waiting.number != number:
-            _end_trial(ledger, waiting)
-            ledger.change({"status": "waiting"}, status="superseded")
-            why = f"version {number} is the challenger now"
-            ledger.record("supersede", waiting.number, review.champion, by, why)
-        status = "refused" if review.outcome == "failed" else "waiting"
-        ledger.change({"number": number}, status=status)
     ledger.change({"number": number}, review=review.to_json())
     ledger.record("gate", number, review.champion, by, f"{review.outcome}: {review.reasons()}")
+    if not (version.status in UNDER_REVIEW or (reopen and version.status in CLOSED)):
+        return ledger.version(number)
+    if review.outcome == "failed":
+        _end_trial(ledger, version)
+        ledger.change({"number": number}, status="refused")
+        if version.status == "waiting":
+            _bring_back(ledger, version, by)
+    elif reason := _ahead_of(ledger, version, displace):
+        _supersede(ledger, version, by, reason)
+    else:
+        if (challenger := ledger.with_status("waiting")) and challenger.number != number:
+            _supersede(ledger, challenger, by, _displaced_by(number) + (why and f": {why}"))
+        ledger.change({"number": number}, status="waiting")
     return ledger.version(number)
 
 
-def needs_a_person(version: Version) -> str | None:
+def needs_a_person(ledger: Ledger, version: Version) -> str | None:
     """Why a version may not be promoted automatically, if there is a reason."""
     if version.reverted:
         return "the same bundle was reverted before"
@@ -102,6 +148,10 @@ def needs_a_person(version: Version) -> str | None:
         return f"its status is {version.status}"
     if version.review and version.review.outcome != "passed":
         return version.review.reasons()
+    # The first two lines are its registration and its first review.
+    later = ledger.history(version.number)[2:]
+    if dealt_with := [one for one in later if (one.action, one.by) != ("gate", PIPELINE)]:
+        return str(dealt_with[-1])
     return None
 
 
@@ -138,7 +188,7 @@ def promote(
     if version.status == "champion":
         raise ConflictError(f"{version} is already the champion")
     _expect_champion(ledger, against, _review_again(version))
-    if automatic and (reason := needs_a_person(version)):
+    if automatic and (reason := needs_a_person(ledger, version)):
         raise ConflictError(f"{version} needs a person's approval: {reason}")
     if objection := _objection(version, against):
         if automatic or not force:
@@ -161,11 +211,13 @@ def reject(ledger: Ledger, number: int, by: str, why: str) -> Version:
     _end_trial(ledger, version)
     ledger.change({"number": number}, status="rejected")
     ledger.record("reject", number, ledger.champion_number(), by, why)
+    if version.status == "waiting":
+        _bring_back(ledger, version, by)
     return ledger.version(number)
 
 
 def set_trial(ledger: Ledger, number: int, trial: Trial | None, by: str, why: str) -> Version:
-    """Starts, changes or, with None, ends a trial. A changed one counts afresh."""
+    """Starts, changes or, with None, ends a trial. What it has shown so far still counts."""
     version, champion = ledger.version(number), ledger.champion_number()
     if trial is None:
         if not version.on_trial:
@@ -176,7 +228,7 @@ def set_trial(ledger: Ledger, number: int, trial: Trial | None, by: str, why: st
     elif objection := _objection(version, champion):
         raise ConflictError(f"{version} cannot have a trial: {objection}")
     else:
-        ledger.change({"number": number}, trial=asdict(trial))
+        ledger.change({"number": number}, trial=asdict(trial.after(version.trial)))
     what = f"it judges {trial}" if trial else "ended"
     ledger.record("trial", number, champion, by, f"{what}: {why}")
     return ledger.version(number)

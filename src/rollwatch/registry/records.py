@@ -1,6 +1,6 @@
 """What the registry remembers: versions, their reviews, and who did what."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal, Self
 
 from rollwatch.core.time import iso
@@ -11,12 +11,13 @@ Result = Literal["passed", "waived", "undecided", "failed"]
 Status = Literal[
     "registered", "refused", "waiting", "superseded", "champion", "retired", "rejected", "reverted"
 ]
-Action = Literal["register", "gate", "supersede", "trial", "promote", "reject", "revert"]
+Action = Literal["register", "gate", "supersede", "restore", "trial", "promote", "reject", "revert"]
 
 DEEDS = {
     "register": "registered {}",
     "gate": "held {} to the gates",
     "supersede": "superseded {}",
+    "restore": "brought back {}",
     "trial": "changed the trial of {}",
     "promote": "promoted {}",
     "reject": "rejected {}",
@@ -86,6 +87,20 @@ class Trial:
     """Of these services, in which `*` matches any text. Empty means of all."""
     since: float
     until: float | None = None
+    pauses: tuple[tuple[float, float], ...] = ()
+    """From each time that it was ended to when it was started again."""
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        pauses = tuple(map(tuple, stored.get("pauses", ())))
+        return cls(**{**stored, "services": tuple(stored["services"]), "pauses": pauses})
+
+    def after(self, earlier: Self | None) -> Self:
+        """As the earlier one's continuation, so that what that one showed still counts."""
+        if earlier is None:
+            return self
+        pause = () if earlier.until is None else ((earlier.until, self.since),)
+        return replace(self, since=earlier.since, pauses=earlier.pauses + pause)
 
     def __str__(self) -> str:
         share = "all" if self.share == 1 else f"{100 * self.share:g} % of"
@@ -180,6 +195,7 @@ class Version:
     provisional: bool
     """Whether it was judged without real faults."""
     created_at: int
+    """When it was trained."""
     metrics: dict[str, float]
     review: Review | None
     reverted: bool
@@ -191,6 +207,11 @@ class Version:
     lineage: dict[str, Any] = field(default_factory=dict)
     trial: Trial | None = None
     """The last one, which may have ended."""
+    begun_at: float | None = None
+    """When its run first began. Numbers follow registration, which a retry can put off."""
+
+    def is_older_than(self, other: Self) -> bool:
+        return (self.begun_at or self.created_at) < (other.begun_at or other.created_at)
 
     @property
     def on_trial(self) -> bool:

@@ -40,6 +40,7 @@ from rollwatch.registry.records import (
 )
 from rollwatch.registry.tracking import tracking
 from rollwatch.settings import Settings
+from rollwatch.store import runs
 from rollwatch.store.database import Database, open_database
 
 if TYPE_CHECKING:
@@ -134,6 +135,10 @@ class Registry(Closing):
     def expect_seen(self, number: int, kind: Kind, seen: int | None) -> None:
         with self._reading(kind) as rows:
             promotion.expect_seen(rows, number, seen)
+
+    def needs_a_person(self, version: Version) -> str | None:
+        with self._reading(version.kind) as rows:
+            return promotion.needs_a_person(rows, version)
 
     def find(self, reference: str | int, kind: Kind = "model") -> Version:
         """A version by its number or alias."""
@@ -277,6 +282,7 @@ class Registry(Closing):
             if slate:
                 mlflow.log_slate(run, key, slate)
             number = mlflow.number_for(kind, run, facts)
+        begun_at, trained_at = runs.times_of(self.database, run_id, KINDS[kind].training_step)
         version = Version(
             kind=kind,
             number=number,
@@ -284,7 +290,8 @@ class Registry(Closing):
             status="registered",
             data_version=data_version,
             provisional=provisional,
-            created_at=int(time.time()),
+            created_at=int(trained_at or time.time()),
+            begun_at=begun_at or time.time(),
             metrics=dict(metrics),
             review=None,
             reverted=False,
@@ -297,12 +304,21 @@ class Registry(Closing):
             return promotion.enter(rows, version)
 
     def record_review(
-        self, version: Version, review: Review, *, by: str, reopen: bool = False
+        self,
+        version: Version,
+        review: Review,
+        *,
+        by: str,
+        why: str = "",
+        reopen: bool = False,
+        displace: int | None = None,
     ) -> Version:
         """Stores a review, unless the champion has changed since it was made."""
         self._name_report(replace(version, review=review))
         with self._deciding(version.kind) as rows:
-            return promotion.record_review(rows, version.number, review, _signed(by, "")[0], reopen)
+            return promotion.record_review(
+                rows, version.number, review, *_signed(by, why), reopen=reopen, displace=displace
+            )
 
     def promote(
         self,

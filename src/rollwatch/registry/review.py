@@ -244,12 +244,20 @@ def review_detector(
 
 
 def review(
-    registry: Registry, version: Version, *, by: str, anew: bool = False, reopen: bool = False
+    registry: Registry,
+    version: Version,
+    *,
+    by: str,
+    why: str = "",
+    anew: bool = False,
+    reopen: bool = False,
+    displace: int | None = None,
 ) -> Version:
     """Holds a version to the gates against whoever is champion now, and records the result.
 
     `anew` measures it again under today's settings, in place of its stored evaluation. `reopen`
-    lets a version that was rejected or reverted wait for a decision again.
+    lets a version that was rejected or reverted wait for a decision again. `displace` names the
+    challenger whose place it may take.
     """
     for _ in range(ATTEMPTS):
         champion = registry.champion(version.kind)
@@ -258,8 +266,11 @@ def review(
         found = KINDS[version.kind].review(registry, version, champion, anew)
         # Whatever was decided while it was measured stands.
         same = registry.find(version.number, version.kind).status == version.status
+        reopen, displace = reopen and same, displace if same else None
         try:
-            return registry.record_review(version, found, by=by, reopen=reopen and same)
+            return registry.record_review(
+                version, found, by=by, why=why, reopen=reopen, displace=displace
+            )
         except ConflictError:
             continue
     raise ConflictError(f"the champion kept changing while {version} was reviewed; try again")

@@ -162,9 +162,9 @@ def run_step(
 
     check_whole(settings.home)
     step, note = step_named(name), partial(journal.note, settings, options.run_id, name)
-    note("running", started_at=time.time())
     try:
-        result = _run(step, inputs, output, settings, options)
+        with journal.running(settings, options.run_id, name):
+            result = _run(step, inputs, output, settings, options)
     except BaseException as error:
         note("failed", cause_of(error))
         raise

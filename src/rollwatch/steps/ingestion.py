@@ -24,7 +24,7 @@ from rollwatch.registry.records import REPORT
 from rollwatch.settings import Settings
 from rollwatch.sources.files import layout
 from rollwatch.sources.files.ingest import ingest_folder
-from rollwatch.steps import data_versions, inputs, news, remembering
+from rollwatch.steps import data_versions, inputs, journal, news, remembering
 from rollwatch.steps.context import LATEST, Context, Outcome
 from rollwatch.store import late_faults
 
@@ -75,12 +75,15 @@ def _from_folder(
             folder, settings, docs, original, None if context.options.data else bad
         )
         place = original or str(folder)
-        ignored |= {f"{place}/{name}": advice for name, advice in layout.ignored(folder).items()}
+        strays = layout.ignored(folder)
+    ignored |= {f"{place}/{name}": advice for name, advice in strays.items()}
+    # Whoever names a folder reads of these in the run's output.
+    faults = [] if context.options.data else news.ignored(context.options.run_id, place, strays)
     for path, cause in bad.items():
         file = str(path).replace(str(folder), place, 1)
         aside[file] = cause.replace(str(folder), place)
         log.warning("  Set aside: %s", aside[file])
-        news.set_aside(settings, context.options.run_id, file, aside[file])
+        faults.append(news.set_aside(context.options.run_id, file, aside[file]))
     for table, cause in taken.set_aside.items():
         file = f"{place}/{table}"
         aside[file] = text = (
@@ -88,7 +91,8 @@ def _from_folder(
             "meant, ingest once with data.max_withdrawn_share = 1"
         )
         log.warning("  Set aside: %s", text)
-        news.withdrawal(settings, context.options.run_id, file, text)
+        faults.append(news.withdrawal(context.options.run_id, file, text))
+    news.standing(settings, f"{'named' if context.options.data else 'scheduled'} {data}", faults)
     return asdict(taken)
 
 
@@ -99,6 +103,7 @@ def _some(what: str, files: dict[str, str]) -> str:
 
 def ingest(context: Context) -> Outcome:
     settings, options, began = context.settings, context.options, time.time()
+    journal.begin_anew(settings, options.run_id)
     aside: dict[str, str] = {}
     ignored: dict[str, str] = {}
     found = {

@@ -1,6 +1,10 @@
 """What the pipeline tells people."""
 
 import hashlib
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from rollwatch.core import links
 from rollwatch.notifications.delivery import tell
@@ -9,6 +13,9 @@ from rollwatch.registry.brief import brief, champion_warning, when
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
+from rollwatch.steps import journal
+from rollwatch.store import standing_faults
+from rollwatch.store.database import open_database
 
 
 def _digest(*parts: object) -> str:
@@ -51,18 +58,52 @@ def champion_fails(registry: Registry, version: Version) -> None:
         tell(registry.settings, Message("review", key, title, text, page))
 
 
-def failed(settings: Settings, run_id: str, step: str, cause: str) -> None:
-    title, key = f"{step} failed in the run {run_id}", _digest(run_id, step, cause)
-    tell(settings, Message("failure", key, title, cause, links.run_path(run_id)))
+def _in_airflow(text: str, url: str | None) -> tuple[dict[str, str], ...]:
+    return ({"kind": "airflow", "text": text, "url": url},) if url else ()
 
 
-def set_aside(settings: Settings, run_id: str, file: str, cause: str) -> None:
-    """Once for each fault, however many ingests meet it."""
+def failed(settings: Settings, run_id: str, step: str, cause: str, attempt: int = 0) -> None:
+    """Once for each `attempt`, so that a task which is cleared and fails again is told of."""
+    title, key = f"{step} failed in the run {run_id}", _digest(run_id, step, cause, attempt)
+    record = journal.last_record(settings, run_id, step)
+    log = _in_airflow("Its log in Airflow", record.link if record else None)
+    tell(settings, Message("failure", key, title, cause, links.run_path(run_id), elsewhere=log))
+
+
+def standing(settings: Settings, check: str, faults: Sequence[Message]) -> None:
+    """Tells of all that a repeated check finds: once while it lasts, and again if it returns."""
+    if not settings.notifications.receivers:
+        return
+    keyed = {_digest(one.key): one for one in faults}
+    with open_database(settings) as database:
+        spells = standing_faults.found(database, _digest(check), keyed)
+    for key, since in spells.items():
+        tell(settings, replace(keyed[key], key=f"{key}/{since:.6f}"))
+
+
+def set_aside(run_id: str, file: str, cause: str) -> Message:
     text = f"{cause}. Every ingest leaves it out until it is put right."
     title = f"{file} cannot be read, and was set aside"
-    tell(settings, Message("failure", _digest(file, cause), title, text, links.run_path(run_id)))
+    return Message("failure", f"{file} {cause}", title, text, links.run_path(run_id))
 
 
-def withdrawal(settings: Settings, run_id: str, table: str, cause: str) -> None:
+def withdrawal(run_id: str, table: str, cause: str) -> Message:
     title = f"{table} has lost many of its rows, and was set aside"
-    tell(settings, Message("failure", _digest(table, cause), title, cause, links.run_path(run_id)))
+    return Message("failure", f"{table} {cause}", title, cause, links.run_path(run_id))
+
+
+def ignored(run_id: str, place: str, advice: Mapping[str, str]) -> list[Message]:
+    """Names that differ only in their digits are one fault, as from a misdirected hourly export."""
+    alike = defaultdict(list)
+    for name in advice:
+        alike[re.sub(r"\d+", "0", name)].append(name)
+    return [
+        Message(
+            "failure",
+            f"{place}/{pattern} is ignored",
+            f"{place}/{first}{f' and {len(more):,} like it are' if more else ' is'} not ingested",
+            f"No ingest reads {'them' if more else 'it'}: {advice[first]}.",
+            links.run_path(run_id),
+        )
+        for pattern, (first, *more) in alike.items()
+    ]

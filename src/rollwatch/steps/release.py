@@ -9,10 +9,15 @@ from rollwatch.core.progress import log
 from rollwatch.core.version import code_version
 from rollwatch.errors import ConflictError
 from rollwatch.evaluation.results import Slate
-from rollwatch.registry.brief import brief, cause_and_step, champion_warning, waivers
+from rollwatch.registry.brief import (
+    brief,
+    cause_and_step,
+    champion_warning,
+    waivers,
+    why_superseded,
+)
 from rollwatch.registry.describe import corrections_table
 from rollwatch.registry.kinds import KINDS, Kind
-from rollwatch.registry.promotion import needs_a_person
 from rollwatch.registry.records import (
     BUNDLE,
     EVALUATION,
@@ -91,8 +96,10 @@ def _standing(registry: Registry, version: Version) -> str:
     if version.status == "champion":
         return f"{name} is the champion. {sentence}"
     if version.status == "waiting":
-        why = needs_a_person(version) or (version.review and version.review.reasons())
+        why = registry.needs_a_person(version) or (version.review and version.review.reasons())
         return f"{name} waits for review ({why}): {version.command('show')}. {sentence}"
+    if version.status == "superseded":
+        return f"{name} was not refused, but is superseded: {why_superseded(registry, version)}."
     return f"{name} is {version.status}."
 
 
@@ -100,7 +107,7 @@ def _promoted_if_allowed(registry: Registry, version: Version, auto_promote: boo
     against = version.review.champion if version.review else None
     # After a revert to the built-in there is no champion either, but that was somebody's choice.
     first = not any(one.action == "promote" for one in registry.events(version.kind))
-    if needs_a_person(version) or not (auto_promote or first):
+    if registry.needs_a_person(version) or not (auto_promote or first):
         return version
     why = "the first to pass the gates" if first else "passed the gates; auto-promote"
     return registry.promote(
@@ -148,6 +155,7 @@ def gate(context: Context) -> Outcome:
         "added": found.added if found else "",
         "corrections": asdict(corrections) if corrections else None,
         "champion_warning": warning,
+        "standing": standing.strip(),
     }
     values = {one["name"]: one["value"] for one in details["gates"] if one["value"] is not None}
     return Outcome(

@@ -25,6 +25,7 @@ VERSIONS = sa.Table(
     sa.Column("checksum", sa.Text, nullable=False),
     sa.Column("lineage", sa.JSON, nullable=False),
     sa.Column("trial", sa.JSON),
+    sa.Column("begun_at", sa.Double),
     sa.Index(
         "one_champion", "kind", unique=True, sqlite_where=_CHAMPIONS, postgresql_where=_CHAMPIONS
     ),

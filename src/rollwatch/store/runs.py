@@ -1,5 +1,6 @@
 """What each step of each run did, whichever orchestrator ran it."""
 
+import time
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -10,7 +11,8 @@ import sqlalchemy as sa
 from rollwatch.store import tables
 from rollwatch.store.database import Database
 
-Status = Literal["running", "done", "skipped", "refused", "failed"]
+Status = Literal["running", "waiting", "done", "skipped", "refused", "failed"]
+UNDER_WAY = ("running", "waiting")
 _steps = tables.run_steps
 
 
@@ -23,12 +25,45 @@ class StepRecord:
     started_at: float
     seconds: float = 0.0
     details: dict[str, Any] = field(default_factory=dict)
+    first_started_at: float | None = None
+    """The start of its first attempt, which outlasts a retry."""
+    expires_at: float | None = None
+    """By when a step that is under way will have shown again that it is alive."""
+    link: str | None = None
+    """Its task's page in Airflow."""
+
+    @property
+    def run_link(self) -> str | None:
+        return self.link and self.link.rpartition("/tasks/")[0]
+
+    @property
+    def state(self) -> str:
+        """Its status, or `stopped` if it was killed and so could not say how it ended."""
+        is_silent = self.status in UNDER_WAY and (self.expires_at or 0) < time.time()
+        return "stopped" if is_silent else self.status
 
 
 def put(db: Database, record: StepRecord) -> None:
     """A step that is taken again replaces its earlier attempt."""
     with db.write() as connection:
         db.upsert(connection, _steps, vars(record))
+
+
+def renew(db: Database, run_id: str, step: str, now: float, expires_at: float) -> None:
+    running = _steps.update().filter_by(run_id=run_id, step=step, status="running")
+    with db.write() as connection:
+        connection.execute(running.values(seconds=now - _steps.c.started_at, expires_at=expires_at))
+
+
+def begin_anew(db: Database, run_id: str, now: float) -> None:
+    with db.write() as connection:
+        connection.execute(_steps.update().filter_by(run_id=run_id).values(first_started_at=now))
+
+
+def step_of(db: Database, run_id: str, step: str) -> StepRecord | None:
+    with db.read() as connection:
+        row = connection.execute(_steps.select().filter_by(run_id=run_id, step=step)).first()
+    return StepRecord(**row._mapping) if row else None
 
 
 def steps_of(db: Database, run_ids: Collection[str]) -> dict[str, list[StepRecord]]:
@@ -65,3 +100,11 @@ def forget(db: Database, before: float, kept: Collection[str]) -> None:
         connection.execute(
             _steps.delete().where(_steps.c.run_id.in_(old), _steps.c.run_id.not_in(kept))
         )
+
+
+def times_of(db: Database, run_id: str, step: str) -> tuple[float | None, float | None]:
+    """When a run first began, and when one of its steps last ended well."""
+    steps = steps_of(db, [run_id]).get(run_id, [])
+    begun = min((one.first_started_at or one.started_at for one in steps), default=None)
+    done = (one for one in steps if (one.step, one.status) == (step, "done"))
+    return begun, next((one.started_at + one.seconds for one in done), None)

@@ -213,7 +213,16 @@ run_steps = sa.Table(
     *_required(sa.Text, "status", "summary"),
     *_required(sa.JSON, "details"),
     *_required(sa.Double, "started_at", "seconds"),
+    *_optional(sa.Double, "first_started_at", "expires_at"),
+    *_optional(sa.Text, "link"),
     sa.Index("run_steps_by_time", "step", "started_at"),
+)
+standing_faults = sa.Table(
+    "standing_faults",
+    METADATA,
+    _key("scope"),
+    _key("key"),
+    *_required(sa.Double, "since", "seen_at"),
 )
 questions = sa.Table(
     "questions",

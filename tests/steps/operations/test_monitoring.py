@@ -127,3 +127,6 @@ def test_an_old_champion_and_other_figures_past_their_limits_are_told_of_once(ho
     monitoring.CHECKS["rollback_rate"](settings, now)
     old, jumpy = inbox.messages("drift")
     assert "days ago (limit 90)" in old["text"] and "20 of 20" in jumpy["text"]
+    for days in (0, 100):
+        monitoring.CHECKS["champion_age"](settings, now + days * DAY)
+    assert [one["title"] for one in inbox.messages("drift")[2:]] == [old["title"]]

@@ -63,6 +63,9 @@ def test_a_new_label_is_new_and_an_older_snapshot_can_be_named(home):
     assert (plan.skipped, plan.request.data_version) == ({}, new)
     pinned = plan_retraining(home.settings, replace(ANY, data_version=old.version[:8]), force=True)
     assert pinned.request.data_version == old.version
+    for pasted, meant in ((f" {old.version}\t ", old.version), ("latest ", new), (" ", new)):
+        plan = plan_retraining(home.settings, replace(ANY, data_version=pasted), force=True)
+        assert plan.request.data_version == meant
 
 
 @pytest.mark.parametrize("provisional", [False, True])

@@ -2,6 +2,7 @@
 
 import logging
 from datetime import UTC, datetime
+from itertools import count
 from types import SimpleNamespace
 
 import pytest
@@ -13,6 +14,8 @@ from rollwatch.steps.operations import reporting
 from rollwatch.steps.operations.tasks import NothingToDo, Refused
 from rollwatch.store import runs
 from rollwatch.store.database import open_database
+
+IN_AIRFLOW = "http://airflow.example/dags/d/runs/r/tasks/announce_model"
 
 
 class Skip(Exception):
@@ -41,11 +44,15 @@ def run(config, caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("rollwatch"), "propagate", True)
     caplog.set_level(logging.INFO, "rollwatch")
 
+    tries = count(1)
+
     def as_task(error, task="announce_model", **conf):
         context = {
             "dag": SimpleNamespace(params={"device": None}),
             "dag_run": SimpleNamespace(dag_id="d", run_id="r", conf=conf),
-            "ti": SimpleNamespace(task_id=task, map_index=-1),
+            "ti": SimpleNamespace(
+                task_id=task, map_index=-1, try_number=next(tries), log_url=f"{IN_AIRFLOW}?try=1"
+            ),
         }
 
         def work():
@@ -81,6 +88,13 @@ def test_a_failure_is_told_with_a_link_and_no_foreign_text(run, inbox):
     [told] = inbox.messages("failure")
     assert told["link"] == "http://rollwatch.example/console/run?id=d-r"
     assert "OSError" in told["text"] and "secret" not in told["text"]
+    assert [one["url"] for one in told["links"]] == [IN_AIRFLOW]
+
+
+def test_a_task_that_is_cleared_and_fails_again_is_told_of_again(run, inbox):
+    for _ in range(2):
+        run(InputError("the disk is full"))
+    assert [one["text"] for one in inbox.messages("failure")] == ["the disk is full"] * 2
 
 
 def test_an_unknown_key_is_refused_before_any_work(run):

@@ -30,7 +30,6 @@ class RelativeRule(Model):
     """Its scores rank rollouts, but are no probabilities."""
 
     families = ("relative",)
-    provisional = True
 
     @classmethod
     def fit(cls, data: TrainingSet, settings: Settings) -> Self:

@@ -9,12 +9,12 @@ from rollwatch.core import links
 from rollwatch.core.agreement import agreement, scores_by_deployment
 from rollwatch.core.time import DAY, HOUR, WEEK
 from rollwatch.lake import snapshots
-from rollwatch.notifications.delivery import tell
 from rollwatch.notifications.messages import Message
 from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
+from rollwatch.steps import news
 from rollwatch.steps.operations.tasks import NothingToDo
 from rollwatch.store import deployments, feedback, readings, tables
 from rollwatch.store.database import open_database
@@ -142,11 +142,11 @@ def _recorded(check: Callable[[Settings, int], Reading], settings: Settings, unt
     reading = check(settings, until)
     with open_database(settings) as database:
         readings.put(database, check.__name__, until, reading)
-    if reading.past_limit:
-        # A figure stays past its limit for days, and is told of once a week.
-        key, text = f"{check.__name__}/{until // WEEK}", f"{reading.sentence}."
-        page = links.path("models" if check is champion_age else "overview")
-        tell(settings, Message("drift", key, TITLES[check], text, page))
+    # A figure stays past its limit for days, and is told of once a week.
+    key, text = f"{check.__name__}/{until // WEEK}", f"{reading.sentence}."
+    page = links.path("models" if check is champion_age else "overview")
+    message = Message("drift", key, TITLES[check], text, page)
+    news.standing(settings, check.__name__, [message] * reading.past_limit)
     return reading
 
 

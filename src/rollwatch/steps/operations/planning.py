@@ -12,6 +12,7 @@ from rollwatch.registry.kinds import KINDS, Kind, check_candidates
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
+from rollwatch.steps import journal
 from rollwatch.steps.context import LATEST
 from rollwatch.steps.manifest import chosen_settings
 from rollwatch.steps.operations.request import Request
@@ -105,5 +106,7 @@ def plan_retraining(
     reasons |= {kind: f"only a {only} was asked for" for kind in KINDS if only not in (None, kind)}
     if all(reasons.values()):
         raise NothingToDo("; ".join(f"{kind}: {reason}" for kind, reason in reasons.items()))
+    if latest:
+        journal.begin_anew(settings, request.run_id)
     skipped: dict[str, str] = {kind: reason for kind, reason in reasons.items() if reason}
     return Plan(replace(request, data_version=dataset.version), skipped)

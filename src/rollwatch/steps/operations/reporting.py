@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 from rollwatch.errors import InputError
@@ -11,7 +11,14 @@ from rollwatch.settings import Settings, load_settings
 from rollwatch.steps.execute import cause_of
 from rollwatch.steps.graph import STEPS
 from rollwatch.steps.operations import run_links
-from rollwatch.steps.operations.tasks import NothingToDo, Refused, Settled, dag_arguments, name_of
+from rollwatch.steps.operations.tasks import (
+    NothingToDo,
+    Refused,
+    Settled,
+    dag_arguments,
+    longest_silence,
+    name_of,
+)
 
 log = logging.getLogger(__name__)
 Work = TypeVar("Work", bound=Callable[..., Any])
@@ -45,6 +52,15 @@ def _told(result: object) -> tuple[str, Mapping[str, Any]]:
     return (", ".join(result) if isinstance(result, list) else str(result or "")), {}
 
 
+def _note_failure(settings: Settings, run: str, step: str, cause: str) -> None:
+    """Unless the step has done so itself, with all that it found."""
+    from rollwatch.steps import journal
+
+    last = journal.last_record(settings, run, step)
+    if not (last and last.status == "failed" and cause.startswith(last.summary)):
+        journal.note(settings, run, step, "failed", cause)
+
+
 def reporter(
     current_context: Callable[[], Any], skip: type[Exception], fail: type[Exception]
 ) -> Callable[[Work], Work]:
@@ -61,26 +77,31 @@ def reporter(
             run, step = name_of(context["dag_run"]), _step_of(context)
             for title, address in run_links.addresses(settings, run, kind_of(step)).items():
                 log.info("%s: %s", title, address)
-            journal.note(settings, run, step, "running")
+            note = partial(journal.note, settings, run, step)
             try:
-                result = work(*arguments, **keywords)
+                with journal.running(settings, run, step, run_links.task_page(context["ti"])):
+                    result = work(*arguments, **keywords)
             except Settled as settled:
                 log.info("%s", settled)
-                journal.note(settings, run, step, "done", str(settled))
+                note("done", str(settled))
                 raise settled.signal from None
             except Refused as refusal:
                 log.error("%s", refusal)
-                journal.note(settings, run, step, "refused", str(refusal))
+                note("refused", str(refusal))
                 raise fail(str(refusal)) from refusal
             except (NothingToDo, skip) as reason:
                 # Airflow's own line about it is folded away.
                 log.info("Skipped: %s", reason)
-                journal.note(settings, run, step, "skipped", str(reason))
+                note("skipped", str(reason))
                 raise skip(str(reason)) from None
-            # A step keeps its own record, and a sensor that says no is still waiting.
-            if step not in BRANCHES and result is not False:
-                summary, details = _told("" if result is True else result)
-                journal.note(settings, run, step, "done", summary, details=details)
+            except Exception as error:
+                _note_failure(settings, run, step, cause_of(error))
+                raise
+            if result is False:
+                note("waiting", silence=longest_silence(context["task"].poke_interval))
+            # A step keeps its own record.
+            elif step not in BRANCHES:
+                note("done", *_told("" if result is True else result))
             return result
 
         return cast(Work, reported)
@@ -89,7 +110,7 @@ def reporter(
 
 
 def _tell_of_failure(settings: Settings, context: Mapping[str, Any]) -> None:
-    from rollwatch.steps import journal, news
+    from rollwatch.steps import news
 
     error = context.get("exception")
     error = getattr(error, "__cause__", None) if _is_airflows(error) else error
@@ -98,8 +119,8 @@ def _tell_of_failure(settings: Settings, context: Mapping[str, Any]) -> None:
     cause = "It was stopped, or ran out of time. Its log in Airflow has the rest"
     cause = cause_of(error) if isinstance(error, BaseException) else cause
     run, step = name_of(context["dag_run"]), _step_of(context)
-    journal.note(settings, run, step, "failed", cause)
-    news.failed(settings, run, step, cause)
+    _note_failure(settings, run, step, cause)
+    news.failed(settings, run, step, cause, context["ti"].try_number)
 
 
 def _is_airflows(error: object) -> bool:

@@ -22,6 +22,12 @@ class Request:
     detector: str | None = None
     budget: float | None = None
 
+    def __post_init__(self) -> None:
+        # A name that is pasted into a form often brings a space along.
+        for name in ("data_version", "label_set", "model", "detector", "device"):
+            if text := getattr(self, name):
+                object.__setattr__(self, name, text.strip() or None)
+
     def applied_to(self, settings: Settings) -> Settings:
         def given(**values: object) -> dict[str, object]:
             return {key: value for key, value in values.items() if value}

@@ -7,17 +7,14 @@ from rollwatch.errors import ConflictError, StaleError
 from rollwatch.registry.brief import brief
 from rollwatch.registry.describe import review_markdown
 from rollwatch.registry.kinds import Kind
-from rollwatch.registry.promotion import needs_a_person
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 from rollwatch.steps import news
-from rollwatch.steps.operations.tasks import ACTOR, NothingToDo, Refused
+from rollwatch.steps.operations.tasks import ACTOR, NothingToDo, Refused, longest_silence
 from rollwatch.store import questions
 
 UNDECIDED = ("waiting", "superseded")
-# A question whose run has missed this many checks was deleted or paused, and may be asked anew.
-MISSED_CHECKS, LEAST_SILENCE_SECONDS = 10, 600
 REMINDER_SHARE, LONGEST_REMINDER_HOURS = 1 / 3, 24
 
 
@@ -61,7 +58,7 @@ def _claim(registry: Registry, version: Version, seen: int, asker: str) -> float
     """Gives the question's deadline."""
     settings, now = registry.settings.orchestration, time.time()
     deadline = now + settings.review_hours * 3600
-    silence = max(MISSED_CHECKS * settings.review_check_seconds, LEAST_SILENCE_SECONDS)
+    silence = longest_silence(settings.review_check_seconds)
     asked = questions.Question(version.kind, version.number, asker, seen, deadline, now)
     if (other := questions.claim(registry.database, asked, now - silence).asker) != asker:
         raise NothingToDo(f"the run {other} is already asking about {version}: answer there")
@@ -90,7 +87,7 @@ def open_case(
                 f"again in the console, or run {version.command('review')}"
             )
         question = ""
-        if needs_a_person(version) or not settings.gates.auto_promote:
+        if registry.needs_a_person(version) or not settings.gates.auto_promote:
             deadline = _claim(registry, version, seen, asker) if asker else None
             question = review_markdown(registry, version)
             news.waiting(registry, version, deadline)

@@ -21,6 +21,12 @@ def addresses(settings: Settings, run_id: str, kind: str | None) -> dict[str, st
     }
 
 
+def task_page(task: Any) -> str | None:
+    """The way back, for the console. It begins with Airflow's `api.base_url`."""
+    page = str(task.log_url).partition("?")[0]
+    return page if page.startswith(("http://", "https://")) else None
+
+
 @dataclass(frozen=True)
 class TaskLink:
     """A button on a task's page in Airflow, in the form of its `BaseOperatorLink`."""

@@ -20,6 +20,7 @@ CHALLENGER_ASSETS = {
 NOT_RETRIED = [InputError, FormatError, ConflictError]
 ACTOR = "airflow"
 """The name in the audit trail for what a DAG decides without a person."""
+MISSED_CHECKS, LEAST_SILENCE_SECONDS = 10, 600
 
 
 class NothingToDo(Exception):
@@ -54,6 +55,11 @@ def name_of(run: Run) -> str:
 def time_of(run: Run) -> int:
     """The end of a run's interval, or, if it has none, when it was due. A retry gets the same."""
     return int((run.data_interval_end or run.run_after).timestamp())
+
+
+def longest_silence(check_seconds: float) -> float:
+    """A sensor that has not looked for this long was deleted, paused or marked by hand."""
+    return max(MISSED_CHECKS * check_seconds, LEAST_SILENCE_SECONDS)
 
 
 def dag_arguments(settings: Settings, retry_policy: object) -> dict[str, Any]:

@@ -15,7 +15,15 @@ from rollwatch.settings import Settings
 from rollwatch.sources import readings
 from rollwatch.steps import data_versions
 from rollwatch.steps.runner import RUNS
-from rollwatch.store import export, feedback, histories, late_faults, pruning, retention
+from rollwatch.store import (
+    export,
+    feedback,
+    histories,
+    late_faults,
+    pruning,
+    retention,
+    standing_faults,
+)
 from rollwatch.store import runs as journal
 from rollwatch.store.database import Database
 
@@ -101,6 +109,7 @@ def _sweep(settings: Settings, database: Database, now: float, versions: list[Ve
     """What nobody would miss."""
     before = now - settings.orchestration.keep_days * DAY
     journal.forget(database, before, {one.run_id for one in versions})
+    standing_faults.forget(database, before)
     histories.forget_unused(database, now - retention.PART_DAYS * DAY)
     late_faults.forget_unused(database, revisions.deployments(settings).values())
     revisions.sweep(settings, now)

@@ -1,8 +1,6 @@
 """The pipeline's runs and data versions, and where an orchestrator's links lead."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import RedirectResponse
@@ -12,39 +10,14 @@ from rollwatch.errors import NotFoundError
 from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.registry.records import Version
 from rollwatch.service.console.context import Named, Page, Viewer, Visit, paged
+from rollwatch.service.console.run_outcomes import Run
 from rollwatch.steps import data_versions
 from rollwatch.store import runs
-from rollwatch.store.runs import StepRecord
 
 router = APIRouter()
 ROWS, NAMES_SHOWN = 30, 1000
-# The first that any of its steps has is a run's outcome.
-OUTCOMES = ("failed", "running", "refused", "done", "skipped")
 FILTERS = {"": None, "ingests": "ingest", "models": "train", "detectors": "train_detector"}
 Hash = Annotated[str, Query(pattern=r"^[0-9a-f]{32}$")]
-
-
-@dataclass(frozen=True)
-class Run:
-    id: str
-    steps: Sequence[StepRecord]
-
-    @property
-    def outcome(self) -> str:
-        return min((step.status for step in self.steps), key=OUTCOMES.index)
-
-    @property
-    def seconds(self) -> float:
-        return max(one.started_at + one.seconds for one in self.steps) - self.steps[0].started_at
-
-    @property
-    def summary(self) -> str:
-        """What its outcome comes from: the first step that went wrong, or else the last word."""
-        said = [one.summary for one in self.steps if one.status == self.outcome and one.summary]
-        return (said[-1] if self.outcome == "done" else said[0]) if said else ""
-
-    def detail(self, key: str) -> Any:
-        return next((one.details[key] for one in self.steps if key in one.details), None)
 
 
 def _run(visit: Visit, id: str) -> Run:
