@@ -235,6 +235,19 @@ def test_the_champion_follows_a_release_and_a_persons_watch_is_left_as_it_is(rep
     assert "stopped it" in after(client, "late")["reason"]
 
 
+def test_only_a_champion_alarms_on_a_metric_of_unknown_direction(replica, home):
+    def unnamed(service, factor):
+        rollout = stay(MEMORY, factor, service=service, history=1500)
+        *named, last = rollout.series
+        return replace(rollout, series=(*named, last._replace(metric="m7")))
+
+    assert watched(replica(), "alone", unnamed("alone", 20))["status"] == "normal"
+    client = replica(home.settings)
+    [alarm] = watched(client, "large", unnamed("large", 20))["alarms"]
+    assert (alarm["began"], alarm["evidence"][0]["metric"]) == ("after", "m7")
+    assert watched(client, "small", unnamed("small", 1.05))["status"] == "normal"
+
+
 def test_a_polled_release_needs_no_set_up(replica, stub_prometheus):
     breaks_at = math.inf
     stub_prometheus.value = lambda query, at: (
