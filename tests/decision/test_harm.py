@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.support.canaries import between, fading, judge_with, release
-from tests.support.rollouts import DAY, default_bundle, rollout_of
+from tests.support.rollouts import DAY, default_bundle, noise, rollout_of
 
 SEEDS = range(3)
 BOTH = ("latency_p50_ms", "latency_p99_ms")
@@ -201,6 +201,25 @@ def test_a_service_that_got_faster_days_ago_is_judged_as_keenly_as_ever():
     usual = {"weight": 1, "history": 7 * DAY, "past": slower(between(0, 4 * DAY, 1.6))}
     assert judge_with().replay(release(**usual, **slower(1.6))).verdict == "rollback"
     assert judge_with().replay(release(**usual, **slower(1.2))).verdict == "healthy"
+
+
+@pytest.mark.parametrize("steps", [60, 400, 2 * DAY])
+def test_a_spike_in_the_history_of_a_service_with_no_volume_hides_nothing(steps):
+    history = noise(100, 3, steps)
+    history[30:33] *= 1000
+    slower_by = (rollout_of(latency_ms=(history, noise(100, 3, 20) * by)) for by in (1.2, 2))
+    assert [judge_with().replay(one).verdict for one in slower_by] == ["healthy", "rollback"]
+
+
+def test_a_rate_of_restarts_is_no_share_of_requests():
+    requests = noise(2000, 40, DAY), noise(2000, 40, 16)
+
+    def restarting(steps):
+        live = np.isin(np.arange(16), steps) / 60
+        return judge_with().replay(rollout_of(restart_rate=(np.zeros(DAY), live), qps=requests))
+
+    assert restarting([3]).verdict == "healthy"
+    assert restarting(range(2, 16, 2)).cause == "crashes"
 
 
 def test_a_lasting_shift_is_found_in_noise_that_hides_each_step():

@@ -44,6 +44,9 @@ def form_of(name: Name, kind: Kind, unit: Unit | None, seen: Floats) -> Form:
     counted = unit in ("per_step", "per_second", "per_minute") or bool(name.status)
     if counted or kind in ("traffic", "work") or has_word("count|sum|number|total", name.words):
         return "count"
+    # Sessions crash, so a crash rate may be a share of them. Only processes restart.
+    if kind == "crashes" and has_word(r"restarts?|oom\w*", name.words):
+        return "count"
     top, whole, is_rate = (
         seen.max(initial=0),
         (seen == np.rint(seen)).all(),

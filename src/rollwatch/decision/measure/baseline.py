@@ -87,6 +87,13 @@ def _residuals(samples: Floats, recurring: Floats, tolerance: Floats) -> tuple[F
     return residuals, np.fmin.reduce([*spreads, np.fmax.reduce(np.abs(residuals), axis=1) / 2])
 
 
+def _swings(residuals: Floats) -> Floats:
+    """Their root mean square. Fewer samples than a shift needs are a spike, and cannot raise it."""
+    sizes = np.abs(residuals)
+    highest = np.sort(np.nan_to_num(sizes), axis=1)[:, -LASTING_SAMPLES:][:, :1]
+    return np.asarray(np.sqrt(mean(np.square(np.minimum(sizes, highest)), 1)))
+
+
 def _usual_rate(events: Floats, trials: Floats) -> tuple[float, float, float]:
     """Events for each trial, less incidents. Then its margin of error, and their dispersion."""
     known = np.isfinite(events) & (trials > 0)
@@ -156,7 +163,7 @@ def baseline_of(
     # With no volume to go by, any swing that a series has made may have been load.
     traffic = history.usual_requests[metrics.volume]
     blind = np.isnan(traffic) & metrics.warms_up
-    spread = np.fmax(spread, blind * np.sqrt(mean(np.square(residuals), 1)))
+    spread = np.fmax(spread, blind * _swings(residuals))
     # A short history may show less noise than there is, and so more drift.
     by_chance = np.where(blind, 1, 1 / LASTING_SAMPLES) * (
         1 + 2 * CERTAIN_SIGMAS / np.sqrt(count + 1)
