@@ -154,6 +154,15 @@ def test_the_feature_rises_on_the_faulty_series_live_as_in_replay(fleet, feature
     np.testing.assert_allclose(channel(live), whole, rtol=1e-4)
 
 
+def test_the_feature_reads_only_series_of_unknown_kind(fleet, feature):
+    rollout = fleet.rollout(deployment("service-0", 690, "validation"))
+    series = list(rollout.series)
+    series[1] = series[1]._replace(metric="latency_ms")
+    named = channel(extractor_for(replace(rollout, series=tuple(series)), feature))
+    assert np.isnan(named[:, 1]).all()
+    assert named[12:, [0, 2, 3]].max() < channel(extractor_for(rollout, feature))[12:, 1].min()
+
+
 def test_training_rows_get_a_detector_that_never_saw_their_services_incidents(fleet, feature):
     others = tuple(one for one in fleet.incidents if one.service != "service-0")
     moved = Incident("service-0", time_of(400), time_of(420))

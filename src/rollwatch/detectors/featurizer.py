@@ -1,7 +1,8 @@
 """A detector's score as one more featurizer of the deployment model."""
 
 import copy
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
@@ -9,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.records import Deployment, Floats, Integers, Rollout, ServiceFrame
+from rollwatch.core.records import Deployment, Flags, Floats, Integers, Rollout, ServiceFrame
 from rollwatch.detectors.bundle import DetectorBundle, load_detector, save_detector
 from rollwatch.detectors.catalog import DETECTORS
 from rollwatch.detectors.fitting import fit_detector
@@ -31,11 +32,16 @@ class _RolloutFeaturizer:
 
     channels: tuple[str, ...] = ("detector",)
 
-    def __init__(self, rollout: Rollout, bundles: Mapping[str, DetectorBundle]) -> None:
+    def __init__(
+        self, rollout: Rollout, read: Flags, bundle_for: Callable[[str], DetectorBundle]
+    ) -> None:
         self._services = []
         first = rollout.first_slot - rollout.history.shape[1]
-        for service, bundle in bundles.items():
-            rows = [row for row, key in enumerate(rollout.series) if key.service == service]
+        by_service = defaultdict(list)
+        for row in np.flatnonzero(read):
+            by_service[rollout.series[row].service].append(row)
+        for service, rows in by_service.items():
+            bundle = bundle_for(service)
             metrics = tuple(rollout.series[row].metric for row in rows)
             past = ServiceFrame(
                 service, metrics, first, rollout.step_seconds, rollout.history[rows]
@@ -89,14 +95,11 @@ class DetectorFeature:
             blind_to |= dict.fromkeys(fold, fit_detector(others, settings, until))
         return cls(fit_detector(dataset, settings, until), blind_to)
 
-    def __call__(self, rollout: Rollout) -> Featurizer:
-        return _RolloutFeaturizer(rollout, {key.service: self.bundle for key in rollout.series})
+    def __call__(self, rollout: Rollout, read: Flags) -> Featurizer:
+        return _RolloutFeaturizer(rollout, read, lambda service: self.bundle)
 
-    def _blind(self, rollout: Rollout) -> Featurizer:
-        services = (key.service for key in rollout.series)
-        return _RolloutFeaturizer(
-            rollout, {service: self.blind_to.get(service, self.bundle) for service in services}
-        )
+    def _blind(self, rollout: Rollout, read: Flags) -> Featurizer:
+        return _RolloutFeaturizer(rollout, read, lambda name: self.blind_to.get(name, self.bundle))
 
     def out_of_fold(self, deployment: Deployment) -> ExtraFeaturizer:
         """For training rows: no detector that saw this deployment's incidents scores it."""

@@ -22,8 +22,9 @@ from rollwatch.settings.decision import DecisionSettings, MetricRule
 
 RECENT_STEPS = 60
 
-# Makes a featurizer of a higher layer from a rollout whose history has counters as increases.
-ExtraFeaturizer = Callable[[Rollout], Featurizer]
+# Makes a featurizer of a higher layer, from a rollout whose history has counters as increases and
+# the series that it is to read.
+ExtraFeaturizer = Callable[[Rollout, Flags], Featurizer]
 
 
 def history_of(rollout: Rollout) -> Floats:
@@ -123,7 +124,9 @@ class Extractor:
         self._values = np.empty((len(series), 0))
         if extra is not None:
             past = Rollout(series, rollout.first_slot, rollout.step_seconds, history, self._values)
-            self._featurizers.append(extra(past))
+            # It reads no meanings, and would hold a faster answer against a release.
+            unknown = np.array([self.roles.meanings[row].kind == "unknown" for row in shown], bool)
+            self._featurizers.append(extra(past, unknown | (spec.version < 4)))
         channels = tuple(name for one in self._featurizers for name in one.channels)
         nothing = np.empty((0, len(series), len(channels)), np.float32)
         self.signals = Signals(
