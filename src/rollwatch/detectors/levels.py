@@ -11,13 +11,16 @@ from rollwatch.detectors.base import Array, Detector
 PAST_SECONDS = WEEK
 # Long enough to hold a service's everyday spikes, and short enough that most hold no incident.
 BLOCK_SECONDS = 6 * 3600
+# Chosen on the time before the test period of two public datasets. The median is raised by the
+# very trouble that should alarm, and a much lower quantile says little about a noisy service.
+CALM_QUANTILE = 0.25
 FLEET_BLOCKS = 2
 """How many blocks of a service's own past the typical service counts for."""
 
 
 class Level(NamedTuple):
     peak: float
-    """The highest score of a usual six hours."""
+    """The highest score of a calm six hours."""
     unit: float
     """What a score's distance from the peak is measured in."""
 
@@ -34,9 +37,9 @@ def floor_of(threshold: float, level: Level | None, detector: Detector) -> float
 
 
 def level_of(scores: Array, step_seconds: int, is_logarithmic: bool) -> Level:
-    """An unlabelled past holds incidents too, so the peak is a median over blocks."""
+    """An unlabelled past holds incidents too, so the peak is that of its calmer blocks."""
     count = min(max(len(scores) * step_seconds // BLOCK_SECONDS, 1), len(scores))
-    peak = float(np.median([block.max() for block in np.array_split(scores, count)]))
+    peak = float(np.quantile([one.max() for one in np.array_split(scores, count)], CALM_QUANTILE))
     if is_logarithmic:
         return Level(peak, 1.0)
     # A block of one step has no peak above the median.
