@@ -13,7 +13,9 @@ from rollwatch.core.records import Deployment, Incident, Label
 from rollwatch.errors import InputError
 from rollwatch.lake import splits
 from rollwatch.lake.checks import audit
+from rollwatch.lake.hazards import add_hazards
 from rollwatch.lake.validation import validate, without
+from rollwatch.meaning.shares import ceilings
 from rollwatch.settings.root import Settings
 from rollwatch.sources.files.reader import read_dataset
 from tests.support.datasets import T0, deployments, frame, points, wide, write
@@ -152,8 +154,17 @@ def test_metrics_alone_are_a_valid_dataset():
 def test_the_real_datasets_pass_whole_with_no_settings(shared, name, step, count):
     dataset = read_dataset(shared / "data" / name, Settings())
     found = audit(dataset, Settings())
+    add_hazards(found, dataset, Settings(), ceilings, None)
     assert (dataset.step_seconds, len(dataset.deployments)) == (step, count)
     assert (found.set_aside, found.fatal, found.warnings, dataset.notes) == ({}, [], [], ())
+
+
+@pytest.mark.parametrize("name", ["habits", "mscloud", "petshop", "nezha", "autoscale"])
+def test_real_data_with_named_metrics_holds_no_hazard(shared, name):
+    dataset = read_dataset(shared / "data" / name, Settings())
+    found = audit(replace(dataset, deployments=(), labels=()), Settings())
+    add_hazards(found, dataset, Settings(), ceilings, None)
+    assert found.warnings == []
 
 
 def test_check_says_what_it_understood_and_changes_nothing(tmp_path, capsys, monkeypatch):

@@ -154,6 +154,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     from rollwatch.errors import InputError, UnavailableError
     from rollwatch.labels import truth
     from rollwatch.lake.validation import validate, without
+    from rollwatch.meaning.shares import ceilings
     from rollwatch.sources.files.reader import read_dataset
     from rollwatch.store import answers
 
@@ -164,7 +165,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         settings = answers.applied(settings)
     until = None if args.until is None else parse_time(args.until, settings.data.timezone)
     dataset = read_dataset(args.data, settings, until)
-    validation = validate(dataset, settings, args.docs)
+    validation = validate(dataset, settings, args.docs, ceilings=ceilings)
     usable = without(dataset, validation.set_aside)
     places = {name: f"{place}: " for name, place in dataset.places.items()}
     report = {

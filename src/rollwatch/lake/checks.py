@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from rollwatch.core.dataset import Dataset
+from rollwatch.core.grid import times_of
 from rollwatch.core.progress import track
 from rollwatch.core.records import FAULTY, LARGEST_VALUE, UNSURE, Deployment, ServiceFrame
-from rollwatch.core.slices import whole_of
+from rollwatch.core.slices import slice_of, whole_of
 from rollwatch.core.time import DAY, WEEK, iso
 from rollwatch.errors import shown
+from rollwatch.lake.levels import runs_of
 from rollwatch.lake.manifest import checksum_in
 from rollwatch.lake.memo import Memo
 from rollwatch.settings.root import Settings
@@ -24,7 +26,13 @@ STEPS_JUST_BEFORE = 15
 ALWAYS_A_FEW = 3
 
 Row = dict[str, Any]
-TOTALS: dict[str, Callable[..., Any]] = {"points": sum, "lowest": min, "highest": max}
+TOTALS: dict[str, Callable[..., Any]] = {
+    "points": sum,
+    "above_one": sum,
+    "lowest": min,
+    "highest": max,
+    "levels": lambda weeks: [run for runs in weeks for run in runs],
+}
 
 
 @dataclass
@@ -33,18 +41,23 @@ class Audit:
 
     series: list[Row] = field(default_factory=list)
     deployments: list[Row] = field(default_factory=list)
+    trends: Row = field(default_factory=dict)
+    """Of the whole dataset."""
     set_aside: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     fatal: list[str] = field(default_factory=list)
 
 
 def _measured(frame: ServiceFrame) -> list[Row]:
+    times = times_of(frame)
     return [
         {
             "metric": metric,
             "start": int(frame.first_slot) * frame.step_seconds,
             "end": int(frame.end_slot) * frame.step_seconds,
             "points": int(np.isfinite(values).sum()),
+            "above_one": int((values > 1).sum()),
+            "levels": [] if slice_of(metric) else runs_of(values, times),
             "lowest": float(np.fmin.reduce(values, initial=np.nan)),
             "highest": float(np.fmax.reduce(values, initial=np.nan)),
         }
@@ -176,10 +189,10 @@ def _judge_deployments(
         if named.intersection(each.services):
             named -= set(dataset.own_series(each).live)
     if unknown := sorted(named):
-        found.warnings.append(f"deployments name services with no metrics: {_some(unknown)}")
+        found.warnings.append(f"deployments name services with no metrics: {some(unknown)}")
 
 
-def _some(names: list[str]) -> str:
+def some(names: list[str]) -> str:
     more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
     return ", ".join(map(shown, names[:3])) + more
 
@@ -189,7 +202,7 @@ def _judge_labels(found: Audit, dataset: Dataset, settings: Settings) -> None:
     if strays := [each.deployment_id for each in dataset.labels if each.deployment_id not in known]:
         text = (
             f"{len(strays):,} of {len(dataset.labels):,} labels point at no deployment: "
-            f"{_some(list(dict.fromkeys(strays)))}"
+            f"{some(list(dict.fromkeys(strays)))}"
         )
         if _too_many(len(strays), len(dataset.labels), settings):
             found.fatal.append(f"{text}. Correct them, or raise data.max_set_aside_share")
@@ -198,9 +211,9 @@ def _judge_labels(found: Audit, dataset: Dataset, settings: Settings) -> None:
     if wrong := [
         each.deployment_id for each in dataset.labels if not UNSURE <= each.score <= FAULTY
     ]:
-        found.fatal.append(f"the scores of {_some(wrong)} are outside -1 to 3")
+        found.fatal.append(f"the scores of {some(wrong)} are outside -1 to 3")
     if unknown := sorted({each.service for each in dataset.incidents} - set(dataset.services)):
-        found.warnings.append(f"incidents name services with no metrics: {_some(unknown)}")
+        found.warnings.append(f"incidents name services with no metrics: {some(unknown)}")
 
 
 def audit(
@@ -230,7 +243,7 @@ def audit(
         spellings = Counter(name.casefold() for name in names)
         if alike := [name for name in names if spellings[name.casefold()] > 1]:
             found.warnings.append(
-                f"these {kind}s differ only in case: {_some(alike)}. If they are one, set "
+                f"these {kind}s differ only in case: {some(alike)}. If they are one, set "
                 f"data.rename_{kind}s"
             )
     _judge_deployments(found, dataset, settings, served)

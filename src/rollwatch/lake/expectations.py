@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,10 +14,11 @@ import pandas as pd
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.files import atomic_folder
 from rollwatch.core.records import FAULTY, LARGEST_VALUE, SPLITS, UNSURE
-from rollwatch.lake.checks import Audit
+from rollwatch.lake import suites
+from rollwatch.lake.checked_tables import NAMED_BY, TRENDS, names_of, points_table, tables_of
+from rollwatch.lake.checks import Audit, some
 from rollwatch.settings.root import Settings
 
-MEASURED = ("steps", "history_steps", "steps_nearby")
 LOGO = re.compile(r"https://great-expectations-web-assets[^\s\"')]*")
 
 
@@ -29,37 +31,12 @@ class Outcome(NamedTuple):
     unexpected: int
     passed: bool
     tolerant: bool
-    """Whether the rows that fail it are set aside, rather than the whole dataset."""
+    """Whether the run may go on although it failed."""
+    finding: str | None = None
+    """What to tell of one that failed. The audit has its own words for those that it tolerates."""
 
 
-def _tables(dataset: Dataset, found: Audit) -> dict[str, pd.DataFrame]:
-    known = {deployment.id for deployment in dataset.deployments}
-    rows = {
-        "series": found.series,
-        "deployments": [dict.fromkeys(MEASURED, 0) | row for row in found.deployments],
-        "labels": [
-            vars(label)
-            | {"unknown_id": None if label.deployment_id in known else label.deployment_id}
-            for label in dataset.labels
-        ],
-        "incidents": [
-            {"service": each.service, "seconds": each.end - each.start}
-            for each in dataset.incidents
-        ],
-    }
-
-    def escaped(cell: Any) -> Any:
-        return html.escape(cell).replace("$", "&#36;") if isinstance(cell, str) else cell
-
-    # Data Docs put cells into their pages as they are.
-    return {
-        name: pd.DataFrame([{key: escaped(cell) for key, cell in row.items()} for row in table])
-        for name, table in rows.items()
-        if table
-    }
-
-
-def _suites(expect: Any, settings: Settings) -> dict[str, dict[str, Any]]:
+def _built_in(expect: Any, settings: Settings) -> dict[str, dict[str, Any]]:
     """By table, each expectation under a sentence that says what it asks."""
     between, data = expect.ExpectColumnValuesToBeBetween, settings.data
     mostly = 1 - data.max_set_aside_share
@@ -77,6 +54,10 @@ def _suites(expect: Any, settings: Settings) -> dict[str, dict[str, Any]]:
             "each series has points": between(column="points", min_value=1),
             "no value is absurdly low": between(column="lowest", min_value=-LARGEST_VALUE),
             "no value is absurdly high": between(column="highest", max_value=LARGEST_VALUE),
+            "no unit has changed": between(column="scale_change", max_value=1, severity="warning"),
+            "no share passes its ceiling": expect.ExpectColumnValuesToBeInSet(
+                column="over_ceiling", value_set=[False], severity="warning"
+            ),
         },
         "deployments": {
             "the columns are there": has("deployment_id", "services", "split"),
@@ -104,6 +85,10 @@ def _suites(expect: Any, settings: Settings) -> dict[str, dict[str, Any]]:
         "incidents": {
             "each names its service": expect.ExpectColumnValuesToNotBeNull(column="service"),
             "none ends before it starts": between(column="seconds", min_value=0),
+        },
+        "trends": {
+            sentence: between(column=column, min_value=1, severity="warning")
+            for column, sentence in TRENDS.items()
         },
     }
 
@@ -134,33 +119,118 @@ def _context(site: Path | None) -> Any:
     return context
 
 
-def _run(tables: dict[str, pd.DataFrame], settings: Settings, site: Path | None) -> list[Outcome]:
+def _results(
+    context: Any, name: str, table: pd.DataFrame, expectations: Sequence[Any], **options: Any
+) -> list[Any]:
+    """In the order of the expectations, which is not that in which GX returns them."""
+    import great_expectations as gx
+
+    suite = context.suites.add(gx.ExpectationSuite(name, expectations=expectations))
+    asset = context.data_sources.add_pandas(name).add_dataframe_asset(name)
+    batch = asset.add_batch_definition_whole_dataframe(name)
+    definition = gx.ValidationDefinition(name=name, data=batch, suite=suite)
+    found = context.validation_definitions.add(definition).run(
+        batch_parameters={"dataframe": table}, **options
+    )
+    places = {one.id: place for place, one in enumerate(suite.expectations)}
+    return sorted(found.results, key=lambda result: places[result.expectation_config.id])
+
+
+def _is_critical(result: Any) -> bool:
+    return bool(result.expectation_config.severity.value == "critical")
+
+
+def _run_built_in(
+    context: Any, name: str, table: pd.DataFrame, suite: dict[str, Any]
+) -> list[Outcome]:
+    for sentence, expectation in suite.items():
+        expectation.notes = sentence
+    outcomes = []
+    for result in _results(context, name, table, [*suite.values()]):
+        asked, passed = result.expectation_config, bool(result.success)
+        unexpected = int(result.result.get("unexpected_count", 0))
+        # The audit has weighed the failures of deployments, of which a few are always allowed.
+        tolerant = asked.kwargs.get("mostly", 1) < 1 or not _is_critical(result)
+        failure = f"{name}: it is not so that {asked.notes} ({unexpected:,} rows)"
+        finding = None if passed or tolerant else failure
+        outcomes.append(
+            Outcome(name, asked.notes, len(table), unexpected, passed, tolerant, finding)
+        )
+    return outcomes
+
+
+def _how_it_failed(result: Any, name: str, table: pd.DataFrame) -> str:
+    if cause := suites.why_not_run(result):
+        return f"could not be checked: {cause}"
+    found = result.result
+    if "element_count" not in found:
+        return f"fails: found {suites.brief(found.get('observed_value'))}"
+    rows = found.get("partial_unexpected_index_list") or []
+    such = (
+        f", such as {some(names_of(name, table.loc[rows[:3]]))}"
+        if rows and name in NAMED_BY
+        else ""
+    )
+    return f"fails in {found['unexpected_count']:,} of {found['element_count']:,} rows{such}"
+
+
+def _run_own(
+    context: Any, name: str, table: pd.DataFrame, suite: suites.Suite, is_part: bool
+) -> list[Outcome]:
+    """What is asked of a whole table says nothing of a part. With no rows, no row can fail."""
+    chosen = [
+        one
+        for one in suite.expectations
+        if (len(table) if suites.is_about_each_row(one) and name != "trends" else not is_part)
+    ]
+    if not chosen:
+        return []
+    options = {"expectation_parameters": suite.parameters}
+    outcomes = []
+    for result in _results(context, f"your_{name}", table, chosen, **options):
+        asked, passed = suites.asked(result.expectation_config), bool(result.success)
+        finding = None if passed else f"{suite.path}: {asked} {_how_it_failed(result, name, table)}"
+        counts = len(table), int(result.result.get("unexpected_count") or 0)
+        outcomes.append(Outcome(name, asked, *counts, passed, not _is_critical(result), finding))
+    return outcomes
+
+
+def _escaped(found: Any) -> Any:
+    if isinstance(found, dict):
+        return {key: _escaped(one) for key, one in found.items()}
+    if isinstance(found, list):
+        return [*map(_escaped, found)]
+    return html.escape(found).replace("$", "&#36;") if isinstance(found, str) else found
+
+
+def _build_docs(context: Any) -> None:
+    """Data Docs put the cells that a result holds into their pages as they are."""
+    store = context.validation_results_store
+    for key in store.list_keys():
+        stored = store.get(key)
+        for one in stored.results:
+            one.result, one.exception_info = _escaped(one.result), _escaped(one.exception_info)
+        store.set(key, stored)
+    context.build_data_docs(site_names=["rollwatch"])
+
+
+def _run(
+    dataset: Dataset, found: Audit, settings: Settings, site: Path | None, is_part: bool
+) -> list[Outcome]:
     os.environ["GX_ANALYTICS_ENABLED"] = "false"
     logging.getLogger("great_expectations").setLevel(logging.ERROR)
     import great_expectations as gx
 
-    context, suites = _context(site), _suites(gx.expectations, settings)
-    source, outcomes = context.data_sources.add_pandas("dataset"), []
-    for name, table in tables.items():
-        for sentence, expectation in suites[name].items():
-            expectation.notes = sentence
-        suite = gx.ExpectationSuite(name, expectations=list(suites[name].values()))
-        batch = source.add_dataframe_asset(name).add_batch_definition_whole_dataframe(name)
-        definition = gx.ValidationDefinition(name=name, data=batch, suite=context.suites.add(suite))
-        results = context.validation_definitions.add(definition).run(
-            batch_parameters={"dataframe": table}
-        )
-        by_sentence = {result.expectation_config.notes: result for result in results.results}
-        for sentence in suites[name]:
-            result = by_sentence[sentence]
-            unexpected = int(result.result.get("unexpected_count", 0))
-            passed, tolerant = (
-                bool(result.success),
-                result.expectation_config.kwargs.get("mostly", 1) < 1,
-            )
-            outcomes.append(Outcome(name, sentence, len(table), unexpected, passed, tolerant))
+    context, tables, outcomes = _context(site), tables_of(dataset, found), []
+    for name, built_in in _built_in(gx.expectations, settings).items():
+        if len(tables[name]):
+            outcomes += _run_built_in(context, name, tables[name], built_in)
+    for name, path in settings.data.suites.items():
+        suite = suites.Suite.read(path)
+        table = points_table(dataset, suite.names) if name == "metrics" else tables[name]
+        outcomes += _run_own(context, name, table, suite, is_part)
     if site:
-        context.build_data_docs(site_names=["rollwatch"])
+        _build_docs(context)
     return outcomes
 
 
@@ -173,13 +243,12 @@ def _slim(site: Path) -> None:
 
 
 def run_suites(
-    dataset: Dataset, found: Audit, settings: Settings, docs: Path | None
+    dataset: Dataset, found: Audit, settings: Settings, docs: Path | None, is_part: bool
 ) -> list[Outcome]:
-    """Runs the suite of each table that has rows. `docs` is replaced by the Data Docs."""
-    tables = _tables(dataset, found)
+    """Runs the built-in suites and the team's. `docs` is replaced by the Data Docs."""
     if docs is None:
-        return _run(tables, settings, None)
+        return _run(dataset, found, settings, None, is_part)
     with atomic_folder(docs.absolute()) as site:
-        outcomes = _run(tables, settings, site)
+        outcomes = _run(dataset, found, settings, site, is_part)
         _slim(site)
     return outcomes

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from pathlib import Path
 from typing import Literal
 from zoneinfo import ZoneInfo
 
@@ -25,6 +26,7 @@ Role = Literal[
     "type",
     "metrics",
 ]
+Table = Literal["metrics", "series", "deployments", "labels", "incidents", "trends"]
 
 
 class Limits(Section):
@@ -99,6 +101,8 @@ class DataSettings(Section):
     """The share of deployments, or of labels, that may be unusable before the run stops."""
     max_withdrawn_share: float = Field(default=0.2, ge=0, le=1)
     """The share of a folder's labels, incidents or calls that one ingest may withdraw."""
+    suites: dict[Table, Path] = {}
+    """By table, the JSON file of a Great Expectations suite of your own, which validation runs."""
     limits: Limits = Limits()
 
     @field_validator("timezone")

@@ -20,6 +20,7 @@ from rollwatch.lake.admission import emptied
 from rollwatch.lake.memo import Memo
 from rollwatch.lake.object_store import S3, ObjectStore, safe_name
 from rollwatch.lake.parquet import Stored, stored_of
+from rollwatch.meaning.shares import ceilings
 from rollwatch.registry.records import REPORT
 from rollwatch.settings import Settings
 from rollwatch.sources.files import layout
@@ -180,7 +181,7 @@ def validate(context: Context) -> Outcome:
     served = {one.id for one, source in rows if source == SERVICE}
     served |= emptied(_stored(dataset).manifest, dataset.deployments)
     with _data_docs(context) as folder, Memo(_stored(dataset), settings, "checks") as memo:
-        checked = validation.validate(dataset, settings, folder, memo, served)
+        checked = validation.validate(dataset, settings, folder, memo, served, ceilings=ceilings)
     aside, docs = checked.set_aside, _docs_store(context).address_of("index.html")
     reasons = [f"{name!r} is set aside: {reason}" for name, reason in aside.items()]
     warnings = [*dataset.notes, *checked.warnings]

@@ -84,8 +84,10 @@ def ingest_folder(
         view = replace(whole, deployments=taken.deployments, labels=labels, places=taken.places)
         # What was forgotten is missed on purpose.
         spared = emptied(merged.manifest, view.deployments)
-        if (whole.services or view.deployments) and audit(view, settings, None, spared).fatal:
-            validate(view, settings, docs, None, spared)
+        if (whole.services or view.deployments) and (
+            settings.data.suites or audit(view, settings, None, spared).fatal
+        ):
+            validate(view, settings, docs, None, spared, is_part=True)
 
     original = address.rstrip("/").encode() if address else bytes(Path(folder).resolve())
     source = f"{FOLDER}{checksum_of(original)[:16]}"
