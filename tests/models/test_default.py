@@ -8,12 +8,12 @@ import pytest
 
 from rollwatch.core.records import Truth
 from rollwatch.decision.judge import Judge
-from rollwatch.errors import InputError
+from rollwatch.errors import InputError, TooLittleDataError
 from rollwatch.models.bundle import save_bundle
 from rollwatch.models.training import plan
 from rollwatch.numerics.precision_recall import average_precision
 from rollwatch.settings import Settings
-from rollwatch.training.stacking import load_bundle
+from rollwatch.training.stacking import load_bundle, train_model
 from tests.support.canaries import between, judge_with, release
 from tests.support.rollouts import default_bundle, everyday, fleet, rollout_of, trained_on
 
@@ -131,6 +131,13 @@ def test_a_detectors_score_can_be_a_feature_and_travels_in_the_bundle(tmp_path):
     faulty, scores = on_a_new_fleet(load_bundle(tmp_path / "bundle"))
     np.testing.assert_array_equal(scores, on_a_new_fleet(bundle)[1])
     assert average_precision(faulty, scores) > 0.9
+
+
+def test_the_generalist_is_offered_only_where_some_metric_is_of_unknown_kind():
+    known = {"metrics": {"m1": {"kind": "load"}}}
+    settings = QUICK.changed(model={"name": "semiad-generalist"}, decision=known)
+    with pytest.raises(TooLittleDataError, match="unknown kind"):
+        train_model(*fleet(days=2), {}, settings)
 
 
 def test_training_never_plans_to_read_the_test_split():

@@ -66,6 +66,8 @@ class Model(ABC):
     corrects_prior: ClassVar[bool] = False
     # Whether it trains with PyTorch: in a process of its own, and on a GPU if there is one.
     trains_network: ClassVar[bool] = False
+    # The detector whose score it reads on series of unknown kind, whatever the settings say.
+    reads_detector: ClassVar[str | None] = None
     # The values that tuning may try, by their keys in the settings.
     search_space: ClassVar[Mapping[str, Sequence[Any]]] = {}
     # True when too few real faults were seen to learn from or to judge by.

@@ -6,6 +6,7 @@ from rollwatch.models.base import Model
 BUILT_IN = {
     "default": "semiad.model:SemiAd",
     "semiad": "semiad.model:SemiAd",
+    "semiad-generalist": "semiad.model:SemiAdWithGeneralist",
     "rule": "rule:RelativeRule",
     "melody-m": "melody.hybrid:MelodyMean",
     "melody-s": "melody.hybrid:MelodySequential",

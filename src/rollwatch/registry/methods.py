@@ -14,6 +14,7 @@ METHODS: dict[Kind, dict[str, str]] = {
     "model": {
         "default": "SemiAD: networks and boosted trees that correct the built-in judge",
         "semiad": "another name for the default",
+        "semiad-generalist": "the default, which also reads the generalist on unknown metrics",
         "rule": "a fixed rule, which learns only its threshold",
         "melody-m": "MELODY, averaging a network and trees",
         "melody-s": "MELODY, a network and then trees",

@@ -32,7 +32,8 @@ def check_model(name: str) -> None:
     spec = plan(dataset, truths, settings).spec
     features = {one.id: featurize_one(dataset, one, spec, settings, True) for one in deployments}
     bundle, again = (train_model(dataset, truths, features, settings) for _ in range(2))
-    model, pooled = bundle.model, pool(features["0"].real)
+    first = featurize_one(dataset, deployments[0], spec, settings, extra=bundle.detector)
+    model, pooled = bundle.model, pool(first.real)
     scores, shares = model.score(pooled), model.shares(pooled, 5)
     assert scores.shape == (12,) and ((scores >= 0) & (scores <= 1)).all(), "a score is not 0 to 1"
     assert_allclose(model.score(pooled.rows([5])), scores[5], 1e-5, err_msg="it reads other rows")

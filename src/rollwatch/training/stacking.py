@@ -9,7 +9,9 @@ from rollwatch.core.progress import track
 from rollwatch.core.records import Truth
 from rollwatch.decision.memory import PastMemory
 from rollwatch.detectors.featurizer import DetectorFeature
+from rollwatch.errors import TooLittleDataError
 from rollwatch.features.featurized import Featurized
+from rollwatch.meaning.resolve import meanings_to_keep
 from rollwatch.models.bundle import Bundle, read_bundle
 from rollwatch.models.catalog import MODELS
 from rollwatch.models.training import fit, plan
@@ -27,9 +29,17 @@ def train_model(
     featurized: Mapping[str, Featurized],
     settings: Settings,
 ) -> Bundle:
-    """Fits the configured model, on a detector's score too if the settings ask for that."""
-    detector = None
-    if settings.features.detector and "relative" in MODELS.load(settings.model.name).families:
+    """Fits the configured model, on a detector's score too if it or the settings ask for that."""
+    model, detector = MODELS.load(settings.model.name), None
+    if model.reads_detector:
+        if not meanings_to_keep(dataset, settings.decision)[1]:
+            raise TooLittleDataError(
+                f"{settings.model.name} adds evidence only on metrics of unknown kind, and this "
+                "data has none"
+            )
+        named = {"name": model.reads_detector}
+        settings = settings.changed(features={"detector": True}, detector=named)
+    if settings.features.detector and "relative" in model.families:
         # This feature depends on a fitted detector, so no cache can hold it.
         detector, planned = DetectorFeature.fit(dataset, settings), plan(dataset, truths, settings)
         memory = PastMemory(dataset, settings)

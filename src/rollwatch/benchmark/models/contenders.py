@@ -10,6 +10,7 @@ from rollwatch.settings import Settings
 
 DETECTOR = "detector"
 HYBRIDS = ("melody-m", "melody-s")
+BY_NAME_ONLY = ("semiad", "semiad-generalist")
 
 # Table 3 of the paper: changes to MELODY-S.
 ABLATIONS: dict[str, dict[str, Any]] = {
@@ -22,7 +23,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
 }
 NAMES = MODELS.names()
 RIVALS = (
-    *(name for name in NAMES if name not in ("default", "semiad", *HYBRIDS)),
+    *(name for name in NAMES if name not in ("default", *BY_NAME_ONLY, *HYBRIDS)),
     DETECTOR,
     *BASELINES,
 )
@@ -34,7 +35,7 @@ def named(words: Iterable[str]) -> list[str]:
     """Contenders by their names or their groups', each once."""
     names = [name for word in words for name in GROUPS.get(word, (word,))]
     for name in names:
-        if name not in (*EVERYONE, "semiad"):
+        if name not in (*EVERYONE, *BY_NAME_ONLY):
             choices = ", ".join([*GROUPS, *EVERYONE])
             raise InputError(f"--models: there is no model {name!r}. Choose from {choices}")
     return list(dict.fromkeys(names))

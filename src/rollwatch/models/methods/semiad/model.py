@@ -174,6 +174,12 @@ class SemiAd(Correction):
         return cls(**content | {"blend": tuple(content["blend"])})
 
 
+class SemiAdWithGeneralist(SemiAd):
+    """A candidate for a slate, which keeps it only where validation shows a gain."""
+
+    reads_detector = "generalist"
+
+
 def _probability(odds: Floats) -> Floats:
     # The surest scores must still differ, and stay below a guard's 1.
     return np.asarray(1 / (1 + np.exp(-np.where(odds > 0, SUREST * np.tanh(odds / SUREST), odds))))
