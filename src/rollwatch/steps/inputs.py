@@ -12,7 +12,7 @@ from rollwatch.core import grid
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.expected import expected_in
 from rollwatch.core.progress import log
-from rollwatch.core.records import CONSOLE, SERVICE, ServiceFrame
+from rollwatch.core.records import CONSOLE, SERVICE, FalseAlarm, Incident, ServiceFrame
 from rollwatch.core.time import HOUR
 from rollwatch.labels import current
 from rollwatch.lake import revisions
@@ -107,6 +107,14 @@ def _marked_watches(database: Database, settings: Settings) -> int:
     return added
 
 
+def _marked_in_lake(settings: Settings) -> list[Incident | FalseAlarm]:
+    if not (revision := revisions.revision(settings)):
+        return []
+    incidents = revisions.rows(settings, revision, Incident)
+    rows = [*incidents, *revisions.rows(settings, revision, FalseAlarm)]
+    return [one for one, source in rows if source == CONSOLE]
+
+
 def from_service(settings: Settings) -> dict[str, int]:
     """Takes the closed deployments, and what people have said in the console or the API."""
     counts = {"deployments_added": 0, "labels_changed": 0, "incidents_changed": 0}
@@ -115,7 +123,8 @@ def from_service(settings: Settings) -> dict[str, int]:
         counts["points_added"] = _marked_watches(database, settings)
         read_at, lake = time.time(), revisions.deployments(settings)
         (labels, removed), incidents = current.for_lake(database, lake), export.incidents(database)
-        withdrawn, false_alarms = export.withdrawn(database), export.false_alarms(database)
+        withdrawn = export.withdrawn(database, _marked_in_lake(settings))
+        false_alarms = export.false_alarms(database)
     step = revisions.lake_step(settings)
     if step is None or not (labels or removed or incidents or withdrawn or false_alarms):
         return counts

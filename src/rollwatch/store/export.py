@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -11,6 +12,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from rollwatch.core.dataset import OwnSeries
+from rollwatch.core.marks import MarkKind
 from rollwatch.core.memory import Trace
 from rollwatch.core.records import (
     Deployment,
@@ -156,7 +158,7 @@ def labels_on_rollbacks(db: Database) -> list[Label]:
     return list(moderation.in_force(db).counted(given))
 
 
-def _ranges(db: Database, kind: feedback.MarkKind) -> list[Incident]:
+def _ranges(db: Database, kind: MarkKind) -> list[Incident]:
     return [
         Incident(mark.service, mark.start, mark.end, metrics=tuple(mark.metrics))
         for mark in feedback.marks(db)
@@ -172,15 +174,20 @@ def false_alarms(db: Database) -> list[FalseAlarm]:
     return [FalseAlarm(one.service, one.start, one.end) for one in _ranges(db, "false_alarm")]
 
 
-def withdrawn(db: Database) -> list[Incident | FalseAlarm]:
-    """The ranges whose marks were taken back."""
-    mark = tables.marks.c
-    query = sa.select(mark.kind, mark.service, mark.start, mark.end)
+def withdrawn(db: Database, held: Iterable[Incident | FalseAlarm]) -> list[Incident | FalseAlarm]:
+    """Those of the lake's marked ranges whose marks have since been removed, covered or uncovered.
+
+    One that lies in no mark of this database stays: a lost database must not empty the lake.
+    """
+    mark, ever = tables.marks.c, defaultdict(list)
     with db.read() as connection:
-        removed = connection.execute(query.where(mark.removed_by.is_not(None))).all()
+        for row in connection.execute(sa.select(mark.kind, mark.service, mark.start, mark.end)):
+            ever[row.kind, row.service].append(row)
     standing = {(one.kind, one.service, one.start, one.end) for one in feedback.marks(db)}
     return [
-        (Incident if kind == "incident" else FalseAlarm)(*span)
-        for kind, *span in removed
-        if (kind, *span) not in standing
+        one
+        for one in held
+        for kind in ["incident" if isinstance(one, Incident) else "false_alarm"]
+        if (kind, one.service, one.start, one.end) not in standing
+        and any(row.start <= one.start and one.end <= row.end for row in ever[kind, one.service])
     ]

@@ -2,36 +2,21 @@
 
 import time
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, Literal
+from dataclasses import fields, replace
 
 import sqlalchemy as sa
 
+from rollwatch.core.marks import Mark, MarkKind, in_force, layered
 from rollwatch.core.records import Incident, Label
-from rollwatch.errors import InputError
+from rollwatch.errors import InputError, NotFoundError, StaleError
 from rollwatch.store import moderation, tables
 from rollwatch.store.database import Database
 
-MarkKind = Literal["incident", "false_alarm"]
 _mark = tables.marks.c
-_INCIDENTS = (
-    sa.select(_mark.service, _mark.start, _mark.end)
-    .where(_mark.service.in_(sa.bindparam("services", expanding=True)))
-    .where(_mark.end > sa.bindparam("since"), _mark.kind == "incident", _mark.removed_by.is_(None))
+_MARKS = sa.select(*(_mark[each.name] for each in fields(Mark))).where(_mark.removed_by.is_(None))
+_MARKS_SINCE = _MARKS.where(
+    _mark.service.in_(sa.bindparam("services", expanding=True)), _mark.end > sa.bindparam("since")
 )
-
-
-@dataclass(frozen=True)
-class Mark:
-    id: int
-    service: str
-    start: int
-    end: int
-    kind: MarkKind
-    metrics: Sequence[str]
-    comment: str
-    by: str
-    at: float
 
 
 def _put(db: Database, connection: sa.Connection, label: Label, by: str) -> None:
@@ -131,57 +116,58 @@ def add_mark(
     metrics: Sequence[str] = (),
     comment: str = "",
 ) -> int:
-    """The newest word on a time stands. Saying the same again changes nothing."""
+    """Lays it over the others. Saying again what still stands changes nothing."""
     if end <= start:
         raise InputError("a marked range must end after it starts")
-    column, said = tables.marks.c, {"service": service, "kind": kind, "comment": comment, "by": by}
-    mark = said | {"start": start, "end": end, "metrics": list(metrics)}
-    overlapping = tables.marks.select().where(
-        column.service == service,
-        column.removed_by.is_(None),
-        column.start < end,
-        column.end > start,
-    )
+    said = Mark(0, service, start, end, kind, list(metrics), comment, by, time.time())
     with db.write() as connection:
         db.lock(connection, "marks")
-        for old in connection.execute(overlapping).mappings().all():
-            if all(old[key] == value for key, value in mark.items()):
-                return int(old["id"])
-            if old["kind"] != kind or (old["start"], old["end"]) == (start, end):
-                _cut_out(connection, dict(old), start, end, by)
-        adding = tables.marks.insert().values(**mark, at=time.time())
-        return int(connection.execute(adding.returning(column.id)).scalar_one())
-
-
-def _cut_out(
-    connection: sa.Connection, mark: dict[str, Any], start: int, end: int, by: str
-) -> None:
-    this = tables.marks.c.id == mark.pop("id")
-    connection.execute(tables.marks.update().where(this).values(removed_by=by))
-    for first, last in ((mark["start"], start), (end, mark["end"])):
-        if first < last:
-            connection.execute(tables.marks.insert(), mark | {"start": first, "end": last})
+        for layer in layered(_marks_since(connection, [service], start)):
+            if not layer.beneath and replace(layer.mark, id=0, at=said.at) == said:
+                return layer.mark.id
+        row = {name: value for name, value in vars(said).items() if name != "id"}
+        return int(connection.execute(tables.marks.insert().returning(_mark.id), row).scalar_one())
 
 
 def remove_mark(db: Database, id: int, by: str) -> None:
-    column = tables.marks.c
-    standing = tables.marks.update().where(column.id == id, column.removed_by.is_(None))
+    """What lay beneath it counts again."""
     with db.write() as connection:
-        connection.execute(standing.values(removed_by=by))
+        db.lock(connection, "marks")
+        row = connection.execute(sa.select(_mark.removed_by).filter_by(id=id)).first()
+        if row is None:
+            raise NotFoundError("there is no such mark any more")
+        if row.removed_by is not None:
+            raise StaleError(f"{row.removed_by} had removed that mark already")
+        connection.execute(tables.marks.update().filter_by(id=id).values(removed_by=by))
+
+
+def _marks_since(connection: sa.Connection, services: Collection[str], since: int) -> list[Mark]:
+    asked = {"services": list(services), "since": since}
+    return [Mark(*row) for row in connection.execute(_MARKS_SINCE, asked)]
+
+
+def ranges_since(
+    connection: sa.Connection, kind: MarkKind, services: Collection[str], since: int
+) -> list[Mark]:
+    """The parts of marks that count, and end after a time."""
+    parts = in_force(_marks_since(connection, services, since))
+    return [one for one in parts if one.kind == kind and one.end > since]
 
 
 def incidents_since(
     connection: sa.Connection, services: Collection[str], since: int
 ) -> list[Incident]:
-    asked = {"services": list(services), "since": since}
-    return [Incident(*row) for row in connection.execute(_INCIDENTS, asked)]
+    marked = ranges_since(connection, "incident", services, since)
+    return [Incident(one.service, one.start, one.end) for one in marked]
+
+
+def whole_marks(db: Database, service: str | None = None) -> list[Mark]:
+    """As they were given, whether newer ones cover them or not."""
+    query = _MARKS if service is None else _MARKS.filter_by(service=service)
+    with db.read() as connection:
+        return [Mark(*row) for row in connection.execute(query.order_by(_mark.id))]
 
 
 def marks(db: Database, service: str | None = None) -> list[Mark]:
-    column = tables.marks.c
-    query = sa.select(*(column[each.name] for each in fields(Mark)))
-    query = query.where(column.removed_by.is_(None)).order_by(column.start, column.id)
-    if service is not None:
-        query = query.where(column.service == service)
-    with db.read() as connection:
-        return [Mark(*row) for row in connection.execute(query)]
+    """The parts that count."""
+    return in_force(whole_marks(db, service))

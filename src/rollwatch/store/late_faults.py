@@ -1,7 +1,7 @@
 """Harm that was found after a release had passed. Each row is one alarm that names a release."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 import sqlalchemy as sa
@@ -10,7 +10,7 @@ from rollwatch.core.memory import Span
 from rollwatch.core.records import Deployment
 from rollwatch.core.subject import Subject
 from rollwatch.settings import Settings
-from rollwatch.store import tables
+from rollwatch.store import feedback, tables
 from rollwatch.store.database import Database, database_exists, open_database
 
 Began = Literal["before", "with", "after"]
@@ -43,20 +43,28 @@ class LateFault:
         return self.began != "before" and not self.marked_false
 
 
-_table, _mark = tables.late_faults, tables.marks.c
+_table = tables.late_faults
 _column = _table.c
 _STORED = [one.name for one in fields(LateFault) if one.name in _column]
-_MARKED_FALSE = sa.exists().where(
-    _mark.service == _column.service,
-    _mark.kind == "false_alarm",
-    _mark.removed_by.is_(None),
-    _mark.start < _column.end,
-    _mark.end > _column.since,
-)
-_ALL = sa.select(*(_column[name] for name in _STORED), _MARKED_FALSE).order_by(_column.start)
-_COUNTS = (_column.began != "before") & ~_MARKED_FALSE
-_SPANS = sa.select(_column.service, _column.release_start, _column.release_end).where(_COUNTS)
-_SPANS_OF = _SPANS.where(_column.service.in_(sa.bindparam("services", expanding=True)))
+_ALL = sa.select(*(_column[name] for name in _STORED)).order_by(_column.start)
+_OF_SERVICES = _ALL.where(_column.service.in_(sa.bindparam("services", expanding=True)))
+
+
+def _with_marks(connection: sa.Connection, rows: Iterable[Any]) -> list[LateFault]:
+    if not (faults := [LateFault(*row) for row in rows]):
+        return []
+    services, since = {one.service for one in faults}, min(one.since for one in faults)
+    marks = feedback.ranges_since(connection, "false_alarm", services, since)
+
+    def is_marked(one: LateFault) -> bool:
+        own = (mark for mark in marks if mark.service == one.service)
+        return any(mark.start < one.end and one.since < mark.end for mark in own)
+
+    return [replace(one, marked_false=is_marked(one)) for one in faults]
+
+
+def _releases(faults: Iterable[LateFault]) -> tuple[Span, ...]:
+    return tuple(sorted({one.release for one in faults if one.counts}))
 
 
 def put(db: Database, connection: sa.Connection, fault: LateFault) -> None:
@@ -67,18 +75,17 @@ def find(db: Database, **which: str) -> list[LateFault]:
     """By `service`, `deployment_id` or both, oldest first."""
     query = _ALL.where(*(_column[name] == value for name, value in which.items()))
     with db.read() as connection:
-        return [LateFault(*row) for row in connection.execute(query)]
+        return _with_marks(connection, connection.execute(query))
 
 
 def spans_of(connection: sa.Connection, services: Collection[str]) -> tuple[Span, ...]:
     """The releases that a late fault counts against. People's labels outrank it."""
-    rows = connection.execute(_SPANS_OF, {"services": list(services)})
-    return tuple(sorted({Span(*row) for row in rows}))
+    rows = connection.execute(_OF_SERVICES, {"services": list(services)})
+    return _releases(_with_marks(connection, rows))
 
 
 def spans(db: Database) -> tuple[Span, ...]:
-    with db.read() as connection:
-        return tuple(sorted({Span(*row) for row in connection.execute(_SPANS)}))
+    return _releases(find(db))
 
 
 def spans_in(settings: Settings) -> tuple[Span, ...]:

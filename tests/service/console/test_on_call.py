@@ -238,7 +238,7 @@ def test_marks_never_lose_an_incident_or_contradict_each_other(page, site, setti
     api, address = site(), f"service?name=cart&start={start}&end={start + 600}"
 
     def stands(*kinds):
-        expect(page.locator("#labelled tbody .badge")).to_have_text(list(kinds))
+        expect(page.locator("#labelled tbody .badge:visible")).to_have_text(list(kinds))
         from_service(settings)
         return revisions.open_lake(settings).incidents
 

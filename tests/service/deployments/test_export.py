@@ -115,7 +115,8 @@ def test_marks_become_incidents_until_they_are_taken_back(replica):
     assert export.incidents(database) == [Incident("shop", 0, 60, metrics=("cpu",))]
     feedback.remove_mark(database, first, "bo")
     assert export.incidents(database) == []
-    assert export.withdrawn(database) == [Incident("shop", 0, 60)]
+    held = [Incident("shop", 0, 60), Incident("shop", 600, 660), FalseAlarm("shop", 120, 180)]
+    assert export.withdrawn(database, held) == [Incident("shop", 0, 60)]
     feedback.add_mark(database, "shop", 0, 60, "incident", "cy")
-    assert export.withdrawn(database) == []
+    assert export.withdrawn(database, held) == []
     assert export.false_alarms(database) == [FalseAlarm("shop", 120, 180)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from rollwatch.core import grid
 from rollwatch.core.cache import Cache
-from rollwatch.core.records import CONSOLE, Floats, SeriesKey, ServiceFrame
+from rollwatch.core.records import Floats, SeriesKey, ServiceFrame
 from rollwatch.core.time import DAY
 from rollwatch.core.wording import scales
 from rollwatch.detectors.fleet import launches_of
@@ -20,9 +20,8 @@ from rollwatch.numerics.quantiles import quantiles
 from rollwatch.service.console.catalog import Lake
 from rollwatch.service.console.downsampling import line
 from rollwatch.service.deployments.engine import Engine
-from rollwatch.store import deployments, feedback, watches
-from rollwatch.store.database import Database
-from rollwatch.store.export import rollout_of, withdrawn
+from rollwatch.store import deployments, watches
+from rollwatch.store.export import rollout_of
 
 CACHED_BYTES = 256e6
 
@@ -63,15 +62,12 @@ class Timeline:
 
 @dataclass(frozen=True)
 class Span:
-    """A range of time: a detector's `alarm`, an `incident` or a `false_alarm`."""
+    """A range of time: a detector's `alarm`, an `incident`, a `false_alarm`, or the `chosen`."""
 
     start: int
     end: int
     kind: str
-    note: str = ""
     peak: float | None = None
-    by: str | None = None
-    mark: int | None = None
 
     def overlaps(self, other: "Span") -> bool:
         return self.start < other.end and other.start < self.end
@@ -85,36 +81,6 @@ def alarms_of(engine: Engine, timeline: Timeline) -> list[Span]:
     replayed = (Span(one.start, one.end, "alarm", peak=one.peak) for one in found)
     others = [span for span in replayed if not any(map(span.overlaps, raised))]
     return sorted(raised + others, key=lambda span: -span.start)
-
-
-def standing_incidents(database: Database, lake: Lake) -> dict[tuple[str, int, int], str]:
-    """By service and range, the type of each incident as the next ingest will leave it."""
-    gone = {(one.service, one.start, one.end) for one in withdrawn(database)}
-    found = {
-        (one.service, one.start, one.end): one.type or ""
-        for one, source in lake.incidents
-        if source != CONSOLE or (one.service, one.start, one.end) not in gone
-    }
-    for mark in feedback.marks(database):
-        found.pop((mark.service, mark.start, mark.end), None)
-        if mark.kind == "incident":
-            found[mark.service, mark.start, mark.end] = ""
-    return found
-
-
-def labelled_ranges(engine: Engine, lake: Lake, service: str) -> list[Span]:
-    """Marks, and the lake's incidents that no mark stands in for, newest first."""
-    marked = [
-        Span(mark.start, mark.end, mark.kind, mark.comment, by=mark.by, mark=mark.id)
-        for mark in feedback.marks(engine.database, service)
-    ]
-    ranges = {(span.start, span.end) for span in marked}
-    others = [
-        Span(start, end, "incident", kind)
-        for (name, start, end), kind in standing_incidents(engine.database, lake).items()
-        if name == service and (start, end) not in ranges
-    ]
-    return sorted([*others, *marked], key=lambda span: -span.start)
 
 
 class Timelines:

@@ -12,7 +12,7 @@ from rollwatch.core import links
 from rollwatch.core.agreement import agreement
 from rollwatch.service.console.catalog import Entry, Scores, in_order
 from rollwatch.service.console.context import Page, Viewer, paged
-from rollwatch.service.console.timelines import standing_incidents
+from rollwatch.service.console.labelled_ranges import labelled_ranges, standing
 from rollwatch.store import modes, summaries, watches
 from rollwatch.store.summaries import Search
 
@@ -107,7 +107,12 @@ def list_services(visit: Viewer) -> Response:
         rollbacks=Counter(
             name for one in entries if one.verdict == "rollback" for name in one.services
         ),
-        incidents=Counter(service for service, _, _ in standing_incidents(database, lake)),
+        incidents=Counter(
+            {
+                name: len(standing(rows, "incident"))
+                for name, rows in labelled_ranges(database, lake).items()
+            }
+        ),
         latest={name: one for one in reversed(entries) for name in one.services},
         watched=watched,
         modes=switches,

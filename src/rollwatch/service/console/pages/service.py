@@ -1,48 +1,42 @@
-"""One service: its metrics and alarms, and marks on ranges of its time."""
+"""One service: its metrics, its alarms and its labelled ranges."""
 
 import time
 from fnmatch import fnmatchcase
-from typing import Annotated, Any, Literal
+from typing import Any, get_args
 
 import numpy as np
-from fastapi import APIRouter, Form, Response
+from fastapi import APIRouter, Response
 from fastapi.responses import JSONResponse
 
 from rollwatch.admin import memory
 from rollwatch.admin.names import known_services
 from rollwatch.core import links
-from rollwatch.core.dates import parse_time
-from rollwatch.core.time import DAY, first_slot
-from rollwatch.core.wording import duration
-from rollwatch.errors import InputError, NotFoundError
+from rollwatch.core.marks import MarkKind
+from rollwatch.core.time import first_slot
+from rollwatch.errors import NotFoundError
 from rollwatch.explain.alarm import explain_alarm
 from rollwatch.service.console.catalog import Lake
 from rollwatch.service.console.context import (
     LAST_SECOND,
-    Comment,
     From,
-    Labeler,
     Moment,
     Named,
     Page,
-    Signature,
-    Subject,
     To,
     Viewer,
     Visit,
     paged,
 )
+from rollwatch.service.console.labelled_ranges import labelled_ranges, standing
 from rollwatch.service.console.pages.deployment import SCORE, Wanted, row_of
-from rollwatch.service.console.rendering import when
-from rollwatch.service.console.timelines import Span, Timeline, alarms_of, labelled_ranges
-from rollwatch.store import deployments, feedback, watches
+from rollwatch.service.console.timelines import Span, Timeline, alarms_of
+from rollwatch.store import deployments
 
 router = APIRouter()
 KEY_KINDS = ("errors", "success", "latency", "traffic")
 MOST_KEY_METRICS = 4
 LEAST_STEPS_AROUND = 90
 TABLE_ROWS = 200
-LONGEST_MARK_DAYS = 60
 
 
 def _key_rows(timeline: Timeline, patterns: tuple[str, ...]) -> list[int]:
@@ -95,7 +89,9 @@ def show_service(visit: Viewer, name: Named, start: Moment = None, end: Moment =
             raise
         return visit.page("unmeasured.html", name=name, **_memory(visit, lake, name))
     metrics = timeline.frame.metrics
-    alarms, labelled = alarms_of(engine, timeline), labelled_ranges(engine, lake, name)
+    alarms = alarms_of(engine, timeline)
+    labelled = labelled_ranges(engine.database, lake).get(name, [])
+    drawn = [Span(*part, one.kind) for one in labelled for part in one.parts]
     chosen, explanation, during, at_fault = None, None, [], []
     if start is not None and end is not None and start < end:
         chosen = Span(start, end, "chosen")
@@ -117,12 +113,14 @@ def show_service(visit: Viewer, name: Named, start: Moment = None, end: Moment =
         others=[
             row for row in dict.fromkeys([*at_fault, *range(len(metrics))]) if row not in pinned
         ],
-        alarms=[(span, next(filter(span.overlaps, labelled), None)) for span in alarms],
-        labelled=labelled,
+        alarms=[(span, next(filter(span.overlaps, drawn), None)) for span in alarms],
+        labelled={kind: standing(labelled, kind) for kind in get_args(MarkKind)},
+        covered=[one for one in labelled if not one.parts],
+        said_of_chosen=sorted({span.kind for span in drawn if chosen and chosen.overlaps(span)}),
         chosen=chosen,
         explanation=explanation,
         during=during,
-        overlay=_overlay(timeline, alarms + labelled, chosen),
+        overlay=_overlay(timeline, alarms + drawn, chosen),
         **_memory(visit, lake, name),
     )
 
@@ -163,73 +161,3 @@ def show_table(
     return visit.page(
         "table.html", name=name, timeline=timeline, rows=rows, page=page, pages=pages, shown=shown
     )
-
-
-def _check_range(timeline: Timeline, first: int, last: int) -> None:
-    """A range that reaches far beyond the data, or lasts for months, is a slip of the finger."""
-    (oldest, newest), service = timeline.extent, timeline.frame.service
-    held = f"{service} has data from {when(oldest)} to {when(newest)} UTC"
-    if first >= last:
-        return
-    if last <= oldest or first >= newest:
-        raise InputError(f"That range holds no data: {held}.")
-    if first < oldest - DAY or last > newest + DAY:
-        raise InputError(f"That range lasts {duration(last - first)}, but {held}. Check the dates.")
-    if last - first > LONGEST_MARK_DAYS * DAY:
-        raise InputError(f"A mark lasts at most {LONGEST_MARK_DAYS} days. Check the dates.")
-
-
-def _why_unlearnable(visit: Visit, timeline: Timeline) -> str:
-    """Training only sees a mark if the service's series reach the lake."""
-    lake, service = visit.stores.catalog.lake(), timeline.frame.service
-    if service in lake.dataset.services:
-        return ""
-    if watches.find(visit.engine.database, service) is None:
-        return f"Only the rollouts of {service} are stored, so no detector can learn from it."
-    if lake.revision and timeline.frame.step_seconds > lake.dataset.step_seconds:
-        return f"The step of {service} is coarser than the lake's, so nothing can learn from it."
-    return ""
-
-
-@router.post("/mark")
-def add_mark(
-    visit: Labeler,
-    service: Subject,
-    start: Subject,
-    end: Subject,
-    kind: Annotated[Literal["incident", "false_alarm"], Form()],
-    metrics: Annotated[tuple[str, ...], Form()] = (),
-    comment: Comment = "",
-    name: Signature = "",
-) -> Response:
-    lake = visit.stores.catalog.lake()
-    timeline = visit.stores.timelines.of(service, lake)
-    first, last = (
-        parse_time(start, place="The start of the range"),
-        parse_time(end, place="The end of the range"),
-    )
-    _check_range(timeline, first, last)
-    at_fault = [one for one in metrics if one in timeline.frame.metrics and kind == "incident"]
-    author = visit.author(name)
-    feedback.add_mark(visit.engine.database, service, first, last, kind, author, at_fault, comment)
-    if kind == "incident":
-        note = "Marked as an incident. The next training run will use it."
-    elif any(
-        span.kind == "incident" and span.overlaps(Span(first, last, kind))
-        for span in labelled_ranges(visit.engine, lake, service)
-    ):
-        note = "Marked as a false alarm, but it overlaps an incident, which still stands."
-    else:
-        note = "Marked as a false alarm. The next training run will take it as normal."
-    address = links.path("service", name=service, start=first, end=last)
-    if warning := _why_unlearnable(visit, timeline):
-        note = f"{note.partition('. ')[0].rstrip('.')}."
-    return visit.done(address, note, name, warning)
-
-
-@router.post("/unmark")
-def remove_mark(
-    visit: Labeler, service: Subject, mark: Annotated[int, Form(ge=0, le=2**31 - 1)]
-) -> Response:
-    feedback.remove_mark(visit.engine.database, mark, visit.author(visit.name))
-    return visit.done(links.service_path(service), "Removed the mark.")
