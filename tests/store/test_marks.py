@@ -3,12 +3,13 @@
 import random
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from alembic import command
 from alembic.config import Config
 
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.records import Incident
+from rollwatch.core.records import Incident, ServiceFrame
 from rollwatch.errors import NotFoundError, StaleError
 from rollwatch.lake import revisions
 from rollwatch.service.console.catalog import Lake
@@ -49,7 +50,8 @@ def settings(tmp_path):
 def test_adding_and_removing_a_mark_leaves_all_as_it_was(settings, seed):
     rng, given = random.Random(seed), {}
     filed = [Incident(name, 120, 300, "outage") for name in SERVICES]
-    revisions.ingest(Dataset.of([], step_seconds=60, incidents=filed), settings, source="files")
+    frame = ServiceFrame("shop", ("cpu",), 0, 60, np.ones((1, MINUTES)))
+    revisions.ingest(Dataset.of([frame], incidents=filed), settings, source="files")
 
     def listed():
         stored = revisions.rows(settings, revisions.revision(settings), Incident)

@@ -9,7 +9,7 @@ from rollwatch.lake import removal, revisions, snapshots
 from rollwatch.lake.admission import id_in_lake
 from rollwatch.lake.object_store import ObjectStore
 from rollwatch.settings import Settings
-from rollwatch.steps import data_versions
+from rollwatch.steps import data_versions, findings
 from rollwatch.store import (
     blanking,
     deployments,
@@ -105,6 +105,8 @@ def forget(
         if not subject.deployment:
             blanking.blank(database, subject, dry_run=False)
         removal.forget(settings, subject)
+    if erase and not dry_run:
+        findings.erase(settings, {*ids, subject.deployment or ""})
     successors = _erase(settings, database, subject, dry_run) if erase else {}
     return Forgotten(lake.weeks, ids, successors)
 

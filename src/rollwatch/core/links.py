@@ -35,6 +35,10 @@ def data_path(version: str) -> str:
     return path("data", version=version)
 
 
+def findings_path(key: str, data_version: str | None = None) -> str:
+    return path("findings", id=key, version=data_version)
+
+
 def public(address: str | None, page: str) -> str | None:
     """A page's whole address, if the service's own is known."""
     return address and f"{address}{page}"

@@ -54,7 +54,6 @@ def layered(marks: Iterable[Mark]) -> list[Layer]:
 
 
 def in_force(marks: Iterable[Mark]) -> list[Mark]:
-    """The parts that count, by their start. Of two that say the same of a range, the newer."""
-    parts = (part for layer in layered(marks)[::-1] for part in layer.parts)
-    distinct = {(one.service, one.start, one.end): one for one in parts}
-    return sorted(distinct.values(), key=lambda one: (one.start, one.id))
+    """The parts that count, by their start."""
+    parts = (part for layer in layered(marks) for part in layer.parts)
+    return sorted(parts, key=lambda one: (one.start, one.id))

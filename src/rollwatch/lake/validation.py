@@ -17,12 +17,16 @@ from rollwatch.settings.root import Settings
 
 @dataclass(frozen=True)
 class Validation:
-    """The findings on a dataset that is fit for use."""
+    """The findings on a dataset."""
 
+    services: int
+    deployments: int
     set_aside: dict[str, str]
     """The reason, by deployment id."""
     warnings: tuple[str, ...]
     expectations: tuple[dict[str, Any], ...]
+    fault: str = ""
+    """Why it is unfit for use, if it is."""
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -30,6 +34,14 @@ class Validation:
             "warnings": list(self.warnings),
             "expectations": list(self.expectations),
         }
+
+
+class UnfitDataError(InputError):
+    """A dataset that is refused, with all that was found in it."""
+
+    def __init__(self, found: Validation, docs: Path | None) -> None:
+        super().__init__(found.fault + (f". Data Docs: {docs / 'index.html'}" if docs else ""))
+        self.found = found
 
 
 def _last_version(settings: Settings) -> Dataset | None:
@@ -50,7 +62,7 @@ def validate(
     ceilings: Ceilings | None = None,
     is_part: bool = False,
 ) -> Validation:
-    """Raises an InputError for a bad dataset, after writing the Data Docs to `docs`.
+    """Raises an UnfitDataError for a bad dataset, after writing the Data Docs to `docs`.
 
     The lake comes with a `memo`, and is also held against the last data version. `is_part` is for
     one folder's share of it.
@@ -62,11 +74,17 @@ def validate(
     outcomes = run_suites(dataset, found, settings, docs, is_part)
     failures = [each.finding for each in outcomes if each.finding and not each.tolerant]
     warnings = [each.finding for each in outcomes if each.finding and each.tolerant]
-    if faults := found.fatal or failures:
-        raise InputError(faults[0] + (f". Data Docs: {docs / 'index.html'}" if docs else ""))
-    return Validation(
-        found.set_aside, (*found.warnings, *warnings), tuple(each._asdict() for each in outcomes)
+    result = Validation(
+        services=len(dataset.services),
+        deployments=len(dataset.deployments),
+        set_aside=found.set_aside,
+        warnings=(*found.warnings, *warnings),
+        expectations=tuple(each._asdict() for each in outcomes),
+        fault=next(iter(found.fatal or failures), ""),
     )
+    if result.fault:
+        raise UnfitDataError(result, docs)
+    return result
 
 
 def without(dataset: Dataset, set_aside: Collection[str]) -> Dataset:

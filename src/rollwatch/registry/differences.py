@@ -28,7 +28,9 @@ def _data(old: Version, new: Version) -> str:
     before, now = old.lineage.get("validation"), new.lineage.get("validation")
     said = [f"data version {str(new.data_version)[:10]} in place of {str(old.data_version)[:10]}"]
     if before and now:
-        said += [_count(before[name], now[name], name) for name in ("deployments", "services")]
+        held = (one["deployments"] - one["set_aside"] for one in (before, now))
+        said.append(_count(next(held), next(held), "deployments"))
+        said.append(_count(before["services"], now["services"], "services"))
     return ", ".join(said)
 
 

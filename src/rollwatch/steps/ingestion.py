@@ -9,6 +9,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from rollwatch.core import links
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.files import write_csv
 from rollwatch.core.progress import log
@@ -18,15 +19,16 @@ from rollwatch.labels import current, truth
 from rollwatch.lake import revisions, snapshots, splits, validation
 from rollwatch.lake.admission import emptied
 from rollwatch.lake.memo import Memo
-from rollwatch.lake.object_store import S3, ObjectStore, safe_name
+from rollwatch.lake.object_store import S3
 from rollwatch.lake.parquet import Stored, stored_of
 from rollwatch.meaning.shares import ceilings
 from rollwatch.registry.records import REPORT
 from rollwatch.settings import Settings
 from rollwatch.sources.files import layout
 from rollwatch.sources.files.ingest import ingest_folder
-from rollwatch.steps import data_versions, inputs, journal, news, remembering
+from rollwatch.steps import data_versions, findings, inputs, journal, news, remembering
 from rollwatch.steps.context import LATEST, Context, Outcome
+from rollwatch.steps.findings import Findings
 from rollwatch.store import late_faults
 
 REASONS_SHOWN = 3
@@ -39,30 +41,32 @@ ADDITIONS = {
 }
 
 
-def _docs_key(context: Context) -> str:
-    return f"data-docs/{safe_name(context.options.run_id)}"
+def _docs(context: Context) -> Path:
+    return context.output / "docs"
 
 
-def _docs_store(context: Context) -> ObjectStore:
-    return ObjectStore.at(context.settings.artifacts_address, context.settings).child(
-        _docs_key(context)
-    )
+def _keep(context: Context, checked: validation.Validation) -> Findings:
+    """With their Data Docs, in the artifacts: a step that fails leaves no output."""
+    found = findings.keep(context.settings, Findings(context.options.run_id, **vars(checked)))
+    findings.docs_store(context.settings, found.key).upload(_docs(context))
+    shutil.rmtree(_docs(context))
+    return found
+
+
+def _docs_address(settings: Settings, found: Findings) -> str:
+    served = links.public(settings.service.public_url, links.path("data-docs", id=found.key))
+    return served or findings.docs_store(settings, found.key).address_of("index.html")
 
 
 @contextmanager
-def _data_docs(context: Context) -> Iterator[Path]:
-    """A folder for Data Docs. They are kept with the artifacts, above all if the data is bad."""
-    folder, store = context.output / "docs", _docs_store(context)
+def _keeping_refusals(context: Context) -> Iterator[None]:
     try:
-        yield folder
-    except InputError as error:
-        if not (folder / "index.html").exists():
-            raise
-        store.upload(folder)
-        raise InputError(str(error).replace(str(folder), store.address)) from error
-    if folder.exists():
-        store.upload(folder)
-        shutil.rmtree(folder)
+        yield
+    except validation.UnfitDataError as error:
+        found = _keep(context, error.found)
+        # Not in the error, which people read on other machines.
+        log.warning("  Data Docs: %s", _docs_address(context.settings, found))
+        raise InputError(found.fault) from error
 
 
 def _from_folder(
@@ -71,9 +75,9 @@ def _from_folder(
     """A folder that a person names is taken whole or not at all. A schedule's goes on in part."""
     settings, original = context.settings, data.rstrip("/") if data.startswith(S3) else None
     bad: dict[Path, str] = {}
-    with inputs.dataset_folder(data, settings) as folder, _data_docs(context) as docs:
+    with inputs.dataset_folder(data, settings) as folder, _keeping_refusals(context):
         taken = ingest_folder(
-            folder, settings, docs, original, None if context.options.data else bad
+            folder, settings, _docs(context), original, None if context.options.data else bad
         )
         place = original or str(folder)
         strays = layout.ignored(folder)
@@ -180,15 +184,17 @@ def validate(context: Context) -> Outcome:
     rows = revisions.rows(settings, context.given["revision"], Deployment)
     served = {one.id for one, source in rows if source == SERVICE}
     served |= emptied(_stored(dataset).manifest, dataset.deployments)
-    with _data_docs(context) as folder, Memo(_stored(dataset), settings, "checks") as memo:
-        checked = validation.validate(dataset, settings, folder, memo, served, ceilings=ceilings)
-    aside, docs = checked.set_aside, _docs_store(context).address_of("index.html")
+    with _keeping_refusals(context), Memo(_stored(dataset), settings, "checks") as memo:
+        checked = validation.validate(
+            dataset, settings, _docs(context), memo, served, ceilings=ceilings
+        )
+    found = _keep(context, replace(checked, warnings=(*dataset.notes, *checked.warnings)))
+    aside, warnings, docs = found.set_aside, list(found.warnings), _docs_address(settings, found)
     reasons = [f"{name!r} is set aside: {reason}" for name, reason in aside.items()]
-    warnings = [*dataset.notes, *checked.warnings]
     for line in (*warnings, *reasons[:REASONS_SHOWN]):
         log.warning("  %s", line)
     write_csv(context.output / "set_aside.csv", ("deployment_id", "reason"), aside.items())
-    counts = {"services": len(dataset.services), "deployments": len(dataset.deployments)}
+    counts = {"services": found.services, "deployments": found.deployments}
     summary = (
         f"{counts['services']:,} services on a step of {dataset.step_seconds} s, and "
         f"{counts['deployments']:,} deployments, of which {len(aside):,} are set aside."
@@ -202,7 +208,7 @@ def validate(context: Context) -> Outcome:
         "revision": context.given["revision"],
         "horizon": context.given.get("horizon"),
         "validation": {**counts, "set_aside": aside, "warnings": warnings},
-        "data_docs": f"{_docs_key(context)}/index.html",
+        "data_docs": found.data_docs,
     }
     return Outcome(summary, details, {**counts, "set_aside": len(aside)})
 
@@ -251,7 +257,7 @@ def snapshot(context: Context) -> Outcome:
         "data_docs": given["data_docs"],
         "labels": given["labels"],
     }
-    data_versions.keep(settings, version, facts, checked["set_aside"], context.options.run_id)
+    data_versions.keep(settings, version, facts, context.options.run_id)
     summary, latest = f"Data version {version}", snapshots.latest(settings)
     if version != latest:
         summary += f". The latest is still {latest}, whose data is newer"

@@ -13,20 +13,8 @@ from rollwatch.store import runs
 from rollwatch.store.database import open_database
 
 KEPT = ("data_version", "kind", "version", "status", "standing", "files_set_aside", "files_ignored")
-MOST_NAMES, LONGEST_SUMMARY = 500, 4000
+LONGEST_SUMMARY = 4000
 BEAT_SECONDS, SILENCE_SECONDS = 10, 45
-
-
-def _shown(details: Mapping[str, Any]) -> dict[str, Any]:
-    kept = {key: details[key] for key in KEPT if details.get(key)}
-    if checked := details.get("validation"):
-        aside = list(checked["set_aside"].items())
-        kept["validation"] = {
-            "set_aside": dict(aside[:MOST_NAMES]),
-            "count": len(aside),
-            "warnings": checked["warnings"][:MOST_NAMES],
-        }
-    return kept
 
 
 def note(
@@ -55,7 +43,7 @@ def note(
                 text,
                 started_at,
                 seconds=now - started_at,
-                details=_shown(details),
+                details={key: details[key] for key in KEPT if details.get(key)},
                 first_started_at=earlier.first_started_at or earlier.started_at,
                 expires_at=now + silence,
                 link=link or earlier.link,

@@ -59,7 +59,7 @@ def _register(kind: Kind, context: Context) -> Outcome:
             metrics=given["figures"],
             params=dict(_parameters({**used, "code": code, "threshold": given["threshold"]})),
             lineage={
-                **data_versions.lineage(settings, given["data_version"]),
+                **data_versions.lineage(settings, given["data_version"], context.options.run_id),
                 "threshold": given["threshold"],
                 "seed": settings.seed,
                 "label_set": settings.labels.set,

@@ -66,7 +66,7 @@ def test_each_link_of_a_run_reaches_its_page(replica, home):
     assert found.pop("MLflow run").endswith(f"example/#/runs/{version.lineage['mlflow_run']}")
     assert found["Report"] == "/console/report?kind=detector&version=1"
     paths = [urlsplit(address).path.removeprefix("/console/") for address in found.values()]
-    assert paths == ["report", "review", "run", "run"]
+    assert paths == ["report", "review", "run", "findings"]
     assert {client.get(address).status_code for address in found.values()} == {200}
     assert client.get(run_links.addresses(linked, "other", "model")["Report"]).status_code == 404
 

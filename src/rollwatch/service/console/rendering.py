@@ -9,6 +9,7 @@ from markupsafe import Markup
 
 from rollwatch.core import links, wording
 from rollwatch.core.slices import in_words
+from rollwatch.steps.findings import key_in
 
 SCORE_NAMES = {-1: "Unsure", 0: "Normal", 1: "Likely normal", 2: "Likely faulty", 3: "Faulty"}
 ACRONYMS = {"auprc", "f1", "vus", "pr", "ad1", "ad2", "ad3", "ad4"}
@@ -104,6 +105,8 @@ def templates() -> Environment:
         report_path=links.report_path,
         run_path=links.run_path,
         data_path=links.data_path,
+        findings_path=links.findings_path,
+        findings_key=key_in,
         score_names=SCORE_NAMES,
     )
     return environment

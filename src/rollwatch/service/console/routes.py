@@ -18,6 +18,7 @@ from rollwatch.service.console import access
 from rollwatch.service.console.context import Stores, render
 from rollwatch.service.console.pages import (
     controls,
+    data,
     deployment,
     labelling,
     lists,
@@ -95,7 +96,7 @@ def mount(app: FastAPI) -> None:
     console = FastAPI(openapi_url=None)
     console.state.stores = stores = Stores(app.state.engine, app.state.tokens)
     pages = (lists, overview, deployment, controls, sample, labelling, service, models, pipeline)
-    for page in (*pages, marks, meanings, memory, login):
+    for page in (*pages, data, marks, meanings, memory, login):
         console.include_router(page.router)
     console.add_api_route("/charts/{name}", _chart_script)
     console.mount("/static", StaticFiles(packages=[(__package__, "static")]))

@@ -13,7 +13,7 @@ from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 from rollwatch.sources import readings
-from rollwatch.steps import data_versions
+from rollwatch.steps import data_versions, findings
 from rollwatch.steps.runner import RUNS
 from rollwatch.store import (
     export,
@@ -77,8 +77,7 @@ def _old_runs(
     )
     before = now - settings.orchestration.keep_days * DAY
     since = 0 if "keep_days" in settings.orchestration.model_fields_set else began
-    pages = (data_versions.findings(settings, version).get("data_docs") for version in unwanted)
-    orphans = set(map(_folder_of, pages))
+    orphans = {f"{findings.DOCS}/{key}" for key in data_versions.keys(settings, unwanted)}
     kept = {_folder_of(one.lineage.get("data_docs")) for one in versions}
     scheduled = tuple(f"{top}/{name}" for top in FOLDERS for name in AIRFLOW_RUNS)
     old = [
@@ -110,6 +109,9 @@ def _sweep(settings: Settings, database: Database, now: float, versions: list[Ve
     before = now - settings.orchestration.keep_days * DAY
     journal.forget(database, before, {one.run_id for one in versions})
     standing_faults.forget(database, before)
+    named = {findings.key_in(one.lineage.get("data_docs")) for one in versions}
+    named |= data_versions.keys(settings, data_versions.made(settings))
+    findings.prune(settings, before, named)
     histories.forget_unused(database, now - retention.PART_DAYS * DAY)
     late_faults.forget_unused(database, revisions.deployments(settings).values())
     revisions.sweep(settings, now)

@@ -1,8 +1,8 @@
-"""The pipeline's runs and data versions, and where an orchestrator's links lead."""
+"""The pipeline's runs, and where an orchestrator's links lead."""
 
-from typing import Annotated, Literal
+from typing import Literal
 
-from fastapi import APIRouter, Query, Response
+from fastapi import APIRouter, Response
 from fastapi.responses import RedirectResponse
 
 from rollwatch.core import links
@@ -11,13 +11,12 @@ from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.registry.records import Version
 from rollwatch.service.console.context import Named, Page, Viewer, Visit, paged
 from rollwatch.service.console.run_outcomes import Run
-from rollwatch.steps import data_versions
+from rollwatch.steps import findings
 from rollwatch.store import runs
 
 router = APIRouter()
-ROWS, NAMES_SHOWN = 30, 1000
+ROWS = 30
 FILTERS = {"": None, "ingests": "ingest", "models": "train", "detectors": "train_detector"}
-Hash = Annotated[str, Query(pattern=r"^[0-9a-f]{32}$")]
 
 
 def _run(visit: Visit, id: str) -> Run:
@@ -55,31 +54,14 @@ def show_run(visit: Viewer, id: Named) -> Response:
     versions = _versions(visit, run)
     if not (run.steps or versions):
         raise NotFoundError(f"No step of the run {id!r} is on record. It may not have begun.")
-    return visit.page("run.html", run=run, versions=versions)
-
-
-@router.get("/data")
-def show_data(visit: Viewer, version: Hash | None = None, page: Page = 1) -> Response:
-    from rollwatch.lake import snapshots
-
-    settings, trained = visit.engine.settings, _all_versions(visit)
-    shared = {"latest": snapshots.latest(settings), "trained": trained}
-    if version is None:
-        made = list(data_versions.made(settings).items())
-        page, pages = paged(len(made), ROWS, page)
-        listed = [
-            (name, at, data_versions.findings(settings, name))
-            for name, at in made[(page - 1) * ROWS : page * ROWS]
-        ]
-        return visit.page("data_versions.html", listed=listed, page=page, pages=pages, **shared)
-    if not (found := data_versions.findings(settings, version)):
-        raise NotFoundError(f"Nothing is on record of the data version {version}.")
-    aside = dict(list(found.get("set_aside", {}).items())[:NAMES_SHOWN])
-    return visit.page("data_version.html", version=version, found=found, aside=aside, **shared)
+    attempts = findings.of_run(visit.engine.settings, id)
+    return visit.page("run.html", run=run, versions=versions, attempts=attempts)
 
 
 def _target(visit: Visit, run: Run, to: str, kind: Kind | None) -> str | None:
     version = next((one for one in _versions(visit, run)[::-1] if kind in (None, one.kind)), None)
+    if to == "validation" and (attempts := findings.of_run(visit.engine.settings, run.id)):
+        return links.findings_path(attempts[0].key)
     if to == "validation" and not run.detail("validation"):
         data = run.detail("data_version") or (version and version.data_version)
         return links.data_path(data) if data else None
