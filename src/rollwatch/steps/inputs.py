@@ -111,8 +111,8 @@ def _marked_in_lake(settings: Settings) -> list[Incident | FalseAlarm]:
     if not (revision := revisions.revision(settings)):
         return []
     incidents = revisions.rows(settings, revision, Incident)
-    rows = [*incidents, *revisions.rows(settings, revision, FalseAlarm)]
-    return [one for one, source in rows if source == CONSOLE]
+    false_alarms = (one for one, _ in revisions.rows(settings, revision, FalseAlarm))
+    return [*(one for one, source in incidents if source == CONSOLE), *false_alarms]
 
 
 def from_service(settings: Settings) -> dict[str, int]:

@@ -27,7 +27,7 @@ class Labelled:
 
 def labelled_ranges(db: Database, lake: Lake) -> dict[str, list[Labelled]]:
     """By service, newest first, as the next ingest will leave them."""
-    found, same_range = defaultdict[str, list[Labelled]](list), {}
+    found, same_range = defaultdict[str, list[Labelled]](list), dict[tuple[str, int, int], Mark]()
     for layer in layered(feedback.whole_marks(db))[::-1]:
         mark, parts = layer.mark, [(one.start, one.end) for one in layer.parts]
         row = Labelled(mark.start, mark.end, mark.kind, mark.comment, mark, parts, layer.beneath)
