@@ -3,7 +3,9 @@
 Kubeflow copies a function's source into its pod, so each one imports what it needs itself.
 """
 
-from kfp.dsl import HTML, Dataset, Input, Metrics, Model, Output
+from typing import NamedTuple
+
+from kfp.dsl import HTML, ClassificationMetrics, Dataset, Input, Metrics, Model, Output
 
 
 def from_sources(
@@ -12,7 +14,7 @@ def from_sources(
     metrics: Output[Metrics],
     run_id: str = "",
     data: str = "",
-    until: int = 0,
+    until: str = "",
     data_version: str = "",
     label_set: str = "",
     model: str = "",
@@ -20,16 +22,16 @@ def from_sources(
     leave_to_review: bool = False,
     detector: str = "",
     budget: float = 0.0,
+    seed: int = -1,
+    with_model: bool = True,
+    with_detector: bool = True,
 ) -> None:
-    import uuid
+    from rollwatch.steps.operations.pod import request_of, run_in_pod
 
-    from rollwatch.steps.operations.pod import run_in_pod
-    from rollwatch.steps.operations.request import Request
-
-    request = Request(
-        run_id=run_id or f"kubeflow-{uuid.uuid4()}",
+    request = request_of(
+        run_id=run_id,
         data=data,
-        until=int(until),
+        until=until,
         data_version=data_version,
         label_set=label_set,
         model=model,
@@ -37,7 +39,10 @@ def from_sources(
         leave_to_review=leave_to_review,
         detector=detector,
         budget=budget,
+        seed=seed,
     )
+    wanted = {"model": with_model, "detector": with_detector}
+    dataset.metadata["left_out"] = " ".join(kind for kind in wanted if not wanted[kind])
     run_in_pod(step, request, dataset, metrics)
 
 
@@ -67,10 +72,16 @@ def list_candidates(step: str, place: str, source: Input[Dataset]) -> list[str]:
     return candidates_in_pod(step, place, source)
 
 
-def train_candidate(step: str, candidate: str, source: Input[Dataset]) -> None:
+def train_candidate(
+    step: str,
+    candidate: str,
+    source: Input[Dataset],
+    model: Output[Model],
+    metrics: Output[Metrics],
+) -> None:
     from rollwatch.steps.operations.pod import train_in_pod
 
-    train_in_pod(step, candidate, source)
+    train_in_pod(step, candidate, source, model, metrics)
 
 
 def dataset_to_model(
@@ -89,13 +100,26 @@ def model_to_model(
     run_in_pod(step, source, model, metrics)
 
 
-def model_to_model_and_report(
+def evaluate_model(
     step: str,
     source: Input[Model],
     model: Output[Model],
     metrics: Output[Metrics],
     report: Output[HTML],
+    classification: Output[ClassificationMetrics],
 ) -> None:
     from rollwatch.steps.operations.pod import run_in_pod
 
-    run_in_pod(step, source, model, metrics, report)
+    run_in_pod(step, source, model, metrics, report, classification=classification)
+
+
+def gate_model(
+    step: str,
+    source: Input[Model],
+    model: Output[Model],
+    metrics: Output[Metrics],
+    review: Output[HTML],
+) -> NamedTuple("Outputs", decision=str, status=str, version=int, data_version=str):
+    from rollwatch.steps.operations.pod import run_in_pod
+
+    return (*run_in_pod(step, source, model, metrics, review), model.metadata["data_version"])

@@ -7,23 +7,24 @@ from kfp import dsl
 from kfp.dsl.python_component import PythonComponent
 
 from components import shapes
-from rollwatch.steps.graph import Step, step_named
-
-# By what the step reads, what it writes, and whether it writes a report.
-SHAPES = {
-    (None, "dataset", False): shapes.from_sources,
-    ("dataset", "dataset", False): shapes.dataset_to_dataset,
-    ("dataset", "dataset", True): shapes.dataset_to_dataset_and_report,
-    ("dataset", "model", False): shapes.dataset_to_model,
-    ("model", "model", False): shapes.model_to_model,
-    ("model", "model", True): shapes.model_to_model_and_report,
-}
+from rollwatch.steps.graph import Step
 
 
 def artifact_of(step: Step) -> str:
-    """The name and type of a step's output. Once there is a model, later steps hand it on."""
-    holds_model = any(artifact_of(step_named(parent)) == "model" for parent in step.needs)
-    return "model" if holds_model else step.produces
+    """The name and type of a step's output."""
+    return "model" if step.handles_model else "dataset"
+
+
+def _shape_of(step: Step) -> Callable[..., Any]:
+    if not step.needs:
+        return shapes.from_sources
+    if not step.handles_model:
+        return shapes.dataset_to_dataset_and_report if step.reports else shapes.dataset_to_dataset
+    if step.trains:
+        return shapes.dataset_to_model
+    if step.evaluates:
+        return shapes.evaluate_model
+    return shapes.gate_model if step.decides else shapes.model_to_model
 
 
 def component_of(shape: Callable[..., Any], name: str, summary: str, image: str) -> PythonComponent:
@@ -34,6 +35,4 @@ def component_of(shape: Callable[..., Any], name: str, summary: str, image: str)
 
 
 def component_for(step: Step, image: str) -> PythonComponent:
-    reads = artifact_of(step_named(step.needs[0])) if step.needs else None
-    shape = SHAPES[reads, artifact_of(step), step.reports]
-    return component_of(shape, step.name, step.summary, image)
+    return component_of(_shape_of(step), step.name, step.summary, image)

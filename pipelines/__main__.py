@@ -12,7 +12,8 @@ from typing import Any
 from pipelines import server
 from pipelines.definition import COMPILED, compile_pipeline
 from pipelines.local import run_locally
-from rollwatch.errors import RollwatchError
+from rollwatch.core.dates import parse_time
+from rollwatch.errors import InputError, RollwatchError
 from rollwatch.settings import Settings, load_settings
 from rollwatch.steps.operations.request import Request
 
@@ -23,6 +24,8 @@ def _parser() -> argparse.ArgumentParser:
     common.add_argument("--config", type=Path, help="the settings file")
     run = argparse.ArgumentParser(add_help=False, parents=[common])
     run.add_argument("--data", help="a dataset folder that the steps can read")
+    run.add_argument("--until", help="train on the data before this time, such as now-7d")
+    run.add_argument("--seed", type=int)
     run.add_argument("--data-version", help="a snapshot to train on, in place of ingesting")
     run.add_argument("--label-set", choices=["agreed", "hard", "soft", "naive"])
     run.add_argument("--model", help="the one deployment model to train")
@@ -48,6 +51,11 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _parameters(args: argparse.Namespace, settings: Settings) -> dict[str, Any]:
+    if args.data_version and (args.data or args.until):
+        raise InputError("--data-version names fixed data, so --data and --until do not apply")
+    if args.until:
+        # The first pod reads it, so that a recurring run's `now` moves. This finds a mistake now.
+        parse_time(args.until, settings.data.timezone, "--until", int(time.time()))
     request = Request(
         run_id="",
         data=args.data,
@@ -57,9 +65,13 @@ def _parameters(args: argparse.Namespace, settings: Settings) -> dict[str, Any]:
         device=args.device,
         budget=args.budget,
         detector=args.detector,
+        seed=args.seed,
     )
+    request.applied_to(settings)
+    given = {**asdict(request), "until": args.until}
     return {
-        **{key: value for key, value in asdict(request).items() if value},
+        **{key: value for key, value in given.items() if value},
+        **({} if args.seed is None else {"seed": args.seed}),
         "with_model": args.only != "detector",
         "with_detector": args.only != "model" and settings.detector.enabled,
     }
@@ -71,8 +83,9 @@ def _run(args: argparse.Namespace, settings: Settings) -> None:
         compile_pipeline(orchestration, args.out)
         print(args.out)
     elif args.command == "local":
-        run_locally(settings, args.config, _parameters(args, settings), args.out)
+        outputs = run_locally(settings, args.config, _parameters(args, settings), args.out)
         print(f"The pipeline has run. Its artifacts are in {args.out}.")
+        print(*(f"{name}: {value}" for name, value in sorted(outputs.items())), sep="\n")
     elif args.command == "submit":
         name = f"rollwatch-{uuid.uuid4().hex[:8]}"
         run_id = server.submit(orchestration, name, _parameters(args, settings))

@@ -30,8 +30,11 @@ def _variables(values: Mapping[str, str]) -> Iterator[None]:
 
 def run_locally(
     settings: Settings, config: Path | None, parameters: Mapping[str, Any], outputs: Path
-) -> None:
-    """The steps read `config` themselves. Stores without an address are those of the home."""
+) -> dict[str, Any]:
+    """Gives the pipeline's outputs.
+
+    The steps read `config` themselves. Stores without an address are those of the home.
+    """
     settings.home.mkdir(parents=True, exist_ok=True)
     variables = {
         f"ROLLWATCH_STORES__{store.upper()}": getattr(settings, f"{store}_address")
@@ -45,6 +48,6 @@ def run_locally(
         # kfp warns, once for each step, that it does not use the image or the pod's settings.
         warnings.filterwarnings("ignore", module="kfp")
         try:
-            pipeline(**parameters)
+            return dict(pipeline(**parameters).outputs)
         except RuntimeError as error:
             raise RollwatchError("a step failed; its log is above") from error

@@ -11,428 +11,19 @@
 #    leave_to_review: bool [Default: False]
 #    model: str [Default: '']
 #    run_id: str [Default: '']
-#    until: int [Default: 0.0]
+#    seed: int [Default: -1.0]
+#    until: str [Default: '']
 #    with_detector: bool [Default: True]
 #    with_model: bool [Default: True]
+# Outputs:
+#    data_version: str
+#    detector_decision: str
+#    detector_status: str
+#    detector_version: int
+#    model_decision: str
+#    model_status: str
+#    model_version: int
 components:
-  comp-condition-1:
-    dag:
-      tasks:
-        evaluate:
-          cachingOptions: {}
-          componentRef:
-            name: comp-evaluate
-          dependentTasks:
-          - train
-          inputs:
-            artifacts:
-              source:
-                taskOutputArtifact:
-                  outputArtifactKey: model
-                  producerTask: train
-            parameters:
-              step:
-                runtimeValue:
-                  constant: evaluate
-          retryPolicy:
-            backoffDuration: 60s
-            backoffFactor: 2.0
-            backoffMaxDuration: 11520s
-            maxRetryCount: 2
-          taskInfo:
-            name: evaluate
-        featurize:
-          cachingOptions: {}
-          componentRef:
-            name: comp-featurize
-          inputs:
-            artifacts:
-              source:
-                componentInputArtifact: pipelinechannel--snapshot-dataset
-            parameters:
-              step:
-                runtimeValue:
-                  constant: featurize
-          retryPolicy:
-            backoffDuration: 60s
-            backoffFactor: 2.0
-            backoffMaxDuration: 11520s
-            maxRetryCount: 2
-          taskInfo:
-            name: featurize
-        for-loop-2:
-          componentRef:
-            name: comp-for-loop-2
-          dependentTasks:
-          - featurize
-          - train-cpu-slate
-          inputs:
-            artifacts:
-              pipelinechannel--featurize-dataset:
-                taskOutputArtifact:
-                  outputArtifactKey: dataset
-                  producerTask: featurize
-            parameters:
-              pipelinechannel--train-cpu-slate-Output:
-                taskOutputParameter:
-                  outputParameterKey: Output
-                  producerTask: train-cpu-slate
-              pipelinechannel--with_model:
-                componentInputParameter: pipelinechannel--with_model
-          parameterIterator:
-            itemInput: pipelinechannel--train-cpu-slate-Output-loop-item
-            items:
-              inputParameter: pipelinechannel--train-cpu-slate-Output
-          taskInfo:
-            name: train_cpu_candidates
-        for-loop-3:
-          componentRef:
-            name: comp-for-loop-3
-          dependentTasks:
-          - featurize
-          - train-gpu-slate
-          inputs:
-            artifacts:
-              pipelinechannel--featurize-dataset:
-                taskOutputArtifact:
-                  outputArtifactKey: dataset
-                  producerTask: featurize
-            parameters:
-              pipelinechannel--train-gpu-slate-Output:
-                taskOutputParameter:
-                  outputParameterKey: Output
-                  producerTask: train-gpu-slate
-              pipelinechannel--with_model:
-                componentInputParameter: pipelinechannel--with_model
-          parameterIterator:
-            itemInput: pipelinechannel--train-gpu-slate-Output-loop-item
-            items:
-              inputParameter: pipelinechannel--train-gpu-slate-Output
-          taskInfo:
-            name: train_gpu_candidates
-        gate:
-          cachingOptions: {}
-          componentRef:
-            name: comp-gate
-          dependentTasks:
-          - register
-          inputs:
-            artifacts:
-              source:
-                taskOutputArtifact:
-                  outputArtifactKey: model
-                  producerTask: register
-            parameters:
-              step:
-                runtimeValue:
-                  constant: gate
-          retryPolicy:
-            backoffDuration: 60s
-            backoffFactor: 2.0
-            backoffMaxDuration: 11520s
-            maxRetryCount: 2
-          taskInfo:
-            name: gate
-        register:
-          cachingOptions: {}
-          componentRef:
-            name: comp-register
-          dependentTasks:
-          - evaluate
-          inputs:
-            artifacts:
-              source:
-                taskOutputArtifact:
-                  outputArtifactKey: model
-                  producerTask: evaluate
-            parameters:
-              step:
-                runtimeValue:
-                  constant: register
-          retryPolicy:
-            backoffDuration: 60s
-            backoffFactor: 2.0
-            backoffMaxDuration: 11520s
-            maxRetryCount: 2
-          taskInfo:
-            name: register
-        train:
-          cachingOptions: {}
-          componentRef:
-            name: comp-train
-          dependentTasks:
-          - featurize
-          - for-loop-2
-          - for-loop-3
-          inputs:
-            artifacts:
-              source:
-                taskOutputArtifact:
-                  outputArtifactKey: dataset
-                  producerTask: featurize
-            parameters:
-              step:
-                runtimeValue:
-                  constant: train
-          retryPolicy:
-            backoffDuration: 60s
-            backoffFactor: 2.0
-            backoffMaxDuration: 65520s
-            maxRetryCount: 2
-          taskInfo:
-            name: train
-        train-cpu-slate:
-          cachingOptions: {}
-          componentRef:
-            name: comp-train-cpu-slate
-          dependentTasks:
-          - featurize
-          inputs:
-            artifacts:
-              source:
-                taskOutputArtifact:
-                  outputArtifactKey: dataset
-                  producerTask: featurize
-            parameters:
-              place:
-                runtimeValue:
-                  constant: cpu
-              step:
-                runtimeValue:
-                  constant: train
-          retryPolicy:
-            backoffDuration: 60s
-            backoffFactor: 2.0
-            backoffMaxDuration: 65520s
-            maxRetryCount: 2
-          taskInfo:
-            name: train-cpu-slate
-        train-gpu-slate:
-          cachingOptions: {}
-          componentRef:
-            name: comp-train-gpu-slate
-          dependentTasks:
-          - featurize
-          inputs:
-            artifacts:
-              source:
-                taskOutputArtifact:
-                  outputArtifactKey: dataset
-                  producerTask: featurize
-            parameters:
-              place:
-                runtimeValue:
-                  constant: gpu
-              step:
-                runtimeValue:
-                  constant: train
-          retryPolicy:
-            backoffDuration: 60s
-            backoffFactor: 2.0
-            backoffMaxDuration: 65520s
-            maxRetryCount: 2
-          taskInfo:
-            name: train-gpu-slate
-    inputDefinitions:
-      artifacts:
-        pipelinechannel--snapshot-dataset:
-          artifactType:
-            schemaTitle: system.Dataset
-            schemaVersion: 0.0.1
-      parameters:
-        pipelinechannel--with_model:
-          parameterType: BOOLEAN
-  comp-condition-4:
-    dag:
-      tasks:
-        evaluate-detector:
-          cachingOptions: {}
-          componentRef:
-            name: comp-evaluate-detector
-          dependentTasks:
-          - train-detector
-          inputs:
-            artifacts:
-              source:
-                taskOutputArtifact:
-                  outputArtifactKey: model
-                  producerTask: train-detector
-            parameters:
-              step:
-                runtimeValue:
-                  constant: evaluate_detector
-          retryPolicy:
-            backoffDuration: 60s
-            backoffFactor: 2.0
-            backoffMaxDuration: 11520s
-            maxRetryCount: 2
-          taskInfo:
-            name: evaluate-detector
-        for-loop-5:
-          componentRef:
-            name: comp-for-loop-5
-          dependentTasks:
-          - train-detector-cpu-slate
-          inputs:
-            artifacts:
-              pipelinechannel--snapshot-dataset:
-                componentInputArtifact: pipelinechannel--snapshot-dataset
-            parameters:
-              pipelinechannel--train-detector-cpu-slate-Output:
-                taskOutputParameter:
-                  outputParameterKey: Output
-                  producerTask: train-detector-cpu-slate
-              pipelinechannel--with_detector:
-                componentInputParameter: pipelinechannel--with_detector
-          parameterIterator:
-            itemInput: pipelinechannel--train-detector-cpu-slate-Output-loop-item
-            items:
-              inputParameter: pipelinechannel--train-detector-cpu-slate-Output
-          taskInfo:
-            name: train_detector_cpu_candidates
-        for-loop-6:
-          componentRef:
-            name: comp-for-loop-6
-          dependentTasks:
-          - train-detector-gpu-slate
-          inputs:
-            artifacts:
-              pipelinechannel--snapshot-dataset:
-                componentInputArtifact: pipelinechannel--snapshot-dataset
-            parameters:
-              pipelinechannel--train-detector-gpu-slate-Output:
-                taskOutputParameter:
-                  outputParameterKey: Output
-                  producerTask: train-detector-gpu-slate
-              pipelinechannel--with_detector:
-                componentInputParameter: pipelinechannel--with_detector
-          parameterIterator:
-            itemInput: pipelinechannel--train-detector-gpu-slate-Output-loop-item
-            items:
-              inputParameter: pipelinechannel--train-detector-gpu-slate-Output
-          taskInfo:
-            name: train_detector_gpu_candidates
-        gate-detector:
-          cachingOptions: {}
-          componentRef:
-            name: comp-gate-detector
-          dependentTasks:
-          - register-detector
-          inputs:
-            artifacts:
-              source:
-                taskOutputArtifact:
-                  outputArtifactKey: model
-                  producerTask: register-detector
-            parameters:
-              step:
-                runtimeValue:
-                  constant: gate_detector
-          retryPolicy:
-            backoffDuration: 60s
-            backoffFactor: 2.0
-            backoffMaxDuration: 11520s
-            maxRetryCount: 2
-          taskInfo:
-            name: gate-detector
-        register-detector:
-          cachingOptions: {}
-          componentRef:
-            name: comp-register-detector
-          dependentTasks:
-          - evaluate-detector
-          inputs:
-            artifacts:
-              source:
-                taskOutputArtifact:
-                  outputArtifactKey: model
-                  producerTask: evaluate-detector
-            parameters:
-              step:
-                runtimeValue:
-                  constant: register_detector
-          retryPolicy:
-            backoffDuration: 60s
-            backoffFactor: 2.0
-            backoffMaxDuration: 11520s
-            maxRetryCount: 2
-          taskInfo:
-            name: register-detector
-        train-detector:
-          cachingOptions: {}
-          componentRef:
-            name: comp-train-detector
-          dependentTasks:
-          - for-loop-5
-          - for-loop-6
-          inputs:
-            artifacts:
-              source:
-                componentInputArtifact: pipelinechannel--snapshot-dataset
-            parameters:
-              step:
-                runtimeValue:
-                  constant: train_detector
-          retryPolicy:
-            backoffDuration: 60s
-            backoffFactor: 2.0
-            backoffMaxDuration: 65520s
-            maxRetryCount: 2
-          taskInfo:
-            name: train-detector
-        train-detector-cpu-slate:
-          cachingOptions: {}
-          componentRef:
-            name: comp-train-detector-cpu-slate
-          inputs:
-            artifacts:
-              source:
-                componentInputArtifact: pipelinechannel--snapshot-dataset
-            parameters:
-              place:
-                runtimeValue:
-                  constant: cpu
-              step:
-                runtimeValue:
-                  constant: train_detector
-          retryPolicy:
-            backoffDuration: 60s
-            backoffFactor: 2.0
-            backoffMaxDuration: 65520s
-            maxRetryCount: 2
-          taskInfo:
-            name: train-detector-cpu-slate
-        train-detector-gpu-slate:
-          cachingOptions: {}
-          componentRef:
-            name: comp-train-detector-gpu-slate
-          inputs:
-            artifacts:
-              source:
-                componentInputArtifact: pipelinechannel--snapshot-dataset
-            parameters:
-              place:
-                runtimeValue:
-                  constant: gpu
-              step:
-                runtimeValue:
-                  constant: train_detector
-          retryPolicy:
-            backoffDuration: 60s
-            backoffFactor: 2.0
-            backoffMaxDuration: 65520s
-            maxRetryCount: 2
-          taskInfo:
-            name: train-detector-gpu-slate
-    inputDefinitions:
-      artifacts:
-        pipelinechannel--snapshot-dataset:
-          artifactType:
-            schemaTitle: system.Dataset
-            schemaVersion: 0.0.1
-      parameters:
-        pipelinechannel--with_detector:
-          parameterType: BOOLEAN
   comp-evaluate:
     executorLabel: exec-evaluate
     inputDefinitions:
@@ -446,6 +37,10 @@ components:
           parameterType: STRING
     outputDefinitions:
       artifacts:
+        classification:
+          artifactType:
+            schemaTitle: system.ClassificationMetrics
+            schemaVersion: 0.0.1
         metrics:
           artifactType:
             schemaTitle: system.Metrics
@@ -471,6 +66,10 @@ components:
           parameterType: STRING
     outputDefinitions:
       artifacts:
+        classification:
+          artifactType:
+            schemaTitle: system.ClassificationMetrics
+            schemaVersion: 0.0.1
         metrics:
           artifactType:
             schemaTitle: system.Metrics
@@ -504,7 +103,7 @@ components:
           artifactType:
             schemaTitle: system.Metrics
             schemaVersion: 0.0.1
-  comp-for-loop-2:
+  comp-for-loop-1:
     dag:
       tasks:
         train-cpu-candidate:
@@ -539,9 +138,7 @@ components:
           parameterType: LIST
         pipelinechannel--train-cpu-slate-Output-loop-item:
           parameterType: STRING
-        pipelinechannel--with_model:
-          parameterType: BOOLEAN
-  comp-for-loop-3:
+  comp-for-loop-2:
     dag:
       tasks:
         train-gpu-candidate:
@@ -576,9 +173,7 @@ components:
           parameterType: LIST
         pipelinechannel--train-gpu-slate-Output-loop-item:
           parameterType: STRING
-        pipelinechannel--with_model:
-          parameterType: BOOLEAN
-  comp-for-loop-5:
+  comp-for-loop-3:
     dag:
       tasks:
         train-detector-cpu-candidate:
@@ -613,9 +208,7 @@ components:
           parameterType: LIST
         pipelinechannel--train-detector-cpu-slate-Output-loop-item:
           parameterType: STRING
-        pipelinechannel--with_detector:
-          parameterType: BOOLEAN
-  comp-for-loop-6:
+  comp-for-loop-4:
     dag:
       tasks:
         train-detector-gpu-candidate:
@@ -650,8 +243,6 @@ components:
           parameterType: LIST
         pipelinechannel--train-detector-gpu-slate-Output-loop-item:
           parameterType: STRING
-        pipelinechannel--with_detector:
-          parameterType: BOOLEAN
   comp-gate:
     executorLabel: exec-gate
     inputDefinitions:
@@ -673,6 +264,19 @@ components:
           artifactType:
             schemaTitle: system.Model
             schemaVersion: 0.0.1
+        review:
+          artifactType:
+            schemaTitle: system.HTML
+            schemaVersion: 0.0.1
+      parameters:
+        data_version:
+          parameterType: STRING
+        decision:
+          parameterType: STRING
+        status:
+          parameterType: STRING
+        version:
+          parameterType: NUMBER_INTEGER
   comp-gate-detector:
     executorLabel: exec-gate-detector
     inputDefinitions:
@@ -694,6 +298,19 @@ components:
           artifactType:
             schemaTitle: system.Model
             schemaVersion: 0.0.1
+        review:
+          artifactType:
+            schemaTitle: system.HTML
+            schemaVersion: 0.0.1
+      parameters:
+        data_version:
+          parameterType: STRING
+        decision:
+          parameterType: STRING
+        status:
+          parameterType: STRING
+        version:
+          parameterType: NUMBER_INTEGER
   comp-ingest:
     executorLabel: exec-ingest
     inputDefinitions:
@@ -734,12 +351,24 @@ components:
           defaultValue: ''
           isOptional: true
           parameterType: STRING
+        seed:
+          defaultValue: -1.0
+          isOptional: true
+          parameterType: NUMBER_INTEGER
         step:
           parameterType: STRING
         until:
-          defaultValue: 0.0
+          defaultValue: ''
           isOptional: true
-          parameterType: NUMBER_INTEGER
+          parameterType: STRING
+        with_detector:
+          defaultValue: true
+          isOptional: true
+          parameterType: BOOLEAN
+        with_model:
+          defaultValue: true
+          isOptional: true
+          parameterType: BOOLEAN
     outputDefinitions:
       artifacts:
         dataset:
@@ -868,6 +497,16 @@ components:
           parameterType: STRING
         step:
           parameterType: STRING
+    outputDefinitions:
+      artifacts:
+        metrics:
+          artifactType:
+            schemaTitle: system.Metrics
+            schemaVersion: 0.0.1
+        model:
+          artifactType:
+            schemaTitle: system.Model
+            schemaVersion: 0.0.1
   comp-train-cpu-slate:
     executorLabel: exec-train-cpu-slate
     inputDefinitions:
@@ -919,6 +558,16 @@ components:
           parameterType: STRING
         step:
           parameterType: STRING
+    outputDefinitions:
+      artifacts:
+        metrics:
+          artifactType:
+            schemaTitle: system.Metrics
+            schemaVersion: 0.0.1
+        model:
+          artifactType:
+            schemaTitle: system.Model
+            schemaVersion: 0.0.1
   comp-train-detector-cpu-slate:
     executorLabel: exec-train-detector-cpu-slate
     inputDefinitions:
@@ -949,6 +598,16 @@ components:
           parameterType: STRING
         step:
           parameterType: STRING
+    outputDefinitions:
+      artifacts:
+        metrics:
+          artifactType:
+            schemaTitle: system.Metrics
+            schemaVersion: 0.0.1
+        model:
+          artifactType:
+            schemaTitle: system.Model
+            schemaVersion: 0.0.1
   comp-train-detector-gpu-slate:
     executorLabel: exec-train-detector-gpu-slate
     inputDefinitions:
@@ -979,6 +638,16 @@ components:
           parameterType: STRING
         step:
           parameterType: STRING
+    outputDefinitions:
+      artifacts:
+        metrics:
+          artifactType:
+            schemaTitle: system.Metrics
+            schemaVersion: 0.0.1
+        model:
+          artifactType:
+            schemaTitle: system.Model
+            schemaVersion: 0.0.1
   comp-train-gpu-slate:
     executorLabel: exec-train-gpu-slate
     inputDefinitions:
@@ -1029,7 +698,7 @@ deploymentSpec:
         - --executor_input
         - '{{$}}'
         - --function_to_execute
-        - model_to_model_and_report
+        - evaluate_model
         command:
         - sh
         - -ec
@@ -1042,15 +711,16 @@ deploymentSpec:
 
           '
         - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
-          \ *\n\ndef model_to_model_and_report(\n    step: str,\n    source: Input[Model],\n\
+          \ *\n\ndef evaluate_model(\n    step: str,\n    source: Input[Model],\n\
           \    model: Output[Model],\n    metrics: Output[Metrics],\n    report: Output[HTML],\n\
-          ) -> None:\n    from rollwatch.steps.operations.pod import run_in_pod\n\n\
-          \    run_in_pod(step, source, model, metrics, report)\n\n"
+          \    classification: Output[ClassificationMetrics],\n) -> None:\n    from\
+          \ rollwatch.steps.operations.pod import run_in_pod\n\n    run_in_pod(step,\
+          \ source, model, metrics, report, classification=classification)\n\n"
         image: rollwatch:cpu
         resources:
-          cpuRequest: 1.0
+          cpuRequest: 2.0
           memoryRequest: 4.294967296
-          resourceCpuRequest: '1'
+          resourceCpuRequest: '2'
           resourceMemoryRequest: 4Gi
     exec-evaluate-detector:
       container:
@@ -1058,7 +728,7 @@ deploymentSpec:
         - --executor_input
         - '{{$}}'
         - --function_to_execute
-        - model_to_model_and_report
+        - evaluate_model
         command:
         - sh
         - -ec
@@ -1071,10 +741,11 @@ deploymentSpec:
 
           '
         - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
-          \ *\n\ndef model_to_model_and_report(\n    step: str,\n    source: Input[Model],\n\
+          \ *\n\ndef evaluate_model(\n    step: str,\n    source: Input[Model],\n\
           \    model: Output[Model],\n    metrics: Output[Metrics],\n    report: Output[HTML],\n\
-          ) -> None:\n    from rollwatch.steps.operations.pod import run_in_pod\n\n\
-          \    run_in_pod(step, source, model, metrics, report)\n\n"
+          \    classification: Output[ClassificationMetrics],\n) -> None:\n    from\
+          \ rollwatch.steps.operations.pod import run_in_pod\n\n    run_in_pod(step,\
+          \ source, model, metrics, report, classification=classification)\n\n"
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
@@ -1105,9 +776,9 @@ deploymentSpec:
           \ import run_in_pod\n\n    run_in_pod(step, source, dataset, metrics)\n\n"
         image: rollwatch:cpu
         resources:
-          cpuRequest: 1.0
+          cpuRequest: 2.0
           memoryRequest: 4.294967296
-          resourceCpuRequest: '1'
+          resourceCpuRequest: '2'
           resourceMemoryRequest: 4Gi
     exec-gate:
       container:
@@ -1115,7 +786,7 @@ deploymentSpec:
         - --executor_input
         - '{{$}}'
         - --function_to_execute
-        - model_to_model
+        - gate_model
         command:
         - sh
         - -ec
@@ -1128,9 +799,12 @@ deploymentSpec:
 
           '
         - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
-          \ *\n\ndef model_to_model(\n    step: str, source: Input[Model], model:\
-          \ Output[Model], metrics: Output[Metrics]\n) -> None:\n    from rollwatch.steps.operations.pod\
-          \ import run_in_pod\n\n    run_in_pod(step, source, model, metrics)\n\n"
+          \ *\n\ndef gate_model(\n    step: str,\n    source: Input[Model],\n    model:\
+          \ Output[Model],\n    metrics: Output[Metrics],\n    review: Output[HTML],\n\
+          ) -> NamedTuple(\"Outputs\", decision=str, status=str, version=int, data_version=str):\n\
+          \    from rollwatch.steps.operations.pod import run_in_pod\n\n    return\
+          \ (*run_in_pod(step, source, model, metrics, review), model.metadata[\"\
+          data_version\"])\n\n"
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
@@ -1143,7 +817,7 @@ deploymentSpec:
         - --executor_input
         - '{{$}}'
         - --function_to_execute
-        - model_to_model
+        - gate_model
         command:
         - sh
         - -ec
@@ -1156,9 +830,12 @@ deploymentSpec:
 
           '
         - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
-          \ *\n\ndef model_to_model(\n    step: str, source: Input[Model], model:\
-          \ Output[Model], metrics: Output[Metrics]\n) -> None:\n    from rollwatch.steps.operations.pod\
-          \ import run_in_pod\n\n    run_in_pod(step, source, model, metrics)\n\n"
+          \ *\n\ndef gate_model(\n    step: str,\n    source: Input[Model],\n    model:\
+          \ Output[Model],\n    metrics: Output[Metrics],\n    review: Output[HTML],\n\
+          ) -> NamedTuple(\"Outputs\", decision=str, status=str, version=int, data_version=str):\n\
+          \    from rollwatch.steps.operations.pod import run_in_pod\n\n    return\
+          \ (*run_in_pod(step, source, model, metrics, review), model.metadata[\"\
+          data_version\"])\n\n"
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
@@ -1186,17 +863,19 @@ deploymentSpec:
         - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
           \ *\n\ndef from_sources(\n    step: str,\n    dataset: Output[Dataset],\n\
           \    metrics: Output[Metrics],\n    run_id: str = \"\",\n    data: str =\
-          \ \"\",\n    until: int = 0,\n    data_version: str = \"\",\n    label_set:\
+          \ \"\",\n    until: str = \"\",\n    data_version: str = \"\",\n    label_set:\
           \ str = \"\",\n    model: str = \"\",\n    device: str = \"\",\n    leave_to_review:\
-          \ bool = False,\n    detector: str = \"\",\n    budget: float = 0.0,\n)\
-          \ -> None:\n    import uuid\n\n    from rollwatch.steps.operations.pod import\
-          \ run_in_pod\n    from rollwatch.steps.operations.request import Request\n\
-          \n    request = Request(\n        run_id=run_id or f\"kubeflow-{uuid.uuid4()}\"\
-          ,\n        data=data,\n        until=int(until),\n        data_version=data_version,\n\
+          \ bool = False,\n    detector: str = \"\",\n    budget: float = 0.0,\n \
+          \   seed: int = -1,\n    with_model: bool = True,\n    with_detector: bool\
+          \ = True,\n) -> None:\n    from rollwatch.steps.operations.pod import request_of,\
+          \ run_in_pod\n\n    request = request_of(\n        run_id=run_id,\n    \
+          \    data=data,\n        until=until,\n        data_version=data_version,\n\
           \        label_set=label_set,\n        model=model,\n        device=device,\n\
           \        leave_to_review=leave_to_review,\n        detector=detector,\n\
-          \        budget=budget,\n    )\n    run_in_pod(step, request, dataset, metrics)\n\
-          \n"
+          \        budget=budget,\n        seed=seed,\n    )\n    wanted = {\"model\"\
+          : with_model, \"detector\": with_detector}\n    dataset.metadata[\"left_out\"\
+          ] = \" \".join(kind for kind in wanted if not wanted[kind])\n    run_in_pod(step,\
+          \ request, dataset, metrics)\n\n"
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
@@ -1228,9 +907,9 @@ deploymentSpec:
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
-          memoryRequest: 4.294967296
+          memoryRequest: 2.147483648
           resourceCpuRequest: '1'
-          resourceMemoryRequest: 4Gi
+          resourceMemoryRequest: 2Gi
     exec-register:
       container:
         args:
@@ -1255,10 +934,10 @@ deploymentSpec:
           \ import run_in_pod\n\n    run_in_pod(step, source, model, metrics)\n\n"
         image: rollwatch:cpu
         resources:
-          cpuRequest: 1.0
-          memoryRequest: 4.294967296
-          resourceCpuRequest: '1'
-          resourceMemoryRequest: 4Gi
+          cpuRequest: 0.25
+          memoryRequest: 1.073741824
+          resourceCpuRequest: 250m
+          resourceMemoryRequest: 1Gi
     exec-register-detector:
       container:
         args:
@@ -1283,10 +962,10 @@ deploymentSpec:
           \ import run_in_pod\n\n    run_in_pod(step, source, model, metrics)\n\n"
         image: rollwatch:cpu
         resources:
-          cpuRequest: 1.0
-          memoryRequest: 4.294967296
-          resourceCpuRequest: '1'
-          resourceMemoryRequest: 4Gi
+          cpuRequest: 0.25
+          memoryRequest: 1.073741824
+          resourceCpuRequest: 250m
+          resourceMemoryRequest: 1Gi
     exec-snapshot:
       container:
         args:
@@ -1312,9 +991,9 @@ deploymentSpec:
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
-          memoryRequest: 4.294967296
+          memoryRequest: 2.147483648
           resourceCpuRequest: '1'
-          resourceMemoryRequest: 4Gi
+          resourceMemoryRequest: 2Gi
     exec-train:
       container:
         args:
@@ -1363,14 +1042,15 @@ deploymentSpec:
 
           '
         - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
-          \ *\n\ndef train_candidate(step: str, candidate: str, source: Input[Dataset])\
-          \ -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
-          \n    train_in_pod(step, candidate, source)\n\n"
+          \ *\n\ndef train_candidate(\n    step: str,\n    candidate: str,\n    source:\
+          \ Input[Dataset],\n    model: Output[Model],\n    metrics: Output[Metrics],\n\
+          ) -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
+          \n    train_in_pod(step, candidate, source, model, metrics)\n\n"
         image: rollwatch:cpu
         resources:
-          cpuRequest: 1.0
+          cpuRequest: 2.0
           memoryRequest: 4.294967296
-          resourceCpuRequest: '1'
+          resourceCpuRequest: '2'
           resourceMemoryRequest: 4Gi
     exec-train-cpu-slate:
       container:
@@ -1396,10 +1076,10 @@ deploymentSpec:
           \n    return candidates_in_pod(step, place, source)\n\n"
         image: rollwatch:cpu
         resources:
-          cpuRequest: 1.0
-          memoryRequest: 4.294967296
-          resourceCpuRequest: '1'
-          resourceMemoryRequest: 4Gi
+          cpuRequest: 0.25
+          memoryRequest: 1.073741824
+          resourceCpuRequest: 250m
+          resourceMemoryRequest: 1Gi
     exec-train-detector:
       container:
         args:
@@ -1448,14 +1128,15 @@ deploymentSpec:
 
           '
         - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
-          \ *\n\ndef train_candidate(step: str, candidate: str, source: Input[Dataset])\
-          \ -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
-          \n    train_in_pod(step, candidate, source)\n\n"
+          \ *\n\ndef train_candidate(\n    step: str,\n    candidate: str,\n    source:\
+          \ Input[Dataset],\n    model: Output[Model],\n    metrics: Output[Metrics],\n\
+          ) -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
+          \n    train_in_pod(step, candidate, source, model, metrics)\n\n"
         image: rollwatch:cpu
         resources:
-          cpuRequest: 1.0
+          cpuRequest: 2.0
           memoryRequest: 4.294967296
-          resourceCpuRequest: '1'
+          resourceCpuRequest: '2'
           resourceMemoryRequest: 4Gi
     exec-train-detector-cpu-slate:
       container:
@@ -1481,10 +1162,10 @@ deploymentSpec:
           \n    return candidates_in_pod(step, place, source)\n\n"
         image: rollwatch:cpu
         resources:
-          cpuRequest: 1.0
-          memoryRequest: 4.294967296
-          resourceCpuRequest: '1'
-          resourceMemoryRequest: 4Gi
+          cpuRequest: 0.25
+          memoryRequest: 1.073741824
+          resourceCpuRequest: 250m
+          resourceMemoryRequest: 1Gi
     exec-train-detector-gpu-candidate:
       container:
         args:
@@ -1504,9 +1185,10 @@ deploymentSpec:
 
           '
         - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
-          \ *\n\ndef train_candidate(step: str, candidate: str, source: Input[Dataset])\
-          \ -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
-          \n    train_in_pod(step, candidate, source)\n\n"
+          \ *\n\ndef train_candidate(\n    step: str,\n    candidate: str,\n    source:\
+          \ Input[Dataset],\n    model: Output[Model],\n    metrics: Output[Metrics],\n\
+          ) -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
+          \n    train_in_pod(step, candidate, source, model, metrics)\n\n"
         image: rollwatch:cuda
         resources:
           accelerator:
@@ -1514,9 +1196,9 @@ deploymentSpec:
             resourceCount: '1'
             resourceType: nvidia.com/gpu
             type: nvidia.com/gpu
-          cpuRequest: 1.0
+          cpuRequest: 2.0
           memoryRequest: 4.294967296
-          resourceCpuRequest: '1'
+          resourceCpuRequest: '2'
           resourceMemoryRequest: 4Gi
     exec-train-detector-gpu-slate:
       container:
@@ -1542,10 +1224,10 @@ deploymentSpec:
           \n    return candidates_in_pod(step, place, source)\n\n"
         image: rollwatch:cpu
         resources:
-          cpuRequest: 1.0
-          memoryRequest: 4.294967296
-          resourceCpuRequest: '1'
-          resourceMemoryRequest: 4Gi
+          cpuRequest: 0.25
+          memoryRequest: 1.073741824
+          resourceCpuRequest: 250m
+          resourceMemoryRequest: 1Gi
     exec-train-gpu-candidate:
       container:
         args:
@@ -1565,9 +1247,10 @@ deploymentSpec:
 
           '
         - "\nimport kfp\nfrom kfp import dsl\nfrom kfp.dsl import *\nfrom typing import\
-          \ *\n\ndef train_candidate(step: str, candidate: str, source: Input[Dataset])\
-          \ -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
-          \n    train_in_pod(step, candidate, source)\n\n"
+          \ *\n\ndef train_candidate(\n    step: str,\n    candidate: str,\n    source:\
+          \ Input[Dataset],\n    model: Output[Model],\n    metrics: Output[Metrics],\n\
+          ) -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
+          \n    train_in_pod(step, candidate, source, model, metrics)\n\n"
         image: rollwatch:cuda
         resources:
           accelerator:
@@ -1575,9 +1258,9 @@ deploymentSpec:
             resourceCount: '1'
             resourceType: nvidia.com/gpu
             type: nvidia.com/gpu
-          cpuRequest: 1.0
+          cpuRequest: 2.0
           memoryRequest: 4.294967296
-          resourceCpuRequest: '1'
+          resourceCpuRequest: '2'
           resourceMemoryRequest: 4Gi
     exec-train-gpu-slate:
       container:
@@ -1603,10 +1286,10 @@ deploymentSpec:
           \n    return candidates_in_pod(step, place, source)\n\n"
         image: rollwatch:cpu
         resources:
-          cpuRequest: 1.0
-          memoryRequest: 4.294967296
-          resourceCpuRequest: '1'
-          resourceMemoryRequest: 4Gi
+          cpuRequest: 0.25
+          memoryRequest: 1.073741824
+          resourceCpuRequest: 250m
+          resourceMemoryRequest: 1Gi
     exec-validate:
       container:
         args:
@@ -1634,21 +1317,167 @@ deploymentSpec:
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
-          memoryRequest: 4.294967296
+          memoryRequest: 2.147483648
           resourceCpuRequest: '1'
-          resourceMemoryRequest: 4Gi
+          resourceMemoryRequest: 2Gi
 pipelineInfo:
   description: Ingests and validates data, then trains, evaluates and gates a model
     and a detector.
   name: rollwatch
 root:
   dag:
+    outputs:
+      parameters:
+        data_version:
+          valueFromParameter:
+            outputParameterKey: data_version
+            producerSubtask: gate
+        detector_decision:
+          valueFromParameter:
+            outputParameterKey: decision
+            producerSubtask: gate-detector
+        detector_status:
+          valueFromParameter:
+            outputParameterKey: status
+            producerSubtask: gate-detector
+        detector_version:
+          valueFromParameter:
+            outputParameterKey: version
+            producerSubtask: gate-detector
+        model_decision:
+          valueFromParameter:
+            outputParameterKey: decision
+            producerSubtask: gate
+        model_status:
+          valueFromParameter:
+            outputParameterKey: status
+            producerSubtask: gate
+        model_version:
+          valueFromParameter:
+            outputParameterKey: version
+            producerSubtask: gate
     tasks:
-      condition-1:
+      evaluate:
+        cachingOptions: {}
         componentRef:
-          name: comp-condition-1
+          name: comp-evaluate
+        dependentTasks:
+        - train
+        inputs:
+          artifacts:
+            source:
+              taskOutputArtifact:
+                outputArtifactKey: model
+                producerTask: train
+          parameters:
+            step:
+              runtimeValue:
+                constant: evaluate
+        retryPolicy:
+          backoffDuration: 60s
+          backoffFactor: 2.0
+          backoffMaxDuration: 11520s
+          maxRetryCount: 2
+        taskInfo:
+          name: evaluate
+      evaluate-detector:
+        cachingOptions: {}
+        componentRef:
+          name: comp-evaluate-detector
+        dependentTasks:
+        - train-detector
+        inputs:
+          artifacts:
+            source:
+              taskOutputArtifact:
+                outputArtifactKey: model
+                producerTask: train-detector
+          parameters:
+            step:
+              runtimeValue:
+                constant: evaluate_detector
+        retryPolicy:
+          backoffDuration: 60s
+          backoffFactor: 2.0
+          backoffMaxDuration: 11520s
+          maxRetryCount: 2
+        taskInfo:
+          name: evaluate-detector
+      featurize:
+        cachingOptions: {}
+        componentRef:
+          name: comp-featurize
         dependentTasks:
         - snapshot
+        inputs:
+          artifacts:
+            source:
+              taskOutputArtifact:
+                outputArtifactKey: dataset
+                producerTask: snapshot
+          parameters:
+            step:
+              runtimeValue:
+                constant: featurize
+        retryPolicy:
+          backoffDuration: 60s
+          backoffFactor: 2.0
+          backoffMaxDuration: 11520s
+          maxRetryCount: 2
+        taskInfo:
+          name: featurize
+      for-loop-1:
+        componentRef:
+          name: comp-for-loop-1
+        dependentTasks:
+        - featurize
+        - train-cpu-slate
+        inputs:
+          artifacts:
+            pipelinechannel--featurize-dataset:
+              taskOutputArtifact:
+                outputArtifactKey: dataset
+                producerTask: featurize
+          parameters:
+            pipelinechannel--train-cpu-slate-Output:
+              taskOutputParameter:
+                outputParameterKey: Output
+                producerTask: train-cpu-slate
+        parameterIterator:
+          itemInput: pipelinechannel--train-cpu-slate-Output-loop-item
+          items:
+            inputParameter: pipelinechannel--train-cpu-slate-Output
+        taskInfo:
+          name: train_cpu_candidates
+      for-loop-2:
+        componentRef:
+          name: comp-for-loop-2
+        dependentTasks:
+        - featurize
+        - train-gpu-slate
+        inputs:
+          artifacts:
+            pipelinechannel--featurize-dataset:
+              taskOutputArtifact:
+                outputArtifactKey: dataset
+                producerTask: featurize
+          parameters:
+            pipelinechannel--train-gpu-slate-Output:
+              taskOutputParameter:
+                outputParameterKey: Output
+                producerTask: train-gpu-slate
+        parameterIterator:
+          itemInput: pipelinechannel--train-gpu-slate-Output-loop-item
+          items:
+            inputParameter: pipelinechannel--train-gpu-slate-Output
+        taskInfo:
+          name: train_gpu_candidates
+      for-loop-3:
+        componentRef:
+          name: comp-for-loop-3
+        dependentTasks:
+        - snapshot
+        - train-detector-cpu-slate
         inputs:
           artifacts:
             pipelinechannel--snapshot-dataset:
@@ -1656,17 +1485,22 @@ root:
                 outputArtifactKey: dataset
                 producerTask: snapshot
           parameters:
-            pipelinechannel--with_model:
-              componentInputParameter: with_model
+            pipelinechannel--train-detector-cpu-slate-Output:
+              taskOutputParameter:
+                outputParameterKey: Output
+                producerTask: train-detector-cpu-slate
+        parameterIterator:
+          itemInput: pipelinechannel--train-detector-cpu-slate-Output-loop-item
+          items:
+            inputParameter: pipelinechannel--train-detector-cpu-slate-Output
         taskInfo:
-          name: model
-        triggerPolicy:
-          condition: inputs.parameter_values['pipelinechannel--with_model'] == true
-      condition-4:
+          name: train_detector_cpu_candidates
+      for-loop-4:
         componentRef:
-          name: comp-condition-4
+          name: comp-for-loop-4
         dependentTasks:
         - snapshot
+        - train-detector-gpu-slate
         inputs:
           artifacts:
             pipelinechannel--snapshot-dataset:
@@ -1674,13 +1508,62 @@ root:
                 outputArtifactKey: dataset
                 producerTask: snapshot
           parameters:
-            pipelinechannel--with_detector:
-              componentInputParameter: with_detector
+            pipelinechannel--train-detector-gpu-slate-Output:
+              taskOutputParameter:
+                outputParameterKey: Output
+                producerTask: train-detector-gpu-slate
+        parameterIterator:
+          itemInput: pipelinechannel--train-detector-gpu-slate-Output-loop-item
+          items:
+            inputParameter: pipelinechannel--train-detector-gpu-slate-Output
         taskInfo:
-          name: detector
-        triggerPolicy:
-          condition: inputs.parameter_values['pipelinechannel--with_detector'] ==
-            true
+          name: train_detector_gpu_candidates
+      gate:
+        cachingOptions: {}
+        componentRef:
+          name: comp-gate
+        dependentTasks:
+        - register
+        inputs:
+          artifacts:
+            source:
+              taskOutputArtifact:
+                outputArtifactKey: model
+                producerTask: register
+          parameters:
+            step:
+              runtimeValue:
+                constant: gate
+        retryPolicy:
+          backoffDuration: 60s
+          backoffFactor: 2.0
+          backoffMaxDuration: 11520s
+          maxRetryCount: 2
+        taskInfo:
+          name: gate
+      gate-detector:
+        cachingOptions: {}
+        componentRef:
+          name: comp-gate-detector
+        dependentTasks:
+        - register-detector
+        inputs:
+          artifacts:
+            source:
+              taskOutputArtifact:
+                outputArtifactKey: model
+                producerTask: register-detector
+          parameters:
+            step:
+              runtimeValue:
+                constant: gate_detector
+        retryPolicy:
+          backoffDuration: 60s
+          backoffFactor: 2.0
+          backoffMaxDuration: 11520s
+          maxRetryCount: 2
+        taskInfo:
+          name: gate-detector
       ingest:
         cachingOptions: {}
         componentRef:
@@ -1705,11 +1588,17 @@ root:
               componentInputParameter: model
             run_id:
               componentInputParameter: run_id
+            seed:
+              componentInputParameter: seed
             step:
               runtimeValue:
                 constant: ingest
             until:
               componentInputParameter: until
+            with_detector:
+              componentInputParameter: with_detector
+            with_model:
+              componentInputParameter: with_model
         retryPolicy:
           backoffDuration: 60s
           backoffFactor: 2.0
@@ -1740,6 +1629,52 @@ root:
           maxRetryCount: 2
         taskInfo:
           name: label
+      register:
+        cachingOptions: {}
+        componentRef:
+          name: comp-register
+        dependentTasks:
+        - evaluate
+        inputs:
+          artifacts:
+            source:
+              taskOutputArtifact:
+                outputArtifactKey: model
+                producerTask: evaluate
+          parameters:
+            step:
+              runtimeValue:
+                constant: register
+        retryPolicy:
+          backoffDuration: 60s
+          backoffFactor: 2.0
+          backoffMaxDuration: 11520s
+          maxRetryCount: 2
+        taskInfo:
+          name: register
+      register-detector:
+        cachingOptions: {}
+        componentRef:
+          name: comp-register-detector
+        dependentTasks:
+        - evaluate-detector
+        inputs:
+          artifacts:
+            source:
+              taskOutputArtifact:
+                outputArtifactKey: model
+                producerTask: evaluate-detector
+          parameters:
+            step:
+              runtimeValue:
+                constant: register_detector
+        retryPolicy:
+          backoffDuration: 60s
+          backoffFactor: 2.0
+          backoffMaxDuration: 11520s
+          maxRetryCount: 2
+        taskInfo:
+          name: register-detector
       snapshot:
         cachingOptions: {}
         componentRef:
@@ -1763,6 +1698,160 @@ root:
           maxRetryCount: 2
         taskInfo:
           name: snapshot
+      train:
+        cachingOptions: {}
+        componentRef:
+          name: comp-train
+        dependentTasks:
+        - featurize
+        - for-loop-1
+        - for-loop-2
+        inputs:
+          artifacts:
+            source:
+              taskOutputArtifact:
+                outputArtifactKey: dataset
+                producerTask: featurize
+          parameters:
+            step:
+              runtimeValue:
+                constant: train
+        retryPolicy:
+          backoffDuration: 60s
+          backoffFactor: 2.0
+          backoffMaxDuration: 65520s
+          maxRetryCount: 2
+        taskInfo:
+          name: train
+      train-cpu-slate:
+        cachingOptions: {}
+        componentRef:
+          name: comp-train-cpu-slate
+        dependentTasks:
+        - featurize
+        inputs:
+          artifacts:
+            source:
+              taskOutputArtifact:
+                outputArtifactKey: dataset
+                producerTask: featurize
+          parameters:
+            place:
+              runtimeValue:
+                constant: cpu
+            step:
+              runtimeValue:
+                constant: train
+        retryPolicy:
+          backoffDuration: 60s
+          backoffFactor: 2.0
+          backoffMaxDuration: 65520s
+          maxRetryCount: 2
+        taskInfo:
+          name: train-cpu-slate
+      train-detector:
+        cachingOptions: {}
+        componentRef:
+          name: comp-train-detector
+        dependentTasks:
+        - for-loop-3
+        - for-loop-4
+        - snapshot
+        inputs:
+          artifacts:
+            source:
+              taskOutputArtifact:
+                outputArtifactKey: dataset
+                producerTask: snapshot
+          parameters:
+            step:
+              runtimeValue:
+                constant: train_detector
+        retryPolicy:
+          backoffDuration: 60s
+          backoffFactor: 2.0
+          backoffMaxDuration: 65520s
+          maxRetryCount: 2
+        taskInfo:
+          name: train-detector
+      train-detector-cpu-slate:
+        cachingOptions: {}
+        componentRef:
+          name: comp-train-detector-cpu-slate
+        dependentTasks:
+        - snapshot
+        inputs:
+          artifacts:
+            source:
+              taskOutputArtifact:
+                outputArtifactKey: dataset
+                producerTask: snapshot
+          parameters:
+            place:
+              runtimeValue:
+                constant: cpu
+            step:
+              runtimeValue:
+                constant: train_detector
+        retryPolicy:
+          backoffDuration: 60s
+          backoffFactor: 2.0
+          backoffMaxDuration: 65520s
+          maxRetryCount: 2
+        taskInfo:
+          name: train-detector-cpu-slate
+      train-detector-gpu-slate:
+        cachingOptions: {}
+        componentRef:
+          name: comp-train-detector-gpu-slate
+        dependentTasks:
+        - snapshot
+        inputs:
+          artifacts:
+            source:
+              taskOutputArtifact:
+                outputArtifactKey: dataset
+                producerTask: snapshot
+          parameters:
+            place:
+              runtimeValue:
+                constant: gpu
+            step:
+              runtimeValue:
+                constant: train_detector
+        retryPolicy:
+          backoffDuration: 60s
+          backoffFactor: 2.0
+          backoffMaxDuration: 65520s
+          maxRetryCount: 2
+        taskInfo:
+          name: train-detector-gpu-slate
+      train-gpu-slate:
+        cachingOptions: {}
+        componentRef:
+          name: comp-train-gpu-slate
+        dependentTasks:
+        - featurize
+        inputs:
+          artifacts:
+            source:
+              taskOutputArtifact:
+                outputArtifactKey: dataset
+                producerTask: featurize
+          parameters:
+            place:
+              runtimeValue:
+                constant: gpu
+            step:
+              runtimeValue:
+                constant: train
+        retryPolicy:
+          backoffDuration: 60s
+          backoffFactor: 2.0
+          backoffMaxDuration: 65520s
+          maxRetryCount: 2
+        taskInfo:
+          name: train-gpu-slate
       validate:
         cachingOptions: {}
         componentRef:
@@ -1836,12 +1925,17 @@ root:
           one.
         isOptional: true
         parameterType: STRING
-      until:
-        defaultValue: 0.0
-        description: Use only the data before this time, in seconds since 1970. 0
-          means all.
+      seed:
+        defaultValue: -1.0
+        description: Seeds everything that is random. -1 means the setting.
         isOptional: true
         parameterType: NUMBER_INTEGER
+      until:
+        defaultValue: ''
+        description: Use only the data before this time, as in 2024-03-01 or now-7d.
+          Empty means all.
+        isOptional: true
+        parameterType: STRING
       with_detector:
         defaultValue: true
         description: Whether to train the detector.
@@ -1852,6 +1946,22 @@ root:
         description: Whether to train the deployment model.
         isOptional: true
         parameterType: BOOLEAN
+  outputDefinitions:
+    parameters:
+      data_version:
+        parameterType: STRING
+      detector_decision:
+        parameterType: STRING
+      detector_status:
+        parameterType: STRING
+      detector_version:
+        parameterType: NUMBER_INTEGER
+      model_decision:
+        parameterType: STRING
+      model_status:
+        parameterType: STRING
+      model_version:
+        parameterType: NUMBER_INTEGER
 schemaVersion: 2.1.0
 sdkVersion: kfp-2.18.2
 ---

@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import httpx
 import yaml
@@ -50,7 +51,8 @@ def _ask(cluster: KubeflowSettings, method: str, path: str, **options: Any) -> d
 
 def _named(cluster: KubeflowSettings, path: str, name: str, **within: str) -> dict[str, Any]:
     named = {"operation": "EQUALS", "key": "display_name", "stringValue": name}
-    asked = {"filter": json.dumps({"predicates": [named]}), "page_size": 100, **within}
+    # The server decodes the filter a second time, which would turn a `+` in a name into a space.
+    asked = {"filter": quote(json.dumps({"predicates": [named]})), "page_size": 100, **within}
     return _ask(cluster, "GET", path, params=asked)
 
 

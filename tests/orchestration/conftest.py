@@ -4,7 +4,7 @@ import json
 import threading
 import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import parse_qs, unquote_plus, urlsplit
 
 import pytest
 
@@ -42,7 +42,8 @@ class KubeflowHandler(BaseHTTPRequestHandler):
         if wanted:
             found = [one for one in stored if one[key] == wanted]
             return self._answer(200, found[0]) if found else self._answer(404, {})
-        [predicate] = json.loads(parse_qs(address.query)["filter"][0])["predicates"]
+        # The real server unescapes the filter again, after its gateway has.
+        [predicate] = json.loads(unquote_plus(parse_qs(address.query)["filter"][0]))["predicates"]
         found = [one for one in stored if one[predicate["key"]] == predicate["stringValue"]]
         return self._answer(200, {listing: found} if found else {})
 

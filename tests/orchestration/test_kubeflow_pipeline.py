@@ -7,6 +7,7 @@ pytest.importorskip("kfp")
 
 from pipelines.__main__ import main
 from pipelines.definition import COMPILED, compile_pipeline
+from rollwatch.errors import InputError
 from rollwatch.settings.orchestration import OrchestrationSettings
 from rollwatch.steps import graph
 
@@ -96,7 +97,49 @@ def test_artifacts_are_typed(committed):
     assert committed.output_types("snapshot") == {"Dataset", "Metrics"}
     for suffix in ("", "_detector"):
         assert committed.output_types(f"train{suffix}") == {"Model", "Metrics"}
-        assert committed.output_types(f"evaluate{suffix}") == {"Model", "Metrics", "HTML"}
+        assert committed.output_types(f"evaluate{suffix}") == {
+            "Model",
+            "Metrics",
+            "HTML",
+            "ClassificationMetrics",
+        }
+        assert committed.output_types(f"gate{suffix}") == {"Model", "Metrics", "HTML"}
+        for place in ("cpu", "gpu"):
+            assert committed.output_types(f"train{suffix}_{place}_candidate") == {
+                "Model",
+                "Metrics",
+            }
+
+
+def test_the_seed_and_the_date_are_parameters_and_the_decisions_are_outputs(committed):
+    root = committed.spec["root"]
+    taken, given = (root[f"{side}Definitions"]["parameters"] for side in ("input", "output"))
+    assert [taken[name]["parameterType"] for name in ("seed", "until")] == [
+        "NUMBER_INTEGER",
+        "STRING",
+    ]
+    assert set(taken) | {"step"} == set(committed.tasks["ingest"]["inputs"]["parameters"])
+    for kind, gate in (("model", "gate"), ("detector", "gate-detector")):
+        assert given[f"{kind}_decision"]["parameterType"] == "STRING"
+        source = root["dag"]["outputs"]["parameters"][f"{kind}_decision"]["valueFromParameter"]
+        assert source == {"outputParameterKey": "decision", "producerSubtask": gate}
+
+
+def test_each_step_has_resources_of_its_own(tmp_path, committed):
+    def asked(pipeline, step):
+        found = pipeline.containers[step]["resources"]
+        names = ("CpuRequest", "MemoryRequest", "CpuLimit", "MemoryLimit")
+        return [found.get(f"resource{name}") for name in names]
+
+    assert asked(committed, "register") == ["250m", "1Gi", None, None]
+    assert asked(committed, "train_gpu_candidate") == ["2", "4Gi", None, None]
+    steps = {"featurize": {"cpu": 8, "cpu_limit": 16}, "train_candidate": {"memory_limit": "3Gi"}}
+    changed = compiled_with(tmp_path, memory="6Gi", steps=steps)
+    assert asked(changed, "featurize") == ["8", "6Gi", "16", None]
+    assert asked(changed, "train_cpu_candidate") == ["2", "3Gi", None, "3Gi"]
+    assert asked(changed, "register") == ["250m", "6Gi", None, None]
+    with pytest.raises(InputError, match="no 'featurise'; the pods are ingest"):
+        compiled_with(tmp_path, steps={"featurise": {"cpu": "2"}})
 
 
 def test_no_step_is_cached_or_installs_packages_and_each_has_retries_and_a_deadline(committed):

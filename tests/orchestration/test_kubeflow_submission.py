@@ -51,12 +51,27 @@ def test_submit_sends_the_pipeline_its_parameters_and_the_token(
     assert "kubernetes" in run["pipeline_spec"]["platform_spec"]["platforms"]
 
 
-def test_a_retry_reuses_its_run_unless_that_failed(kubeflow, settings):
-    first = server.submit(settings, "weekly", {})
-    assert server.submit(settings, "weekly", {}) == first
+@pytest.mark.parametrize(
+    "name", ["weekly", "rollwatch_retrain-scheduled__2024-01-01T03:00:00+00:00", "100%25 & é"]
+)
+def test_a_retry_reuses_its_run_unless_that_failed(kubeflow, name):
+    cluster = {"host": kubeflow.url, "pipeline_file": COMPILED, "experiment": "a+b"}
+    settings = OrchestrationSettings(kubeflow=cluster)
+    first = server.submit(settings, name, {})
+    assert server.submit(settings, name, {}) == first
     kubeflow.runs[0]["state"] = "FAILED"
-    assert server.submit(settings, "weekly", {}) != first
+    assert server.submit(settings, name, {}) != first
     assert (len(kubeflow.runs), len(kubeflow.experiments)) == (2, 1)
+
+
+def test_a_seed_and_a_date_are_sent_as_they_were_typed(kubeflow, settings, capsys):
+    assert main(["schedule", "--seed", "0", "--until", "now-7d"]) == 0
+    sent = kubeflow.recurringruns[0]["runtime_config"]["parameters"]
+    assert (sent["seed"], sent["until"]) == (0, "now-7d")
+    for words in (["--until", "soon"], ["--seed", "-2"], ["--until", "now", "--data-version", "a"]):
+        assert main(["submit", *words]) == 2
+        assert words[0].strip("-") in capsys.readouterr().err
+    assert kubeflow.runs == []
 
 
 def test_following_outlasts_an_outage_and_tells_success_from_failure(kubeflow, settings):

@@ -117,6 +117,20 @@ class Slate(Record):
     candidates: tuple[Candidate, ...]
 
 
+class RocPoint(Record):
+    threshold: float
+    recall: float
+    fpr: float
+
+
+class Classification(Record):
+    """`matrix` has a row for each true class, and a column for each that was given."""
+
+    classes: tuple[str, str]
+    matrix: tuple[tuple[int, int], tuple[int, int]]
+    roc: tuple[RocPoint, ...]
+
+
 class GrossFaults(Record):
     """Of the series where the built-in judge stops a gross fault, those where a model does not."""
 

@@ -213,6 +213,11 @@ def revision(settings: Settings) -> int | None:
     return _lake(settings).newest() or None
 
 
+def address(settings: Settings, revision: int) -> str:
+    """Of a revision's manifest, which names its Parquet files."""
+    return _lake(settings).store.address_of(_revision_key(revision))
+
+
 def newest_manifest(settings: Settings) -> Manifest | None:
     lake = _lake(settings)
     return lake.manifest(newest) if (newest := lake.newest()) else None

@@ -154,6 +154,11 @@ def taken(settings: Settings) -> dict[str, float]:
     return {found[1]: times[key] for key in in_order if (found := POINTER.fullmatch(key))}
 
 
+def address(settings: Settings, version: str) -> str:
+    """Of a version's `.dvc` file."""
+    return _store(settings).address_of(f"{version}.dvc")
+
+
 def versions(settings: Settings) -> list[str]:
     return list(taken(settings))
 

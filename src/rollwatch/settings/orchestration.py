@@ -16,6 +16,8 @@ def _cron(text: str) -> str:
 
 
 Cron = Annotated[str, AfterValidator(_cron)]
+Cpu = Annotated[str, Field(pattern=r"^(\d+(\.\d+)?|\d+m)$", coerce_numbers_to_str=True)]
+Memory = Annotated[str, Field(pattern=r"^\d+([KMGT]i?)?$")]
 
 
 class WatchSettings(Section):
@@ -35,6 +37,19 @@ class WatchSettings(Section):
     """The least share of labelled rollbacks that people must have called faulty."""
     max_champion_days: int = Field(default=90, ge=1)
     """How long ago a champion may have been trained."""
+
+
+class Resources(Section):
+    """What one step's pod asks for."""
+
+    cpu: Cpu | None = None
+    """The CPU that it requests, such as `4` or `500m`."""
+    memory: Memory | None = None
+    """The memory that it requests, such as `16Gi`."""
+    cpu_limit: Cpu | None = None
+    """The most CPU that it may use. Unset, there is no limit."""
+    memory_limit: Memory | None = None
+    """The most memory that it may use. Unset, there is no limit."""
 
 
 class KubeflowSettings(Section):
@@ -64,10 +79,12 @@ class KubeflowSettings(Section):
     """Labels that the nodes that train networks must have."""
     tolerations: tuple[str, ...] = ("nvidia.com/gpu",)
     """Taints that the pods of networks tolerate, each as `key` or `key=value`."""
-    cpu: str = Field(default="1", pattern=r"^(\d+(\.\d+)?|\d+m)$")
-    """The CPU that each step requests."""
-    memory: str = Field(default="4Gi", pattern=r"^\d+([KMGT]i?)?$")
-    """The memory that each step requests."""
+    cpu: Cpu | None = None
+    """The CPU that every step requests, in place of each one's own default."""
+    memory: Memory | None = None
+    """The memory that every step requests, in place of each one's own default."""
+    steps: dict[str, Resources] = {}
+    """By step, or such as `train_candidate`, what its pod asks for. It overrules the two above."""
     config_map: str = "rollwatch-settings"
     """The ConfigMap that holds `rollwatch.toml` for the pods."""
     secret: str = "rollwatch-stores"

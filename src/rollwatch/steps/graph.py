@@ -1,4 +1,4 @@
-"""The one declaration of the pipeline. The local runner, Airflow and Kubeflow all read it.
+"""The one declaration of the pipeline. The local runner, Airflow, Kubeflow and DVC read it.
 
 Schedulers parse this module over and over, so it imports the standard library alone.
 """
@@ -26,10 +26,21 @@ class Step:
     """Whether it trains a slate. A scheduler may first give each candidate a task of its own."""
     reports: bool = False
     """Whether it writes `report.html`."""
+    decides: bool = False
+    """Whether it is a gate."""
 
     @property
     def stage(self) -> Stage:
         return "retrain" if self.branch else "ingest"
+
+    @property
+    def handles_model(self) -> bool:
+        """Once there is a model, later steps hand it on."""
+        return self.produces == "model" or any(step_named(x).handles_model for x in self.needs)
+
+    @property
+    def evaluates(self) -> bool:
+        return self.reports and self.produces == "model"
 
 
 STEPS = (
@@ -58,7 +69,12 @@ STEPS = (
     ),
     Step("register", "Record the model as a new version", "release", ("evaluate",), "model"),
     Step(
-        "gate", "Hold the model to the floors and the champion", "release", ("register",), "model"
+        "gate",
+        "Hold the model to the floors and the champion",
+        "release",
+        ("register",),
+        "model",
+        decides=True,
     ),
     Step(
         "train_detector",
@@ -91,6 +107,7 @@ STEPS = (
         "release",
         ("register_detector",),
         "detector",
+        decides=True,
     ),
 )
 

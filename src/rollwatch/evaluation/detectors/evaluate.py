@@ -10,6 +10,7 @@ from rollwatch.detectors.bundle import DetectorBundle
 from rollwatch.detectors.fitting import validated
 from rollwatch.detectors.fleet import launches_of
 from rollwatch.errors import InputError, TooLittleDataError
+from rollwatch.evaluation.classification import classified
 from rollwatch.evaluation.detectors.compare import differences
 from rollwatch.evaluation.detectors.figures import (
     Judged,
@@ -57,7 +58,8 @@ def _measure(
         raise TooLittleDataError(f"the detector could judge no normal step from {iso(start)} on")
     figures |= {"score_seconds": seconds, "points_per_second": steps / seconds}
     together = joined(list(judged.values()))
-    incidents = len(together.real)
+    incidents, counted = len(together.real), together.observed | together.truth
+    steps_of = (one[counted] for one in (together.truth, together.alarms, together.scores))
     evaluation = DetectorEvaluation(
         detector=bundle.name,
         judged_by="incidents" if incidents else "alarm_rate",
@@ -72,6 +74,7 @@ def _measure(
         services=services,
         recall_by_type=recall_by_type(together),
         curves=curves_of(together, how),
+        classification=classified(("normal step", "incident step"), *steps_of),
     )
     return evaluation, judged
 

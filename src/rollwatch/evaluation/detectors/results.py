@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from rollwatch.evaluation.results import Figure, Record, Slate
+from rollwatch.evaluation.results import Classification, Figure, Record, Slate
 
 Figures = dict[str, float]
 
@@ -38,4 +38,6 @@ class DetectorEvaluation(Record):
     """Range recall at AD2."""
     curves: dict[str, Points]
     """For `points` and each range level, over all services with one threshold."""
+    classification: Classification | None = None
+    """Of all services' steps."""
     slate: Slate | None = None

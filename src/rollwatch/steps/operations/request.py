@@ -21,6 +21,7 @@ class Request:
     """Keeps the gates from replacing a champion, since a review follows and checks the service."""
     detector: str | None = None
     budget: float | None = None
+    seed: int | None = None
 
     def __post_init__(self) -> None:
         # A name that is pasted into a form often brings a space along.
@@ -38,6 +39,7 @@ class Request:
             detector=given(name=self.detector),
             evaluation=given(false_rollback_budget=self.budget),
             gates={"auto_promote": False} if self.leave_to_review else {},
+            **({} if self.seed is None else {"seed": self.seed}),
         )
 
     @property

@@ -34,9 +34,13 @@ def candidates_for(kind: Kind, settings: Settings, place: Place = "any") -> list
     ]
 
 
+def candidate_location(kind: str, name: str, run_id: str, settings: Settings) -> str:
+    artifacts = ObjectStore.at(settings.artifacts_address, settings)
+    return artifacts.address_of(f"runs/{safe_name(run_id)}/{kind}-{safe_name(name)}")
+
+
 def _location(job: Job, run_id: str) -> str:
-    artifacts = ObjectStore.at(job.run_settings.artifacts_address, job.run_settings)
-    return artifacts.address_of(f"runs/{safe_name(run_id)}/{job.kind}-{safe_name(job.name)}")
+    return candidate_location(job.kind, job.name, run_id, job.run_settings)
 
 
 def train_in_own_task(job: Job, run_id: str) -> Candidate:
