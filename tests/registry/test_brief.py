@@ -82,20 +82,24 @@ def test_airflow_the_console_and_the_shell_say_the_same(
 
 
 def test_what_changed_since_the_champion_is_named(registry):
+    def lines(old, new):
+        return differences(old, new, registry.settings)[0]
+
     old = registry.champion()
-    assert {text for title, text in differences(old, old) if title != "Labels"} == {"the same"}
+    assert {text for title, text in lines(old, old) if title != "Labels"} == {"the same"}
     lineage = old.lineage | {
         "label_set": "naive",
         "settings": {"seed": 7},
         "code": old.lineage["code"] | {"torch": "9.9"},
         "validation": old.lineage["validation"] | {"services": 40},
     }
-    found = dict(differences(old, replace(old, data_version="f" * 32, lineage=lineage)))
+    found = dict(lines(old, replace(old, data_version="f" * 32, lineage=lineage)))
     assert re.search(r"ffffffffff in place of .* 40 services \(\+\d+\)", found["Data"])
     assert found["Labels"].endswith("label set naive in place of agreed")
+    assert found["Single labels"].startswith("not listed")
     assert found["Settings"] == "seed is 7, and was the default"
     assert found["Code"].startswith("torch 9.9 in place of")
-    assert dict(differences(replace(old, lineage={}), old))["Settings"].startswith("not recorded")
+    assert dict(lines(replace(old, lineage={}), old))["Settings"].startswith("not recorded")
 
 
 def test_every_method_label_set_and_gate_has_plain_words(trained_home):

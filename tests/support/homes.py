@@ -65,7 +65,9 @@ def promote_one_with_trees(settings):
         registry.promote(number, against=registry.champion().number, by="test", why="test")
 
 
-def add_challenger(settings, kind="model", outcome="passed", threshold=None, bundle=None):
+def add_challenger(
+    settings, kind="model", outcome="passed", threshold=None, bundle=None, data_version=None
+):
     """Registers the champion again with another threshold, and a review of the given outcome."""
     from rollwatch.detectors.bundle import save_detector
     from rollwatch.evaluation.origins import load_fits
@@ -90,7 +92,7 @@ def add_challenger(settings, kind="model", outcome="passed", threshold=None, bun
             folder / "bundle",
             run_id=run_id,
             name=champion.name,
-            data_version=champion.data_version,
+            data_version=data_version or champion.data_version,
             metrics=champion.metrics,
             lineage=champion.lineage,
             files=[path for path in folder.iterdir() if path.name != "bundle"],

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from rollwatch.cli import data_diff
 from rollwatch.cli.main import add_common_arguments, named
 from rollwatch.cli.output import print_json, print_table, printable
 from rollwatch.core.time import iso
@@ -61,6 +62,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("version", nargs="?", type=named, default="latest", help="its first digits, or latest")
     add("--out", type=named, required=True, metavar="DIR", help="a new or empty folder")
     add("--format", choices=("parquet", "csv"), default="parquet", help="of the metrics")
+    summary = "List the labels, outcomes, incidents and marks that differ between two versions"
+    data_diff.add_arguments(action("diff", summary, data_diff.run))
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:

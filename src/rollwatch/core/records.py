@@ -22,6 +22,7 @@ LARGEST_VALUE = 1e38
 """Anything larger in a file stands for "no value", or is damage."""
 UNSURE, FAULTY = -1, 3
 """The lowest and the highest score of a label."""
+SCORE_NAMES = {-1: "Unsure", 0: "Normal", 1: "Likely normal", 2: "Likely faulty", 3: "Faulty"}
 
 
 CONSOLE = "console"

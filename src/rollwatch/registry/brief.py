@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from rollwatch.registry import trial
+from rollwatch.registry.data_changes import DataChanges
 from rollwatch.registry.differences import differences
 from rollwatch.registry.gate_names import COST
 from rollwatch.registry.kinds import KINDS
@@ -41,6 +42,7 @@ class Brief:
     """The gate that decided and the next step, how the champion fared, and how a trial is going."""
     facts: list[tuple[str, str]]
     changes: list[tuple[str, str]]
+    data_changes: DataChanges | None
 
     @property
     def text(self) -> str:
@@ -201,6 +203,6 @@ def brief(registry: Registry, version: Version) -> Brief:
             recommendation = (
                 "Your call: it passed every gate, but makes more mistakes in its trial."
             )
-    changes = differences(rival, version) if rival else []
+    changes = differences(rival, version, registry.settings) if rival else ([], None)
     facts = _facts(registry, version, rival)
-    return Brief(review.added if review else "", recommendation, sentence, remarks, facts, changes)
+    return Brief(review.added if review else "", recommendation, sentence, remarks, facts, *changes)

@@ -136,7 +136,7 @@ def details(registry: Registry, version: Version) -> dict[str, Any]:
         "report": report,
         "shadow": [vars(change) for change in registry.shadow_disagreements(version)],
         "history": [event.to_json() for event in events if event.version == version.number],
-        "brief": vars(said),
+        "brief": vars(said) | {"data_changes": said.data_changes and said.data_changes.to_json()},
         "seen": seen,
         "paragraphs": [headline(version), *opening(said), f"Report: {report}"],
         "tables": [vars(table) for table in tables(registry, version, said)],

@@ -4,10 +4,13 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from rollwatch.errors import RollwatchError
+from rollwatch.registry.data_changes import DataChanges, data_changes
 from rollwatch.registry.records import Version
+from rollwatch.settings import Settings
 
 UNKNOWN = "not recorded for both versions"
-SETTINGS_NAMED = 6
+SETTINGS_NAMED, ROWS_NAMED = 6, 2
 
 
 def flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -78,6 +81,24 @@ def _code(old: Version, new: Version) -> str:
     return ", ".join(changed) or "the same"
 
 
-def differences(old: Version, new: Version) -> list[tuple[str, str]]:
-    parts = {"Data": _data, "Labels": _labels, "Settings": _settings, "Code": _code}
-    return [(title, part(old, new)) for title, part in parts.items()]
+def _listed(changes: DataChanges) -> Iterator[tuple[str, str]]:
+    for table, rows in changes.tables.items():
+        if rows and table != "deployments":
+            named = "; ".join(f"{one.name}: {one.text}" for one in rows[:ROWS_NAMED])
+            more = f"; and {len(rows) - ROWS_NAMED:,} more" * (len(rows) > ROWS_NAMED)
+            title = "Single labels" if table == "labels" else table.title()
+            yield title, f"{changes.counts(table)}. {named}{more}"
+
+
+def differences(
+    old: Version, new: Version, settings: Settings
+) -> tuple[list[tuple[str, str]], DataChanges | None]:
+    """A line for each part, and all the rows in which their data differs, if that is still kept."""
+    lines, changes = [("Data", _data(old, new)), ("Labels", _labels(old, new))], None
+    if old.data_version and new.data_version and old.data_version != new.data_version:
+        try:
+            changes = data_changes(old.data_version, new.data_version, settings)
+            lines += _listed(changes)
+        except (RollwatchError, OSError):
+            lines.append(("Single labels", "not listed, as a data version cannot be read"))
+    return [*lines, ("Settings", _settings(old, new)), ("Code", _code(old, new))], changes

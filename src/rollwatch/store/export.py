@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
@@ -40,6 +41,23 @@ class Finished:
     step_seconds: int
     record: Record
     """The row as it was read, for `mark_ingested`."""
+
+
+class Marking(NamedTuple):
+    kind: str
+    service: str
+    start: int
+    end: int
+    by: str
+    comment: str
+    at: float
+
+
+def markings(db: Database) -> list[Marking]:
+    """Every mark that was made, the removed ones too."""
+    query = sa.select(*(tables.marks.c[name] for name in Marking._fields))
+    with db.read() as connection:
+        return [Marking(*row) for row in connection.execute(query)]
 
 
 def rollout_of(db: Database, record: Record, step_seconds: int) -> Rollout:

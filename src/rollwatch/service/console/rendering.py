@@ -8,10 +8,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from rollwatch.core import links, wording
+from rollwatch.core.records import SCORE_NAMES
 from rollwatch.core.slices import in_words
 from rollwatch.steps.findings import key_in
 
-SCORE_NAMES = {-1: "Unsure", 0: "Normal", 1: "Likely normal", 2: "Likely faulty", 3: "Faulty"}
 ACRONYMS = {"auprc", "f1", "vus", "pr", "ad1", "ad2", "ad3", "ad4"}
 
 
