@@ -27,6 +27,7 @@ nav:
       - guides/slices.md
       - guides/backtest.md
       - guides/memory.md
+      - guides/labels.md
       - guides/after-release.md
       - guides/tuning.md
       - guides/links.md

@@ -1,6 +1,7 @@
 """Withdrawn labelers, settled deployments, and the times of labels."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
@@ -46,9 +47,8 @@ def called_normal(db, settings):
 def next_version(settings):
     """The labels that the steps after an ingest see."""
     inputs.from_service(settings)
-    options = type("Options", (), {"until": None})
     given = {"revision": revisions.revision(settings)}
-    context = type("Context", (), {"settings": settings, "options": options, "given": given})
+    context = SimpleNamespace(settings=settings, options=SimpleNamespace(until=None), given=given)
     version = snapshots.take(ingestion._lake(context), settings)
     labels = snapshots.open_snapshot(version, settings).labels
     return version, {(one.deployment_id, one.labeler, one.score) for one in labels}

@@ -25,6 +25,7 @@ FOLLOWED = Truth(True, "bot", "incident")
         ([3, 2], False, True, True),
         ([0, 1], False, False, False),
         ([3, 0], False, False, None),
+        ([3, 3, 3, 0], False, False, None),
         ([3, -1], False, False, None),
         ([-1], False, False, None),
         ([], None, None, None),
@@ -32,6 +33,10 @@ FOLLOWED = Truth(True, "bot", "incident")
 )
 def test_label_sets(scores, hard, soft, naive):
     assert [by_people(scores, name) for name in ("hard", "soft", "naive")] == [hard, soft, naive]
+
+
+def test_three_against_one_is_a_truth():
+    assert [by_people(one, "agreed") for one in ([3, 3, 2, 0], [3, 3, 0])] == [True, None]
 
 
 def truth(settings=None, cpu=(1,) * 20, labels=(), incidents=(), **changes):

@@ -31,6 +31,7 @@ COMMANDS = {
     "backtest": "Show what it would have done to past rollouts, and whether to enforce",
     "detect": "Score every time step of every service with the detector",
     "rank": "List the unlabelled deployments whose labels would teach the most",
+    "labels": "Find wrong labels, withdraw a labeler, or settle a dispute",
     "models": "List, show, promote, reject and revert model versions",
     "serve": "Start the scoring service and the web console",
     "mode": "Choose whether rollouts are only observed, or stopped",

@@ -16,12 +16,16 @@ def moderation_of_lake(db: Database) -> Moderation:
     return moderation.in_force(db).renamed(export.lake_ids(db))
 
 
+def moderation_in(settings: Settings) -> Moderation:
+    if not database_exists(settings):
+        return Moderation()
+    with open_database(settings) as db:
+        return moderation_of_lake(db)
+
+
 def moderated(dataset: Dataset, settings: Settings) -> Dataset:
     """With only the labels that count."""
-    if not database_exists(settings):
-        return dataset
-    with open_database(settings) as db:
-        return replace(dataset, labels=moderation_of_lake(db).counted(dataset.labels))
+    return replace(dataset, labels=moderation_in(settings).counted(dataset.labels))
 
 
 def for_lake(

@@ -7,6 +7,7 @@ from contextlib import ExitStack, asynccontextmanager, closing
 from fastapi import FastAPI
 
 from rollwatch import __version__
+from rollwatch.admin.labels import rescore
 from rollwatch.service.adapters import routes as adapters
 from rollwatch.service.console import routes as console
 from rollwatch.service.deployments.engine import Engine
@@ -17,6 +18,7 @@ from rollwatch.service.http.middleware import Guard
 from rollwatch.service.http.routes import (
     deployments,
     health,
+    labels,
     meanings,
     memory,
     models,
@@ -24,6 +26,7 @@ from rollwatch.service.http.routes import (
     overrides,
     watches,
 )
+from rollwatch.service.processes import Job
 from rollwatch.service.runtime.jobs import background_work
 from rollwatch.service.watches.watcher import Watcher
 from rollwatch.settings import Settings
@@ -37,6 +40,7 @@ async def _running(app: FastAPI) -> AsyncIterator[None]:
     with ExitStack() as stack:
         stack.enter_context(engine.database)
         stack.callback(engine.pulse.close)
+        stack.callback(app.state.label_scoring.close)
         engine.models.start()
         engine.up_since = time.time()
         stack.enter_context(background_work(engine, app.state.watcher, app.state.settings_file))
@@ -67,6 +71,7 @@ def create_app(
     app.state.engine = engine = Engine(settings, open_database(settings))
     app.state.settings_file = file
     app.state.watcher = Watcher(engine)
+    app.state.label_scoring = Job(rescore, lambda: engine.settings)
     app.add_middleware(
         Guard,
         telemetry=engine.telemetry,
@@ -74,7 +79,7 @@ def create_app(
         loopback_names=loopback_names,
     )
     answer_errors(app)
-    own = (deployments, overrides, health, modes, meanings, memory, models, watches)
+    own = (deployments, overrides, health, modes, meanings, memory, labels, models, watches)
     for routes in (*own, adapters):
         app.include_router(routes.router)
     console.mount(app)

@@ -132,6 +132,8 @@ def test_every_route_needs_a_token_and_every_change_its_role(replica):
             continue
         needed = "label" if path.endswith(("/labels", "/strike", "/restore")) else "score"
         needed = "promote" if path.startswith(("/v1/mode", "/v1/meanings")) else needed
+        if path.startswith("/v1/labels"):
+            needed = "label" if path.endswith("/scoring") else "promote"
         allowed = ("override", "promote") if path.endswith("override") else (needed,)
         own = path.startswith("/v1/deployments")
         for method in methods:

@@ -49,6 +49,11 @@ class Lake:
     """The labels that came from the console or the API, each as a deployment and a labeler."""
     problem: str | None = None
 
+    def labels_of(self, id: str) -> list[tuple[Label, str]]:
+        """Each with its source, if that is the console."""
+        own = (one for one in self.dataset.labels if one.deployment_id == id)
+        return [(one, CONSOLE * ((id, one.labeler) in self.given_here)) for one in own]
+
 
 def _with_labels(scores: Mapping[str, Scores], labels: Iterable[Label]) -> dict[str, Scores]:
     merged = dict(scores)
@@ -99,13 +104,13 @@ class Catalog:
 
     def scores(self, lake: Lake) -> dict[str, Scores]:
         """The labels that count, by deployment."""
-        scores, rules = self.all_scores(lake), moderation.in_force(self._engine.database)
+        scores, rules = self._all_scores(lake), moderation.in_force(self._engine.database)
         for id in list(scores) if rules.withdrawn else rules.settled.keys() & scores.keys():
             if counted := rules.counted_scores(id, scores.pop(id)):
                 scores[id] = counted
         return scores
 
-    def all_scores(self, lake: Lake) -> dict[str, Scores]:
+    def _all_scores(self, lake: Lake) -> dict[str, Scores]:
         """Withdrawn and overruled ones too. One given here outranks that labeler's in the lake."""
         scores = dict(lake.scores)
         for id, labeler in feedback.removed_labels(self._engine.database) & lake.given_here:

@@ -19,6 +19,7 @@ from rollwatch.service.console.timelines import Timelines
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.http.auth import Tokens
 from rollwatch.service.http.schemas import PRINTABLE
+from rollwatch.service.processes import Job
 from rollwatch.settings.service import Role
 
 NAME_SECONDS = 365 * 86_400
@@ -52,8 +53,8 @@ class Stores:
         self.replays = Replays(engine)
         self.timelines = Timelines(engine)
         self.coverages = Coverages(engine)
-        self.backtests = jobs.Job(jobs.backtest, lambda: engine.settings)
-        self.reviews = jobs.Job(jobs.review_again, lambda: engine.settings)
+        self.backtests = Job(jobs.backtest, lambda: engine.settings)
+        self.reviews = Job(jobs.review_again, lambda: engine.settings)
 
 
 def stores_of(request: Request) -> Stores:

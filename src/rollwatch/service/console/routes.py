@@ -20,6 +20,7 @@ from rollwatch.service.console.pages import (
     controls,
     data,
     deployment,
+    label_quality,
     labelling,
     lists,
     login,
@@ -95,8 +96,9 @@ def mount(app: FastAPI) -> None:
     """Serves the console under /console, and sends / there."""
     console = FastAPI(openapi_url=None)
     console.state.stores = stores = Stores(app.state.engine, app.state.tokens)
+    console.state.label_scoring = app.state.label_scoring
     pages = (lists, overview, deployment, controls, sample, labelling, service, models, pipeline)
-    for page in (*pages, data, marks, meanings, memory, login):
+    for page in (*pages, data, label_quality, marks, meanings, memory, login):
         console.include_router(page.router)
     console.add_api_route("/charts/{name}", _chart_script)
     console.mount("/static", StaticFiles(packages=[(__package__, "static")]))

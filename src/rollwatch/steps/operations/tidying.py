@@ -19,6 +19,7 @@ from rollwatch.store import (
     export,
     feedback,
     histories,
+    label_scores,
     late_faults,
     pruning,
     retention,
@@ -113,7 +114,8 @@ def _sweep(settings: Settings, database: Database, now: float, versions: list[Ve
     named |= data_versions.keys(settings, data_versions.made(settings))
     findings.prune(settings, before, named)
     histories.forget_unused(database, now - retention.PART_DAYS * DAY)
-    late_faults.forget_unused(database, revisions.deployments(settings).values())
+    late_faults.forget_unused(database, (held := revisions.deployments(settings)).values())
+    label_scores.keep_only(database, held)
     revisions.sweep(settings, now)
     readings.sweep(settings, now)
     cache = ObjectStore.at(settings.cache_address, settings)

@@ -10,7 +10,7 @@ import numpy as np
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import JSONResponse
 
-from rollwatch.admin import memory
+from rollwatch.admin import labels, memory
 from rollwatch.core import links
 from rollwatch.core.agreement import agreement
 from rollwatch.core.memory import Span
@@ -222,7 +222,7 @@ def describe(
         "removable": any(
             one.labeler == visit.labeler() for one in feedback.given_labels(engine.database, id)
         ),
-        "consensus": agreement(scores.values()),
+        "labelled": labels.described(engine.database, id, lake.labels_of(id)),
         "in_memory": memory.of_deployment(
             engine.database, engine.settings, id, time.time(), subject.services
         ),

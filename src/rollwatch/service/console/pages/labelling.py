@@ -7,20 +7,20 @@ from typing import Annotated, Literal
 
 from fastapi import APIRouter, Form, Query, Response
 
-from rollwatch.admin import memory
+from rollwatch.admin import labels, memory
 from rollwatch.core.agreement import agreement
 from rollwatch.core.memory import Span
+from rollwatch.core.records import SCORE_NAMES
 from rollwatch.errors import NotFoundError
 from rollwatch.models.ranking import Candidate, rank
 from rollwatch.service.console.catalog import Entry, Scores
 from rollwatch.service.console.context import Labeler, Signature, Subject, Viewer, Visit
 from rollwatch.service.console.pages.deployment import describe
-from rollwatch.service.console.rendering import SCORE_NAMES
 from rollwatch.store import deployments, feedback, late_faults
 
 router = APIRouter()
 SHOWN_AHEAD = 10
-Queue = Literal["new", "disputed", "mine"]
+Queue = Literal["new", "disputed", "doubtful", "mine"]
 
 
 def _failed_late(visit: Visit, entries: Sequence[Entry]) -> list[str]:
@@ -72,11 +72,16 @@ def show_queue(
         "disputed": [one for one in labelled if agreement(scores[one].values()) == "disputed"],
         "mine": [one for one in labelled if me in scores[one]],
     }
+    by_id, doubts = {one.id: one for one in entries}, {}
+    # It takes the whole report, so it is only made for those who ask for it.
+    if queue == "doubtful":
+        found = labels.report(visit.engine.database, visit.engine.settings).queue
+        doubts = {one.deployment_id: one for one in found if one.deployment_id in by_id}
+        queues[queue] = list(doubts)
     waiting = queues[queue]
     id = id or next(iter(waiting), "")
     place = waiting.index(id) + 1 if id in waiting else 0
     ahead = (waiting[place:] + waiting[: max(place - 1, 0)])[:SHOWN_AHEAD]
-    by_id = {one.id: one for one in entries}
     return visit.page(
         "labelling.html",
         **(describe(visit, id, blind=not reveal) if id else {"id": None}),
@@ -84,6 +89,7 @@ def show_queue(
         sizes={name: len(ids) for name, ids in queues.items()},
         ahead=[by_id[one] for one in ahead],
         why=reasons.get(id) if reveal else None,
+        doubt=doubts.get(id),
         previous=previous,
     )
 
