@@ -35,6 +35,8 @@ nav:
       - guides/retention.md
       - guides/airflow.md
       - guides/kubeflow.md
+      - guides/notebooks.md
+      - guides/audit.md
       - guides/extending.md
   - Concepts:
       - concepts/overview.md

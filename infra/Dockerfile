@@ -51,6 +51,9 @@ ENV HOME=/var/lib/rollwatch \
     NUMBA_CACHE_DIR=/var/lib/rollwatch/.cache/numba
 # Where GKE mounts the GPU's driver.
 ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64
+# For each version's record: --build-arg COMMIT=$(git rev-parse HEAD)
+ARG COMMIT=
+ENV ROLLWATCH_COMMIT=$COMMIT
 # rollwatch reads the rollwatch.toml that is mounted here.
 WORKDIR /etc/rollwatch
 USER 10001:10001

@@ -52,6 +52,8 @@ def _in_pod(
     pause = f"{settings.retry_seconds:.0f}s"
     task.set_retry(settings.retries, backoff_duration=pause, backoff_max_duration=f"{longest:.0f}s")
     kubernetes.set_timeout(task, round(minutes * 60))
+    # For each version's record. A pod cannot find it out by itself.
+    task.set_env_variable("ROLLWATCH_IMAGE", task.container_spec.image)
     kubernetes.use_config_map_as_volume(task, cluster.config_map, SETTINGS_FOLDER)
     variables = {key: key for key in cluster.secret_keys}
     kubernetes.use_secret_as_env(task, cluster.secret, variables, optional=True)

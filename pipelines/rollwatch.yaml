@@ -716,6 +716,9 @@ deploymentSpec:
           \    classification: Output[ClassificationMetrics],\n) -> None:\n    from\
           \ rollwatch.steps.operations.pod import run_in_pod\n\n    run_in_pod(step,\
           \ source, model, metrics, report, classification=classification)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 2.0
@@ -746,6 +749,9 @@ deploymentSpec:
           \    classification: Output[ClassificationMetrics],\n) -> None:\n    from\
           \ rollwatch.steps.operations.pod import run_in_pod\n\n    run_in_pod(step,\
           \ source, model, metrics, report, classification=classification)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
@@ -774,6 +780,9 @@ deploymentSpec:
           \ *\n\ndef dataset_to_dataset(\n    step: str, source: Input[Dataset], dataset:\
           \ Output[Dataset], metrics: Output[Metrics]\n) -> None:\n    from rollwatch.steps.operations.pod\
           \ import run_in_pod\n\n    run_in_pod(step, source, dataset, metrics)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 2.0
@@ -805,6 +814,9 @@ deploymentSpec:
           \    from rollwatch.steps.operations.pod import run_in_pod\n\n    return\
           \ (*run_in_pod(step, source, model, metrics, review), model.metadata[\"\
           data_version\"])\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
@@ -836,6 +848,9 @@ deploymentSpec:
           \    from rollwatch.steps.operations.pod import run_in_pod\n\n    return\
           \ (*run_in_pod(step, source, model, metrics, review), model.metadata[\"\
           data_version\"])\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
@@ -876,6 +891,9 @@ deploymentSpec:
           : with_model, \"detector\": with_detector}\n    dataset.metadata[\"left_out\"\
           ] = \" \".join(kind for kind in wanted if not wanted[kind])\n    run_in_pod(step,\
           \ request, dataset, metrics)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
@@ -904,6 +922,9 @@ deploymentSpec:
           \ *\n\ndef dataset_to_dataset(\n    step: str, source: Input[Dataset], dataset:\
           \ Output[Dataset], metrics: Output[Metrics]\n) -> None:\n    from rollwatch.steps.operations.pod\
           \ import run_in_pod\n\n    run_in_pod(step, source, dataset, metrics)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
@@ -932,6 +953,9 @@ deploymentSpec:
           \ *\n\ndef model_to_model(\n    step: str, source: Input[Model], model:\
           \ Output[Model], metrics: Output[Metrics]\n) -> None:\n    from rollwatch.steps.operations.pod\
           \ import run_in_pod\n\n    run_in_pod(step, source, model, metrics)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 0.25
@@ -960,6 +984,9 @@ deploymentSpec:
           \ *\n\ndef model_to_model(\n    step: str, source: Input[Model], model:\
           \ Output[Model], metrics: Output[Metrics]\n) -> None:\n    from rollwatch.steps.operations.pod\
           \ import run_in_pod\n\n    run_in_pod(step, source, model, metrics)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 0.25
@@ -988,6 +1015,9 @@ deploymentSpec:
           \ *\n\ndef dataset_to_dataset(\n    step: str, source: Input[Dataset], dataset:\
           \ Output[Dataset], metrics: Output[Metrics]\n) -> None:\n    from rollwatch.steps.operations.pod\
           \ import run_in_pod\n\n    run_in_pod(step, source, dataset, metrics)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
@@ -1017,6 +1047,9 @@ deploymentSpec:
           \ Output[Model], metrics: Output[Metrics]\n) -> None:\n    from rollwatch.steps.operations.pod\
           \ import run_in_pod\n\n    run_in_pod(step, source, model, metrics, candidates_apart=True)\n\
           \n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
@@ -1046,6 +1079,9 @@ deploymentSpec:
           \ Input[Dataset],\n    model: Output[Model],\n    metrics: Output[Metrics],\n\
           ) -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
           \n    train_in_pod(step, candidate, source, model, metrics)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 2.0
@@ -1074,6 +1110,9 @@ deploymentSpec:
           \ *\n\ndef list_candidates(step: str, place: str, source: Input[Dataset])\
           \ -> list[str]:\n    from rollwatch.steps.operations.pod import candidates_in_pod\n\
           \n    return candidates_in_pod(step, place, source)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 0.25
@@ -1103,6 +1142,9 @@ deploymentSpec:
           \ Output[Model], metrics: Output[Metrics]\n) -> None:\n    from rollwatch.steps.operations.pod\
           \ import run_in_pod\n\n    run_in_pod(step, source, model, metrics, candidates_apart=True)\n\
           \n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0
@@ -1132,6 +1174,9 @@ deploymentSpec:
           \ Input[Dataset],\n    model: Output[Model],\n    metrics: Output[Metrics],\n\
           ) -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
           \n    train_in_pod(step, candidate, source, model, metrics)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 2.0
@@ -1160,6 +1205,9 @@ deploymentSpec:
           \ *\n\ndef list_candidates(step: str, place: str, source: Input[Dataset])\
           \ -> list[str]:\n    from rollwatch.steps.operations.pod import candidates_in_pod\n\
           \n    return candidates_in_pod(step, place, source)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 0.25
@@ -1189,6 +1237,9 @@ deploymentSpec:
           \ Input[Dataset],\n    model: Output[Model],\n    metrics: Output[Metrics],\n\
           ) -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
           \n    train_in_pod(step, candidate, source, model, metrics)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cuda
         image: rollwatch:cuda
         resources:
           accelerator:
@@ -1222,6 +1273,9 @@ deploymentSpec:
           \ *\n\ndef list_candidates(step: str, place: str, source: Input[Dataset])\
           \ -> list[str]:\n    from rollwatch.steps.operations.pod import candidates_in_pod\n\
           \n    return candidates_in_pod(step, place, source)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 0.25
@@ -1251,6 +1305,9 @@ deploymentSpec:
           \ Input[Dataset],\n    model: Output[Model],\n    metrics: Output[Metrics],\n\
           ) -> None:\n    from rollwatch.steps.operations.pod import train_in_pod\n\
           \n    train_in_pod(step, candidate, source, model, metrics)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cuda
         image: rollwatch:cuda
         resources:
           accelerator:
@@ -1284,6 +1341,9 @@ deploymentSpec:
           \ *\n\ndef list_candidates(step: str, place: str, source: Input[Dataset])\
           \ -> list[str]:\n    from rollwatch.steps.operations.pod import candidates_in_pod\n\
           \n    return candidates_in_pod(step, place, source)\n\n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 0.25
@@ -1314,6 +1374,9 @@ deploymentSpec:
           \ Output[HTML],\n) -> None:\n    from rollwatch.steps.operations.pod import\
           \ run_in_pod\n\n    run_in_pod(step, source, dataset, metrics, report)\n\
           \n"
+        env:
+        - name: ROLLWATCH_IMAGE
+          value: rollwatch:cpu
         image: rollwatch:cpu
         resources:
           cpuRequest: 1.0

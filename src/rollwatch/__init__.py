@@ -19,9 +19,20 @@ if sys.platform == "darwin":
     # PyTorch and LightGBM each load an OpenMP there, and crash if both start threads.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+_API = {
+    **dict.fromkeys(("backtest", "score", "run"), "running"),
+    **dict.fromkeys(("figures", "cases", "results"), "versions"),
+    **dict.fromkeys(("evidence", "importances"), "looking"),
+    "as_input": "pyfunc",
+}
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *_API]
+
 
 def __getattr__(name: str) -> Any:
     """The notebook API, loaded on first use, so that the client and `--help` stay light."""
-    if name in ("backtest", "score", "run"):
-        return getattr(importlib.import_module("rollwatch.api"), name)
+    if name in _API:
+        return getattr(importlib.import_module(f"rollwatch.api.{_API[name]}"), name)
     raise AttributeError(f"module 'rollwatch' has no attribute {name!r}")

@@ -1,18 +1,19 @@
 """A user's own detector, added by an entry point."""
 
-import re
-from pathlib import Path
+from dataclasses import replace
 
 import pytest
 
 from rollwatch.detectors.bundle import load_detector, save_detector
 from rollwatch.detectors.catalog import DETECTORS
 from rollwatch.detectors.fitting import fit_detector
+from rollwatch.detectors.methods.ymir.bank import Bank
+from rollwatch.detectors.methods.ymir.ensemble import Ymir
 from rollwatch.errors import FormatError, InputError
 from rollwatch.testing.detectors import check_detector
 from rollwatch.testing.fleet import time_of, toy_dataset, toy_frame, toy_settings, with_fault
+from tests.support.plugin_fixtures import example_in_guide
 
-DOCS = Path(__file__).parents[2] / "docs/guides/extending.md"
 ENTRY_POINTS = """
 [rollwatch.detectors]
 largest-jump = my_detectors:LargestJump
@@ -25,9 +26,7 @@ not-a-detector = pathlib:Path
 @pytest.fixture
 def installed(install_package):
     """Installs the example from the docs as a package."""
-    blocks = re.findall(r"```python\n(.*?)```", DOCS.read_text(encoding="utf-8"), re.DOTALL)
-    code = next(one for one in blocks if "LargestJump" in one)
-    return install_package("my_detectors", code, ENTRY_POINTS)
+    return install_package("my_detectors", example_in_guide("LargestJump"), ENTRY_POINTS)
 
 
 def test_the_example_in_the_docs_trains_is_stored_and_names_the_metric(installed, tmp_path):
@@ -40,7 +39,17 @@ def test_the_example_in_the_docs_trains_is_stored_and_names_the_metric(installed
     assert found.shares[100].argmax() == 1
 
     (installed / "entry_points.txt").write_text("")
-    with pytest.raises(InputError, match="no detector called 'largest-jump'"):
+    with pytest.raises(FormatError, match=r"'largest-jump' from my_detectors .* no installed"):
+        load_detector(tmp_path / "bundle")
+
+
+def test_a_plugin_among_another_detectors_members_is_recorded_too(installed, tmp_path):
+    bundle = fit_detector(toy_dataset(), toy_settings("largest-jump"))
+    bank = Bank({"largest-jump": bundle.detector}, [1.0], [0.0], [1.0])
+    save_detector(replace(bundle, name="ymir", detector=Ymir(bank, 0.95)), tmp_path / "bundle")
+    assert load_detector(tmp_path / "bundle").name == "ymir"
+    installed.with_name("my_detectors.py").write_text("")
+    with pytest.raises(FormatError, match="'largest-jump' from my_detectors"):
         load_detector(tmp_path / "bundle")
 
 

@@ -143,5 +143,5 @@ def test_the_process_that_trains_on_the_cpu_sees_no_card(monkeypatch, tmp_path, 
     monkeypatch.setattr(subprocess, "Popen", started)
     job = Job("detector", "generalist", "", Settings().changed(model={"device": device}))
     with pytest.raises(InterruptedError) as caught:
-        candidate.train_candidate(job, tmp_path)
+        candidate.train_candidate(job, tmp_path, "1")
     assert caught.value.args == (visible, "1")

@@ -13,7 +13,9 @@ from rollwatch.steps.operations.monitoring import CHECKS
 RECORD = Path(__file__).with_name("public.txt")
 # By module or class, the names that the user docs show.
 DOCUMENTED = {
-    "rollwatch": "backtest run score",
+    "rollwatch": "as_input backtest cases evidence figures importances results run score",
+    # Each stored MLmodel names it.
+    "rollwatch.api.pyfunc": "_load_pyfunc",
     "rollwatch.client": "Client History Point UnknownDeploymentError Verdict",
     "rollwatch.client.Client": "__init__ close end_override finish label observe open override "
     "verdict",
@@ -28,8 +30,12 @@ DOCUMENTED = {
     "rollwatch.detectors.base.Steps": "filled values",
     "rollwatch.errors": "ConflictError FormatError InputError NotFoundError QueryError "
     "RollwatchError TooLittleDataError UnavailableError",
-    "rollwatch.models.base": "Example Model TrainingSet",
-    "rollwatch.models.base.Model": "embed fit load save score search_space shares trains_network",
+    "rollwatch.models.base": "Example Model Pooled TrainingSet pool",
+    "rollwatch.models.base.Example": "by_people faulty injected services signals",
+    "rollwatch.models.base.Model": "embed fit learns_from_injected_faults load save score "
+    "search_space shares trains_network",
+    "rollwatch.models.base.Pooled": "columns rows series values",
+    "rollwatch.models.base.TrainingSet": "train validation",
     "rollwatch.settings": "load_settings",
     "rollwatch.sources.base": "MetricsSource ServiceFrame SourceSettings",
     "rollwatch.sources.base.MetricsSource": "control find_services live read revisions "

@@ -55,7 +55,7 @@ def test_the_manifest_chains_each_steps_input_to_its_parents_output(trained_home
 
 
 def test_a_run_repeats_on_an_exact_data_version_whatever_came_since(
-    rollwatch, home, data, no_detector
+    rollwatch, home, data, no_detector, tmp_path
 ):
     first = rollwatch("models", "show", "--home", home.home, "--json").json
     rewrite(data / "labels.csv", lambda rows: [row | {"score": 0} for row in rows[:5]] + rows[5:])
@@ -64,7 +64,6 @@ def test_a_run_repeats_on_an_exact_data_version_whatever_came_since(
         words = ("--step", step, "--run-id", "later", "--data", data, "--json")
         later = rollwatch("run", "--home", home.home, *words).json
     assert later["details"]["data_version"] != first["data_version"]
-    shutil.rmtree(home.home / "cache")
     version = first["data_version"][:10]
     again = rollwatch("run", "--home", home.home, "--data-version", version, "--json").json
     assert again["model"]["status"] == "waiting"
@@ -73,6 +72,10 @@ def test_a_run_repeats_on_an_exact_data_version_whatever_came_since(
         assert new.checksum == old.checksum
         evaluations = [registry.document(one, EVALUATION) for one in (old, new)]
     assert evaluations[0] == evaluations[1]
+    # With no feature cache, and by the record alone.
+    said = rollwatch("models", "reproduce", 1, "--home", home.home, "--out", "again")
+    assert (said.status, said.out.startswith("Identical: model version 1")) == (0, True)
+    assert read_json(tmp_path / "again" / EVALUATION) == evaluations[0]
 
 
 def test_auto_promote_needs_enough_faults_and_never_brings_back_a_reverted_bundle(

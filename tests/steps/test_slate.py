@@ -17,11 +17,12 @@ from rollwatch.steps.context import RunOptions
 from rollwatch.steps.execute import run_step
 from rollwatch.steps.operations import candidates, tasks
 from rollwatch.steps.operations.request import Request
-from rollwatch.steps.runner import run_pipeline
-from rollwatch.steps.slate import detectors
+from rollwatch.steps.reproduce import Repeat
+from rollwatch.steps.slate import detectors, tuning
 from rollwatch.steps.slate.models import CASES, Models
 from rollwatch.steps.slate.selection import select
 from rollwatch.steps.slate.training import candidates_for, slate_in
+from tests.support.homes import train_and_register_detector
 
 FAILING = """
 import os, signal
@@ -129,11 +130,8 @@ def test_only_a_network_asks_for_a_gpu_and_a_name_trains_that_one_alone(model, o
 
 def test_a_crash_and_a_bug_are_shown_and_sink_no_other_candidate(home, install_package):
     install_package("failing", FAILING, POINTS)
-    settings = home.settings.changed(
-        model={"name": "rule"}, detector={"slate": ["crashes", "raises", "mahalanobis"]}
-    )
-    finished = run_pipeline(settings, data_version="latest")
-    said = finished.results["train_detector"].summary
+    settings = home.settings.changed(detector={"slate": ["crashes", "raises", "mahalanobis"]})
+    said = train_and_register_detector(settings).summary
     assert "killed by signal 9" in said and "ValueError: <b>no</b> good" in said
     with Registry(settings) as registry:
         version = registry.versions("detector")[-1]
@@ -183,15 +181,17 @@ def test_tuning_keeps_the_best_trial_and_carries_on_where_it_was_cut_off(
     assert f'"smoothing": {chosen}' in json.dumps(recipe)
 
 
-def test_tuning_ends_with_its_minutes_and_its_trials_reach_mlflow(home, tmp_path):
+def test_tuning_ends_with_its_minutes_and_its_trials_reach_mlflow(home, tmp_path, monkeypatch):
     assert len(tune(home, tmp_path / "out", minutes=1e-9).trials) == 1
-    settings = home.settings.changed(
-        model={"name": "rule"}, detector={"name": "mahalanobis"}, tuning={"trials": 2}
-    )
-    run_pipeline(settings, data_version="latest")
+    settings = home.settings.changed(detector={"name": "mahalanobis"}, tuning={"trials": 2})
+    monkeypatch.setattr(tuning, "_best", lambda trials: trials[-1])
+    train_and_register_detector(settings)
     with Registry(settings) as registry:
-        parent = registry.versions("detector")[-1].lineage["mlflow_run"]
-    [candidate] = mlflow_runs(settings, parent).values()
+        version = registry.versions("detector")[-1]
+        assert "detector.smoothing" in registry.record(version).tuned["mahalanobis"]
+        monkeypatch.delattr(tuning, "_suggestion")
+        assert Repeat(settings).of_version(registry, version).identical
+    [candidate] = mlflow_runs(settings, version.lineage["mlflow_run"]).values()
     trials = mlflow_runs(settings, candidate.info.run_id)
     assert set(trials) == {"mahalanobis trial 0", "mahalanobis trial 1"}
     assert "detector.smoothing" in trials["mahalanobis trial 1"].data.params

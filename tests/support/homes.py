@@ -56,6 +56,18 @@ def train_home(folder):
     return trained
 
 
+def train_and_register_detector(settings, apart=False):
+    """Only that branch of a run, under the id `steps`. Returns the result of its training."""
+    from rollwatch.steps.operations.request import Request
+    from rollwatch.steps.operations.tasks import run_task
+
+    request = Request("steps", data_version="latest")
+    trained = run_task("train_detector", request, settings, candidates_apart=apart)
+    for step in ("evaluate_detector", "register_detector"):
+        run_task(step, request, settings)
+    return trained
+
+
 def promote_one_with_trees(settings):
     """The built-in judge is right on the home's fleet, so its own champion has learned nothing."""
     from tests.support.rollouts import default_bundle

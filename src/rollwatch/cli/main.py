@@ -32,7 +32,7 @@ COMMANDS = {
     "detect": "Score every time step of every service with the detector",
     "rank": "List the unlabelled deployments whose labels would teach the most",
     "labels": "Find wrong labels, withdraw a labeler, or settle a dispute",
-    "models": "List, show, promote, reject and revert model versions",
+    "models": "List, show, promote, reject, revert, reproduce and export model versions",
     "serve": "Start the scoring service and the web console",
     "mode": "Choose whether rollouts are only observed, or stopped",
     "meanings": "List the metrics whose meaning is a guess, or say which way one is bad",

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from rollwatch.cli import installation, models_remote
+from rollwatch.cli import installation, models_lineage, models_remote
 from rollwatch.cli.author import who
 from rollwatch.cli.main import add_common_arguments, named
 from rollwatch.cli.models_remote import Document
@@ -67,6 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             add("--force", action="store_true", help="overrule the gates; the trail will say so")
         installation.add_arguments(action)
         add_common_arguments(action)
+    models_lineage.add_actions(actions)
 
 
 def _print_versions(versions: list[Document]) -> None:
@@ -205,6 +206,8 @@ def _at_service(
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
+    if args.action in models_lineage.ACTIONS:
+        return models_lineage.run(args, settings)
     if args.action == "review":
         installation.refuse_service(args, "models review")
     if args.action == "trial":

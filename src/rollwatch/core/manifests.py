@@ -46,6 +46,14 @@ def with_manifest(folder: Path, kind: str, version: int, details: dict[str, Any]
         write_json(scratch / MANIFEST, manifest_of(kind, version, details, _checksums(scratch)))
 
 
+def check_files(folder: Path, manifest: dict[str, Any]) -> None:
+    found = _checksums(folder)
+    for name, expected in manifest["files"].items():
+        if found.get(name) != expected:
+            cause = "its checksum is wrong" if name in found else "it is missing"
+            raise FormatError(f"{folder / name} is damaged: {cause}")
+
+
 def read_manifest(folder: Path, kind: str, newest_version: int) -> dict[str, Any]:
     """Checks a folder against its manifest, and returns the details that it was written with."""
     path = folder / MANIFEST
@@ -63,10 +71,6 @@ def read_manifest(folder: Path, kind: str, newest_version: int) -> dict[str, Any
         )
     if manifest.pop("checksum", None) != _digest(manifest):
         raise FormatError(f"{path} is damaged: its checksum is wrong")
-    found = _checksums(folder)
-    for name, expected in manifest["files"].items():
-        if found.get(name) != expected:
-            cause = "its checksum is wrong" if name in found else "it is missing"
-            raise FormatError(f"{folder / name} is damaged: {cause}")
+    check_files(folder, manifest)
     details: dict[str, Any] = manifest["details"]
     return details

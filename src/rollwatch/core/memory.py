@@ -31,6 +31,13 @@ class Span(NamedTuple):
         return self.service == other.service and 2 * shared > shorter
 
 
+class Hindsight(NamedTuple):
+    """What an installation knows of past releases, and no data version holds."""
+
+    struck: tuple[Span, ...] = ()
+    late_faults: tuple[Span, ...] = ()
+
+
 class TracedMetric(NamedTuple):
     """One direction of one series, in which up is worse."""
 

@@ -137,6 +137,11 @@ class Detector(ABC):
         """Whether a score higher by 1 means the same on any service, as log-odds do."""
         return False
 
+    @property
+    def member_names(self) -> Sequence[str]:
+        """The other detectors that it runs, so that the bundle records their packages."""
+        return ()
+
     @classmethod
     @abstractmethod
     def fit(cls, fleet: Fleet, settings: Settings) -> Self:

@@ -124,6 +124,8 @@ def save_detector(bundle: DetectorBundle, folder: Path) -> None:
         "typical_level": bundle.typical_level,
         "false_alarms_per_week": bundle.false_alarms_per_week,
     }
+    if plugins := DETECTORS.plugins([bundle.name, *bundle.detector.member_names]):
+        details["plugins"] = list(map(vars, plugins))
     with with_manifest(folder, KIND, FORMAT_VERSION, details) as scratch:
         bundle.detector.save(subfolder(scratch, "detector"))
 
@@ -131,6 +133,7 @@ def save_detector(bundle: DetectorBundle, folder: Path) -> None:
 def load_detector(folder: Path) -> DetectorBundle:
     """Checks every checksum first. The bundle names its detector, and holds no code."""
     details = read_manifest(folder, KIND, FORMAT_VERSION)
+    DETECTORS.require(details.get("plugins", ()))
     level = details.get("typical_level")
     return DetectorBundle(
         typical_level=level and Level(*level),

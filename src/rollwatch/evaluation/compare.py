@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from rollwatch.evaluation.figures import Outcomes, counts_of
+from rollwatch.evaluation.figures import SHARES, WEEKLY, Outcomes, counts_of
 from rollwatch.evaluation.results import HARMFUL, Case, Comparison, Kind
 from rollwatch.settings.root import Settings
 
@@ -20,6 +20,12 @@ def with_built_in(cases: Sequence[Case]) -> Pairs:
     return [
         (one, one.model_copy(update={"verdict": one.built_in})) for one in cases if one.built_in
     ]
+
+
+def built_in_figures(cases: Sequence[Case]) -> dict[str, float]:
+    """Those that need only its verdicts, since its scores and delays are not kept."""
+    found = Outcomes([rival for _, rival in with_built_in(cases)]).figures()
+    return {name: found[name] for name in (*SHARES, *WEEKLY, "precision", "f1") if name in found}
 
 
 def compare(pairs: Pairs, settings: Settings) -> Comparison:

@@ -257,6 +257,22 @@ def open_snapshot(version: str, settings: Settings) -> Dataset:
     return _stored(store, version, _listing(store, version)).dataset(version)
 
 
+def checksums(version: str, settings: Settings) -> dict[str, str]:
+    """The MD5 of each of a version's files, from which its own hash is made."""
+    return _listing(_store(settings), _whole_version(version, settings))
+
+
+def copy(version: str, settings: Settings, target: ObjectStore) -> None:
+    """Makes a store that holds this version alone, under the same name."""
+    store, held = _store(settings), _whole_version(version, settings)
+    for digest in {f"{held}.dir", *_listing(store, held).values()}:
+        target.write(_remote_key(digest), _read(store, digest))
+    target.write(".dvc/config", _configuration(target))
+    target.write(f"{held}.dvc", store.read(f"{held}.dvc"))
+    if held != version:
+        target.write(f"{SUCCESSORS}/{version}", held.encode())
+
+
 def rewrite(
     settings: Settings,
     change: Callable[[Stored, Callable[[bytes], str]], Manifest],

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from rollwatch.core.records import Floats, Truth
-from rollwatch.features.pooling import Pooled
+from rollwatch.features.pooling import Pooled, pool
 from rollwatch.features.signals import Signals
 from rollwatch.features.spec import Family
 from rollwatch.settings import Settings
+
+__all__ = ["Correction", "Example", "Model", "Pooled", "TrainingSet", "pool"]
 
 
 @dataclass(frozen=True, eq=False)

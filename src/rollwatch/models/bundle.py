@@ -52,7 +52,7 @@ class Bundle:
 
 
 def save_bundle(bundle: Bundle, folder: Path) -> None:
-    details = {
+    details: dict[str, object] = {
         "name": bundle.name,
         "features": bundle.spec.model_dump(mode="json", exclude_none=True),
         "threshold": float(bundle.threshold),
@@ -63,6 +63,8 @@ def save_bundle(bundle: Bundle, folder: Path) -> None:
         "provisional": bundle.provisional,
         "known_until": bundle.known_until,
     }
+    if plugins := MODELS.plugins([bundle.name]):
+        details["plugins"] = list(map(vars, plugins))
     with with_manifest(folder, KIND, FORMAT_VERSION, details) as scratch:
         (scratch / "model").mkdir()
         bundle.model.save(scratch / "model")
@@ -74,6 +76,7 @@ def save_bundle(bundle: Bundle, folder: Path) -> None:
 def read_bundle(folder: Path, load_feature: Callable[[Path], StackedFeature]) -> Bundle:
     """Checks every checksum first. No code from the bundle is run."""
     details = read_manifest(folder, KIND, FORMAT_VERSION)
+    MODELS.require(details.get("plugins", ()))
     name, version = details["name"], details["features"]["version"]
     if version > FEATURE_VERSION or name not in MODELS.names():
         raise FormatError(

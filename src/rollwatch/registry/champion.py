@@ -11,6 +11,7 @@ from rollwatch.evaluation.gross import probe
 from rollwatch.evaluation.replay import Trial, replay_trials
 from rollwatch.evaluation.results import Case, Evaluation
 from rollwatch.models.bundle import Bundle
+from rollwatch.registry.learned import Learned
 from rollwatch.settings import Settings
 
 
@@ -28,11 +29,12 @@ def _replayed(
     bundle: Bundle, cases: Sequence[Case], dataset: Dataset, settings: Settings
 ) -> list[Case]:
     held, onset = {one.id: one for one in dataset.deployments}, Incidents(dataset).onset
+    learned = Learned(bundle, settings)
     hosts = {one.deployment_id for one in cases if one.change}
     trials = {
         one.id: Trial(one.kind, onset(held[one.id]), False, one.id in hosts)
         for one in cases
-        if one.id in held and one.id not in bundle.seen and not one.change
+        if one.id in held and held[one.id] not in learned and not one.change
     }
     return replay_trials(Judge(bundle, settings.decision), dataset, trials, settings)
 

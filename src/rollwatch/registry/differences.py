@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from rollwatch.core.plugins import Plugin
 from rollwatch.errors import RollwatchError
 from rollwatch.registry.data_changes import DataChanges, data_changes
 from rollwatch.registry.records import Version
@@ -78,6 +79,15 @@ def _code(old: Version, new: Version) -> str:
         for part, version in now.items()
         if version != before.get(part)
     ]
+    was, is_now = (one.lineage.get("build", {}) for one in (old, new))
+    changed += [
+        f"{part} {text} in place of {was[part]}"
+        for part, text in is_now.items()
+        if was.get(part, text) != text
+    ]
+    if "plugins" in old.lineage:
+        added = (x for x in new.lineage.get("plugins", ()) if x not in old.lineage["plugins"])
+        changed += [f"{Plugin(**one)} is new" for one in added]
     return ", ".join(changed) or "the same"
 
 

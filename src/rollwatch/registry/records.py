@@ -34,6 +34,7 @@ BUILT_IN_NAME = "built-in"
 # The files of a version, named alike in the folders of the steps that make them.
 BUNDLE = "bundle"
 ORIGINS = "origins"
+RECORD = "record.json"
 REPORT = "report.html"
 EVALUATION = "evaluation.json"
 CHAMPION_EVALUATION = "champion-evaluation.json"

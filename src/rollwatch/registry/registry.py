@@ -18,8 +18,8 @@ from typing import TYPE_CHECKING, Any, cast
 
 from rollwatch.core.bundles import AnyBundle
 from rollwatch.core.closing import Closing
-from rollwatch.core.files import sha256_of
-from rollwatch.core.manifests import MANIFEST
+from rollwatch.core.files import read_json, sha256_of
+from rollwatch.core.manifests import MANIFEST, check_files
 from rollwatch.core.progress import log
 from rollwatch.errors import FormatError, InputError, NotFoundError, RollwatchError
 from rollwatch.lake.object_store import ObjectStore
@@ -30,6 +30,7 @@ from rollwatch.registry.records import (
     BUILT_IN,
     BUNDLE,
     EVALUATION,
+    RECORD,
     REPORT,
     VERDICTS,
     Change,
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from rollwatch.detectors.bundle import DetectorBundle
     from rollwatch.evaluation.results import Slate
     from rollwatch.models.bundle import Bundle
+    from rollwatch.registry.lineage import TrainingRecord
 
 REPORT_OPENING = re.compile(r'<main>(<p id="version">[^<]*</p>)?')
 
@@ -176,6 +178,12 @@ class Registry(Closing):
             raise FormatError(f"{folder / MANIFEST} is damaged: its checksum is not {version}'s")
         return folder
 
+    def verify(self, version: Version) -> Path:
+        """The bundle's folder, with every file checked. It needs no plug-in."""
+        folder = self.bundle_folder(version)
+        check_files(folder, read_json(folder / MANIFEST))
+        return folder
+
     def load(self, version: Version) -> AnyBundle:
         bundle: AnyBundle = KINDS[version.kind].load(self.bundle_folder(version))
         return bundle
@@ -212,6 +220,15 @@ class Registry(Closing):
         """`EVALUATION` or `COMPARISON` as JSON values, or None if the version has no such file."""
         content = self._file(version, name)
         return None if content is None else json.loads(content)
+
+    def record(self, version: Version) -> "TrainingRecord | None":
+        """What its training read. Release 0.2.0 and earlier ones kept none."""
+        from rollwatch.registry.lineage import TrainingRecord
+
+        content = self._file(version, RECORD)
+        return (
+            None if content is None else TrainingRecord.parse(content, f"the record of {version}")
+        )
 
     def slate(self, version: Version) -> "Slate | None":
         """The candidates that the version was chosen from, if there was a choice."""
@@ -279,8 +296,9 @@ class Registry(Closing):
                 else:
                     self.artifacts.write(f"{location}/{file.name}", file.read_bytes())
             mlflow.log(run, {**params, **facts}, metrics)
+            mlflow.log_data(run, data_version)
             if slate:
-                mlflow.log_slate(run, key, slate)
+                mlflow.log_slate(run, key, slate, data_version)
             number = mlflow.number_for(kind, run, facts)
         begun_at, trained_at = runs.times_of(self.database, run_id, KINDS[kind].training_step)
         version = Version(

@@ -1,6 +1,9 @@
 """MLflow: a run for each version, its registered model, and aliases that mirror the ledger."""
 
+import hashlib
+import json
 import logging
+import math
 import os
 import time
 from collections.abc import Iterator, Mapping
@@ -14,8 +17,10 @@ from filelock import FileLock
 from rollwatch.core.addresses import public, without_secrets
 from rollwatch.core.files import atomic_file
 from rollwatch.errors import InputError, UnavailableError
+from rollwatch.lake.object_store import ObjectStore
+from rollwatch.registry.flavor import LOADER, add_flavor
 from rollwatch.registry.kinds import Kind
-from rollwatch.registry.records import BUNDLE, Version
+from rollwatch.registry.records import BUILT_IN_NAME, BUNDLE, Version
 from rollwatch.settings import Settings
 
 if TYPE_CHECKING:
@@ -25,6 +30,8 @@ EXPERIMENT = "rollwatch"
 VERSIONS_FOLDER = "versions"
 ALIASES = {"champion": "champion", "waiting": "challenger"}
 LONGEST_VALUE = 5_000
+DATASET = "rollwatch-data"
+INCUMBENT, BESIDE = "incumbent_", "beside_incumbent_"
 QUIET_ENVIRONMENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     # With a server, MLflow would print links to standard output, where results go.
@@ -65,7 +72,7 @@ class Tracking:
     """The calls that rollwatch makes of one MLflow store."""
 
     def __init__(self, client: Any, settings: Settings) -> None:
-        self.client = client
+        self.client, self.settings = client, settings
         self.artifacts = f"{settings.artifacts_address.rstrip('/')}/{VERSIONS_FOLDER}"
 
     def _create_once(self, create: Any, *arguments: str) -> None:
@@ -102,13 +109,25 @@ class Tracking:
         )
         self.client.set_terminated(run)
 
-    def log_slate(self, run: str, key: str, slate: "Slate") -> None:
+    def log_data(self, run: str, data_version: str | None) -> None:
+        """MLflow's pages then list the runs of each data version."""
+        from mlflow.entities import Dataset, DatasetInput, InputTag
+
+        if data_version:
+            store = ObjectStore.at(self.settings.snapshots_address, self.settings)
+            source = json.dumps({"uri": store.address_of(f"{data_version}.dvc")})
+            dataset = Dataset(DATASET, data_version, "local" if store.local else "s3", source)
+            context = InputTag("mlflow.data.context", "training")
+            self.client.log_inputs(run, [DatasetInput(dataset, [context])])
+
+    def log_slate(self, run: str, key: str, slate: "Slate", data_version: str | None) -> None:
         """A run for each candidate under the version's, and one for each trial under that."""
         for place, one in enumerate(slate.candidates):
             own = self.run_for(f"{key}-{place}", f"candidate {one.name}", run)
             facts = {"name": one.name, "chosen": one.name == slate.winner, "device": one.device}
             figures = {f"validation_{name}": value for name, value in one.figures.items()}
             self.log(own, facts | one.changes, figures | {"seconds": one.seconds})
+            self.log_data(own, data_version)
             if one.problem:
                 self.client.set_tag(own, "problem", one.problem[:LONGEST_VALUE])
                 self.client.set_terminated(own, "FAILED")
@@ -116,6 +135,7 @@ class Tracking:
                 tried = self.run_for(f"{key}-{place}-{number}", f"{one.name} trial {number}", own)
                 value = {} if trial.value is None else {f"validation_{slate.measure}": trial.value}
                 self.log(tried, trial.changes, value | {"seconds": trial.seconds})
+                self.log_data(tried, data_version)
                 if trial.value is None:
                     self.client.set_terminated(tried, "FAILED")
 
@@ -138,8 +158,35 @@ class Tracking:
         model = self.client.get_registered_model(found[0].name) if found else None
         return {alias: int(number) for alias, number in model.aliases.items()} if model else {}
 
+    def _log_incumbent(self, version: Version) -> None:
+        """A metric cannot be deleted, so one that only an earlier review had becomes NaN."""
+        from mlflow.entities import Metric
+
+        run, (rival, figures) = version.lineage["mlflow_run"], _incumbent(version)
+        experiment = self.client.get_experiment_by_name(EXPERIMENT).experiment_id
+        if not (found := self.client.search_runs([experiment], f"attributes.run_id = '{run}'")):
+            # Somebody has deleted it.
+            return
+        logged, now = found[0].data.metrics, int(time.time() * 1000)
+        stale = {name: math.nan for name in logged if name.startswith((INCUMBENT, BESIDE))}
+        metrics = [Metric(name, value, now, 0) for name, value in (stale | figures).items()]
+        self.client.log_batch(run, metrics=metrics)
+        self.client.set_tag(run, "incumbent", rival)
+
+    def _update(self, version: Version, shown: Mapping[str, str]) -> None:
+        """Each tag is set after the work that it stands for, so a failure is made up for later."""
+        name, number = registered_name(version.kind), str(version.number)
+        for key, text in _tags(version).items():
+            if shown.get(key) != text:
+                if key == "loader":
+                    artifacts = ObjectStore.at(self.settings.artifacts_address, self.settings)
+                    add_flavor(version, artifacts)
+                elif key == "comparison":
+                    self._log_incumbent(version)
+                self.client.set_model_version_tag(name, number, key, text)
+
     def mirror(self, kind: Kind, versions: list[Version]) -> None:
-        """Makes MLflow's aliases and tags say what the ledger says."""
+        """Makes MLflow's aliases, tags and figures say what the ledger says."""
         name, shown = registered_name(kind), self.aliases(kind)
         wanted = aliases_of(versions)
         for alias in ALIASES.values():
@@ -150,20 +197,35 @@ class Tracking:
         found = self.client.search_model_versions(f"name = '{name}'")
         tagged = {int(one.version): one.tags for one in found}
         for version in versions:
-            for key, text in _tags(version).items():
-                if version.number in tagged and tagged[version.number].get(key) != text:
-                    self.client.set_model_version_tag(name, str(version.number), key, text)
+            if version.number in tagged:
+                self._update(version, tagged[version.number])
 
 
 def aliases_of(versions: list[Version]) -> dict[str, int]:
     return {ALIASES[one.status]: one.number for one in versions if one.status in ALIASES}
 
 
+def _incumbent(version: Version) -> tuple[str, dict[str, float]]:
+    """What served at its review. That one's figures, and its own on the same cases."""
+    review = version.review
+    if review and review.champion:
+        rival = f"version {review.champion}"
+        theirs, own = review.champion_metrics, review.challenger_metrics
+    else:
+        rival, theirs, own = BUILT_IN_NAME, version.lineage.get("built_in", {}), version.metrics
+    figures = {f"{INCUMBENT}{name}": value for name, value in theirs.items()}
+    return rival, figures | {f"{BESIDE}{name}": own[name] for name in theirs if name in own}
+
+
 def _tags(version: Version) -> dict[str, str]:
-    gates = version.review.gates if version.review else ()
-    return {"status": version.status} | {
-        f"gate.{gate.name}": f"{gate.result}: {gate.note}"[:LONGEST_VALUE] for gate in gates
-    }
+    tags = {"status": version.status, "loader": LOADER}
+    if version.review:
+        for gate in version.review.gates:
+            tags[f"gate.{gate.name}"] = f"{gate.result}: {gate.note}"[:LONGEST_VALUE]
+        rival, figures = _incumbent(version)
+        digest = hashlib.sha256(json.dumps(figures, sort_keys=True).encode()).hexdigest()
+        tags["comparison"] = f"with {rival} ({digest[:8]})"
+    return tags
 
 
 @contextmanager

@@ -3,9 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from rollwatch.settings import Settings
+
+if TYPE_CHECKING:
+    from rollwatch.registry.lineage import TrainingRecord
 
 RESULT = "result.json"
 LATEST = "latest"
@@ -64,3 +67,5 @@ class Context:
     """The parent's folder. A step that starts without a parent finds it empty."""
     given: Mapping[str, Any]
     """The parent's details."""
+    repeats: "TrainingRecord | None" = None
+    """The record of a version that is being trained again."""

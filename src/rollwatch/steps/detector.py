@@ -9,7 +9,7 @@ from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.registry.records import BUNDLE, EVALUATION, REPORT
 from rollwatch.steps.context import Context, Outcome
 from rollwatch.steps.ingestion import resolved
-from rollwatch.steps.slate.training import slate_in, train_slate
+from rollwatch.steps.slate.training import hand_on_record, slate_in, train_slate
 
 
 def train_detector(context: Context) -> Outcome:
@@ -32,6 +32,7 @@ def evaluate_detector(context: Context) -> Outcome:
         return Outcome(f"The detector could not be evaluated: {error}.", skipped=True)
     evaluation = evaluation.model_copy(update={"slate": slate_in(context.input)})
     save_detector(bundle, context.output / BUNDLE)
+    hand_on_record(context)
     write_json(context.output / EVALUATION, evaluation.model_dump(mode="json"))
     write_report(evaluation, context.output / REPORT)
     figures, provisional = evaluation.figures, evaluation.judged_by != "incidents"

@@ -9,35 +9,32 @@ from typing import Any, Self
 
 from rollwatch.core.files import read_json, sha256_of, write_json
 from rollwatch.core.time import iso
-from rollwatch.core.version import code_version
+from rollwatch.core.version import build, code_version
 from rollwatch.registry.differences import flat
 from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.settings import Settings
+from rollwatch.settings.recorded import public_settings
 from rollwatch.steps.context import RESULT, RunOptions, StepResult
 
 MANIFEST = "manifest.json"
 MANIFEST_FORMAT = 1
-# Addresses and tokens stay out of manifests and MLflow. None of these changes a result.
-LEFT_OUT = {"home", "stores", "service", "console", "rollouts", "orchestration"}
-LEFT_OUT |= {"prometheus", "datadog", "cloudwatch", "sources", "notifications"}
-
-
-def public_settings(settings: Settings) -> dict[str, Any]:
-    """The settings that decide what a run makes."""
-    public = settings.model_dump(mode="json", exclude=LEFT_OUT)
-    for kind in ("model", "detector"):
-        public[kind]["slate"] = list(getattr(settings, kind).candidates)
-    return public
+# The slate is chosen by the first, and the default model's threshold by the second.
+GATES_IN_TRAINING: dict[Kind, tuple[str, ...]] = {
+    "model": ("gates.confidence", "gates.missed_fault_cost"),
+    "detector": ("gates.confidence",),
+}
 
 
 def chosen_settings(kind: Kind, settings: Settings) -> dict[str, Any]:
     """The settings that bear on this kind and are not at their defaults."""
     usual = dict(flat(public_settings(Settings())))
-    others = ("gates.", *(f"{other}." for other in KINDS if other != kind))
+    read = {kind, "detector"} if settings.features.detector else {kind}
+    others = ("gates.", *(f"{other}." for other in KINDS if other not in read))
     return {
         key: value
         for key, value in flat(public_settings(settings))
-        if value != usual.get(key) and not key.startswith(others)
+        if value != usual.get(key)
+        and (key in GATES_IN_TRAINING[kind] or not key.startswith(others))
     }
 
 
@@ -70,6 +67,7 @@ class Manifest:
             request=request,
             seed=settings.seed,
             code=code_version(),
+            build=build(),
             settings=public_settings(settings),
             steps={},
         )

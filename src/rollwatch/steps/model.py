@@ -11,8 +11,9 @@ import pyarrow.parquet as pq
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.files import write_json
 from rollwatch.core.records import Truth, is_window
+from rollwatch.evaluation.compare import built_in_figures
 from rollwatch.evaluation.evaluate import evaluate_version
-from rollwatch.evaluation.examples import examples
+from rollwatch.evaluation.examples import examples, hindsight_in
 from rollwatch.evaluation.figures import tally
 from rollwatch.evaluation.origins import load_fits
 from rollwatch.evaluation.report import write_report
@@ -23,7 +24,7 @@ from rollwatch.models.bundle import Bundle, save_bundle
 from rollwatch.registry.records import BUNDLE, EVALUATION, ORIGINS, REPORT, VERDICTS
 from rollwatch.settings import Settings
 from rollwatch.steps.context import Context, Outcome
-from rollwatch.steps.slate.training import slate_in, train_slate
+from rollwatch.steps.slate.training import hand_on_record, slate_in, train_slate
 from rollwatch.training.stacking import load_bundle
 
 # Each costs a replay, which is as dear as featurizing it.
@@ -82,7 +83,9 @@ def _summary(evaluation: Evaluation) -> str:
 
 def evaluate(context: Context) -> Outcome:
     settings, version = context.settings, context.given["data_version"]
-    dataset, truths = examples(version, settings)
+    earlier = context.repeats and (context.repeats.evaluation or context.repeats.training)
+    hindsight = earlier.hindsight if earlier else hindsight_in(settings)
+    dataset, truths = examples(version, settings, hindsight=hindsight)
     bundle = with_threshold(load_bundle(context.input / BUNDLE), dataset, truths, settings)
     if fits := load_fits(context.input / ORIGINS):
         shutil.copytree(context.input / ORIGINS, context.output / ORIGINS)
@@ -90,6 +93,7 @@ def evaluate(context: Context) -> Outcome:
     evaluation = evaluation.model_copy(update={"slate": slate_in(context.input)})
     bundle = replace(bundle, provisional=bundle.provisional or evaluation.provisional)
     save_bundle(bundle, context.output / BUNDLE)
+    hand_on_record(context, hindsight)
     write_json(context.output / EVALUATION, evaluation.model_dump(mode="json"))
     write_report(context.output / REPORT, evaluation, settings)
     _write_verdicts(context.output / VERDICTS, bundle, dataset, truths, settings)
@@ -100,5 +104,6 @@ def evaluate(context: Context) -> Outcome:
         "refitted": evaluation.refitted,
         "threshold": bundle.threshold,
         "figures": evaluation.values(),
+        "built_in": built_in_figures(evaluation.cases),
     }
     return Outcome(_summary(evaluation), details, evaluation.values())

@@ -20,6 +20,7 @@ from rollwatch.evaluation.backtest.summary import Backtest, backtest
 from rollwatch.evaluation.scoring import Scored, score_deployments
 from rollwatch.lake import revisions
 from rollwatch.models.bundle import Bundle
+from rollwatch.registry.learned import Learned
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
@@ -50,20 +51,29 @@ class Contestant(NamedTuple):
             return version, registry.model(version) if version else None
 
 
+def in_split(dataset: Dataset, split: str | None, place: str) -> list[Deployment]:
+    """The others stay in the dataset, for the memory and as neighbours."""
+    if not (chosen := [one for one in dataset.deployments if split in (None, one.split)]):
+        where = f" in the {split} split" if split else ""
+        raise InputError(f"{place} has no deployments{where} to score")
+    return chosen
+
+
+def to_score(
+    data: Path, split: str | None, bundle: Bundle | None, settings: Settings
+) -> tuple[Dataset, list[Deployment]]:
+    step = bundle.step_seconds if bundle else None
+    dataset = read_dataset(data, settings, true_splits=bool(split), step_seconds=step)
+    return dataset, in_split(dataset, split, str(data))
+
+
 def score(
     data: Path, split: str | None, who: Contestant
 ) -> tuple[list[Scored], Version | None, float]:
     """The verdicts on a folder's deployments, the version that gave them, and its threshold."""
     (version, bundle), settings = who.load(), who.settings
-    step = bundle.step_seconds if bundle else None
-    dataset = read_dataset(data, settings, true_splits=bool(split), step_seconds=step)
-    # The others stay in the dataset, for the memory and as neighbours.
-    if not (chosen := [one for one in dataset.deployments if split in (None, one.split)]):
-        where = f" in the {split} split" if split else ""
-        raise InputError(f"{data} has no deployments{where} to score")
-    if bundle and (
-        met := sum(one.id in bundle.seen and one.end <= bundle.known_until for one in chosen)
-    ):
+    dataset, chosen = to_score(data, split, bundle, settings)
+    if bundle and (met := sum(map(Learned(bundle, settings).__contains__, chosen))):
         log.warning("The model has learned from %d of these deployments, so they flatter it", met)
     scored = score_deployments(bundle, with_memory(dataset, settings), chosen, settings)
     return scored, version, Judge(bundle, settings.decision).threshold
@@ -140,12 +150,10 @@ class Past(NamedTuple):
 
 
 def _after_training(
-    dataset: Dataset, chosen: list[Deployment], bundles: Sequence[Bundle]
+    chosen: list[Deployment], bundles: Sequence[Bundle], settings: Settings
 ) -> list[Deployment]:
     """A model knows what it was trained on, so it may only judge what came after all of that."""
-    seen = {name for bundle in bundles for name in bundle.seen}
-    ends = [one.end for one in dataset.deployments if one.id in seen]
-    known_until = max([*ends, *(bundle.known_until for bundle in bundles)], default=0)
+    known_until = max((Learned(bundle, settings).until for bundle in bundles), default=0)
     if not (later := [one for one in chosen if one.start >= known_until]):
         raise TooLittleDataError(
             f"the model has learned from the time up to {iso(known_until)}, and no rollout began "
@@ -155,7 +163,7 @@ def _after_training(
 
 
 def backtests(past: Past, contestants: Sequence[Contestant]) -> tuple[list[Backtest], list[str]]:
-    """One for each contestant, on the same rollouts, and notes on which those are."""
+    """One for each contestant, on the same rollouts. Notes say which, then what is left out."""
     loaded, settings = [one.load() for one in contestants], contestants[0].settings
     bundles = [bundle for _, bundle in loaded if bundle]
     with past.opened(settings, bundles[0].step_seconds if bundles else None) as (
@@ -172,7 +180,7 @@ def backtests(past: Past, contestants: Sequence[Contestant]) -> tuple[list[Backt
             if mismatches := each.mismatches(dataset.step_seconds, dataset.definitions):
                 raise InputError(f"the model cannot score this data: {'; '.join(mismatches)}")
         later = sorted(
-            _after_training(dataset, chosen, bundles), key=lambda one: (one.start, one.id)
+            _after_training(chosen, bundles, settings), key=lambda one: (one.start, one.id)
         )
         notes = [f"Rollouts in {place}, from {iso(later[0].start)} to {iso(later[-1].start)}."]
         if skipped := len(chosen) - len(later):
@@ -181,6 +189,8 @@ def backtests(past: Past, contestants: Sequence[Contestant]) -> tuple[list[Backt
             )
         if coarse:
             notes.append(f"{len(coarse):,} are left out: their step is longer than the model's.")
+        if empty := len(began) - len(coarse) - len(chosen):
+            notes.append(f"{empty:,} are left out: they end when they begin.")
         until_then = tuple(one for one in dataset.deployments if one.start < span.stop)
         if place == LAKE:
             remember_lake(replace(dataset, deployments=until_then), settings)

@@ -6,8 +6,7 @@ from typing import Any
 
 from rollwatch.core.files import read_json
 from rollwatch.core.progress import log
-from rollwatch.core.version import code_version
-from rollwatch.errors import ConflictError
+from rollwatch.errors import ConflictError, InputError
 from rollwatch.evaluation.results import Slate
 from rollwatch.registry.brief import (
     brief,
@@ -18,20 +17,23 @@ from rollwatch.registry.brief import (
 )
 from rollwatch.registry.describe import corrections_table
 from rollwatch.registry.kinds import KINDS, Kind
+from rollwatch.registry.lineage import TrainingRecord
 from rollwatch.registry.records import (
     BUNDLE,
     EVALUATION,
     ORIGINS,
     PIPELINE,
+    RECORD,
     REPORT,
     VERDICTS,
     Version,
 )
 from rollwatch.registry.registry import Registry
 from rollwatch.registry.review import review
+from rollwatch.sources.catalog import SOURCES
 from rollwatch.steps import data_versions, news
 from rollwatch.steps.context import Context, Outcome
-from rollwatch.steps.manifest import chosen_settings, public_settings
+from rollwatch.steps.manifest import chosen_settings
 
 
 def _parameters(settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -43,12 +45,37 @@ def _parameters(settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             yield section, values
 
 
+def _lineage(record: TrainingRecord, context: Context) -> dict[str, Any]:
+    """What lists and reviews show of a record. Today's settings may no longer be those in it."""
+    kind, given, inputs = record.kind, context.given, record.training
+    settings = inputs.settings_in(context.settings)
+    measured = (record.evaluation or inputs).settings_in(context.settings)
+    plugins = [*inputs.plugins, *SOURCES.plugins(context.settings.sources)]
+    return {
+        **data_versions.lineage(context.settings, given["data_version"], context.options.run_id),
+        "threshold": given["threshold"],
+        "seed": settings.seed,
+        "label_set": settings.labels.set,
+        "budget": measured.evaluation.false_rollback_budget,
+        "settings": chosen_settings(kind, settings),
+        "given_settings": inputs.settings,
+        "code": inputs.code,
+        "build": inputs.build,
+        "plugins": list(map(vars, plugins)),
+        "slate": list(KINDS[kind].candidates(settings)),
+        **{key: given[key] for key in given.keys() & {"refitted", "built_in"}},
+    }
+
+
 def _register(kind: Kind, context: Context) -> Outcome:
-    settings, given = context.settings, context.given
-    used, code = public_settings(settings), code_version()
-    files = [context.input / name for name in (EVALUATION, REPORT, VERDICTS, ORIGINS)]
-    slate = read_json(context.input / EVALUATION).get("slate")
-    with Registry(settings) as registry:
+    given, record = context.given, TrainingRecord.read(context.input)
+    if record is None:
+        raise InputError(f"this {kind} was trained by an earlier release. Start a new run")
+    names = (RECORD, EVALUATION, REPORT, VERDICTS, ORIGINS)
+    slate, inputs = read_json(context.input / EVALUATION).get("slate"), record.training
+    params = {"code": inputs.code | inputs.build, "threshold": given["threshold"]}
+    params |= {"plugins": "; ".join(map(str, inputs.plugins))} if inputs.plugins else {}
+    with Registry(context.settings) as registry:
         version = registry.register(
             kind,
             context.input / BUNDLE,
@@ -57,19 +84,9 @@ def _register(kind: Kind, context: Context) -> Outcome:
             data_version=given["data_version"],
             provisional=given["provisional"],
             metrics=given["figures"],
-            params=dict(_parameters({**used, "code": code, "threshold": given["threshold"]})),
-            lineage={
-                **data_versions.lineage(settings, given["data_version"], context.options.run_id),
-                "threshold": given["threshold"],
-                "seed": settings.seed,
-                "label_set": settings.labels.set,
-                "budget": settings.evaluation.false_rollback_budget,
-                "settings": chosen_settings(kind, settings),
-                "code": code,
-                "slate": list(KINDS[kind].candidates(settings)),
-                **{key: given[key] for key in given.keys() & {"refitted"}},
-            },
-            files=[file for file in files if file.exists()],
+            params=dict(_parameters(inputs.with_defaults | params)),
+            lineage=_lineage(record, context),
+            files=[context.input / name for name in names if (context.input / name).exists()],
             slate=Slate.model_validate(slate) if slate else None,
         )
     return Outcome(f"Registered {version}.", {"kind": kind, "version": version.number})

@@ -18,11 +18,13 @@ from rollwatch.core.openmp import load_lightgbm
 from rollwatch.core.progress import log
 from rollwatch.core.scratch import sweep_home
 from rollwatch.core.version import code_version
+from rollwatch.registry.kinds import KINDS
 from rollwatch.settings import Settings
+from rollwatch.settings.recorded import public_settings
 from rollwatch.steps.context import RunOptions, StepResult
 from rollwatch.steps.execute import cause_of, checked_location, read_result, run_step
 from rollwatch.steps.graph import STEPS, Step
-from rollwatch.steps.manifest import MANIFEST, Manifest, folder_hash, public_settings
+from rollwatch.steps.manifest import MANIFEST, Manifest, folder_hash
 
 RUNS = "runs"
 LOCK = ".run.lock"
@@ -56,7 +58,10 @@ def only_run(home: Path) -> Iterator[None]:
 
 def _request(settings: Settings, options: RunOptions) -> str:
     """Equal for two commands that ask the same of the same code."""
+    from rollwatch.registry.lineage import plugins_for
+
     asked = [public_settings(settings), vars(replace(options, run_id="")), code_version()]
+    asked += [vars(one) for kind in KINDS for one in plugins_for(kind, settings)]
     return hashlib.sha256(json.dumps(asked, sort_keys=True).encode()).hexdigest()
 
 

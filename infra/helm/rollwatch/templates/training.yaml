@@ -45,7 +45,10 @@ spec:
           containers:
             - name: training
               {{- $tag := ternary .Values.image.gpuTag .Values.image.tag $gpu.enabled }}
-              image: {{ printf "%s:%s" .Values.image.repository $tag | quote }}
+              {{- $image := printf "%s:%s" .Values.image.repository $tag | quote }}
+              image: {{ $image }}
+              env:
+                - {name: ROLLWATCH_IMAGE, value: {{ $image }}}
               args: [run, --device, {{ ternary "cuda" "cpu" $gpu.enabled }}]
               resources: {{ toJson $resources }}
               {{- include "rollwatch.container" . | nindent 14 }}

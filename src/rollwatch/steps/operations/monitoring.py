@@ -11,6 +11,7 @@ from rollwatch.core.time import DAY, HOUR, WEEK
 from rollwatch.lake import snapshots
 from rollwatch.notifications.messages import Message
 from rollwatch.registry.kinds import KINDS
+from rollwatch.registry.learned import Learned
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
@@ -49,14 +50,15 @@ def drift(settings: Settings, until: int) -> Reading:
     dataset = snapshots.open_snapshot(latest, settings)
     if mismatches := bundle.mismatches(dataset.step_seconds, dataset.definitions):
         return Reading(1.0, limits.max_drift, True, "; ".join(mismatches))
+    seen = Learned(bundle, settings)
     recent = [
         one
         for one in dataset.deployments
-        if one.id not in bundle.seen and _since(settings, until) < one.end <= until
+        if _since(settings, until) < one.end <= until and one not in seen
     ]
     # Some features follow the daily cycle, so like is compared with like.
     hours = {one.start % DAY // HOUR for one in recent}
-    learned = (one for one in dataset.deployments if one.id in bundle.seen)
+    learned = (one for one in dataset.deployments if one in seen)
     known = [one for one in learned if one.start % DAY // HOUR in hours]
     _require(len(recent), limits.min_deployments, "recent deployments")
     _require(len(known), limits.min_deployments, f"comparable deployments that {champion} saw")

@@ -9,6 +9,7 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.core.time import DAY
 from rollwatch.lake import snapshots
 from rollwatch.registry.kinds import KINDS, Kind, check_candidates
+from rollwatch.registry.lineage import plugins_for
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
@@ -50,7 +51,7 @@ def _shaping(kind: Kind, chosen: Mapping[str, Any]) -> dict[str, Any]:
     return {
         key: value
         for key, value in chosen.items()
-        if key.partition(".")[0] in SHAPING[kind] and key not in NOT_SHAPING
+        if key.partition(".")[0] in (*SHAPING[kind], "gates") and key not in NOT_SHAPING
     }
 
 
@@ -59,11 +60,13 @@ def _trained_alike(kind: Kind, settings: Settings) -> list[Version]:
     with Registry(settings) as registry:
         gated = [version for version in registry.versions(kind) if version.review]
     wanted = _shaping(kind, chosen_settings(kind, settings))
+    hashes = {one.sha256 for one in plugins_for(kind, settings)}
     return [
         version
         for version in gated
         if tuple(version.lineage.get("slate", [version.name])) == KINDS[kind].candidates(settings)
         and _shaping(kind, version.lineage.get("settings", {})) == wanted
+        and hashes <= {one["sha256"] for one in version.lineage.get("plugins", ())}
     ]
 
 

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
+from rollwatch.core.memory import Hindsight
 from rollwatch.evaluation.results import Candidate, Figure
 from rollwatch.evaluation.slate import MEASURES
 from rollwatch.registry.kinds import KINDS, Kind
@@ -27,6 +28,9 @@ class Job:
     name: str
     data_version: str
     run_settings: Settings
+    hindsight: Hindsight = field(default_factory=Hindsight)
+    tuned_to: Mapping[str, Any] | None = None
+    """What an earlier search chose, in place of a new one."""
 
     @property
     def method(self) -> Any:
@@ -52,8 +56,8 @@ class Job:
 class Branch(ABC):
     """A candidate's folder holds its bundle, and whatever else `fit` leaves for `gain`."""
 
-    def __init__(self, data_version: str) -> None:
-        self.data_version = data_version
+    def __init__(self, data_version: str, hindsight: Hindsight | None = None) -> None:
+        self.data_version, self.hindsight = data_version, hindsight
 
     @abstractmethod
     def fit(self, settings: Settings, folder: Path, is_compared: bool) -> dict[str, float]:
@@ -80,6 +84,6 @@ class Branch(ABC):
         """Puts the winner's bundle in the step's output, and says what it is."""
 
 
-def branch_of(kind: Kind, data_version: str) -> Branch:
-    found: Branch = resolve_name(f"rollwatch.steps.slate.{kind}s:{kind.title()}s")(data_version)
-    return found
+def branch_of(job: Job) -> Branch:
+    branch: type[Branch] = resolve_name(f"rollwatch.steps.slate.{job.kind}s:{job.kind.title()}s")
+    return branch(job.data_version, job.hindsight)

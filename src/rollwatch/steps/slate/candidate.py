@@ -27,16 +27,17 @@ def error_of(candidate: Candidate) -> Exception:
 
 
 def _fitted(job: Job, folder: Path) -> Candidate:
-    branch, device = branch_of(job.kind, job.data_version), None
+    branch, device = branch_of(job), None
     if job.method.trains_network:
         from rollwatch.numerics.training import device_name, training_device
 
         device = device_name(training_device(job.run_settings.model.device))
-    if job.is_tuned:
+    if job.is_tuned and job.tuned_to is None:
         figures, best, trials = tuned(job, branch, folder)
         changes = best.changes
     else:
-        figures, changes, trials = branch.fit(job.settings(), folder, job.is_compared), {}, []
+        changes, trials = dict(job.tuned_to or {}), []
+        figures = branch.fit(job.settings(changes), folder, job.is_compared)
     branch.complete(job.settings(changes), folder)
     return Candidate(
         name=job.name, device=device, figures=figures, changes=changes, trials=tuple(trials)
@@ -58,9 +59,9 @@ def _here(job: Job, folder: Path) -> Candidate:
     return done.model_copy(update={"seconds": round(time.monotonic() - began, 1)})
 
 
-def _apart(job: Job, folder: Path, threads: int | None) -> Candidate:
-    variables = {"OMP_NUM_THREADS": str(threads)} if threads else {}
-    variables |= {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+def _apart(job: Job, folder: Path, threads: str) -> Candidate:
+    paths = os.pathsep.join(filter(None, sys.path))
+    variables = {**os.environ, "OMP_NUM_THREADS": threads, "PYTHONPATH": paths}
     if job.run_settings.model.device == "cpu":
         # PyTorch's own code, and a plug-in's, then find no card to take memory on.
         variables["CUDA_VISIBLE_DEVICES"] = ""
@@ -82,7 +83,7 @@ def _apart(job: Job, folder: Path, threads: int | None) -> Candidate:
     return Candidate(name=job.name, problem=f"the process that trained {job.name} {ending}")
 
 
-def train_candidate(job: Job, folder: Path, threads: int | None = None) -> Candidate:
+def train_candidate(job: Job, folder: Path, threads: str) -> Candidate:
     """Only a store that cannot be reached is raised: that is no fault of the candidate."""
     folder.mkdir(parents=True, exist_ok=True)
     done = _apart(job, folder, threads) if job.method.trains_network else _here(job, folder)

@@ -73,7 +73,7 @@ class Models(Branch):
         rolls = _has_origins(settings)
         if rolls and not is_compared:
             return {}
-        dataset, truths = examples(self.data_version, settings, with_bot=not rolls)
+        dataset, truths = examples(self.data_version, settings, not rolls, self.hindsight)
         if rolls:
             learned = origins.before(dataset, "validation")
             bundle = _fit_origin(learned, settings, folder / ORIGINS / "validation")
@@ -89,7 +89,7 @@ class Models(Branch):
     def complete(self, settings: Settings, folder: Path) -> None:
         if not _has_origins(settings):
             return
-        dataset, truths = examples(self.data_version, settings)
+        dataset, truths = examples(self.data_version, settings, hindsight=self.hindsight)
         _fit_origin(origins.for_serving(dataset), settings, folder / BUNDLE)
         if not origins.keeps_test(dataset):
             _fit_origin(origins.before(dataset, "test"), settings, folder / ORIGINS / "test")

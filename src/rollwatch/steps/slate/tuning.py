@@ -18,7 +18,8 @@ from rollwatch.core.version import code_version
 from rollwatch.errors import InputError
 from rollwatch.evaluation.results import Fit
 from rollwatch.lake.object_store import ObjectStore
-from rollwatch.steps.manifest import public_settings
+from rollwatch.registry.lineage import plugins_for
+from rollwatch.settings.recorded import public_settings
 from rollwatch.steps.slate.branch import Branch, Job, measure_in
 
 # After this many suggestions that were all tried before, the space counts as searched.
@@ -29,7 +30,8 @@ FIRST_TRIALS_AT_RANDOM = 4
 def _key(job: Job) -> str:
     """Whatever the budget, so that a larger one adds to what a smaller one found."""
     settings = public_settings(job.settings()) | {"tuning": None}
-    asked = json.dumps([job.kind, job.data_version, settings, code_version()], sort_keys=True)
+    code = [code_version(), *map(vars, plugins_for(job.kind, job.settings()))]
+    asked = json.dumps([job.kind, job.data_version, settings, code, job.hindsight], sort_keys=True)
     return f"tuning/{hashlib.sha256(asked.encode()).hexdigest()}.json"
 
 

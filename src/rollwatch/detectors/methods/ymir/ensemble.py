@@ -22,6 +22,10 @@ class BankDetector(Detector):
     trains_network = True
     bank: Bank
 
+    @property
+    def member_names(self) -> list[str]:
+        return list(self.bank.members)
+
     def adapt(self, past: Steps) -> dict[str, Any]:
         return self.bank.adapt(past)
 

@@ -1,23 +1,18 @@
-"""For notebooks: `rollwatch.backtest`, `rollwatch.score` and `rollwatch.run`, as DataFrames.
+"""The commands `backtest`, `score` and `run`."""
 
-Each reads the same settings as the commands. `config` and `home` are their `--config` and `--home`.
-"""
-
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
 import pandas as pd
 
+from rollwatch.api.frames import Place, check_choice, judging_settings, verdict_table
 from rollwatch.core.dates import parse_time
-from rollwatch.core.slices import spaced_list
-from rollwatch.errors import InputError
 from rollwatch.evaluation.backtest.report import release_rows
 from rollwatch.settings import load_settings
 from rollwatch.steps import past
 from rollwatch.steps.runner import run_pipeline
-
-Place = str | Path | None
 
 
 def backtest(
@@ -32,16 +27,22 @@ def backtest(
     config: Place = None,
     home: Place = None,
 ) -> pd.DataFrame:
-    """What would have been said of past rollouts: a row for each service, or for each release."""
-    if by not in ("service", "release"):
-        raise InputError(f"by: {by!r} is neither 'service' nor 'release'")
+    """What would have been said of past rollouts: a row for each service, or for each release.
+
+    It warns of those that it leaves out. `attrs["notes"]` has all that the command would note.
+    """
+    check_choice("by", by, ("service", "release"))
     names = (services,) if isinstance(services, str) else tuple(services)
     where = past.Past(Path(data) if data else None, from_source, start, end, names)
-    [result], _ = past.backtests(where, [past.Contestant(load_settings(config, home), str(model))])
-    if by == "service":
-        return pd.DataFrame(result.services)
-    releases = pd.DataFrame(release_rows(result))
-    return releases.assign(start=pd.to_datetime(releases["start"]))
+    who = past.Contestant(judging_settings(config, home), str(model))
+    [result], (covered, *left_out) = past.backtests(where, [who])
+    for note in left_out:
+        warnings.warn(note, stacklevel=2)
+    table = pd.DataFrame(result.services if by == "service" else release_rows(result))
+    if by == "release":
+        table["start"] = pd.to_datetime(table["start"])
+    table.attrs["notes"] = [covered, *left_out]
+    return table
 
 
 def score(
@@ -53,14 +54,8 @@ def score(
     home: Place = None,
 ) -> pd.DataFrame:
     """A row for each deployment, with the columns of `rollwatch score`."""
-    who = past.Contestant(load_settings(config, home), None if model is None else str(model))
-    scored, _, _ = past.score(Path(data), split, who)
-    names = ("deployment_id", "score", "verdict", "decided_at")
-    table = pd.DataFrame({name: [getattr(one, name) for one in scored] for name in names})
-    return table.assign(
-        decided_at=pd.to_datetime(table["decided_at"].astype(float), unit="s", utc=True),
-        top_metrics=[spaced_list(one.explanation.top_metrics) for one in scored],
-    )
+    who = past.Contestant(judging_settings(config, home), None if model is None else str(model))
+    return verdict_table(past.score(Path(data), split, who)[0])
 
 
 def run(
