@@ -14,14 +14,6 @@ UNKNOWN = "not recorded for both versions"
 SETTINGS_NAMED, ROWS_NAMED = 6, 2
 
 
-def flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in settings.items():
-        if isinstance(value, Mapping):
-            yield from flat(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
-
-
 def _count(old: int, new: int, what: str) -> str:
     return f"{new:,} {what} ({'as before' if new == old else f'{new - old:+,}'})"
 

@@ -11,8 +11,8 @@ from safetensors.numpy import load_file
 from rollwatch.core.files import read_json
 from rollwatch.core.manifests import MANIFEST
 from rollwatch.errors import shown
-from rollwatch.registry.differences import flat
 from rollwatch.registry.lineage import TrainingRecord
+from rollwatch.settings.recorded import flat
 
 TIMINGS = ("score_seconds", "points_per_second")
 

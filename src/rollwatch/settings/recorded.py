@@ -1,6 +1,6 @@
 """Settings in the forms in which runs and versions record them. Each reads back as it was."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from rollwatch.settings.root import Settings, merged
@@ -8,6 +8,14 @@ from rollwatch.settings.root import Settings, merged
 # Addresses and tokens stay out of every record. None of these changes a result.
 LEFT_OUT = {"home", "stores", "service", "console", "rollouts", "orchestration", "links"}
 LEFT_OUT |= {"prometheus", "datadog", "cloudwatch", "loki", "sources", "notifications"}
+
+
+def flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from flat(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
 
 
 def given_settings(settings: Settings) -> dict[str, Any]:

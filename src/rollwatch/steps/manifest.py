@@ -10,10 +10,9 @@ from typing import Any, Self
 from rollwatch.core.files import read_json, sha256_of, write_json
 from rollwatch.core.time import iso
 from rollwatch.core.version import build, code_version
-from rollwatch.registry.differences import flat
 from rollwatch.registry.kinds import KINDS, Kind
 from rollwatch.settings import Settings
-from rollwatch.settings.recorded import public_settings
+from rollwatch.settings.recorded import flat, public_settings
 from rollwatch.steps.context import RESULT, RunOptions, StepResult
 
 MANIFEST = "manifest.json"
