@@ -37,6 +37,7 @@ install: $(FULL)
 reference: $(FULL)
 	$(PY) -m docs.generate_reference
 	$(PY) -m tests.releases.surface
+	$(BIN)/rollwatch dvc init --config params.toml
 
 check-installs: $(FULL)
 	$(PY) -m tests.releases.check_installs

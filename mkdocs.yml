@@ -35,6 +35,7 @@ nav:
       - guides/retention.md
       - guides/airflow.md
       - guides/kubeflow.md
+      - guides/dvc.md
       - guides/notebooks.md
       - guides/audit.md
       - guides/extending.md

@@ -27,6 +27,7 @@ COMMANDS = {
     "import": "Convert a public dataset from its published layout",
     "run": "Take in new data, train, and test the new model before it serves",
     "data": "List the data versions, or write one out as a dataset",
+    "dvc": "Run the pipeline with DVC",
     "score": "Replay deployments step by step, and write their verdicts",
     "backtest": "Show what it would have done to past rollouts, and whether to enforce",
     "detect": "Score every time step of every service with the detector",

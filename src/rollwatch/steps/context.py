@@ -29,6 +29,8 @@ class RunOptions:
     """Whether tasks of their own have trained the candidates, and a training step only chooses."""
     leave_to_review: bool = False
     """Whether a review follows, which then tells people of a challenger."""
+    folder_only: bool = False
+    """Whether `data` is all that is read, into a lake that is not the installation's."""
 
 
 @dataclass(frozen=True)

@@ -116,12 +116,13 @@ def ingest(context: Context) -> Outcome:
         for data in ([options.data] if options.data else settings.orchestration.sources)
     }
     outage = None
-    if settings.source_name:
+    if settings.source_name and not options.folder_only:
         try:
             found[settings.source_name] = inputs.from_source(settings, options.until)
         except UnavailableError as error:
             outage = str(error).rstrip(".")
-    found["service"] = inputs.from_service(settings)
+    if not options.folder_only:
+        found["service"] = inputs.from_service(settings)
     if outage and not options.data:
         raise UnavailableError(
             f"{outage}. Try again, name a dataset with --data, or train on stored data with "
@@ -135,7 +136,7 @@ def ingest(context: Context) -> Outcome:
         )
     revision = revisions.revision(settings)
     lake = revisions.open_lake(settings, options.until, revision)
-    measured = remembering.remember_lake(lake, settings)
+    measured = 0 if options.folder_only else remembering.remember_lake(lake, settings)
     totals = {name: sum(one.get(name, 0) for one in found.values()) for name in ADDITIONS}
     added = [f"{count:,} {ADDITIONS[name]}" for name, count in totals.items() if count]
     details = {
@@ -250,6 +251,8 @@ def snapshot(context: Context) -> Outcome:
         return Outcome(f"Data version {version}.", {"data_version": version, "changed": False})
     before = snapshots.latest(settings)
     horizon = given.get("horizon") or min(context.options.until or time.time(), time.time())
+    # One folder alone must not become what a scheduled retrain takes for the latest.
+    horizon = 0 if context.options.folder_only else horizon
     version = snapshots.take(_validated(context), settings, horizon, given["revision"])
     checked = given["validation"]
     facts = {
