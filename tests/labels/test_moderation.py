@@ -18,7 +18,7 @@ from rollwatch.sources.files.reader import read_dataset
 from rollwatch.sources.files.writer import write_dataset
 from rollwatch.steps import ingestion, inputs
 from rollwatch.steps.remembering import remember_lake, with_memory
-from rollwatch.store import feedback, moderation
+from rollwatch.store import feedback, label_scores, moderation
 from rollwatch.store.database import open_database
 from tests.support.habit_fleet import habit_fleet
 
@@ -78,6 +78,18 @@ def test_a_withdrawal_acts_on_the_memory_at_once_and_on_the_next_data_version(db
         ("withdrew", "lead", "never looks"),
         ("restored", "boss", "a mistake"),
     ]
+
+
+def test_postgresql_keeps_the_same(settings, postgres_url):
+    with open_database(settings.changed(stores={"database": postgres_url})) as db:
+        feedback.put_label(db, "d", "ana", 3, "ana")
+        feedback.settle(db, Label("d", "lead", 0), "a planned cache")
+        assert moderation.set_withdrawn(db, "bo", True, "lead", "never looks")
+        assert moderation.in_force(db) == Moderation(frozenset({"bo"}), {"d": "lead"})
+        assert moderation.reopen(db, "d", "lead", "unsure") and len(feedback.labels(db)) == 2
+        label_scores.keep(db, label_scores.Scores({"d": 1.5, "e": None, "f": 0.0}, "x", 1.0))
+        label_scores.keep_only(db, {"d", "e"})
+        assert label_scores.latest(db) == ({"d": 1.5, "e": None}, "x", 1.0)
 
 
 def test_a_settlement_overrules_every_other_label_while_its_own_stands(db, settings):

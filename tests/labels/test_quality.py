@@ -14,7 +14,7 @@ from rollwatch.labels.votes import Votes
 from rollwatch.lake import revisions
 from rollwatch.settings import Settings
 from rollwatch.sources.files.writer import write_dataset
-from rollwatch.store import feedback, label_scores
+from rollwatch.store import feedback
 from rollwatch.store.database import open_database
 from rollwatch.store.label_scores import Scores
 from tests.support.console_pages import TOKENS
@@ -124,7 +124,7 @@ def test_the_command_reports_and_each_remedy_shows_at_once(rollwatch, settings, 
     assert "not fitted yet" in rollwatch("labels", "report", "--stored").out
     report = rollwatch("labels", "report", "--json").json
     assert named(report) == {CARELESS, RULES[0]} and report["up_to_date"]
-    assert f"{CARELESS} calls normal" in rollwatch("labels", "report").out
+    assert f"{CARELESS} labelled" in rollwatch("labels", "report").out
     write_dataset(SLOPPY, tmp_path / "data")
     of_folder = rollwatch("labels", "report", "--data", tmp_path / "data", "--json").json
     assert named(of_folder) == named(report)
@@ -144,9 +144,6 @@ def test_the_command_reports_and_each_remedy_shows_at_once(rollwatch, settings, 
     after = rollwatch("labels", "report", "--stored", "--json").json
     assert named(after) == {RULES[0]} and not after["up_to_date"]
     assert after["trail"][0]["text"] == f"lead withdrew the labels of {CARELESS}"
-    with open_database(settings) as db:
-        label_scores.keep_only(db, {id})
-        assert list(label_scores.latest(db).odds) == [id]
 
 
 def test_a_service_scores_when_asked_and_only_the_right_role_acts(rollwatch, settings, monkeypatch):
@@ -164,7 +161,10 @@ def test_a_service_scores_when_asked_and_only_the_right_role_acts(rollwatch, set
         api.post("/v1/deployments/a-3/labels", json={"labeler": "zoe", "score": 3})
         shown = rollwatch("labels", "show", "a-3", "--json").json
         assert (shown["labels"][-1]["sent_by"], shown["counts_as"]) == ("dana", "normal")
+        feedback.settle(api.database, Label("a-7", "lead", 3), "by a command at home")
+        forged = api.post("/v1/deployments/a-7/labels", json={"labeler": "lead", "score": 0})
+        assert forged.status_code == 403
         trail = api.get("/v1/labels/quality").json()["trail"]
-        assert [one["by"] for one in trail] == ["kim"] * 3
-        assert feedback.labels(api.database) == [Label("a-3", "kim", 0)]
+        assert [one["by"] for one in trail] == ["lead", "kim", "kim", "kim"]
+        assert feedback.labels(api.database) == [Label("a-3", "kim", 0), Label("a-7", "lead", 3)]
         assert "no deployment" in rollwatch("labels", "settle", "x", "normal", "--reason", "x").err

@@ -16,7 +16,7 @@ from rollwatch.labels.report import (
     RuleQuality,
     Side,
 )
-from rollwatch.labels.votes import Vote, Votes, vote_of
+from rollwatch.labels.votes import NO_OUTCOME, Vote, Votes, vote_of
 from rollwatch.store.label_scores import Scores
 
 # A label that is so likely to be wrong is worth a look. Chosen with benchmarks/label_quality.py.
@@ -71,11 +71,11 @@ def _labeler_finding(name: str, tally: Tally) -> str | None:
     if not _errs_too_often(*sides.values()):
         return None
     errors = [
-        f"{_side(not truth)} {wrong:,} of the {wrong + right:,} releases that look {_side(truth)}"
+        f"{wrong:,} of {wrong + right:,} releases that look {_side(truth)} as {_side(not truth)}"
         for truth, (wrong, right) in sides.items()
         if wrong
     ]
-    return f"{name} calls {', and '.join(errors)}."
+    return f"{name} labelled {', and '.join(errors)}."
 
 
 def _labelers(votes: Votes, chances: Mapping[str, float]) -> list[LabelerQuality]:
@@ -145,12 +145,15 @@ def _rules(
     return sorted(found, key=lambda one: (not one.finding, -one.labels, one.rule))
 
 
-def _why(doubted: Sequence[Vote], others: Sequence[Vote]) -> str:
+def _why(doubted: Sequence[Vote], others: Sequence[Vote], doubt: float) -> str:
     def claim(cast: Sequence[Vote]) -> str:
         names = ", ".join(f"the bot ({one.source})" if one.by_bot else one.source for one in cast)
         return f"{names} called it {_side(cast[0].faulty)}"
 
-    return claim(doubted) + (f", but {claim(others)}" if others else "")
+    if others := [one for one in others if not (one.by_bot and one.source == NO_OUTCOME)]:
+        return f"{claim(doubted)}, but {claim(others)}"
+    verb = "looks" if doubt > 0.5 else "may be"
+    return f"{claim(doubted)}, but it {verb} {_side(not doubted[0].faulty)}"
 
 
 def _queue(
@@ -191,7 +194,7 @@ def _queue(
             counts_as="disputed" if answer == "disputed" else _side(faulty),
             chance_faulty=chance,
             labels=labels,
-            why=_why(doubted, [one for one in on[id] if one.faulty != faulty]),
+            why=_why(doubted, [one for one in on[id] if one.faulty != faulty], doubt),
         )
         found.append((-doubt, id, entry))
     return [entry for *_, entry in sorted(found)]

@@ -5,7 +5,7 @@ from importlib.metadata import entry_points
 from rollwatch.registry.kinds import Kind
 
 LABEL_SETS = {
-    "agreed": "labels that people agree on, leaving out disputes",
+    "agreed": "what a clear majority of people say, leaving out disputes",
     "hard": "faulty only if every labeler is sure, and else normal",
     "soft": "faulty if every labeler thinks it likely, and else normal",
     "naive": "only releases that every labeler puts on the same side",

@@ -22,6 +22,7 @@ from rollwatch.decision.checks import Check, Notice, warnings_in
 from rollwatch.errors import NotFoundError
 from rollwatch.explain.records import Explanation
 from rollwatch.labels.bot import Bot
+from rollwatch.labels.votes import FOLLOWED
 from rollwatch.service.console import call_graph, situation
 from rollwatch.service.console.call_graph import Other
 from rollwatch.service.console.catalog import Lake
@@ -109,6 +110,8 @@ def _bots_word(visit: Visit, lake: Lake, id: str) -> str:
     dataset = replace(lake.dataset, late_faults=late_faults.spans(visit.engine.database))
     if (bot := Bot(dataset, visit.engine.settings)).failed_late(deployment):
         return "Likely harmful: a late fault followed"
+    if doubt := bot.suspicion(deployment):
+        return f"Likely harmful: {FOLLOWED.get(str(doubt.basis), 'by its outcome')}"
     if not bot.calls_normal(deployment):
         return "No label: it fails one of the bot's rules"
     return (

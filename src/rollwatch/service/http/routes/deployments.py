@@ -26,7 +26,7 @@ from rollwatch.service.http.histories import MSGPACK
 from rollwatch.service.http.log_lines import LogsBody, lines_of
 from rollwatch.service.http.payloads import ObservationsBody, OpeningBody
 from rollwatch.service.http.schemas import Body, Name
-from rollwatch.store import deployments
+from rollwatch.store import deployments, moderation
 
 router = APIRouter(prefix="/v1/deployments", tags=["deployments"], responses=REFUSALS)
 _ID: TypeAdapter[str] = TypeAdapter(Name)
@@ -120,6 +120,9 @@ def label(id: PathName, caller: Labeler, engine: EngineDep, content: Content) ->
     body = LabelBody.parse(content)
     if body.labeler != caller.name and body.labeler in engine.settings.service.tokens:
         raise HTTPException(403, f"only the token {body.labeler} may label under that name")
+    settler = moderation.in_force(engine.database).settled.get(id)
+    if body.labeler == settler and caller.token not in (None, settler):
+        raise HTTPException(403, f"the label of {settler} settles this deployment. Reopen it first")
     engine.label(id, body.labeler, int(body.score), caller.name)
     forgives = memory.forgiven_by(engine.database, engine.settings, id, time.time())
     return StoredLabel(
