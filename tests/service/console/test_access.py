@@ -1,3 +1,5 @@
+import html
+import re
 import time
 
 import pytest
@@ -67,13 +69,55 @@ def test_every_route_but_the_login_needs_a_token(guarded):
         (method, address)
         for address, methods in console.openapi()["paths"].items()
         for method in methods
-        if address not in ("/login", "/logout", "/charts/{name}")
+        if address not in ("/login", "/login/unsent", "/logout", "/charts/{name}")
     ]
 
     assert len(routes) > 12
     for method, address in routes:
         response = guarded.request(method, f"/console{address}", follow_redirects=False)
         assert response.headers["location"].startswith("/console/login"), address
+
+
+def test_every_form_is_kept_through_a_login_and_not_acted_on(guarded):
+    console = next(one.app for one in guarded.app.routes if getattr(one, "name", "") == "console")
+    sent = {"reason": "a & b", "metrics": ["x", "y"], "seen": "7", "empty": ""}
+
+    def fields(response):
+        found = re.findall(r'<input[^>]* name="(\w+)" value="([^"]*)"', response.text)
+        return [(name, html.unescape(value)) for name, value in found]
+
+    assert len(console.state.forms) > 12
+    for action in console.state.forms:
+        guarded.cookies.clear()
+        asked = guarded.post(f"/console{action}", data=sent)
+        assert "a+%26+b" not in str(asked.url)
+        login = dict(fields(asked)) | {"token": TOKENS["labeler"]["token"]}
+        shown = guarded.post("/console/login", data=login)
+        assert f'action="/console{action}"' in shown.text
+        kept = [
+            ("empty", ""),
+            ("metrics", "x"),
+            ("metrics", "y"),
+            ("reason", "a & b"),
+            ("seen", "7"),
+        ]
+        assert sorted(one for one in fields(shown) if one[0] != "proof") == kept
+
+
+def test_a_kept_form_never_leads_away(guarded):
+    unsent = "action=https://other.test/console/label&back=/console/&reason=x"
+
+    assert log_in(guarded, "reader", unsent=unsent).headers["location"] == "/console/"
+
+
+def test_a_login_with_another_browsers_proof_logs_nobody_in(guarded):
+    assert "out of date" in log_in(guarded, "reader", proof="0").text
+    assert not is_logged_in(guarded)
+
+
+def test_no_page_is_stored_but_its_styles_are(open_client):
+    assert open_client.get("/console/").headers["cache-control"] == "no-store"
+    assert "no-cache" in open_client.get("/console/static/console.css").headers["cache-control"]
 
 
 def test_a_login_returns_to_the_page_and_its_cookie_holds_no_token(guarded):

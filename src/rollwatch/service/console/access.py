@@ -6,7 +6,7 @@ import secrets
 import time
 from urllib.parse import quote, unquote
 
-from fastapi import HTTPException, Request, Response
+from fastapi import Request, Response
 
 from rollwatch.core.links import ROOT
 from rollwatch.service.callers import Caller
@@ -21,6 +21,13 @@ LOGIN, BROWSER, NAME, NOTE, WARNING = (
 
 class LoginNeededError(Exception):
     """Tokens are configured, and the request shows none."""
+
+
+class StaleFormError(Exception):
+    """A form lacks the proof of this browser, and of the token that it is logged in with."""
+
+    def __init__(self, caller: Caller) -> None:
+        self.caller = caller
 
 
 def set_cookie(
@@ -85,17 +92,18 @@ def browser_secret(request: Request) -> str:
     return str(request.state.browser_secret)
 
 
-def form_proof(request: Request) -> str:
-    """What each form must send back. Another site can neither read it nor work it out."""
-    held = f"{browser_secret(request)} {cookie(request, LOGIN)}"
-    return hashlib.sha256(held.encode(errors="replace")).hexdigest()
+def form_proof(request: Request, tokens: Tokens, caller: Caller | None) -> str:
+    """What each form must send back. Another site can neither read it nor work it out.
+
+    It holds for every login with one token, so that a new login spoils no open tab.
+    """
+    held = f"form {browser_secret(request)}"
+    signed = tokens.signature(caller.name, held) if caller and caller.token else None
+    return signed or hashlib.sha256(held.encode(errors="replace")).hexdigest()
 
 
-def check_form(request: Request, proof: str) -> None:
-    if not _same(proof, form_proof(request)):
-        raise HTTPException(
-            403, "This form is out of date, or came from another site. Reload it and try again."
-        )
+def is_proven(request: Request, tokens: Tokens, caller: Caller | None, proof: str) -> bool:
+    return _same(proof, form_proof(request, tokens, caller))
 
 
 def own_page(address: str) -> str:

@@ -66,7 +66,8 @@ def render(request: Request, template: str, status: int = 200, **context: Any) -
     # A page that updates itself must not use up a note that is meant for the next one.
     updating = "x-rollwatch-refresh" in request.headers
     note, warning = ("" if updating else access.cookie(request, one) for one in SHOWN_ONCE)
-    proof = access.form_proof(request)
+    visit: Visit | None = context.get("visit")
+    proof = access.form_proof(request, stores_of(request).tokens, visit.caller if visit else None)
     shared = {"visit": None, "proof": proof, "note": note, "warning": warning}
     response = HTMLResponse(templates().get_template(template).render(shared | context), status)
     if not access.cookie(request, access.BROWSER):
@@ -139,7 +140,8 @@ Viewer = Annotated[Visit, Depends(_visit)]
 
 def _holder_of(role: Role) -> Any:
     async def check(visit: Viewer, proof: Annotated[str, Form()] = "") -> Visit:
-        access.check_form(visit.request, proof)
+        if not access.is_proven(visit.request, visit.stores.tokens, visit.caller, proof):
+            raise access.StaleFormError(visit.caller)
         if not visit.caller.may(role):
             raise HTTPException(403, f"The token {visit.caller.name} lacks the role {role}.")
         return visit

@@ -49,6 +49,13 @@ document.addEventListener("submit", (event) => {
 });
 addEventListener("pageshow", () => [...document.forms].forEach((form) => (form.sending = false)));
 
+// A browser may keep a whole page in memory for Back, whatever its headers say.
+addEventListener("pageshow", ({ persisted }) => {
+  if (!persisted || !document.querySelector("form[action$='/logout']")) return;
+  document.body.hidden = true;
+  location.reload();
+});
+
 // A name that is typed and not yet sent outlasts a move to another page.
 for (const field of document.querySelectorAll("input[name=name]:not([type=hidden])")) {
   field.value = sessionStorage.getItem("rollwatch.name") ?? field.value;
