@@ -5,6 +5,7 @@ from functools import partial
 
 from rollwatch.core.subject import Subject
 from rollwatch.errors import ConflictError, NotFoundError, shown
+from rollwatch.evaluation.backtest import stored
 from rollwatch.lake import removal, revisions, snapshots
 from rollwatch.lake.admission import id_in_lake
 from rollwatch.lake.object_store import ObjectStore
@@ -105,6 +106,7 @@ def forget(
         if not subject.deployment:
             blanking.blank(database, subject, dry_run=False)
         removal.forget(settings, subject)
+        stored.forget(settings, {*ids, subject.deployment or ""}, whole)
     if erase and not dry_run:
         findings.erase(settings, {*ids, subject.deployment or ""})
     successors = _erase(settings, database, subject, dry_run) if erase else {}

@@ -43,10 +43,10 @@ def _print(result: "Backtest", other: "Backtest | None") -> None:
         ROLLBACK_HEADER,
         change_table,
         coverage_line,
-        headline,
         rollback_table,
         service_table,
     )
+    from rollwatch.evaluation.backtest.summary import headline
 
     for one in filter(None, (result, other)):
         print("\n" * (one is other) + printable(headline(one)), "", sep="\n")

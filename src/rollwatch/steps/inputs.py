@@ -12,7 +12,15 @@ from rollwatch.core import grid
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.expected import expected_in
 from rollwatch.core.progress import log
-from rollwatch.core.records import CONSOLE, SERVICE, FalseAlarm, Incident, ServiceFrame
+from rollwatch.core.records import (
+    CONSOLE,
+    SERVICE,
+    FalseAlarm,
+    Incident,
+    Label,
+    ServiceFrame,
+    incident_order,
+)
 from rollwatch.core.time import HOUR
 from rollwatch.labels import current
 from rollwatch.lake import revisions
@@ -20,7 +28,7 @@ from rollwatch.settings import Settings
 from rollwatch.sources.files.dvc_pointer import pulled
 from rollwatch.steps.execute import fetched
 from rollwatch.store import export, feedback, watches
-from rollwatch.store.database import Database, open_database
+from rollwatch.store.database import Database, database_exists, open_database
 from rollwatch.store.deployments import Record
 
 # Each brings its own week of history, so only so many are held at once.
@@ -113,6 +121,21 @@ def _marked_in_lake(settings: Settings) -> list[Incident | FalseAlarm]:
     incidents = revisions.rows(settings, revision, Incident)
     false_alarms = (one for one, _ in revisions.rows(settings, revision, FalseAlarm))
     return [*(one for one, source in incidents if source == CONSOLE), *false_alarms]
+
+
+def as_said_now(lake: Dataset, settings: Settings) -> Dataset:
+    """The lake with the labels and marks that the next ingest will bring into it."""
+    if not (database_exists(settings) and (revision := revisions.revision(settings))):
+        return lake
+    held = {one.id: one for one in lake.deployments}
+    with open_database(settings) as database:
+        labels = current.all_labels(database, held, revisions.rows(settings, revision, Label))
+        ranges = {(one.service, one.start, one.end) for one in feedback.marks(database)}
+        others = export.other_incidents(database, revisions.rows(settings, revision, Incident))
+        incidents = export.incidents(database)
+    incidents += [one for one in others if (one.service, one.start, one.end) not in ranges]
+    known = tuple(one for one in labels if one.deployment_id in held)
+    return replace(lake, labels=known, incidents=tuple(sorted(incidents, key=incident_order)))
 
 
 def from_service(settings: Settings) -> dict[str, int]:

@@ -28,6 +28,7 @@ from rollwatch.sources import readings
 from rollwatch.sources.backfill import Backfill, Cost
 from rollwatch.sources.catalog import open_source
 from rollwatch.sources.files.reader import read_dataset
+from rollwatch.steps.inputs import as_said_now
 from rollwatch.steps.remembering import remember, remember_lake, with_memory
 from rollwatch.store.memory import Origin
 
@@ -194,6 +195,7 @@ def backtests(past: Past, contestants: Sequence[Contestant]) -> tuple[list[Backt
         until_then = tuple(one for one in dataset.deployments if one.start < span.stop)
         if place == LAKE:
             remember_lake(replace(dataset, deployments=until_then), settings)
+            dataset = as_said_now(dataset, settings)
         else:
             origin: Origin = "folder" if past.data else "source"
             asked = tuple(filter(past.covers, until_then))

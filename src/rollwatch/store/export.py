@@ -16,6 +16,7 @@ from rollwatch.core.dataset import OwnSeries
 from rollwatch.core.marks import MarkKind
 from rollwatch.core.memory import Trace
 from rollwatch.core.records import (
+    CONSOLE,
     Deployment,
     FalseAlarm,
     Floats,
@@ -208,4 +209,15 @@ def withdrawn(db: Database, held: Iterable[Incident | FalseAlarm]) -> list[Incid
         for kind in ["incident" if isinstance(one, Incident) else "false_alarm"]
         if (kind, one.service, one.start, one.end) not in standing
         and any(row.start <= one.start and one.end <= row.end for row in ever[kind, one.service])
+    ]
+
+
+def other_incidents(db: Database, stored: Sequence[tuple[Incident, str]]) -> list[Incident]:
+    """Of the lake's, each with its source, those that are no copy of a mark in this database."""
+    copies = [one for one, source in stored if source == CONSOLE]
+    gone, marked = set(withdrawn(db, copies)), {(x.service, x.start, x.end) for x in incidents(db)}
+    return [
+        one
+        for one, source in stored
+        if source != CONSOLE or not (one in gone or (one.service, one.start, one.end) in marked)
     ]

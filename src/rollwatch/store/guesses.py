@@ -9,10 +9,15 @@ from rollwatch.core.answers import standing
 from rollwatch.core.slices import whole_of
 from rollwatch.store import answers, tables
 from rollwatch.store.database import Database
+from rollwatch.store.deployments import SAMPLE
 
 NEWEST_DEPLOYMENTS = 500
 _column = tables.deployments.c
-_NEWEST = sa.select(_column.explanation).order_by(_column.opened_at.desc())
+_NEWEST = (
+    sa.select(_column.explanation)
+    .where(_column.origin != SAMPLE)
+    .order_by(_column.opened_at.desc())
+)
 
 
 class Guess(NamedTuple):

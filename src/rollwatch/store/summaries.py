@@ -1,5 +1,6 @@
 """Closed deployments as rows of a list: filtered, counted and paged by the database."""
 
+import json
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from rollwatch.store.deployments import IS_CLOSED, SAMPLE
 _column, _deployed = tables.deployments.c, tables.deployed_services.c
 _EVIDENCE = sa.case((_column.verdict != "healthy", _column.explanation["evidence"]))
 _NAMES = ("id", "services", "start", "end", "state", "outcome", "verdict", "score")
-_ROWS = sa.select(*(_column[name] for name in _NAMES), _EVIDENCE, _column.origin == SAMPLE)
+_ROWS = sa.select(*(_column[name] for name in _NAMES), _EVIDENCE)
 
 
 def _of_service(condition: sa.ColumnElement[bool]) -> sa.ColumnElement[bool]:
@@ -24,16 +25,20 @@ def _of_service(condition: sa.ColumnElement[bool]) -> sa.ColumnElement[bool]:
 @dataclass(frozen=True)
 class Search:
     words: Sequence[str] = ()
-    """Each is part of the id, of a service, or of the evidence."""
+    """They only narrow the search: the evidence is matched as JSON, with its keys and numbers."""
     service: str = ""
     among: Collection[str] | None = None
     not_among: Collection[str] = ()
+    since: int | None = None
+    samples: bool = True
 
     @property
     def conditions(self) -> list[sa.ColumnElement[bool]]:
         found: list[sa.ColumnElement[bool]] = [IS_CLOSED, _column.id.not_in(self.not_among)]
         found += [] if self.among is None else [_column.id.in_(self.among)]
         found += [_of_service(_deployed.service == self.service)] if self.service else []
+        found += [] if self.since is None else [_column.start >= self.since]
+        found += [] if self.samples else [_column.origin != SAMPLE]
         texts = _column.id, sa.cast(_EVIDENCE, sa.Text)
         return found + [
             sa.or_(
@@ -41,14 +46,16 @@ class Search:
                 _of_service(_deployed.service.icontains(word, autoescape=True)),
             )
             for word in self.words
+            # JSON spells other characters otherwise.
+            if json.dumps(word) == f'"{word}"'
         ]
 
 
 def newest(
-    db: Database, search: Search, verdict: str = "", most: int | None = None
+    db: Database, search: Search, verdicts: Collection[str] = (), most: int | None = None
 ) -> Sequence[Any]:
     query = _ROWS.where(*search.conditions).order_by(_column.start.desc(), _column.id)
-    query = query.where(_column.verdict == verdict) if verdict else query
+    query = query.where(_column.verdict.in_(verdicts)) if verdicts else query
     with db.read() as connection:
         return connection.execute(query.limit(most)).all()
 
@@ -60,16 +67,22 @@ def verdicts(db: Database, search: Search) -> Counter[str | None]:
         return Counter({row[0]: row[1] for row in rows})
 
 
-def ingested_ids(db: Database) -> set[str]:
-    """Those that the lake may list too."""
-    query = sa.select(_column.id).where(IS_CLOSED, _column.ingested_at.is_not(None))
+def ids(db: Database) -> set[str]:
+    """Each deployment's own, and any other that it has in the lake."""
     with db.read() as connection:
-        return set(connection.scalars(query))
+        rows = connection.execute(sa.select(_column.id, _column.lake_id))
+        return {id for row in rows for id in row if id is not None}
 
 
-def services(db: Database) -> set[str]:
+def services(db: Database, samples: bool) -> set[str]:
+    query = sa.select(_deployed.service).distinct()
+    made_up = sa.select(_column.id).where(_column.origin == SAMPLE)
     with db.read() as connection:
-        return set(connection.scalars(sa.select(_deployed.service).distinct()))
+        return set(
+            connection.scalars(
+                query if samples else query.where(_deployed.deployment_id.not_in(made_up))
+            )
+        )
 
 
 def has_real(db: Database) -> bool:

@@ -9,7 +9,6 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, Label, ServiceFrame
 from rollwatch.lake import revisions
 from rollwatch.registry.registry import Registry
-from rollwatch.settings import Settings
 from rollwatch.store import feedback
 from rollwatch.store.database import open_database
 from tests.support import service_traffic as traffic
@@ -92,9 +91,9 @@ def test_from_a_rollback_to_an_approved_challenger(page, serve, home, add_challe
 
 
 @pytest.fixture
-def month(tmp_path, serve):
+def month(settings, site):
     """A served home with no model, and a month of a service named in HTML with one spike."""
-    settings, first = Settings(home=tmp_path / "home"), traffic.START // 60 - 2 * MONTH
+    first = traffic.START // 60 - 2 * MONTH
     values = np.random.default_rng(0).normal(100, 1, (2, MONTH))
     values[0, SPIKE_STEP] = 777
     deployments = [
@@ -104,7 +103,7 @@ def month(tmp_path, serve):
     ]
     frame = ServiceFrame(HTML, (f"{HTML} depth", "width"), first, 60, values)
     revisions.ingest(Dataset.of([frame], deployments=deployments), settings, source="test")
-    return settings, serve(settings.home, {"ROLLWATCH_CONSOLE__REFRESH_SECONDS": "0.3"}).url
+    return settings, str(site().base_url)
 
 
 def test_a_month_hides_no_spike_and_html_stays_text(page, month):
@@ -179,7 +178,11 @@ def test_labelling_by_keys_and_following_a_live_rollout(page, month):
         expect(page.locator("#verdict")).to_contain_text("Healthy")
         traffic.send(client, "live-1", traffic.points(rollout, range(8, 14)))
         expect(page.locator("#verdict .lead")).to_contain_text("shop latency_ms rose to")
-        assert drawn(chart_of(page, "latency_ms")) > 4000
+        chart = chart_of(page, "latency_ms")
+        assert drawn(chart) > 4000
+        expect(chart.locator(".plot")).to_have_attribute("aria-description", re.compile(r"4 s"))
+        chart.locator(".plot").hover()
+        expect(chart.locator("output")).to_contain_text(re.compile(r"\d ms at"))
 
     page.set_viewport_size({"width": 380, "height": 800})
     for address in ("deployment?id=live-1", "", "label", "services", "service?name=shop", "models"):

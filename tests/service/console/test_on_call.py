@@ -45,12 +45,14 @@ def test_an_empty_console_leads_to_a_first_verdict(page, site, settings):
     fits_a_phone(page)
     button(page, "Judge a sample rollout").click()
     expect(page.locator("#situation")).to_contain_text("made-up sample")
-    expect(page.locator("#verdict .lead")).to_contain_text("error_rate")
+    expect(page.locator("#verdict .lead")).to_contain_text(re.compile(r"error_rate .*\d %"))
     page.get_by_role("link", name="How to connect one").click()
     expect(page.locator("#first-steps")).to_contain_text("No real deployments yet")
     assert from_service(settings)["deployments_added"] == 0
     traffic.begin(api, "real", traffic.made_up())
     expect(page.locator("#first-steps")).to_have_count(0)
+    expect(page.locator("#list tbody th")).to_contain_text(["real"])
+    expect(page.locator("main")).not_to_contain_text("sample")
 
 
 def test_from_a_held_rollout_to_its_culprit_and_an_override(page, site):

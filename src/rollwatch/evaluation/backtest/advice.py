@@ -28,6 +28,9 @@ class Advice(NamedTuple):
     settings: str = ""
     """Lines for rollwatch.toml."""
 
+    def as_json(self) -> dict[str, str]:
+        return {"advice": self.action, "why": self.why, "settings": self.settings}
+
 
 def _subject(release: Release) -> str:
     """A route may have a tolerance of its own. A pod's name is gone with its release."""
@@ -64,9 +67,32 @@ def _as_toml(service: str, tolerances: dict[str, float]) -> str:
     )
 
 
+def _to_settle(doubtful: Sequence[Release]) -> str:
+    said = Counter(one.known_by for one in doubtful)
+    unlabelled, disputed = said.pop("", 0), said.pop("disputed", 0)
+    steps = {
+        f"nobody has said whether {unlabelled} that it stops were harmful. Label them": unlabelled,
+        f"people disagree on {disputed} that it stops. Settle those disputes": disputed,
+        f"the labels of {said.total()} that it stops are unsure. Ask who knows": said.total(),
+    }
+    first, *others = (text for text, count in steps.items() if count)
+    return ". ".join([first, *(text[0].upper() + text[1:] for text in others)])
+
+
+def _to_forgive(false: Sequence[Release]) -> str:
+    if unlabelled := sum(one.known_by != "label" for one in false):
+        return f'Label the {unlabelled} with no label "normal", which forgives later ones like them'
+    return "They are labelled normal already, which forgives only later ones. Read why they stopped"
+
+
 def advise(
-    service: str, releases: Sequence[Release], smallest: Sensitivity, seen: Coverage, retry: Retry
+    service: str,
+    releases: Sequence[Release],
+    smallest: Sensitivity,
+    seen: Coverage,
+    retry: Retry | None,
 ) -> Advice:
+    """With no `retry`, no tolerance can be tried."""
     sound = [one for one in releases if one.known != "harmful"]
     stopped = Counter(one.known for one in releases if one.stopped)
     harmful, waiting = (
@@ -75,13 +101,16 @@ def advise(
     )
     if stopped["harmless"] + stopped["unknown"] > MOST_STOPPED * len(sound):
         if stopped["harmless"] <= MOST_STOPPED * len(sound):
-            why = f"nobody has said whether {stopped['unknown']} that it stops were harmful"
-            return Advice("keep observing", f"{why}. Label them")
+            doubtful = [one for one in sound if one.stopped and one.known == "unknown"]
+            return Advice("keep observing", _to_settle(doubtful))
         why = f"it stops {stopped['harmless']} harmless, of {len(sound)} not known to be harmful"
+        if retry is None:
+            return Advice("keep observing", f"{why}. Run the backtest again, to try tolerances")
         if tolerances := _tolerances(releases, retry):
             why += ". With this setting it stops none of those, and catches as many harmful ones"
             return Advice("set a tolerance", why, _as_toml(service, tolerances))
-        return Advice("keep observing", f'{why}. No tolerance mends that. Label them "normal"')
+        false = [one for one in sound if one.stopped and one.wrong]
+        return Advice("keep observing", f"{why}. No tolerance mends that. {_to_forgive(false)}")
     if len(waiting) > MOST_WAITING * len(sound):
         why = f"it leaves {len(waiting)} of {len(sound)} waiting"
         return Advice("keep observing", f"{why}. The last: {waiting[-1].reason.rstrip('.')}")

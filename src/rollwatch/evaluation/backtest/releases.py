@@ -35,6 +35,17 @@ class Release:
     reason: str
     known: Known = "unknown"
     known_by: str = ""
+    without_labels: tuple[Known, str] = ("unknown", "")
+    """What its outcome, and what followed it, say."""
+
+    def labelled(self, scores: Sequence[int], label_set: str) -> "Release":
+        """People's labels outrank all else, also where they do not agree."""
+        known, by = self.without_labels
+        if scores and (faulty := by_people(scores, label_set)) is not None:
+            known, by = ("harmful" if faulty else "harmless"), "label"
+        elif scores:
+            known, by = "unknown", agreement(scores)
+        return replace(self, known=known, known_by=by)
 
     @property
     def stopped(self) -> bool:
@@ -77,14 +88,7 @@ def _replay(fleet: JointReplay, dataset: Dataset, deployment: Deployment) -> Rel
     )
 
 
-def _hindsight(
-    one: Deployment, scores: list[int], bot: Bot, settings: Settings
-) -> tuple[Known, str]:
-    if scores:
-        faulty = by_people(scores, settings.labels.set)
-        if faulty is None:
-            return "unknown", agreement(scores)
-        return ("harmful" if faulty else "harmless"), "label"
+def _by_bot(one: Deployment, bot: Bot) -> tuple[Known, str]:
     if (weak := bot.label(one)) and weak.basis:
         return ("harmful" if weak.faulty else "harmless"), weak.basis
     return "unknown", ""
@@ -106,8 +110,10 @@ def replay_in(
     bot = Bot(dataset, settings.changed(labels={"bot": {"enabled": True, "respect_limits": False}}))
     scores, known = scores_by_deployment(dataset.labels), {}
     for one in sorted(deployments, key=lambda one: one.services):
-        known[one.id] = _hindsight(one, scores.get(one.id, []), bot, settings)
+        known[one.id] = _by_bot(one, bot)
     return [
-        replace(one, known=known[one.deployment_id][0], known_by=known[one.deployment_id][1])
+        replace(one, without_labels=known[one.deployment_id]).labelled(
+            scores.get(one.deployment_id, []), settings.labels.set
+        )
         for one in said
     ]

@@ -12,7 +12,7 @@ from rollwatch.core.files import write_csv
 from rollwatch.core.slices import whole_of
 from rollwatch.core.time import iso
 from rollwatch.evaluation.backtest.releases import Release
-from rollwatch.evaluation.backtest.summary import KNOWN, Backtest, Row, changed_verdicts
+from rollwatch.evaluation.backtest.summary import KNOWN, Backtest, Row, changed_verdicts, headline
 from rollwatch.evaluation.pages import BLUE, GREY, ORANGE, RED, Plot, drawing, write_page
 from rollwatch.meaning.coverage import Coverage
 
@@ -62,20 +62,6 @@ def service_table(result: Backtest) -> list[list[str]]:
         ]
         for row in result.services
     ]
-
-
-def headline(result: Backtest) -> str:
-    fleet: Row = result.fleet
-    names = {"harmful": "harmful", "harmless": "harmless", "unknown": "of which nothing is known"}
-    stopped = [
-        f"{fleet[f'{kind}_stopped']:,} of {fleet[kind]:,} {words}"
-        for kind, words in names.items()
-        if fleet[kind]
-    ]
-    return (
-        f"Of {fleet['releases']:,} releases, {result.judge} would have stopped "
-        f"{fleet['stopped']:,}: {', '.join(stopped)}. It leaves {fleet['waiting']:,} waiting."
-    )
 
 
 def rollback_table(result: Backtest) -> list[list[str]]:

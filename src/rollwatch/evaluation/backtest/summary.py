@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from statistics import median
@@ -17,7 +17,7 @@ from rollwatch.decision.blame.past import JointReplay
 from rollwatch.decision.judge import Judge
 from rollwatch.evaluation.backtest.advice import advise
 from rollwatch.evaluation.backtest.releases import Known, Release, replay_in, replay_releases
-from rollwatch.evaluation.backtest.sensitivity import sensitivity
+from rollwatch.evaluation.backtest.sensitivity import Sensitivity, sensitivity
 from rollwatch.meaning.coverage import Coverage, coverage_in
 from rollwatch.settings import Settings
 from rollwatch.settings.decision import MetricRule, Policy
@@ -119,9 +119,43 @@ def backtest(
             f"smallest_{name}": size if math.isfinite(size) else None
             for name, size in smallest._asdict().items()
         }
-        said = {"advice": advice.action, "why": advice.why, "settings": advice.settings}
+        said = advice.as_json()
         rows.append({"service": service, **_counts(own), **sizes, **said, **seen.as_json()})
     return Backtest(name, releases, rows, _counts(releases))
+
+
+def relabelled(result: Backtest, scores: Mapping[str, Sequence[int]], label_set: str) -> Backtest:
+    """The same verdicts, with newer labels for some releases, and the advice that follows."""
+    releases, by_service, changed = [], defaultdict(list), set[str]()
+    for old in result.releases:
+        given = scores.get(old.deployment_id)
+        releases.append(new := old if given is None else old.labelled(given, label_set))
+        changed.update(new.services if new != old else ())
+        for service in set(new.services):
+            by_service[service].append(new)
+
+    def revised(row: Row) -> Row:
+        own, sizes = by_service[row["service"]], (row[f"smallest_{x}"] for x in Sensitivity._fields)
+        smallest = Sensitivity(*(math.inf if size is None else size for size in sizes))
+        advice = advise(row["service"], own, smallest, Coverage.from_json(row), None)
+        return row | _counts(own) | advice.as_json()
+
+    rows = [revised(row) if row["service"] in changed else row for row in result.services]
+    return Backtest(result.judge, releases, rows, _counts(releases))
+
+
+def headline(result: Backtest) -> str:
+    fleet: Row = result.fleet
+    names = {"harmful": "harmful", "harmless": "harmless", "unknown": "not known to be either"}
+    stopped = [
+        f"{fleet[f'{kind}_stopped']:,} of {fleet[kind]:,} {words}"
+        for kind, words in names.items()
+        if fleet[kind]
+    ]
+    return (
+        f"Of {fleet['releases']:,} releases, {result.judge} would have stopped "
+        f"{fleet['stopped']:,}: {', '.join(stopped)}. It leaves {fleet['waiting']:,} waiting."
+    )
 
 
 def changed_verdicts(first: Backtest, second: Backtest) -> list[tuple[Release, Release]]:

@@ -2,7 +2,8 @@
 
 import logging
 import threading
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -32,7 +33,6 @@ class Entry(NamedTuple):
     verdict: str | None = None
     score: float | None = None
     causes: tuple[str, ...] = ()
-    is_sample: bool = False
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,6 @@ class Catalog:
             verdict=verdict,
             score=record.score,
             causes=_causes(record.explanation.get("evidence", ())),
-            is_sample=record.origin == deployments.SAMPLE,
         )
 
     def ingested(self, lake: Lake) -> list[Entry]:
@@ -157,19 +156,41 @@ class Catalog:
             log.warning("The champion's stored verdicts cannot be read: %s", error)
             return self._list_ingested(lake.revision, None)
 
+    def only_samples(self) -> bool:
+        """The made-up sample is listed until there is a real rollout, and no longer."""
+        return not (self._lake.deployments or summaries.has_real(self._engine.database))
+
     def open(self) -> list[Entry]:
         records = deployments.listing(self._engine.database, state="open", limit=None)
-        return sorted(map(self._served, records), key=lambda entry: -entry.start)
+        samples = self.only_samples()
+        return [self._served(one) for one in records if samples or one.origin != deployments.SAMPLE]
 
-    def closed(self, search: Search, verdict: str = "", most: int | None = None) -> list[Entry]:
-        rows = summaries.newest(self._engine.database, search, verdict, most)
+    def unclosed(self, lake: Lake) -> list[Entry]:
+        """The open ones, and those that only the lake holds. What was served outranks a replay."""
+        served = summaries.ids(self._engine.database) if lake.deployments else set()
+        return [*self.open(), *(one for one in self.ingested(lake) if one.id not in served)]
+
+    def closed(
+        self, search: Search, verdicts: Collection[str] = (), most: int | None = None
+    ) -> list[Entry]:
+        search = replace(search, samples=self.only_samples())
+        rows = summaries.newest(self._engine.database, search, verdicts, most)
         return [
-            Entry._make((id, tuple(services), *rest, _causes(evidence or ()), bool(is_sample)))
-            for id, services, *rest, evidence, is_sample in rows
+            Entry._make((id, tuple(services), *rest, _causes(evidence or ())))
+            for id, services, *rest, evidence in rows
         ]
 
+    def closed_verdicts(self, search: Search) -> Counter[str | None]:
+        search = replace(search, samples=self.only_samples())
+        return summaries.verdicts(self._engine.database, search)
+
     def entries(self, lake: Lake) -> list[Entry]:
-        """Open deployments first, then newest first. What the service said outranks a replay."""
-        served = {entry.id: entry for entry in (*self.open(), *self.closed(Search()))}
-        past = (entry for entry in self.ingested(lake) if entry.id not in served)
-        return in_order([*served.values(), *past])
+        """Open deployments first, then newest first."""
+        # One that closes meanwhile is read twice.
+        found = {one.id: one for one in (*self.unclosed(lake), *self.closed(Search()))}
+        return in_order(found.values())
+
+    def services(self, lake: Lake) -> set[str]:
+        """Those that have a deployment."""
+        served = summaries.services(self._engine.database, self.only_samples())
+        return served | {name for one in lake.deployments.values() for name in one.services}

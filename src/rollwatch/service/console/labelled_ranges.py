@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rollwatch.core.marks import Mark, layered
-from rollwatch.core.records import CONSOLE
 from rollwatch.service.console.catalog import Lake
 from rollwatch.store import export, feedback
 from rollwatch.store.database import Database
@@ -33,12 +32,8 @@ def labelled_ranges(db: Database, lake: Lake) -> dict[str, list[Labelled]]:
         row = Labelled(mark.start, mark.end, mark.kind, mark.comment, mark, parts, layer.beneath)
         found[mark.service].insert(0, row)
         same_range |= {(mark.service, *part): mark for part in parts}
-    gone = set(export.withdrawn(db, [one for one, source in lake.incidents if source == CONSOLE]))
-    stored = {
-        (one.service, one.start, one.end): one.type or ""
-        for one, source in lake.incidents
-        if source != CONSOLE or not (one in gone or (one.service, one.start, one.end) in same_range)
-    }
+    others = export.other_incidents(db, lake.incidents)
+    stored = {(one.service, one.start, one.end): one.type or "" for one in others}
     for (service, start, end), note in stored.items():
         over = [same_range[key]] if (key := (service, start, end)) in same_range else []
         parts = [] if over else [(start, end)]

@@ -1,40 +1,42 @@
 """Whether the judge has earned trust: the backtest by service, and how it has done since."""
 
+from functools import partial
+from typing import Literal
+
 from fastapi import APIRouter, Response
 
 from rollwatch.core import links
-from rollwatch.core.agreement import agreement
-from rollwatch.errors import RollwatchError
-from rollwatch.evaluation.backtest import stored
-from rollwatch.service.console.context import Promoter, Viewer
+from rollwatch.errors import NotFoundError, RollwatchError
+from rollwatch.service.console.context import Moment, Page, Promoter, Viewer, paged
+from rollwatch.service.console.listing import Filters, Label, Verdict, label_of, verdicts_in
 from rollwatch.service.console.trends import KINDS, trend_of
 from rollwatch.store import modes, outbox, overrides, readings
 
 router = APIRouter()
-KNOWN = {"faulty": "harmful", "normal": "harmless"}
-READINGS_SHOWN, OVERRIDES_SHOWN = 45, 10
+READINGS_SHOWN, OVERRIDES_SHOWN, ROWS = 45, 10, 50
+OTHER = ("unlabelled", "disputed", "unsure")
 
 
 @router.get("/overview")
 def show_overview(visit: Viewer) -> Response:
+    # The backtest's modules would slow the service's start.
+    from rollwatch.service.console import backtests
+
     engine, catalog = visit.engine, visit.stores.catalog
     database, lake = engine.database, catalog.lake()
+    entries, scores = catalog.entries(lake), catalog.scores(lake)
     running, problem = visit.stores.backtests.state()
     problems = [f"The backtest failed: {problem}."] if problem else []
     try:
-        backtest = stored.latest(engine.settings)
+        backtest = backtests.current(engine.settings, entries, scores)
     except (RollwatchError, OSError) as error:
         backtest, problems = None, [*problems, str(error)]
-    scores = catalog.scores(lake)
     # A healthy deployment's row is pruned and a rollback's is not, so no rate can be given.
-    judged = [
-        (
-            one.start,
-            one.verdict == "rollback",
-            KNOWN.get(agreement(scores.get(one.id, {}).values()), ""),
-        )
-        for one in catalog.entries(lake)
-        if one.state != "ingested" and not one.is_sample
+    judged = Filters(source="judged")
+    live = [
+        (one.start, str(one.verdict), label_of(one.id, scores))
+        for one in ([] if catalog.only_samples() else entries)
+        if judged.fits(one, scores)
     ]
     problems += [
         f"The last notification to {one.name} failed: {one.problem}."
@@ -51,18 +53,59 @@ def show_overview(visit: Viewer) -> Response:
         # One that an earlier release stored says nothing of what it could not see.
         coverages=visit.coverages(
             row["service"]
-            for row in (backtest or {}).get("services", ())
+            for row in (backtest.services if backtest else ())
             if "not_covered" not in row
         ),
         running=running,
         has_past=bool(lake.deployments or engine.settings.source_name),
         kinds=KINDS,
-        live_trend=trend_of(judged),
-        past_trend=backtest and trend_of(backtest["releases"]),
+        live_trend=trend_of(live),
+        live_link=judged.link,
+        past_link=partial(links.path, "backtest"),
+        past_trend=backtest and trend_of(backtest.trend),
         drift=readings.latest(database, "drift", READINGS_SHOWN),
         overrides=overrides.trail(database, OVERRIDES_SHOWN),
         modes=modes.by_service(database),
         problems=problems,
+    )
+
+
+@router.get("/backtest")
+def list_releases(
+    visit: Viewer,
+    service: str = "",
+    verdict: Verdict = "",
+    label: Label | Literal["other"] = "",
+    since: Moment = None,
+    page: Page = 1,
+) -> Response:
+    from rollwatch.service.console import backtests
+
+    catalog = visit.stores.catalog
+    lake = catalog.lake()
+    backtest = backtests.current(visit.engine.settings, catalog.entries(lake), catalog.scores(lake))
+    if backtest is None or not backtest.releases:
+        raise NotFoundError("No backtest's releases are on record. Run one from the overview.")
+    rows = [
+        (one, said)
+        for one in backtest.releases[::-1]
+        for said in [backtests.label_in(one.known, one.known_by)]
+        if service in ("", *one.services)
+        and (not verdict or one.verdict in verdicts_in(verdict))
+        and (said in OTHER if label == "other" else label in ("", said))
+        and one.start >= (since or 0)
+    ]
+    page, pages = paged(len(rows), ROWS, page)
+    asked = {"service": service, "verdict": verdict, "label": label, "since": since}
+    return visit.page(
+        "backtest.html",
+        **asked,
+        link=partial(links.path, "backtest", **asked),
+        backtest=backtest,
+        rows=rows[(page - 1) * ROWS : page * ROWS],
+        total=len(rows),
+        page=page,
+        pages=pages,
     )
 
 
