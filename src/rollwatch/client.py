@@ -24,6 +24,8 @@ Time = datetime | int | float | str
 """A time with a zone, seconds since 1970, or ISO 8601 text."""
 
 FIRST_PAUSE_SECONDS = 0.5
+WATCH_AGENT = "rollwatch-watch"
+"""The user agent by which the service knows `rollwatch watch`."""
 
 
 class UnknownDeploymentError(NotFoundError):
@@ -145,6 +147,8 @@ class Client(Closing):
     any other refusal.
     """
 
+    _agent = "rollwatch-client"
+
     def __init__(
         self, url: str, token: str | None = None, *, timeout_seconds: float = 30, retries: int = 2
     ) -> None:
@@ -156,7 +160,9 @@ class Client(Closing):
         token = (token or "").strip()
         if not (token.isascii() and token.isprintable()):
             raise InputError("the token must be plain ASCII on one line")
-        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        headers = {"User-Agent": self._agent} | (
+            {"Authorization": f"Bearer {token}"} if token else {}
+        )
         self._http = httpx.Client(
             base_url=address, auth=credentials(url), headers=headers, timeout=timeout_seconds
         )
@@ -260,8 +266,19 @@ class Client(Closing):
         lasting = {} if hours is None else {"hours": hours}
         return self._verdict("POST", deployment_id, "/override", body | lasting)
 
-    def end_override(self, deployment_id: str, *, by: str | None = None) -> Verdict:
-        return self._verdict("POST", deployment_id, "/end-override", {"by": by})
+    def end_override(
+        self, deployment_id: str, *, by: str | None = None, remove_label: bool = False
+    ) -> Verdict:
+        """With `remove_label`, the normal label that came with the override goes too."""
+        body = {"by": by} | ({"remove_label": True} if remove_label else {})
+        return self._verdict("POST", deployment_id, "/end-override", body)
+
+    def timeline(self, deployment_id: str) -> Mapping[str, Any]:
+        """Its `situation` in sentences, and its `events`, oldest first."""
+        answer = json_object(self._request("GET", f"v1/timeline/{in_path(deployment_id)}", None))
+        if "situation" not in answer:
+            raise UnavailableError(f"{self.name} did not answer as rollwatch does")
+        return answer
 
     def normal_label(self, deployment_id: str) -> str:
         """What calling the deployment normal would forgive in later releases, in a sentence."""

@@ -1,7 +1,7 @@
 """Printing results, for people and for programs."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 
@@ -25,3 +25,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         print("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def situation_lines(situation: Mapping[str, Any]) -> list[str]:
+    """A deployment's situation, as the service words it."""
+    advice = f"What to do: {situation['next']}"
+    return [situation["now"], *situation["notes"], advice, *filter(None, [situation["command"]])]

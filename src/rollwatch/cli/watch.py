@@ -4,12 +4,13 @@ import argparse
 import math
 import os
 import time
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rollwatch.cli.output import print_json, printable
-from rollwatch.client import Client, UnknownDeploymentError, Verdict
+from rollwatch.cli.output import print_json, printable, situation_lines
+from rollwatch.client import WATCH_AGENT, Client, UnknownDeploymentError, Verdict
 from rollwatch.core.progress import log
 from rollwatch.errors import InputError, RollwatchError, UnavailableError
 
@@ -18,6 +19,10 @@ if TYPE_CHECKING:
 
 HEALTHY, ROLLBACK, UNDECIDED = 0, 1, 3
 USUAL_STEP_SECONDS = 60
+
+
+class _Watch(Client):
+    _agent = WATCH_AGENT
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -130,7 +135,15 @@ def _finish(client: Client, verdict: Verdict, status: int) -> None:
         log.warning("could not close the deployment: %s", printable(str(error)))
 
 
-def _print(verdict: Verdict | None, status: int) -> None:
+def _situation(client: Client, verdict: Verdict | None) -> list[str]:
+    """For a rollout that was not simply sound. The job must learn the verdict without it too."""
+    with suppress(RollwatchError):
+        if verdict and (verdict.verdict != "healthy" or verdict.override):
+            return situation_lines(client.timeline(verdict.deployment_id)["situation"])
+    return []
+
+
+def _print(verdict: Verdict | None, status: int, situation: list[str]) -> None:
     word = {HEALTHY: "pass", ROLLBACK: "rollback", UNDECIDED: "undecided"}[status]
     if verdict is None:
         print(f"{word}: the service never answered")
@@ -139,14 +152,12 @@ def _print(verdict: Verdict | None, status: int) -> None:
     if verdict.mode == "observe":
         print(f"  Observing only. The verdict is {verdict.verdict}.")
     lines = [verdict.reason]
-    if verdict.override:
-        lines.append(f"Shipped anyway by {verdict.override['by']}: {verdict.override['reason']}")
     if asked := verdict.expected_change:
         lines.append(f"Expected change, asked for by {asked['by'] or 'anonymous'}: {asked['text']}")
     if verdict.verdict == "rollback":
         lines += [verdict.explanation or "", f"Rule: {verdict.rule}" if verdict.rule else ""]
     lines += [f"Warning: {one['text']}" for one in verdict.warnings]
-    lines.append(verdict.link or "")
+    lines += [*situation, verdict.link or ""]
     for line in dict.fromkeys(filter(None, lines)):
         print(f"  {printable(line)}")
 
@@ -155,12 +166,13 @@ def run(args: argparse.Namespace, settings: "Settings | None") -> int:
     usual = settings.source.step_seconds if settings else USUAL_STEP_SECONDS
     args.step_seconds = args.step_seconds or usual
     url = args.url or os.environ.get("ROLLWATCH_URL") or "http://127.0.0.1:8000"
-    with Client(url, token_in(args.token_file), retries=0) as client:
+    with _Watch(url, token_in(args.token_file), retries=0) as client:
         status, verdict = _follow(client, args)
         if args.finish and verdict and verdict.state == "open" and status != UNDECIDED:
             _finish(client, verdict, status)
+        situation = [] if args.json else _situation(client, verdict)
     if args.json:
         print_json({"exit_status": status, **(asdict(verdict) if verdict else {})})
     else:
-        _print(verdict, status)
+        _print(verdict, status, situation)
     return status

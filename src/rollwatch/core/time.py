@@ -29,6 +29,11 @@ def first_slot(timestamp: int, step_seconds: int) -> int:
     return -(-timestamp // step_seconds)
 
 
+def minute(timestamp: float) -> str:
+    """A time as people read it in a sentence."""
+    return datetime.fromtimestamp(timestamp, UTC).strftime("%Y-%m-%d %H:%M UTC")
+
+
 def iso(timestamp: float) -> str:
     """A time as ISO 8601 in UTC, to the second."""
     return datetime.fromtimestamp(timestamp, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

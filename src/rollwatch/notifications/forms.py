@@ -3,6 +3,7 @@
 import html
 import json
 import re
+import textwrap
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 from rollwatch.core.time import iso
 
 Content = dict[str, Any]
-MOST_LINES = 15
+MOST_LINES, LONGEST_GIST = 15, 240
 # Slack acts on <...>, which is escaped. Others act on a bare @name, Markdown's links and bare
 # addresses, all of which a zero-width space breaks.
 ACTIVE = re.compile(r"@|\](?=[(\[:])|:(?=//)|\bwww(?=\.)", re.IGNORECASE)
@@ -40,13 +41,20 @@ def _linked(message: Content) -> str:
     return _anchor(message["link"], title) if message["link"] else chat_text(title)
 
 
+def _gist(message: Content) -> str:
+    """A text begins with its reason, which is all that a group has room for."""
+    first = re.split(r"(?<=\.) (?=[A-Z]|rollwatch )", message["text"], maxsplit=1)[0]
+    return chat_text(textwrap.shorten(first, LONGEST_GIST, placeholder="..."))
+
+
 def slack(messages: Sequence[Content]) -> Content:
     if len(messages) == 1:
         lines = [_linked(messages[0]), chat_text(messages[0]["text"])]
         if others := messages[0].get("links"):
             lines.append(" · ".join(_anchor(one["url"], one["text"]) for one in others))
     else:
-        lines = [_headline(messages), *(f"• {_linked(one)}" for one in messages[:MOST_LINES])]
+        lines = [_headline(messages)]
+        lines += [f"• {_linked(one)}. {_gist(one)}" for one in messages[:MOST_LINES]]
         lines += [f"and {len(messages) - MOST_LINES} more"] if messages[MOST_LINES:] else []
     return {"text": "\n".join(lines), "unfurl_links": False}
 

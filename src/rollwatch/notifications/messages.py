@@ -28,12 +28,14 @@ class Message:
     at: float = field(default_factory=time.time)
     elsewhere: tuple[dict[str, str], ...] = ()
     """Links to other sites, each with a `kind`, a `text` and a `url`."""
+    is_update: bool = False
+    """Whether it only corrects an earlier message of this `event`, whose receivers get it."""
 
     def body(self, settings: Settings) -> str:
         text = self.text if len(self.text) <= LONGEST_TEXT else f"{self.text[:LONGEST_TEXT]}..."
         content = {
             "id": f"{self.event}/{self.key}",
-            "event": self.event,
+            "event": "update" if self.is_update else self.event,
             "title": self.title,
             "text": text,
             "link": links.public(settings.service.public_url, self.page),
@@ -52,10 +54,3 @@ def queue(db: Database, connection: sa.Connection, message: Message, settings: S
     for name in message.receivers(settings):
         key = f"{message.event}/{message.key}"
         outbox.queue(db, connection, name, key, message.body(settings), time.time())
-
-
-def queue_once(db: Database, message: Message, settings: Settings) -> None:
-    """For what is found again and again. Only the first call writes."""
-    if message.receivers(settings) and not outbox.has_had(db, f"{message.event}/{message.key}"):
-        with db.write() as connection:
-            queue(db, connection, message, settings)

@@ -24,6 +24,7 @@ from rollwatch.service.http.routes import (
     models,
     modes,
     overrides,
+    timeline,
     watches,
 )
 from rollwatch.service.processes import Job
@@ -80,7 +81,7 @@ def create_app(
     )
     answer_errors(app)
     own = (deployments, overrides, health, modes, meanings, memory, labels, models, watches)
-    for routes in (*own, adapters):
+    for routes in (*own, timeline, adapters):
         app.include_router(routes.router)
     console.mount(app)
     return app

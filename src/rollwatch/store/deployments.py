@@ -20,6 +20,12 @@ from rollwatch.store.points import Points, Strip, unpack_points, unpack_strips
 
 State = Literal["open", "finished", "expired"]
 VerdictName = Literal["waiting", "healthy", "rollback"]
+Told = Literal["pass", "wait", "pause", "rollback", "observed", "overridden", "unknown"]
+"""An action. `observed` and `overridden` are a pass in spite of a rollback verdict, and `unknown`
+is for a deployment that is older than the timeline."""
+PASSES = ("pass", "observed", "overridden")
+Stance = Literal["paused", "rollback", "observed", "overridden", "missed"]
+"""`missed` is a rollback verdict that closed before its controller was told of it."""
 OPENINGS_LOCK = "openings"
 PORTION_BYTES = 8_000_000
 SAMPLE = "sample"
@@ -92,6 +98,10 @@ class Record:
     finished_by: str | None = None
     lake_id: str | None = None
     """Its id in the lake, where another rollout had this one."""
+    told: Told | None = None
+    """Its controller's last answer. As in the timeline, but a step need read nothing for it."""
+    stance: Stance | None = None
+    """What comes of a rollback verdict or a pause. People get a message when this changes."""
 
     def changed(self, changes: Mapping[str, Any]) -> "Record":
         """`dataclasses.replace` at a tenth of its cost, which every step pays."""
@@ -336,10 +346,13 @@ def lagging(db: Database) -> list[str]:
         return list(connection.scalars(sa.select(_column.id).where(IS_OPEN, _column.lagging)))
 
 
-def quiet_or_waiting(db: Database, since: float) -> list[Record]:
-    """The open deployments that may have been `waiting` since a time."""
+def unsettled(db: Database, since: float) -> list[Record]:
+    """The open deployments whose stance can change with no new point.
+
+    They have one, or may have been `waiting` since a time.
+    """
     heard = sa.func.coalesce(_column.waiting_since, _column.last_point_at, _column.opened_at)
-    return records(db, RECORDS.where(IS_OPEN, _column.verdict != "rollback", heard < since))
+    return records(db, RECORDS.where(IS_OPEN, _column.stance.is_not(None) | (heard < since)))
 
 
 def abandoned(db: Database, before: float, limit: int) -> list[Record]:

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from rollwatch.core.marks import Mark, MarkKind, in_force, layered
 from rollwatch.core.records import Incident, Label
 from rollwatch.errors import InputError, NotFoundError, StaleError
-from rollwatch.store import moderation, tables
+from rollwatch.store import moderation, tables, timeline
 from rollwatch.store.database import Database
 
 _mark = tables.marks.c
@@ -19,10 +19,17 @@ _MARKS_SINCE = _MARKS.where(
 )
 
 
+def _note(connection: sa.Connection, id: str, labeler: str, score: int | None, by: str) -> None:
+    entry = timeline.Entry(time.time(), "label", by, {"labeler": labeler, "score": score})
+    timeline.add_label(connection, id, entry)
+
+
 def _put(db: Database, connection: sa.Connection, label: Label, by: str) -> None:
     if label.score not in range(-1, 4):
         raise InputError(f"a label is a whole number from -1 to 3, not {label.score}")
     whose = {"deployment_id": label.deployment_id, "labeler": label.labeler}
+    if connection.scalar(sa.select(tables.labels.c.score).filter_by(**whose)) != label.score:
+        _note(connection, label.deployment_id, label.labeler, label.score, by)
     db.upsert(connection, tables.labels, vars(label) | {"by": by, "at": time.time()})
     connection.execute(tables.removed_labels.delete().filter_by(**whose))
 
@@ -32,6 +39,7 @@ def _remove(db: Database, connection: sa.Connection, id: str, labeler: str, by: 
     if connection.execute(tables.labels.delete().filter_by(**whose)).rowcount:
         db.upsert(connection, tables.removed_labels, whose | {"by": by, "at": time.time()})
         _unsettle(connection, id, labeler, by, "the label that settled it was removed")
+        _note(connection, id, labeler, None, by)
 
 
 def _unsettle(connection: sa.Connection, id: str, labeler: str, by: str, reason: str) -> None:

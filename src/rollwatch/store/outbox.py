@@ -37,11 +37,6 @@ def queue(
     db.insert_new(connection, _messages, row)
 
 
-def has_had(db: Database, key: str) -> bool:
-    with db.read() as connection:
-        return connection.scalar(sa.select(sa.exists().where(_messages.c.key == key))) is True
-
-
 def standings(db: Database, only_waiting: bool = False) -> list[Standing]:
     with db.read() as connection:
         rows = connection.execute(_receivers.select()).mappings()

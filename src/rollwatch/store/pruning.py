@@ -14,7 +14,7 @@ from rollwatch.store.deployments import IS_CLOSED, SAMPLE
 _table = tables.deployments
 _column = _table.c
 POINTS = (tables.histories, tables.history_uses, tables.batches, tables.troubles, tables.logs)
-REST = (tables.deployed_services, tables.shadows, tables.release_watches)
+REST = (tables.deployed_services, tables.shadows, tables.release_watches, tables.timeline)
 LABELS = (tables.labels, tables.removed_labels, tables.label_moderation, tables.label_scores)
 Condition = sa.ColumnElement[bool]
 _IS_WATCHED = sa.exists().where(

@@ -41,6 +41,7 @@ deployments = sa.Table(
     *_optional(sa.Boolean, "lagging", "bad_query"),
     *_optional(sa.Double, "history_read_at"),
     *_optional(sa.Integer, "answered"),
+    *_optional(sa.Text, "told", "stance"),
     sa.Index("live_deployments_by_start", "start"),
     sa.Index("live_deployments_by_state", "state", "ingested_at"),
     sa.Index("live_deployments_by_group", "group"),
@@ -53,6 +54,16 @@ deployed_services = sa.Table(
     _key("deployment_id"),
     _key("service"),
     sa.Index("live_services_by_service", "service"),
+)
+timeline = sa.Table(
+    "timeline",
+    METADATA,
+    _key("id", sa.Integer),
+    *_required(sa.Text, "deployment_id", "kind"),
+    *_required(sa.Double, "at"),
+    *_optional(sa.Text, "by"),
+    *_required(sa.JSON, "details"),
+    sa.Index("timeline_by_deployment", "deployment_id"),
 )
 histories = sa.Table(
     "live_histories", METADATA, _key("deployment_id"), *_required(sa.LargeBinary, "content")
@@ -168,7 +179,7 @@ overrides = sa.Table(
     _key("id", sa.Integer),
     *_required(sa.Text, "revision", "deployment_id", "by", "reason"),
     *_required(sa.Double, "at", "expires_at"),
-    *_optional(sa.Text, "ended_by"),
+    *_optional(sa.Text, "ended_by", "labeler", "retry_place", "retry_id", "retry_revision"),
 )
 expectations = sa.Table(
     "expectations",

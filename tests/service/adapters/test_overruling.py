@@ -69,10 +69,10 @@ def test_an_annotation_holds_for_one_release(install, kind):
 
 
 @pytest.mark.parametrize("named", [True, False])
-def test_flagger_may_name_the_revision_that_a_restart_keeps(install, named):
+def test_flaggers_restart_is_covered_and_with_a_named_revision_every_one(install, named):
     rollwatch = install()
     ids = []
-    for checksum in (NEW, LATER):
+    for checksum in (NEW, LATER, "a-third"):
         metadata = {"token": rollwatch.token} | ({"revision": "1.4.2"} if named else {})
         call = {"name": "checkout", "namespace": "shop", "checksum": checksum, "metadata": metadata}
         rollwatch.http.post("/v1/flagger/confirm-traffic-increase", json=call)
@@ -80,5 +80,5 @@ def test_flagger_may_name_the_revision_that_a_restart_keeps(install, named):
         rollwatch.http.post("/v1/flagger/post-rollout", json=call | {"phase": "Failed"})
         if checksum == NEW:
             overrides.ship(rollwatch.database, ids[0], "dana", "known")
-    assert ids[0] != ids[1]
-    assert (rollwatch.attempts()[-1].override is not None) == named
+    assert len(set(ids)) == 3
+    assert [one.override is not None for one in rollwatch.attempts()] == [True, True, named]

@@ -63,7 +63,7 @@ def test_the_command_overrides_and_lists(client, tmp_path, capsys):
     home = ["--home", str(tmp_path / "home")]
     assert main(["override", "first", *home]) == 2
     assert main(["override", "first", "--reason", "known", "--by", "dana", *home]) == 0
-    assert "pass until" in capsys.readouterr().out
+    assert "every attempt at this revision passes until" in capsys.readouterr().out
     assert traffic.read(client, "first")["action"] == "pass"
     assert main(["override", "first", "--end", "--by", "kim", *home]) == 0
     capsys.readouterr()

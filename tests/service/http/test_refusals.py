@@ -135,7 +135,7 @@ def test_every_route_needs_a_token_and_every_change_its_role(replica):
         if path.startswith("/v1/labels"):
             needed = "label" if path.endswith("/scoring") else "promote"
         allowed = ("override", "promote") if path.endswith("override") else (needed,)
-        own = path.startswith("/v1/deployments")
+        own = path.startswith(("/v1/deployments", "/v1/timeline"))
         for method in methods:
             for headers in ({}, {"Authorization": "Bearer wrong"}):
                 assert client.request(method, url, headers=headers).status_code == 401, path

@@ -105,6 +105,7 @@ def test_a_storm_is_one_message_after_the_first(mail, inbox):
     assert mail(kind="slack") == ["delivered"]
     _, storm = (body["text"].splitlines() for body in inbox.at("/hook"))
     assert (storm[0], storm[-1]) == ("rollwatch has 39 notifications: 39 rollbacks", "and 24 more")
+    assert storm[1].endswith("|Title 1>. Text")
     assert mail(kind="slack") == []
 
 

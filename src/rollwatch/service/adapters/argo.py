@@ -17,6 +17,7 @@ from rollwatch.service.adapters.attempts import (
 )
 from rollwatch.service.callers import Caller
 from rollwatch.service.deployments.engine import Engine
+from rollwatch.service.deployments.events import Asked
 from rollwatch.service.deployments.verdicts import Action, Verdict
 from rollwatch.service.http.auth import Scorer
 from rollwatch.service.http.dependencies import EngineDep
@@ -92,9 +93,9 @@ def _verdict(attempts: Attempts) -> Verdict:
     if latest is not None and latest.closed_at is not None and latest.outcome is None:
         # Argo asks again if an answer is lost, and each analysis of a rollout asks for itself.
         just_said = time.time() - latest.closed_at < engine.settings.rollouts.repeat_seconds
-        if latest.acted and just_said and not latest.overridden(time.time()):
-            return engine.verdict(latest.id)
-    verdict = attempts.verdict()
+        if latest.acted and just_said and (said := engine.verdict(latest.id)).action == "rollback":
+            return said
+    verdict = attempts.verdict(Asked("argo", attempts.caller))
     if verdict.action == "rollback":
         # Closed at once, so that a retry starts clean even if no notification comes.
         attempts.finish(verdict.deployment_id)

@@ -15,6 +15,7 @@ from pydantic import StringConstraints
 from rollwatch.core import expected
 from rollwatch.service.callers import Caller
 from rollwatch.service.deployments.engine import Engine
+from rollwatch.service.deployments.events import Asked
 from rollwatch.service.deployments.opening import Opening
 from rollwatch.service.deployments.verdicts import LAPSED, REFUSED, Verdict
 from rollwatch.store import deployments, expectations, modes
@@ -100,14 +101,14 @@ class Attempts:
             if record.state == "open":
                 self.finish(record.id, "unknown")
 
-    def verdict(self) -> Verdict:
+    def verdict(self, asked: Asked | None) -> Verdict:
         """The verdict on the attempt that is under way, which is begun if there is none.
 
         Two replicas that begin an attempt at once arrive at the same id.
         """
         earlier = self._all()
         if earlier and earlier[0].state == "open" and self._is_of_this_revision(earlier[0]):
-            return self.engine.verdict(earlier[0].id)
+            return self.engine.verdict(earlier[0].id, asked=asked)
         self._abandon(earlier)
         now, text = int(time.time()), self.expected_change.strip()
         last, token = next(iter(self._all()), None), self.caller.token
@@ -131,7 +132,7 @@ class Attempts:
             group=self._group,
             by=self.caller,
         )
-        return self.engine.open(opening, exist_ok=True)
+        return self.engine.open(opening, exist_ok=True, asked=asked)
 
     def only_observed(self) -> bool:
         """Whether a new attempt would be in observe mode, where nothing may hold it up."""

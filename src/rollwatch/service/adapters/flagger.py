@@ -20,15 +20,22 @@ from rollwatch.service.adapters.attempts import (
     OptionalName,
     top_metrics,
 )
-from rollwatch.service.deployments.verdicts import Verdict
+from rollwatch.service.deployments.events import Asked
+from rollwatch.service.deployments.verdicts import Action, Verdict
 from rollwatch.service.http.auth import noted
 from rollwatch.service.http.dependencies import EngineDep
+from rollwatch.store.overrides import NAMED_REVISION
 
 YES, NO = 200, 409
 PROMOTING = ("Promoting", "Finalising")
 OUTCOMES = {"Succeeded": "succeeded", "Failed": "rolled_back"}
 # Flagger's events for a new run, and for each turn in which the canary has no traffic yet.
 NEW_RUN, NO_TRAFFIC_YET = "New revision detected", "Starting canary analysis"
+# What Flagger hears where a hook's yes or no cannot carry the action.
+Hears = dict[Action, Action | None]
+AT_A_GATE: Hears = {"rollback": "wait"}
+AT_THE_FIRST_GATE: Hears = dict.fromkeys(("wait", "pause", "rollback"), "pass")
+AT_THE_ROLLBACK_HOOK: Hears = dict.fromkeys(("pass", "wait", "pause"))
 
 
 class FlaggerMetadata(BaseModel):
@@ -63,7 +70,7 @@ def _attempts(call: FlaggerCall, request: Request, engine: EngineDep) -> Attempt
     _, bearer = get_authorization_scheme_param(request.headers.get("Authorization"))
     caller = noted(request, request.app.state.tokens.caller(given.token or bearer or None, "score"))
     place = (given.cluster, call.namespace, call.name)
-    pods = {"workload": given.workload}
+    pods = {"workload": given.workload, NAMED_REVISION: given.revision or ""}
     revision = given.revision or call.checksum
     told = (given.expected_change, given.commit)
     return Attempts(engine, caller, "flagger", *place, revision, given.service, pods, *told)
@@ -99,7 +106,8 @@ def _gate(canary: Attempts, may_be_first: bool) -> JSONResponse:
         first = may_be_first and canary.current() is None
         if first and not canary.only_observed() and (poller := canary.engine.poller):
             poller.source.ping()
-        verdict = canary.verdict()
+        hears = AT_THE_FIRST_GATE if first else AT_A_GATE
+        verdict = canary.verdict(Asked("flagger", canary.caller, hears))
     except RollwatchError as error:
         log.warning("could not judge %s: %s", canary.service, error)
         return _answer(canary.only_observed(), str(error))
@@ -124,7 +132,8 @@ def rollback(canary: Canary) -> JSONResponse:
     current = canary.current()
     if current is None:
         return _answer(False, "no attempt is under way")
-    verdict = canary.engine.verdict(current.id)
+    asked = Asked("flagger", canary.caller, AT_THE_ROLLBACK_HOOK)
+    verdict = canary.engine.verdict(current.id, asked=asked)
     return _answer(verdict.action == "rollback", _summary(verdict))
 
 
@@ -141,7 +150,7 @@ def event(call: FlaggerCall, canary: Canary) -> JSONResponse:
         canary.finish(current.id)
     # Blue/green and A/B runs never ask for an increase, which is what opens the others.
     if given.strategy == "iterations" and given.event_message.startswith(NO_TRAFFIC_YET):
-        return _answer(True, _summary(canary.verdict()))
+        return _answer(True, _summary(canary.verdict(None)))
     return _answer(True, "noted")
 
 
@@ -155,4 +164,4 @@ def post_rollout(call: FlaggerCall, canary: Canary) -> JSONResponse:
     if current is None or current.state == "expired" or current.outcome is not None:
         return _answer(True, "no attempt is under way")
     verdict = canary.finish(current.id, OUTCOMES.get(call.phase, "unknown"))
-    return _answer(not (verdict.action == "rollback" and call.phase == "Failed"), _summary(verdict))
+    return _answer(not (current.told == "rollback" and call.phase == "Failed"), _summary(verdict))

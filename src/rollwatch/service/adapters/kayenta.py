@@ -15,12 +15,14 @@ from rollwatch.errors import InputError
 from rollwatch.service import workload
 from rollwatch.service.adapters.kayenta_forms import JudgeRequest, JudgeResult, Score
 from rollwatch.service.adapters.kayenta_judge import judged
+from rollwatch.service.deployments.admission import enter
 from rollwatch.service.deployments.engine import Engine
+from rollwatch.service.deployments.events import Asked
 from rollwatch.service.deployments.opening import Opening
 from rollwatch.service.http.auth import Caller, Scorer
 from rollwatch.service.http.bodies import series_body
 from rollwatch.service.http.dependencies import EngineDep, executors_of
-from rollwatch.store import deployments, modes, overrides
+from rollwatch.store import timeline
 from rollwatch.store.deployments import Record
 
 log = logging.getLogger(__name__)
@@ -58,20 +60,18 @@ def _record(asked: JudgeRequest, score: Score, step_seconds: int) -> Record:
     return opening.record(now).changed(closed)
 
 
-def _keep(engine: Engine, record: Record) -> str | None:
-    """Stores the record, and says why its canary may not be stopped, if it may not."""
-    database = engine.database
-    switches = {(one.scope, one.name): one.mode for one in modes.modes(database)}
-    mode = modes.mode_among(switches, record)
-    with database.write() as connection:
-        database.lock(connection, deployments.OPENINGS_LOCK)
-        override = overrides.in_force(connection, record, record.opened_at)
-        acted = record.verdict == "rollback" and mode == "enforce" and not override
-        known = {"override": override, "acted": acted, "explanation": {"mode": mode}}
-        deployments.insert(database, connection, record.changed(known), None)
-    if mode == "observe":
+def _keep(engine: Engine, caller: Caller, record: Record) -> str | None:
+    """Stores the record and the answer, and says why its canary may not be stopped, if so."""
+    with engine.database.write() as connection:
+        if enter(engine.database, connection, record, None):
+            found = {"verdict": record.verdict, "reason": record.reason}
+            entry = timeline.Entry(record.opened_at, "verdict", None, found)
+            timeline.add(connection, [(record.id, entry)])
+    said = engine.verdict(record.id, asked=Asked("kayenta", caller, {"pause": "wait"}))
+    if said.mode == "observe":
         return "rollwatch only observes it"
-    return f"{override['by']} overrode the verdict ({override['reason']})" if override else None
+    given = said.override
+    return f"{given.by} overrode the verdict ({given.reason})" if given else None
 
 
 def _answer(engine: Engine, caller: Caller, asked: JudgeRequest) -> JudgeResult:
@@ -86,7 +86,7 @@ def _answer(engine: Engine, caller: Caller, asked: JudgeRequest) -> JudgeResult:
     if (score := result.score).classification == "Pass":
         return result
     record = _record(asked, score, engine.settings.source.step_seconds)
-    exemption, reason = _keep(engine, record), score.classification_reason.removesuffix(".")
+    exemption, reason = _keep(engine, caller, record), score.classification_reason.removesuffix(".")
     about = {"deployment_id": record.id, "token": caller.name, "reason": reason}
     log.warning("Canary not passed by the judge", extra=about | {"exemption": exemption})
     if exemption:

@@ -8,7 +8,8 @@ import sqlalchemy as sa
 
 from rollwatch.errors import TooManyError
 from rollwatch.labels.memory import recall
-from rollwatch.service.deployments import life, rulings
+from rollwatch.service.deployments import chronicle, life, rulings, verdicts
+from rollwatch.service.deployments.events import Asked
 from rollwatch.service.deployments.life import Judgement
 from rollwatch.service.deployments.replica import Replica
 from rollwatch.service.deployments.sessions import NO_POINTS, Held
@@ -18,10 +19,14 @@ from rollwatch.store import (
     modes,
     overrides,
     release_watches,
+    timeline,
     traces,
 )
+from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
+from rollwatch.store.modes import Mode
 from rollwatch.store.points import Strip, pack_strips
+from rollwatch.store.timeline import Entry
 
 log = logging.getLogger(__name__)
 
@@ -34,8 +39,23 @@ def _check_room(replica: Replica, connection: sa.Connection) -> None:
         )
 
 
-def admit(replica: Replica, record: Record, history: Sequence[Strip] | None) -> Held | None:
-    """None if its id is taken."""
+def enter(
+    db: Database, connection: sa.Connection, record: Record, history: bytes | None
+) -> tuple[Record, Mode] | None:
+    """Stores it with its override and the start of its timeline. None if its id is taken."""
+    db.lock(connection, deployments.OPENINGS_LOCK)
+    if not deployments.insert(db, connection, record, history):
+        return None
+    setting = modes.setting_of(connection, record)
+    opened = Entry(record.opened_at, "opened", record.opened_by, setting._asdict())
+    timeline.add(connection, [(record.id, opened)])
+    return overrides.inherit(connection, record), setting.mode
+
+
+def admit(
+    replica: Replica, record: Record, history: Sequence[Strip] | None, asked: Asked | None
+) -> Held | None:
+    """`asked` is given if this first verdict is the answer. None if the id is taken."""
     replica.fleet.check_id(record)
     history = history and deployments.under_old_names(record, history)
     with replica.database.read() as connection:
@@ -59,13 +79,17 @@ def admit(replica: Replica, record: Record, history: Sequence[Strip] | None) -> 
     with replica.database.write() as connection:
         replica.database.lock(connection, deployments.OPENINGS_LOCK)
         _check_room(replica, connection)
-        override = overrides.in_force(connection, record, record.opened_at)
-        record = record.changed({"override": override})
-        if not deployments.insert(replica.database, connection, record, blob):
+        if (entered := enter(replica.database, connection, record, blob)) is None:
             return None
+        record, mode = entered
+        if asked:
+            said = verdicts.present(record, mode, at_opening)
+            changes, entries = chronicle.noted(record, record, asked, said, at_opening.now)
+            record = deployments.advance(connection, record, changes) or record
+            timeline.add(connection, ((record.id, one) for one in entries))
         traces.use(replica.database, connection, record.id, memory)
         release_watches.supersede(replica.database, connection, record)
-    opened = Held(record, tracked, modes.mode_of(replica.database, record))
+    opened = Held(record, tracked, mode)
     if history is not None:
         replica.sessions.keep(*opened)
     replica.telemetry.opened.labels(record.model_version or "rule").inc()

@@ -9,13 +9,15 @@ from typing import NamedTuple
 from rollwatch.core import expected
 from rollwatch.errors import InputError, UnavailableError
 from rollwatch.service.callers import ANYONE, Caller
-from rollwatch.service.deployments import events, life, lines
+from rollwatch.service.deployments import chronicle, events, life, lines
+from rollwatch.service.deployments.account import story_of
 from rollwatch.service.deployments.admission import admit
-from rollwatch.service.deployments.events import Event
+from rollwatch.service.deployments.events import Asked, Event
 from rollwatch.service.deployments.opening import Opening, check_repeats
 from rollwatch.service.deployments.replica import Replica, unknown
 from rollwatch.service.deployments.revising import revise
 from rollwatch.service.deployments.sessions import NO_POINTS
+from rollwatch.service.deployments.situation import Story
 from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.service.deployments.writer import Revision, Writer
 from rollwatch.service.locks import Locks, attempts
@@ -57,12 +59,12 @@ class Engine(Replica):
     def __init__(self, settings: Settings, database: Database) -> None:
         super().__init__(settings, database)
         self._locks = Locks()
-        self._writer = Writer(database, self.sessions, self.telemetry, self.present, settings)
+        self._writer = Writer(database, self.sessions, self.telemetry, settings)
 
-    def open(self, opening: Opening, exist_ok: bool = False) -> Verdict:
+    def open(self, opening: Opening, exist_ok: bool = False, asked: Asked | None = None) -> Verdict:
         """Opens a deployment. With `exist_ok`, one that has the id is taken to be the same."""
-        asked = str(opening.metadata.get(expected.KEY, ""))
-        if excess := expected.past_cap(asked, self.settings.service.max_expected_percent):
+        change = str(opening.metadata.get(expected.KEY, ""))
+        if excess := expected.past_cap(change, self.settings.service.max_expected_percent):
             raise InputError(f"{expected.KEY}: {excess}")
         poller, now = self.poller if opening.history is None else None, time.time()
         if poller is None:
@@ -79,7 +81,8 @@ class Engine(Replica):
             )
         with self._locks.at(record.id):
             is_new = deployments.find(self.database, record.id) is None
-            opened = admit(self, record, opening.history) if is_new else None
+            answered = None if poller else asked
+            opened = admit(self, record, opening.history, answered) if is_new else None
         if opened is None:
             opening.by.check_writes(stored := self.find(record.id))
             if not exist_ok:
@@ -88,7 +91,7 @@ class Engine(Replica):
             return self.present(opened.record, opened.mode)
         else:
             poller.poll_first(opened.record)
-        return self.verdict(record.id)
+        return self.verdict(record.id, asked=asked)
 
     def _commit(self, turns: Sequence[Turn]) -> list[Record | Exception | None]:
         """The only way in which a deployment changes. The caller holds each one's lock.
@@ -145,11 +148,11 @@ class Engine(Replica):
 
     def observe(self, id: str, points: Points, by: Caller = ANYONE) -> Verdict:
         """Stores points, and returns the verdict with them included."""
-        return self._answer(self.apply(id, events.Pushed(points, by)))
+        return self._answer(self.apply(id, events.Pushed(points, by)), Asked("api", by))
 
     def observe_lines(self, id: str, sent: lines.Lines, by: Caller = ANYONE) -> Verdict:
         """Counts log lines, and returns the verdict with them included."""
-        return self._answer(self.apply(id, events.Pushed(NO_POINTS, by, sent)))
+        return self._answer(self.apply(id, events.Pushed(NO_POINTS, by, sent)), Asked("api", by))
 
     def observe_cached(self, steps: Sequence[Sent]) -> list[Verdict | Exception | None]:
         """`observe` for the usual steps, in one commit. None marks those that it left alone.
@@ -174,22 +177,31 @@ class Engine(Replica):
                     answers[place] = result
                 # With no write, nothing has shown that the cache was right.
                 elif result is not turns[place].record:
-                    answers[place] = self._answer(result, turns[place].mode)
+                    answers[place] = self._answer(
+                        result, Asked("api", steps[place].by), turns[place].mode
+                    )
         return answers
 
-    def verdict(self, id: str, by: Caller = ANYONE) -> Verdict:
+    def verdict(self, id: str, by: Caller = ANYONE, asked: Asked | None = None) -> Verdict:
+        """With `asked`, it is a controller's answer, and goes on record as that."""
         by.check_reads(record := self.find(id))
         if self.models.was_reverted(record) or (record.lagging and record.state == "open"):
             record = self.apply(id, events.Reconsidered())
-        return self._answer(record)
+        return self._answer(record, asked)
 
-    def _answer(self, record: Record, mode: Mode | None = None) -> Verdict:
+    def _answer(self, record: Record, asked: Asked | None, mode: Mode | None = None) -> Verdict:
         now = time.time()
         # Often enough to keep it from expiring, and seldom enough to keep reads from writing.
         lately = now - self.settings.service.expire_seconds / 20
         if record.state == "open" and record.touched_at < lately:
             deployments.touch(self.database, record.id, now)
-        return self.present(self.meet_deadline(record), mode)
+        for _ in attempts():
+            said = self.present(record := self.meet_deadline(record), mode)
+            if asked is None or not chronicle.news_for(asked, record, said):
+                break
+            # No answer goes out before it is on record, and time may change it meanwhile.
+            record, mode = self.apply(record.id, asked), None
+        return said
 
     def meet_deadline(self, record: Record) -> Record:
         # Each poll ends here, so the names are at hand before anyone asks why it waits.
@@ -201,6 +213,9 @@ class Engine(Replica):
     def finish(self, id: str, outcome: str | None = None, by: Caller = ANYONE) -> Verdict:
         """Closes a deployment. An outcome may still be added later, but not changed."""
         return self.present(self.apply(id, events.Finished(outcome, by)))
+
+    def story(self, record: Record) -> Story:
+        return story_of(self.database, self.settings, record, self.present(record))
 
     def label(self, id: str, labeler: str, score: int, by: str) -> None:
         """Stores a person's score for a deployment that the service or the lake knows."""

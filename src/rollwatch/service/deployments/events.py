@@ -1,12 +1,13 @@
 """All that can happen to a deployment once it is open."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 from rollwatch.errors import RollwatchError, UnavailableError
 from rollwatch.service.callers import ANYONE, Caller
 from rollwatch.service.deployments.lines import Lines
+from rollwatch.service.deployments.verdicts import Action
 from rollwatch.store.histories import Part
 from rollwatch.store.points import Points
 
@@ -50,7 +51,22 @@ class Reconsidered:
 
 @dataclass(frozen=True)
 class TimePassed:
-    """Its deadline may have run out."""
+    """Its deadline may have run out, or its mode or override have changed."""
+
+
+@dataclass(frozen=True)
+class Asked:
+    """A controller wants to know what to do."""
+
+    controller: Literal["argo", "flagger", "kayenta", "watch", "api"]
+    by: Caller = ANYONE
+    hears: Mapping[Action, Action | None] = field(default_factory=dict)
+    """Where its answer cannot carry an action: what it says in its place, if anything."""
+
+    @property
+    def origin(self) -> str:
+        """That of the deployments which it controls."""
+        return "api" if self.controller == "watch" else self.controller
 
 
 @dataclass(frozen=True)
@@ -67,5 +83,13 @@ class Abandoned:
 
 
 Event = (
-    Pushed | Polled | PollFailed | NeighboursRead | Reconsidered | TimePassed | Finished | Abandoned
+    Pushed
+    | Polled
+    | PollFailed
+    | NeighboursRead
+    | Reconsidered
+    | TimePassed
+    | Asked
+    | Finished
+    | Abandoned
 )

@@ -143,6 +143,8 @@ def transition(record: Record, event: Event, judgement: Judgement | None, clock:
     match event:
         case events.Pushed() | events.Polled() | events.NeighboursRead() | events.Reconsidered():
             pass
+        case events.Asked():
+            pass
         case events.TimePassed():
             return _deadline(record, clock)
         case events.PollFailed():

@@ -1,14 +1,31 @@
-"""What people are told of a deployment."""
+"""What people are told of a deployment: a message each time its stance changes."""
 
 import json
+import time
+
+import sqlalchemy as sa
 
 from rollwatch.core import links
+from rollwatch.notifications import messages
+from rollwatch.notifications.delivery import ROLLBACK_WEBHOOK
 from rollwatch.notifications.forms import chat_text
 from rollwatch.notifications.messages import Message
+from rollwatch.service.deployments.situation import Story, situation_of
 from rollwatch.service.deployments.verdicts import Verdict
-from rollwatch.store.deployments import Record
+from rollwatch.settings import Settings
+from rollwatch.store import outbox
+from rollwatch.store.database import Database
+from rollwatch.store.deployments import SAMPLE, Record, Stance
 
-QUERIES_SHOWN = 3
+QUERIES_SHOWN, SLICES_SHOWN = 3, 2
+LEADS: dict[Stance | None, str] = {
+    "rollback": "Roll back",
+    "observed": "Would roll back",
+    "overridden": "Shipped anyway",
+    "missed": "Too late to stop",
+    "paused": "Paused",
+    None: "No longer paused",
+}
 
 
 def _elsewhere(verdict: Verdict) -> tuple[dict[str, str], ...]:
@@ -17,40 +34,67 @@ def _elsewhere(verdict: Verdict) -> tuple[dict[str, str], ...]:
     return tuple(one.model_dump(include={"kind", "text", "url"}) for one in shown)
 
 
-def _cause(verdict: Verdict) -> str:
-    failed = {(one["service"], one["metric"]) for one in verdict.checks if one["result"] == "fail"}
-    lines = [one.line for one in verdict.log_samples if (one.service, one.metric) in failed]
-    quoted = f" One such line: “{lines[0]}”" if lines else ""
-    return (verdict.explanation or verdict.reason) + quoted
+def _title(record: Record, verdict: Verdict) -> str:
+    parts = [one for one in verdict.slices if one["dimension"] != "message"]
+    named = ", ".join(f"{one['dimension']} {one['value']}" for one in parts[:SLICES_SHOWN])
+    more = f" and {len(parts) - SLICES_SHOWN} more" if parts[SLICES_SHOWN:] else ""
+    where = f" ({named}{more})" if parts else ""
+    return f"{LEADS[record.stance]} {', '.join(record.services)}{where}: {record.id}"
 
 
-def announcement(record: Record, verdict: Verdict) -> str:
+def _text(story: Story) -> str:
+    """The longest parts come last, where a text may be cut."""
+    said, situation = story.said, situation_of(story)
+    cause = (said.verdict == "rollback" and said.explanation) or said.reason
+    failed = {(one["service"], one["metric"]) for one in said.checks if one["result"] == "fail"}
+    lines = [one.line for one in said.log_samples if (one.service, one.metric) in failed]
+    quoted = [f"One such line: “{line}”" for line in lines[:1]]
+    return " ".join(
+        [cause, situation.now, f"What to do: {situation.next}", *situation.notes, *quoted]
+    )
+
+
+def _message(before: Record, story: Story) -> Message:
+    record = story.record
+    is_known = before.stance not in (None, "paused", "overridden")
+    return Message(
+        "rollback" if record.verdict == "rollback" else "pause",
+        f"{record.id}/{record.opened_at:.0f}/{record.revision}",
+        _title(record, story.said),
+        _text(story),
+        links.deployment_path(record.id),
+        tuple(record.services),
+        elsewhere=_elsewhere(story.said),
+        is_update=record.stance in (None, "overridden")
+        or (is_known and record.stance != "rollback"),
+    )
+
+
+def _whole_verdict(message: Message, said: Verdict) -> str:
     """The body for `service.webhook`. Chat services show `text`."""
-    cause = _cause(verdict)
-    text = chat_text(f"rollwatch says roll back {record.id} ({verdict.mode} mode): {cause}")
-    about = {"event": "rollback", "text": text, "services": record.services}
-    return json.dumps(about | verdict.model_dump(mode="json"), allow_nan=False)
+    text = chat_text(f"{message.title}. {message.text}")
+    about = {"event": "rollback", "text": text, "services": message.services}
+    return json.dumps(about | said.model_dump(mode="json"), allow_nan=False)
 
 
-def rolled_back(record: Record, verdict: Verdict) -> Message:
-    services = ", ".join(record.services)
-    title = f"Roll back {services}: {record.id}"
-    advice = "If this is wrong, you can ship it anyway from its page."
-    if verdict.mode == "observe":
-        title = f"Would roll back {services}: {record.id}"
-        advice = "It is only observed, so the rollout goes on."
-    text = f"{_cause(verdict)} {advice}"
-    key, page = f"{record.id}/{record.opened_at:.0f}", links.deployment_path(record.id)
-    return Message(
-        "rollback", key, title, text, page, tuple(record.services), elsewhere=_elsewhere(verdict)
-    )
-
-
-def paused(record: Record, verdict: Verdict) -> Message:
-    """Once for each deployment."""
-    title = f"Paused {', '.join(record.services)}: {record.id}"
-    text = f"{verdict.reason} A person has to decide."
-    key, page = f"{record.id}/{record.opened_at:.0f}", links.deployment_path(record.id)
-    return Message(
-        "pause", key, title, text, page, tuple(record.services), elsewhere=_elsewhere(verdict)
-    )
+def announce(
+    db: Database,
+    connection: sa.Connection,
+    settings: Settings,
+    before: Record,
+    record: Record,
+    said: Verdict,
+) -> None:
+    """In the transaction that stores `record`, whose stance is not that of `before`."""
+    has_webhook = settings.service.webhook.url is not None
+    if record.origin == SAMPLE or not (settings.notifications.receivers or has_webhook):
+        return
+    now = time.time()
+    message = _message(before, Story.read(connection, record, said, now))
+    # Whoever overrode an earlier attempt has heard already.
+    if (before.stance, record.stance) != (None, "overridden"):
+        messages.queue(db, connection, message, settings)
+    is_new = record.verdict == "rollback" and before.stance in (None, "paused")
+    if has_webhook and (is_new or record.stance == "rollback"):
+        body = _whole_verdict(message, said)
+        outbox.queue(db, connection, ROLLBACK_WEBHOOK, message.key, body, now)

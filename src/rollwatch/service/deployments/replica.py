@@ -21,10 +21,7 @@ from rollwatch.service.pulse import Pulse
 from rollwatch.service.telemetry import Telemetry
 from rollwatch.settings import Settings
 from rollwatch.sources.base import MetricsSource
-from rollwatch.store import (
-    deployments,
-    modes,
-)
+from rollwatch.store import deployments, modes
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 from rollwatch.store.modes import Mode
@@ -72,9 +69,11 @@ class Replica:
             raise unknown(id)
         return record
 
-    def present(self, record: Record, mode: Mode | None = None) -> Verdict:
-        mode = mode or modes.mode_of(self.database, record)
-        said = verdicts.present(record, mode, clock := self.clock())
+    def present(
+        self, record: Record, mode: Mode | None = None, clock: Clock | None = None
+    ) -> Verdict:
+        mode, clock = mode or modes.mode_of(self.database, record), clock or self.clock()
+        said = verdicts.present(record, mode, clock)
         said.after_release = after_release(self.database, record, clock)
         source = self.poller.source if self.poller else None
         said.links = links_of(record, said, source, self.settings)

@@ -11,18 +11,15 @@ from rollwatch.core.memory import Trace
 from rollwatch.core.slices import slice_of
 from rollwatch.decision.session import Session
 from rollwatch.errors import FormatError
-from rollwatch.service.deployments import events, life, lines, rulings
+from rollwatch.service.deployments import chronicle, events, life, lines, rulings
+from rollwatch.service.deployments.clock import Clock
 from rollwatch.service.deployments.events import Event
 from rollwatch.service.deployments.life import Judgement
 from rollwatch.service.deployments.replica import Replica
 from rollwatch.service.deployments.samples import with_samples
 from rollwatch.service.deployments.sessions import NO_POINTS
 from rollwatch.service.deployments.writer import Revision
-from rollwatch.store import (
-    deployments,
-    histories,
-    logs,
-)
+from rollwatch.store import deployments, histories, logs
 from rollwatch.store.deployments import Record
 from rollwatch.store.logs import Logbook
 from rollwatch.store.modes import Mode
@@ -71,9 +68,10 @@ def _log_sample(
     return book.samples.get(part.value) if part else None
 
 
-def revise(replica: Replica, record: Record, event: Event, mode: Mode | None) -> Revision:
+def _judged(
+    replica: Replica, record: Record, event: Event, mode: Mode | None, clock: Clock
+) -> Revision:
     """Judges the points if the event calls for that, and leaves the rest to `life`."""
-    clock = replica.clock()
     if isinstance(event, events.Pushed | events.Finished):
         event.by.check_writes(record)
     if (facts := life.facts(record, event, clock)) is None:
@@ -104,3 +102,13 @@ def revise(replica: Replica, record: Record, event: Event, mode: Mode | None) ->
     left = _traces(replica, record, changes, tracked.session)
     changes = _signed(record, event, changes)
     return Revision(record, changes, news, parts, tracked, mode, troubles, left, logged)
+
+
+def revise(replica: Replica, record: Record, event: Event, mode: Mode | None) -> Revision:
+    revision = _judged(replica, record, event, mode, clock := replica.clock())
+    if not chronicle.is_eventful(record, revision.changes, event):
+        return revision
+    after = record.changed(revision.changes)
+    said = replica.present(after, mode, clock)
+    changes, entries = chronicle.noted(record, after, event, said, clock.now)
+    return replace(revision, changes=revision.changes | changes, entries=entries, said=said)

@@ -8,9 +8,8 @@ from contextlib import contextmanager
 
 from rollwatch.core.time import DAY
 from rollwatch.errors import RollwatchError
-from rollwatch.notifications import messages
 from rollwatch.notifications.delivery import deliver
-from rollwatch.service.deployments import events, news
+from rollwatch.service.deployments import chronicle, events
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.pulse import BEAT_SECONDS
 from rollwatch.service.runtime.reloading import Reloader
@@ -61,16 +60,16 @@ def _deliver(engine: Engine) -> bool:
 
 
 def _follow_waiting(engine: Engine) -> None:
-    """What waits is decided, and a pause is told of, though nobody asks for the verdict."""
+    """What waits is decided, and people hear of what has changed, though nobody asks."""
     database, settings = engine.database, engine.settings
     for id in deployments.lagging(database):
         engine.apply(id, events.Reconsidered())
     if not settings.notifications.receivers:
         return
     since = time.time() - settings.service.waiting_deadline_seconds
-    for record in deployments.quiet_or_waiting(database, since):
-        if (verdict := engine.present(record)).action == "pause":
-            messages.queue_once(database, news.paused(record, verdict), settings)
+    for record in deployments.unsettled(database, since):
+        if chronicle.stance_of(record, engine.present(record)) != record.stance:
+            engine.apply(record.id, events.TimePassed())
 
 
 def _look_up_names(engine: Engine) -> None:

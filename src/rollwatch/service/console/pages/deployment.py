@@ -23,16 +23,18 @@ from rollwatch.errors import NotFoundError
 from rollwatch.explain.records import Explanation
 from rollwatch.labels.bot import Bot
 from rollwatch.labels.votes import FOLLOWED
-from rollwatch.service.console import call_graph, situation
+from rollwatch.service.console import call_graph
 from rollwatch.service.console.call_graph import Other
 from rollwatch.service.console.catalog import Lake
 from rollwatch.service.console.context import From, Named, To, Viewer, Visit
 from rollwatch.service.console.replays import Replay
-from rollwatch.service.console.situation import Situation
 from rollwatch.service.console.slices import tables_of
+from rollwatch.service.deployments import situation
+from rollwatch.service.deployments.account import timeline_of
 from rollwatch.service.deployments.after_release import after_release, sentence_of
+from rollwatch.service.deployments.situation import Story
 from rollwatch.service.deployments.verdicts import Link, LogSample
-from rollwatch.store import deployments, feedback, late_faults, modes, neighbours
+from rollwatch.store import deployments, feedback, late_faults, modes, neighbours, overrides
 from rollwatch.store.deployments import Record
 
 router = APIRouter()
@@ -56,13 +58,13 @@ class Judgement:
     checks: list[Check]
     warnings: list[Notice]
     suspect: Suspect | None
-    situation: Situation
     links: Sequence[Link] = ()
     log_samples: Sequence[LogSample] = ()
+    story: Story | None = None
 
 
 def _said_live(visit: Visit, record: Record) -> Judgement:
-    said = visit.engine.present(record)
+    said = (story := visit.engine.story(record)).said
     return Judgement(
         verdict=said.verdict,
         score=said.score,
@@ -75,9 +77,9 @@ def _said_live(visit: Visit, record: Record) -> Judgement:
         checks=said.checks,
         warnings=said.warnings,
         suspect=said.suspect,
-        situation=situation.of_record(record, said),
         links=said.links,
         log_samples=said.log_samples,
+        story=story,
     )
 
 
@@ -97,7 +99,6 @@ def _said_in_replay(replay: Replay) -> Judgement:
         checks=checks,
         warnings=warnings_in(checks, replay.ruling.notices),
         suspect=replay.ruling.suspect,
-        situation=situation.of_replay(said.verdict),
     )
 
 
@@ -257,6 +258,19 @@ def _moment(visit: Visit, id: str, record: Record | None, said: Judgement) -> di
     return {"beside": others, "drawing": call_graph.draw(graph, own, others, worse, suspect)}
 
 
+def _account(visit: Visit, said: Judgement, failed_late: bool) -> dict[str, Any]:
+    if (story := said.story) is None:
+        words = situation.FAILED_LATE if failed_late else situation.of_replay(said.verdict)
+        return {"situation": words, "story": None, "events": []}
+    told, override = timeline_of(story), story.override
+    return {
+        "situation": told.situation,
+        "story": story,
+        "events": list(zip(story.entries, told.events, strict=True))[::-1],
+        "came_with_label": override and overrides.has_label(visit.engine.database, override),
+    }
+
+
 @router.get("/deployment")
 def show_deployment(
     visit: Viewer,
@@ -267,15 +281,13 @@ def show_deployment(
 ) -> Response:
     shown = describe(visit, id, version)
     record = shown["record"]
-    if shown["counts_against"]:
-        shown["judgement"] = replace(shown["judgement"], situation=situation.FAILED_LATE)
     return visit.page(
         "deployment.html",
         **shown,
         **_moment(visit, id, record, shown["judgement"]),
+        **_account(visit, shown["judgement"], shown["counts_against"]),
         **_slices(shown, service, metric),
         slice_path=partial(links.path, "deployment", id=id, version=version),
-        overridden=record is not None and record.overridden(time.time()),
     )
 
 

@@ -8,8 +8,11 @@ from fastapi import APIRouter, HTTPException, Query, Request, Response
 from pydantic import Field, TypeAdapter, ValidationError
 
 from rollwatch.admin import memory
+from rollwatch.client import WATCH_AGENT
 from rollwatch.core.time import iso
 from rollwatch.errors import InputError
+from rollwatch.service.callers import Caller
+from rollwatch.service.deployments.events import Asked
 from rollwatch.service.deployments.verdicts import Answer, Verdict
 from rollwatch.service.http.auth import SCHEME, Known, Labeler, Scorer, caller_of
 from rollwatch.service.http.bodies import series_body
@@ -61,6 +64,13 @@ class DeploymentList(Answer):
     deployments: list[Listed]
 
 
+def _question(request: Request, caller: Caller) -> Asked | None:
+    """A token that may only read is taken for a dashboard's, which controls nothing."""
+    if request.headers.get("user-agent") == WATCH_AGENT:
+        return Asked("watch", caller)
+    return Asked("api", caller) if caller.may("score") else None
+
+
 # Solving dependencies is a third of the event loop's work, so the busiest route declares none.
 @router.post(
     "/{id:path}/observations",
@@ -99,13 +109,14 @@ async def open_deployment(
 ) -> Verdict:
     """Opens a deployment. Repeating this changes nothing."""
     parse = partial(payloads_of(request).opening, id, caller, content_type(request))
-    return await executors_of(request).opening(partial(series_body, request), parse, engine.open)
+    work = partial(engine.open, asked=_question(request, caller))
+    return await executors_of(request).opening(partial(series_body, request), parse, work)
 
 
 @router.get("/{id:path}")
-def verdict(id: PathName, caller: Known, engine: EngineDep) -> Verdict:
+def verdict(id: PathName, caller: Known, engine: EngineDep, request: Request) -> Verdict:
     """The verdict at this moment."""
-    return engine.verdict(id, caller)
+    return engine.verdict(id, caller, _question(request, caller))
 
 
 @router.post("/{id:path}/finish", openapi_extra=FinishBody.described())

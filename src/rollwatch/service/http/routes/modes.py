@@ -1,8 +1,11 @@
 """Switching between observe and enforce."""
 
+import time
+
 from fastapi import APIRouter
 
 from rollwatch.admin.coverage import blind_spots
+from rollwatch.admin.mode_effects import effects
 from rollwatch.admin.names import doubt_about
 from rollwatch.core.time import iso
 from rollwatch.service.deployments.verdicts import Answer
@@ -24,6 +27,8 @@ class ModeBody(SignedBody):
     name: Name | None = None
     """The service or deployment."""
     reason: Text = ""
+    dry_run: bool = False
+    """Only says what it would do."""
 
 
 class ModeChange(Answer):
@@ -45,6 +50,8 @@ class Modes(Answer):
     """If the name that was just given is not known, with a suggestion."""
     not_covered: list[str] = []
     """If `enforce` was just set: the faults that would pass all the same, by service."""
+    effects: list[str] = []
+    """What the change does, in sentences. `observe` must be quick, and has them in a dry run."""
 
 
 def _modes(database: Database) -> Modes:
@@ -65,10 +72,13 @@ def list_modes(caller: Reader, engine: EngineDep) -> Modes:
 def set_mode(caller: Promoter, engine: EngineDep, content: Content) -> Modes:
     """Sets a mode. It holds from the next verdict on, on every replica."""
     body = ModeBody.parse(content)
-    by = caller.author(body.by)
-    modes.set_mode(engine.database, body.scope, body.name, body.mode, by, body.reason)
-    warning = body.mode and doubt_about(engine.settings, engine.database, body.scope, body.name)
-    said: dict[str, object] = {"warning": warning}
+    said: dict[str, object] = {}
+    change = engine.database, body.scope, body.name, body.mode
+    if body.dry_run or body.mode != "observe":
+        said["effects"] = effects(engine.settings, *change, time.time()).lines
+    if not body.dry_run:
+        modes.set_mode(*change, caller.author(body.by), body.reason)
+    said["warning"] = body.mode and doubt_about(engine.settings, *change[:3])
     if body.mode == "enforce":
         said["not_covered"] = blind_spots(engine.settings, engine.database, body.scope, body.name)
     return _modes(engine.database).model_copy(update=said)

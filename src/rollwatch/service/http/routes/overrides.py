@@ -20,27 +20,37 @@ class OverrideBody(SignedBody):
     """Also records that the rollback was false. That needs the role `label`."""
 
 
+class EndingBody(SignedBody):
+    remove_label: bool = False
+    """Also takes back the normal label that came with it. That needs the role `label`."""
+
+
 class Overrides(Answer):
     overrides: list[Overruled]
 
 
 @router.post("/deployments/{id:path}/override", openapi_extra=OverrideBody.described())
 def override(id: PathName, caller: Overrider, engine: EngineDep, content: Content) -> Verdict:
-    """Lets this deployment and every retry of its revision pass, for some hours."""
+    """Lets this deployment and its retry pass, for some hours."""
     body = OverrideBody.parse(content)
     if body.label_normal:
         caller.require("label")
     by = caller.author(body.by)
-    overrides.ship(engine.database, id, by, body.reason, body.hours)
+    overrides.ship(
+        engine.database, id, by, body.reason, body.hours, by if body.label_normal else None
+    )
     if body.label_normal:
         engine.label(id, by, 0, by)
     return engine.verdict(id)
 
 
-@router.post("/deployments/{id:path}/end-override", openapi_extra=SignedBody.described())
+@router.post("/deployments/{id:path}/end-override", openapi_extra=EndingBody.described())
 def end_override(id: PathName, caller: Overrider, engine: EngineDep, content: Content) -> Verdict:
     """Lets the verdicts on this deployment's revision count again."""
-    overrides.end(engine.database, id, caller.author(SignedBody.parse(content).by))
+    body = EndingBody.parse(content)
+    if body.remove_label:
+        caller.require("label")
+    overrides.end(engine.database, id, caller.author(body.by), body.remove_label)
     return engine.verdict(id)
 
 
