@@ -1,5 +1,7 @@
 """Logins that end, begin twice, or are left, in a real browser."""
 
+import re
+
 import pytest
 from playwright.sync_api import expect
 
@@ -58,6 +60,7 @@ def test_what_was_typed_outlasts_a_login_and_is_seen_before_it_is_sent(page, api
     expect(page.get_by_role("alert")).to_contain_text("not one of")
     log_in(page, "dana")
     expect(page.get_by_label("Comment")).to_have_value(COMMENT)
+    expect(page).to_have_url(re.compile("/service"))
     expect(page.locator("#unsent .facts")).to_contain_text("shop")
     fits_a_phone(page)
 
@@ -80,3 +83,9 @@ def test_what_was_typed_outlasts_a_login_and_is_seen_before_it_is_sent(page, api
     expect(page.get_by_role("alert")).to_contain_text(COMMENT)
     button(page, "Go back").click()
     expect(page.get_by_label("Comment")).to_have_value(COMMENT)
+
+    button(page, "Log out").click()
+    expect(page.locator("h1")).to_have_text("Log in")
+    for _ in range(3):
+        page.go_back()
+        expect(page.locator("h1")).to_have_text("Log in")

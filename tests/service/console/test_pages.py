@@ -55,6 +55,16 @@ def test_an_empty_home_says_what_to_do(replica):
     assert client.get("/").url.path == client.get("/console").url.path == "/console/"
 
 
+def test_a_message_shows_its_command_as_code_and_all_else_as_text(replica, monkeypatch):
+    def down(settings):
+        raise UnavailableError("<b>no lake</b>: run `rollwatch doctor --home <home>`")
+
+    monkeypatch.setattr(revisions, "revision", down)
+    client, shown = replica(), "&lt;/b&gt;: run <code>rollwatch doctor --home &lt;home&gt;</code>"
+
+    assert shown in get(client) and shown in client.get("/console/deployment?id=d1").text
+
+
 def test_the_list_filters_by_the_champions_stored_verdicts(client, registry, dataset):
     said = registry.verdicts(registry.champion()).set_index("deployment_id")
     newest_first = sorted(dataset.deployments, key=lambda one: -one.start)

@@ -10,7 +10,7 @@ TAGS = {
     name: name for name in ("div", "p", "ul", "li", "table", "thead", "tbody", "tr", "th", "td")
 }
 TAGS |= {"h5": "h3", "h6": "h4"}
-# A status is shown by an icon's font.
+# In a table, only an icon's font shows the status.
 STATUS = {"text-success": ("passed", "Passed"), "text-danger": ("failed", "Failed")}
 
 
@@ -35,7 +35,8 @@ class _Results(HTMLParser):
             self._is_shown and not folded and tag not in ("script", "style")
         )
         name = "code" if "badge" in classes else TAGS.get(tag)
-        if shown and tag == "i" and (said := STATUS.keys() & classes):
+        in_cell = any(one[0] == "td" for one in self._open)
+        if shown and in_cell and tag == "i" and (said := STATUS.keys() & classes):
             self.parts.append('<span class="badge {}">{}</span>'.format(*STATUS[said.pop()]))
         elif shown and (name or tag == "br"):
             self.parts.append(f"<{name or tag}>")

@@ -12,7 +12,7 @@ from rollwatch.core.records import SCORE_NAMES
 from rollwatch.core.slices import in_words
 from rollwatch.steps.findings import key_in
 
-ACRONYMS = {"auprc", "f1", "vus", "pr", "ad1", "ad2", "ad3", "ad4"}
+ACRONYMS = {"auprc", "cpu", "f1", "vus", "pr", "ad1", "ad2", "ad3", "ad4"}
 
 
 def when(timestamp: float, seconds: bool = False) -> str:

@@ -56,6 +56,10 @@ addEventListener("pageshow", ({ persisted }) => {
   location.reload();
 });
 
+// This page answers the login's form. Left in the history, it would let Back send the token again.
+const unsent = document.getElementById("unsent");
+if (unsent) history.replaceState(null, "", unsent.dataset.from);
+
 // A name that is typed and not yet sent outlasts a move to another page.
 for (const field of document.querySelectorAll("input[name=name]:not([type=hidden])")) {
   field.value = sessionStorage.getItem("rollwatch.name") ?? field.value;
