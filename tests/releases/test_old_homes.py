@@ -10,6 +10,7 @@ from rollwatch.service.app import create_app
 from rollwatch.settings import Settings
 from rollwatch.store import feedback
 from tests.releases.keep_home import HOMES, contents, observe
+from tests.support.console_pages import counts_on
 from tests.support.servers import wait_for
 from tests.support.service_traffic import made_up, ok, play, read
 
@@ -33,6 +34,9 @@ def test_an_old_home_opens_and_scores_as_it_did(release, serving, tmp_path):
         assert (verdict["steps"], verdict["model_version"]) == (4, serving)
         assert verdict["verdict"] == "healthy" and 0 < verdict["score"] < verdict["threshold"]
         assert [one.score for one in feedback.labels(app.state.engine.database)] == [1]
+        counts = counts_on(client, "overview", "services", "data", "review?version=1")
+        findings = client.get(next(link for link in counts if "findings" in link))
+        assert "What validation found" in findings.text and "not on record" not in findings.text
 
 
 @pytest.mark.parametrize(("release", "champions"), [("0.1.0", ["2"]), ("0.2.0", ["1", "2"])])

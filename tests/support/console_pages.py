@@ -3,6 +3,7 @@
 import html
 import re
 
+LINK = re.compile(r'<a (class="count" )?href="([^"]*)"[^>]*>(.*?)</a>', re.S)
 TOKENS = {
     name: {"token": f"the-secret-token-of-{name}", "roles": ["score", "label", "promote"]}
     for name in ("dana", "kim")
@@ -45,3 +46,25 @@ def fits_a_phone(page):
     cut_off = "[...document.querySelectorAll('html, .scroll:has(table)')]"
     assert page.evaluate(f"{cut_off}.every((one) => one.scrollWidth <= one.clientWidth)")
     page.set_viewport_size({"width": 1300, "height": 1000})
+
+
+def length_of(client, address):
+    """The rows of a list, over all its pages."""
+    address, _, part = address.partition("#")
+    page = client.get(address).raise_for_status().text
+    table = re.search(rf'(?s)id="(?:{part or "list|set-aside"})".*?</tbody>', page)
+    rows = table[0].split("<tbody")[-1].count("<tr") if table else 0
+    more = re.search(r'href="([^"]*)">Next<', page)
+    return rows + (length_of(client, html.unescape(more[1])) if more else 0)
+
+
+def counts_on(client, *pages):
+    """Follows each link that is a count, or is just a number. Returns the counts by link."""
+    found = {}
+    for page in pages:
+        for is_count, address, text in LINK.findall(client.get(f"/console/{page}").text):
+            if is_count or re.fullmatch(r"[\d,]+", text_of(text)):
+                number = int(re.search(r"[\d,]+", text_of(text))[0].replace(",", ""))
+                assert found.setdefault(html.unescape(address), number) == number, address
+    assert found == {address: length_of(client, address) for address in found}
+    return found

@@ -1,8 +1,6 @@
 """Every count is the length of the list that it links to, with the labels of this moment."""
 
-import html
 import json
-import re
 from dataclasses import replace
 
 import pytest
@@ -21,31 +19,7 @@ from rollwatch.steps.inputs import from_service
 from rollwatch.store import feedback
 from tests.support import service_traffic as traffic
 from tests.support.connected import dataset_of, rollout_of
-from tests.support.console_pages import fits_a_phone, get, listed, proof_in, text_of
-
-LINK = re.compile(r'<a (class="count" )?href="([^"]*)"[^>]*>(.*?)</a>', re.S)
-
-
-def length_of(client, address):
-    """The rows of a list, over all its pages."""
-    address, _, part = address.partition("#")
-    page = client.get(address).raise_for_status().text
-    table = re.search(rf'(?s)id="(?:{part or "list|set-aside"})".*?</tbody>', page)
-    rows = table[0].split("<tbody")[-1].count("<tr") if table else 0
-    more = re.search(r'href="([^"]*)">Next<', page)
-    return rows + (length_of(client, html.unescape(more[1])) if more else 0)
-
-
-def counts_on(client, *pages):
-    """Follows each link that is a count, or is just a number. Returns the counts by link."""
-    found = {}
-    for page in pages:
-        for is_count, address, text in LINK.findall(client.get(f"/console/{page}").text):
-            if is_count or re.fullmatch(r"[\d,]+", text_of(text)):
-                number = int(re.search(r"[\d,]+", text_of(text))[0].replace(",", ""))
-                assert found.setdefault(html.unescape(address), number) == number, address
-    assert found == {address: length_of(client, address) for address in found}
-    return found
+from tests.support.console_pages import counts_on, fits_a_phone, get, listed, proof_in, text_of
 
 
 def serve_one(client, id, faulty=False, days_ago=0, scores=(), finish=True):

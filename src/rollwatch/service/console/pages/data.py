@@ -42,18 +42,16 @@ def show_data(visit: Viewer, version: Hash = None, page: Page = 1) -> Response:
 def show_findings(visit: Viewer, id: Key, version: Hash = None, page: Page = 1) -> Response:
     """`version` is where an earlier release kept them."""
     settings = visit.engine.settings
-    older = (
-        data_versions.findings_of(settings, one)
-        for one in (data_versions.records(settings, version) if version else ())
-        if findings.key_in(one.get("data_docs")) == id
-    )
-    found = findings.find(settings, id) or next(older, None)
+    records = data_versions.records(settings, version) if version else []
+    record = next((one for one in records if findings.key_in(one.get("data_docs")) == id), None)
+    found = data_versions.findings_of(settings, record) if record else findings.find(settings, id)
     page, pages = paged(len(found.set_aside) if found else 0, NAMES_SHOWN, page)
     return visit.page(
         "findings.html",
         id=id,
         version=version,
         found=found,
+        count=record and record["validation"]["set_aside"],
         attempts=findings.of_run(settings, found.run_id) if found else [],
         has_docs=findings.docs_store(settings, id).exists("index.html"),
         shown=range((page - 1) * NAMES_SHOWN, page * NAMES_SHOWN),
