@@ -14,6 +14,7 @@ from rollwatch.core.records import Deployment, SeriesKey, ServiceFrame
 from rollwatch.errors import InputError
 from rollwatch.evaluation.insight import feature_importances
 from rollwatch.features.pooling import Pooled, columns_of
+from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 from rollwatch.sources.files.writer import write_dataset
@@ -81,6 +82,19 @@ def test_the_evidence_and_the_importances_name_what_the_verdict_does(folder, tmp
     assert len(api.evidence(folder, deployments="good", home=tmp_path)) == len(table) / 2
     found = api.importances(folder, home=tmp_path)
     assert found.iloc[0][["metric", "rollbacks_led"]].tolist() == ["latency_p50_ms", 1]
+    assert found.importance.sum() == pytest.approx(1)
+
+
+def test_a_detectors_alarms_rest_on_the_metric_that_was_broken(trained_home, tmp_path):
+    with Registry(trained_home.settings) as registry:
+        bundle = registry.detector(registry.champion("detector"))
+    frame = open_snapshot(bundle.data_version, trained_home.settings).frame("cart")
+    values, metric = frame.values.copy(), next(x for x in frame.metrics if "cpu" in x)
+    first = bundle.fitted_until // frame.step_seconds - frame.first_slot
+    values[frame.metrics.index(metric), first + 2 : first + 12] *= 50
+    write_dataset(Dataset.of([replace(frame, values=values[:, : first + 12])]), tmp_path / "data")
+    found = api.importances(tmp_path / "data", kind="detector", home=trained_home.home)
+    assert found.iloc[0][["metric", "alarms_led"]].tolist() == [metric, 1]
     assert found.importance.sum() == pytest.approx(1)
 
 

@@ -24,7 +24,7 @@ from rollwatch.steps.operations import candidates, tasks
 from rollwatch.steps.operations.planning import plan_retraining
 from rollwatch.steps.operations.request import Request
 from rollwatch.steps.runner import run_pipeline
-from rollwatch.steps.slate import models
+from rollwatch.steps.slate import models, training
 from rollwatch.store import answers, strikes
 from rollwatch.store.database import open_database
 from rollwatch.testing.models import check_model
@@ -226,6 +226,23 @@ def test_the_record_is_that_of_the_task_that_trained_though_the_settings_changed
     )
     assert (
         rollwatch("models", "reproduce", 2, "--kind", "detector", "--home", home.home).status == 0
+    )
+
+
+def test_a_repeat_has_the_recorded_threads_and_says_that_data_was_erased(
+    rollwatch, home, monkeypatch
+):
+    train_and_register_detector(home.settings.changed(detector={"name": "mahalanobis"}))
+    at, version = ("--home", home.home), (2, "--kind", "detector")
+    assert rollwatch("forget", "--service", "cart", "--erase", *at).status == 0
+    assert rollwatch("models", "export", *version, "--with-data", "--out", "v.zip", *at).status == 0
+    train, threads = training.train_candidate, []
+    monkeypatch.setattr(training, "train_candidate", lambda *x: threads.append(x[2]) or train(*x))
+    monkeypatch.setenv("OMP_NUM_THREADS", "7")
+    said = rollwatch("models", "reproduce", "--from", "v.zip")
+    assert (said.status, threads) == (1, ["1"])
+    assert (
+        "the data version is " in said.out and "safetensors has values that differ by" in said.out
     )
 
 

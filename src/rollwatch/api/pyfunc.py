@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rollwatch.api.frames import check_choice, times, verdict_table
+from rollwatch.core.bundles import check_fit
 from rollwatch.core.dates import parse_time
 from rollwatch.core.files import read_json
 from rollwatch.core.manifests import MANIFEST
@@ -100,8 +101,7 @@ class LoadedDetector(_Loaded):
         with self._unpacked(files) as (folder, settings):
             start = parse_time(params["start"], settings.data.timezone)
             dataset = read_dataset(folder, settings, labels=False, step_seconds=bundle.step_seconds)
-            if reasons := bundle.mismatches(dataset.step_seconds, dataset.definitions):
-                raise InputError(f"the detector cannot score this data: {'; '.join(reasons)}")
+            check_fit("detector", bundle, dataset)
             for name in dataset.services:
                 launches = launches_of(dataset, name)
                 found = bundle.detect(dataset.frame(name), start, launches=launches)

@@ -1,9 +1,13 @@
 """What a stored model and a stored detector have in common."""
 
 from collections.abc import Mapping
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from rollwatch.core.definitions import corrected
+from rollwatch.errors import InputError
+
+if TYPE_CHECKING:
+    from rollwatch.core.dataset import Dataset
 
 
 class AnyBundle(Protocol):
@@ -35,3 +39,8 @@ def find_mismatches(
             f"the data has a step of {step_seconds} s, coarser than the {kind}'s {learned_step} s"
         )
     return found
+
+
+def check_fit(kind: str, bundle: AnyBundle, dataset: "Dataset") -> None:
+    if mismatches := bundle.mismatches(dataset.step_seconds, dataset.definitions):
+        raise InputError(f"the {kind} cannot score this data: {'; '.join(mismatches)}")

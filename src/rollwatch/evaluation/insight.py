@@ -1,7 +1,7 @@
 """A replay's evidence as columns, and which metrics and features its scores rest on."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +12,11 @@ from rollwatch.core.records import Deployment
 from rollwatch.core.slices import whole_of
 from rollwatch.decision.blame.past import JointReplay
 from rollwatch.decision.grades import Grade
+from rollwatch.detectors.bundle import DetectorBundle
+from rollwatch.detectors.fleet import launches_of
 from rollwatch.features.pooling import POOLS, Pooled, pool
 from rollwatch.models.base import Model
+from rollwatch.numerics.ranges import ranges_of
 
 GRADES = np.array([one.name.lower() for one in Grade])
 DRAWS = 5
@@ -58,8 +61,19 @@ def shares_of(fleet: JointReplay, dataset: Dataset, deployment: Deployment) -> d
     return dict(shares)
 
 
+def alarm_shares(bundle: DetectorBundle, dataset: Dataset) -> Iterator[dict[str, float]]:
+    """Each metric's part at the peak of each alarm, after the time that the detector knows."""
+    for service in dataset.services:
+        frame, launches = dataset.frame(service), launches_of(dataset, service)
+        found = bundle.detect(frame, bundle.fitted_until, shares=True, launches=launches)
+        for first, end in ranges_of(found.in_alarms).tolist():
+            assert found.shares is not None
+            peak = first + int(found.scores[first:end].argmax())
+            yield dict(zip(found.metrics, found.shares[peak].tolist(), strict=True))
+
+
 def metric_importances(shares: Sequence[dict[str, float]]) -> list[tuple[str, float, int]]:
-    """Each metric's mean part in the rollbacks, and in how many of them it had the largest."""
+    """Each metric's mean part in rollbacks or alarms, and in how many it had the largest."""
     stopped = [one for one in shares if any(one.values())]
     leaders = Counter(max(one, key=one.__getitem__) for one in stopped)
     return [

@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from rollwatch.core.bundles import check_fit
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment
 from rollwatch.decision.blame.past import JointReplay
 from rollwatch.decision.judge import Judge
-from rollwatch.errors import InputError
 from rollwatch.explain.records import Explanation
 from rollwatch.explain.rollout import explain
 from rollwatch.models.bundle import Bundle
@@ -54,8 +54,8 @@ def score_deployments(
     for_lists: bool = False,
 ) -> list[Scored]:
     """With `for_lists`, each gets its embedding, and only rollbacks are explained."""
-    if bundle and (mismatches := bundle.mismatches(dataset.step_seconds, dataset.definitions)):
-        raise InputError(f"the model cannot score this data: {'; '.join(mismatches)}")
+    if bundle:
+        check_fit("model", bundle, dataset)
     work = partial(
         _score, JointReplay(Judge(bundle, settings.decision), dataset, settings), for_lists
     )

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from rollwatch.core.memory import Span
 from rollwatch.core.records import Deployment, is_window
-from rollwatch.errors import InputError
+from rollwatch.errors import InputError, RollwatchError
 from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.models.bundle import Bundle
 from rollwatch.settings import Settings
@@ -18,7 +18,7 @@ class Learned:
         self._spans = defaultdict[str, list[Span]](list)
         try:
             deployments = open_snapshot(bundle.data_version or "", settings).deployments
-        except InputError as error:
+        except RollwatchError as error:
             deployments, self._lost = (), error
         for one in deployments:
             for service in one.services if one.id in bundle.seen else ():

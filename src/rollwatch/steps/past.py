@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from rollwatch.core.bundles import check_fit
 from rollwatch.core.calls import listed
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.dates import parse_time
@@ -178,8 +179,7 @@ def backtests(past: Past, contestants: Sequence[Contestant]) -> tuple[list[Backt
         if not chosen:
             raise TooLittleDataError(f"{place} has no rollout that began in that time")
         for each in bundles:
-            if mismatches := each.mismatches(dataset.step_seconds, dataset.definitions):
-                raise InputError(f"the model cannot score this data: {'; '.join(mismatches)}")
+            check_fit("model", each, dataset)
         later = sorted(
             _after_training(chosen, bundles, settings), key=lambda one: (one.start, one.id)
         )
