@@ -28,7 +28,7 @@ def load(monkeypatch):
 
 
 def written(path, time):
-    table = pd.read_csv(path, float_precision="round_trip", keep_default_na=False)
+    table = pd.read_csv(path, converters={"score": float}, keep_default_na=False)
     return table.assign(**{time: pd.to_datetime(table[time], utc=True)})
 
 

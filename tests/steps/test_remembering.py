@@ -7,7 +7,7 @@ import pytest
 
 from rollwatch.admin.forgetting import forget
 from rollwatch.core.memory import Span
-from rollwatch.core.records import Incident, Label
+from rollwatch.core.records import Dependency, Incident, Label
 from rollwatch.core.subject import Subject
 from rollwatch.evaluation.examples import examples
 from rollwatch.labels.memory import recall
@@ -164,3 +164,13 @@ def test_a_run_leaves_each_service_with_a_memory(trained_home, rollwatch, tmp_pa
     home = trained_home.copy(tmp_path / "copy").home
     services = rollwatch("memory", "list", "--json", "--home", home).json["services"]
     assert services and all(any(row["remembered"] for row in one["releases"]) for one in services)
+
+
+def test_normal_beside_a_dependencys_fault_is_remembered_as_a_replay_has_it(settings):
+    excused = JVM[4]
+    faulty = replace(excused, id="db", services=("db",))
+    dataset = replace(only([*JVM, faulty]), dependencies=(Dependency("jvm", "db"),))
+    remember(replace(dataset, labels=(*dataset.labels, Label("db", "ann", 3))), settings, "folder")
+    assert good(settings) == GOOD | {excused.id: "outcome"}
+    remember(replace(dataset, labels=(*dataset.labels, Label("db", "ann", 0))), settings, "folder")
+    assert good(settings) == GOOD

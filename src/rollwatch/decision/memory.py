@@ -49,15 +49,11 @@ class PastMemory:
                 spans[service].append(span := Span(service, one.start, one.end))
                 if found and not any(map(span.is_same, dataset.struck)):
                     self._good[service].append((one, found))
-        graph = CallGraph(dataset.dependencies, listed(settings.dependencies))
-        good = {one.id for own in self._good.values() for one, _ in own}
+        self._graph = CallGraph(dataset.dependencies, listed(settings.dependencies))
+        self._good_ids = {one.id for own in self._good.values() for one, _ in own}
         for own in self._good.values():
             for place, (one, by) in enumerate(own):
-                if by != "label":
-                    continue
-                # Beside a bad release of a dependency, "normal" says only whose fault it was.
-                near = dataset.beside(one, graph.dependencies(one.services))
-                if any(other.id not in good for other in near):
+                if by == "label" and self.is_beside_a_fault(dataset, one):
                     own[place] = one, "outcome"
         self._stored = defaultdict[str, list[Trace]](list)
         self._labelled = defaultdict[str, list[Trace]](list)
@@ -66,6 +62,11 @@ class PastMemory:
                 self._stored[trace.service].append(trace)
             elif trace.forgives:
                 self._labelled[trace.service].append(trace)
+
+    def is_beside_a_fault(self, dataset: Dataset, deployment: Deployment) -> bool:
+        """Beside a bad release of a dependency, "normal" says only whose fault it was."""
+        near = dataset.beside(deployment, self._graph.dependencies(deployment.services))
+        return any(other.id not in self._good_ids for other in near)
 
     def traces(self, dataset: Dataset, deployment: Deployment) -> list[Trace]:
         """What the built-in judge, with no memory, measures of any release."""

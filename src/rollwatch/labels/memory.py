@@ -56,6 +56,9 @@ def assess(connection: sa.Connection, settings: Settings, held: Sequence[Release
         troubled = rules.avoid_incidents and any(each["incident"] for each in one.accounts.values())
         strike = next((each for each in struck if each.span.is_same(one.span)), None)
         by = None if troubled and by != "label" else by
+        beside = any(each.get("beside_a_fault") for each in one.accounts.values())
+        # As in a replay. Of what it judged itself, the service has told whose fault it was.
+        by = "outcome" if by == "label" and beside and not one.served else by
         found.append(Entry(one, scores, by, strike, bot.failed_late(deployment)))
     return found
 

@@ -199,7 +199,7 @@ def backtests(past: Past, contestants: Sequence[Contestant]) -> tuple[list[Backt
         else:
             origin: Origin = "folder" if past.data else "source"
             asked = tuple(filter(past.covers, until_then))
-            remember(replace(dataset, deployments=asked), settings, origin)
+            remember(replace(dataset, deployments=asked), settings, origin, whole=dataset)
         dataset, results = with_memory(dataset, settings), []
         for who, (version, bundle) in zip(contestants, loaded, strict=True):
             name = f"{version or 'the built-in judge'}{who.config and f' with {who.config}'}"

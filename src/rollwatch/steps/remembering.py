@@ -10,6 +10,7 @@ from rollwatch.core.memory import LABEL_SECONDS, RELEASES, Span, Trace
 from rollwatch.core.records import CONSOLE, Deployment, Label, is_window
 from rollwatch.core.time import DAY
 from rollwatch.decision.judge import Judge
+from rollwatch.decision.memory import PastMemory
 from rollwatch.labels.bot import Bot
 from rollwatch.labels.current import moderation_of_lake
 from rollwatch.labels.memory import Entry, assess, good_traces
@@ -49,16 +50,20 @@ def _was_forgotten(lake: Manifest, one: Deployment, service: str) -> bool:
     return inside or one.start < until or one.id in lake.forgotten_deployments
 
 
-def _accounts(dataset: Dataset, settings: Settings, origin: Origin) -> dict[str, list[Told]]:
+def _accounts(
+    dataset: Dataset, whole: Dataset, settings: Settings, origin: Origin
+) -> dict[str, list[Told]]:
     """By service, oldest first."""
     lake, scores = revisions.newest_manifest(settings), defaultdict[str, dict[str, int]](dict)
     for label in dataset.labels:
         scores[label.deployment_id][label.labeler] = label.score
     bot = Bot(dataset, settings.changed(labels={"bot": {"avoid_incidents": True}}))
-    told = defaultdict(list)
+    told, past = defaultdict(list), PastMemory(whole, settings)
     for one in sorted(dataset.deployments, key=lambda one: (one.start, one.end, one.id)):
         incident = not bot.passes(replace(one, outcome=None))
         said = Account(origin=origin, outcome=one.outcome, scores=scores[one.id], incident=incident)
+        if past.is_beside_a_fault(whole, one):
+            said["beside_a_fault"] = True
         for service in () if is_window(one.id) or one.end <= one.start else set(one.services):
             if not (lake and _was_forgotten(lake, one, service)):
                 told[service].append((one, said))
@@ -127,10 +132,17 @@ def _unmeasured(
 
 
 def remember(
-    dataset: Dataset, settings: Settings, origin: Origin, withdrawn: Withdrawn | None = None
+    dataset: Dataset,
+    settings: Settings,
+    origin: Origin,
+    withdrawn: Withdrawn | None = None,
+    whole: Dataset | None = None,
 ) -> int:
-    """Notes what a dataset says of its releases. Returns how many of them had to be measured."""
-    told = _accounts(dataset, settings, origin)
+    """Notes what a dataset says of its releases. Returns how many of them had to be measured.
+
+    `whole` has also the neighbours and the labels that are not to be noted.
+    """
+    told = _accounts(dataset, whole or dataset, settings, origin)
     if not (told or (withdrawn and database_exists(settings))):
         return 0
     with open_database(settings) as db:
@@ -186,4 +198,4 @@ def remember_lake(dataset: Dataset, settings: Settings) -> int:
         return not (same and release.service in one.services)
 
     labels = tuple(one for one in dataset.labels if one not in given_here)
-    return remember(replace(dataset, labels=labels), settings, "lake", withdrawn)
+    return remember(replace(dataset, labels=labels), settings, "lake", withdrawn, dataset)

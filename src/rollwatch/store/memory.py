@@ -6,7 +6,7 @@ Which are good is decided on reading, by `labels.memory`.
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Literal, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 import sqlalchemy as sa
 
@@ -32,6 +32,8 @@ class Account(TypedDict):
     outcome: str | None
     scores: dict[str, int]
     incident: bool
+    beside_a_fault: NotRequired[bool]
+    """Whether a bad release of a dependency ran with it. A normal label then forgives nothing."""
 
 
 @dataclass(frozen=True)
