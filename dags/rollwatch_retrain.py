@@ -9,10 +9,11 @@
 | `announce_model` or `announce_detector` | Means |
 |---|---|
 | Green | The version passed, and `rollwatch_review` takes it from here |
-| Red | The gates refused it. The log names the gate, and the next step |
-| Skipped | Nothing was trained. `plan` or the first skipped task says why |
+| Red | The gates refused it. The log names the gate, what goes on serving, and the next step |
+| Skipped | Nothing was trained, or a later run's version is ahead. The first skip says why |
 
-The champion goes on serving whatever happens here, and any task can be cleared.
+The champion goes on serving whatever happens here, and any task can be cleared: an older run's
+version never displaces a later one's.
 """
 
 from dataclasses import asdict

@@ -4,13 +4,14 @@
 
 | Task | Does |
 |---|---|
-| `prepare` | Finds the challenger. Skips if another run is already asking about it |
-| `ask` | Waits for a person. With no answer by the deadline, the version is rejected |
+| `prepare` | Finds the challenger, and compares it with today's champion. Skips if another asks |
+| `ask` | Waits for a person. Silence until the deadline rejects a version that is not on trial |
 | `follow_question` | Reminds people, and closes a question that was settled or superseded |
 | `decide` | Acts on the answer, unless anything has changed since the question was asked |
 | `check_service` | Waits for the service to serve it. Reverts only if that is up and will not |
 
-**To ask again,** or about a version that Airflow did not train, trigger this DAG by hand.
+A run asks once. If `ask` is cleared while the version still waits, `rollwatch_waiting` starts a
+new run, as it does for a version that Airflow did not train.
 """
 
 from dataclasses import asdict
@@ -45,13 +46,19 @@ challengers = {kind: Asset(name) for kind, name in tasks.CHALLENGER_ASSETS.items
 retry_policy = ExceptionRetryPolicy([RetryRule(tasks.NOT_RETRIED, RetryAction.FAIL)])
 
 
+@reported
+def may_ask(case: dict[str, Any], attempt: int) -> str:
+    from rollwatch.steps.operations import review
+
+    return review.may_ask(settings, review.Case(**case), attempt)
+
+
 class Approval(ApprovalOperator):
-    """Asks only when there is a question, and hands on a rejection as it does an approval."""
+    """Asks only a question that stands, and hands on a rejection as it does an approval."""
 
     def execute(self, context: Any) -> Any:
-        if not self.body:
-            self.log.info("Skipped: this version needs no person's approval")
-            raise AirflowSkipException
+        this = context["ti"]
+        may_ask(this.xcom_pull(task_ids=self.task_id.replace(".ask", ".prepare")), this.try_number)
         return super().execute(context)
 
     def execute_complete(self, context: Any, event: dict[str, Any]) -> dict[str, Any]:
@@ -68,14 +75,13 @@ class Approval(ApprovalOperator):
 @task(multiple_outputs=True)
 @reported
 def prepare(kind: Any, **context: Any) -> dict[str, Any]:
-    """Finds the announced version or, in a run started by hand, the challenger."""
+    """Finds the challenger or, with none, the first champion that was announced."""
     from rollwatch.steps.operations.review import open_case
 
-    events = context["triggering_asset_events"]
-    announced = [event.extra.get("version") for event in events[challengers[kind]]]
-    if not announced and context["dag_run"].run_type == "asset_triggered":
+    events = context["triggering_asset_events"][challengers[kind]]
+    if not events and context["dag_run"].run_type == "asset_triggered":
         raise AirflowSkipException(f"no new {kind} was announced")
-    number = max(filter(None, announced), default=None)
+    number = max(filter(None, (event.extra.get("version") for event in events)), default=None)
     return asdict(open_case(settings, kind, number, tasks.name_of(context["dag_run"])))
 
 

@@ -181,6 +181,12 @@ def test_a_model_whose_threshold_lets_most_faults_through_is_refused(settings):
     assert "injected_recall" in failed(0.9999)
 
 
+def test_the_rule_is_provisional_only_without_labels(fleet, truths, settings):
+    rule = trained(fleet, settings.changed(model={"name": "rule"}))
+    assert not with_threshold(rule, fleet, truths, settings).provisional
+    assert with_threshold(rule, fleet, {}, settings).provisional
+
+
 def test_a_budget_overrules_the_best_f1():
     kinds = ["healthy"] * 400 + ["faulty"] * 200
     scores = np.append(np.linspace(0, 0.8, 400), np.linspace(0.6, 0.99, 200))

@@ -47,9 +47,13 @@ class Airflow:
         self.seen.add(f"{path}/{run_id}")
         return f"{path}/{run_id}"
 
-    def publish(self, asset, **extra):
-        [found] = self.call("GET", f"assets?name_pattern={asset}")["assets"]
-        self.call("POST", "assets/events", asset_id=found["id"], extra=extra)
+    def pause(self, dag, is_paused=True):
+        self.call("PATCH", f"dags/rollwatch_{dag}", is_paused=is_paused)
+
+    def clear(self, run, task, downstream=True):
+        dag, _, run_id = run.partition("/dagRuns/")
+        chosen = {"dag_run_id": run_id, "task_ids": [task], "include_downstream": downstream}
+        self.call("POST", f"{dag}/clearTaskInstances", **chosen, only_failed=False, dry_run=False)
 
     def next_run(self, dag):
         """Waits for a run that no test has met yet."""
@@ -151,7 +155,7 @@ def live_airflow(folder, rollwatch_home, config, database, service_port):
 
         def parsed():
             assert airflow.call("GET", "importErrors")["import_errors"] == []
-            return airflow.call("GET", "dags")["total_entries"] == 4
+            return airflow.call("GET", "dags")["total_entries"] == 5
 
         airflow.until(parsed, "the DAGs to be parsed")
         yield airflow

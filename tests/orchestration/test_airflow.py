@@ -9,16 +9,21 @@ import re
 import shutil
 import time
 import uuid
+from dataclasses import replace
 from itertools import repeat
+from urllib.parse import unquote
 
 import httpx
 import pytest
 from playwright.sync_api import expect
 
 from rollwatch.lake import snapshots
+from rollwatch.lake.object_store import safe_name
+from rollwatch.models.bundle import save_bundle
 from rollwatch.registry.registry import Registry
 from rollwatch.steps import graph
 from tests.orchestration.live_airflow import live_airflow
+from tests.support.homes import QUICK_EVALUATION
 from tests.support.past_verdicts import add_verdicts
 from tests.support.readiness import answering, ready
 from tests.support.receiver_fixtures import receiving
@@ -57,6 +62,7 @@ def configure(folder, service, team):
     def write(more="", **orchestration):
         chosen = BY_HAND | {"service_urls": [service], "serving_seconds": 600} | orchestration
         lines = [f"{key} = {json.dumps(to)}" for key, to in chosen.items()]
+        lines += ["[evaluation]", *(f"{key} = {to}" for key, to in QUICK_EVALUATION.items())]
         lines += ["[notifications.receivers.team]", f'url = "{team.url}"']
         (folder / "next.toml").write_text("\n".join(["[orchestration]", *lines, more]))
         return (folder / "next.toml").replace(folder / "rollwatch.toml")
@@ -71,6 +77,8 @@ def airflow(folder, installation, configure, postgres, service):
         postgres.database() as database,
         live_airflow(folder, installation.home, configure(), database, port) as started,
     ):
+        # Each of its looks takes a process, so it runs only in the test that is about it.
+        started.pause("waiting")
         yield started
 
 
@@ -113,22 +121,53 @@ def test_make_airflow_starts_the_service_and_leaves_no_red_light(airflow, servic
     assert version_answering(service) == registry.champion().number
 
 
-def test_an_ingest_reports_a_bad_file_and_goes_on(airflow, installation, configure, team, folder):
+def test_an_ingest_reports_a_bad_file_and_goes_on(
+    airflow, installation, configure, team, folder, page
+):
     data = shutil.copytree(installation.data, folder / "data")
     # A second opinion on the newest deployment: new data, from which no worse a model comes.
     labels = (data / "labels.csv").read_text()
     deployment, _, score = labels.splitlines()[-1].split(",")
     (data / "labels.csv").write_text(f"{labels}{deployment},another,{score}\n")
-    (data / "metrics/export.csv").write_text("timestamp,cpu\nyesterday,1\n")
+    for name in ("metrics/export.csv", "stray.csv"):
+        (data / name).write_text("timestamp,cpu\nyesterday,1\n")
     configure(sources=[str(data)])
 
-    assert set(airflow.finish(airflow.trigger("ingest")).values()) == {"success"}
+    run = airflow.trigger("ingest")
+    assert set(airflow.finish(run).values()) == {"success"}
     data_version = snapshots.latest(installation.settings)
     [published] = airflow.call("GET", "assets/events?source_task_id=snapshot")["asset_events"]
     assert published["extra"] == {"data_version": data_version, "changed": True}
-    [told] = team.messages("failure")
+    stray, told = team.messages("failure")
+    assert stray["title"].endswith("stray.csv is not ingested")
     assert "export.csv, line 2" in told["text"]
     assert "Files that could not be read" in httpx.get(told["link"]).text
+
+    bad, away = data / "metrics/export.csv", folder / "export.csv"
+    for source, target, count in ((bad, away, 2), (away, bad, 3)):
+        source.rename(target)
+        airflow.clear(run, "ingest", downstream=False)
+        airflow.finish(run)
+        assert len(team.messages("failure")) == count
+
+    listed = (data / "deployments.csv").read_text()
+    (data / "deployments.csv").write_text(re.sub(r"(?m)^([^,]+),cart,", r"\1,nowhere,", listed))
+    airflow.clear(run, "ingest", downstream=False)
+    assert airflow.finish(run)["ingest"] == "failed"
+    page.expected_errors.append("Failed to load resource")
+    task = f"{run.replace('dagRuns', 'runs')}/tasks/ingest"
+    airflow.visit(page, f"{task}/details")
+    with page.context.expect_page() as opened:
+        page.get_by_role("link", name="Validation findings").click()
+    expect(opened.value.locator("#fault")).to_contain_text("deployments are unusable")
+    opened.value.get_by_role("link", name="Data Docs").click()
+    expect(opened.value.locator("#data-docs .failed").first).to_be_visible()
+    told = airflow.until(lambda: team.messages("failure")[3:], "the failure to be told")[0]
+    assert unquote(told["links"][0]["url"]) == f"{airflow.client.base_url}/{task}"
+    page.goto(told["link"])
+    with page.context.expect_page() as opened:
+        page.get_by_role("link", name="Open in Airflow").click()
+    expect(opened.value.get_by_text(run.rpartition("/")[2]).first).to_be_visible()
 
 
 def choose(page, field, entry):
@@ -200,22 +239,53 @@ def test_from_the_trigger_form_through_the_report_and_an_approval_to_the_service
     ] * 2
 
 
-def test_a_superseded_question_closes_itself_and_a_rejection_is_recorded(
-    airflow, installation, configure, registry, service, add_challenger
+def as_if_never_registered(registry, version):
+    """Gives its run in Airflow's API. Another bundle than the registered one is a new version."""
+    evaluated = registry.artifacts.local / f"runs/{safe_name(version.run_id)}/evaluate/bundle"
+    bundle = registry.model(version)
+    shutil.rmtree(evaluated)
+    save_bundle(replace(bundle, threshold=bundle.threshold * (1 - 1e-12)), evaluated)
+    return "dags/{}/dagRuns/{}".format(*version.run_id.split("-", 1))
+
+
+def test_a_waiting_version_has_one_question_whatever_is_cleared(
+    airflow, installation, configure, registry, service, add_challenger, team, page
 ):
     configure()
-    champion, runs = registry.champion().number, []
-    for _ in range(2):
-        challenger = add_challenger(installation.settings).number
-        airflow.publish("rollwatch_model_challenger", version=challenger)
-        runs.append(airflow.next_run("review"))
-        assert airflow.question(runs[-1], "model.ask")
-    airflow.answer(runs[1], "model.ask", "Reject")
-    assert airflow.finish(runs[0])["model.ask"] == "skipped"
-    assert f"superseded version {challenger - 1}" in airflow.log(runs[0], "model.follow_question")
-    assert airflow.finish(runs[1])["model.check_service"] == "skipped"
+    champion, told = registry.champion(), len(team.messages("review"))
+    challenger = add_challenger(installation.settings).number
+    airflow.pause("waiting", False)
+    first = airflow.next_run("review")
+    assert f"version {challenger} in place of" in airflow.question(first, "model.ask")["subject"]
+
+    airflow.clear(old := as_if_never_registered(registry, champion), "register")
+    assert airflow.finish(old)["announce_model"] == "skipped"
+    older = registry.find(challenger + 1)
+    assert (older.status, older.created_at) == ("superseded", champion.created_at)
+    airflow.answer(first, "model.ask", "Reject")
+    assert airflow.finish(first)["model.check_service"] == "skipped"
     assert last_decision(registry) == ("reject", challenger, "admin", "rejected in Airflow")
-    assert registry.champion().number == version_answering(service) == champion
+    airflow.clear(first, "model.ask")
+    assert airflow.finish(first)["model.ask"] == "skipped"
+
+    page.expected_errors.append("Failed to load resource")
+    airflow.visit(page, "dags/rollwatch_review")
+    page.goto(f"{service}/console/review?version={challenger}")
+    page.get_by_role("button", name="Review again").click()
+    second = airflow.next_run("review")
+    assert airflow.question(second, "model.ask")
+    airflow.pause("waiting")
+    assert len(team.messages("review")) == told + 2
+    page.reload()
+    with page.context.expect_page() as opened:
+        page.get_by_role("link", name="Answer in Airflow").click()
+    expect(opened.value.get_by_text(f"Promote model version {challenger} in").first).to_be_visible()
+    opened.value.close()
+
+    add_challenger(installation.settings)
+    assert airflow.finish(second)["model.ask"] == "skipped"
+    assert f"superseded version {challenger}" in airflow.log(second, "model.follow_question")
+    assert registry.champion().number == version_answering(service) == champion.number
 
 
 def test_silence_rejects_and_an_automatic_promotion_that_is_not_served_is_reverted(
@@ -261,7 +331,8 @@ def test_with_a_kubeflow_host_retraining_is_submitted_and_followed(
 ):
     configure(f'[orchestration.kubeflow]\nhost = "{kubeflow.url}"\npoll_seconds = 3')
     airflow.parse_again("retrain", has_task="follow")
-    run = airflow.trigger("retrain", model="rule")
+    pasted = f"{snapshots.latest(installation.settings)} "
+    run = airflow.trigger("retrain", model="rule", data_version=pasted)
     airflow.until(
         lambda: airflow.states(run)["follow"] == "up_for_reschedule" or airflow.has_ended(run),
         "the worker to be let go",

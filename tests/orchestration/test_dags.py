@@ -82,7 +82,8 @@ def test_assets_lead_from_the_gates_to_review_and_from_the_watch_to_retraining(p
         if not any(parent in dag["tasks"] and child in dag["tasks"] for dag in dags.values())
     }
     kinds = ("model", "detector")
-    reviews = {(f"announce_{one}", f"{other}.prepare") for one in kinds for other in kinds}
+    callers = ("announce_model", "announce_detector", "find_unasked")
+    reviews = {(caller, f"{kind}.prepare") for caller in callers for kind in kinds}
     assert crossing == {("snapshot", "plan"), ("ask_for_retrain", "plan"), *reviews}
     retrain = dags["retrain"]
     assert retrain["tasks"]["announce_model"]["upstream"] == ["gate"]
@@ -96,6 +97,7 @@ def test_schedules_are_hourly_weekly_and_daily_and_can_be_turned_off(parsed):
         "ingest": "0 * * * *",
         "retrain": "0 3 * * 1",
         "review": None,
+        "waiting": None,
         "watch": "30 6 * * *",
     }
     by_hand = parsed["gpu"]["dags"]["retrain"]
@@ -137,7 +139,7 @@ def test_the_form_has_menus_in_plain_words_with_todays_defaults(parsed):
 
 def test_with_a_mistyped_setting_every_dag_loads_with_its_docs_links_and_messages(parsed):
     dags = parsed["mistyped"]["dags"]
-    assert set(dags) == {"ingest", "retrain", "review", "watch"}
+    assert set(dags) == {"ingest", "retrain", "review", "waiting", "watch"}
     for dag in dags.values():
         assert "|---|" in dag["docs"]
         assert all(task["tells_of_failure"] for task in dag["tasks"].values())

@@ -39,16 +39,18 @@ def test_the_recommendation_follows_the_gates_and_the_verdicts(registry, add_cha
 
     assert said("passed", 24, 3).sentence == (
         "Beside version 1, it catches 4 more faults of 27 (24 against 20), and stops 1 more "
-        "healthy release of 310 (3 against 2)."
+        "healthy release of 310 (3 against 2). With each mistake weighed, it costs 12, against 23."
     )
+    assert "weighed" not in said("passed", 24, 2).sentence
     for case, opening in {
         ("passed", 24, 3): "Approve it: it passed every gate, and does better.",
         ("passed", 20, 2): "Approve it if you wish",
         ("undecided", 19, 2): "Your call: it may be worse",
         ("undecided", 21, 1): "Your call: the data cannot settle",
-        ("failed", 27, 0): "Do not promote it",
+        ("failed", 27, 0): "Do not promote it: the gates refused it, so model version 1 goes on",
     }.items():
         assert said(*case).text.startswith(f"It added much. {opening}")
+        assert (said(*case).recommended == "approve") == opening.startswith("Approve")
     assert said("failed", 1, 1).remarks == ["Costs no more than the champion: so it is. Do this."]
 
 

@@ -228,3 +228,21 @@ def test_a_detector_is_judged_by_incidents_or_else_by_its_alarm_rate():
     [quiet], [noisy] = judged({"alarm_rate": 0.01}), judged({"alarm_rate": 0.3})
     assert (quiet.result, noisy.result) == ("passed", "failed")
     assert "no incidents" in quiet.note
+
+
+def test_a_smaller_figure_that_passes_says_why():
+    figures = {"range_f1": 0.6, "auprc": 0.7, "incident_rate": 0.1}
+    fall = dict.fromkeys(figures, Figure(value=-0.01, low=-0.02, high=0.0))
+    passed = detector_gates(figures, fall, GATES.model_copy(update={"margin": 0.05}))[-1]
+    assert (passed.result, passed.note) == (
+        "passed",
+        "the difference is -0.010 (-0.020 to +0.000), which rules out a loss of more than 0.050",
+    )
+    traded = gated(
+        (20, "faulty", BOTH),
+        (1, "faulty", BUILT_IN),
+        (90, "healthy", NEITHER),
+        (9, "healthy", BUILT_IN),
+    )[0]
+    assert traded.result == "passed" and "20 against 21 of 21 faults" in traded.note
+    assert "A missed fault costs as much as 3 false rollbacks" in traded.note

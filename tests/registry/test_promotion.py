@@ -1,8 +1,11 @@
+import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 
+from rollwatch.core.wording import percent
 from rollwatch.errors import ConflictError, FormatError, InputError, UnavailableError
 from rollwatch.registry import ledger
 from rollwatch.registry.describe import review_markdown
@@ -105,6 +108,21 @@ def test_an_approval_holds_only_against_the_champion_that_it_saw(registry):
     with pytest.raises(ConflictError, match="is now version 2"):
         registry.record_review(registry.find(3), Review(1, ()), by="late")
     assert registry.champion().number == 2
+
+
+def test_the_shell_displaces_a_challenger_only_when_told_to(registry, rollwatch, monkeypatch):
+    def review(*more):
+        return rollwatch("models", "review", 2, "--home", registry.settings.home, *more)
+
+    monkeypatch.setattr("rollwatch.registry.review.review_model", lambda *_: Review(1, ()))
+    add_challenger(registry.settings), add_challenger(registry.settings)
+    registry.set_trial(3, 0.5, **SIGNED)
+    assert "add --displace" in review().err and registry.challenger().on_trial
+    assert "The trial of version 3 ends" in review("--displace", "--reason", "3 is bad").err
+    assert statuses(registry) == ["champion", "waiting", "superseded"]
+    assert registry.events()[-1].why == "version 2 is the challenger now: 3 is bad"
+    with pytest.raises(ConflictError, match="needs a person"):
+        registry.promote(2, against=1, automatic=True, **SIGNED)
 
 
 def test_only_force_overrules_the_gates_and_the_trail_says_so(registry):
@@ -233,17 +251,22 @@ def test_an_unknown_version_is_the_users_mistake(trained_home, reference):
 def test_names_stay_text_in_a_review(registry):
     change = Change("a|b <img src=x> [c](http://d)\n# e", "healthy", "rollback", 0.1, 0.9, False)
     review = Review(1, (Gate("auprc", 0.8, 0.3, "passed", "fine"),), changes=(change,))
+    review = replace(review, notes=("Run `rollwatch rank`, not `<b>`.",))
     version = registry.record_review(add_challenger(registry.settings), review, by="test")
     markdown = review_markdown(registry, version)
     assert r"| a\|b \<img src=x\> \[c\](http\://d) \# e | healthy | healthy | 0.100 |" in markdown
     assert "| Tells bad from good | passed |" in markdown and "| fine |" in markdown
+    assert r"Run `rollwatch rank`, not \`\<b\>\`." in markdown
 
 
 def test_a_detectors_review_leaves_the_range_levels_to_its_report(registry):
     version = add_challenger(registry.settings, "detector")
     markdown = review_markdown(registry, version)
     assert "ad3_recall" in version.metrics
-    assert (markdown.count(r"| range\_f1 |"), markdown.count("ad3")) == (2, 0)
+    assert (markdown.count("| Range F1 |"), markdown.count("ad3")) == (1, 0)
+    right = percent(version.metrics["ad2_precision"])
+    assert f"is right in {right} of its alarms" in markdown
+    assert re.findall(r"(?i)precision\W+([^|]*) \|", markdown) == [right]
 
 
 def test_an_alias_that_no_version_holds_points_to_the_list(registry):

@@ -16,7 +16,7 @@ from rollwatch.steps.context import Context, RunOptions
 from rollwatch.steps.operations.review import Answer, decide, follow_question, open_case
 from rollwatch.steps.operations.tasks import NothingToDo
 from rollwatch.steps.release import gate
-from tests.support.console_pages import get, proof_in, seen_in
+from tests.support.console_pages import agreed, get, proof_in, seen_in
 
 ENDS_AS = {"approve": "champion", "reject": "rejected", "expire": "rejected", "revert": "reverted"}
 
@@ -164,10 +164,12 @@ class World:
         if view.place == "console":
             form = {"kind": self.kind, "version": view.number, "champion": view.champion}
             form |= {"decision": action, "seen": view.handle, "reason": "r", "name": view.person}
-            sent = self.client.post(
-                "/console/decide", data=form | {"proof": self.proof}, follow_redirects=False
-            )
-            assert sent.status_code in (303, 409)
+            form["proof"] = self.proof
+            sent = self.client.post("/console/decide", data=form, follow_redirects=False)
+            if sent.status_code == 200:
+                sent = agreed(self.client, sent, name=view.person)
+                assert 'id="confirm"' not in sent.text
+            assert sent.status_code in (200, 303, 409)
         elif view.place == "shell":
             words = {"approve": ("promote", view.number), "reject": ("reject", view.number)}
             self.shell(view.person, *words.get(action, ("revert", "--seen", view.seen)))

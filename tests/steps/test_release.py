@@ -11,6 +11,7 @@ from rollwatch.registry.review import review
 from rollwatch.steps import news
 from rollwatch.steps.context import Context, RunOptions
 from rollwatch.steps.release import gate
+from tests.support.homes import QUICK_EVALUATION
 
 
 @pytest.mark.parametrize(("auto_promote", "status"), [(False, "waiting"), (True, "champion")])
@@ -33,7 +34,7 @@ def test_people_are_told_when_the_champion_fails_a_gate_and_how_to_take_it_back(
     told = []
     monkeypatch.setattr(news, "tell", lambda _, message: told.append(message))
     sound = add_challenger(home.settings)
-    with Registry(home.settings) as registry:
+    with Registry(home.settings.changed(evaluation=QUICK_EVALUATION)) as registry:
         jumpy = add_challenger(home.settings, threshold=1e-300)
         # As if it had been trained long ago, so that every case is new to it.
         forgetful = replace(registry.model(jumpy), seen=frozenset())
@@ -56,7 +57,7 @@ def test_people_are_told_when_the_champion_fails_a_gate_and_how_to_take_it_back(
 def test_a_refusal_is_what_training_changed_one_gate_and_a_step(
     home, add_challenger, tmp_path, rollwatch
 ):
-    with Registry(home.settings) as registry:
+    with Registry(home.settings.changed(evaluation=QUICK_EVALUATION)) as registry:
         jumpy = review(registry, add_challenger(home.settings, threshold=1e-300), by="x", anew=True)
     given = {"kind": "model", "version": jumpy.number}
     said = gate(Context(home.settings, RunOptions("a-run"), tmp_path, tmp_path, given)).summary

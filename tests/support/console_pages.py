@@ -30,6 +30,15 @@ def seen_in(page):
     return int(found[1]) if (found := re.search(r'name="seen" value="(\d+)"', page)) else 0
 
 
+def agreed(client, response, **more):
+    """Says yes, if the answer to a form is the page that asks first."""
+    if 'id="confirm"' not in response.text:
+        return response
+    fields = re.findall(r'<input [^>]*?name="(\w+)" value="([^"]*)"', response.text)
+    form = {name: html.unescape(value) for name, value in fields} | more
+    return client.post(response.url, data=form)
+
+
 def listed(page):
     """The ids of the deployments that a page links to."""
     return [html.unescape(id) for id in re.findall(r'/deployment\?id=[^"]*">([^<]+)</a>', page)]

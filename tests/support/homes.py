@@ -12,6 +12,8 @@ from rollwatch.registry.records import EVALUATION, ORIGINS, REPORT, VERDICTS, Ga
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 
+# Fewer stand-ins and resamples. The home's labelled rollouts decide its gates either way.
+QUICK_EVALUATION = {"max_injected": 10, "max_unlabelled": 30, "bootstrap_rounds": 100}
 NO_KINDS = {"*": {"kind": "unknown"}}
 
 

@@ -1,11 +1,13 @@
 """Whether a name that someone typed is one that rollwatch knows."""
 
+from collections.abc import Collection
 from contextlib import suppress
+from fnmatch import fnmatchcase
 
 import sqlalchemy as sa
 
-from rollwatch.core.spelling import closest
-from rollwatch.errors import RollwatchError
+from rollwatch.core.spelling import closest, unknown_service
+from rollwatch.errors import InputError, RollwatchError
 from rollwatch.settings import Settings
 from rollwatch.store import deployments, memory, tables, watches
 from rollwatch.store.database import Database
@@ -32,6 +34,14 @@ def known_services(settings: Settings, db: Database) -> set[str]:
 def measured_services(settings: Settings, db: Database) -> set[str]:
     """Without those that were only ever named, as a mistyped one is."""
     return _services(settings, db, 1)
+
+
+def check_services(settings: Settings, db: Database, patterns: Collection[str]) -> None:
+    """Refuses a name, or a pattern with `*`, that no service has."""
+    known = measured_services(settings, db) if patterns else set()
+    for pattern in patterns:
+        if not any(fnmatchcase(name, pattern) for name in known):
+            raise InputError(unknown_service(pattern, known))
 
 
 def doubt_about(settings: Settings, db: Database, scope: Scope, name: str | None) -> str | None:

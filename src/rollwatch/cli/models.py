@@ -51,11 +51,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add("--kind", choices=KINDS, default=kind, help=f"by default, {kind or 'both'}")
         if name in ("review", *DECISIONS):
             add("--by", metavar="NAME", help="who decides; by default, your login name")
+            add("--reason", "--why", default=NO_REASON, metavar="TEXT", help="for the audit trail")
         if name in DECISIONS:
             add("--seen", type=int, metavar="STATE", help="refuse unless `show` would print this")
-            add("--reason", "--why", default=NO_REASON, metavar="TEXT", help="for the audit trail")
         if name == "review":
             add("--reopen", action="store_true", help="let a rejected or reverted one wait again")
+            said = "let it take the challenger's place, which ends that one's trial"
+            add("--displace", action="store_true", help=said)
         if name == "trial":
             add("--share", type=float, help="of new rollouts, up to 1; 0 ends the trial")
             said = "only theirs; * matches"
@@ -161,9 +163,35 @@ def _decide(args: argparse.Namespace, registry: "Registry") -> Version:
     if args.action == "reject":
         return registry.reject(version.number, kind=kind, **signed)
     if args.action == "trial":
+        from rollwatch.admin.names import check_services
+
+        check_services(registry.settings, registry.database, args.services if args.share else ())
         return registry.set_trial(version.number, args.share, args.services, **signed)
     against = champion.number if champion else None
     return registry.promote(version.number, against=against, kind=kind, force=args.force, **signed)
+
+
+def _review(args: argparse.Namespace, registry: "Registry", version: Version) -> Version:
+    from rollwatch.registry.consequences import of_reviewing
+    from rollwatch.registry.review import review
+    from rollwatch.steps import news
+
+    challenger = registry.challenger(version.kind) if args.displace else None
+    for effect in of_reviewing(version, challenger):
+        log.info("%s", printable(effect))
+    version = review(
+        registry,
+        version,
+        by=who(args.by),
+        why=args.reason,
+        anew=True,
+        reopen=args.reopen,
+        displace=challenger.number if challenger else None,
+    )
+    if version.status == "superseded":
+        log.warning("It is not the challenger. To make it so, add --displace.")
+    news.reviewed(registry, version)
+    return version
 
 
 def _in_registry(args: argparse.Namespace, registry: "Registry") -> Document | list[Document]:
@@ -176,9 +204,7 @@ def _in_registry(args: argparse.Namespace, registry: "Registry") -> Document | l
         return _decide(args, registry).to_json()
     version = registry.find(args.version, args.kind)
     if args.action == "review":
-        from rollwatch.registry.review import review
-
-        version = review(registry, version, by=who(args.by), anew=True, reopen=args.reopen)
+        version = _review(args, registry, version)
     return _show(version, registry)
 
 

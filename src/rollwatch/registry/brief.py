@@ -5,7 +5,9 @@ Airflow, the console, `rollwatch models show` and notifications all use these wo
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Literal
 
+from rollwatch.core.wording import numbers, percent
 from rollwatch.registry import trial
 from rollwatch.registry.data_changes import DataChanges
 from rollwatch.registry.differences import differences
@@ -30,6 +32,7 @@ DETECTOR_FIGURES = {
     "ad2_precision": ("is right in {} of its alarms", True),
     "alarm_rate": ("alarms {} of the time", False),
 }
+Choice = Literal["approve", "reject", "review", "challenger", "built-in"] | None
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,8 @@ class Brief:
     facts: list[tuple[str, str]]
     changes: list[tuple[str, str]]
     data_changes: DataChanges | None
+    recommended: Choice
+    """What the recommendation comes to. None leaves it to the reader."""
 
     @property
     def text(self) -> str:
@@ -69,9 +74,9 @@ def _detector_figures(review: Review) -> list[tuple[str, float]]:
     found: list[tuple[str, float]] = []
     for name, (words, more_is_better) in DETECTOR_FIGURES.items():
         if name in own and not (name == "alarm_rate" and found):
-            rival = f" (the champion: {100 * theirs[name]:.1f} %)" if name in theirs else ""
+            rival = f" (the champion: {percent(theirs[name])})" if name in theirs else ""
             gain = round(own[name] - theirs.get(name, own[name]), 3)
-            said = words.format(f"{100 * own[name]:.1f} %") + rival
+            said = words.format(percent(own[name])) + rival
             found.append((said, gain if more_is_better else -gain))
     return found
 
@@ -89,48 +94,83 @@ def _evidence(version: Version, review: Review) -> tuple[str, list[float]]:
         (one.stopped - one.rival_stopped) * (1 if SORTS[one.sort][0] == "catches" else -1)
         for one in review.tallies
     ]
-    differs = any(gains)
+    differs, weighed = any(gains), ""
     # The last is against what serves now. A review of release 0.2.0 has none.
     if costs := [one for one in review.gates if one.name.startswith(f"{COST}_against_")]:
-        gains = [(costs[-1].limit or 0) - (costs[-1].value or 0)]
+        own, theirs = costs[-1].value or 0, costs[-1].limit or 0
+        if min(gains) < 0 and own <= theirs and costs[-1].value is not None:
+            weighed = " With each mistake weighed, it costs {}, against {}.".format(
+                *numbers(own, theirs)
+            )
+        gains = [theirs - own]
     if review.added and not (review.champion_metrics or differs):
         return "", gains
     *first, last = map(_compared, review.tallies)
-    return f"Beside {rival}, it {', '.join([*first, 'and ' * bool(first) + last])}.", gains
+    listed = ", ".join([*first, "and " * bool(first) + last])
+    return f"Beside {rival}, it {listed}.{weighed}", gains
 
 
-def _recommendation(version: Version, champion: Version | None, gains: list[float]) -> str:
-    review, better, worse = version.review, any(x > 0 for x in gains), any(x < 0 for x in gains)
-    if version.status == "champion":
-        return "This version is the champion."
-    if version.status not in UNDER_REVIEW:
-        return f"This version was {version.status}."
-    if review is None:
-        return "Review it first: it has not been through the gates."
-    if review.outcome == "failed":
-        return "Do not promote it: the gates refused it."
-    if review.champion != (champion and champion.number):
-        return "Review it again: the champion has changed since the two were compared."
-    if version.status == "superseded":
-        return "Look at the newer challenger first: it has superseded this one."
-    if version.reverted:
-        return "Reject it, unless the cause is mended: the same bundle was reverted once."
+def _on_its_merits(review: Review, gains: list[float]) -> tuple[Choice, str]:
+    better, worse = any(x > 0 for x in gains), any(x < 0 for x in gains)
     if review.outcome == "undecided":
         doubt = "may be worse than what serves now" if worse else "cannot settle every gate"
-        return f"Your call: {'it' if worse else 'the data'} {doubt}."
+        return None, f"Your call: {'it' if worse else 'the data'} {doubt}."
     if worse and not better:
-        return "Reject it: it is no better than what serves now, and in part worse."
+        return "reject", "Reject it: it is no better than what serves now, and in part worse."
     if worse:
-        return "Your call: it trades catching faults against false alarms."
+        return None, "Your call: it trades catching faults against false alarms."
     if better:
-        return "Approve it: it passed every gate, and does better."
-    return "Approve it if you wish: it passed every gate, and does as well as what serves now."
+        return "approve", "Approve it: it passed every gate, and does better."
+    as_well = "it passed every gate, and does as well as what serves now"
+    return "approve", f"Approve it if you wish: {as_well}."
 
 
-def cause_and_step(review: Review) -> str:
+def _recommendation(registry: Registry, version: Version, gains: list[float]) -> tuple[Choice, str]:
+    review, champion = version.review, registry.champion(version.kind)
+    if version.status == "champion":
+        return None, "This version is the champion."
+    if version.status not in UNDER_REVIEW:
+        return None, f"This version was {version.status}."
+    if review is None:
+        return "review", "Review it first: it has not been through the gates."
+    if review.outcome == "failed":
+        serves = _what_serves(registry, version)
+        return None, f"Do not promote it: the gates refused it, so {serves}."
+    if version.status == "superseded" and (challenger := registry.challenger(version.kind)):
+        return "challenger", f"Look at version {challenger.number} first: it is the challenger."
+    if review.champion != (champion and champion.number):
+        return "review", "Review it again: the champion has changed since the two were compared."
+    if version.reverted:
+        return "reject", "Reject it, unless the cause is mended: the same bundle was reverted once."
+    if champion and version.is_older_than(champion):
+        return None, f"Your call: the champion, version {champion.number}, is from a later run."
+    return _on_its_merits(review, gains)
+
+
+def _cause_and_step(review: Review) -> str:
     """Why a version did not pass, and what to do about that."""
     gate = review.deciding
     return f"{gate}. {gate.advice}".strip() if gate else ""
+
+
+def _what_serves(registry: Registry, version: Version) -> str:
+    traits, champion = KINDS[version.kind], registry.champion(version.kind)
+    if champion or traits.judges_rollouts:
+        return f"{champion or traits.built_in} goes on serving"
+    return f"there is still no champion {version.kind}"
+
+
+def refusal(registry: Registry, version: Version) -> str:
+    """The result, what goes on serving, the gate that decided, and the next step."""
+    refused = f"{str(version).capitalize()} was refused by the gates"
+    cause = _cause_and_step(version.review) if version.review else ""
+    return f"{refused}, so {_what_serves(registry, version)}. {cause}"
+
+
+def open_question(registry: Registry, version: Version) -> questions.Question | None:
+    """The one in Airflow that is about the version as it stands."""
+    asked = questions.find(registry.database, version.kind, version.number)
+    return asked if asked and asked.seen == registry.view(version.number, version.kind)[1] else None
 
 
 def why_superseded(registry: Registry, version: Version) -> str:
@@ -180,8 +220,7 @@ def _facts(registry: Registry, version: Version, rival: Version | None) -> list[
     if rival:
         trained = f"{rival.name}, trained {when(rival.created_at)}"
         facts.append(("Compared with", f"version {rival.number} ({trained})"))
-    asked = questions.find(registry.database, version.kind, version.number)
-    if asked and asked.seen == registry.view(version.number, version.kind)[1]:
+    if not version.on_trial and (asked := open_question(registry, version)):
         facts.append(("Deadline", f"{when(asked.expires_at)}. With no answer it is rejected"))
     if version.trial:
         facts.append(("Trial", f"it {'judges' if version.on_trial else 'judged'} {version.trial}"))
@@ -192,17 +231,19 @@ def brief(registry: Registry, version: Version) -> Brief:
     review = version.review
     rival = registry.find(review.champion, version.kind) if review and review.champion else None
     sentence, gains = _evidence(version, review) if review else ("", [])
-    cause = cause_and_step(review) if review and version.status in UNDER_REVIEW else ""
-    remarks = [one for one in (cause, champion_warning(registry, version)) if one]
+    cause = _cause_and_step(review) if review and version.status in UNDER_REVIEW else ""
+    warning = champion_warning(registry, version)
+    remarks = [one for one in (cause, warning) if one]
     remarks += waivers(version)
     remarks += review.notes if review else ()
-    recommendation = _recommendation(version, registry.champion(version.kind), gains)
+    choice, recommendation = _recommendation(registry, version, gains)
+    if warning and version.status == "champion":
+        choice = "built-in"
     if arms := trial.arms(registry, version):
         remarks.insert(0, trial.in_words(arms))
-        if recommendation.startswith("Approve") and trial.looks_worse(arms):
-            recommendation = (
-                "Your call: it passed every gate, but makes more mistakes in its trial."
-            )
+        if choice == "approve" and trial.looks_worse(arms):
+            doubt = "it passed every gate, but makes more mistakes in its trial"
+            choice, recommendation = None, f"Your call: {doubt}."
     changes = differences(rival, version, registry.settings) if rival else ([], None)
-    facts = _facts(registry, version, rival)
-    return Brief(review.added if review else "", recommendation, sentence, remarks, facts, *changes)
+    added, facts = review.added if review else "", _facts(registry, version, rival)
+    return Brief(added, recommendation, sentence, remarks, facts, *changes, choice)

@@ -1,22 +1,22 @@
 """A review as tables and sentences, for whoever has to decide on it."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from typing import Any
 
 from rollwatch.core import links
 from rollwatch.evaluation import slate
 from rollwatch.evaluation.added import how_changed, link_to
-from rollwatch.registry import trial
+from rollwatch.registry import figures, trial
 from rollwatch.registry.brief import Brief, brief
 from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.records import REPORT, Change, Gate, Version
 from rollwatch.registry.registry import Registry
 
 ROWS_SHOWN = 20
-# A detector has four levels of five range figures, and timings. They would bury the gates.
-LEFT_TO_THE_REPORT = re.compile(r"ad\d_.*|score_seconds")
+# A command or a setting between backticks stays code, in which nothing is active.
+MARKUP = re.compile(r"(?P<code>`[\w .=\"-]+`)|[\\`*_\[\]<>|&!~#{}$@]|:(?=//)")
 LABELS = {True: "faulty", False: "healthy", None: None}
 CHANGE_HEADER = ("deployment", "label", "champion", "score", "challenger", "score")
 
@@ -59,10 +59,6 @@ def _gates(title: str, gates: Sequence[Gate]) -> Table:
     return Table(title, ("gate", "result", "what it asks", "what was found"), rows)
 
 
-def _main(figures: Mapping[str, float]) -> list[tuple[str, float]]:
-    return [(name, x) for name, x in figures.items() if not LEFT_TO_THE_REPORT.fullmatch(name)]
-
-
 def opening(said: Brief) -> list[str]:
     """The paragraphs above the tables."""
     verdict = " ".join(filter(None, [said.recommendation, said.sentence]))
@@ -88,11 +84,12 @@ def corrections_table(registry: Registry, version: Version) -> Table | None:
 
 
 def trial_table(registry: Registry, version: Version) -> Table | None:
-    header = ("judge", "rollouts", "rollbacks", "faults caught", "false rollbacks", "faults missed")
+    header = ("judge", *(count.title for count in trial.COUNTS.values()), trial.PRECISION)
     rows: list[tuple[object, ...]] = [
-        (*astuple(arm), arm.precision) for arm in trial.arms(registry, version) or ()
+        (*astuple(arm), figures.value_of("precision", arm.precision))
+        for arm in trial.arms(registry, version) or ()
     ]
-    return Table("The trial", (*header, "not labelled yet", "precision"), rows) if rows else None
+    return Table("The trial", header, rows) if rows else None
 
 
 def tables(registry: Registry, version: Version, said: Brief) -> list[Table]:
@@ -106,18 +103,18 @@ def tables(registry: Registry, version: Version, said: Brief) -> list[Table]:
         found.append(_gates("Gates", review.gates))
     if review and review.champion_gates:
         found.append(_gates("The champion, held to the same gates", review.champion_gates))
-    found.append(Table("Figures on held-out data", ("figure", "value"), [*_main(version.metrics)]))
+    if not (review and review.champion_metrics):
+        own = figures.rows(version.kind, version.metrics)
+        found.append(Table("Figures on held-out data", ("figure", "value"), [*own.values()]))
     if candidates := registry.slate(version):
         header, rows = slate.table(candidates)
         found.append(Table(f"The slate. {candidates.basis}", header, [*rows]))
     if review is None:
         return found
     if review.champion_metrics:
-        both: list[tuple[object, ...]] = [
-            (name, review.champion_metrics.get(name), value)
-            for name, value in _main(review.challenger_metrics)
-        ]
-        found.append(Table("On data that neither saw", ("figure", "champion", "challenger"), both))
+        both = figures.rows(version.kind, review.champion_metrics, review.challenger_metrics)
+        header = ("figure", "champion", "challenger")
+        found.append(Table("On data that neither saw", header, [*both.values()]))
     if KINDS[version.kind].judges_rollouts and review.champion is not None:
         found.append(_changes("Verdicts that would change", review.changes))
         found.append(_changes("Disagreements in shadow", registry.shadow_disagreements(version)))
@@ -150,7 +147,7 @@ def _markdown(value: object) -> str:
         return f"[open]({value})"
     if isinstance(value, float):
         return f"{value:.3f}"
-    return re.sub(r"[\\`*_\[\]<>|&!~#{}$@]|:(?=//)", r"\\\g<0>", " ".join(str(value).split()))
+    return MARKUP.sub(lambda found: found["code"] or f"\\{found[0]}", " ".join(str(value).split()))
 
 
 def review_markdown(registry: Registry, version: Version) -> str:

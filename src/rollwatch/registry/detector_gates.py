@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 
+from rollwatch.core.wording import numbers
 from rollwatch.evaluation.results import Figure
+from rollwatch.registry.figures import change_in, gap_in
 from rollwatch.registry.records import Gate
 from rollwatch.settings.gates import GateSettings
 
 FINDS_MORE = "Mark more of its incidents in the console, or try another with `--detector NAME`."
 ALARMS_LESS = "Mark its false alarms in the console, and run again."
 KEEP = "Keep the champion, and run again when there is more data."
+MAY_LOSE = "Approve it only if you accept that, or run again when there is more data."
 
 
 def _floor(name: str, value: float, limit: float, source: str) -> Gate:
@@ -19,10 +22,12 @@ def _floor(name: str, value: float, limit: float, source: str) -> Gate:
 
 
 def _alarm_ceiling(value: float, limit: float) -> Gate:
-    source = f"{limit:.3f} (gates.detector_max_alarm_rate; there are no incidents to judge by)"
+    own, most = numbers(value, limit, unit="share")
+    note = f"it alarms {own} of the time, where gates.detector_max_alarm_rate allows {most}"
+    note += "; there are no incidents to judge by"
     if value <= limit + 1e-12:
-        return Gate("alarm_rate", value, limit, "passed", f"{value:.3f} is at most {source}")
-    return Gate("alarm_rate", value, limit, "failed", f"{value:.3f} is above {source}", ALARMS_LESS)
+        return Gate("alarm_rate", value, limit, "passed", note)
+    return Gate("alarm_rate", value, limit, "failed", note, ALARMS_LESS)
 
 
 def _no_worse(
@@ -34,12 +39,13 @@ def _no_worse(
         return Gate(gate, None, None, "undecided", "it cannot be measured on what neither saw")
     worst, best = (-change.high, -change.low) if lower_is_better else (change.low, change.high)
     limit = margin if lower_is_better else -margin
-    said = f"the difference is {change.value:+.3f} ({change.low:+.3f} to {change.high:+.3f})"
+    said = f"the difference is {change_in(name, change.value, change.low, change.high)}"
+    loss = f"a loss of more than {gap_in(name, margin)}"
     if worst >= -margin:
-        return Gate(gate, change.value, limit, "passed", f"{said}: no worse")
+        return Gate(gate, change.value, limit, "passed", f"{said}, which rules out {loss}")
     if best < 0 and abs(change.value) > margin:
-        return Gate(gate, change.value, limit, "failed", f"{said}: worse", KEEP)
-    return Gate(gate, change.value, limit, "undecided", f"{said}: it may be worse")
+        return Gate(gate, change.value, limit, "failed", f"{said}, which is {loss}", KEEP)
+    return Gate(gate, change.value, limit, "undecided", f"{said}, which may be {loss}", MAY_LOSE)
 
 
 def detector_gates(

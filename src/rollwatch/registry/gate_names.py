@@ -33,4 +33,4 @@ def named(gate: str) -> tuple[str, str]:
     if own == COST:
         question = "On the same cases, do its missed faults and false rollbacks cost no more?"
         return f"Costs no more than {other}", question
-    return f"{title} as well as {other}", f"On the same cases, is it no worse than {other}?"
+    return f"{title} as well as {other}", "On the same cases, is any loss within the margin?"

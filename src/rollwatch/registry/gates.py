@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from scipy.stats import binom
 
-from rollwatch.core.wording import numbers
+from rollwatch.core.wording import numbers, percent
 from rollwatch.evaluation.compare import Duel, Pairs, with_built_in
 from rollwatch.evaluation.cost import FAULT_SHARE, FEWEST_HARMLESS, Costs
 from rollwatch.evaluation.figures import SHARES, counts_of, tally
@@ -44,6 +44,7 @@ BLIND = (
     "Look for a rollout with such a change that is labelled normal, and correct it. If the metric "
     'cannot show harm, give it `bad = "never"`. Then run again.'
 )
+REPEATS = "Look at those rollouts in its review, and approve it only if you accept stopping them."
 TOO_FEW = (
     "Label more rollouts (`rollwatch rank`), or try it on live ones (`rollwatch models trial`)."
 )
@@ -130,13 +131,16 @@ def cost_gate(costs: Costs, rival: str, gates: GateSettings) -> Gate:
         result = "failed" if costs.chance < 1 - gates.confidence else "undecided"
         note += ", which could be chance" * (result == "undecided")
     note += f": it stops {said}" if (said := _mistakes(costs)) else ""
+    if len({case.kind in HARMFUL for case, _ in costs.losses}) > 1:
+        note += f". A missed fault costs as much as {gates.missed_fault_cost:g} false rollbacks"
     advice = "" if result == "passed" else _advice(costs)
     return Gate(name, costs.own, costs.rival, result, note + _where(costs), advice)
 
 
 def _floor(name: str, cases: Sequence[Case], gates: GateSettings) -> Gate:
     (caught, count), least = tally(cases, name), gates.min_recall
-    note = f"it catches {caught:,} of {count:,} {WORDS[name]}, where gates.min_recall is {least:g}"
+    note = f"it catches {caught:,} of {count:,} {WORDS[name]}"
+    note += f", where gates.min_recall asks for {percent(least)}"
     if caught / count >= least:
         return Gate(name, caught / count, least, "passed", note)
     is_clear = binom.cdf(caught, count, least) < 1 - gates.confidence
@@ -214,7 +218,8 @@ def false_rollbacks_gate(replayed: Sequence[Change]) -> Gate:
     note = (
         f"of {len(replayed)} confirmed false rollbacks, it repeats {new} that the champion avoids"
     )
-    return Gate("false_rollbacks_brought_back", new, 0, "undecided" if new else "passed", note)
+    result: Result = "undecided" if new else "passed"
+    return Gate("false_rollbacks_brought_back", new, 0, result, note, REPEATS * bool(new))
 
 
 def tallies(pairs: Pairs, gates: GateSettings) -> tuple[Tally, ...]:

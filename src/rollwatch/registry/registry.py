@@ -376,6 +376,11 @@ class Registry(Closing):
                 return version.number
         return BUILT_IN
 
+    def to_restore(self, kind: Kind, to_built_in: bool = False) -> Version:
+        """What a revert would put in service."""
+        earlier = [] if to_built_in else self.predecessors(kind)
+        return self.view(self._first_that_loads(earlier), kind)[0]
+
     def revert(
         self,
         *,
@@ -390,8 +395,7 @@ class Registry(Closing):
         with self._reading(kind) as rows:
             number = champion or promotion.to_revert(rows).number
             promotion.expect_seen(rows, number, seen)
-            earlier = [] if to_built_in else rows.predecessors()
-        restored = self._first_that_loads(earlier)
+        restored = self.to_restore(kind, to_built_in).number
         with self._deciding(kind) as rows:
             promotion.expect_seen(rows, number, seen)
             return promotion.revert(rows, number, restored, *_signed(by, why))

@@ -2,16 +2,45 @@
 
 import hashlib
 import time
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from typing import NamedTuple
 
 from rollwatch.core.agreement import agreement, scores_by_deployment
 from rollwatch.core.time import DAY
 from rollwatch.registry.records import Trial, Version
 from rollwatch.registry.registry import Registry
 from rollwatch.store import deployments, feedback
+
+
+class Judged(NamedTuple):
+    record: deployments.Record
+    own: bool
+    """Whether the version on trial judged it."""
+    label: str
+
+
+class Count(NamedTuple):
+    title: str
+    has: Callable[[bool, str], bool]
+    """Given whether a rollout was stopped, and its label."""
+
+
+COUNTS = {
+    "rollouts": Count("rollouts", lambda stopped, label: True),
+    "rollbacks": Count("rollbacks", lambda stopped, label: stopped),
+    "caught": Count("faults caught", lambda stopped, label: stopped and label == "faulty"),
+    "false_rollbacks": Count(
+        "false rollbacks", lambda stopped, label: stopped and label == "normal"
+    ),
+    "missed": Count("faults missed", lambda stopped, label: not stopped and label == "faulty"),
+    "unlabelled_rollbacks": Count(
+        "rollbacks with no agreed label",
+        lambda stopped, label: stopped and label not in ("faulty", "normal"),
+    ),
+}
+PRECISION = "precision in the trial"
 
 
 @dataclass(frozen=True)
@@ -41,30 +70,42 @@ def takes(trial: Trial, release: str, services: Sequence[str]) -> bool:
     return int.from_bytes(digest[:6]) < trial.share * 2**48
 
 
-def _arm(judge: str, said: Counter[tuple[bool, str]]) -> Arm:
-    rollbacks = sum(count for (stopped, _), count in said.items() if stopped)
-    caught, false = said[True, "faulty"], said[True, "normal"]
-    missed, unknown = said[False, "faulty"], rollbacks - caught - false
-    return Arm(judge, said.total(), rollbacks, caught, false, missed, unknown)
-
-
-def arms(registry: Registry, version: Version) -> tuple[Arm, Arm] | None:
-    """The challenger's and the champion's, over the time of the trial."""
+def rollouts(registry: Registry, version: Version) -> list[Judged]:
+    """Those of the time of its trial, by either judge, newest first."""
     if (trial := version.trial) is None:
-        return None
+        return []
     # Older rollouts that passed have been pruned, and their rollbacks have not.
     since = max(trial.since, time.time() - registry.settings.service.keep_days * DAY)
     opened_at = deployments.RECORDS.selected_columns.opened_at
-    during = deployments.RECORDS.where(opened_at.between(since, trial.until or time.time()))
+    during = deployments.RECORDS.where(
+        opened_at.between(since, trial.until or time.time()),
+        *(~opened_at.between(*pause) for pause in trial.pauses),
+    )
     scores = scores_by_deployment(feedback.labels(registry.database))
-    own: Counter[tuple[bool, str]] = Counter()
-    theirs: Counter[tuple[bool, str]] = Counter()
-    for one in deployments.records(registry.database, during):
+    return [
+        Judged(one, one.model_version == str(version.number), agreement(scores.get(one.id, ())))
+        for one in deployments.records(registry.database, during.order_by(opened_at.desc()))
         # No model judges Kayenta's canaries, and only those that fail are stored.
-        if one.verdict != "waiting" and one.origin not in (deployments.SAMPLE, "kayenta"):
-            side = own if one.model_version == str(version.number) else theirs
-            side[one.verdict == "rollback", agreement(scores.get(one.id, ()))] += 1
-    return _arm(f"Version {version.number}", own), _arm("The champion", theirs)
+        if one.verdict != "waiting" and one.origin not in (deployments.SAMPLE, "kayenta")
+    ]
+
+
+def among(judged: Sequence[Judged], own: bool, count: str) -> list[Judged]:
+    """The rollouts behind one figure of one arm."""
+    has = COUNTS[count].has
+    return [x for x in judged if x.own == own and has(x.record.verdict == "rollback", x.label)]
+
+
+def arms(registry: Registry, version: Version) -> tuple[Arm, Arm] | None:
+    """The challenger's and the champion's."""
+    if version.trial is None:
+        return None
+    judged = rollouts(registry, version)
+
+    def arm(judge: str, own: bool) -> Arm:
+        return Arm(judge, **{count: len(among(judged, own, count)) for count in COUNTS})
+
+    return arm(f"Version {version.number}", True), arm("The champion", False)
 
 
 def looks_worse(found: tuple[Arm, Arm]) -> bool:
@@ -77,8 +118,9 @@ def in_words(found: tuple[Arm, Arm]) -> str:
         return "It has judged no live rollout in its trial."
     own, theirs = (
         f"stopped {arm.rollbacks:,} of {arm.rollouts:,} ({arm.caught:,} rightly, "
-        f"{arm.false_rollbacks:,} wrongly, {arm.unlabelled_rollbacks:,} not labelled yet) and "
+        f"{arm.false_rollbacks:,} wrongly, {arm.unlabelled_rollbacks:,} with no agreed label) and "
         f"missed {arm.missed:,}"
         for arm in found
     )
+    theirs = theirs if found[1].rollouts else "has judged none in that time"
     return f"Of the live rollouts in its trial, it {own}. The champion {theirs}."

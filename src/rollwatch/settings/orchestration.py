@@ -126,9 +126,9 @@ class OrchestrationSettings(Section):
     gpu_pod_template: str | None = None
     """For Airflow's Kubernetes executor: the pod template file of the tasks that train networks."""
     review_hours: float = Field(default=72, gt=0)
-    """How long a review waits for an answer. Silence rejects the challenger."""
+    """How long a review waits for an answer. Silence rejects a challenger that is not on trial."""
     review_check_seconds: float = Field(default=60, gt=0)
-    """How often an open review looks whether it was settled elsewhere."""
+    """How often Airflow looks for a version to ask about, and whether a question was settled."""
     service_urls: tuple[WebAddress, ...] = Field(default=(), repr=False)
     """Services, or replicas of one, that must serve a promoted version. Empty means no check."""
     serving_seconds: float = Field(default=180, gt=0)

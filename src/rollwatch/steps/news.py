@@ -9,12 +9,12 @@ from dataclasses import replace
 from rollwatch.core import links
 from rollwatch.notifications.delivery import tell
 from rollwatch.notifications.messages import Message
-from rollwatch.registry.brief import brief, champion_warning, when
+from rollwatch.registry.brief import brief, champion_warning, open_question, refusal, when
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 from rollwatch.steps import journal
-from rollwatch.store import standing_faults
+from rollwatch.store import questions, standing_faults
 from rollwatch.store.database import open_database
 
 
@@ -22,27 +22,43 @@ def _digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode(errors="replace")).hexdigest()[:16]
 
 
-def _of_review(registry: Registry, version: Version, key: str, title: str) -> None:
-    page, text = links.review_path(version.kind, version.number), brief(registry, version).text
+def _in_airflow(text: str, url: str | None) -> tuple[dict[str, str], ...]:
+    return ({"kind": "airflow", "text": text, "url": url},) if url else ()
+
+
+def _of_review(registry: Registry, version: Version, key: str, title: str, text: str) -> None:
+    page = links.review_path(version.kind, version.number)
     seen = registry.view(version.number, version.kind)[1]
-    key = f"{version.kind}/{version.number}/{seen}/{key}"
-    tell(registry.settings, Message("review", key, title, text, page))
+    key, asked = f"{version.kind}/{version.number}/{seen}/{key}", open_question(registry, version)
+    answer = questions.link(registry.database, asked) if asked else None
+    more = _in_airflow("Answer in Airflow", answer)
+    tell(registry.settings, Message("review", key, title, text, page, elsewhere=more))
 
 
 def waiting(registry: Registry, version: Version, deadline: float | None = None) -> None:
     until = f" until {when(deadline)}" if deadline else ""
-    _of_review(registry, version, "waiting", f"{str(version).capitalize()} waits for review{until}")
+    title = f"{str(version).capitalize()} waits for review{until}"
+    _of_review(registry, version, "waiting", title, brief(registry, version).text)
 
 
 def expiring(registry: Registry, version: Version, deadline: float) -> None:
     title = (
         f"{str(version).capitalize()} will be rejected at {when(deadline)} unless it is reviewed"
     )
-    _of_review(registry, version, f"expiring/{deadline:.0f}", title)
+    _of_review(registry, version, f"expiring/{deadline:.0f}", title, brief(registry, version).text)
 
 
 def refused(registry: Registry, version: Version) -> None:
-    _of_review(registry, version, "refused", f"The gates refused {version}")
+    title = f"The gates refused {version}"
+    _of_review(registry, version, "refused", title, refusal(registry, version))
+
+
+def reviewed(registry: Registry, version: Version) -> None:
+    """Of a review that a person asked for."""
+    if version.status == "refused":
+        refused(registry, version)
+    elif version.status == "waiting":
+        waiting(registry, version)
 
 
 def champion_fails(registry: Registry, version: Version) -> None:
@@ -56,10 +72,6 @@ def champion_fails(registry: Registry, version: Version) -> None:
             links.review_path(champion.kind, champion.number),
         )
         tell(registry.settings, Message("review", key, title, text, page))
-
-
-def _in_airflow(text: str, url: str | None) -> tuple[dict[str, str], ...]:
-    return ({"kind": "airflow", "text": text, "url": url},) if url else ()
 
 
 def failed(settings: Settings, run_id: str, step: str, cause: str, attempt: int = 0) -> None:

@@ -10,8 +10,8 @@ from rollwatch.errors import ConflictError, InputError
 from rollwatch.evaluation.results import Slate
 from rollwatch.registry.brief import (
     brief,
-    cause_and_step,
     champion_warning,
+    refusal,
     waivers,
     why_superseded,
 )
@@ -103,12 +103,8 @@ def register_detector(context: Context) -> Outcome:
 def _standing(registry: Registry, version: Version) -> str:
     """Where a version stands after its gates, and what a person can do about it."""
     name = f"{str(version).capitalize()}{' (provisional)' if version.provisional else ''}"
-    if version.status == "refused" and version.review:
-        traits, serving = KINDS[version.kind], registry.champion(version.kind)
-        has_judge = serving or traits.judges_rollouts
-        so = f"{serving or traits.built_in} goes on serving" if has_judge else "nothing changes"
-        refused = f"{name} was refused by the gates, so {so}."
-        return f"{refused} {cause_and_step(version.review)}"
+    if version.status == "refused":
+        return refusal(registry, version)
     sentence = " ".join(filter(None, [brief(registry, version).sentence, *waivers(version)]))
     if version.status == "champion":
         return f"{name} is the champion. {sentence}"

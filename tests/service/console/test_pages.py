@@ -15,7 +15,7 @@ from rollwatch.registry.registry import Registry
 from rollwatch.steps.inputs import from_service
 from rollwatch.store import deployments, export, feedback, pruning, watches
 from tests.support import service_traffic as traffic
-from tests.support.console_pages import get, listed, proof_in, seen_in, text_of
+from tests.support.console_pages import agreed, get, listed, proof_in, seen_in, text_of
 from tests.support.homes import promote_one_with_trees
 
 
@@ -264,7 +264,8 @@ def test_decisions_here_and_elsewhere_never_conflict(client, home, registry, add
     def decide(decision, version, **form):
         form = {"kind": "model", "champion": 1, "reason": "why", "name": "kim"} | form
         form["seen"] = registry.view(version)[1]
-        return submit(client, "decide", decision=decision, version=version, **form)
+        asked = submit(client, "decide", decision=decision, version=version, **form)
+        return agreed(client, asked, name=form["name"])
 
     add_challenger(home.settings)
     registry.reject(2, by="airflow", why="not now")
@@ -300,7 +301,7 @@ def test_any_champion_can_be_reverted_to_the_built_in(
     registry.promote(2, against=1, kind=kind, by="kim", why="")
     assert f"Revert to {built_in}" in get(client, "review", kind=kind, version=2)
     form = {"kind": kind, "version": 2, "reason": "why", "seen": registry.view(2, kind)[1]}
-    assert submit(client, "decide", decision="built-in", **form).status_code == 200
+    assert agreed(client, submit(client, "decide", decision="built-in", **form)).status_code == 200
     assert client.get("/readyz").json()[f"{kind}_version"] is None
     assert f"{built_in} is in service" in get(client, "models")
     assert "Serve it again" in get(client, "review", kind=kind, version=1)

@@ -1,4 +1,4 @@
-"""Runs, data versions and reviews, in a real browser."""
+"""Runs and data versions, in a real browser."""
 
 import re
 import shutil
@@ -6,11 +6,10 @@ from urllib.parse import urlsplit
 
 from playwright.sync_api import expect
 
-from rollwatch.registry.registry import Registry
 from rollwatch.steps.operations import run_links
 from rollwatch.steps.operations.request import Request
 from rollwatch.steps.operations.tasks import run_task
-from tests.support.console_pages import button, fits_a_phone
+from tests.support.console_pages import fits_a_phone
 
 
 def link(page, name):
@@ -69,34 +68,3 @@ def test_each_link_of_a_run_reaches_its_page(replica, home):
     assert paths == ["report", "review", "run", "findings"]
     assert {client.get(address).status_code for address in found.values()} == {200}
     assert client.get(run_links.addresses(linked, "other", "model")["Report"]).status_code == 404
-
-
-def test_a_reverted_version_is_not_approved_from_an_old_page_but_can_be_reviewed_again(
-    page, site, home, add_challenger
-):
-    add_challenger(home.settings)
-    site(home.settings).visit("review?version=2")
-    expect(page.locator("#decision .lead")).to_contain_text("Approve it")
-    with Registry(home.settings) as registry:
-        registry.promote(2, against=1, by="ana", why="looks good")
-        registry.revert(by="ana", why="false rollbacks")
-        page.expected_errors.append("409")
-        page.get_by_label("Reason").fill("fine by me")
-        button(page, "Approve").click()
-        expect(page.get_by_role("alert")).to_contain_text("ana reverted version 2")
-        assert registry.champion().number == 1
-
-        link(page, "See how it stands now").click()
-        button(page, "Review again").click()
-        expect(page.locator("#sentence")).to_contain_text("Beside version 1, it catches as many")
-        expect(page.locator("#decision .lead")).to_contain_text("was reverted once")
-        fits_a_phone(page)
-        page.get_by_label("Only these services").fill("cart, web")
-        button(page, "Start a trial").click()
-        expect(page.locator("#note")).to_have_text(
-            "It now judges 20 % of new rollouts of cart, web."
-        )
-        expect(page.locator("#trial tbody th")).to_have_text(["Version 2", "The champion"])
-        button(page, "End the trial").click()
-        expect(page.locator("#note")).to_have_text("The trial has ended.")
-        assert not registry.find(2).on_trial

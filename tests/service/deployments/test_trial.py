@@ -28,6 +28,8 @@ def test_the_challenger_judges_its_services_and_is_compared_on_the_labels(
     asked = {"share": 1, "services": ["cart"], "reason": "a first look", "seen": 1}
     assert client.post("/v1/models/model/2/trial", json=asked).status_code == 409
     asked["seen"] = traffic.ok(client.get("/v1/models"))["versions"][1]["seen"]
+    misspelt = client.post("/v1/models/model/2/trial", json=asked | {"services": ["ca*", "catr"]})
+    assert misspelt.status_code == 422 and "Did you mean 'cart'?" in misspelt.text
     assert traffic.ok(client.post("/v1/models/model/2/trial", json=asked))["trial"]["share"] == 1
 
     for id, service, errors, score, version in [
@@ -49,6 +51,13 @@ def test_the_challenger_judges_its_services_and_is_compared_on_the_labels(
     assert "more mistakes in its trial" in brief(registry, registry.find(2)).recommendation
     assert "(1 rightly, 1 wrongly" in rollwatch("models", "show", 2, "--home", home.home).out
 
+    shown = trial.arms(registry, registry.find(2))
+    for share in (0.5, 0):
+        traffic.ok(client.post("/v1/models/model/2/trial", json={"share": share, "reason": "r"}))
+    traffic.play(client, "between", rollout_of("cart"))
+    registry.set_trial(2, 1, by="kim", why="once more")
+    assert trial.arms(registry, registry.find(2)) == shown
+
     traffic.ok(client.post("/v1/models/model/2/reject", json={"reason": "too jumpy"}))
     assert traffic.read(client, "open")["model_version"] == "1"
     assert traffic.begin(client, "later", rollout_of("cart"))["model_version"] == "1"
@@ -63,6 +72,7 @@ def test_a_trial_ends_when_its_version_is_superseded(home, add_challenger, rollw
 
     add_challenger(home.settings)
     assert "needs --share" in models("trial").err
+    assert "Did you mean 'cart'?" in models("trial", "--services", "catr").err
     assert "it judges 25 % of new rollouts" in models("trial", "--share", 0.25).out
     assert models("show", "challenger", "--json").json["trial"]["until"] is None
     add_challenger(home.settings)

@@ -9,13 +9,22 @@ from types import SimpleNamespace
 import pytest
 
 from rollwatch.errors import ConflictError, UnavailableError
+from rollwatch.registry.records import Review
 from rollwatch.registry.registry import Registry
 from rollwatch.service.champions import Champions
 from rollwatch.steps.operations import serving
 from rollwatch.steps.operations.request import Request
-from rollwatch.steps.operations.review import Answer, decide, follow_question, open_case, trained_by
+from rollwatch.steps.operations.review import (
+    Answer,
+    decide,
+    follow_question,
+    may_ask,
+    open_case,
+    trained_by,
+)
 from rollwatch.steps.operations.serving import confirm_or_revert
 from rollwatch.steps.operations.tasks import NothingToDo, Refused, run_task
+from rollwatch.steps.operations.waiting import unasked
 from tests.support.readiness import answering, ready
 from tests.support.servers import free_port
 
@@ -79,7 +88,9 @@ def test_an_approval_does_not_hold_against_another_champion(home, registry, add_
     assert registry.champion().number == 3
 
 
-def test_an_approval_does_not_pass_to_a_newer_challenger(home, registry, add_challenger):
+def test_an_approval_does_not_pass_to_a_newer_challenger(
+    home, registry, add_challenger, monkeypatch
+):
     add_challenger(home.settings)
     case = open_case(home.settings, "model")
     add_challenger(home.settings)
@@ -87,8 +98,10 @@ def test_an_approval_does_not_pass_to_a_newer_challenger(home, registry, add_cha
         decide(home.settings, case, APPROVAL)
     assert registry.champion().number == 1
     promote(registry, 2)
-    with pytest.raises(ConflictError, match="rollwatch models review 3"):
-        open_case(home.settings, "model")
+    monkeypatch.setattr("rollwatch.registry.review.review_model", lambda *_: Review(2, ()))
+    anew = open_case(home.settings.changed(gates={"auto_promote": True}), "model")
+    assert anew.subject == "Promote model version 3 in place of version 2?" and anew.question
+    assert last_event(registry)[:3] == ("gate", 3, "airflow")
 
 
 def test_a_late_answer_does_not_undo_what_was_decided_elsewhere(home, registry, add_challenger):
@@ -122,7 +135,7 @@ def test_auto_promotion_spares_the_person_only_when_every_gate_passed(
 
 def test_a_refused_version_gets_no_review(home, add_challenger):
     refused = add_challenger(home.settings, outcome="failed")
-    with pytest.raises(Refused, match=r"version 2 is refused.*Tells bad from good"):
+    with pytest.raises(Refused, match=r"2 was refused.*version 1 goes on serving. Tells bad from"):
         trained_by(home.settings, "model", refused.run_id)
     with pytest.raises(NothingToDo, match="registered no detector"):
         trained_by(home.settings, "detector", refused.run_id)
@@ -162,6 +175,69 @@ def test_a_question_whose_run_is_gone_is_asked_anew(home, registry, add_challeng
     assert registry.find(2).status == "waiting"
 
 
+def test_a_waiting_version_has_one_question_whatever_becomes_of_it(
+    home, registry, add_challenger, monkeypatch
+):
+    settings, runs, clock = home.settings, count(), [time.time()]
+    monkeypatch.setattr(time, "time", lambda: clock[0])
+
+    def asked():
+        """As rollwatch_waiting and the review that it starts do."""
+        assert (unasked(settings), unasked(settings)) == ({"model": 2}, {})
+        case = open_case(settings, "model", 2, f"run-{next(runs)}")
+        assert may_ask(settings, case, 1) and not unasked(settings)
+        return case
+
+    def closes(case):
+        assert follow_question(settings, case) and not decide(settings, case, None)[0]
+
+    assert not unasked(settings)
+    add_challenger(settings)
+    # No review takes up the first call.
+    assert unasked(settings)
+    clock[0] += 3601
+    cleared = asked()
+    with pytest.raises(NothingToDo, match="a new run asks"):
+        may_ask(settings, cleared, 2)
+    closes(cleared)
+
+    before_trial = asked()
+    registry.set_trial(2, 0.5, by="kim", why="a look")
+    assert not unasked(settings), "the old question has yet to close"
+    closes(before_trial)
+    on_trial = asked()
+    assert "Deadline" in before_trial.question and "Deadline" not in on_trial.question
+    clock[0] += 72 * 3600 + 30
+    assert follow_question(settings, on_trial) is None and not unasked(settings)
+    assert "silence does not reject it" in decide(settings, on_trial, SILENCE)[1]
+
+    deleted = asked()
+    clock[0] += 601
+    answered = asked()
+    closes(deleted)
+    decide(settings, answered, REJECTION)
+    with pytest.raises(NothingToDo, match="reviewer rejected version 2"):
+        may_ask(settings, answered, 2)
+    assert not unasked(settings)
+
+
+def test_an_outage_loses_neither_the_question_nor_its_answer(
+    home, registry, add_challenger, monkeypatch
+):
+    def down(*_):
+        raise UnavailableError("the database is down")
+
+    add_challenger(home.settings)
+    case = open_case(home.settings, "model", asker="a-run")
+    with monkeypatch.context() as outage:
+        outage.setattr(Registry, "find", down)
+        assert follow_question(home.settings, case) is None
+        with pytest.raises(UnavailableError):
+            decide(home.settings, case, SILENCE)
+    assert not unasked(home.settings)
+    assert "is rejected" in decide(home.settings, case, SILENCE)[1]
+
+
 def test_people_hear_of_a_waiting_review_and_again_before_it_expires(
     home, add_challenger, inbox, monkeypatch
 ):
@@ -194,6 +270,8 @@ def test_a_cleared_gate_changes_nothing_and_says_where_the_version_stands(
     assert registry.events() == events
     [told] = inbox.messages("review")
     assert ("refused" in told["title"]) == (outcome == "failed")
+    result = "Model version 2 was refused by the gates, so model version 1 goes on serving. Tells"
+    assert told["text"].startswith(result) == (outcome == "failed")
 
 
 @pytest.fixture

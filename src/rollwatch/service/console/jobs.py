@@ -12,9 +12,14 @@ def backtest(settings: Settings) -> None:
     stored.keep(settings, result, notes)
 
 
-def review_again(settings: Settings, kind: Kind, number: int, by: str) -> None:
+def review_again(
+    settings: Settings, kind: Kind, number: int, by: str, why: str, displace: int | None
+) -> None:
     from rollwatch.registry.registry import Registry
     from rollwatch.registry.review import review
+    from rollwatch.steps import news
 
     with Registry(settings) as registry:
-        review(registry, registry.find(number, kind), by=by, anew=True, reopen=True)
+        version = registry.find(number, kind)
+        found = review(registry, version, by=by, why=why, anew=True, reopen=True, displace=displace)
+        news.reviewed(registry, found)

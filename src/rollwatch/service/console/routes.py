@@ -20,6 +20,7 @@ from rollwatch.service.console.context import Stores, Visit, render, stores_of
 from rollwatch.service.console.pages import (
     controls,
     data,
+    decisions,
     deployment,
     label_quality,
     labelling,
@@ -123,7 +124,7 @@ def mount(app: FastAPI) -> None:
     console.state.label_scoring = app.state.label_scoring
     console.state.forms = {}
     pages = (lists, overview, deployment, controls, sample, labelling, service, models, pipeline)
-    for page in (*pages, data, label_quality, marks, meanings, memory, login):
+    for page in (*pages, data, decisions, label_quality, marks, meanings, memory, login):
         console.include_router(page.router)
         console.state.forms |= {} if page is login else _forms_of(page.router)
     console.add_api_route("/charts/{name}", _chart_script)

@@ -3,15 +3,22 @@
 import time
 from dataclasses import dataclass
 
-from rollwatch.errors import ConflictError, StaleError
-from rollwatch.registry.brief import brief
+from rollwatch.core.progress import log
+from rollwatch.errors import ConflictError, StaleError, UnavailableError
+from rollwatch.registry.brief import refusal
 from rollwatch.registry.describe import review_markdown
 from rollwatch.registry.kinds import Kind
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 from rollwatch.steps import news
-from rollwatch.steps.operations.tasks import ACTOR, NothingToDo, Refused, longest_silence
+from rollwatch.steps.operations.tasks import (
+    ACTOR,
+    NOT_RETRIED,
+    NothingToDo,
+    Refused,
+    longest_silence,
+)
 from rollwatch.store import questions
 
 UNDECIDED = ("waiting", "superseded")
@@ -48,10 +55,17 @@ def trained_by(settings: Settings, kind: Kind, run_id: str) -> Version:
             raise NothingToDo(f"this run registered no {kind}")
         version = made[-1]
         if version.status == "refused":
-            raise Refused(f"{version} is refused. {brief(registry, version).text}")
+            raise Refused(refusal(registry, version))
     if version.status not in ("waiting", "champion"):
         raise NothingToDo(f"{version} is {version.status}")
     return version
+
+
+def _reviewed_again(registry: Registry, version: Version) -> None:
+    from rollwatch.registry.review import review
+
+    if (reviewed := review(registry, version, by=ACTOR)).status == "refused":
+        news.refused(registry, reviewed)
 
 
 def _claim(registry: Registry, version: Version, seen: int, asker: str) -> float:
@@ -68,10 +82,13 @@ def _claim(registry: Registry, version: Version, seen: int, asker: str) -> float
 def open_case(
     settings: Settings, kind: Kind, number: int | None = None, asker: str | None = None
 ) -> Case:
-    """The case for a version, by default the challenger. `asker` names the run that follows it."""
+    """The case for the challenger or, with none, for version `number`. `asker` names its run."""
     with Registry(settings) as registry:
-        found = registry.challenger(kind) if number is None else registry.find(number, kind)
-        if found is None:
+        found, champion = registry.challenger(kind), registry.champion(kind)
+        against = champion.number if champion else None
+        if found and found.review and found.review.champion != against:
+            _reviewed_again(registry, found)
+        if not (found := found or (registry.find(number, kind) if number else None)):
             raise NothingToDo(f"no {kind} is waiting for a review")
         version, seen = registry.view(found.number, kind)
         if version.status == "champion":
@@ -79,20 +96,18 @@ def open_case(
             return Case(kind, version.number, version.number, subject, "", seen)
         if version.status != "waiting" or version.review is None:
             raise NothingToDo(f"{version} is {version.status}, and needs no review")
-        champion = registry.champion(kind)
-        against = champion.number if champion else None
-        if version.review.champion != against:
-            raise ConflictError(
-                f"the champion has changed since {version} went through the gates: press Review "
-                f"again in the console, or run {version.command('review')}"
-            )
         question = ""
         if registry.needs_a_person(version) or not settings.gates.auto_promote:
             deadline = _claim(registry, version, seen, asker) if asker else None
             question = review_markdown(registry, version)
-            news.waiting(registry, version, deadline)
+            news.waiting(registry, version, None if version.on_trial else deadline)
     subject = f"Promote {version}" + (f" in place of version {against}?" if champion else "?")
     return Case(kind, version.number, against, subject, question, seen, asker if question else None)
+
+
+def _close(registry: Registry, case: Case) -> None:
+    if case.asker:
+        questions.close(registry.database, case.kind, case.version, case.asker)
 
 
 def _why_closed(registry: Registry, case: Case) -> str | None:
@@ -100,9 +115,40 @@ def _why_closed(registry: Registry, case: Case) -> str | None:
         registry.expect_seen(case.version, case.kind, case.seen)
     except StaleError as error:
         return f"The question is closed: {error}"
-    asked = questions.find(registry.database, case.kind, case.version)
-    if case.asker and asked and asked.asker != case.asker:
+    if case.asker is None:
+        return None
+    if (asked := questions.find(registry.database, case.kind, case.version)) is None:
+        return "The question is closed in this run. While the version waits, a new run asks"
+    if asked.asker != case.asker:
         return f"The question is closed: the run {asked.asker} asks it now"
+    return None
+
+
+def may_ask(settings: Settings, case: Case, attempt: int) -> str:
+    """Skips a question that no longer stands, and any task that has been tried before.
+
+    Airflow would show that with the text of its first attempt, which may be of another version.
+    """
+    if case.asker is None:
+        raise NothingToDo("this version needs no person's approval")
+    with Registry(settings) as registry:
+        if attempt > 1:
+            _close(registry, case)
+        if reason := _why_closed(registry, case):
+            raise NothingToDo(reason)
+    return case.subject
+
+
+def _follow(registry: Registry, case: Case) -> str | None:
+    asked = questions.find(registry.database, case.kind, case.version)
+    if (reason := _why_closed(registry, case)) or asked is None:
+        return reason
+    now, hours = time.time(), registry.settings.orchestration.review_hours
+    questions.heard(registry.database, asked, now)
+    version = registry.find(case.version, case.kind)
+    is_due = 0 < asked.expires_at - now < 3600 * min(hours * REMINDER_SHARE, LONGEST_REMINDER_HOURS)
+    if is_due and not version.on_trial:
+        news.expiring(registry, version, asked.expires_at)
     return None
 
 
@@ -110,23 +156,21 @@ def follow_question(settings: Settings, case: Case) -> str | None:
     """Why the question needs no more answer, if so. Else reminds people before it expires."""
     if case.asker is None:
         raise NothingToDo("no question was asked")
-    with Registry(settings) as registry:
-        asked = questions.find(registry.database, case.kind, case.version)
-        if reason := _why_closed(registry, case):
-            return reason
-        if asked is None:
-            return "The question has been answered"
-        now, hours = time.time(), settings.orchestration.review_hours
-        questions.heard(registry.database, asked, now)
-        if 0 < asked.expires_at - now < 3600 * min(hours * REMINDER_SHARE, LONGEST_REMINDER_HOURS):
-            news.expiring(registry, registry.find(case.version, case.kind), asked.expires_at)
-    return None
+    try:
+        with Registry(settings) as registry:
+            return _follow(registry, case)
+    except UnavailableError as error:
+        # If this task failed, nothing would be left to close the question.
+        log.warning("%s", error)
+        return None
 
 
 def _reject(registry: Registry, version: Version, case: Case, answer: Answer) -> str:
     # Silence must not overrule what someone has meanwhile decided in the console or the shell.
     if version.status == "rejected" or (answer.by is None and version.status not in UNDECIDED):
         return f"{version} was already decided: its status is {version.status}"
+    if answer.by is None and version.on_trial:
+        return f"{version} is on trial, so silence does not reject it. A new run asks again"
     hours = registry.settings.orchestration.review_hours
     silence = f"nobody answered the review within {hours:g} hours"
     why = (answer.reason or "rejected in Airflow") if answer.by else silence
@@ -169,7 +213,9 @@ def decide(settings: Settings, case: Case, answer: Answer | None) -> tuple[bool,
     """
     with Registry(settings) as registry:
         try:
-            return _decide(registry, case, answer)
-        finally:
-            if case.asker:
-                questions.close(registry.database, case.kind, case.version, case.asker)
+            decided = _decide(registry, case, answer)
+        except tuple(NOT_RETRIED):
+            _close(registry, case)
+            raise
+        _close(registry, case)
+    return decided

@@ -2,39 +2,31 @@
 
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Form, Query, Response
+from fastapi import APIRouter, Query, Response
 from fastapi.responses import HTMLResponse
 
-from rollwatch.core import links
 from rollwatch.core.agreement import agreement
-from rollwatch.errors import ConflictError, InputError, NotFoundError, StaleError
+from rollwatch.errors import NotFoundError
 from rollwatch.evaluation import slate
 from rollwatch.evaluation.added import LOCAL_SERVICE, how_changed
-from rollwatch.registry.brief import brief
-from rollwatch.registry.describe import trial_table
+from rollwatch.registry import figures, trial
+from rollwatch.registry.brief import brief, open_question
 from rollwatch.registry.kinds import KINDS, Kind
-from rollwatch.registry.records import BUILT_IN_NAME, COMPARISON, Version
+from rollwatch.registry.records import COMPARISON, Version
 from rollwatch.service.console.comparison import flattened, side_by_side
 from rollwatch.service.console.context import (
-    Comment,
     Page,
-    Promoter,
-    Signature,
     Viewer,
     Visit,
     paged,
-    render,
 )
-from rollwatch.store import modes, shadow
+from rollwatch.store import modes, questions, shadow
 
 router = APIRouter()
-EVENTS_SHOWN = 50
+EVENTS_SHOWN, ROWS = 50, 50
 # A report is a page from the artifact store, so it gets no scripts, cookies or requests.
 REPORT_POLICY = "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 Number = Annotated[int, Query(ge=1, le=2**31 - 1)]
-Chosen = Annotated[int, Form(ge=1, le=2**31 - 1)]
-# A form that names no state is from a page that is too old to know it.
-Seen = Annotated[int, Form(ge=0, le=2**31 - 1)]
 
 
 @router.get("/models")
@@ -66,34 +58,60 @@ def _embeddings(visit: Visit, versions: list[Version]) -> list[tuple[Version, li
     return [(version, list(points)) for version, points in drawn if points]
 
 
-@router.get("/review")
-def show_review(visit: Viewer, version: Number, kind: Kind = "model") -> Response:
+def _figures(visit: Visit, version: Version) -> list[tuple[str, ...]]:
+    """Beside the champion's, and with the difference, where the two were compared."""
+    if not (version.review and version.review.champion_metrics):
+        return [*figures.rows(version.kind, version.metrics).values()]
+    both = version.review.champion_metrics, version.review.challenger_metrics
+    changes = (visit.engine.registry.document(version, COMPARISON) or {}).get("differences", {})
+
+    def change(name: str) -> str:
+        found = changes.get(name)
+        return figures.change_in(name, **found) if found and any(found.values()) else ""
+
+    return [(*row, change(name)) for name, row in figures.rows(version.kind, *both).items()]
+
+
+def review_page(visit: Visit, kind: Kind, version: int, **more: object) -> Response:
     registry, job = visit.engine.registry, visit.stores.reviews
     running, problem = job.state() if job.arguments[:2] == (kind, version) else (False, None)
     shown, seen = registry.view(version, kind)
     against = shown.review.champion if shown.review else None
     rival = None if against is None else registry.find(against, kind)
     is_model, candidates = KINDS[kind].judges_rollouts, registry.slate(shown)
+    asked = open_question(registry, shown)
     return visit.page(
         "review.html",
         version=shown,
         seen=seen,
         brief=brief(registry, shown),
         how_changed=how_changed,
-        trial=trial_table(registry, shown),
+        arms=trial.arms(registry, shown),
+        counts=trial.COUNTS,
+        precision=trial.PRECISION,
+        in_airflow=asked and questions.link(visit.engine.database, asked),
         running=running,
         problems=[f"The review failed: {problem}."] if problem else [],
         rival=rival,
         slate=candidates and (candidates.basis, *slate.table(candidates)),
         champion=registry.champion(kind),
+        challenger=registry.challenger(kind),
         predecessors=registry.predecessors(kind),
         built_in=KINDS[kind].built_in,
         compared=side_by_side(registry, shown),
-        differences=(registry.document(shown, COMPARISON) or {}).get("differences", {}),
+        figures=_figures(visit, shown),
+        titles=figures.TITLES[kind],
+        value_of=figures.value_of,
         shadow=shadow.comparison(visit.engine.database, str(version)) if is_model else None,
         embeddings=_embeddings(visit, [*filter(None, [rival]), shown]) if is_model else [],
         events=[event for event in registry.events(kind)[::-1] if event.version == version],
+        **more,
     )
+
+
+@router.get("/review")
+def show_review(visit: Viewer, version: Number, kind: Kind = "model") -> Response:
+    return review_page(visit, kind, version)
 
 
 @router.get("/report")
@@ -106,86 +124,27 @@ def show_report(visit: Viewer, version: Number, kind: Kind = "model") -> Respons
     return HTMLResponse(report, headers={"Content-Security-Policy": REPORT_POLICY})
 
 
-def _reason(typed: str) -> str:
-    if not typed.strip():
-        raise InputError("A decision needs a reason, which goes in the audit trail.")
-    return typed.strip()
-
-
-def _out_of_date(visit: Visit, error: StaleError, kind: Kind, version: int) -> Response:
-    message, onward = f"Nothing was done: {error}.", links.review_path(kind, version)
-    return render(visit.request, "error.html", 409, code=409, message=message, onward=onward)
-
-
-@router.post("/decide")
-def decide(
-    visit: Promoter,
-    kind: Annotated[Kind, Form()],
-    version: Chosen,
-    decision: Annotated[Literal["approve", "reject", "revert", "built-in"], Form()],
-    champion: Annotated[int | None, Form()] = None,
-    seen: Seen = 0,
-    reason: Comment = "",
-    name: Signature = "",
+@router.get("/trial")
+def list_trial(
+    visit: Viewer,
+    version: Number,
+    judge: Literal["own", "champion"] = "own",
+    count: Annotated[str, Query(pattern=f"^({'|'.join(trial.COUNTS)})$")] = "rollouts",
+    page: Page = 1,
 ) -> Response:
-    registry, by, why = visit.engine.registry, visit.author(name), _reason(reason)
-    action = {"approve": "promote", BUILT_IN_NAME: "revert"}.get(decision, decision)
-    last = next(iter(registry.events(kind)[-1:]), None)
-    try:
-        if last and (last.action, last.version, last.by, last.why) == (action, version, by, why):
-            note = "That decision has been recorded."
-        elif decision == "approve":
-            registry.promote(version, against=champion, by=by, why=why, kind=kind, seen=seen)
-            note = f"Approved: {kind} version {version} is the champion."
-        elif decision == "reject":
-            registry.reject(version, by=by, why=why, kind=kind, seen=seen)
-            note = f"Rejected {kind} version {version}."
-        else:
-            restored = registry.revert(
-                by=by,
-                why=why,
-                kind=kind,
-                champion=version,
-                seen=seen,
-                to_built_in=decision == BUILT_IN_NAME,
-            )
-            note = f"Reverted: {restored} is in service now."
-    except StaleError as error:
-        return _out_of_date(visit, error, kind, version)
-    visit.engine.models.refresh()
-    return visit.done(links.review_path(kind, version), note, name)
-
-
-@router.post("/trial")
-def set_trial(
-    visit: Promoter,
-    version: Chosen,
-    percent: Annotated[float, Form(ge=0, le=100)],
-    services: Comment = "",
-    seen: Seen = 0,
-) -> Response:
-    names, by = services.replace(",", " ").split(), visit.author(visit.name)
-    try:
-        tried = visit.engine.registry.set_trial(
-            version, percent / 100, names, by=by, why="in the console", seen=seen
-        )
-    except StaleError as error:
-        return _out_of_date(visit, error, "model", version)
-    visit.engine.models.refresh()
-    note = f"It now judges {tried.trial}." if tried.on_trial else "The trial has ended."
-    return visit.done(links.review_path("model", version), note)
-
-
-@router.post("/review")
-def review_again(
-    visit: Promoter, kind: Annotated[Kind, Form()], version: Chosen, seen: Seen = 0
-) -> Response:
-    try:
-        visit.engine.registry.expect_seen(version, kind, seen)
-    except StaleError as error:
-        return _out_of_date(visit, error, kind, version)
-    job = visit.stores.reviews
-    started = job.start(kind, version, visit.author(visit.name))
-    if not started and job.arguments[:2] != (kind, version):
-        raise ConflictError("Another version is being reviewed. Try again when that has ended.")
-    return visit.done(links.review_path(kind, version), "")
+    shown = visit.engine.registry.find(version)
+    if shown.trial is None:
+        raise NotFoundError(f"Model version {version} has had no trial.")
+    listed = trial.among(trial.rollouts(visit.engine.registry, shown), judge == "own", count)
+    page, pages = paged(len(listed), ROWS, page)
+    return visit.page(
+        "trial.html",
+        version=shown,
+        judge=judge,
+        count=count,
+        counts=trial.COUNTS,
+        total=len(listed),
+        listed=listed[(page - 1) * ROWS : page * ROWS],
+        page=page,
+        pages=pages,
+    )

@@ -61,11 +61,14 @@ const unsent = document.getElementById("unsent");
 if (unsent) history.replaceState(null, "", unsent.dataset.from);
 
 // A name that is typed and not yet sent outlasts a move to another page.
-for (const field of document.querySelectorAll("input[name=name]:not([type=hidden])")) {
+const nameFields = () => document.querySelectorAll(".field input[name=name]");
+for (const field of nameFields()) {
   field.value = sessionStorage.getItem("rollwatch.name") ?? field.value;
 }
 document.addEventListener("input", ({ target }) => {
-  if (target.name === "name") sessionStorage.setItem("rollwatch.name", target.value);
+  if (target.name !== "name") return;
+  sessionStorage.setItem("rollwatch.name", target.value);
+  for (const field of nameFields()) if (field !== target) field.value = target.value;
 });
 
 async function refresh() {

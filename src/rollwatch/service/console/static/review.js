@@ -1,14 +1,16 @@
 // The review page's charts: precision against recall, and deployments as a model sees them.
 
-import { colour, figure, pointerIn, range, show } from "./plot.js";
+import { colour, figure, pointerIn, range, show, tickLabels } from "./plot.js";
 
 const POINT_COLOURS = { unlabelled: "past", normal: "good", faulty: "bad" };
 const NEAR_PIXELS = 10;
+const PERCENT = [[0.01, " %"]];
 
 function drawCurves(element, curves) {
   const plot = figure({
     x_range: range(0, 1.02), y_range: range(0, 1.04), x_axis_label: "Recall", y_axis_label: "Precision",
   });
+  for (const axis of [...plot.below, ...plot.left]) axis.formatter.doFormat = (ticks) => tickLabels(ticks, PERCENT);
   for (const { role, recall, precision, operating } of curves) {
     const tone = colour(role === "champion" ? "past" : "accent");
     plot.step({ x: recall, y: precision, mode: "before", line_color: tone, line_width: role === "champion" ? 4 : 2 });
@@ -47,7 +49,21 @@ async function drawPoints(element, points) {
   });
 }
 
-for (const element of document.querySelectorAll("figure[data-draw]")) {
-  const draw = element.dataset.draw === "curves" ? drawCurves : drawPoints;
-  draw(element, JSON.parse(element.querySelector("script").textContent)).then(() => (element.dataset.drawn = ""));
+const drawn = new WeakMap();
+
+// A review that is made again updates the page, which may bring other data or another chart.
+function drawAll() {
+  for (const element of document.querySelectorAll("figure[data-draw]")) {
+    const data = element.querySelector("script").textContent;
+    if (drawn.get(element)?.data !== data) {
+      const holder = element.querySelector(".plot");
+      holder.replaceWith(holder.cloneNode());
+      const draw = element.dataset.draw === "curves" ? drawCurves : drawPoints;
+      drawn.set(element, { data, done: draw(element, JSON.parse(data)) });
+    }
+    drawn.get(element).done.then(() => (element.dataset.drawn = ""));
+  }
 }
+
+drawAll();
+document.addEventListener("refreshed", drawAll);

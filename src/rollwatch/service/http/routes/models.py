@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Path
 from pydantic import Field
 
+from rollwatch.admin.names import check_services
 from rollwatch.errors import ConflictError, FormatError
 from rollwatch.registry.kinds import Kind
 from rollwatch.registry.records import Status, Version
@@ -178,6 +179,7 @@ def set_trial(
 ) -> ModelVersion:
     """Has the challenger judge some of the new rollouts, in the champion's place."""
     body = TrialBody.parse(content)
+    check_services(engine.settings, engine.database, body.services if body.share else ())
     try:
         tried = engine.registry.set_trial(
             version,
