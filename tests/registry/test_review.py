@@ -38,6 +38,7 @@ def test_what_serves_knows_all_the_data_and_no_case_was_judged_by_a_fit_that_kne
     assert fits["train"].seen < fits["validation"].seen < fits["test"].seen < bundle.seen
     assert {one.id for one in real if one.kind == "faulty"} <= bundle.seen
     assert bundle.known_until >= max(one.start for one in real)
+    assert not (bundle.model.has_learned or champion.provisional), "it has labels, and no lesson"
     assert found.refitted and "fitted again, on all of the data" in registry.report(champion)
 
     twin = review(registry, add_challenger(registry.settings), by="test", anew=True)

@@ -98,8 +98,9 @@ class SemiAd(Correction):
     @classmethod
     def fit(cls, data: TrainingSet, settings: Settings) -> Self:
         examples = Examples(data)
+        provisional = bool((examples.real_fault & examples.by_people).sum() < FEWEST_FAULTS)
         if not (examples.healthy.any() and examples.has_lessons):
-            return cls()
+            return cls(provisional=provisional)
         learners, trust = _learners(examples, settings), examples.trust * examples.has_faults
 
         weights = blending_weights(examples) * np.where(examples.faulty, 1, examples.relevance)
@@ -110,8 +111,7 @@ class SemiAd(Correction):
         replays = [learners.replay(one, [at], trust) for one, at in zip(pooled, folds, strict=True)]
         blend = fit_blend(replays, faulty, weights[used], examples.has_faults)
         line, basis = choose_threshold(replays, blend, examples, used, settings)
-        provisional = (examples.real_fault & examples.by_people).sum() < FEWEST_FAULTS
-        return cls(learners, tuple(blend.tolist()), trust, line, basis, bool(provisional))
+        return cls(learners, tuple(blend.tolist()), trust, line, basis, provisional)
 
     @property
     def has_learned(self) -> bool:
