@@ -5,9 +5,12 @@ from datetime import datetime
 
 import pytest
 
+from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Deployment
 from rollwatch.lake import checked_tables, revisions
-from rollwatch.settings import load_settings
-from tests.support.datasets import minute, wide, write
+from rollwatch.lake.checks import audit
+from rollwatch.settings import Settings, load_settings
+from tests.support.datasets import T0, frame, minute, wide, write
 
 SCRIPT = "<script>alert(1)</script>"
 
@@ -112,6 +115,15 @@ def test_a_large_dataset_gives_each_services_newest_points(rollwatch, project, e
     monkeypatch.setattr(checked_tables, "MOST_POINT_ROWS", 20)
     save(project, metrics=[expect.ExpectColumnMinToBeBetween(column="latency_ms", max_value=0)])
     assert "fails: found 39" in rollwatch("check", "--data", "data").err
+
+
+def test_metadata_and_metrics_keep_their_values_whatever_their_names():
+    metadata = {"timestamp": "soon", "id": 7.0, "start": "early"}
+    made = Deployment("d", ("api",), T0 + 600, T0 + 900, metadata=metadata)
+    dataset = Dataset.of([frame("api", end=range(20))], deployments=[made])
+    [row] = checked_tables.tables_of(dataset, audit(dataset, Settings()), True)["deployments"].iloc
+    assert (row["timestamp"], row["id"], str(row["start"])) == ("soon", 7, "2024-01-15 12:10:00")
+    assert checked_tables.points_table(dataset, bool)["end"].tolist() == [*range(20)]
 
 
 @pytest.mark.parametrize(

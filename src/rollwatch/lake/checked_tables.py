@@ -10,7 +10,6 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.core.grid import clipped, times_of
 from rollwatch.lake.checks import Audit
 
-TIMES = ["timestamp", "start", "end"]
 COLUMNS = {
     "series": [
         *("service", "metric", "start", "end", "points", "lowest", "highest"),
@@ -41,20 +40,21 @@ MEASURED = ("steps", "history_steps", "steps_nearby")
 MOST_POINT_ROWS = 2_000_000
 
 
-def _with_times(table: pd.DataFrame) -> pd.DataFrame:
+def _with_times(table: pd.DataFrame, *names: str) -> pd.DataFrame:
     """In UTC, with no zone, as GX reads the bounds of an expectation."""
-    times = table.columns.intersection(TIMES)
+    times = table.columns.intersection(names)
     return table.assign(**{name: table[name].to_numpy("datetime64[s]") for name in times})
 
 
-def tables_of(dataset: Dataset, found: Audit) -> dict[str, pd.DataFrame]:
+def tables_of(dataset: Dataset, found: Audit, with_metadata: bool) -> dict[str, pd.DataFrame]:
     known = {one.id: one for one in dataset.deployments}
     counts = Counter(one.deployment_id for one in dataset.labels)
-    metadata = sorted({name for one in dataset.deployments for name in one.metadata})
+    metadata = sorted({name for one in known.values() if with_metadata for name in one.metadata})
     rows: dict[str, list[dict[str, Any]]] = {
         "series": found.series,
         "deployments": [
-            {**(one := known[row["deployment_id"]]).metadata, **vars(one)}
+            {**(one := known[row["deployment_id"]]).metadata, "outcome": one.outcome}
+            | {"start": one.start, "end": one.end}
             | {"labels": counts[one.id], **dict.fromkeys(MEASURED, 0), **row}
             for row in found.deployments
         ],
@@ -65,7 +65,10 @@ def tables_of(dataset: Dataset, found: Audit) -> dict[str, pd.DataFrame]:
         "incidents": [vars(one) | {"seconds": one.end - one.start} for one in dataset.incidents],
     }
     columns = COLUMNS | {"deployments": [*dict.fromkeys(COLUMNS["deployments"] + metadata)]}
-    tables = {name: _with_times(pd.DataFrame(rows[name], columns=columns[name])) for name in rows}
+    tables = {
+        name: _with_times(pd.DataFrame(rows[name], columns=columns[name]), "start", "end")
+        for name in rows
+    }
     return tables | {"trends": pd.DataFrame([found.trends])}
 
 
@@ -79,7 +82,7 @@ def points_table(dataset: Dataset, is_wanted: Callable[[str], bool]) -> pd.DataF
         keys = {"timestamp": times_of(frame), "service": frame.service}
         parts.append(pd.DataFrame(columns | keys)[frame.reported])
     empty = pd.DataFrame(columns=NAMED_BY["metrics"])
-    return _with_times(pd.concat(parts or [empty], ignore_index=True))
+    return _with_times(pd.concat(parts or [empty], ignore_index=True), "timestamp")
 
 
 def names_of(name: str, rows: pd.DataFrame) -> list[str]:

@@ -221,7 +221,8 @@ def _run(
     logging.getLogger("great_expectations").setLevel(logging.ERROR)
     import great_expectations as gx
 
-    context, tables, outcomes = _context(site), tables_of(dataset, found), []
+    context, outcomes = _context(site), []
+    tables = tables_of(dataset, found, with_metadata="deployments" in settings.data.suites)
     for name, built_in in _built_in(gx.expectations, settings).items():
         if len(tables[name]):
             outcomes += _run_built_in(context, name, tables[name], built_in)
