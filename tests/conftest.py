@@ -69,6 +69,7 @@ def pytest_collection_modifyitems(items):
         "test_airflow.py",
         "test_detector_contract.py",
         "test_beyond_one_machine.py",
+        "test_dvc.py",
         "test_run.py",
         "test_faults.py",
         "test_tutorial.py",

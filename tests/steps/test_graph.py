@@ -5,6 +5,7 @@ import sys
 import pytest
 
 from rollwatch.errors import InputError
+from rollwatch.lake.object_store import ObjectStore
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
 from rollwatch.steps.context import RunOptions
@@ -39,8 +40,12 @@ def test_each_step_runs_in_a_scratch_home_with_its_stores_on_servers(
     stores |= {"artifacts": f"{s3_bucket.address}/artifacts", "s3_endpoint": s3_bucket.endpoint}
     stores |= {"database": postgres_url, "registry": postgres_url}
     options = RunOptions("scheduled__2024-01-01T00:00:00+00:00/..", str(trained_home.data))
+    # A whole slate, and features that are not cached, run on these servers in tests/orchestration.
+    ObjectStore(stores["cache"], s3_bucket.endpoint).upload(trained_home.home / "cache")
+    with Registry(trained_home.settings) as local:
+        winners = {kind: {"name": local.champion(kind).name} for kind in ("model", "detector")}
     for step in STEPS:
-        settings = Settings(home=tmp_path / step.name, stores=stores, model={"name": "default"})
+        settings = Settings(home=tmp_path / step.name, stores=stores, **winners)
         inputs = {name: step_location(settings, options.run_id, name) for name in step.needs}
         output = step_location(settings, options.run_id, step.name)
         result = run_step(step.name, inputs, output, settings, options)
