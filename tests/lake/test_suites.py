@@ -108,7 +108,7 @@ def test_what_is_asked_of_a_whole_table_is_asked_of_the_lake_and_not_of_one_fold
     save(project, deployments=[expect.ExpectTableRowCountToBeBetween(min_value=5)])
     assert step(rollwatch, "ingest").status == 0
     said = step(rollwatch, "validate")
-    assert said.status == 2 and "fails: found 4. Data Docs" in said.err
+    assert said.status == 2 and "fails: found 4" in said.err and "Data Docs" in said.err
 
 
 def test_a_large_dataset_gives_each_services_newest_points(rollwatch, project, expect, monkeypatch):

@@ -1,6 +1,5 @@
 """Drivers and cards that do not suit PyTorch. No GPU is used: the driver's calls are mocked."""
 
-import logging
 import os
 import subprocess
 from types import SimpleNamespace
@@ -88,12 +87,13 @@ def test_a_cpu_run_never_touches_cuda(without_a_gpu, machine, driver):
 
 
 def test_auto_trains_on_the_cpu_beside_an_old_driver_and_says_why_once(
-    without_a_gpu, machine, caplog, monkeypatch
+    without_a_gpu, machine, monkeypatch
 ):
-    monkeypatch.setattr(logging.getLogger("rollwatch"), "propagate", True)
+    warned = []
+    monkeypatch.setattr(training.log, "warning", lambda _, cause: warned.append(cause))
     machine("13.0", 12020, (8, 0))
     assert fit("auto") == fit("auto") == without_a_gpu
-    assert caplog.text.count("Upgrade the driver to 580") == 1
+    assert ["Upgrade the driver to 580" in cause for cause in warned] == [True]
     with pytest.raises(InputError, match="FLAVOUR=cu126"):
         fit("cuda")
 
