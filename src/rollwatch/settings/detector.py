@@ -20,7 +20,7 @@ class TrainingSettings(Section):
     batch_size: int = Field(128, ge=4)
     """Windows in each gradient step."""
     learning_rate: float | None = Field(None, gt=0)
-    """AdamW's learning rate. Unset: 3e-4, but 1e-5 for TEADAL and 3e-3 for the generalist."""
+    """AdamW's learning rate. Unset: 3e-4; TEADAL 1e-5, MACE 1e-3 and the generalist 3e-3."""
     check_every: int = Field(100, ge=1)
     """Gradient steps between two checks of the validation loss."""
     patience: int = Field(5, ge=1)

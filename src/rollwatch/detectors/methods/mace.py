@@ -21,6 +21,8 @@ LATENT_GAIN = 6.0
 CHANNELS, LATENT_CHANNELS, DECODER_UNITS = 3, 2, 16
 WINDOWS_FOR_BASES = 500
 BATCH_SIZE = 32
+LEARNING_RATE = 1e-3
+"""From the paper's table IV."""
 
 
 def fourier_bases(length: int) -> tuple[Tensor, Tensor]:
@@ -154,5 +156,5 @@ class Mace(NeuralDetector):
     def teach(self, fleet: Fleet, settings: Settings) -> None:
         bases = [self.adapt(trace.steps) for trace in fleet.traces]
         windows = Windows(fleet, self.window, settings.seed, bases)
-        lesson = loop.Lesson(MaceNetwork.loss, batch_size=BATCH_SIZE)
+        lesson = loop.Lesson(MaceNetwork.loss, batch_size=BATCH_SIZE, learning_rate=LEARNING_RATE)
         loop.train(self.network, lesson, windows, settings)
