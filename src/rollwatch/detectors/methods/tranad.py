@@ -19,13 +19,30 @@ WEIGHT_DECAY = 1e-5
 SAMPLE_ROWS = 100_000
 
 
+def attended(attention: nn.MultiheadAttention, steps: Tensor, memory: Tensor) -> Tensor:
+    """What `attention` gives, in half the time, for heads that are two numbers wide.
+
+    PyTorch multiplies tiny matrices for each window and head. Here those two are the innermost
+    dimensions of a few large products.
+    """
+    weights, biases = attention.in_proj_weight.chunk(3), attention.in_proj_bias.chunk(3)
+    queries, keys, values = (
+        nn.functional.linear(*each).unflatten(2, (-1, 2)).permute(3, 1, 0, 2).contiguous()
+        for each in zip((steps, memory, memory), weights, biases, strict=True)
+    )
+    (first, second), keys = queries / math.sqrt(2), keys[:, :, None]
+    shares = torch.addcmul(keys[0] * first, keys[1], second).softmax(dim=0)
+    mixed = torch.stack([(shares * one[:, None]).sum(dim=0) for one in values], dim=3)
+    return attention.out_proj(mixed.transpose(0, 1).flatten(2))
+
+
 class _Layer(nn.Module):
     """Attention with a head per metric, then a dense block. A decoder also attends to a memory."""
 
     def __init__(self, metrics: int, hidden: int, decoder: bool) -> None:
         super().__init__()
         width = 2 * metrics
-        self.attentions = nn.ModuleList(
+        self.attentions: Any = nn.ModuleList(
             nn.MultiheadAttention(width, metrics, batch_first=True) for _ in range(1 + decoder)
         )
         self.dense = nn.Sequential(
@@ -34,9 +51,9 @@ class _Layer(nn.Module):
         self.dropout = nn.Dropout(0.1)
 
     def forward(self, steps: Tensor, memory: Tensor | None = None) -> Tensor:
-        for index, attention in enumerate(self.attentions):
-            keys = memory if index else steps
-            steps = steps + self.dropout(attention(steps, keys, keys, need_weights=False)[0])
+        steps = steps + self.dropout(attended(self.attentions[0], steps, steps))
+        if memory is not None:
+            steps = steps + self.dropout(attended(self.attentions[1], steps, memory))
         return steps + self.dropout(self.dense(steps))
 
 
