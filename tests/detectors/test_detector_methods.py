@@ -16,11 +16,12 @@ from rollwatch.detectors.base import NORMAL, Fleet, Steps, Trace
 from rollwatch.detectors.catalog import DETECTORS
 from rollwatch.detectors.fitting import fit_detector
 from rollwatch.detectors.gaussian import Gaussian
-from rollwatch.detectors.methods import contrastive, mace
+from rollwatch.detectors.methods import contrastive, hypersphere, mace, tranad
 from rollwatch.detectors.neural.layers import as_normal, divergence
 from rollwatch.detectors.neural.windows import Batch, Windows
 from rollwatch.detectors.similarity import sharing_in
 from rollwatch.errors import InputError
+from rollwatch.numerics.training import seeded
 from rollwatch.testing.fleet import time_of, toy_dataset, toy_frame, toy_settings, with_fault
 from tests.support.toy_fleet import fleet_for
 
@@ -75,6 +76,16 @@ def test_tranad_learns_the_usual_and_conditions_its_second_pass_on_the_first():
     network.zero_grad()
     network.errors(Batch.of(values[-4:].T[None]))[1].sum().backward()
     assert any(one.grad.any() for one in network.decoders[0].parameters())
+
+
+@pytest.mark.parametrize(("asking", "known"), [(5, 5), (1, 5), (1, 1)])
+def test_tranads_attention_is_pytorchs(asking, known):
+    with seeded(0):
+        attention = torch.nn.MultiheadAttention(6, 3, batch_first=True)
+        torch.nn.init.normal_(attention.in_proj_bias)
+        steps, memory = torch.randn(4, asking, 6), torch.randn(4, known, 6)
+    expected = attention(steps, memory, memory)[0]
+    torch.testing.assert_close(tranad.attended(attention, steps, memory), expected)
 
 
 @pytest.mark.parametrize("name", ["divad-dense-gaussian", "divad"])
@@ -150,6 +161,20 @@ def test_deep_svdd_draws_normal_steps_to_a_centre_that_it_cannot_reach_trivially
     assert trained.score(odd, None) > np.quantile(trained.score(normal, None), 0.99)
     assert trained.network.centre.abs().min() >= 0.1
     assert not any("bias" in name for name, _ in trained.network.named_parameters())
+
+
+@pytest.mark.parametrize("name", ["deep-svdd", "deep-sad"])
+def test_a_hypersphere_finds_the_most_usual_step_normal(name):
+    values, kinds = np.random.default_rng(0).normal(size=(1000, 4)), np.full(1000, NORMAL)
+    values[500:550, 0], kinds[500:550] = 6, 0
+    detector = fit(name, fleet_of_arrays(values, kinds=kinds), steps=100)
+    usual = detector.score(steps_of(np.zeros((1, 4))), None)
+    assert usual < np.median(detector.score(steps_of(values), None))
+
+
+def test_a_hypersphere_that_was_stored_with_no_shift_reads_its_inputs_as_they_are(tmp_path):
+    hypersphere.DeepSvdd({"metrics": 4, "dimensions": 2}).save(tmp_path)
+    assert hypersphere.DeepSvdd.load(tmp_path).score(steps_of(np.zeros((1, 4))), None) == 0
 
 
 def test_uni_ad_takes_any_order_any_number_and_any_mask():

@@ -14,6 +14,12 @@ from rollwatch.settings.root import Settings
 
 WEIGHT_DECAY = 1e-6
 NEAREST_TO_ORIGIN = 0.1
+SHIFT = 3.0
+"""Makes nearly all inputs positive, as the authors' are.
+
+With no bias, an input of 0 has a code of 0, far from the centre. After scaling, that input is a
+service's most usual step.
+"""
 
 
 def _without_bias(inputs: int, outputs: int) -> nn.Sequential:
@@ -26,11 +32,13 @@ def _without_bias(inputs: int, outputs: int) -> nn.Sequential:
 
 
 class SphereNetwork(Network):
+    """A bundle of release 0.2.0 or before was trained with no `shift`."""
+
     centre: Tensor
 
-    def __init__(self, metrics: int, dimensions: int, window: int = 1) -> None:
+    def __init__(self, metrics: int, dimensions: int, window: int = 1, shift: float = 0.0) -> None:
         super().__init__()
-        self.window = window
+        self.window, self.shift = window, shift
         self.encoder = (
             convolutional(metrics, window, dimensions, nn.LeakyReLU, bias=False)
             if window > 1
@@ -40,7 +48,8 @@ class SphereNetwork(Network):
         self.register_buffer("centre", torch.zeros(dimensions))
 
     def encode(self, batch: Batch) -> Tensor:
-        return self.encoder(batch.values if self.window > 1 else batch.values[..., 0])
+        values = batch.values + self.shift
+        return self.encoder(values if self.window > 1 else values[..., 0])
 
     def forward(self, batch: Batch) -> Tensor:
         return (self.encode(batch) - self.centre).square().sum(dim=1)
@@ -61,7 +70,8 @@ class DeepSvdd(NeuralDetector):
 
     @classmethod
     def shape_for(cls, fleet: Fleet, settings: Settings) -> dict[str, Any]:
-        return {"metrics": fleet.width, "dimensions": settings.detector.encoder.dimensions}
+        dimensions = settings.detector.encoder.dimensions
+        return {"metrics": fleet.width, "dimensions": dimensions, "shift": SHIFT}
 
     def teach(self, fleet: Fleet, settings: Settings) -> None:
         windows = Windows(fleet, self.window, settings.seed)
