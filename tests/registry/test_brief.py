@@ -93,10 +93,12 @@ def test_what_changed_since_the_champion_is_named(registry):
         "label_set": "naive",
         "settings": {"seed": 7},
         "code": old.lineage["code"] | {"torch": "9.9"},
-        "validation": old.lineage["validation"] | {"services": 40},
+        "validation": old.lineage["validation"] | {"services": 40, "set_aside": 3},
     }
+    lineage["validation"]["deployments"] += 3
     found = dict(lines(old, replace(old, data_version="f" * 32, lineage=lineage)))
     assert re.search(r"ffffffffff in place of .* 40 services \(\+\d+\)", found["Data"])
+    assert "deployments (as before)" in found["Data"]
     assert found["Labels"].endswith("label set naive in place of agreed")
     assert found["Single labels"].startswith("not listed")
     assert found["Settings"] == "seed is 7, and was the default"

@@ -1,6 +1,7 @@
 """Every count is the length of the list that it links to, with the labels of this moment."""
 
 import json
+import re
 from dataclasses import replace
 
 import pytest
@@ -92,7 +93,11 @@ def test_every_count_is_the_length_of_its_list(replica, settings, past, monkeypa
 
 
 def test_the_counts_of_a_trained_home_are_the_lengths_of_their_lists(replica, home):
-    assert len(counts_on(replica(home.settings), "review?version=1", "data", "services")) > 5
+    client = replica(home.settings)
+    splits = re.search(r'(?s)<table id="splits".*?</table>', get(client, "review", version=1))[0]
+
+    assert len(counts_on(client, "review?version=1", "data", "services")) > 5
+    assert sum(map(int, re.findall(r">(\d+)</td>", splits))) == counts_on(client, "")["/console/"]
 
 
 def test_the_backtest_counts_a_label_at_once_and_its_advice_fits(page, site, settings, past):
