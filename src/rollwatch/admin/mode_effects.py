@@ -19,7 +19,7 @@ AT_THE_DEADLINE = {"pause": "paused for a person", "rollback": "rolled back", "p
 class Effects(NamedTuple):
     lines: list[str]
     stopped: list[str]
-    """The running rollouts that it stops at once."""
+    """The running rollouts whose controllers will be told to roll back."""
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -64,7 +64,7 @@ def effects(
     )
     if stopped:
         lines.append(
-            f"These are running with a rollback verdict, and stop now: {_listed(stopped)}."
+            f"These are running with a rollback verdict, and will stop: {_listed(stopped)}."
         )
     else:
         lines.append("No running rollout is stopped by it now.")

@@ -105,7 +105,8 @@ def test_watch_exits_by_the_verdict_once_it_is_enforced(client, url, capsys):
     assert "Observing only. The verdict is rollback." in capsys.readouterr().out
     enforce(url)
     assert [watch(name, "--timeout", "0.1", "--finish") for name in cases] == [0, 1, 3, 3]
-    assert "latency_ms" in capsys.readouterr().out
+    out = capsys.readouterr().out
+    assert "latency_ms" in out and "told your CI job to roll this release back" in out
     states = [client.verdict(name).state for name in cases]
     assert states == ["finished", "finished", "open", "open"]
 

@@ -190,6 +190,14 @@ def test_an_override_ships_the_next_canary_of_that_config_until_it_ends(judge, c
     assert outcome(client, other)[1] == 0
     ok(client.post(f"/v1/deployments/{id}/end-override"))
     assert outcome(client, retry)[1] == 0
+    kept = ok(client.get("/v1/deployments"))["deployments"]
+    (again,) = {one["deployment_id"] for one in kept if "another" not in one["deployment_id"]} - {
+        id
+    }
+    said = ok(client.get(f"/v1/timeline/{again}"))
+    told = [one["details"]["told"] for one in said["events"] if one["kind"] == "told"]
+    assert told == (["overridden", "rollback"] if failed else ["pass", "wait"])
+    assert f"told Spinnaker to {'roll' if failed else 'hold or fail'}" in said["situation"]["now"]
 
 
 @pytest.mark.parametrize(

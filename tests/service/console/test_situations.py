@@ -103,7 +103,7 @@ def test_enforcing_the_fleet_is_asked_about_and_a_mixed_rollout_says_why_it_pass
     page.get_by_label("Reason").fill("a quiet month")
     button(page, "Enforce the fleet").click()
     expect(asked).to_contain_text("Nothing was done, because things changed")
-    expect(asked).to_contain_text("stop now: running.")
+    expect(asked).to_contain_text("will stop: running.")
     expect(asked.locator(".primary")).to_have_text("Cancel")
     fits_a_phone(page)
     assert len(modes.changes(api.database)) == 1

@@ -5,9 +5,12 @@ import pytest
 
 from rollwatch.cli.main import main
 from rollwatch.core.records import Label
+from rollwatch.settings import Settings
 from rollwatch.store import feedback, overrides
 from tests.support import service_traffic as traffic
 from tests.support.connected import rollout_of
+from tests.support.console_pages import TOKENS
+from tests.support.served import served
 
 BAD = traffic.made_up(faulty=True)
 
@@ -71,19 +74,18 @@ def test_the_command_overrides_and_lists(client, tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["overrides"][0]["ended_by"] == "kim"
 
 
-def test_the_command_reaches_a_service_with_its_token(serve, tmp_path, monkeypatch, capsys):
-    import httpx
-
-    token = "a-token-of-whoever-is-on-call"
-    tokens = json.dumps({"dana": {"token": token, "roles": ["score", "override"]}})
-    url = serve(tmp_path / "far", {"ROLLWATCH_SERVICE__TOKENS": tokens}).url
-    with httpx.Client(base_url=url, headers={"Authorization": f"Bearer {token}"}) as far:
-        traffic.begin(far, "d", BAD)
+def test_the_command_reaches_a_service_with_its_token(tmp_path, monkeypatch, capsys):
+    token = TOKENS["dana"]["token"]
+    tokens = {"dana": {"token": token, "roles": ["score", "override"]}}
     monkeypatch.setenv("ROLLWATCH_TOKEN", token)
-    command = ["override", "d", "--url", url, "--reason", "known", "--by", "kim", "--json"]
-    assert main([*command, "--label-normal"]) == 2
-    assert main(command) == 0
-    assert json.loads(capsys.readouterr().out)["override"]["by"] == "dana"
+    with served(Settings(home=tmp_path / "far", service={"tokens": tokens})) as far:
+        traffic.begin(far, "d", BAD)
+        url = str(far.base_url)
+        command = ["override", "d", "--url", url, "--reason", "known", "--by", "kim", "--json"]
+        assert main([*command, "--label-normal"]) == 2
+        assert main(command) == 0
+    said = json.loads(capsys.readouterr().out)
+    assert said["override"]["by"] == "dana" and "dana said" in said["situation"]["notes"][0]
 
 
 def test_an_expected_change_is_given_at_the_opening(replica):

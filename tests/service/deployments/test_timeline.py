@@ -10,6 +10,7 @@ from alembic import command
 from alembic.config import Config
 
 from rollwatch.client import WATCH_AGENT
+from rollwatch.service.runtime import jobs
 from rollwatch.settings import Settings
 from rollwatch.store import pruning, tables
 from rollwatch.store.database import Database
@@ -151,7 +152,7 @@ def test_a_release_that_went_out_leaves_no_pass_for_the_next(replica):
     assert fails(client, "next") == "rollback"
 
 
-def test_a_message_leads_with_the_route_and_is_corrected_though_nobody_asks(replica, inbox):
+def test_a_message_leads_with_the_route_and_is_corrected_when_the_answer_changes(replica, inbox):
     notifications = inbox.settings(events=["rollback"]) | {"group_seconds": 0}
     client = replica(notifications=notifications, service={"webhook": {"url": f"{inbox.url}/all"}})
 
@@ -165,11 +166,19 @@ def test_a_message_leads_with_the_route_and_is_corrected_though_nobody_asks(repl
     assert first["text"].startswith(f"shop error_rate on route {routed_shop.ORDER} rose to ")
     assert " % " in first["text"] and "What to do: If the evidence holds" in first["text"]
     enforce(client)
+    read(client, "d")
     assert (heard(2)["event"], heard(2)["title"][:14]) == ("rollback", "Roll back shop")
     ship(client, "d")
+    read(client, "d")
     assert (heard(3)["event"], heard(3)["title"][:14]) == ("update", "Shipped anyway")
     wait_for(lambda: inbox.at("/all")[1:], "the whole verdict")
     assert [one["action"] for one in inbox.at("/all")] == ["pass", "rollback"]
+    # The pipeline has shipped it and gone, so the override's end alarms nobody.
+    ok(client.post("/v1/deployments/d/end-override"))
+    jobs._follow_waiting(engine := client.app.state.engine)
+    finish(client, "d")
+    with engine.database.read() as connection:
+        assert len(connection.execute(tables.notifications.select()).all()) == 5
 
 
 def test_what_was_stored_before_the_timeline_claims_no_more_than_is_known(replica, settings):
@@ -219,7 +228,7 @@ def test_the_command_and_the_api_say_what_enforcing_does_first(
 ):
     client, words = replica(), ("mode", "enforce", "--home", tmp_path / "home", "--by", "kim")
     fails(client, "running")
-    stop = "These are running with a rollback verdict, and stop now: running."
+    stop = "These are running with a rollback verdict, and will stop: running."
     assert stop in ok(client.put("/v1/modes", json={"mode": "enforce", "dry_run": True}))["effects"]
     assert stop in rollwatch(*words, "--dry-run").err
     monkeypatch.setattr("sys.stderr.isatty", lambda: True, raising=False)

@@ -28,8 +28,10 @@ ORDERS = {"carry on": "pass", "wait": "wait", "pause for": "pause", "roll": "rol
 TOLD = re.compile(rf"rollwatch told [\w ]+? to ({'|'.join(ORDERS)})")
 WILL_TELL = re.compile(rf"will tell [\w ]+? to ({'|'.join(ORDERS)})")
 LEADS = ("Roll back", "Would roll back", "Shipped anyway", "Too late", "Paused", "No longer paused")
-OFTEN = ["ask"] * 4 + ["harm", "switch"] * 2 + ["sound", "ship", "linger", "sweep", "retry"]
-DEEDS = OFTEN * 2 + ["end", "end", "finish", "finish", "ship", "linger", "expire"]
+OFTEN = ["ask"] * 4 + ["harm", "switch"] * 2 + ["sound", "ship", "end", "linger", "sweep", "retry"]
+DEEDS = OFTEN * 2 + ["finish", "finish", "linger", "expire"]
+# Chance seldom comes this far, so each run ends on it, from wherever it has got to.
+ENDING = ["enforce", "ask", "end", "harm", "ship", "ask", "end", "ask", "retry"]
 
 
 def order_in(pattern, sentence):
@@ -53,6 +55,7 @@ def world(tmp_path_factory):
         for app in (create_app(settings), create_app(settings)):
             state.engine = app.state.engine
             stack.enter_context(state.engine.database)
+            state.engine.fleet.follow_lake()
             app.state.executors = stack.enter_context(closing(Executors(state.engine)))
             state.clients.append(TestClient(app))
         yield state
@@ -81,7 +84,7 @@ class Rollout:
 
     def hear(self, id, answer):
         if id != self.id:
-            self.id, self.answers, self.read = id, [], 0
+            self.id, self.answers, self.read, self.outcome = id, [], 0, None
             self.is_open, self.step, self.start = True, -12, int(time.time())
         self.answers.append(answer)
 
@@ -134,7 +137,7 @@ class Rollout:
     def push(self, latency):
         if not self.is_open:
             return
-        steps, self.step = range(self.step, max(self.step, 0) + 6), max(self.step, 0) + 6
+        steps, self.step = range(self.step, max(self.step, 0) + 9), max(self.step, 0) + 9
         series = {"service": self.service, "metric": "latency_ms"}
         points = [
             series
@@ -153,8 +156,11 @@ class Rollout:
     def harm(self):
         self.push(5000)
 
-    def switch(self):
-        mode = self.random.choice(["observe", "enforce", "enforce"])
+    def enforce(self):
+        self.switch("enforce")
+
+    def switch(self, mode=None):
+        mode = mode or self.random.choice(["observe", "enforce", "enforce"])
         ok(
             self.http.put(
                 "/v1/modes", json={"mode": mode, "scope": "service", "name": self.service}
@@ -168,10 +174,10 @@ class Rollout:
 
     def retry(self):
         """As the runbook says, after a wrong rollback."""
-        if self.answers[-1] == "rollback":
+        if "rollback" in self.answers and self.outcome != "succeeded":
             self.finish("rolled_back")
             self.ship()
-            assert self.check()["next"].startswith("Retry it: ")
+            assert re.search("etry it: |Follow its retry", self.check()["next"])
             self.ask()
 
     def end(self):
@@ -185,8 +191,8 @@ class Rollout:
 
     def finish(self, outcome=None):
         if self.is_open:
-            outcome = outcome or self.random.choice(["succeeded", "rolled_back", None])
-            ok(self.post(f"deployments/{self.id}/finish", outcome=outcome))
+            self.outcome = outcome or self.random.choice(["succeeded", "rolled_back", None])
+            ok(self.post(f"deployments/{self.id}/finish", outcome=self.outcome))
             self.is_open = False
 
     def expire(self):
@@ -205,23 +211,26 @@ class Rollout:
         assert (lead == "Roll back") == (answer == "rollback"), lead
         assert lead == "Paused" if answer == "pause" else answer != "pass" or lead != "Paused"
 
-    def check_sentence(self, sentence):
-        last, told = self.answers[-1], order_in(TOLD, sentence)
+    def check_sentence(self, sentence, answers):
+        last, told = answers[-1], order_in(TOLD, sentence)
         assert told is None or self.is_same(told, last), sentence
         assert (told == "rollback") == (last == "rollback"), sentence
         if "goes on" in sentence:
             assert last == "pass" and self.is_open, sentence
         if re.search("would have been rolled back|was told to roll", sentence):
-            assert "rollback" not in self.answers, sentence
+            assert "rollback" not in answers, sentence
         if re.search("had told|told again", sentence):
-            assert "rollback" in self.answers, sentence
+            assert "rollback" in answers, sentence
         assert self.is_open or not WILL_TELL.search(sentence), sentence
 
     def check(self):
         said, sent = self.timeline(), self.messages()
-        self.check_sentence(said["situation"]["now"])
+        self.check_sentence(said["situation"]["now"], self.answers)
         if sent[self.read :]:
-            self.check_sentence(sent[-1]["text"])
+            # Flagger's rollback hook can cause a message just before its gate is answered.
+            text = sent[-1]["text"]
+            came_true = self.is_same(order_in(WILL_TELL, text), self.answers[-1])
+            self.check_sentence(text, self.answers[:-1] if came_true else self.answers)
             self.leads.add(lead_of(sent[-1]))
         self.read, is_stop = len(sent), bool(sent) and lead_of(sent[-1]) == "Roll back"
         if self.answers[-1] == "rollback" or not self.is_open:
@@ -246,8 +255,8 @@ def test_the_page_and_the_last_message_agree_with_what_the_controller_was_told(w
     leads, promises = set(), 0
     for seed in range(4):
         rollout = Rollout(world, controller, seed)
-        for step in range(45):
-            getattr(rollout, rollout.random.choice(DEEDS))()
+        for step, deed in enumerate(rollout.random.choices(DEEDS, k=35) + ENDING):
+            getattr(rollout, deed)()
             rollout.check() if step % 10 else rollout.check_page()
         leads, promises = leads | rollout.leads, promises + rollout.promises
     assert promises and leads >= set(LEADS[:3])

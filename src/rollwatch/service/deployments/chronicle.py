@@ -1,6 +1,6 @@
 """What a revision adds to a deployment's timeline, as pure functions."""
 
-from typing import Any
+from typing import Any, Literal
 
 from rollwatch.service.deployments import events
 from rollwatch.service.deployments.events import Asked, Event
@@ -11,23 +11,28 @@ from rollwatch.store.timeline import Entry
 Changes = dict[str, Any]
 
 
-def question_in(event: Event) -> Asked | None:
+def _question_in(event: Event) -> Asked | None:
     """Whoever pushes points gets the verdict back."""
     if isinstance(event, events.Pushed):
         return Asked("api", event.by)
     return event if isinstance(event, Asked) else None
 
 
-def news_for(asked: Asked | None, record: Record, said: Verdict) -> Told | None:
+def exemption_of(said: Verdict) -> Literal["observed", "overridden"]:
+    """Why a rollback verdict passes."""
+    return "overridden" if said.override else "observed"
+
+
+def _news_for(asked: Asked, record: Record, said: Verdict) -> Told | None:
     """What the answer tells the deployment's controller, if it has not just been told the same."""
-    if asked is None or asked.origin != record.origin:
+    if asked.origin != record.origin:
         return None
     # Kayenta's canaries are stored closed, and it asks again as an analysis grows.
     if record.state != "open" and record.origin != "kayenta":
         return None
     told: Told | None = asked.hears.get(said.action, said.action)
     if told == "pass" and said.verdict == "rollback":
-        told = "overridden" if said.override else "observed"
+        told = exemption_of(said)
     # A gate that stays shut does not take a rollback back.
     return None if told == record.told or (told, record.told) == ("wait", "rollback") else told
 
@@ -40,11 +45,18 @@ def stance_of(record: Record, said: Verdict) -> Stance | None:
         return "paused" if paused and is_open else None
     if record.told == "unknown" and not is_open:
         return record.stance
-    if record.told == "rollback":
-        return "rollback"
+    # A controller that has had its answer may be gone for good, so an override's end is no news.
+    if record.told in ("rollback", "observed", "overridden"):
+        return record.told
     if said.action == "pass":
-        return "overridden" if said.override else "observed"
+        return exemption_of(said)
     return "rollback" if is_open else "missed"
+
+
+def is_on_record(asked: Asked, record: Record, said: Verdict) -> bool:
+    """Whether an answer can go out with no write."""
+    is_announced = record.state != "open" or stance_of(record, said) == record.stance
+    return is_announced and _news_for(asked, record, said) is None
 
 
 def is_eventful(record: Record, changes: Changes, event: Event) -> bool:
@@ -72,8 +84,8 @@ def noted(
 ) -> tuple[Changes, list[Entry]]:
     """The further changes to `after`, whose verdict is `said`, and the timeline's entries."""
     changes: Changes = {}
-    entries, asked = _entries(before, after, event, now), question_in(event)
-    if asked and (told := news_for(asked, after, said)):
+    entries, asked = _entries(before, after, event, now), _question_in(event)
+    if asked and (told := _news_for(asked, after, said)):
         changes["told"] = told
         details = {"told": told, "controller": asked.controller}
         entries.append(Entry(now, "told", asked.by.token, details))

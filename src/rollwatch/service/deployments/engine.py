@@ -177,9 +177,8 @@ class Engine(Replica):
                     answers[place] = result
                 # With no write, nothing has shown that the cache was right.
                 elif result is not turns[place].record:
-                    answers[place] = self._answer(
-                        result, Asked("api", steps[place].by), turns[place].mode
-                    )
+                    asked = Asked("api", steps[place].by)
+                    answers[place] = self._answer(result, asked, turns[place].mode)
         return answers
 
     def verdict(self, id: str, by: Caller = ANYONE, asked: Asked | None = None) -> Verdict:
@@ -197,7 +196,7 @@ class Engine(Replica):
             deployments.touch(self.database, record.id, now)
         for _ in attempts():
             said = self.present(record := self.meet_deadline(record), mode)
-            if asked is None or not chronicle.news_for(asked, record, said):
+            if asked is None or chronicle.is_on_record(asked, record, said):
                 break
             # No answer goes out before it is on record, and time may change it meanwhile.
             record, mode = self.apply(record.id, asked), None

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 
 from rollwatch.core.outcomes import failure_in
 from rollwatch.core.time import minute
-from rollwatch.service.deployments.chronicle import stance_of
+from rollwatch.service.deployments.chronicle import exemption_of
 from rollwatch.service.deployments.verdicts import Answer, Verdict
 from rollwatch.store import overrides, timeline
 from rollwatch.store.deployments import PASSES, SAMPLE, Record, Stance
@@ -81,7 +81,13 @@ class Story:
 
     @property
     def stance(self) -> Stance | None:
-        return stance_of(self.record, self.said) if self.is_open else self.record.stance
+        """What comes of a rollback verdict. While it is open, that is by how things stand now."""
+        if self.said.verdict != "rollback":
+            return None
+        if not self.is_open:
+            return self.record.stance
+        stops = "rollback" in (self.record.told, self.said.action)
+        return "rollback" if stops else exemption_of(self.said)
 
     @property
     def controller(self) -> str:
@@ -165,10 +171,10 @@ def _after_rollback(story: Story) -> str:
         failed = f" It finished as {record.outcome} all the same." if story.has_failed else ""
         return f"It would have been rolled back, but it was {EXEMPTIONS[stance]}.{failed}"
     if stance in EXEMPTIONS:
-        goes_on = (
-            ", so it goes on." if record.told in PASSES else f". {_last_and_next_order(story)}"
-        )
-        return f"It should be rolled back, but it is {EXEMPTIONS[stance]}{goes_on}"
+        passed = f"It should be rolled back, but it is {EXEMPTIONS[stance]}"
+        if record.told in PASSES:
+            return f"{passed}, so it goes on."
+        return f"{passed}. {_last_and_next_order(story)}"
     if story.is_open:
         return f"It should be rolled back. {_last_and_next_order(story)}"
     unheard = f"{story.controller} was told {'again ' if stop else ''}to roll it back"
