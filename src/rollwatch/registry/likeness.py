@@ -12,9 +12,8 @@ from rollwatch.core.files import read_json
 from rollwatch.core.manifests import MANIFEST
 from rollwatch.errors import shown
 from rollwatch.registry.lineage import TrainingRecord
+from rollwatch.registry.records import TIMINGS
 from rollwatch.settings.recorded import flat
-
-TIMINGS = ("score_seconds", "points_per_second")
 
 
 def _changed(then: Mapping[str, Any], now: Mapping[str, Any]) -> Iterator[tuple[str, Any, Any]]:

@@ -41,6 +41,9 @@ CHAMPION_EVALUATION = "champion-evaluation.json"
 COMPARISON = "comparison.json"
 VERDICTS = "verdicts.parquet"
 
+TIMINGS = ("score_seconds", "points_per_second")
+"""The figures that differ between two runs of the same training."""
+
 
 @dataclass(frozen=True)
 class Gate:

@@ -19,6 +19,7 @@ from rollwatch.core.files import read_json, write_json
 from rollwatch.core.scratch import scratch_folder
 from rollwatch.errors import InputError
 from rollwatch.lake import revisions, snapshots
+from rollwatch.registry.records import TIMINGS
 from rollwatch.settings import Settings
 from rollwatch.settings.recorded import given_settings
 from rollwatch.steps import exports, news
@@ -35,7 +36,6 @@ UNREAD = {
     "model": ("detector",),
     "detector": OF_MODELS,
 }
-TIMINGS = ("score_seconds", "points_per_second")
 
 
 @dataclass(frozen=True)
