@@ -174,7 +174,7 @@ def test_other_plugin_code_is_refused_by_name_wherever_it_would_score(rollwatch,
     with Registry(settings) as registry:
         (service := Champions(registry, settings.decision)).start()
         assert service.version("model") == "1" and refusal in service.problems[0]
-        assert "'worst-series'" in dict(differences(*registry.versions(), settings))["Code"]
+        assert "'worst-series'" in dict(differences(*registry.versions(), settings)[0])["Code"]
         plugin.write_text(code)
         assert registry.model(registry.champion()).name == "worst-series"
         plugin.write_text(f"{code}\n# Edited under a running process.\n")
