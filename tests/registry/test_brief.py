@@ -69,7 +69,7 @@ def test_airflow_the_console_and_the_shell_say_the_same(
     said, client = brief(registry, version), replica(home.settings)
     page = text_of(get(client, "review", kind=kind, version=2))
     printed = rollwatch("models", "show", 2, "--kind", kind, "--home", home.home).out
-    assert re.search(r"catches as many faults \(\d+ of|incidents' time \(the champ", said.sentence)
+    assert re.search(r"catches as many faults \(\d+ of|incidents' time \(version 1", said.sentence)
     assert question.startswith(f"{said.added}\n\n**{said.recommendation} {said.sentence}**".strip())
     assert said.added.startswith("Training") == (kind == "model")
     facts = dict(said.facts)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from rollwatch.core.wording import percent
+from rollwatch.core.wording import amount
 from rollwatch.errors import ConflictError, FormatError, InputError, UnavailableError
 from rollwatch.registry import ledger
 from rollwatch.registry.describe import review_markdown
@@ -264,7 +264,7 @@ def test_a_detectors_review_leaves_the_range_levels_to_its_report(registry):
     markdown = review_markdown(registry, version)
     assert "ad3_recall" in version.metrics
     assert (markdown.count("| Range F1 |"), markdown.count("ad3")) == (1, 0)
-    right = percent(version.metrics["ad2_precision"])
+    right = amount(version.metrics["ad2_precision"], "share")
     assert f"is right in {right} of its alarms" in markdown
     assert re.findall(r"(?i)precision\W+([^|]*) \|", markdown) == [right]
 

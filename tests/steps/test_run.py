@@ -165,9 +165,8 @@ def test_a_detector_that_fails_its_gates_leaves_the_model_serving(
     monkeypatch.setenv("ROLLWATCH_GATES__DETECTOR_MIN_RANGE_F1", "1")
     run = rollwatch("run", "--home", empty_home, "--data", trained_home.data, "--json").json
     assert run["champion"] == {"model": 1, "detector": None}
-    assert (
-        "refused by the gates, so nothing changes. Finds incidents:" in run["steps"][-1]["summary"]
-    )
+    said = run["steps"][-1]["summary"]
+    assert "refused by the gates, so there is still no champion detector. Finds incidents:" in said
 
 
 def test_a_bad_dataset_stops_the_run_and_keeps_its_data_docs(rollwatch, home, data):

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Literal
 
-from rollwatch.core.wording import numbers, percent
+from rollwatch.core.wording import numbers
 from rollwatch.registry import trial
 from rollwatch.registry.data_changes import DataChanges
 from rollwatch.registry.differences import differences
+from rollwatch.registry.figures import value_of
 from rollwatch.registry.gate_names import COST
 from rollwatch.registry.kinds import KINDS
 from rollwatch.registry.methods import LABEL_SETS, METHODS
@@ -74,9 +75,9 @@ def _detector_figures(review: Review) -> list[tuple[str, float]]:
     found: list[tuple[str, float]] = []
     for name, (words, more_is_better) in DETECTOR_FIGURES.items():
         if name in own and not (name == "alarm_rate" and found):
-            rival = f" (the champion: {percent(theirs[name])})" if name in theirs else ""
+            rival = f" (version {review.champion}: {value_of(name, theirs.get(name))})"
             gain = round(own[name] - theirs.get(name, own[name]), 3)
-            said = words.format(percent(own[name])) + rival
+            said = words.format(value_of(name, own[name])) + rival * (name in theirs)
             found.append((said, gain if more_is_better else -gain))
     return found
 

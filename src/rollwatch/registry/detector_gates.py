@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from rollwatch.core.wording import numbers
 from rollwatch.evaluation.results import Figure
-from rollwatch.registry.figures import change_in, gap_in
+from rollwatch.registry.figures import TITLES, change_in, gap_in
 from rollwatch.registry.records import Gate
 from rollwatch.settings.gates import GateSettings
 
@@ -15,9 +15,10 @@ MAY_LOSE = "Approve it only if you accept that, or run again when there is more 
 
 
 def _floor(name: str, value: float, limit: float, source: str) -> Gate:
+    measured = f"{TITLES['detector'][name]} is {value:.3f}"
+    note = f"{measured}, where it takes {limit:.3f} ({source})"
     if value >= limit:
-        return Gate(name, value, limit, "passed", f"{value:.3f} is at least {limit:.3f} ({source})")
-    note = f"{value:.3f} is below {limit:.3f} ({source})"
+        return Gate(name, value, limit, "passed", note)
     return Gate(name, value, limit, "failed", note, FINDS_MORE)
 
 

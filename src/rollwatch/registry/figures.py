@@ -46,7 +46,7 @@ def value_of(name: str, value: float | None) -> str:
         return "-"
     if name.endswith(("f1", "auprc")):
         return f"{value:.3f}"
-    return amount(value, "share" if _is_share(name) else "s" if "seconds" in name else None, 2)
+    return amount(value, "share" if _is_share(name) else "s" if "seconds" in name else None)
 
 
 def gap_in(name: str, size: float) -> str:
