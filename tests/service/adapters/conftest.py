@@ -1,4 +1,5 @@
 import math
+import time
 
 import pytest
 
@@ -38,12 +39,12 @@ class Installation:
         self.database = self.http.app.state.engine.database
         self.set_mode(mode)
 
-    def _value(self, query, time):
+    def _value(self, query, at):
         state = self.new_pods if query == "new" else "sound"
-        usual = 100 + math.sin(time)
+        usual = 100 + math.sin(at)
         if state == "leaking":
-            self._leaks_since = self._leaks_since or time
-            return 100 + 1.3 * (time - self._leaks_since)
+            self._leaks_since = self._leaks_since or at
+            return 100 + 1.3 * (at - self._leaks_since)
         return {"sound": usual, "slow": 100 * usual, "silent": None}[state]
 
     def set_mode(self, mode):
@@ -59,3 +60,10 @@ class Installation:
 @pytest.fixture
 def install(stub_prometheus, replica):
     return lambda mode="enforce", **changes: Installation(replica, stub_prometheus, mode, **changes)
+
+
+@pytest.fixture
+def fast_clock(monkeypatch):
+    """Four steps pass in each second. For tests that wait for steps, and for no deadline."""
+    real, began = time.time, time.time()
+    monkeypatch.setattr(time, "time", lambda: began + 4 * (real() - began))

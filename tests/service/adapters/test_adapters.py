@@ -30,7 +30,7 @@ def tick(controller, times):
 
 
 @either
-def test_a_fault_is_explained_and_its_retry_starts_clean(install, kind):
+def test_a_fault_is_explained_and_its_retry_starts_clean(fast_clock, install, kind):
     rollwatch = install()
     rollwatch.new_pods = "slow"
     controller = deploying(kind, rollwatch)
@@ -71,7 +71,7 @@ def test_flagger_taking_the_canarys_traffic_at_promotion_is_no_hang(install):
 
 
 @either
-def test_observing_lets_everything_pass(install, kind):
+def test_observing_lets_everything_pass(fast_clock, install, kind):
     rollwatch = install("observe")
     rollwatch.new_pods = "slow"
     controller = deploying(kind, rollwatch)

@@ -16,7 +16,7 @@ LATER = "7f9d6c5b48"
 
 
 @either
-def test_a_wrong_rollback_is_overridden_and_its_retry_passes(install, inbox, kind):
+def test_a_wrong_rollback_is_overridden_and_its_retry_passes(fast_clock, install, inbox, kind):
     tokens = {"dana": {"token": ON_CALL, "roles": ["override", "label"]}}
     service = {"public_url": "http://testserver", "more_tokens": tokens}
     rollwatch = install(service=service, notifications=inbox.settings(kind="slack"))
@@ -53,7 +53,7 @@ def test_a_wrong_rollback_is_overridden_and_its_retry_passes(install, inbox, kin
 
 
 @either
-def test_an_annotation_holds_for_one_release(install, kind):
+def test_an_annotation_holds_for_one_release(fast_clock, install, kind):
     rollwatch = install(service={"max_expected_percent": 20_000})
     rollwatch.new_pods = "slow"
     controller, text = deploying(kind, rollwatch), "latency +20000%"
