@@ -10,7 +10,7 @@ from rollwatch.service.app import create_app
 from rollwatch.settings import Settings
 from rollwatch.store import feedback
 from tests.releases.keep_home import HOMES, contents, observe
-from tests.support.console_pages import counts_on
+from tests.support.console_pages import counts_on, get, text_of
 from tests.support.servers import wait_for
 from tests.support.service_traffic import made_up, ok, play, read
 
@@ -34,6 +34,8 @@ def test_an_old_home_opens_and_scores_as_it_did(release, serving, tmp_path):
         assert (verdict["steps"], verdict["model_version"]) == (4, serving)
         assert verdict["verdict"] == "healthy" and 0 < verdict["score"] < verdict["threshold"]
         assert [one.score for one in feedback.labels(app.state.engine.database)] == [1]
+        page = text_of(get(client, "deployment", id=verdict["deployment_id"]))
+        assert "the rollout goes on" in page and "were not recorded" in page
         counts = counts_on(client, "overview", "services", "data", "review?version=1")
         findings = client.get(next(link for link in counts if "findings" in link))
         assert "What validation found" in findings.text and "not on record" not in findings.text
