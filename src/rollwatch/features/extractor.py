@@ -125,8 +125,8 @@ class Extractor:
         if extra is not None:
             past = Rollout(series, rollout.first_slot, rollout.step_seconds, history, self._values)
             # It reads no meanings, and would hold a faster answer against a release.
-            unknown = np.array([self.roles.meanings[row].kind == "unknown" for row in shown], bool)
-            self._featurizers.append(extra(past, unknown | (spec.version < 4)))
+            unknown = np.array([one.kind == "unknown" for one in self.roles.meanings], np.bool_)
+            self._featurizers.append(extra(past, unknown[shown] | (spec.version < 4)))
         channels = tuple(name for one in self._featurizers for name in one.channels)
         nothing = np.empty((0, len(series), len(channels)), np.float32)
         self.signals = Signals(

@@ -8,7 +8,7 @@ from typing import Protocol
 from rollwatch.core.bundles import find_mismatches
 from rollwatch.core.files import read_json, write_json
 from rollwatch.core.manifests import read_manifest, with_manifest
-from rollwatch.core.records import Rollout
+from rollwatch.core.records import Flags, Rollout
 from rollwatch.errors import FormatError
 from rollwatch.features.signals import Featurizer
 from rollwatch.features.spec import FEATURE_VERSION, FeatureSpec
@@ -22,7 +22,7 @@ FORMAT_VERSION = 1
 class StackedFeature(Protocol):
     """A fitted featurizer of a higher layer, which the bundle carries with it."""
 
-    def __call__(self, rollout: Rollout) -> Featurizer: ...
+    def __call__(self, rollout: Rollout, read: Flags) -> Featurizer: ...
     def save(self, folder: Path) -> None: ...
 
 

@@ -39,7 +39,7 @@ def link(db: Database, question: Question) -> str | None:
     return run and f"{run}/tasks/{question.kind}.ask/required_actions"
 
 
-def _alive(of: Question, heard_since: float) -> sa.Select[Any]:
+def _alive(of: Question, heard_since: float) -> sa.Select[*tuple[Any, ...]]:
     """Past its deadline, a run still has a while to act on the silence."""
     alive = (_questions.c.heard_at >= heard_since) & (_questions.c.expires_at > heard_since)
     return _ASKED.filter_by(kind=of.kind, version=of.version).where(alive)
