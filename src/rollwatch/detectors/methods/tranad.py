@@ -20,7 +20,7 @@ SAMPLE_ROWS = 100_000
 
 
 def attended(attention: nn.MultiheadAttention, steps: Tensor, memory: Tensor) -> Tensor:
-    """What `attention` gives, in half the time, for heads that are two numbers wide.
+    """What `attention` gives, for heads two numbers wide. It trains in half the time.
 
     PyTorch multiplies tiny matrices for each window and head. Here those two are the innermost
     dimensions of a few large products.
