@@ -131,7 +131,7 @@ def test_the_settings_outrank_a_preset_which_outranks_a_bundle_which_outranks_a_
         ("errors", "preset"),
         ("cpu", "settings"),
     ]
-    assert str(found[1]) == "errors, ratio in share, bad when up (from the preset)"
+    assert str(found[1]) == "errors, ratio from 0 to 1, bad when up (from the preset)"
 
 
 def test_a_users_own_query_under_a_presets_name_is_not_the_presets():

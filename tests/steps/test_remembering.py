@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from rollwatch.admin.forgetting import forget
+from rollwatch.admin.memory import of_service
 from rollwatch.core.memory import Span
 from rollwatch.core.records import Dependency, Incident, Label
 from rollwatch.core.subject import Subject
@@ -172,5 +173,9 @@ def test_normal_beside_a_dependencys_fault_is_remembered_as_a_replay_has_it(sett
     dataset = replace(only([*JVM, faulty]), dependencies=(Dependency("jvm", "db"),))
     remember(replace(dataset, labels=(*dataset.labels, Label("db", "ann", 3))), settings, "folder")
     assert good(settings) == GOOD | {excused.id: "outcome"}
+    with open_database(settings) as db:
+        shown = of_service(db, settings, "jvm", JVM[-1].end)["releases"]
+    [why] = [one["why"] for one in shown if one["deployment_id"] == excused.id]
+    assert why.endswith("called it normal, beside a dependency's fault, so it forgives nothing")
     remember(replace(dataset, labels=(*dataset.labels, Label("db", "ann", 0))), settings, "folder")
     assert good(settings) == GOOD

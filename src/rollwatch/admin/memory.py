@@ -55,11 +55,12 @@ def _why(entry: Entry, counts: bool, settings: Settings) -> str:
         return "none of its series could be measured"
     if not counts:
         return f"newer releases have taken its place among the last {RELEASES}"
-    return {
-        "label": f"{_labelers(entry)} called it normal",
-        "outcome": "it succeeded",
-        "unopposed": "it has no outcome, and nothing speaks against it",
-    }[entry.standing]
+    if agreement(entry.scores.values()) == "normal":
+        beside = ", beside a dependency's fault, so it forgives nothing"
+        return f"{_labelers(entry)} called it normal{beside * (entry.standing != 'label')}"
+    if entry.standing == "outcome":
+        return "it succeeded"
+    return "it has no outcome, and nothing speaks against it"
 
 
 def _row(entry: Entry, counts: bool, trace: Trace | None, settings: Settings) -> Document:

@@ -95,6 +95,7 @@ class Meaning:
         words = {"both": "judged both ways", "never": "not judged"}
         bad = words.get(self.bad, f"bad when {self.bad}")
         unit = f" in {self.unit.replace('_', ' ')}".replace(" in per", " per") if self.unit else ""
+        unit = " from 0 to 1" if self.unit == "share" else unit
         said = {"guess": "guessed", "answer": f"answered by {self.rule.answered_by}"}
         origin = said.get(self.basis, f"from the {self.basis}")
         return f"{self.kind}, {self.form}{unit}, {bad} ({origin})"

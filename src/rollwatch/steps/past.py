@@ -14,7 +14,7 @@ from rollwatch.core.dates import parse_time
 from rollwatch.core.progress import log
 from rollwatch.core.records import Deployment
 from rollwatch.core.spelling import unknown_service
-from rollwatch.core.time import DAY, WEEK, iso
+from rollwatch.core.time import DAY, WEEK, iso, minute
 from rollwatch.decision.judge import Judge
 from rollwatch.errors import InputError, TooLittleDataError, shown
 from rollwatch.evaluation.backtest.summary import Backtest, backtest
@@ -183,7 +183,9 @@ def backtests(past: Past, contestants: Sequence[Contestant]) -> tuple[list[Backt
         later = sorted(
             _after_training(chosen, bundles, settings), key=lambda one: (one.start, one.id)
         )
-        notes = [f"Rollouts in {place}, from {iso(later[0].start)} to {iso(later[-1].start)}."]
+        notes = [
+            f"Rollouts in {place}, from {minute(later[0].start)} to {minute(later[-1].start)}."
+        ]
         if skipped := len(chosen) - len(later):
             notes.append(
                 f"{skipped:,} earlier ones are left out: the model has learned from that time."

@@ -237,3 +237,12 @@ def test_the_command_and_the_api_say_what_enforcing_does_first(
     assert cancelled.status == 2 and cancelled.err.index(stop) < cancelled.err.index("Why enforce")
     assert ok(client.get("/v1/modes"))["changes"] == []
     assert rollwatch(*words, "--json").json["changes"][0]["reason"] == "trusted"
+
+
+def test_a_label_is_asked_for_only_while_there_is_none(replica):
+    begin(client := replica(), "d", GOOD)
+    send(client, "d", points(GOOD))
+    finish(client, "d", outcome="succeeded")
+    assert timeline(client, "d")["situation"]["next"].startswith("Say whether it was faulty")
+    ok(client.post("/v1/deployments/d/labels", json={"labeler": "kim", "score": 0}))
+    assert timeline(client, "d")["situation"]["next"] == "Nothing. It is labelled normal."

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.progress import track
-from rollwatch.core.time import iso
+from rollwatch.core.time import minute
 from rollwatch.detectors.bundle import DetectorBundle
 from rollwatch.detectors.fitting import validated
 from rollwatch.detectors.fleet import launches_of
@@ -25,14 +25,15 @@ from rollwatch.settings.root import Settings
 
 
 def _note(incidents: int, start: int) -> str:
+    since = minute(start)
     if not incidents:
         return (
-            f"There are no incidents to judge by from {iso(start)} on, so the detector is judged "
+            f"There are no incidents to judge by from {since} on, so the detector is judged "
             "only by how often it alarms in that held-out time. That says nothing of what it finds."
         )
     noun = "incident" if incidents == 1 else "incidents"
     return (
-        f"Judged by {incidents} {noun} in the held-out time from {iso(start)} on, at the threshold "
+        f"Judged by {incidents} {noun} in the held-out time from {since} on, at the threshold "
         "chosen beforehand and with no point adjustment."
     )
 
@@ -55,7 +56,7 @@ def _measure(
     services = {service: service_figures(one, how) for service, one in judged.items()}
     figures = mean_figures(services.values())
     if "alarm_rate" not in figures:
-        raise TooLittleDataError(f"the detector could judge no normal step from {iso(start)} on")
+        raise TooLittleDataError(f"the detector could judge no normal step from {minute(start)} on")
     figures |= {"score_seconds": seconds, "points_per_second": steps / seconds}
     together = joined(list(judged.values()))
     incidents, counted = len(together.real), together.observed | together.truth

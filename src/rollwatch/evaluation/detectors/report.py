@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from rollwatch.core.time import iso
+from rollwatch.core.time import minute
 from rollwatch.evaluation import slate
 from rollwatch.evaluation.detectors.results import DetectorEvaluation, Figures, Points
 from rollwatch.evaluation.pages import Plot, drawing, write_page
@@ -71,7 +71,7 @@ def write_report(evaluation: DetectorEvaluation, path: Path) -> None:
         title=f"Detector {evaluation.detector}",
         evaluation=evaluation,
         slate=evaluation.slate and slate.table(evaluation.slate),
-        period=f"{iso(evaluation.start)} to {iso(evaluation.end)}",
+        period=f"{minute(evaluation.start)} to {minute(evaluation.end)}",
         rule=THRESHOLD_RULES[evaluation.threshold_rule].format(evaluation.false_alarms_allowed),
         summary_header=["Mean over services", *compared],
         summary=[

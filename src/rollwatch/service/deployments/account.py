@@ -48,10 +48,9 @@ def story_of(db: Database, settings: Settings, record: Record, said: Verdict) ->
         story = Story.read(connection, record, said, now)
     if given := timeline.last(story.entries, "override"):
         story = replace(story, forgiven=memory.forgiven_by(db, settings, given.details["on"], now))
-    if any(one.counts for one in late_faults.find(db, deployment_id=record.id)):
-        scores = (one.score for one in feedback.labels(db, record.id))
-        story = replace(story, failed_late=agreement(scores) != "normal")
-    return story
+    labelled = agreement(one.score for one in feedback.labels(db, record.id))
+    late = any(one.counts for one in late_faults.find(db, deployment_id=record.id))
+    return replace(story, labelled=labelled, failed_late=late and labelled != "normal")
 
 
 def _mode(entry: Entry) -> str:

@@ -9,6 +9,7 @@ from typing import Self
 
 import sqlalchemy as sa
 
+from rollwatch.core.agreement import Agreement
 from rollwatch.core.outcomes import failure_in
 from rollwatch.core.time import minute
 from rollwatch.service.deployments.chronicle import exemption_of
@@ -32,7 +33,6 @@ ORDERS = {
     "rollback": "roll this release back",
 }
 EXEMPTIONS = {"observed": "only observed", "overridden": "shipped anyway"}
-LABEL = "Say whether it was faulty, so that the judge learns."
 
 
 class Situation(Answer):
@@ -64,6 +64,7 @@ class Story:
     forgiven: Sequence[str] = ()
     """What a normal label on an overridden attempt forgives in later ones."""
     failed_late: bool = False
+    labelled: Agreement = "unlabelled"
 
     @classmethod
     def read(cls, connection: sa.Connection, record: Record, said: Verdict, now: float) -> Self:
@@ -119,10 +120,16 @@ class Story:
         return self.said.verdict == "rollback" or is_held
 
 
-def of_replay(verdict: str) -> Situation:
+def _last_to_do(labelled: Agreement) -> str:
+    if labelled in ("normal", "faulty"):
+        return f"Nothing. It is labelled {labelled}."
+    return "Say whether it was faulty, so that the judge learns."
+
+
+def of_replay(verdict: str, labelled: Agreement) -> Situation:
     would = {"rollback": "rolled it back", "healthy": "passed it"}.get(verdict, "kept it waiting")
     now = f"This is a replay, which affects no release. It would have {would}."
-    return Situation(now=now, next=LABEL)
+    return Situation(now=now, next=_last_to_do(labelled))
 
 
 def order_of(told: str, controller: str) -> str:
@@ -240,7 +247,7 @@ def _when_overridden(story: Story, override: Override) -> tuple[str, str]:
     record = story.record
     watch = "Nothing stops it now, so watch its checks yourself."
     if not story.needs_retry:
-        return watch if story.is_open else LABEL, ""
+        return watch if story.is_open else _last_to_do(story.labelled), ""
     if not story.retry_passes:
         if story.retry_id:
             return f"Follow its retry, {story.retry_id}, which the override covers.", ""
@@ -278,7 +285,7 @@ def _next(story: Story) -> tuple[str, str]:
     if stance in ("missed", "rollback") and not story.has_failed:
         return "If it is still deployed and the evidence holds, roll it back yourself.", ""
     if not story.is_open:
-        return LABEL, ""
+        return _last_to_do(story.labelled), ""
     if said.verdict == "waiting":
         return _while_waiting(said, record.source), ""
     return "Read the warnings: they stop nothing." if said.warnings else "Nothing.", ""

@@ -258,9 +258,11 @@ def _moment(visit: Visit, id: str, record: Record | None, said: Judgement) -> di
     return {"beside": others, "drawing": call_graph.draw(graph, own, others, worse, suspect)}
 
 
-def _account(visit: Visit, said: Judgement, failed_late: bool) -> dict[str, Any]:
+def _account(visit: Visit, shown: dict[str, Any]) -> dict[str, Any]:
+    said: Judgement = shown["judgement"]
     if (story := said.story) is None:
-        words = situation.FAILED_LATE if failed_late else situation.of_replay(said.verdict)
+        replayed = situation.of_replay(said.verdict, agreement(shown["scores"].values()))
+        words = situation.FAILED_LATE if shown["counts_against"] else replayed
         return {"situation": words, "story": None, "events": []}
     told, override = timeline_of(story), story.override
     return {
@@ -285,7 +287,7 @@ def show_deployment(
         "deployment.html",
         **shown,
         **_moment(visit, id, record, shown["judgement"]),
-        **_account(visit, shown["judgement"], shown["counts_against"]),
+        **_account(visit, shown),
         **_slices(shown, service, metric),
         slice_path=partial(links.path, "deployment", id=id, version=version),
     )
