@@ -1,5 +1,6 @@
 """The manifests, as a real Kubernetes API server judges them."""
 
+import os
 import re
 import subprocess
 import tomllib
@@ -104,7 +105,8 @@ def test_the_dry_run_refuses_a_bad_manifest(kubectl, change, complaint):
 
 def test_no_manifest_is_left_out_of_its_kustomization():
     for folder in KUSTOMIZATIONS:
-        listed = yaml.safe_load((folder / "kustomization.yaml").read_text())["resources"]
+        said = yaml.safe_load((folder / "kustomization.yaml").read_text())
+        listed = said["resources"] + said.get("configurations", [])
         assert {path.name for path in folder.glob("*.yaml")} - set(listed) == {"kustomization.yaml"}
 
 
@@ -202,6 +204,17 @@ def test_the_chart_and_the_kustomize_files_describe_the_same_installation():
 
     chart = rendered("-f", CHART.parent / "examples/replicated-gpu.yaml")
     assert by_kind(chart) == by_kind(built(MANIFESTS / "overlays/gpu"))
+
+
+def test_the_image_that_training_records_follows_an_overlay(tmp_path):
+    overlay = {
+        "resources": [os.path.relpath(MANIFESTS / "overlays/gpu", tmp_path)],
+        "images": [{"name": "rollwatch", "newName": "example.test/rollwatch", "newTag": "7"}],
+    }
+    (tmp_path / "kustomization.yaml").write_text(yaml.safe_dump(overlay))
+    pod = only("CronJob", built(tmp_path))["spec"]["jobTemplate"]["spec"]["template"]["spec"]
+    [container] = pod["containers"]
+    assert container["env"][0]["value"] == container["image"] == "example.test/rollwatch:7"
 
 
 def test_by_default_one_replica_keeps_its_data_on_a_volume_and_the_rules_are_the_tested_ones():

@@ -6,3 +6,5 @@ namespace: rollwatch
 resources:
   - ../../base
   - training.yaml
+configurations:
+  - image-fields.yaml

@@ -36,6 +36,9 @@ spec:
             - name: training
               image: rollwatch:cuda
               args: ["run", "--device", "cuda"]
+              env:
+                - name: ROLLWATCH_IMAGE
+                  value: rollwatch:cuda
               envFrom:
                 - secretRef:
                     name: rollwatch-stores
