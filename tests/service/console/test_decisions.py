@@ -10,6 +10,7 @@ from tests.support import service_traffic as traffic
 from tests.support.connected import rollout_of
 from tests.support.console_pages import button, fits_a_phone
 from tests.support.homes import QUICK_EVALUATION
+from tests.support.servers import wait_for
 
 
 @pytest.fixture
@@ -67,9 +68,8 @@ def test_a_reverted_version_is_not_approved_from_an_old_page_and_displaces_none_
     last = registry.events()[-1]
     assert (last.action, last.version, last.by) == ("supersede", 3, "kim")
     assert last.why.endswith("the cause is mended")
-    assert [one["title"] for one in inbox.messages("review")] == [
-        "Model version 2 waits for review"
-    ]
+    told = wait_for(lambda: inbox.messages("review"), "the message")
+    assert [one["title"] for one in told] == ["Model version 2 waits for review"]
 
     page.get_by_label("Reason").fill("it is not")
     button(page, "Reject").click()
