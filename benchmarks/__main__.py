@@ -31,6 +31,7 @@ NAMES = (
     "argo_load",
     "backtest_cost",
     "aging",
+    "folder_aging",
     "soak",
 )
 

@@ -52,6 +52,8 @@ TARGETS = (
     Target("At the limits, another's step, times usual", "limits.wait_ratio", "<=", 20),
     Target("Ingest after a year, times the CPU", "aging.52_weeks.cpu_ratio", "<=", 1.5),
     Target("Ingest after a year, times the writing", "aging.52_weeks.written_ratio", "<=", 1.5),
+    Target("A folder of 40 weeks, times the CPU", "folder_aging.metrics_only.cpu_ratio", "<=", 1.3),
+    Target("The same with releases", "folder_aging.with_releases.cpu_ratio", "<=", 1.3),
     Target("Stores after a month, times the data", "aging.month.ratio", "<=", 2),
     *(
         Target(f"Soak, {figure.replace('_', ' ')}", f"soak.{figure}", "<", 1)

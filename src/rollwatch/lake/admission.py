@@ -84,7 +84,8 @@ class _Filter:
         return self._less(self.dataset.frame(service), until)
 
     def own_series(self, one: Deployment) -> OwnSeries:
-        own = self.dataset.own_series(replace(one, id=self.old_ids.get(one.id, one.id)))
+        old_id = self.old_ids.get(one.id)
+        own = self.dataset.own_series(replace(one, id=old_id) if old_id else one)
         live, control = (
             {
                 service: self._less(frame, until)
@@ -102,7 +103,7 @@ def admitted(
     """The dataset as the lake takes it, and the new id of each deployment that needed one."""
     ids = _lake_ids(dataset, old, source)
     sieve = _Filter(dataset, manifest, source, {new: id for id, new in ids.items()})
-    named = [replace(one, id=ids.get(one.id, one.id)) for one in dataset.deployments]
+    named = [replace(one, id=ids[one.id]) if one.id in ids else one for one in dataset.deployments]
     gone = {one.id for one in named if sieve.is_gone(one)}
     # A rollout that was played again from a folder has nothing to add to it.
     from_files = {id for id, (_, origin) in old.items() if origin.startswith(FILES)}

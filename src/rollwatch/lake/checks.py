@@ -31,7 +31,7 @@ TOTALS: dict[str, Callable[..., Any]] = {
     "above_one": sum,
     "lowest": min,
     "highest": max,
-    "levels": lambda weeks: [run for runs in weeks for run in runs],
+    "levels": "".join,
 }
 
 
@@ -57,7 +57,7 @@ def _measured(frame: ServiceFrame) -> list[Row]:
             "end": int(frame.end_slot) * frame.step_seconds,
             "points": int(np.isfinite(values).sum()),
             "above_one": int((values > 1).sum()),
-            "levels": [] if slice_of(metric) else runs_of(values, times),
+            "levels": "" if slice_of(metric) else runs_of(values, times),
             "lowest": float(np.fmin.reduce(values, initial=np.nan)),
             "highest": float(np.fmax.reduce(values, initial=np.nan)),
         }

@@ -2,16 +2,17 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.grid import clipped, trimmed
+from rollwatch.core.records import Deployment
 from rollwatch.core.time import DAY, WEEK, first_slot
 from rollwatch.lake.manifest import Manifest, checksum_of, week_in
-from rollwatch.lake.parquet import Stored, encode_frame
+from rollwatch.lake.parquet import Stored, backed_by, encode_frame, stored_of
 
 
 @dataclass(frozen=True)
@@ -128,3 +129,14 @@ def thinned(
     own = {id: name for id, name in manifest.own.items() if id in kept}
     ends = {service: end for service, end in manifest.ends.items() if service in series}
     return replace(manifest, series=series, ends=ends, own=own), kept
+
+
+def around(dataset: Dataset, deployments: Sequence[Deployment]) -> Dataset:
+    """A stored dataset with only the weeks that some of its deployments need."""
+    if (stored := stored_of(dataset)) is None:
+        return dataset
+    few = Dataset.of([], step_seconds=dataset.step_seconds, deployments=deployments)
+    manifest, _ = thinned(
+        stored.manifest, few, (-math.inf, math.inf), [one.id for one in deployments]
+    )
+    return backed_by(dataset, replace(stored, manifest=manifest))

@@ -10,8 +10,11 @@ import numpy as np
 from rollwatch.core.records import Floats, Integers
 from rollwatch.core.time import HOUR
 
-Run = list[int]
-"""Its first hour since 1970, its number of hours with values, and its level in decibels."""
+Runs = str
+"""Of each, its first hour since 1970, its number of hours with values, and its level in decibels.
+
+Every ingest loads those of every week, and one text costs far less than many small lists.
+"""
 HOURS_A_DAY = 24
 ONE_LEVEL_DB = 2
 # A factor of 25. The nearest units that are told apart, seconds and minutes, differ by 60.
@@ -40,21 +43,21 @@ class Jump(NamedTuple):
         return any(low <= abs(self.decibels) <= high for low, high in CONVERSIONS_DB)
 
 
-def runs_of(values: Floats, times: Integers) -> list[Run]:
+def runs_of(values: Floats, times: Integers) -> Runs:
     """The hours' geometric means, joined while they stay alike. A running total has no level."""
     values, hours = values[values > 0], times[values > 0] // HOUR
     changes = np.diff(values)
     if not len(values) or (changes > 0).sum() > RISING_SHARE_OF_A_COUNTER * (changes != 0).sum():
-        return []
+        return ""
     hours, firsts, counts = np.unique(hours, return_index=True, return_counts=True)
     levels = np.rint(10 * np.add.reduceat(np.log10(values), firsts) / counts).astype(int)
-    runs: list[Run] = []
+    runs: list[list[int]] = []
     for hour, level in zip(hours.tolist(), levels.tolist(), strict=True):
         if runs and abs(level - runs[-1][2]) <= ONE_LEVEL_DB:
             runs[-1][1] += 1
         else:
             runs.append([hour, 1, level])
-    return runs
+    return "".join(f"{hour} {count} {level} " for hour, count, level in runs)
 
 
 def _far_stretch(levels: Integers, sign: int) -> tuple[int, int] | None:
@@ -70,10 +73,10 @@ def _far_stretch(levels: Integers, sign: int) -> tuple[int, int] | None:
     return (first, end) if min(len(longest), len(far) - len(longest)) >= needed else None
 
 
-def _jump_in(runs: list[Run]) -> Jump | None:
-    if len(runs) < 2 or np.ptp([level for *_, level in runs]) < JUMP_DB:
+def _jump_in(runs: Runs) -> Jump | None:
+    starts, counts, by_run = np.fromstring(runs, np.int64, sep=" ").reshape(-1, 3).T
+    if len(by_run) < 2 or np.ptp(by_run) < JUMP_DB:
         return None
-    starts, counts, by_run = np.array(runs).T
     levels, times = np.repeat(by_run, counts), (HOUR * np.repeat(starts, counts)).tolist()
     for first, end in filter(None, (_far_stretch(levels, sign) for sign in (1, -1))):
         first, end = (first, end) if first else (end, len(levels))
@@ -85,7 +88,7 @@ def _jump_in(runs: list[Run]) -> Jump | None:
     return None
 
 
-def unit_changes(runs: Mapping[str, list[Run]]) -> dict[str, Jump]:
+def unit_changes(runs: Mapping[str, Runs]) -> dict[str, Jump]:
     """Of one service's metrics. If another jumps with them by any odd factor, its load changed."""
     jumps = {metric: jump for metric, own in runs.items() if (jump := _jump_in(own))}
     of_load = [jump.start for jump in jumps.values() if not jump.is_a_conversion]

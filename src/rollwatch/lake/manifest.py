@@ -15,6 +15,7 @@ FORMAT_VERSION = 3
 SINCE_FORMAT_2 = ("finest_step", "forgotten")
 SINCE_FORMAT_3 = ("steps", "forgotten_deployments", "forgotten_services")
 EVERY_SERVICE = ""
+_CANONICAL = json.JSONEncoder(sort_keys=True, separators=(",", ":"))
 
 
 def checksum_of(content: bytes) -> str:
@@ -35,7 +36,7 @@ def week_in(key: str) -> int:
 
 
 def canonical(content: Any) -> bytes:
-    return json.dumps(content, sort_keys=True, separators=(",", ":")).encode()
+    return _CANONICAL.encode(content).encode()
 
 
 @dataclass(frozen=True)

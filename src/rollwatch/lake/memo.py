@@ -25,31 +25,38 @@ Plain = TypeVar("Plain")
 Weeks = tuple[tuple[str, tuple[int, ...]], ...]
 
 
+def read_entry(store: ObjectStore, key: str) -> dict[str, Any]:
+    try:
+        checksum, _, content = store.read(key).partition(b"\n")
+    except FileNotFoundError:
+        return {}
+    return dict(json.loads(content)) if checksum_of(content).encode() == checksum else {}
+
+
+def write_entry(store: ObjectStore, key: str, entry: dict[str, Any]) -> None:
+    content = json.dumps(entry, separators=(",", ":")).encode()
+    store.write(key, checksum_of(content).encode() + b"\n" + content)
+
+
 class Memo(Closing):
     """One file for each week, so that old weeks' are not written again."""
 
     def __init__(
         self, stored: Stored, settings: Settings, name: str, recipe: object = None
     ) -> None:
-        self.stored, self._recipe = stored, [code_version(), stored.manifest.step_seconds, recipe]
+        self.stored = stored
+        self._recipe = json.dumps([code_version(), stored.manifest.step_seconds, recipe]).encode()
         self._store = ObjectStore.at(settings.cache_address, settings).child(f"{FOLDER}/{name}")
         self._read: dict[int, dict[str, Any]] = {}
         self._used: dict[int, dict[str, Any]] = defaultdict(dict)
         self._weeks = {name: stored.manifest.weeks(name) for name in stored.manifest.series}
         self._view = lru_cache(4)(self._only)
 
-    def _file(self, week: int) -> dict[str, Any]:
-        try:
-            checksum, _, content = self._store.read(f"{week}.json").partition(b"\n")
-        except FileNotFoundError:
-            return {}
-        return dict(json.loads(content)) if checksum_of(content).encode() == checksum else {}
-
     def get(self, week: int, about: object, work: Callable[[], Plain]) -> Plain:
         """`about` names all that the result depends on. Both must survive JSON."""
         if week not in self._read:
-            self._read[week] = self._file(week)
-        key, known = checksum_of(json.dumps([self._recipe, about]).encode())[:24], self._read[week]
+            self._read[week] = read_entry(self._store, f"{week}.json")
+        key, known = checksum_of(self._recipe + json.dumps(about).encode())[:24], self._read[week]
         result: Plain = known[key] if key in known else work()
         self._used[week][key] = result
         return result
@@ -57,8 +64,7 @@ class Memo(Closing):
     def close(self) -> None:
         for week, used in self._used.items():
             if used.keys() - self._read[week].keys():
-                content = json.dumps(used, separators=(",", ":")).encode()
-                self._store.write(f"{week}.json", checksum_of(content).encode() + b"\n" + content)
+                write_entry(self._store, f"{week}.json", used)
 
     def _only(self, dataset: Dataset, wanted: Weeks) -> Dataset:
         series = {
@@ -76,7 +82,7 @@ class Memo(Closing):
         """`work` is given a dataset with only the weeks around the deployment."""
         near = range(one.start // WEEK - 1, max(one.start, one.end) // WEEK + 1)
         wanted = tuple(
-            (service, tuple(week for week in weeks if week in near) or (min(weeks),))
+            (service, tuple(week for week in near if week in weeks) or (min(weeks),))
             for service in sorted(set(one.services))
             if (weeks := self._weeks.get(service))
         )

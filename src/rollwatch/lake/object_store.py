@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -45,7 +46,7 @@ class ObjectStore:
     def at(cls, address: str | Path, settings: Settings) -> Self:
         return cls(str(address), settings.stores.s3_endpoint)
 
-    @property
+    @cached_property
     def local(self) -> Path | None:
         """The folder, unless the store is on S3."""
         if self.address.startswith(S3):

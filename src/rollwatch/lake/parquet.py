@@ -8,8 +8,9 @@ Each table has one, and so has each deployment with series of its own.
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
@@ -164,6 +165,19 @@ def encode_records(kind: type[Record], records: Iterable[tuple[Record, str]]) ->
     return _parquet(pa.Table.from_pylist(rows, pa.schema(columns)))
 
 
+# One step of a run asks for the same tables many times.
+@lru_cache(2 * len(COLUMNS))
+def _decode_records(kind: type, content: bytes) -> tuple[tuple[Any, str], ...]:
+    found = []
+    for row in _table(content).to_pylist():
+        source = row.pop("source")
+        row = {key: tuple(cell) if isinstance(cell, list) else cell for key, cell in row.items()}
+        if kind is Deployment:
+            row["metadata"] = json.loads(row["metadata"])
+        found.append((kind(**row), source))
+    return tuple(found)
+
+
 @dataclass(frozen=True)
 class Stored:
     """A manifest, and a way to fetch its objects by name."""
@@ -208,16 +222,8 @@ class Stored:
 
     def records(self, kind: type[Record]) -> list[tuple[Record, str]]:
         """A table's records, each with the name of its source."""
-        name, found = self.manifest.tables.get(kind.__name__.lower()), []
-        for row in _table(self.read(name)).to_pylist() if name else []:
-            source = row.pop("source")
-            row = {
-                key: tuple(cell) if isinstance(cell, list) else cell for key, cell in row.items()
-            }
-            if kind is Deployment:
-                row["metadata"] = json.loads(row["metadata"])
-            found.append((kind(**row), source))
-        return found
+        name = self.manifest.tables.get(kind.__name__.lower())
+        return list(_decode_records(cast(type, kind), self.read(name))) if name else []
 
     def incidents(self) -> tuple[Incident, ...]:
         """A person's mark on the very same range stands in for an incident from elsewhere."""

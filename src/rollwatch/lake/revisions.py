@@ -130,7 +130,8 @@ def commit(
     lake = _lake(settings)
     # The lake keeps only the splits that the user chose.
     deployments = (
-        each if each.fixed_split else replace(each, split="train") for each in dataset.deployments
+        each if each.fixed_split or each.split == "train" else replace(each, split="train")
+        for each in dataset.deployments
     )
     dataset = replace(dataset, deployments=tuple(deployments))
     for _ in range(ATTEMPTS):
@@ -221,6 +222,10 @@ def address(settings: Settings, revision: int) -> str:
 def newest_manifest(settings: Settings) -> Manifest | None:
     lake = _lake(settings)
     return lake.manifest(newest) if (newest := lake.newest()) else None
+
+
+def manifest_of(settings: Settings, revision: int) -> Manifest:
+    return _lake(settings).manifest(revision)
 
 
 def lake_step(settings: Settings) -> int | None:

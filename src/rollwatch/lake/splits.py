@@ -32,7 +32,8 @@ def assign(dataset: Dataset) -> Dataset:
         if deployment.fixed_split:
             return deployment
         passed = sum(deployment.start >= cut and deployment.start > starts[0] for cut in edges)
-        return replace(deployment, split=SPLITS[passed])
+        split = SPLITS[passed]
+        return deployment if deployment.split == split else replace(deployment, split=split)
 
     return replace(dataset, deployments=tuple(map(placed, dataset.deployments)))
 

@@ -65,12 +65,13 @@ def validate(
     """Raises an UnfitDataError for a bad dataset, after writing the Data Docs to `docs`.
 
     The lake comes with a `memo`, and is also held against the last data version. `is_part` is for
-    one folder's share of it.
+    one folder's share of it, which is not.
     """
     from rollwatch.lake.expectations import run_suites
 
     found = audit(dataset, settings, memo, served)
-    add_hazards(found, dataset, settings, ceilings, _last_version(settings) if memo else None)
+    earlier = _last_version(settings) if memo and not is_part else None
+    add_hazards(found, dataset, settings, ceilings, earlier)
     outcomes = run_suites(dataset, found, settings, docs, is_part)
     failures = [each.finding for each in outcomes if each.finding and not each.tolerant]
     warnings = [each.finding for each in outcomes if each.finding and each.tolerant]

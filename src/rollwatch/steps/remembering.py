@@ -14,7 +14,7 @@ from rollwatch.decision.memory import PastMemory
 from rollwatch.labels.bot import Bot
 from rollwatch.labels.current import moderation_of_lake
 from rollwatch.labels.memory import Entry, assess, good_traces
-from rollwatch.lake import revisions
+from rollwatch.lake import cuts, revisions
 from rollwatch.lake.manifest import EVERY_SERVICE, Manifest
 from rollwatch.settings import Settings
 from rollwatch.store import late_faults, memory, strikes, traces
@@ -85,7 +85,8 @@ def _merged(
     for one, said in told[-MOST_READ:]:
         span = Span(service, one.start, one.end)
         new = Release(service, one.id, one.start, one.end, sorted(set(one.services)))
-        same = [x for x in found if x.key == new.key or x.span.is_same(span)]
+        near = [x for x in found if x.start <= one.end and one.start <= x.end]
+        same = [x for x in near if x.key == new.key or x.span.is_same(span)]
         if same:
             # Of several attempts in its time, it tells of the last.
             found.remove(old := max(same, key=lambda x: (one.id in x.ids, x.start)))
@@ -117,18 +118,23 @@ def _measure(judge: Judge, dataset: Dataset, deployment: Deployment) -> list[Tra
 
 def _unmeasured(
     db: Database, settings: Settings, service: str, told: Sequence[Told], gone: Withdrawn | None
-) -> dict[tuple[str, int], Deployment]:
-    """By the key of each release that needs a trace, the deployment that it is measured on."""
+) -> dict[tuple[str, int], Deployment] | None:
+    """By the key of each release that needs a trace, the deployment that it is measured on.
+
+    None if the memory of this service stays as it is.
+    """
     with db.read() as connection:
-        held = _merged(service, memory.releases(connection, service), told, gone)
-        entries = assess(connection, settings, memory.within_bounds(connection, held))
-    by_id = {one.id: one for one, _ in told}
-    return {
+        held = memory.releases(connection, service)
+        kept = memory.within_bounds(connection, _merged(service, held, told, gone))
+        entries = assess(connection, settings, kept)
+    by_id, known = {one.id: one for one, _ in told}, {one.key for one in held}
+    wanted = {
         release.key: one
         for release in (_needed(entries) if entries else ())
         for one in (by_id.get(id) for id in release.accounts if release.digest is None)
         if one and release.span.is_same(Span(service, one.start, one.end))
     }
+    return wanted if wanted or held != [one for one in kept if one.key in known] else None
 
 
 def remember(
@@ -147,12 +153,14 @@ def remember(
         return 0
     with open_database(settings) as db:
         services = sorted({*told, *(memory.services(db) if withdrawn else ())})
-        wanted = {name: _unmeasured(db, settings, name, told[name], withdrawn) for name in services}
+        asked = {name: _unmeasured(db, settings, name, told[name], withdrawn) for name in services}
+        wanted = {name: each for name, each in asked.items() if each is not None}
         chosen = list({one.id: one for each in wanted.values() for one in each.values()}.values())
         work = partial(_measure, Judge(None, settings.decision))
-        measured = map_deployments(work, dataset, chosen, settings, "remembering") if chosen else []
+        near = cuts.around(dataset, chosen)
+        measured = map_deployments(work, near, chosen, settings, "remembering") if chosen else []
         left = {(one.service, one.deployment_id): one for each in measured for one in each}
-        for service in services:
+        for service in wanted:
             fresh = {key: left.get((service, one.id)) for key, one in wanted[service].items()}
             _store(
                 db,

@@ -22,31 +22,34 @@ def _raise(error: OSError) -> None:
     raise error
 
 
-def _files_under(folder: Path) -> list[Path]:
+def _files_under(folder: Path) -> list[str]:
     """Every data file, in order. Links to folders are followed, each folder once."""
-    files, seen = [], set()
+    files, seen = list[str](), set()
     for root, folders, names in os.walk(folder, followlinks=True, onerror=_raise):
-        if (real := Path(root).resolve()) in seen:
+        if (real := os.path.realpath(root)) in seen:
             folders.clear()
             continue
         seen.add(real)
         folders[:] = sorted(name for name in folders if not NOT_DATA.fullmatch(name))
-        files += [Path(root, name) for name in names if not NOT_DATA.fullmatch(name)]
+        files += [f"{root}{os.sep}{name}" for name in names if not NOT_DATA.fullmatch(name)]
     for path in files:
-        if not path.is_file():
+        if not os.path.isfile(path):  # noqa: PTH113
             raise InputError(f"{path}: not a regular file, or a link to one that is gone")
-    return sorted(files)
+    return sorted(files, key=lambda path: path.split(os.sep))  # noqa: PTH206
 
 
-def named(folder: Path, name: str) -> list[Path]:
-    """The files of a name, in any case and format, and those in a folder of that name."""
+def named(folder: Path, name: str) -> list[str]:
+    """The files of a name, in any case and format, and those in a folder of that name.
+
+    They are strings, since making thousands of `Path`s costs more than listing them.
+    """
     paths = sorted(path for path in folder.iterdir() if name_of_file(path).lower() == name)
-    return [file for path in paths for file in (_files_under(path) if path.is_dir() else [path])]
+    return [file for one in paths for file in (_files_under(one) if one.is_dir() else [str(one)])]
 
 
 def table_files(folder: Path, name: str) -> list[Path]:
     """An unreadable workbook is found too, so that it is refused and not passed over."""
-    return named(folder, name) or [
+    return [*map(Path, named(folder, name))] or [
         path for path in folder.iterdir() if WORKBOOK.sub("", path.name).lower() == name
     ]
 

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,36 +36,59 @@ def _small_table(folder: Path, name: str, shape: Shape, reading: Reading) -> Tab
     return open_table(paths[0], shape, "document_megabytes", reading) if paths else None
 
 
-class _Frames:
-    """The frames of a folder, built once and parked until they are asked for."""
+def series_files(folder: Path, left_out: frozenset[Path] = frozenset()) -> dict[str, Shape]:
+    if not folder.is_dir():
+        raise InputError(f"{folder}: not a folder. A dataset is a folder that holds metrics/")
+    files = dict.fromkeys(layout.named(folder, "metrics"), METRICS)
+    files |= dict.fromkeys(layout.named(folder, "pods"), PODS)
+    for path in left_out:
+        files.pop(str(path), None)
+    if not files:
+        raise InputError(
+            f"{folder}: there are no files under metrics/. Name the folder that holds metrics/"
+        )
+    return files
+
+
+def read_points(files: dict[str, Shape], reading: Reading, points: Points) -> None:
+    for name, shape in track(files.items(), "files read", len(files)):
+        if table := open_table(path := Path(name), shape, "file_megabytes", reading):
+            add_table(points, table, shape)
+        else:
+            reading.note("the file is empty.", path)
+
+
+class Outline(NamedTuple):
+    """What a folder's tables need to know of its series."""
+
+    services: list[str]
+    metrics: list[str]
+    renamed: dict[str, str]
+    first: int
+    last: int
+
+
+class Frames:
+    """The frames of a folder, built once and parked until they are asked for.
+
+    `usual_step` is for files with too few points to show a step.
+    """
 
     def __init__(
         self,
         folder: Path,
+        points: Points,
         reading: Reading,
         decision: DecisionSettings,
         finest_step: int | None,
         usual_step: int | None,
     ) -> None:
-        points = Points()
-        files = [(path, METRICS) for path in layout.named(folder, "metrics")]
-        files += [(path, PODS) for path in layout.named(folder, "pods")]
-        files = [(path, shape) for path, shape in files if path not in reading.left_out]
-        if not files:
-            raise InputError(
-                f"{folder}: there are no files under metrics/. Name the folder that holds metrics/"
-            )
-        for path, shape in track(files, "files read", len(files)):
-            if table := open_table(path, shape, "file_megabytes", reading):
-                add_table(points, table, shape)
-            else:
-                reading.note("the file is empty.", path)
         self.step = find_step(points, reading, finest_step, usual_step)
-        self.services: list[str] = []
-        self.metrics: set[str] = set()
-        self.slots: list[int] = []
+        self.headers: dict[Owner, ServiceFrame] = {}
+        """Each frame without its values."""
+        self._slots: list[int] = []
         self._spill = Spill()
-        self._parked: dict[Owner, tuple[ServiceFrame, Parked]] = {}
+        self._parked: dict[Owner, Parked] = {}
         self._pods: dict[str, list[Owner]] = defaultdict(list)
         measures = Measures(points, reading)
         builder = FrameBuilder(measures, self.step, reading, decision)
@@ -73,22 +97,30 @@ class _Frames:
                 self._keep(owner, frame)
             else:
                 reading.note(f"{shown(owner.service)} has no values, and was left out.")
-        self.renamed = measures.renamed
         if not self._parked:
             raise InputError(f"{folder}: the files under metrics/ hold no values")
+        self.outline = Outline(
+            services=[owner.service for owner in self.headers if not owner.pods],
+            metrics=sorted({name for frame in self.headers.values() for name in frame.metrics}),
+            renamed=measures.renamed,
+            first=int(min(self._slots)) * self.step,
+            last=int(max(self._slots)) * self.step,
+        )
 
     def _keep(self, owner: Owner, frame: ServiceFrame) -> None:
-        self._parked[owner] = replace(frame, values=np.empty((0, 0))), self._spill.put(frame.values)
-        self.metrics.update(frame.metrics)
-        self.slots += [frame.first_slot, frame.end_slot]
+        self.headers[owner] = replace(frame, values=np.empty((0, 0)))
+        self._parked[owner] = self._spill.put(frame.values)
+        self._slots += [frame.first_slot, frame.end_slot]
         if owner.pods:
             self._pods[owner.deployment_id].append(owner)
-        else:
-            self.services.append(owner.service)
 
     def _load(self, owner: Owner) -> ServiceFrame:
-        frame, parked = self._parked[owner]
-        return replace(frame, values=self._spill.get(parked))
+        return replace(self.headers[owner], values=self._spill.get(self._parked[owner]))
+
+    @property
+    def dataset(self) -> Dataset:
+        services, frame = tuple(self.outline.services), FrameCache(self.of_service)
+        return Dataset(self.step, services, frame, own_series=self.of_deployment)
 
     def of_service(self, service: str) -> ServiceFrame:
         return self._load(Owner(service))
@@ -114,40 +146,21 @@ def _check_times_meet(dataset: Dataset, first: int, last: int) -> None:
         )
 
 
-def read_dataset(
-    folder: Path | str,
-    settings: Settings,
-    until: int | None = None,
-    *,
+def with_tables(
+    dataset: Dataset,
+    folder: Path,
+    outline: Outline,
+    reading: Reading,
     labels: bool = True,
     true_splits: bool = False,
-    step_seconds: int | None = None,
-    usual_step: int | None = None,
-    left_out: frozenset[Path] = frozenset(),
 ) -> Dataset:
-    """Reads a dataset folder, with its splits assigned. It changes nothing.
-
-    Without `labels`, it holds no labels or incidents. With `true_splits`, labels still cut splits.
-    Metrics that are finer than `step_seconds` are resampled to it; coarser ones keep their step.
-    `usual_step` is for files with too few points to show a step.
-    """
-    folder, reading = Path(folder), Reading(settings.data, left_out)
-    if not folder.is_dir():
-        raise InputError(f"{folder}: not a folder. A dataset is a folder that holds metrics/")
-    frames = _Frames(folder, reading, settings.decision, step_seconds, usual_step)
     ignored = list(layout.ignored(folder).items())
     for name, advice in ignored[:IGNORED_NAMED]:
         reading.note(f"{name} was ignored: {advice}.")
     if more := ignored[IGNORED_NAMED:]:
         reading.note(f"{len(more):,} more files at the top of the folder were ignored.")
-    services = set(frames.services)
-    first, last = min(frames.slots) * frames.step, max(frames.slots) * frames.step
-    dataset = Dataset(
-        step_seconds=frames.step,
-        services=tuple(frames.services),
-        frame=FrameCache(frames.of_service),
-        own_series=frames.of_deployment,
-    )
+    services, metrics = set(outline.services), set(outline.metrics)
+    renamed, first, last = outline.renamed, outline.first, outline.last
     if table := _small_table(folder, "deployments", tables.DEPLOYMENTS, reading):
         deployments, places = tables.read_deployments(table, services, last)
         dataset = replace(dataset, deployments=tuple(deployments), places=places)
@@ -159,11 +172,32 @@ def read_dataset(
     ):
         dataset = replace(dataset, labels=tuple(tables.read_labels(table)))
     if labels and (table := _small_table(folder, "incidents", tables.INCIDENTS, reading)):
-        incidents = tables.read_incidents(table, services, frames.metrics, frames.renamed, last)
+        incidents = tables.read_incidents(table, services, metrics, renamed, last)
         dataset = replace(dataset, incidents=tuple(incidents))
     if table := _small_table(folder, "definitions", tables.DEFINITIONS, reading):
-        dataset = replace(dataset, definitions=tables.read_definitions(table, frames.renamed))
+        dataset = replace(dataset, definitions=tables.read_definitions(table, renamed))
     if table := _small_table(folder, "dependencies", tables.DEPENDENCIES, reading):
         dataset = replace(dataset, dependencies=tuple(tables.read_dependencies(table, services)))
+    return dataset
+
+
+def read_dataset(
+    folder: Path | str,
+    settings: Settings,
+    until: int | None = None,
+    *,
+    labels: bool = True,
+    true_splits: bool = False,
+    step_seconds: int | None = None,
+) -> Dataset:
+    """Reads a dataset folder, with its splits assigned. It changes nothing.
+
+    Without `labels`, it holds no labels or incidents. With `true_splits`, labels still cut splits.
+    Metrics that are finer than `step_seconds` are resampled to it; coarser ones keep their step.
+    """
+    folder, reading = Path(folder), Reading(settings.data)
+    read_points(series_files(folder), reading, points := Points())
+    frames = Frames(folder, points, reading, settings.decision, step_seconds, None)
+    dataset = with_tables(frames.dataset, folder, frames.outline, reading, labels, true_splits)
     dataset = splits.assign(dataset) if until is None else splits.before(dataset, until)
     return replace(dataset, labels=dataset.labels if labels else (), notes=reading.notes())
