@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rollwatch.core.records import Floats, Integers
-from rollwatch.core.time import HOUR
+from rollwatch.core.time import HOUR, WEEK
 
 Runs = str
 """Of each, its first hour since 1970, its number of hours with values, and its level in decibels.
@@ -43,7 +43,7 @@ class Jump(NamedTuple):
         return any(low <= abs(self.decibels) <= high for low, high in CONVERSIONS_DB)
 
 
-def runs_of(values: Floats, times: Integers) -> Runs:
+def _runs_in_week(values: Floats, times: Integers) -> Runs:
     """The hours' geometric means, joined while they stay alike. A running total has no level."""
     values, hours = values[values > 0], times[values > 0] // HOUR
     changes = np.diff(values)
@@ -58,6 +58,12 @@ def runs_of(values: Floats, times: Integers) -> Runs:
         else:
             runs.append([hour, 1, level])
     return "".join(f"{hour} {count} {level} " for hour, count, level in runs)
+
+
+def runs_of(values: Floats, times: Integers) -> Runs:
+    """Week by week, as the lake holds them, so that a folder and the lake give the same."""
+    edges = np.flatnonzero(np.diff(times // WEEK)) + 1
+    return "".join(map(_runs_in_week, np.split(values, edges), np.split(times, edges)))
 
 
 def _far_stretch(levels: Integers, sign: int) -> tuple[int, int] | None:
