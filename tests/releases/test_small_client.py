@@ -15,7 +15,8 @@ from rollwatch.settings import Settings
 from tests.support.served import served
 
 INFRA = Path(__file__).parents[2] / "infra"
-LIBRARIES = ("httpx", "httpcore", "h11", "anyio", "idna", "certifi", "msgpack", "typing_extensions")
+LIBRARIES = ("httpx", "httpcore", "h11", "anyio", "idna", "certifi", "typing_extensions")
+LIBRARIES += ("msgpack", "tenacity")
 
 
 @pytest.fixture

@@ -4,7 +4,6 @@ import json
 import re
 import sqlite3
 import threading
-import time
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
+import tenacity
 from pydantic_core import PydanticSerializationError, to_json
 from sqlalchemy import exc
 
@@ -43,20 +43,21 @@ def _as_json(value: object) -> str:
         return json.dumps(value)
 
 
+def _is_busy(error: BaseException) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY
+
+
 def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:
     # Only a new file takes this on. `shrink` converts an older one.
     if not connection.execute("PRAGMA page_count").fetchone()[0]:
         connection.execute("PRAGMA auto_vacuum=INCREMENTAL")
-    give_up = time.monotonic() + BUSY_SECONDS
-    while True:
-        try:
-            connection.execute("PRAGMA journal_mode=WAL")
-            break
-        except sqlite3.OperationalError as error:
-            # Changing the journal ignores the busy timeout, and first starts may race for it.
-            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > give_up:
-                raise
-            time.sleep(0.02)
+    # Changing the journal ignores the busy timeout, and first starts may race for it.
+    tenacity.Retrying(
+        retry=tenacity.retry_if_exception(_is_busy),
+        stop=tenacity.stop_after_delay(BUSY_SECONDS),
+        wait=tenacity.wait_fixed(0.02),
+        reraise=True,
+    )(connection.execute, "PRAGMA journal_mode=WAL")
     connection.execute("PRAGMA synchronous=FULL")
     connection.execute(f"PRAGMA wal_autocheckpoint={MOST_LOG_PAGES}")
 

@@ -37,7 +37,7 @@ def success(result, **more):
 
 def test_passing_trouble_is_retried(stub_prometheus, monkeypatch):
     pauses = []
-    monkeypatch.setattr("rollwatch.core.retries.time.sleep", pauses.append)
+    monkeypatch.setattr("tenacity.nap.time.sleep", pauses.append)
     stub_prometheus.script = [(502, b"<html>"), (503, b""), (429, b"", {"Retry-After": 9})]
     assert read(stub_prometheus.url, retries=3, retry_seconds=1) == [1] * 8
     assert pauses == [1, 2, 9]

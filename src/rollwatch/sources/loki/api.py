@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import httpx
+import tenacity
 
 from rollwatch.core.retries import json_object
 from rollwatch.core.time import DAY, HOUR
@@ -79,7 +80,14 @@ class Api:
             raise UnavailableError("the token for Loki must be plain ASCII on one line")
         return {"Authorization": f"Bearer {token.strip()}"}
 
-    def _once(self, path: str, params: Mapping[str, Any]) -> Any:
+    @tenacity.retry(
+        retry=tenacity.retry_if_exception_type(UnavailableError)
+        & tenacity.retry_if_not_exception_type(TooSlowError),
+        stop=tenacity.stop_after_attempt(2),
+        wait=tenacity.wait_fixed(RETRY_SECONDS),
+        reraise=True,
+    )
+    def _get(self, path: str, params: Mapping[str, Any]) -> Any:
         try:
             response = self._http.request("GET", path, params=params, headers=self._bearer())
         except httpx.RequestError as error:
@@ -105,16 +113,13 @@ class Api:
         if time.monotonic() < self._rests_until:
             raise UnavailableError(f"{self.name} has just failed to answer in time")
         try:
-            return self._once(path, params)
+            return self._get(path, params)
         except TooSlowError:
             if (span := params["end"] - params["start"]) > HOUR * NANO:
                 self._span = max(span // 4, HOUR * NANO)
             else:
                 self._rests_until = time.monotonic() + REST_SECONDS
             raise
-        except UnavailableError:
-            time.sleep(RETRY_SECONDS)
-            return self._once(path, params)
 
     def names(self, path: str, start: int, end: int) -> list[str]:
         """Of labels, or of one label's values, between two times in seconds."""
