@@ -22,7 +22,7 @@ def text_of(page):
 
 
 def proof_in(page):
-    return re.search(r'name="proof" value="(\w+)"', page)[1]
+    return re.search(r'name="proof" value="([\w-]+)"', page)[1]
 
 
 def seen_in(page):

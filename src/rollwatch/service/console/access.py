@@ -1,12 +1,11 @@
 """Logins, and proof that a form came from one of the console's own pages."""
 
-import hashlib
-import hmac
 import secrets
 import time
 from urllib.parse import quote, unquote
 
 from fastapi import Request, Response
+from itsdangerous import Signer
 
 from rollwatch.core.links import ROOT
 from rollwatch.service.callers import Caller
@@ -49,22 +48,21 @@ def cookie(request: Request, name: str) -> str:
     return unquote(request.cookies.get(name, ""))
 
 
-def _same(first: str, second: str) -> bool:
-    return hmac.compare_digest(first.encode(errors="replace"), second.encode(errors="replace"))
-
-
 def login_for(tokens: Tokens, caller: Caller, seconds: float) -> str:
     """A signed claim that any replica can check. It does not hold the token."""
+    # It holds its expiry, as the library's own time would fail on a replica whose clock is behind.
     claim = f"{int(time.time() + seconds)}.{secrets.token_hex(8)}:{caller.name}"
-    return f"{tokens.signature(caller.name, claim)}:{claim}"
+    signer = tokens.signer(caller.name, "login")
+    return signer.sign(claim).decode() if signer else ""
 
 
 def _login(request: Request, tokens: Tokens) -> tuple[str, int, str] | None:
     """The id, expiry and token of the browser's login, if it is signed and has not expired."""
-    signature, _, claim = cookie(request, LOGIN).partition(":")
+    signed = cookie(request, LOGIN)
+    claim = signed.rpartition(".")[0]
     id, _, name = claim.partition(":")
-    expected = tokens.signature(name, claim)
-    if expected is None or not _same(signature, expected):
+    signer = tokens.signer(name, "login")
+    if signer is None or not signer.validate(signed):
         return None
     expiry = int(id.partition(".")[0])
     return None if expiry < time.time() else (claim, expiry, name)
@@ -92,18 +90,22 @@ def browser_secret(request: Request) -> str:
     return str(request.state.browser_secret)
 
 
+def _form_signer(tokens: Tokens, caller: Caller | None) -> Signer:
+    """With no token the key is no secret, and the proof rests on the browser's own."""
+    signer = tokens.signer(caller.name, "form") if caller and caller.token else None
+    return signer or Signer("form")
+
+
 def form_proof(request: Request, tokens: Tokens, caller: Caller | None) -> str:
     """What each form must send back. Another site can neither read it nor work it out.
 
     It holds for every login with one token, so that a new login spoils no open tab.
     """
-    held = f"form {browser_secret(request)}"
-    signed = tokens.signature(caller.name, held) if caller and caller.token else None
-    return signed or hashlib.sha256(held.encode(errors="replace")).hexdigest()
+    return _form_signer(tokens, caller).get_signature(browser_secret(request)).decode()
 
 
 def is_proven(request: Request, tokens: Tokens, caller: Caller | None, proof: str) -> bool:
-    return _same(proof, form_proof(request, tokens, caller))
+    return _form_signer(tokens, caller).verify_signature(browser_secret(request), proof)
 
 
 def own_page(address: str) -> str:

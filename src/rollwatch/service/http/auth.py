@@ -1,12 +1,12 @@
 """Bearer tokens and their roles."""
 
 import hashlib
-import hmac
 from collections.abc import Mapping
 from typing import Annotated
 
 from fastapi import Depends, HTTPException, Request
 from fastapi.security import HTTPBearer
+from itsdangerous import Signer
 
 from rollwatch.errors import InputError
 from rollwatch.service.callers import ANYONE, Caller
@@ -59,12 +59,10 @@ class Tokens:
         caller.require(*roles)
         return caller
 
-    def signature(self, name: str, message: str) -> str | None:
-        """Signed with that token's secret, so that replacing a token voids what it signed."""
+    def signer(self, name: str, purpose: str) -> Signer | None:
+        """Signs with that token's secret, so that replacing a token voids what it signed."""
         key = next((key for key, caller in self._callers.items() if caller.name == name), None)
-        if key is None:
-            return None
-        return hmac.new(key, message.encode(errors="replace"), "sha256").hexdigest()
+        return None if key is None else Signer(key, purpose, digest_method=hashlib.sha256)
 
     def named(self, name: str) -> Caller | None:
         return next((caller for caller in self._callers.values() if caller.name == name), None)
