@@ -61,3 +61,22 @@ def test_a_list_in_a_variable_must_be_json(monkeypatch, text):
     monkeypatch.setenv("ROLLWATCH_PROMETHEUS__SERVICES", text)
     with pytest.raises(InputError, match=r"^ROLLWATCH_PROMETHEUS__SERVICES: .*Write it as JSON"):
         load_settings()
+
+
+@pytest.mark.parametrize("name", ["ROLLWATCH_MODLE__NAME", "ROLLWATCH_MODEL__NMAE"])
+def test_a_misspelled_variable_is_refused(monkeypatch, name):
+    monkeypatch.setenv(name, "rule")
+    with pytest.raises(InputError, match=f"^{name}: .*there is no such setting"):
+        load_settings()
+
+
+def test_a_scripts_variable_with_a_sections_name_is_no_setting(monkeypatch):
+    plain = load_settings()
+    monkeypatch.setenv("ROLLWATCH_SERVICE", "checkout")
+    assert load_settings() == plain
+
+
+def test_a_plug_ins_key_of_digits_stays_text(monkeypatch):
+    monkeypatch.setenv("ROLLWATCH_SOURCES__MINE__KEY", "12345")
+    monkeypatch.setenv("ROLLWATCH_SOURCES__MINE__HOSTS", '["a"]')
+    assert load_settings().sources["mine"].model_extra == {"key": "12345", "hosts": ["a"]}

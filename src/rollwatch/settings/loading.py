@@ -6,9 +6,11 @@ import tomllib
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from pydantic import ValidationError
+from pydantic.fields import FieldInfo
+from pydantic_settings import EnvSettingsSource
 
 from rollwatch.errors import InputError
 from rollwatch.settings.root import Settings, describe, merged
@@ -36,7 +38,8 @@ def _parsed(text: str, path: Path) -> dict[str, Any]:
 
 def _variables() -> dict[str, list[str]]:
     """The variables that name a setting, each with its path of keys."""
-    # Kubernetes adds names such as ROLLWATCH_PORT to every pod beside a Service of that name.
+    # Kubernetes adds names such as ROLLWATCH_PORT to every pod beside a Service of that name, and
+    # a script's own ROLLWATCH_SERVICE is not that section.
     return {
         name: name.removeprefix(PREFIX).lower().split("__")
         for name, text in sorted(os.environ.items())
@@ -46,15 +49,21 @@ def _variables() -> dict[str, list[str]]:
     }
 
 
-def _from_variable(name: str, keys: list[str]) -> dict[str, Any]:
-    value: Any = os.environ[name]
-    if value.startswith(("[", "{")):
-        # A password or a query may begin so too.
+class _Environment(EnvSettingsSource):
+    def __init__(self) -> None:
+        # No `BaseSettings`, as settings that are built in code must not read the environment.
+        super().__init__(cast(Any, Settings), env_prefix=PREFIX, env_nested_delimiter="__")
+        self.env_vars = {name.lower(): os.environ[name] for name in _variables()}
+
+    def decode_complex_value(self, field_name: str, field: FieldInfo, value: Any) -> Any:
+        """Only lists and tables are JSON: a plug-in's key of digits stays text.
+
+        So does a mistake, since validation names its key, and the library only its section.
+        """
         with suppress(ValueError):
-            value = json.loads(value)
-    for key in reversed(keys[1:]):
-        value = {key: value}
-    return {keys[0]: value}
+            if isinstance(decoded := json.loads(value), list | dict):
+                return decoded
+        return value
 
 
 def settings_file(config: Path | str | None) -> tuple[Path, bool]:
@@ -69,8 +78,9 @@ def is_named(config: Path | str | None, home: Path | str | None) -> bool:
 
 
 def _overruled(values: dict[str, Any], home: Path | str | None) -> dict[str, Any]:
-    for name, keys in _variables().items():
-        values = merged(values, _from_variable(name, keys))
+    # The library passes over a misspelled section, which must be refused.
+    sections: dict[str, Any] = {keys[0]: {} for keys in _variables().values() if keys[1:]}
+    values = merged(values, sections | _Environment()())
     return values | {"home": home or values.get("home", Settings().home)}
 
 
