@@ -21,10 +21,11 @@ def _cell(value: object) -> str:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    # The small client has this module, and prints no table.
+    from tabulate import tabulate
+
     lines = [[_cell(value) for value in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for line in lines:
-        print("  ".join(map(str.ljust, line, widths)).rstrip())
+    print(tabulate(lines, tablefmt="plain", disable_numparse=True, preserve_whitespace=True))
 
 
 def situation_lines(situation: Mapping[str, Any]) -> list[str]:
