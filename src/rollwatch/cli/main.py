@@ -15,7 +15,6 @@ from types import ModuleType
 
 from rollwatch import __version__
 from rollwatch.core.addresses import without_secrets
-from rollwatch.core.progress import Terminal
 from rollwatch.errors import InputError, RollwatchError
 
 JUDGING = ("backfill", "backtest", "detect", "rank", "score")
@@ -101,7 +100,7 @@ def build_parser(commands: Sequence[str]) -> argparse.ArgumentParser:
 
 def _show_progress() -> None:
     log = logging.getLogger("rollwatch")
-    log.handlers = [Terminal()]
+    log.handlers = [logging.StreamHandler()]
     log.setLevel(logging.INFO)
     log.propagate = False
 
