@@ -199,3 +199,11 @@ def test_what_has_not_ended_lasts_until_the_metrics_do(tmp_path):
     ]
     assert dataset.incidents[0].end == T0 + 600
     assert "deployments.csv: deployment 'old' never ended, and was left out." in dataset.notes
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("name", ["€", "ÅÄÖ", "größe", "µs"])
+def test_a_short_file_keeps_its_letters(tmp_path, name, encoding):
+    text = f"\ntime,service,cpu\n{A},{name},1\n"
+    dataset = read(tmp_path, {"metrics/api.csv": text.encode(encoding)})
+    assert points(dataset) == {(name, "cpu"): {0: 1}}

@@ -3,28 +3,28 @@
 import codecs
 import gzip
 import io
+import math
+import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
+
+from charset_normalizer import from_bytes
+from charset_normalizer.utils import identify_sig_or_bom
 
 from rollwatch.errors import InputError
 from rollwatch.settings.data import DataSettings
 
 MEGABYTE = 10**6
-BLOCK_BYTES = 2**20
+HEAD_BYTES, BLOCK_BYTES = 2**12, 2**20
 LONGEST_LINE = 16 * MEGABYTE
 # Metrics shrink by 5 to 50 times, and gzip can reach about 1,000 on a run of one byte.
 MOST_EXPANSION, EXPANSION_CHECKED_FROM = 500, 256 * MEGABYTE
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# UTF-8 is not among them: the library takes a short one with a "€" for Windows-1252.
+GUESSED_ENCODINGS = ["cp1252", "utf_16_le", "utf_16_be"]
 OTHER_FORMATS = {
     b"PK\x03\x04": "a zip archive or an Excel workbook",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
@@ -78,23 +78,19 @@ class TextFile:
         return line
 
 
-def _likely_encodings(path: Path, head: bytes, settings: DataSettings) -> list[str]:
-    for start, what in OTHER_FORMATS.items():
-        if head.startswith(start):
-            raise InputError(f"{path}: this is {what}. Save it as CSV, JSON or Parquet")
-    for mark, encoding in MARKS:
-        if head.startswith(mark):
-            return [encoding]
-    if settings.encoding:
-        return [settings.encoding]
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) // 4:
-        return ["utf-16-be" if even > odd else "utf-16-le"]
-    return ["utf-8", "cp1252"]
+def _guessed(path: Path, sample: bytes) -> str:
+    # No threshold, since a table is far from the prose that the library expects.
+    found = from_bytes(sample, threshold=math.inf, cp_isolation=GUESSED_ENCODINGS)
+    for match in (one for best in found for one in (best, *best.submatch)):
+        # Nearly any bytes decode as UTF-16, but not to the digits and letters that a table has.
+        if match.encoding == "cp1252" or re.search("[ -~]{2}", str(match)):
+            return codecs.lookup(match.encoding).name
+    raise InputError(f"{path}: this is not text in the expected encoding. Set data.encoding")
 
 
-def _measured(path: Path, encoding: str, limit: str, settings: DataSettings) -> TextFile:
+def _measured(path: Path, known: str | None, limit: str, settings: DataSettings) -> TextFile:
     """Decodes the whole file once, keeping none of it."""
+    encoding = known or "utf-8"
     decoder = codecs.getincrementaldecoder(encoding)()
     size, line, accented = 0, 1, False
     with _decompressed(path) as (content, raw):
@@ -112,13 +108,15 @@ def _measured(path: Path, encoding: str, limit: str, settings: DataSettings) -> 
             except UnicodeDecodeError as error:
                 good = error.object[: error.start]
                 # Sound UTF-8 with one bad byte is damaged, and not Windows-1252.
-                if encoding == "utf-8" and not accented and good.isascii():
-                    raise
+                if not known and not accented and good.isascii():
+                    return _measured(path, _guessed(path, error.object), limit, settings)
                 line += good.count(b"\n")
                 raise InputError(
                     f"{path}, line {line}: these bytes are not {encoding} text. The file is "
                     "truncated or damaged, or needs data.encoding"
                 ) from error
+            except UnicodeError as error:
+                raise InputError(f"{path}: {error}. Correct data.encoding") from error
             if "\0" in text:
                 line += text.count("\n", 0, text.index("\0"))
                 raise InputError(f"{path}, line {line}: a zero byte. This is not a whole text file")
@@ -132,8 +130,12 @@ def text_file(path: Path, limit: str, settings: DataSettings) -> TextFile:
     """Finds a file's encoding, and checks that it is whole and within the limit of this name."""
     check_size(path, path.stat().st_size, limit, settings)
     with _decompressed(path) as (content, _):
-        head = content.read(256)
-    for encoding in _likely_encodings(path, head, settings):
-        with suppress(UnicodeError):
-            return _measured(path, encoding, limit, settings)
-    raise InputError(f"{path}: this is not text in the expected encoding. Set data.encoding")
+        head = content.read(HEAD_BYTES)
+    for start, what in OTHER_FORMATS.items():
+        if head.startswith(start):
+            raise InputError(f"{path}: this is {what}. Save it as CSV, JSON or Parquet")
+    marked = identify_sig_or_bom(head)[0]
+    known = "utf-8-sig" if marked == "utf_8" else marked or settings.encoding
+    if not known and b"\0" in head:
+        known = _guessed(path, head)
+    return _measured(path, known, limit, settings)
