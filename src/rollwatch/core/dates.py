@@ -3,8 +3,11 @@
 import re
 from datetime import datetime, timedelta
 from decimal import Decimal
+from functools import lru_cache
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
+
+from dateutil.parser import parse, parserinfo
 
 from rollwatch.errors import InputError, shown
 
@@ -44,6 +47,7 @@ ZONE_HOURS |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8,
 
 WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 COMPACT = re.compile(r"((?:19|20|21)\d\d)(\d\d)(\d\d)(?:[t_ -]?(\d\d)(\d\d)(\d\d)?(?!\d)|$)")
+# Clocks and zones are not left to dateutil, which refuses 24:00 and reads GMT+1 as an hour behind.
 CLOCK = re.compile(
     r"(?:^|[ t_,]+|(?<=\d{4}):| at | @ | - )(?P<hour>\d\d?):(?P<minute>\d\d)"
     r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?(?: ?(?P<half>[ap])\.?m\b\.?)?"
@@ -52,8 +56,9 @@ ZONE = re.compile(
     r"(?:(?:utc|gmt)? ?(?P<sign>[-+])(?P<hours>\d\d?+)(?::?(?P<minutes>\d\d))?(?: [a-z]{3,4})?"
     r"|(?P<name>[a-z]{1,4}))?(?: ?(?P<comment>\[[\w/+-]+\]|\([\w ]+\)))?"
 )
-YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)")
 YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
+WORD = re.compile(r"\d+|[^\W\d_]+|[^-\s,./]")
+DEFAULTS = EPOCH, EPOCH.replace(1972, 3, 15)
 
 
 class _UnclearError(ValueError):
@@ -70,41 +75,48 @@ class Spelled(NamedTuple):
     """None if the text names no zone."""
 
 
-def _month(word: str) -> int:
-    months = {
-        number
-        for number, names in enumerate(MONTH_NAMES, start=1)
-        if len(word) >= 3 and any(name.startswith(word) for name in names.split())
-    }
-    if len(months) != 1:
-        raise ValueError
-    return months.pop()
+class _Calendar(parserinfo):
+    """Months in four languages, cut to any length that tells them apart."""
+
+    def month(self, name: str) -> int | None:
+        months = [
+            number
+            for number, names in enumerate(MONTH_NAMES, start=1)
+            if len(name) >= 3 and any(one.startswith(name) for one in names.split())
+        ]
+        return months[0] if len(months) == 1 else None
+
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        """The library's own century moves with today's date."""
+        return year if century_specified else year + (2000 if year < 70 else 1900)
 
 
-def _year(digits: str) -> int:
-    if len(digits) not in (2, 4):
-        raise ValueError
-    return int(digits) + (0 if len(digits) == 4 else 2000 if int(digits) < 70 else 1900)
+CALENDAR = _Calendar()
 
 
-def _dates(text: str) -> list[tuple[int, int, int]]:
+@lru_cache(maxsize=4096)
+def _dates(text: str) -> tuple[tuple[int, int, int], ...]:
     """Year, month and day: one reading, or the day-first and the month-first one."""
-    if parts := YEAR_FIRST.fullmatch(text):
-        return [(int(parts[1]), int(parts[3]), int(parts[4]))]
     if parts := YEAR_LAST.fullmatch(text):
-        year, first, second = _year(parts[4]), int(parts[1]), int(parts[3])
-        if parts[2] == "-" and len(parts[4]) == 2:
+        is_full = len(parts[4]) == 4
+        if parts[2] == "-" and not is_full:
             raise _UnclearError("could have its year first or last: write the year in full")
-        readings = [(year, second, first), (year, first, second)]
+        year = CALENDAR.convertyear(int(parts[4]), is_full)
+        first, second = int(parts[1]), int(parts[3])
+        readings = (year, second, first), (year, first, second)
         return readings[:1] if parts[2] == "." else readings
-    words = re.findall(
-        r"\d+|[^\W\d_]+|[^-\s,./]", re.sub(r"(?<=\d)(st|nd|rd|th)\b| of\b", "", text)
-    )
-    (name,) = (word for word in words if not word.isdigit())
-    day, year_digits = (word for word in words if word.isdigit())
-    if len(day) == 4:
-        day, year_digits = year_digits, day
-    return [(_year(year_digits), _month(name), int(day))]
+    words = WORD.findall(text)
+    # The library would guess the order of other numbers.
+    if not re.match(r"\d{4}\D", text) and not any(map(CALENDAR.month, words)):
+        raise ValueError
+    # Between spaces, it would take the year 0001 for 2001.
+    text = ("-" if all(map(str.isdecimal, words)) else " ").join(words)
+    # It also fills in what is missing, so a whole date is one that no default changes.
+    one, other = (parse(text, CALENDAR, default=day, ignoretz=True) for day in DEFAULTS)
+    has_year = f"{one.year:04}"[0 if re.search(r"\d{4}", text) else 2 :] in words
+    if one != other or one.time() != EPOCH.time() or not has_year:
+        raise ValueError
+    return ((one.year, one.month, one.day),)
 
 
 def _offset(text: str) -> int | None:
@@ -166,7 +178,7 @@ def parse_spelled(text: str) -> Spelled:
         return _spelled(text)
     except _UnclearError:
         raise
-    except ValueError as error:
+    except (ValueError, ArithmeticError) as error:
         raise ValueError("is not a time. Use ISO 8601, such as 2024-01-15T13:06:00Z") from error
 
 
