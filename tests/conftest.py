@@ -1,6 +1,8 @@
 """What every test shares: a clean environment, the support fixtures, and no skips in CI."""
 
+import gc
 import os
+import runpy
 from pathlib import Path
 
 import pytest
@@ -20,6 +22,9 @@ os.environ.update(
 )
 ROOT = Path(__file__).parents[1]
 os.environ["PATH"] += os.pathsep + str(ROOT / ".tools" / "bin")
+STARTUP = ROOT / "tests/support/startup"
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.getenv("PYTHONPATH"), str(STARTUP)]))
+runpy.run_path(str(STARTUP / "sitecustomize.py"))
 
 pytest_plugins = [
     f"tests.support.{path.stem}" for path in sorted((ROOT / "tests/support").glob("*_fixtures.py"))
@@ -61,6 +66,11 @@ def pytest_runtest_makereport():
 @pytest.hookimpl(wrapper=True)
 def pytest_make_collect_report():
     return _fail_skips_in_ci((yield))
+
+
+def pytest_collection_finish():
+    """What has been imported stays to the end, so the garbage collector need not search it."""
+    gc.freeze()
 
 
 def pytest_collection_modifyitems(items):

@@ -112,7 +112,7 @@ def wait_for(check, what, seconds=180, servers=()):
             logs = "\n".join(server.tail() for server in servers)
             pytest.fail(f"waited {seconds} s for {what}{last_error}\n{logs}")
         time.sleep(pause)
-        pause = min(pause * 1.5, 1.0)
+        pause = min(pause * 1.15, 1.0)
 
 
 def answers(url):
