@@ -85,7 +85,7 @@ def test_an_alias_moved_in_mlflow_serves_nothing_and_is_repaired(problems, home)
 
 
 def test_a_restored_home_scores_trains_and_remembers_as_the_lost_one(
-    no_networks, rollwatch, problems, home, tmp_path, no_detector
+    no_networks, rollwatch, problems, home, tmp_path, no_detector, quick_runs
 ):
     def state(folder):
         rollwatch("score", "--home", folder, "--data", home.data, "--out", "scores.csv")

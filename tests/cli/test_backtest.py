@@ -207,7 +207,7 @@ def test_a_mistake_gets_one_message_and_no_report(rollwatch, folder, tmp_path, w
     assert not list(tmp_path.rglob("report.html"))
 
 
-def test_notebooks_get_data_frames(folder, home, no_detector, no_networks, tmp_path):
+def test_notebooks_get_data_frames(folder, home, no_detector, no_networks, quick_runs, tmp_path):
     assert api.backtest(folder, home=tmp_path).set_index("service").advice["sound"] == "enforce"
     scored = api.score(folder, home=tmp_path)
     assert list(scored) == ["deployment_id", "score", "verdict", "decided_at", "top_metrics"]

@@ -228,7 +228,9 @@ def test_with_no_champion_score_uses_the_built_in_judge(rollwatch, score, traine
     assert {row["verdict"] for row in rows.values()} >= {"healthy", "rollback"}
 
 
-def test_the_demo_leaves_a_users_data_and_stores_alone(rollwatch, tmp_path, monkeypatch):
+def test_the_demo_leaves_a_users_data_and_stores_alone(
+    rollwatch, tmp_path, monkeypatch, quick_runs
+):
     monkeypatch.setattr(fleet, "FULL", fleet.TINY)
     monkeypatch.setenv("ROLLWATCH_STORES__LAKE", str(tmp_path / "their-lake"))
     (tmp_path / "data").mkdir()

@@ -67,7 +67,6 @@ def test_dvc_repro_runs_the_pipeline_once_and_metrics_diff_shows_a_change(
     rollwatch, shell, trained_home, empty_home, tmp_path
 ):
     shutil.copytree(trained_home.data, tmp_path / "my data")
-    shutil.copytree(trained_home.home / "cache", empty_home / "cache")
     dvc = "[core]\nanalytics = false\ncheck_update = false\n"
     files = {".dvc/config": dvc, ".dvc/.gitignore": "/tmp\n/cache\n", ".dvcignore": ""}
     files |= {

@@ -54,7 +54,7 @@ def test_a_run_killed_in_every_step_ends_as_an_undisturbed_one(trained_home, tmp
 
 
 def test_a_disk_that_fills_in_any_step_leaves_the_champion_and_the_run_resumes(
-    home, data, monkeypatch
+    home, data, monkeypatch, quick_runs
 ):
     settings, run_step, taken = model_only(home), runner.run_step, []
     with (data / "labels.csv").open("a") as labels:
@@ -83,7 +83,7 @@ def test_a_disk_that_fills_in_any_step_leaves_the_champion_and_the_run_resumes(
     assert list(home.home.rglob("*.partial")) == []
 
 
-def test_a_resumed_run_redoes_a_step_whose_output_was_damaged(home, monkeypatch):
+def test_a_resumed_run_redoes_a_step_whose_output_was_damaged(home, monkeypatch, quick_runs):
     settings, run_step = model_only(home), runner.run_step
 
     def interrupted(name, inputs, *arguments):
@@ -99,7 +99,7 @@ def test_a_resumed_run_redoes_a_step_whose_output_was_damaged(home, monkeypatch)
     assert read_json(finished.folder / "train" / "bundle" / "seen.json") != []
 
 
-def test_two_runs_at_once_take_turns(home):
+def test_two_runs_at_once_take_turns(home, quick_runs):
     start = threading.Barrier(2)
 
     def run(_):

@@ -34,7 +34,7 @@ def test_schedulers_and_the_service_import_no_heavy_library(module):
 
 
 def test_each_step_runs_in_a_scratch_home_with_its_stores_on_servers(
-    trained_home, tmp_path, s3_bucket, postgres_url
+    trained_home, tmp_path, s3_bucket, postgres_url, quick_runs
 ):
     stores = {name: f"{s3_bucket.address}/{name}" for name in ("lake", "snapshots", "cache")}
     stores |= {"artifacts": f"{s3_bucket.address}/artifacts", "s3_endpoint": s3_bucket.endpoint}

@@ -79,7 +79,7 @@ def test_a_run_repeats_on_an_exact_data_version_whatever_came_since(
 
 
 def test_auto_promote_needs_enough_faults_and_never_brings_back_a_reverted_bundle(
-    rollwatch, home, monkeypatch, no_detector
+    rollwatch, home, monkeypatch, no_detector, quick_runs
 ):
     def run(min_faults):
         monkeypatch.setenv("ROLLWATCH_GATES__MIN_FAULTS", str(min_faults))
@@ -99,7 +99,7 @@ def test_auto_promote_needs_enough_faults_and_never_brings_back_a_reverted_bundl
 
 @pytest.mark.parametrize("model", ["default", "lightgbm"])
 def test_shuffled_training_labels_never_put_a_worse_judge_in_service(
-    rollwatch, home, data, no_detector, model
+    rollwatch, home, data, no_detector, quick_runs, model
 ):
     deployments = open_snapshot(latest(home.settings), home.settings).deployments
     train = {one.id for one in deployments if one.split == "train"}
@@ -124,7 +124,7 @@ def test_shuffled_training_labels_never_put_a_worse_judge_in_service(
 
 @pytest.mark.parametrize("absent", [["labels"], ["labels", "incidents", "deployments"]])
 def test_a_dataset_without_labels_ends_with_provisional_champions(
-    rollwatch, empty_home, data, absent
+    rollwatch, empty_home, data, quick_runs, absent
 ):
     for name in absent:
         (data / f"{name}.csv").unlink()
@@ -139,7 +139,7 @@ def test_a_dataset_without_labels_ends_with_provisional_champions(
 
 
 def test_until_trains_on_the_past_and_a_detector_that_cannot_train_says_why(
-    rollwatch, empty_home, trained_home, monkeypatch, no_networks
+    rollwatch, empty_home, trained_home, monkeypatch, no_networks, quick_runs
 ):
     def too_little(*_, **__):
         raise TooLittleDataError("there are only 12 steps")
@@ -160,7 +160,7 @@ def latest(settings):
 
 
 def test_a_detector_that_fails_its_gates_leaves_the_model_serving(
-    rollwatch, empty_home, trained_home, monkeypatch, no_networks
+    rollwatch, empty_home, trained_home, monkeypatch, no_networks, quick_runs
 ):
     monkeypatch.setenv("ROLLWATCH_GATES__DETECTOR_MIN_RANGE_F1", "1")
     run = rollwatch("run", "--home", empty_home, "--data", trained_home.data, "--json").json

@@ -49,21 +49,36 @@ def no_networks(monkeypatch):
 
 
 @pytest.fixture
+def quick_runs(monkeypatch):
+    """Networks train in this process, and only three verdicts are stored for the console."""
+    from rollwatch.steps import model
+    from rollwatch.steps.slate import candidate
+
+    score = model.score_deployments
+
+    def score_three(bundle, dataset, deployments, *rest, **options):
+        return score(bundle, dataset, deployments[:3], *rest, **options)
+
+    monkeypatch.setattr(model, "score_deployments", score_three)
+    monkeypatch.setattr(candidate, "_apart", lambda job, folder, _: candidate._here(job, folder))
+
+
+@pytest.fixture
 def no_detector(monkeypatch):
     monkeypatch.setenv("ROLLWATCH_DETECTOR__ENABLED", "false")
 
 
 @pytest.fixture
 def empty_home(trained_home, tmp_path):
-    """A home with no versions, whose MLflow tables need not be built again."""
+    """A home with no versions, whose features and MLflow tables need not be built again."""
     import sqlite3
     from contextlib import closing
 
     home = trained_home.copy(tmp_path / "empty-home").home
-    for path in home.iterdir():
+    for path in set(home.iterdir()) - {home / "cache", home / "mlflow.db"}:
         if path.is_dir():
             shutil.rmtree(path)
-        elif path.name != "mlflow.db":
+        else:
             path.unlink()
     with closing(sqlite3.connect(home / "mlflow.db")) as mlflow, mlflow:
         for table in ("registered_model_aliases", "model_version_tags", "model_versions"):

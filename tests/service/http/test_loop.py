@@ -11,7 +11,7 @@ from rollwatch.store import export
 from tests.support.service_traffic import finish, ok, play
 
 
-def test_serve_finish_label_run(replica, home, judged, monkeypatch, no_networks):
+def test_serve_finish_label_run(replica, home, judged, monkeypatch, no_networks, quick_runs):
     client, last = replica(home.settings), read_dataset(home.data, home.settings).deployments[-1]
     rollouts = {"fine": judged.good, "blamed": judged.bad}
     for id, rollout in rollouts.items():
