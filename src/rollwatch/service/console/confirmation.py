@@ -37,6 +37,7 @@ class Plan:
 @dataclass(frozen=True)
 class _Answer:
     reason: str
+    name: str
     confirmed: str
     """The digest of the plan that the person saw, if any."""
     fields: Sequence[tuple[str, str]]
@@ -46,9 +47,10 @@ class _Answer:
 async def _answer(
     request: Request, reason: Comment = "", confirmed: Annotated[str, Form()] = ""
 ) -> _Answer:
-    sent = (await request.form()).multi_items()
+    form = await request.form()
+    sent, typed = form.multi_items(), str(form.get("name", "")).strip()
     fields = [(name, str(value)) for name, value in sent if name not in OWN_FIELDS]
-    return _Answer(reason.strip(), confirmed, fields)
+    return _Answer(reason.strip(), typed, confirmed, fields)
 
 
 Answer = Annotated[_Answer, Depends(_answer)]
