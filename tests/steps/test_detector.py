@@ -12,7 +12,7 @@ from rollwatch.steps.execute import run_step
     [
         ({"detector": {"name": "divda"}}, "no detector called 'divda'"),
         ({"detector": {"name": "broken"}}, "cannot be loaded: division by zero"),
-        ({"detector": {"name": "autoencoder"}, "model": {"device": "cuda"}}, "finds no GPU"),
+        ({"detector": {"name": "autoencoder"}, "model": {"device": "cuda"}}, "no GPU can be used"),
     ],
 )
 def test_a_mistake_fails_the_step(

@@ -5,11 +5,12 @@ import time
 from dataclasses import replace
 
 import pytest
+import sqlalchemy as sa
 from alembic import command
 from alembic.config import Config
 
 from rollwatch.settings import Settings
-from rollwatch.store import deployments, feedback
+from rollwatch.store import tables
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 from rollwatch.store.export import rollout_of
@@ -33,14 +34,19 @@ def test_a_pardon_forgives_as_much_after_the_upgrade(on_postgresql, request, rep
             config = Config(attributes={"connection": connection})
             config.set_main_option("script_location", str(FOLDER))
             command.upgrade(config, "0008")
-        feedback.put_label(db, "old", "ana", 0, "ana")
+            label = {"deployment_id": "old", "labeler": "ana", "score": 0, "by": "ana"}
+            connection.execute(tables.labels.insert(), label | {"at": time.time()})
         running = Record("running", ["shop"], start, start, start, 60, time.time(), time.time())
         old = replace(running, id="old", begins=start - 7200, end=start - 6000, state="finished")
         explanation = {"pardons": [about | one for one in PARDONS]}
         old = replace(old, verdict="rollback", explanation=explanation, pruned_at=1.0)
         with db.write() as connection:
+            then = sa.Table("live_deployments", sa.MetaData(), autoload_with=connection)
             for record in (old, running):
-                deployments.insert(db, connection, record, None)
+                row = {name: value for name, value in vars(record).items() if name in then.c}
+                connection.execute(then.insert(), row)
+                deployed = {"deployment_id": record.id, "service": "shop"}
+                connection.execute(tables.deployed_services.insert(), deployed)
     client = replica(settings)
 
     def verdict(id, **changes):

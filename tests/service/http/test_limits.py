@@ -184,7 +184,7 @@ from rollwatch.service import server
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.settings import Settings
 server.SHUTDOWN_SECONDS = server.THREAD_SECONDS = 0.2
-Engine.open = lambda *_: print("busy", flush=True) or time.sleep(600)
+Engine.open = lambda *_, **__: print("busy", flush=True) or time.sleep(600)
 server.serve(Settings(home=sys.argv[1]), "127.0.0.1", int(sys.argv[2]))
 """
 
