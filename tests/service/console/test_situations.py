@@ -8,7 +8,7 @@ from rollwatch.store import feedback, modes, overrides
 from tests.service.console.test_on_call import FAILING, at_once
 from tests.support import service_traffic as traffic
 from tests.support.connected import rollout_of
-from tests.support.console_pages import button, fits_a_phone
+from tests.support.console_pages import button, fits_a_phone, get, proof_in
 
 SLOW = {"latency_p99_ms": 3}
 
@@ -119,3 +119,10 @@ def test_enforcing_the_fleet_is_asked_about_and_a_mixed_rollout_says_why_it_pass
     traffic.finish(api, "both", outcome="succeeded")
     api.visit("deployment?id=both")
     expect(page.locator("#situation")).to_contain_text("only observed: web is not enforced, and")
+
+
+def test_a_typed_name_reaches_the_page_that_confirms_with_no_script(replica):
+    client = replica()
+    form = {"proof": proof_in(get(client, "services")), "mode": "enforce", "name": "kim"}
+    asked = client.post("/console/mode", data=form).text
+    assert 'id="confirm"' in asked and 'name="name" value="kim"' in asked
