@@ -9,7 +9,7 @@ from alembic.migration import MigrationContext
 
 from rollwatch.errors import FormatError, InputError, UnavailableError
 from rollwatch.settings import Settings
-from rollwatch.store import feedback, modes, reviews, tables
+from rollwatch.store import feedback, history_tables, modes, reviews, tables
 from rollwatch.store.database import METADATA, open_database
 from rollwatch.store.migrations.upgrade import VERSION_TABLE
 from tests.support.servers import free_port
@@ -18,7 +18,7 @@ FIRST_START = """
 import sys
 import alembic.command
 from rollwatch.settings import Settings
-from rollwatch.store import feedback
+from rollwatch.store import history_tables, feedback
 from rollwatch.store.database import open_database
 print(flush=True)
 input()
@@ -34,7 +34,9 @@ def settings(request, tmp_path):
 
 
 def test_the_migrations_build_the_declared_tables(settings):
-    assert {tables.deployments, reviews.VERSIONS} <= set(METADATA.tables.values())
+    assert {tables.deployments, history_tables.parts, reviews.VERSIONS} <= set(
+        METADATA.tables.values()
+    )
     with open_database(settings) as db, db.read() as connection:
         context = MigrationContext.configure(connection, opts={"version_table": VERSION_TABLE})
         assert compare_metadata(context, METADATA) == []
@@ -85,7 +87,7 @@ def test_a_full_disk_is_reported_and_loses_nothing(tmp_path):
             connection.exec_driver_sql("PRAGMA max_page_count = 1")
             connection.execute(sa.delete(tables.labels))
             connection.execute(
-                tables.histories.insert().values(deployment_id="d", content=bytes(10**6))
+                history_tables.histories.insert().values(deployment_id="d", content=bytes(10**6))
             )
         assert [label.score for label in feedback.labels(db)] == [3]
 
@@ -121,7 +123,7 @@ def test_checkpoints_keep_sqlites_log_from_growing(tmp_path):
         for number in range(10):
             with database.write() as connection:
                 row = {"deployment_id": str(number), "content": bytes(1_000_000)}
-                connection.execute(tables.histories.insert(), row)
+                connection.execute(history_tables.histories.insert(), row)
             database.checkpoint()
         assert (tmp_path / "rollwatch.db").stat().st_size > 10_000_000
         assert (tmp_path / "rollwatch.db-wal").stat().st_size < 2_000_000

@@ -18,6 +18,6 @@ def add_verdicts(settings, count, verdict, at, version=1, scores=()):
                 ingested_at=at,
             )
             with database.write() as connection:
-                deployments.insert(database, connection, record, None)
+                deployments.insert(database, connection, record)
             for labeler, score in enumerate(scores):
                 feedback.put_label(database, name, f"labeler-{labeler}", score, by="test")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from rollwatch.errors import RollwatchError, UnavailableError
 from rollwatch.settings import Settings
-from rollwatch.store import deployments, tables
+from rollwatch.store import deployments, history_tables
 from rollwatch.store.database import Database
 
 BEAT_SECONDS, SILENCE_SECONDS = 0.5, 5
@@ -44,9 +44,9 @@ class Pulse:
             # No deployment has an empty id.
             with self._own.write() as connection:
                 row = {"deployment_id": "", "content": os.urandom(ROOM_BYTES)}
-                self._own.upsert(connection, tables.histories, row)
+                self._own.upsert(connection, history_tables.histories, row)
             with self._own.write() as connection:
-                connection.execute(tables.histories.delete().filter_by(deployment_id=""))
+                connection.execute(history_tables.histories.delete().filter_by(deployment_id=""))
             self._shared.may_be_full = False
 
     def beat(self) -> None:

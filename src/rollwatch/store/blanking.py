@@ -9,11 +9,11 @@ import sqlalchemy as sa
 from rollwatch.core.grid import blanked
 from rollwatch.core.subject import Subject
 from rollwatch.core.time import DAY, WEEK
-from rollwatch.store import logs, points, tables
+from rollwatch.store import history_tables, logs, points, tables
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import IS_CLOSED
 
-_deployment, _part = tables.deployments.c, tables.history_parts.c
+_deployment, _part = tables.deployments.c, history_tables.parts.c
 
 
 def _strips(subject: Subject, step: int, blob: bytes) -> bytes:
@@ -76,13 +76,13 @@ def blank(db: Database, subject: Subject, dry_run: bool) -> int:
     count = logs.forget(db, subject, dry_run)
     for id, step, services in served:
         if any(map(subject.has_points_of, services)):
-            for table, less in ((tables.histories, _strips), (tables.batches, _points)):
+            for table, less in ((history_tables.histories, _strips), (tables.batches, _points)):
                 count += _rewrite(
                     db, table, partial(less, subject, step), dry_run, deployment_id=id
                 )
     for digest, seconds in shared:
         change = partial(_part_strips, subject, seconds)
-        count += _rewrite(db, tables.history_parts, change, dry_run, digest=digest)
+        count += _rewrite(db, history_tables.parts, change, dry_run, digest=digest)
     for name in filter(subject.has_points_of, watched):
         count += _rewrite(db, tables.watch_blocks, partial(_block, subject), dry_run, service=name)
     return count

@@ -11,12 +11,11 @@ from typing import Any, Literal
 
 import sqlalchemy as sa
 
-from rollwatch.core.expected import expected_in, old_name
 from rollwatch.core.records import Deployment, Metadata
 from rollwatch.core.time import WEEK
-from rollwatch.store import histories, tables
+from rollwatch.store import tables
 from rollwatch.store.database import Database
-from rollwatch.store.points import Points, Strip, unpack_points, unpack_strips
+from rollwatch.store.points import Points, unpack_points
 
 State = Literal["open", "finished", "expired"]
 VerdictName = Literal["waiting", "healthy", "rollback"]
@@ -252,16 +251,12 @@ def open_ids(db: Database) -> set[str]:
         return set(connection.scalars(sa.select(_column.id).where(IS_OPEN)))
 
 
-def insert(db: Database, connection: sa.Connection, record: Record, history: bytes | None) -> bool:
+def insert(db: Database, connection: sa.Connection, record: Record) -> bool:
     """Stores a new deployment. False if its id is taken."""
     if not db.insert_new(connection, _table, vars(record)):
         return False
     deployed = [{"deployment_id": record.id, "service": name} for name in record.services]
     connection.execute(tables.deployed_services.insert(), deployed)
-    if history is not None:
-        connection.execute(
-            tables.histories.insert(), {"deployment_id": record.id, "content": history}
-        )
     return True
 
 
@@ -270,7 +265,6 @@ def advance(
     record: Record,
     changes: Mapping[str, Any],
     batch: bytes | None = None,
-    history: Sequence[histories.Part] | None = None,
 ) -> Record | None:
     """Writes the next revision, or nothing and returns None if someone else has written it."""
     changes = {**changes, "revision": record.revision + 1}
@@ -280,8 +274,6 @@ def advance(
     owner = {"deployment_id": record.id}
     if batch is not None:
         connection.execute(_ADD_BATCH, owner | {"revision": changes["revision"], "content": batch})
-    if history is not None:
-        histories.use(connection, record.id, history)
     return record.changed(changes)
 
 
@@ -291,35 +283,11 @@ def touch(db: Database, id: str, now: float) -> None:
         connection.execute(_table.update().where(_column.id == id).values(touched_at=now))
 
 
-def under_old_names(record: Record, history: Sequence[Strip]) -> list[Strip]:
-    """A renamed metric goes by its old name, which has the past and the settings."""
-    names = expected_in(record.metadata).old_names
-    return [strip._replace(metric=old_name(strip.metric, names)) for strip in history]
-
-
-def history(db: Database, record: Record) -> list[Strip]:
-    if not record.has_history:
-        return []
-    if record.history_read_at is not None:
-        parts = histories.used_by(db, record.id)
-        return under_old_names(record, histories.strips_in(parts, record.id))
-    stored = tables.histories.c
-    with db.read() as connection:
-        blob = connection.scalar(sa.select(stored.content).where(stored.deployment_id == record.id))
-    return [] if blob is None else unpack_strips(blob, record.id)
-
-
 def stored_points(db: Database, record: Record) -> int:
-    """About how many values its history and its points have, found without reading them."""
-    uses, parts = tables.history_uses.c, tables.history_parts.c
-    contents = (
-        (tables.histories.c.content, tables.histories.c.deployment_id == record.id),
-        (_batches.c.content, _batches.c.deployment_id == record.id),
-        (parts.content, (parts.digest == uses.digest) & (uses.deployment_id == record.id)),
-    )
-    sizes = (sa.select(sa.func.sum(sa.func.length(one))).where(own) for one, own in contents)
+    """About how many values its points have, found without reading them."""
+    size = sa.select(sa.func.sum(sa.func.length(_batches.c.content)))
     with db.read() as connection:
-        return sum(int(size or 0) for size in connection.scalars(sa.union_all(*sizes))) // 8
+        return int(connection.scalar(size.filter_by(deployment_id=record.id)) or 0) // 8
 
 
 def points(db: Database, record: Record, after: int = 0) -> Iterator[Points]:

@@ -26,7 +26,16 @@ from rollwatch.core.records import (
     ServiceFrame,
 )
 from rollwatch.errors import FormatError
-from rollwatch.store import answers, deployments, feedback, moderation, pruning, tables, traces
+from rollwatch.store import (
+    answers,
+    deployments,
+    feedback,
+    histories,
+    moderation,
+    pruning,
+    tables,
+    traces,
+)
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 from rollwatch.store.recording import Recording
@@ -63,7 +72,7 @@ def markings(db: Database) -> list[Marking]:
 
 def rollout_of(db: Database, record: Record, step_seconds: int) -> Rollout:
     """A stored deployment, on a step at least as long as its own."""
-    history = deployments.history(db, record)
+    history = histories.of(db, record)
     recording = Recording.of(record.begins, record.step_seconds, step_seconds, history)
     for points in deployments.points(db, record):
         recording, _ = recording.with_points(points)

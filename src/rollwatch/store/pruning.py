@@ -7,13 +7,19 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from rollwatch.core.records import Deployment, same_rollout
-from rollwatch.store import logs, release_watches, tables, traces
+from rollwatch.store import history_tables, logs, release_watches, tables, traces
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import IS_CLOSED, SAMPLE
 
 _table = tables.deployments
 _column = _table.c
-POINTS = (tables.histories, tables.history_uses, tables.batches, tables.troubles, tables.logs)
+POINTS = (
+    history_tables.histories,
+    history_tables.uses,
+    tables.batches,
+    tables.troubles,
+    tables.logs,
+)
 REST = (tables.deployed_services, tables.shadows, tables.release_watches, tables.timeline)
 LABELS = (tables.labels, tables.removed_labels, tables.label_moderation, tables.label_scores)
 Condition = sa.ColumnElement[bool]
@@ -101,8 +107,8 @@ def forget_service(connection: sa.Connection, service: str) -> None:
 
 def forget_readings(connection: sa.Connection, start: int, end: int) -> None:
     """No later deployment is given what was read of this time. Those that have it keep it."""
-    part = tables.history_parts.c
-    overlapping = tables.history_parts.update().where(part.end > start, part.start < end)
+    part = history_tables.parts.c
+    overlapping = history_tables.parts.update().where(part.end > start, part.start < end)
     connection.execute(overlapping.values(subject=""))
 
 

@@ -65,26 +65,6 @@ timeline = sa.Table(
     *_required(sa.JSON, "details"),
     sa.Index("timeline_by_deployment", "deployment_id"),
 )
-histories = sa.Table(
-    "live_histories", METADATA, _key("deployment_id"), *_required(sa.LargeBinary, "content")
-)
-history_parts = sa.Table(
-    "history_parts",
-    METADATA,
-    _key("digest"),
-    *_required(sa.Text, "subject"),
-    *_required(sa.BigInteger, "start", "end"),
-    *_required(sa.Double, "read_at"),
-    *_required(sa.LargeBinary, "content"),
-    sa.Index("history_parts_by_subject", "subject", "end"),
-)
-history_uses = sa.Table(
-    "history_uses",
-    METADATA,
-    _key("deployment_id"),
-    _key("digest"),
-    sa.Index("history_uses_by_part", "digest"),
-)
 releases = sa.Table(
     "releases",
     METADATA,

@@ -9,7 +9,7 @@ from rollwatch.core.agreement import with_agreement
 from rollwatch.core.dataset import Dataset
 from rollwatch.lake import revisions
 from rollwatch.service.runtime.jobs import tidy
-from rollwatch.store import deployments, export, feedback, pruning
+from rollwatch.store import deployments, export, feedback, histories, pruning
 from tests.support.service_traffic import (
     begin,
     enforce,
@@ -135,7 +135,7 @@ def test_only_what_was_ingested_long_ago_is_pruned(replica, skip_ahead):
     tidy(engine)
     assert client.get("/v1/deployments/ingested").status_code == 404
     assert [each.deployment.id for each in export.pending(engine.database)] == ["not-yet"]
-    assert not deployments.history(engine.database, engine.find("false"))
+    assert not histories.of(engine.database, engine.find("false"))
     assert with_agreement(export.labels_on_rollbacks(engine.database), "normal") == {"false"}
     assert len(feedback.labels(engine.database)) == 3
 

@@ -15,7 +15,7 @@ from rollwatch.settings import Settings
 from rollwatch.sources.base import MetricsSource, ServiceFrame, SourceSettings
 from rollwatch.sources.catalog import open_source
 from rollwatch.sources.mixed import MixedSource
-from rollwatch.store import deployments, modes
+from rollwatch.store import histories, modes
 from rollwatch.store.database import open_database
 from rollwatch.store.watches import Watch
 
@@ -90,7 +90,7 @@ class Installation:
         return actions
 
     def holes_in_history(self):
-        strips = deployments.history(self.database, self.engine.find(self.ids[-1]))
+        strips = histories.of(self.database, self.engine.find(self.ids[-1]))
         known = {
             (strip.metric, strip.start // 60 + place)
             for strip in strips

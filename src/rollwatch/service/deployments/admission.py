@@ -16,6 +16,7 @@ from rollwatch.service.deployments.sessions import NO_POINTS, Held
 from rollwatch.store import (
     answers,
     deployments,
+    histories,
     modes,
     overrides,
     release_watches,
@@ -44,8 +45,10 @@ def enter(
 ) -> tuple[Record, Mode] | None:
     """Stores it with its override and the start of its timeline. None if its id is taken."""
     db.lock(connection, deployments.OPENINGS_LOCK)
-    if not deployments.insert(db, connection, record, history):
+    if not deployments.insert(db, connection, record):
         return None
+    if history is not None:
+        histories.insert(connection, record.id, history)
     setting = modes.setting_of(connection, record)
     opened = Entry(record.opened_at, "opened", record.opened_by, setting._asdict())
     timeline.add(connection, [(record.id, opened)])
@@ -57,7 +60,7 @@ def admit(
 ) -> Held | None:
     """`asked` is given if this first verdict is the answer. None if the id is taken."""
     replica.fleet.check_id(record)
-    history = history and deployments.under_old_names(record, history)
+    history = history and histories.under_old_names(record, history)
     with replica.database.read() as connection:
         _check_room(replica, connection)
         record = replace(record, answered=answers.newest(connection))

@@ -19,7 +19,7 @@ from rollwatch.service.deployments.replica import Replica
 from rollwatch.service.deployments.samples import with_samples
 from rollwatch.service.deployments.sessions import NO_POINTS
 from rollwatch.service.deployments.writer import Revision
-from rollwatch.store import deployments, histories, logs
+from rollwatch.store import histories, logs
 from rollwatch.store.deployments import Record
 from rollwatch.store.logs import Logbook
 from rollwatch.store.modes import Mode
@@ -86,7 +86,7 @@ def _judged(
     points = points.renamed(expected.expected_in(record.metadata).old_names)
     parts, history = event.history if isinstance(event, events.Polled) else None, None
     if parts is not None:
-        history = deployments.under_old_names(record, histories.strips_in(parts, record.id))
+        history = histories.of_parts(record, parts)
     tracked, news = replica.sessions.judge(record, points, "state" in facts, history)
     ruling = replica.rule_on(tracked.session, record.changed(facts) if facts else record)
     said = rulings.verdict_fields(

@@ -17,7 +17,7 @@ from rollwatch.service import workload
 from rollwatch.service.champions import Assignment, Champions
 from rollwatch.service.deployments.opening import check_services, check_size, text_length
 from rollwatch.settings.service import ServiceSettings
-from rollwatch.store import deployments
+from rollwatch.store import deployments, histories
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 from rollwatch.store.export import in_context
@@ -131,9 +131,10 @@ class Sessions:
         else:
             assignment = self._models.assigned(record)
             if record.revision or history is None:
-                workload.claim(deployments.stored_points(self._database, record))
+                size = histories.stored_points(self._database, record)
+                workload.claim(size + deployments.stored_points(self._database, record))
             if history is None:
-                history = deployments.history(self._database, record)
+                history = histories.of(self._database, record)
             step = assignment.step_seconds
             recording = Recording.of(record.begins, record.step_seconds, step, history)
         if (seen := held.record.revision if held else 0) < record.revision:
@@ -156,7 +157,7 @@ class Sessions:
                 raise
         workload.claim(recording.size_with(NO_POINTS).points)
         if history is None:
-            history = deployments.history(self._database, record)
+            history = histories.of(self._database, record)
         rollout = recording.rollout(history, record.metadata, closed)
         session = assignment.judge.open(in_context(self._database, record, rollout, memory))
         steps, left_out = recording.steps(closed), recording.left_out(history)

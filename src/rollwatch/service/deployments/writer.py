@@ -14,7 +14,15 @@ from rollwatch.service.deployments.sessions import NO_POINTS, Judged, Sessions
 from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.service.telemetry import Telemetry
 from rollwatch.settings import Settings
-from rollwatch.store import deployments, logs, memory, neighbours, release_watches, timeline
+from rollwatch.store import (
+    deployments,
+    histories,
+    logs,
+    memory,
+    neighbours,
+    release_watches,
+    timeline,
+)
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 from rollwatch.store.histories import Part
@@ -71,7 +79,9 @@ class Writer:
 
     def _store(self, connection: sa.Connection, revision: Revision) -> Record | None:
         record, batch = revision.record, pack_points(revision.news) if len(revision.news) else None
-        written = deployments.advance(connection, record, revision.changes, batch, revision.history)
+        written = deployments.advance(connection, record, revision.changes, batch)
+        if written and revision.history is not None:
+            histories.use(connection, record.id, revision.history)
         if written and revision.troubles is not None:
             neighbours.put_troubles(connection, record.id, revision.troubles)
         if written and revision.logbooks:

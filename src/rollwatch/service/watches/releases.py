@@ -18,7 +18,15 @@ from rollwatch.service.deployments.after_release import sentence_of
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.watches.built_in import BUILT_IN
 from rollwatch.service.watches.harm import HarmCheck
-from rollwatch.store import answers, deployments, late_faults, memory, release_watches, watches
+from rollwatch.store import (
+    answers,
+    deployments,
+    histories,
+    late_faults,
+    memory,
+    release_watches,
+    watches,
+)
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
 from rollwatch.store.late_faults import LateFault
@@ -47,7 +55,7 @@ class Review:
 
 
 def history_of(engine: Engine, record: Record, service: str) -> list[Strip]:
-    return [one for one in deployments.history(engine.database, record) if one.service == service]
+    return [one for one in histories.of(engine.database, record) if one.service == service]
 
 
 def _frame(engine: Engine, record: Record, watch: Watch, block: ServiceFrame) -> ServiceFrame:
