@@ -37,7 +37,7 @@ def step_ms(engine: Engine, series: int, before: int, stray: bool = False) -> fl
     seconds = []
     for step in range(before, before + TIMED):
         points, began = Points.of_frames([frame(series, step, 1)]), time.process_time()
-        (said,) = engine.observe_cached([Sent(id, lambda points=points: points)])
+        (said,) = engine.observe_many([Sent(id, lambda points=points: points)])
         seconds.append(time.process_time() - began)
         assert said.steps == step + 1
     return 1000 * statistics.median(seconds)

@@ -40,7 +40,7 @@ def step_seconds(engine: Engine, id: str, rollout: Rollout, step: int) -> float:
         [frame(rollout, one[:, [step]], step)] for one in (rollout.live, rollout.control)
     )
     began = time.process_time()
-    (said,) = engine.observe_cached([Sent(id, lambda: Points.of_frames(live, control))])
+    (said,) = engine.observe_many([Sent(id, lambda: Points.of_frames(live, control))])
     seconds = time.process_time() - began
     assert (said.steps, said.verdict == "rollback") == (step + 1, False)
     return seconds

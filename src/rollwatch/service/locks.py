@@ -3,7 +3,8 @@
 import random
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 from weakref import WeakValueDictionary
 
@@ -41,6 +42,14 @@ class Locks:
     def at(self, name: str) -> Lock:
         with self._guard:
             return self._locks.setdefault(name, Lock())
+
+    @contextmanager
+    def at_all(self, names: Iterable[str]) -> Iterator[None]:
+        """In one order everywhere, so that no two threads wait for each other."""
+        with ExitStack() as held:
+            for name in sorted(names):
+                held.enter_context(self.at(name))
+            yield
 
 
 def attempts() -> Iterator[int]:

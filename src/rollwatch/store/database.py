@@ -34,6 +34,10 @@ MOST_LOG_PAGES = 8000
 FREED_PAGES = 4000
 
 
+class DatabaseDownError(UnavailableError):
+    """Whatever else needs the database now would only wait, and fail too."""
+
+
 def _as_json(value: object) -> str:
     """Each step stores a check for every series, and the standard encoder is far slower."""
     try:
@@ -142,11 +146,13 @@ class Database(Closing):
         except (exc.OperationalError, exc.InterfaceError, exc.TimeoutError) as error:
             cause = self._cause(error)
             self.may_be_full |= bool(FULL_DISK.search(cause))
-            raise UnavailableError(f"the database {self.name} cannot be used: {cause}") from None
+            raise DatabaseDownError(f"the database {self.name} cannot be used: {cause}") from None
         except exc.DatabaseError as error:
             if error.connection_invalidated or FULL_DISK.search(str(error.orig)):
                 self.may_be_full |= not error.connection_invalidated
-                raise UnavailableError(f"the database {self.name} refused: {error.orig}") from error
+                raise DatabaseDownError(
+                    f"the database {self.name} refused: {error.orig}"
+                ) from error
             if type(error.orig) is sqlite3.DatabaseError:
                 raise FormatError(f"the database {self.name} is damaged: {error.orig}") from error
             raise
@@ -161,7 +167,7 @@ class Database(Closing):
     def _sqlite_writer(self) -> Iterator[sa.Connection]:
         """Always the same connection: SQLite drops its cached pages when another has written."""
         if not self._turn.acquire(timeout=BUSY_SECONDS):
-            raise UnavailableError(f"the database {self.name} was busy for {BUSY_SECONDS} s")
+            raise DatabaseDownError(f"the database {self.name} was busy for {BUSY_SECONDS} s")
         try:
             with self._naming_faults():
                 self._writer = self._writer or self.engine.connect()

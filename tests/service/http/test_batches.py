@@ -6,12 +6,21 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import sqlalchemy as sa
 
-from rollwatch.errors import InputError, UnavailableError
+from rollwatch.errors import InputError, NotFoundError, UnavailableError
 from rollwatch.service.deployments.engine import Sent
 from rollwatch.service.http.batches import Batches
 from rollwatch.service.http.schemas import points_of
 from rollwatch.store import deployments
-from tests.support.service_traffic import begin, made_up, outcome_of, play, points, read, send
+from tests.support.service_traffic import (
+    begin,
+    enforce,
+    made_up,
+    outcome_of,
+    play,
+    points,
+    read,
+    send,
+)
 
 GOOD, BAD = made_up(), made_up(faulty=True)
 
@@ -52,15 +61,28 @@ def test_one_commit_gives_each_deployment_its_own_verdict(replica):
     client, engine = opened(replica, "good", "bad")
     commits = []
     sa.event.listen(engine.database.engine, "commit", commits.append)
-    said = engine.observe_cached([sent("good"), sent("bad", BAD)])
+    said = engine.observe_many([sent("good"), sent("bad", BAD)])
     assert len(commits) == 1
-    for id, rollout, verdict in zip(("good", "bad"), (GOOD, BAD), said, strict=True):
-        alone = outcome_of(play(client, f"{id} alone", rollout))
-        assert outcome_of(verdict.model_dump()) == outcome_of(read(replica(), id)) == alone
-    assert [verdict.verdict for verdict in said] == ["healthy", "rollback"]
+    for id, rollout, brief in zip(("good", "bad"), (GOOD, BAD), said, strict=True):
+        whole = read(replica(), id)
+        assert outcome_of(whole) == outcome_of(play(client, f"{id} alone", rollout))
+        assert brief._asdict() == {name: whole[name] for name in brief._fields}
+    assert [brief.verdict for brief in said] == ["healthy", "rollback"]
 
 
-def test_an_unusual_step_is_left_alone_and_spoils_no_other(replica):
+def test_a_brief_answer_is_on_record_as_a_whole_one_is(replica):
+    client, engine = opened(replica, "brief", "whole")
+    enforce(client)
+    (said,) = engine.observe_many([sent("brief", BAD)])
+    assert said.action == send(client, "whole", points(BAD))["action"] == "rollback"
+    brief, whole = (
+        [one["text"] for one in client.get(f"/v1/timeline/{id}").json()["events"]]
+        for id in ("brief", "whole")
+    )
+    assert brief == whole and engine.find("brief").told == "rollback"
+
+
+def test_an_unusual_step_has_its_own_result_and_spoils_no_other(replica):
     def unreadable():
         raise InputError("it is not JSON")
 
@@ -74,10 +96,10 @@ def test_an_unusual_step_is_left_alone_and_spoils_no_other(replica):
         sent("unknown"),
         sent("fine"),
     ]
-    said = engine.observe_cached(steps)
-    assert isinstance(said.pop(2), InputError)
-    assert [verdict and verdict.steps for verdict in said] == [1, None, None, None, 12]
-    assert [read(client, id)["steps"] for id in ("twice", "wrong", "moved")] == [1, 0, 1]
+    said = engine.observe_many(steps)
+    assert [type(said.pop(at)) for at in (4, 2)] == [NotFoundError, InputError]
+    assert [brief.steps for brief in said] == [1, 2, 12, 12]
+    assert [read(client, id)["steps"] for id in ("twice", "wrong", "moved")] == [2, 0, 12]
 
 
 def test_a_failed_commit_stores_none_of_its_steps(replica, monkeypatch):
@@ -91,7 +113,7 @@ def test_a_failed_commit_stores_none_of_its_steps(replica, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(UnavailableError):
         patch.setattr(deployments, "advance", failing)
-        engine.observe_cached([sent("first", BAD), sent("second")])
+        engine.observe_many([sent("first", BAD), sent("second")])
     assert read(client, "first")["steps"] == 0
     assert outcome_of(send(client, "first", points(GOOD))) == outcome_of(play(client, "d", GOOD))
 

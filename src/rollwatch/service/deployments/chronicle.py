@@ -4,11 +4,12 @@ from typing import Any, Literal
 
 from rollwatch.service.deployments import events
 from rollwatch.service.deployments.events import Asked, Event
-from rollwatch.service.deployments.verdicts import Verdict
+from rollwatch.service.deployments.verdicts import Standing, Verdict
 from rollwatch.store.deployments import Record, Stance, Told
 from rollwatch.store.timeline import Entry
 
 Changes = dict[str, Any]
+Said = Standing | Verdict
 
 
 def _question_in(event: Event) -> Asked | None:
@@ -18,12 +19,12 @@ def _question_in(event: Event) -> Asked | None:
     return event if isinstance(event, Asked) else None
 
 
-def exemption_of(said: Verdict) -> Literal["observed", "overridden"]:
+def exemption_of(said: Said) -> Literal["observed", "overridden"]:
     """Why a rollback verdict passes."""
     return "overridden" if said.override else "observed"
 
 
-def _news_for(asked: Asked, record: Record, said: Verdict) -> Told | None:
+def _news_for(asked: Asked, record: Record, said: Said) -> Told | None:
     """What the answer tells the deployment's controller, if it has not just been told the same."""
     if asked.origin != record.origin:
         return None
@@ -37,7 +38,7 @@ def _news_for(asked: Asked, record: Record, said: Verdict) -> Told | None:
     return None if told == record.told or (told, record.told) == ("wait", "rollback") else told
 
 
-def stance_of(record: Record, said: Verdict) -> Stance | None:
+def stance_of(record: Record, said: Said) -> Stance | None:
     is_open = record.state == "open"
     if record.verdict != "rollback":
         # A replica that has just started counts the deadline anew, which ends no pause.
@@ -53,7 +54,7 @@ def stance_of(record: Record, said: Verdict) -> Stance | None:
     return "rollback" if is_open else "missed"
 
 
-def is_on_record(asked: Asked, record: Record, said: Verdict) -> bool:
+def is_on_record(asked: Asked, record: Record, said: Said) -> bool:
     """Whether an answer can go out with no write."""
     is_announced = record.state != "open" or stance_of(record, said) == record.stance
     return is_announced and _news_for(asked, record, said) is None
@@ -80,7 +81,7 @@ def _entries(before: Record, after: Record, event: Event, now: float) -> list[En
 
 
 def noted(
-    before: Record, after: Record, event: Event, said: Verdict, now: float
+    before: Record, after: Record, event: Event, said: Said, now: float
 ) -> tuple[Changes, list[Entry]]:
     """The further changes to `after`, whose verdict is `said`, and the timeline's entries."""
     changes: Changes = {}

@@ -4,33 +4,32 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from rollwatch.core import expected
-from rollwatch.errors import InputError, UnavailableError
+from rollwatch.errors import InputError
 from rollwatch.service.callers import ANYONE, Caller
-from rollwatch.service.deployments import chronicle, events, life, lines
+from rollwatch.service.deployments import chronicle, events, life, lines, verdicts
 from rollwatch.service.deployments.account import story_of
 from rollwatch.service.deployments.admission import admit
+from rollwatch.service.deployments.clock import Clock
 from rollwatch.service.deployments.events import Asked, Event
 from rollwatch.service.deployments.opening import Opening, check_repeats
 from rollwatch.service.deployments.replica import Replica, unknown
 from rollwatch.service.deployments.revising import revise
 from rollwatch.service.deployments.sessions import NO_POINTS
 from rollwatch.service.deployments.situation import Story
-from rollwatch.service.deployments.verdicts import Verdict
+from rollwatch.service.deployments.verdicts import Brief, Standing, Verdict
 from rollwatch.service.deployments.writer import Revision, Writer
 from rollwatch.service.locks import Locks, attempts
 from rollwatch.settings import Settings
-from rollwatch.store import (
-    deployments,
-    feedback,
-    modes,
-)
-from rollwatch.store.database import Database
+from rollwatch.store import deployments, feedback, modes
+from rollwatch.store.database import Database, DatabaseDownError
 from rollwatch.store.deployments import Record
 from rollwatch.store.modes import Mode
 from rollwatch.store.points import Points
+
+Said = TypeVar("Said", Brief, Verdict)
 
 
 def _in_lake(id: str, settings: Settings) -> bool:
@@ -49,8 +48,14 @@ class Sent(NamedTuple):
 
 class Turn(NamedTuple):
     record: Record
-    event: Event
     mode: Mode | None
+    """Its mode at that revision, if that has been read."""
+
+
+def _or_raise(result: Turn | Exception) -> Turn:
+    if isinstance(result, Exception):
+        raise result
+    return result
 
 
 class Engine(Replica):
@@ -93,114 +98,157 @@ class Engine(Replica):
             poller.poll_first(opened.record)
         return self.verdict(record.id, asked=asked)
 
-    def _commit(self, turns: Sequence[Turn]) -> list[Record | Exception | None]:
+    def _commit(
+        self, turns: Mapping[str, Turn], happened: Mapping[str, Event]
+    ) -> dict[str, Turn | Exception]:
         """The only way in which a deployment changes. The caller holds each one's lock.
 
-        One event's fault is its own result. None means that the record was out of date.
+        One event's fault is its own result. A record that was out of date has none.
         """
-        results: list[Record | Exception | None] = []
-        revisions: dict[int, Revision] = {}
-        for place, turn in enumerate(turns):
+        results: dict[str, Turn | Exception] = {}
+        revisions: list[Revision] = []
+        for id, turn in turns.items():
             try:
-                if (revision := revise(self, *turn)).changes:
-                    revisions[place] = revision
-                results.append(turn.record)
-            except UnavailableError:
+                revision = revise(self, turn.record, happened[id], turn.mode)
+            except DatabaseDownError:
                 raise
             except Exception as error:
-                results.append(error)
-        written = self._writer.write_all(list(revisions.values())) if revisions else []
-        for place, record in zip(revisions, written, strict=True):
-            results[place] = record
+                results[id] = error
+                continue
+            if revision.changes:
+                revisions.append(revision)
+            else:
+                results[id] = turn
+        for record in self._writer.write_all(revisions):
+            results[record.id] = Turn(record, turns[record.id].mode)
         return results
 
-    def _mode_to_keep(self, record: Record, event: Event) -> Mode | None:
-        """With it, the next step reads nothing. That only pays while no other replica writes."""
+    def _as_stored(self, record: Record, event: Event) -> Turn:
+        """With its mode, the next step reads nothing. That pays while no other replica writes."""
         held = self.sessions.cache.get(record.id)
         alone = held is None or held.record.revision == record.revision
-        pushed = isinstance(event, events.Pushed)
-        return modes.mode_of(self.database, record) if alone and pushed else None
+        wanted = alone and isinstance(event, events.Step)
+        return Turn(record, modes.mode_of(self.database, record) if wanted else None)
+
+    def _apply(self, happened: Mapping[str, Event]) -> dict[str, Turn | Exception]:
+        """The caller holds the locks. A step is first tried on the cached record."""
+        turns: dict[str, Turn] = {}
+        for id, event in happened.items():
+            held = self.sessions.cache.get(id) if isinstance(event, events.Step) else None
+            if held and held.mode:
+                turns[id] = Turn(held.record, held.mode)
+        cached, results = set(turns), dict[str, Turn | Exception]()
+        left = [id for id in happened if id not in cached]
+        for _ in attempts():
+            found = deployments.find_all(self.database, left) if left else {}
+            results |= {id: unknown(id) for id in left if id not in found}
+            turns |= {id: self._as_stored(one, happened[id]) for id, one in found.items()}
+            for id, result in self._commit(turns, happened).items():
+                # Only a write shows that the cache was right.
+                if id not in cached or (isinstance(result, Turn) and result is not turns[id]):
+                    results[id] = result
+            if not (left := [id for id in happened if id not in results]):
+                break
+            turns, cached = {}, set()
+        return results
 
     def apply_all(self, happened: Mapping[str, Event]) -> dict[str, Record | Exception]:
         """Commits events together, each to the stored record of its deployment."""
-        results: dict[str, Record | Exception] = {}
-        with ExitStack() as locks:
-            for id in sorted(happened):
-                locks.enter_context(self._locks.at(id))
-            for _ in attempts():
-                left = [id for id in happened if id not in results]
-                found = deployments.find_all(self.database, left)
-                results |= {id: unknown(id) for id in left if id not in found}
-                turns = [
-                    Turn(one, happened[id], self._mode_to_keep(one, happened[id]))
-                    for id, one in found.items()
-                ]
-                done = zip(found, self._commit(turns), strict=True)
-                results |= {id: result for id, result in done if result is not None}
-                if len(results) == len(happened):
-                    break
-        return results
+        with self._locks.at_all(happened):
+            results = self._apply(happened)
+        return {id: one.record if isinstance(one, Turn) else one for id, one in results.items()}
 
     def apply(self, id: str, event: Event) -> Record:
-        if isinstance(result := self.apply_all({id: event})[id], Exception):
-            raise result
-        return result
+        with self._locks.at(id):
+            return _or_raise(self._apply({id: event})[id]).record
+
+    def _observe(
+        self, steps: Sequence[Sent], answer: Callable[[Turn, Asked], Said]
+    ) -> list[Said | Exception]:
+        results: dict[int, Said | Exception] = {}
+        left: dict[int, events.Pushed] = {}
+        for place, (_, read, by) in enumerate(steps):
+            try:
+                left[place] = events.Pushed(read(), by)
+            except InputError as error:
+                results[place] = error
+        with self._locks.at_all(steps[place].id for place in left):
+            while left:
+                # A deployment that is named again waits for the next commit.
+                firsts = {steps[place].id: place for place in reversed(left)}
+                happened = {id: left.pop(place) for id, place in firsts.items()}
+                for id, result in self._apply(happened).items():
+                    try:
+                        said = answer(_or_raise(result), Asked("api", happened[id].by))
+                    except DatabaseDownError:
+                        raise
+                    except Exception as error:
+                        results[firsts[id]] = error
+                    else:
+                        results[firsts[id]] = said
+        return [results[place] for place in range(len(steps))]
+
+    def observe_many(self, steps: Sequence[Sent]) -> list[Brief | Exception]:
+        """Stores many rollouts' points in one commit. One rollout's fault is its own result.
+
+        That includes a `TooHeavyError`, where the thread has too little room for its work.
+        """
+        return self._observe(steps, self._answer_briefly)
+
+    def observe_cached(self, steps: Sequence[Sent]) -> list[Verdict | Exception | None]:
+        """The same with whole answers. None marks a step that would have had to wait its turn."""
+        with ExitStack() as locks:
+            free = []
+            for place, step in enumerate(steps):
+                if (lock := self._locks.at(step.id)).try_now():
+                    locks.push(lock)
+                    free.append(place)
+            said = self._observe([steps[place] for place in free], self._answer)
+        return list(map(dict(zip(free, said, strict=True)).get, range(len(steps))))
+
+    def _push(self, id: str, event: events.Pushed) -> Verdict:
+        with self._locks.at(id):
+            return self._answer(_or_raise(self._apply({id: event})[id]), Asked("api", event.by))
 
     def observe(self, id: str, points: Points, by: Caller = ANYONE) -> Verdict:
         """Stores points, and returns the verdict with them included."""
-        return self._answer(self.apply(id, events.Pushed(points, by)), Asked("api", by))
+        return self._push(id, events.Pushed(points, by))
 
     def observe_lines(self, id: str, sent: lines.Lines, by: Caller = ANYONE) -> Verdict:
         """Counts log lines, and returns the verdict with them included."""
-        return self._answer(self.apply(id, events.Pushed(NO_POINTS, by, sent)), Asked("api", by))
-
-    def observe_cached(self, steps: Sequence[Sent]) -> list[Verdict | Exception | None]:
-        """`observe` for the usual steps, in one commit. None marks those that it left alone.
-
-        It reads nothing: that a write succeeds shows that the cache was right.
-        """
-        answers: list[Verdict | Exception | None] = [None] * len(steps)
-        turns: dict[int, Turn] = {}
-        with ExitStack() as locks:
-            for place, (id, read, by) in enumerate(steps):
-                lock, repeated = self._locks.at(id), any(id == one.id for one in steps[:place])
-                if repeated or not lock.try_now():
-                    continue
-                locks.push(lock)
-                if (held := self.sessions.cache.get(id)) and held.mode:
-                    try:
-                        turns[place] = Turn(held.record, events.Pushed(read(), by), held.mode)
-                    except InputError as error:
-                        answers[place] = error
-            for place, result in zip(turns, self._commit(list(turns.values())), strict=True):
-                if not isinstance(result, Record):
-                    answers[place] = result
-                # With no write, nothing has shown that the cache was right.
-                elif result is not turns[place].record:
-                    asked = Asked("api", steps[place].by)
-                    answers[place] = self._answer(result, asked, turns[place].mode)
-        return answers
+        return self._push(id, events.Pushed(NO_POINTS, by, sent))
 
     def verdict(self, id: str, by: Caller = ANYONE, asked: Asked | None = None) -> Verdict:
         """With `asked`, it is a controller's answer, and goes on record as that."""
         by.check_reads(record := self.find(id))
         if self.models.was_reverted(record) or (record.lagging and record.state == "open"):
             record = self.apply(id, events.Reconsidered())
-        return self._answer(record, asked)
+        return self._answer(Turn(record, None), asked)
 
-    def _answer(self, record: Record, asked: Asked | None, mode: Mode | None = None) -> Verdict:
-        now = time.time()
+    def _on_record(self, turn: Turn, asked: Asked | None) -> tuple[Record, Standing, Clock]:
+        """No answer goes out before it is on record, and time may change it meanwhile."""
+        (record, mode), now = turn, time.time()
         # Often enough to keep it from expiring, and seldom enough to keep reads from writing.
         lately = now - self.settings.service.expire_seconds / 20
         if record.state == "open" and record.touched_at < lately:
             deployments.touch(self.database, record.id, now)
         for _ in attempts():
-            said = self.present(record := self.meet_deadline(record), mode)
+            if (decided := self.meet_deadline(record)) is not record:
+                record, mode = decided, None
+            mode, clock = mode or modes.mode_of(self.database, record), self.clock()
+            said = verdicts.standing(record, mode, clock)
             if asked is None or chronicle.is_on_record(asked, record, said):
                 break
-            # No answer goes out before it is on record, and time may change it meanwhile.
             record, mode = self.apply(record.id, asked), None
-        return said
+        return record, said, clock
+
+    def _answer(self, turn: Turn, asked: Asked | None) -> Verdict:
+        record, said, clock = self._on_record(turn, asked)
+        return self.present(record, said.mode, clock)
+
+    def _answer_briefly(self, turn: Turn, asked: Asked) -> Brief:
+        record, said, _ = self._on_record(turn, asked)
+        return self.brief(record, said)
 
     def meet_deadline(self, record: Record) -> Record:
         # Each poll ends here, so the names are at hand before anyone asks why it waits.

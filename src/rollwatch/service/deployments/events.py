@@ -82,6 +82,7 @@ class Abandoned:
     touched_at: float
 
 
+Step = Pushed | Polled
 Event = (
     Pushed
     | Polled

@@ -14,7 +14,7 @@ from rollwatch.service.deployments.clock import Clock
 from rollwatch.service.deployments.links import links_of
 from rollwatch.service.deployments.sessions import Sessions
 from rollwatch.service.deployments.surroundings import LiveSurroundings
-from rollwatch.service.deployments.verdicts import SettingsState, Verdict
+from rollwatch.service.deployments.verdicts import Brief, SettingsState, Standing, Verdict
 from rollwatch.service.fleet import Fleet
 from rollwatch.service.misspellings import Misspellings
 from rollwatch.service.pulse import Pulse
@@ -77,12 +77,18 @@ class Replica:
         said.after_release = after_release(self.database, record, clock)
         source = self.poller.source if self.poller else None
         said.links = links_of(record, said, source, self.settings)
+        said.reason = self._reason(record, said)
+        return said
+
+    def brief(self, record: Record, said: Standing) -> Brief:
+        reason = self._reason(record, said)
+        return Brief(record.id, said.verdict, said.action, record.steps, record.score, reason)
+
+    def _reason(self, record: Record, said: Standing | Verdict) -> str:
         # Whoever sends neither a history nor points expects the source to supply them.
         unfed = record.source == "push" and not (record.has_history or record.last_point_at)
-        if unfed and said.verdict == "waiting":
-            said.reason = f"No Prometheus is configured. {said.reason}"
-        said.reason += self.misspellings.hint(record)
-        return said
+        lead = "No Prometheus is configured. " if unfed and said.verdict == "waiting" else ""
+        return lead + said.reason + self.misspellings.hint(record)
 
     def rule_on(self, session: Session, record: Record) -> Ruling:
         """The session's assessment, beside those of the rollout's neighbours."""

@@ -1,7 +1,7 @@
 """The verdict that clients get: the judge's, with the clock, the mode and overrides applied."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict
 
@@ -177,6 +177,28 @@ class Verdict(Answer):
     """The watch on each of its services, once it has finished and stayed."""
 
 
+class Brief(NamedTuple):
+    """What a controller needs of a verdict."""
+
+    deployment_id: str
+    verdict: VerdictName
+    action: Action
+    steps: int
+    score: float
+    reason: str
+
+
+class Standing(NamedTuple):
+    """What the clock, the mode and an override make of a record at one moment."""
+
+    verdict: VerdictName
+    reason: str
+    action: Action
+    mode: Mode
+    overdue: bool
+    override: Mapping[str, Any] | None
+
+
 class SettingsState(Answer):
     """How this replica stands to its settings file."""
 
@@ -199,7 +221,7 @@ def _warnings(record: Record, checks: list[Check]) -> list[Notice]:
     return found
 
 
-def present(record: Record, mode: Mode, clock: Clock) -> Verdict:
+def standing(record: Record, mode: Mode, clock: Clock) -> Standing:
     (verdict, reason), overdue = clock.standing(record), clock.is_overdue(record)
     settings, override = clock.settings, record.override if record.overridden(clock.now) else None
     action: Action
@@ -214,7 +236,12 @@ def present(record: Record, mode: Mode, clock: Clock) -> Verdict:
         action = "wait" if record.state == "open" else "pause"
     if overdue:
         reason = clock.past_deadline(reason)
-    asked = record.metadata.get(expected.KEY)
+    return Standing(verdict, reason, action, mode, overdue, override)
+
+
+def present(record: Record, mode: Mode, clock: Clock) -> Verdict:
+    verdict, reason, action, _, overdue, override = standing(record, mode, clock)
+    settings, asked = clock.settings, record.metadata.get(expected.KEY)
     return Verdict(
         deployment_id=record.id,
         verdict=verdict,

@@ -59,8 +59,10 @@ class Writer:
     telemetry: Telemetry
     settings: Settings
 
-    def write_all(self, revisions: Sequence[Revision]) -> list[Record | None]:
-        """One transaction. Gives each record as stored, or None if another replica came first."""
+    def write_all(self, revisions: Sequence[Revision]) -> list[Record]:
+        """One transaction. Gives the records as stored, less those that another wrote first."""
+        if not revisions:
+            return []
         with self.database.write() as connection:
             # Rows are locked in one order everywhere, so that no two transactions deadlock.
             in_order = sorted(revisions, key=lambda each: each.record.opened_at)
@@ -71,11 +73,10 @@ class Writer:
             for revision in revisions:
                 if "state" in revision.changes and (written := stored[revision.record.id]):
                     release_watches.follow(self.database, connection, written, self.settings)
-        results = [stored[revision.record.id] for revision in revisions]
-        for revision, written in zip(revisions, results, strict=True):
-            if written:
+        for revision in revisions:
+            if written := stored[revision.record.id]:
                 self._note(revision, written)
-        return results
+        return [one for one in stored.values() if one]
 
     def _store(self, connection: sa.Connection, revision: Revision) -> Record | None:
         record, batch = revision.record, pack_points(revision.news) if len(revision.news) else None

@@ -214,11 +214,13 @@ class Reader:
             event = happened[id]
             failed = isinstance(event, PollFailed)
             engine.telemetry.polls.labels("failed" if failed else "read").inc()
-            if isinstance(result, RollwatchError) and not (
-                failed or isinstance(result, NotFoundError)
-            ):
+            if isinstance(result, Record | NotFoundError):
+                continue
+            # What is unavailable here is rollwatch's own, such as a model, and not the source.
+            is_own = isinstance(result, UnavailableError)
+            if isinstance(result, RollwatchError) and not (failed or is_own):
                 engine.apply(id, PollFailed(result, time.time()))
-            elif isinstance(result, Exception) and not isinstance(result, NotFoundError):
+            else:
                 engine.telemetry.failures.labels("poll").inc()
                 log.error("A poll failed", exc_info=result, extra={"deployment": id})
         faults = {str(one.fault) for one in happened.values() if isinstance(one, PollFailed)}
