@@ -92,6 +92,7 @@ def forget(
     others = export.lake_ids(database).keys() - {one.id for one in served}
     if not dry_run:
         with database.write(patient=True) as connection:
+            database.lock(connection, deployments.OPENINGS_LOCK)
             pruning.note_removal(connection, f"{subject}{', erased' * erase}", by, reason)
             for id in set(ids) - others:
                 pruning.forget_deployment(connection, id)

@@ -9,25 +9,27 @@ import sqlalchemy as sa
 from rollwatch.core.grid import blanked
 from rollwatch.core.subject import Subject
 from rollwatch.core.time import DAY, WEEK
-from rollwatch.store import history_tables, logs, points, tables
+from rollwatch.store import histories, history_tables, logs, points, tables
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import IS_CLOSED
+from rollwatch.store.points import Strip
 
 _deployment, _part = tables.deployments.c, history_tables.parts.c
 
 
-def _strips(subject: Subject, step: int, blob: bytes) -> bytes:
+def _strips(subject: Subject, step: int, history: list[Strip]) -> list[Strip]:
     (start, end), strips = subject.times, []
-    for strip in points.unpack_strips(blob, str(subject)):
+    for strip in history:
         begins = strip.start + step * np.arange(len(strip.values))
         inside = (begins + step > start) & (begins < end) & subject.has_points_of(strip.service)
         strips.append(strip._replace(values=np.where(inside, np.nan, strip.values)))
-    return points.pack_strips(strips)
+    return strips
 
 
 def _part_strips(subject: Subject, seconds: int, blob: bytes) -> bytes:
-    steps = max((len(one.values) for one in points.unpack_strips(blob, str(subject))), default=0)
-    return _strips(subject, seconds // steps, blob) if steps else blob
+    strips = points.unpack_strips(blob, str(subject))
+    steps = max((len(one.values) for one in strips), default=0)
+    return points.pack_strips(_strips(subject, seconds // steps, strips)) if steps else blob
 
 
 def _points(subject: Subject, step: int, blob: bytes) -> bytes:
@@ -68,7 +70,7 @@ def blank(db: Database, subject: Subject, dry_run: bool) -> int:
     start, end = subject.times
     near = (_deployment.end > start - DAY, _deployment.begins < end + WEEK + DAY)
     closed = sa.select(_deployment.id, _deployment.step_seconds, _deployment.services)
-    parts = sa.select(_part.digest, _part.end - _part.start)
+    parts = sa.select(_part.digest, _part.end - _part.start).where(histories.WAS_READ)
     with db.read() as connection:
         served = connection.execute(closed.where(IS_CLOSED, *near)).all()
         shared = connection.execute(parts.where(_part.end > start, _part.start < end)).all()
@@ -76,10 +78,9 @@ def blank(db: Database, subject: Subject, dry_run: bool) -> int:
     count = logs.forget(db, subject, dry_run)
     for id, step, services in served:
         if any(map(subject.has_points_of, services)):
-            for table, less in ((history_tables.histories, _strips), (tables.batches, _points)):
-                count += _rewrite(
-                    db, table, partial(less, subject, step), dry_run, deployment_id=id
-                )
+            count += histories.rewrite(db, id, step, partial(_strips, subject, step), dry_run)
+            change = partial(_points, subject, step)
+            count += _rewrite(db, tables.batches, change, dry_run, deployment_id=id)
     for digest, seconds in shared:
         change = partial(_part_strips, subject, seconds)
         count += _rewrite(db, history_tables.parts, change, dry_run, digest=digest)

@@ -7,19 +7,13 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from rollwatch.core.records import Deployment, same_rollout
-from rollwatch.store import history_tables, logs, release_watches, tables, traces
+from rollwatch.store import histories, history_tables, logs, release_watches, tables, traces
 from rollwatch.store.database import Database
-from rollwatch.store.deployments import IS_CLOSED, SAMPLE
+from rollwatch.store.deployments import IS_CLOSED, OPENINGS_LOCK, SAMPLE
 
 _table = tables.deployments
 _column = _table.c
-POINTS = (
-    history_tables.histories,
-    history_tables.uses,
-    tables.batches,
-    tables.troubles,
-    tables.logs,
-)
+POINTS = (tables.batches, tables.troubles, tables.logs)
 REST = (tables.deployed_services, tables.shadows, tables.release_watches, tables.timeline)
 LABELS = (tables.labels, tables.removed_labels, tables.label_moderation, tables.label_scores)
 Condition = sa.ColumnElement[bool]
@@ -74,10 +68,12 @@ def prune(db: Database, id: str, old: Condition, now: float) -> bool:
     row, unneeded = _column.id == id, (_column.verdict != "rollback", _column.lake_id.is_(None))
     pruned = _table.update().where(row, old, ~_IS_WATCHED).values(pruned_at=now)
     with db.write() as connection:
+        db.lock(connection, OPENINGS_LOCK)
         if not connection.execute(pruned).rowcount:
             return False
         gone = connection.execute(_table.delete().where(row, *unneeded))
         _delete(connection, id, POINTS + REST if gone.rowcount else POINTS)
+        histories.delete(connection, id)
         logs.drop_samples(connection, id)
         traces.release(db, connection, id)
     return True
@@ -91,7 +87,9 @@ def retention_began(db: Database) -> float:
 
 
 def forget_deployment(connection: sa.Connection, id: str) -> None:
+    """The caller holds `OPENINGS_LOCK`."""
     connection.execute(_table.delete().where(_column.id == id))
+    histories.delete(connection, id)
     release_watches.forget(connection, deployment_id=id)
     _delete(connection, id, (*POINTS, *REST, *LABELS))
 
@@ -109,7 +107,7 @@ def forget_readings(connection: sa.Connection, start: int, end: int) -> None:
     """No later deployment is given what was read of this time. Those that have it keep it."""
     part = history_tables.parts.c
     overlapping = history_tables.parts.update().where(part.end > start, part.start < end)
-    connection.execute(overlapping.values(subject=""))
+    connection.execute(overlapping.where(histories.WAS_READ).values(subject=""))
 
 
 def note_removal(connection: sa.Connection, what: str, by: str, reason: str) -> None:

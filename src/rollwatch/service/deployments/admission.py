@@ -25,8 +25,9 @@ from rollwatch.store import (
 )
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import Record
+from rollwatch.store.history_blocks import Cut, cut
 from rollwatch.store.modes import Mode
-from rollwatch.store.points import Strip, pack_strips
+from rollwatch.store.points import Strip
 from rollwatch.store.timeline import Entry
 
 log = logging.getLogger(__name__)
@@ -41,7 +42,7 @@ def _check_room(replica: Replica, connection: sa.Connection) -> None:
 
 
 def enter(
-    db: Database, connection: sa.Connection, record: Record, history: bytes | None
+    db: Database, connection: sa.Connection, record: Record, history: Cut | None
 ) -> tuple[Record, Mode] | None:
     """Stores it with its override and the start of its timeline. None if its id is taken."""
     db.lock(connection, deployments.OPENINGS_LOCK)
@@ -78,11 +79,11 @@ def admit(
     )
     tracked = replace(tracked, troubles=())
     record = record.changed(changes)
-    blob = None if history is None else pack_strips(history)
+    blocks = None if history is None else cut(history, record.step_seconds)
     with replica.database.write() as connection:
         replica.database.lock(connection, deployments.OPENINGS_LOCK)
         _check_room(replica, connection)
-        if (entered := enter(replica.database, connection, record, blob)) is None:
+        if (entered := enter(replica.database, connection, record, blocks)) is None:
             return None
         record, mode = entered
         if asked:
