@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from datetime import datetime
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 from urllib.parse import quote
 
 import httpx
@@ -16,9 +16,24 @@ from rollwatch.core.addresses import credentials, public, web_address
 from rollwatch.core.closing import Closing
 from rollwatch.core.retries import json_object, send
 from rollwatch.core.slices import with_labels
-from rollwatch.errors import ConflictError, InputError, NotFoundError, UnavailableError
+from rollwatch.errors import (
+    ConflictError,
+    InputError,
+    NotFoundError,
+    RollwatchError,
+    UnavailableError,
+)
 
-__all__ = ["Client", "History", "LogLine", "Point", "UnknownDeploymentError", "Verdict"]
+__all__ = [
+    "Brief",
+    "Client",
+    "History",
+    "LogLine",
+    "Point",
+    "Steps",
+    "UnknownDeploymentError",
+    "Verdict",
+]
 
 Time = datetime | int | float | str
 """A time with a zone, seconds since 1970, or ISO 8601 text."""
@@ -30,6 +45,14 @@ WATCH_AGENT = "rollwatch-watch"
 
 class UnknownDeploymentError(NotFoundError):
     """The service has no deployment of that id."""
+
+
+_REFUSALS = {
+    404: UnknownDeploymentError,
+    409: ConflictError,
+    429: UnavailableError,
+    503: UnavailableError,
+}
 
 
 @dataclass(frozen=True)
@@ -54,6 +77,21 @@ class History:
 
 
 @dataclass(frozen=True)
+class Steps:
+    """One service's values: a row for each timestamp, with a value for each metric.
+
+    `control` has the same of the stable pods. None or NaN is a gap.
+    """
+
+    deployment_id: str
+    service: str
+    metrics: Sequence[str]
+    timestamps: Iterable[Time]
+    values: Iterable[Iterable[float | None]]
+    control: Iterable[Iterable[float | None]] = ()
+
+
+@dataclass(frozen=True)
 class LogLine:
     """`pod` keeps traces apart, and `level` is for a line that does not say its own."""
 
@@ -65,18 +103,24 @@ class LogLine:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Verdict:
-    """`verdict` is what rollwatch thinks. `action` is what to do, given the mode and deadline."""
+class Brief:
+    """The main fields of a `Verdict`."""
 
     deployment_id: str
     verdict: Literal["waiting", "healthy", "rollback"]
     action: Literal["pass", "wait", "pause", "rollback"]
-    mode: Literal["observe", "enforce"]
-    state: Literal["open", "finished", "expired"]
     score: float
-    threshold: float
     steps: int
     reason: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict(Brief):
+    """`verdict` is what rollwatch thinks. `action` is what to do, given the mode and deadline."""
+
+    mode: Literal["observe", "enforce"]
+    state: Literal["open", "finished", "expired"]
+    threshold: float
     model_version: str | None = None
     evidence: Sequence[Mapping[str, Any]] = field(default_factory=list)
     rule: str | None = None
@@ -95,6 +139,9 @@ class Verdict:
     expected_change: Mapping[str, Any] | None = None
     written_by: Mapping[str, Any] | None = None
     after_release: Sequence[Mapping[str, Any]] = field(default_factory=list)
+
+
+Answer = TypeVar("Answer", bound=Brief)
 
 
 def _time(moment: Time) -> float | str:
@@ -124,6 +171,15 @@ def _points(points: Iterable[Point]) -> list[dict[str, Any]]:
         _series(point) | {"timestamp": _time(point.timestamp), "value": _number(point.value)}
         for point in points
     ]
+
+
+def _arrays(steps: Steps) -> dict[str, Any]:
+    return vars(steps) | {
+        "metrics": list(steps.metrics),
+        "timestamps": [_time(moment) for moment in steps.timestamps],
+        "values": [list(map(_number, row)) for row in steps.values],
+        "control": [list(map(_number, row)) for row in steps.control],
+    }
 
 
 def _lines(lines: Iterable[LogLine]) -> list[dict[str, Any]]:
@@ -183,17 +239,21 @@ class Client(Closing):
         response = send(request, self.name, self._retries, FIRST_PAUSE_SECONDS)
         if response.is_success:
             return response
-        status, cause = response.status_code, json_object(response).get("detail")
-        refusal = {404: UnknownDeploymentError, 409: ConflictError}.get(status, InputError)
-        raise refusal(f"{self.name} answered {status}: {cause or response.reason_phrase}")
+        cause = json_object(response).get("detail") or response.reason_phrase
+        raise self._refusal(response.status_code, cause)
 
-    def _verdict(self, method: str, deployment_id: str, part: str, body: Any) -> Verdict:
-        answer = json_object(self._send(method, deployment_id, part, body))
-        known = {each.name for each in fields(Verdict)}
+    def _refusal(self, status: int, cause: object) -> RollwatchError:
+        return _REFUSALS.get(status, InputError)(f"{self.name} answered {status}: {cause}")
+
+    def _read(self, kind: type[Answer], answer: Mapping[str, Any]) -> Answer:
+        known = {each.name for each in fields(kind)}
         try:
-            return Verdict(**{name: value for name, value in answer.items() if name in known})
+            return kind(**{name: value for name, value in answer.items() if name in known})
         except TypeError as error:
             raise UnavailableError(f"{self.name} did not answer with a verdict") from error
+
+    def _verdict(self, method: str, deployment_id: str, part: str, body: Any) -> Verdict:
+        return self._read(Verdict, json_object(self._send(method, deployment_id, part, body)))
 
     def open(
         self,
@@ -230,6 +290,22 @@ class Client(Closing):
         """Adds points of the new pods, and of any stable pods beside them."""
         body = {"points": _points(points), "control": _points(control)}
         return self._verdict("POST", deployment_id, "/observations", body)
+
+    def observe_many(self, steps: Iterable[Steps]) -> dict[str, Brief | RollwatchError]:
+        """Adds steps of many deployments in one request, at far less cost than `observe`.
+
+        Gives each deployment's answer by its id, or the error with which it alone was refused.
+        """
+        body = {"deployments": [_arrays(each) for each in steps]}
+        answer = json_object(self._request("POST", "v1/steps", body))
+        if "deployments" not in answer:
+            raise UnavailableError(f"{self.name} did not answer as rollwatch does")
+        return {
+            one["deployment_id"]: self._refusal(one["status"], one["detail"])
+            if "detail" in one
+            else self._read(Brief, one)
+            for one in answer["deployments"]
+        }
 
     def observe_logs(
         self,

@@ -48,6 +48,22 @@ def points(rollout, steps=None, values=None):
     ]
 
 
+def arrays(id, rollout, steps):
+    """An entry for `POST /v1/steps`, of a rollout of one service."""
+    sides = {"values": rollout.live, "control": rollout.control}
+    return {
+        "deployment_id": id,
+        "service": rollout.series[0].service,
+        "metrics": [key.metric for key in rollout.series],
+        "timestamps": [rollout.time_of(step) for step in steps],
+        **{
+            name: [_plain(values[:, step]) for step in steps]
+            for name, values in sides.items()
+            if values is not None
+        },
+    }
+
+
 def ok(response):
     assert response.status_code == 200, response.text
     return response.json()

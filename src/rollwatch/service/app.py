@@ -24,6 +24,7 @@ from rollwatch.service.http.routes import (
     models,
     modes,
     overrides,
+    steps,
     timeline,
     watches,
 )
@@ -81,7 +82,7 @@ def create_app(
     )
     answer_errors(app)
     own = (deployments, overrides, health, modes, meanings, memory, labels, models, watches)
-    for routes in (*own, timeline, adapters):
+    for routes in (*own, steps, timeline, adapters):
         app.include_router(routes.router)
     console.mount(app)
     return app

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from rollwatch.cli.main import main
-from rollwatch.client import Client, History, LogLine, Point, UnknownDeploymentError
+from rollwatch.client import Client, History, LogLine, Point, Steps, UnknownDeploymentError
 from rollwatch.errors import ConflictError, InputError, UnavailableError
 from tests.support.prometheus_fixtures import QuietHandler, http_server
 from tests.support.servers import free_port
@@ -76,6 +76,22 @@ def test_a_deployment_from_opening_to_label(client):
     assert client.finish(name, "rolled_back").state == "finished"
     with pytest.raises(ConflictError, match="has finished"):
         client.finish(name, "succeeded")
+
+
+def test_many_deployments_are_fed_at_once_and_each_has_its_own_answer(client):
+    times = START + 60 * np.arange(8)
+    latencies = {"slow": 10_000, "sound": 100, "closed": 100}
+    for id in latencies:
+        push(client, id, [])
+    client.finish("closed")
+    values = {id: np.array([[ms]] * 7 + [[np.nan]]) for id, ms in latencies.items()}
+    said = client.observe_many(
+        Steps(id, "cart", ["latency_ms"], times, own)
+        for id, own in (values | {"unknown": values["sound"]}).items()
+    )
+    assert (said["slow"].verdict, said["slow"].steps) == ("rollback", 7)
+    assert said["sound"].reason == client.verdict("sound").reason
+    assert type(said["closed"]) is ConflictError and type(said["unknown"]) is UnknownDeploymentError
 
 
 def test_refusals_have_their_types(client, url):
