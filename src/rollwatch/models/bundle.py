@@ -78,7 +78,8 @@ def read_bundle(folder: Path, load_feature: Callable[[Path], StackedFeature]) ->
     details = read_manifest(folder, KIND, FORMAT_VERSION)
     MODELS.require(details.get("plugins", ()))
     name, version = details["name"], details["features"]["version"]
-    if version > FEATURE_VERSION or name not in MODELS.names():
+    # Listing the names reads the metadata of every installed package.
+    if version > FEATURE_VERSION or (name not in MODELS.built_in and name not in MODELS.names()):
         raise FormatError(
             f"{folder} holds model {name!r} on features of version {version}, which this "
             "installation does not have. Upgrade rollwatch, or install the package that adds it"
