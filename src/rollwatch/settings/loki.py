@@ -1,13 +1,12 @@
 """Loki as the source of logged errors."""
 
 import re
-from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated
 
-from pydantic import Field, SecretStr, field_validator, model_validator
+from pydantic import Field, field_validator
 
 from rollwatch.settings import promql
-from rollwatch.settings.base import Section
+from rollwatch.settings.servers import ServerSettings
 from rollwatch.settings.sources import Address
 
 Label = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
@@ -15,7 +14,7 @@ OF_A_SERVICE = frozenset({"service", "workload", "pods"})
 MATCHER = r'\s*[A-Za-z_]\w*\s*(=~|!~|!=|=)\s*"(?:[^"\\\n]|\\.)*"\s*'
 
 
-class LokiSettings(Section):
+class LokiSettings(ServerSettings):
     """Loki as the source of logged errors, beside a source of metrics."""
 
     url: Address | None = None
@@ -30,16 +29,6 @@ class LokiSettings(Section):
     """How long to wait for one answer."""
     tenant: str | None = Field(None, pattern=r"^[!-~]+$")
     """Sent as `X-Scope-OrgID`."""
-    token: SecretStr | None = None
-    """A bearer token."""
-    token_file: Path | None = None
-    """A file that holds a bearer token. It is read for each request, so it may be rotated."""
-    username: str | None = None
-    """The user for basic authentication."""
-    password: SecretStr | None = None
-    """The password for basic authentication."""
-    ca_file: Path | None = None
-    """The certificates to trust for `https`, in place of the usual ones."""
 
     @field_validator("selector")
     @classmethod
@@ -51,11 +40,3 @@ class LokiSettings(Section):
         if not promql.placeholders(matchers) & OF_A_SERVICE:
             raise ValueError("must have $service, $workload or $pods, to tell services apart")
         return matchers
-
-    @model_validator(mode="after")
-    def _has_one_way_in(self) -> Self:
-        if sum(way is not None for way in (self.token, self.token_file, self.username)) > 1:
-            raise ValueError("set only one of token, token_file and username")
-        if (self.username is None) != (self.password is None):
-            raise ValueError("username and password go together")
-        return self

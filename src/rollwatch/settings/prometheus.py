@@ -1,7 +1,6 @@
 """Prometheus as the source of history and live points."""
 
 import re
-from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import Field, SecretStr, field_validator, model_validator
@@ -9,10 +8,10 @@ from pydantic import Field, SecretStr, field_validator, model_validator
 from rollwatch.settings import promql
 from rollwatch.settings.base import Section
 from rollwatch.settings.classes import LabelNames, ServiceClass
+from rollwatch.settings.servers import HEADER_TEXT, ServerSettings
 from rollwatch.settings.sources import Address, MetricName, SourceSettings, with_tables
 
 Preset = Literal["istio", "linkerd", "opentelemetry", "ingress-nginx", "kubernetes"]
-HEADER_TEXT = re.compile(r"[!-~]([ -~]*[!-~])?")
 
 
 class MetricQuery(Section):
@@ -36,7 +35,7 @@ class MetricQuery(Section):
         return template and promql.checked(template, promql.OF_A_ROLLOUT)
 
 
-class PrometheusSettings(SourceSettings):
+class PrometheusSettings(ServerSettings, SourceSettings):
     """Prometheus as the source of history and live points."""
 
     url: Address | None = None
@@ -72,20 +71,10 @@ class PrometheusSettings(SourceSettings):
     """Further tries after a lost connection, a timeout, 429 or a 5xx answer."""
     retry_seconds: float = Field(0.5, ge=0)
     """The pause before the first of them. It doubles with each."""
-    token: SecretStr | None = None
-    """A bearer token."""
-    token_file: Path | None = None
-    """A file that holds a bearer token. It is read for each request, so it may be rotated."""
-    username: str | None = None
-    """The user for basic authentication."""
-    password: SecretStr | None = None
-    """The password for basic authentication."""
     aws_region: str | None = Field(None, pattern=r"^[a-z0-9-]+$")
     """Signs requests with SigV4, for Amazon's Prometheus in this region."""
     headers: dict[str, SecretStr] = {}
     """More headers, such as Mimir's `X-Scope-OrgID`."""
-    ca_file: Path | None = None
-    """The certificates to trust for `https`, in place of the usual ones."""
 
     @field_validator("metrics", mode="before")
     @classmethod
@@ -110,15 +99,6 @@ class PrometheusSettings(SourceSettings):
             if not (plain_name and HEADER_TEXT.fullmatch(value.get_secret_value())):
                 raise ValueError("names and values must be plain ASCII on one line")
         return headers
-
-    @model_validator(mode="after")
-    def _has_one_way_in(self) -> Self:
-        ways = (self.token, self.token_file, self.username, self.aws_region)
-        if sum(way is not None for way in ways) > 1:
-            raise ValueError("set only one of token, token_file, username and aws_region")
-        if (self.username is None) != (self.password is None):
-            raise ValueError("username and password go together")
-        return self
 
     @model_validator(mode="after")
     def _names_its_services(self) -> Self:

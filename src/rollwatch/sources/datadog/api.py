@@ -15,7 +15,7 @@ from rollwatch.core.retries import json_object, send
 from rollwatch.core.time import iso
 from rollwatch.errors import InputError, QueryError, UnavailableError
 from rollwatch.settings.datadog import DatadogSettings
-from rollwatch.settings.prometheus import HEADER_TEXT
+from rollwatch.settings.servers import HEADER_TEXT
 from rollwatch.sources.http import Http
 
 Found = dict[tuple[str, ...], Floats]

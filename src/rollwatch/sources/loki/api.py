@@ -2,7 +2,6 @@
 
 import json
 import re
-import ssl
 import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -12,11 +11,12 @@ import tenacity
 
 from rollwatch.core.retries import json_object
 from rollwatch.core.time import DAY, HOUR
-from rollwatch.errors import InputError, QueryError, TooSlowError, UnavailableError
+from rollwatch.errors import QueryError, TooSlowError, UnavailableError
 from rollwatch.settings.loki import LokiSettings
 from rollwatch.sources.http import Http
 from rollwatch.sources.logs.groups import NANO, Entry
 from rollwatch.sources.logs.masking import sample
+from rollwatch.sources.servers import bearer_header, client_options
 
 PAGE = 5000
 """Loki's default for `max_entries_limit_per_query`."""
@@ -46,17 +46,11 @@ class Api:
         self._settings, self.name = settings, f"Loki at {settings.url}"
         self._page, self._rests_until = PAGE, 0.0
         self._span = self._longest_span = DAY * NANO
-        try:
-            trusted = settings.ca_file and ssl.create_default_context(cafile=settings.ca_file)
-        except OSError as error:
-            raise InputError(f"loki.ca_file: {settings.ca_file}: {error}") from error
-        password = settings.password.get_secret_value() if settings.password else ""
         self._http = Http(
             settings.timeout_seconds,
             base_url=f"{settings.url}/loki/api/v1/",
-            auth=None if settings.username is None else (settings.username, password),
             headers={"X-Scope-OrgID": settings.tenant} if settings.tenant else {},
-            verify=trusted or True,
+            **client_options(settings, "loki"),
         )
 
     @property
@@ -67,19 +61,6 @@ class Api:
     def close(self) -> None:
         self._http.close()
 
-    def _bearer(self) -> dict[str, str]:
-        file, secret = self._settings.token_file, self._settings.token
-        try:
-            token = file.read_text("utf-8-sig", "replace") if file else None
-        except OSError as error:
-            raise UnavailableError(f"loki.token_file: {file}: {error.strerror}") from error
-        if (token := secret.get_secret_value() if secret else token) is None:
-            return {}
-        # Checked here, since the HTTP library's own complaint would quote the token.
-        if not re.fullmatch(r"[!-~]+", token.strip()):
-            raise UnavailableError("the token for Loki must be plain ASCII on one line")
-        return {"Authorization": f"Bearer {token.strip()}"}
-
     @tenacity.retry(
         retry=tenacity.retry_if_exception_type(UnavailableError)
         & tenacity.retry_if_not_exception_type(TooSlowError),
@@ -88,8 +69,9 @@ class Api:
         reraise=True,
     )
     def _get(self, path: str, params: Mapping[str, Any]) -> Any:
+        headers = bearer_header(self._settings, "loki")
         try:
-            response = self._http.request("GET", path, params=params, headers=self._bearer())
+            response = self._http.request("GET", path, params=params, headers=headers)
         except httpx.RequestError as error:
             kind = TooSlowError if isinstance(error, httpx.ReadTimeout) else UnavailableError
             cause = str(error) or type(error).__name__

@@ -1,7 +1,6 @@
 """Prometheus's HTTP API: range queries in chunks, with retries and authentication."""
 
 import re
-import ssl
 import threading
 from itertools import chain
 from typing import Any
@@ -12,9 +11,10 @@ import numpy as np
 from rollwatch.core.records import Floats
 from rollwatch.core.retries import json_object, send
 from rollwatch.errors import InputError, QueryError, TooSlowError, UnavailableError
-from rollwatch.settings.prometheus import HEADER_TEXT, PrometheusSettings
+from rollwatch.settings.prometheus import PrometheusSettings
 from rollwatch.sources.http import Http
 from rollwatch.sources.prometheus.sigv4 import SigV4
+from rollwatch.sources.servers import bearer_header, client_options
 
 Labels = tuple[tuple[str, str], ...]
 
@@ -62,18 +62,14 @@ class Api:
 
     def _connect(self) -> Http:
         settings = self._settings
-        try:
-            trusted = settings.ca_file and ssl.create_default_context(cafile=settings.ca_file)
-        except OSError as error:
-            raise InputError(f"prometheus.ca_file: {settings.ca_file}: {error}") from error
-        password = settings.password.get_secret_value() if settings.password else ""
-        basic = None if settings.username is None else (settings.username, password)
+        options = client_options(settings, "prometheus")
+        if settings.aws_region:
+            options["auth"] = SigV4(settings.aws_region)
         return Http(
             settings.timeout_seconds,
             base_url=f"{settings.url}/api/v1/",
-            auth=SigV4(settings.aws_region) if settings.aws_region else basic,
             headers={name: value.get_secret_value() for name, value in settings.headers.items()},
-            verify=trusted or True,
+            **options,
         )
 
     def close(self) -> None:
@@ -87,24 +83,8 @@ class Api:
             if self._is_closed:
                 raise UnavailableError("rollwatch is stopping")
             http = self._http = self._http or self._connect()
-        return http.request(method, path, headers=self._bearer(), **options)
-
-    def _bearer(self) -> dict[str, str]:
-        file, secret = self._settings.token_file, self._settings.token
-        if file is not None:
-            try:
-                token = file.read_text(encoding="utf-8-sig", errors="replace")
-            except OSError as error:
-                message = f"prometheus.token_file: {file}: {error.strerror}"
-                raise UnavailableError(message) from error
-        elif secret is not None:
-            token = secret.get_secret_value()
-        else:
-            return {}
-        # Checked here, since the HTTP library's own complaint would quote the token.
-        if not HEADER_TEXT.fullmatch(token.strip()):
-            raise UnavailableError("the token for Prometheus must be plain ASCII on one line")
-        return {"Authorization": f"Bearer {token.strip()}"}
+        headers = bearer_header(self._settings, "prometheus")
+        return http.request(method, path, headers=headers, **options)
 
     def label_values(self, label: str, start: int, end: int, *selectors: str) -> list[str]:
         form = {"start": start, "end": end, "match[]": selectors}
