@@ -245,7 +245,8 @@ def test_datadogs_environments_are_never_counted_together(store):
         with pytest.raises(QueryError, match=r"environments prod, staging: set datadog\.env"):
             source.live("harmful.shop", END - 10, END, 60, {"revision": NEW})
         alone = source.live("sound.shop", END - 10, END, 60, {"revision": NEW})
-        proposed = {one.key: one.value for one in source.proposals((END - 60) * 60, END * 60)}
+        found = source.proposals((END - 60) * 60, END * 60, lambda _: "unknown")
+    proposed = {one.key: one.value for one in found}
     assert mean_of(alone, "request_rate") == pytest.approx(20, rel=0.05)
     assert proposed["env"] == "prod"
 

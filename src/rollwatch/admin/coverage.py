@@ -1,7 +1,6 @@
 """What is covered of each service, by what the source, the lake or the service has of it."""
 
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -26,12 +25,14 @@ RECENT_STEPS, NEWEST_ROLLOUTS = 30, 200
 UNKNOWN = "What it can and cannot see is not known yet. `rollwatch doctor` says."
 
 
-def in_source(source: MetricsSource[Any], decision: DecisionSettings) -> dict[str, Coverage]:
+def in_source(
+    source: MetricsSource[Any], decision: DecisionSettings, now: float, only: Sequence[str] = ()
+) -> dict[str, Coverage]:
     """With no revision, a rollout's series are the whole service's, pods and all."""
     step = source.settings.step_seconds
-    end = source.settled_slot(time.time(), step)
+    end = source.settled_slot(now, step)
     first, found = end - RECENT_STEPS, {}
-    services = source.services(first * step, end * step)
+    services = only or source.services(first * step, end * step)
     for at in range(0, len(services), SERVICES_AT_ONCE):
         asks = [Ask("live", one, first, end, step) for one in services[at:][:SERVICES_AT_ONCE]]
         for ask, frame in zip(asks, source.read(asks), strict=True):

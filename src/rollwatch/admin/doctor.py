@@ -1,6 +1,7 @@
 """Checks of an installation. Each one says what it found, or what to fix."""
 
 import shutil
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -228,7 +229,7 @@ def _coverage(settings: Settings) -> dict[str, Coverage]:
         settings = answers.applied(settings)
     if settings.source_name:
         with open_source(settings) as source:
-            return coverage.in_source(source, settings.decision)
+            return coverage.in_source(source, settings.decision, time.time())
     if revisions.lake_step(settings):
         return coverage.in_dataset(revisions.open_lake(settings), settings.decision)
     if _not_created(settings.database_address):

@@ -8,20 +8,20 @@ from typing import Any
 import tomlkit
 from tomlkit.items import Table
 
-from rollwatch.admin.coverage import lines
-from rollwatch.core.records import Dependency, ServiceFrame
-from rollwatch.errors import InputError, shown
+from rollwatch.admin.coverage import in_source, lines
+from rollwatch.core.records import Dependency
+from rollwatch.core.wording import some_of
+from rollwatch.errors import InputError, RollwatchError, shown
 from rollwatch.meaning import catalogue, grammar
-from rollwatch.meaning.coverage import Coverage, coverage_in
+from rollwatch.meaning.coverage import Coverage
 from rollwatch.meaning.names import parse
 from rollwatch.settings import Settings
-from rollwatch.sources.base import Ask, MetricsSource, Proposal
+from rollwatch.sources.base import Proposal
 from rollwatch.sources.catalog import BUILT_IN, open_source
 from rollwatch.sources.with_logs import SourceWithLogs
 
 LOOK_SECONDS = 6 * 3600
 MOST_LISTED = 40
-COVERAGE_STEPS = 30
 COMMENT_WIDTH = 96
 
 
@@ -56,20 +56,6 @@ def _kind_of(metric: str) -> str:
     return (listed and listed.kind) or grammar.kind_in(name)
 
 
-def _coverage(
-    source: MetricsSource[Any], services: Sequence[str], settings: Settings, now: float
-) -> dict[str, Coverage]:
-    """With no revision, a rollout's series are the whole service's, pods and all."""
-    step = source.settings.step_seconds
-    end = source.settled_slot(now, step)
-    frames = source.read([Ask("live", one, end - COVERAGE_STEPS, end, step) for one in services])
-    return {
-        frame.service: coverage_in(None, [frame], settings.decision, source.definitions)
-        for frame in frames
-        if isinstance(frame, ServiceFrame)
-    }
-
-
 def coverage_lines(findings: Findings, with_covered: bool) -> list[str]:
     return lines(findings.coverage, str if with_covered else lambda one: one.gaps or "No gaps.")
 
@@ -90,7 +76,7 @@ def look_at(settings: Settings, now: float) -> Findings:
     name, end = str(settings.source_name), int(now - settings.source.settle_seconds)
     given = _given(settings, name)
     with open_source(settings) as source:
-        found = source.surveyed(end - LOOK_SECONDS, end, _kind_of)
+        found = source.proposals(end - LOOK_SECONDS, end, _kind_of)
     proposed = [one for one in found if not one.key or one.key not in {each.key for each in given}]
     keys = {one.key: one.value for one in proposed if one.key}
     of_logs = _of_logs(settings, keys, end) if settings.loki.url else []
@@ -102,7 +88,11 @@ def look_at(settings: Settings, now: float) -> Findings:
             check = f"{source.check()}."
         except InputError as error:
             check = f"Warning: {error}."
-        coverage = _coverage(source, services[:MOST_LISTED], settings, now)
+        try:
+            coverage = in_source(source, settings.decision, now, services[:MOST_LISTED])
+        except RollwatchError:
+            # The file is still worth having, and `doctor` names the cause.
+            coverage = {}
         metrics = tuple(source.definitions)
         return Findings(
             name, [*given, *proposed], metrics, services, calls, check, coverage, of_logs
@@ -129,8 +119,7 @@ def _comment(table: Table, text: str) -> None:
 
 
 def listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else ""
-    return ", ".join(names[:MOST_LISTED]) + more or "none"
+    return some_of(names, MOST_LISTED) or "none"
 
 
 def _with_settings(section: Table, proposals: Sequence[Proposal]) -> Table:

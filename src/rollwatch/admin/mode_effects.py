@@ -1,10 +1,9 @@
 """What a change of mode would do, for whoever is about to make it."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from rollwatch.admin.names import known_services
-from rollwatch.core.wording import duration
+from rollwatch.core.wording import duration, some_of
 from rollwatch.settings import Settings
 from rollwatch.store import deployments, modes, tables
 from rollwatch.store.database import Database
@@ -22,18 +21,15 @@ class Effects(NamedTuple):
     """The running rollouts whose controllers will be told to roll back."""
 
 
-def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - NAMED:,} more" if names[NAMED:] else ""
-    return ", ".join(names[:NAMED]) + more
-
-
 def _of_fleet(settings: Settings, db: Database, after: Switches, mode: Mode) -> list[str]:
     own = {name: one for (scope, name), one in after.items() if scope == "service"}
     following = sorted(known_services(settings, db) - set(own))
     lines = [f"Every service with no mode of its own will be {IN_MODE[mode]}, new ones too."]
-    lines += [f"Today those are: {_listed(following)}."] * bool(following)
+    lines += [f"Today those are: {some_of(following, NAMED)}."] * bool(following)
     others = sorted(name for name, one in own.items() if one != mode)
-    return [" ".join(lines)] + [f"These keep their own mode: {_listed(others)}."] * bool(others)
+    return [" ".join(lines)] + [f"These keep their own mode: {some_of(others, NAMED)}."] * bool(
+        others
+    )
 
 
 def effects(
@@ -64,7 +60,7 @@ def effects(
     )
     if stopped:
         lines.append(
-            f"These are running with a rollback verdict, and will stop: {_listed(stopped)}."
+            f"These are running with a rollback verdict, and will stop: {some_of(stopped, NAMED)}."
         )
     else:
         lines.append("No running rollout is stopped by it now.")

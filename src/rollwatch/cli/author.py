@@ -8,6 +8,6 @@ from rollwatch.errors import InputError
 def who(by: str | None) -> str:
     """The name given with `--by`, else the login name, which a container may lack."""
     try:
-        return getpass.getuser() if by is None else by
+        return by or getpass.getuser()
     except (KeyError, OSError):
         raise InputError("your login name is not known here: give --by") from None

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from rollwatch.cli.output import print_json, print_table
+from rollwatch.cli.output import print_json, print_records
 from rollwatch.settings import Settings
 
 
@@ -35,7 +35,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     if args.json:
         print_json({"out": str(args.out), **counts})
     else:
-        print_table(list(counts), [list(counts.values())])
+        print_records([counts])
         if args.layout != "boutique":
             print("The deployments are windows cut from the series, not real rollouts.")
     return 0

@@ -7,7 +7,7 @@ from rollwatch.admin import meanings
 from rollwatch.cli import installation
 from rollwatch.cli.author import who
 from rollwatch.cli.main import named
-from rollwatch.cli.output import print_json, print_table, printable
+from rollwatch.cli.output import print_json, print_records, print_table, printable
 from rollwatch.errors import InputError
 from rollwatch.settings import Settings
 from rollwatch.settings.decision import Direction
@@ -41,7 +41,7 @@ def _said(args: argparse.Namespace, settings: Settings) -> dict[str, Any]:
         return said | {"installation": service.name}
     with installation.database(settings) as database:
         if args.metric:
-            by = who(args.by or None)
+            by = who(args.by)
             meanings.answer(
                 database, settings, args.service or "", args.metric, bad, by, args.reason
             )
@@ -60,7 +60,7 @@ def _print(said: dict[str, Any]) -> None:
         print("No recent rollout has a metric whose meaning is a guess.")
     if answers := said["answers"][:ANSWERS_SHOWN]:
         print()
-        print_table(list(answers[0]), [list(one.values()) for one in answers])
+        print_records(answers)
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:

@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 from rollwatch.cli import installation
 from rollwatch.cli.author import who
 from rollwatch.cli.main import add_common_arguments, named
-from rollwatch.cli.output import print_json, print_table, printable
+from rollwatch.cli.output import print_json, print_records, print_table, printable
 from rollwatch.client import in_path
 from rollwatch.settings import Settings
 
@@ -58,7 +58,7 @@ def _at_home(args: argparse.Namespace, settings: Settings) -> Document:
             return memory.listing(db, settings, args.service, time.time())
         if args.action != "show":
             act = memory.strike if args.action == "strike" else memory.restore
-            act(db, settings, args.deployment_id, args.service, who(args.by or None), args.reason)
+            act(db, settings, args.deployment_id, args.service, who(args.by), args.reason)
         return memory.of_deployment(db, settings, args.deployment_id, time.time())
 
 
@@ -103,7 +103,7 @@ def _print_service(said: Document) -> None:
         print("\nWhat labels forgive:", *(printable(f"  {line}") for line in forgiven), sep="\n")
     if trail := said["strikes"]:
         print()
-        print_table(list(trail[0]), [list(one.values()) for one in trail])
+        print_records(trail)
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:

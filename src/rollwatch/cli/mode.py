@@ -8,7 +8,7 @@ from typing import Any
 from rollwatch.cli import installation
 from rollwatch.cli.author import who
 from rollwatch.cli.main import named
-from rollwatch.cli.output import print_json, print_table, printable
+from rollwatch.cli.output import print_json, print_records, printable
 from rollwatch.core.progress import log
 from rollwatch.core.time import iso
 from rollwatch.errors import InputError
@@ -70,7 +70,7 @@ def _at_home(args: argparse.Namespace, settings: Settings) -> dict[str, Any]:
             if args.dry_run or mode != "observe":
                 lines = effects(settings, database, scope, name, mode, time.time()).lines
             if not args.dry_run:
-                modes.set_mode(database, scope, name, mode, who(args.by or None), args.reason)
+                modes.set_mode(database, scope, name, mode, who(args.by), args.reason)
             warning = mode and doubt_about(settings, database, scope, name)
             gaps = blind_spots(settings, database, scope, name) if mode == "enforce" else []
         changes = modes.changes(database, CHANGES_SHOWN)
@@ -121,8 +121,8 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     if args.json:
         print_json(said)
         return 0
-    print_table(list(switches[0]), [list(switch.values()) for switch in switches])
+    print_records(switches)
     if changes and args.mode is None:
         print()
-        print_table(list(changes[0]), [list(change.values()) for change in changes])
+        print_records(changes)
     return 0

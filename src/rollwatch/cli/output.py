@@ -28,6 +28,11 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     print(tabulate(lines, tablefmt="plain", disable_numparse=True, preserve_whitespace=True))
 
 
+def print_records(records: Sequence[Mapping[str, object]]) -> None:
+    """Under the keys of the first."""
+    print_table(list(records[0]), [list(one.values()) for one in records])
+
+
 def situation_lines(situation: Mapping[str, Any]) -> list[str]:
     """A deployment's situation, as the service words it."""
     advice = f"What to do: {situation['next']}"

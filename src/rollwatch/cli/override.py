@@ -81,7 +81,7 @@ def _situation(database: Database, settings: Settings, id: str) -> Mapping[str, 
 def _at_home(args: argparse.Namespace, settings: Settings) -> Result:
     from rollwatch.admin import memory
 
-    id, by = args.deployment_id, who(args.by or None)
+    id, by = args.deployment_id, who(args.by)
     with installation.database(settings) as database:
         if args.end:
             overrides.end(database, id, by, args.remove_label)

@@ -1,6 +1,7 @@
 """Numbers as text."""
 
 import math
+from collections.abc import Sequence
 
 Scale = tuple[float, str]
 # By a metric's unit: what its values are divided by, and what follows them. Smallest first.
@@ -59,3 +60,8 @@ def duration(seconds: float) -> str:
         if seconds >= 2 * size:
             return f"{round(seconds / size, 1):g} {unit}"
     return f"{round(seconds / 60):g} min" if seconds >= 60 else f"{max(seconds, 0):g} s"
+
+
+def some_of(names: Sequence[str], most: int) -> str:
+    """Such as "cart, stock and 12 more"."""
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)

@@ -11,15 +11,9 @@ from rollwatch.settings.decision import Direction, Form, Kind, Unit
 EVENTS = ("errors", "success", "crashes", "traffic", "work", "outcome", "effort")
 # Memory that has grown all week is a gauge all the same.
 GAUGES: tuple[Kind, ...] = (
-    "latency",
-    "cpu",
-    "memory",
-    "load",
-    "throttling",
-    "headroom",
-    "capacity",
+    *("latency", "cpu", "memory", "load", "throttling", "headroom", "capacity"),
+    *("usage", "backlog", "age"),
 )
-GAUGES += ("usage", "backlog", "age")
 STAYING_STEPS, FEWEST_STEPS, NEWEST_STEPS = 10, 30, 360
 # Traffic that varies by less than this cannot show what follows it.
 STEADY = 0.15

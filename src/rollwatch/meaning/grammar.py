@@ -50,10 +50,7 @@ RULES: tuple[tuple[Kind, tuple[str, ...]], ...] = (
     ("headroom", ("budget", SPARE)),
     ("headroom", (r"expir(y|es|ation)|until|ttl", "seconds|days|time|timestamp")),
     ("age", (STALE, TIME)),
-    (
-        "capacity",
-        (rf"{MOMENT}|time ?out (seconds|ms)",),
-    ),
+    ("capacity", (rf"{MOMENT}|time ?out (seconds|ms)",)),
     ("latency", (PLAIN_TIME,)),
     ("headroom", (rf"({STOCK})( \w+)? (?<!not )(?<!un )({SPARE})|(?<!not )({SPARE}) ({STOCK})",)),
     ("crashes", (CRASHED,)),

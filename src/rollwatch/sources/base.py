@@ -146,13 +146,9 @@ class MetricsSource(Closing, ABC, Generic[Options]):
         """Which service called which between two times, in seconds."""
         return ()
 
-    def proposals(self, start: int, end: int) -> list[Proposal]:
+    def proposals(self, start: int, end: int, kind_of: KindOf) -> list[Proposal]:
         """For `rollwatch init`: the settings that fit what the server held between two times."""
         return []
-
-    def surveyed(self, start: int, end: int, kind_of: KindOf) -> list[Proposal]:
-        """The proposals. A source that searches its metrics by their kinds replaces this."""
-        return self.proposals(start, end)
 
     def ping(self) -> None:
         """Raises unless the server answers, within about `PING_SECONDS`."""

@@ -89,8 +89,8 @@ class SourceWithLogs(MixedSource):
             services = self.services(now - HOUR, now)
         return survey.check(self._logs, services, self.settings.step_seconds)
 
-    def surveyed(self, start: int, end: int, kind_of: KindOf) -> list[Proposal]:
-        return self._leader.surveyed(start, end, kind_of)
+    def proposals(self, start: int, end: int, kind_of: KindOf) -> list[Proposal]:
+        return self._leader.proposals(start, end, kind_of)
 
     def log_proposals(self, services: Sequence[str], start: int, end: int) -> list[Proposal]:
         return survey.proposals(self._logs, services, start, end)

@@ -18,7 +18,7 @@ from rollwatch.settings.cloudwatch import (
     CloudWatchMetric,
     CloudWatchSettings,
 )
-from rollwatch.sources.base import PING_SECONDS, Ask, Proposal, Query
+from rollwatch.sources.base import PING_SECONDS, Ask, KindOf, Proposal, Query
 from rollwatch.sources.checking import recent_values
 from rollwatch.sources.cloudwatch.api import Api, Dimensions, Statistic
 from rollwatch.sources.cloudwatch.pages import graph
@@ -218,7 +218,7 @@ class CloudWatchSource(HostedSource[CloudWatchSettings]):
             for version, parts in counts.items()
         }
 
-    def proposals(self, start: int, end: int) -> list[Proposal]:
+    def proposals(self, start: int, end: int, kind_of: KindOf) -> list[Proposal]:
         fitting = [
             name for name, one in PRESETS.items() if one(self._api, self.settings).services()
         ]

@@ -15,7 +15,7 @@ from rollwatch.core.slices import slice_of, sliced, whole_of
 from rollwatch.core.time import HOUR
 from rollwatch.errors import InputError, QueryError, shown
 from rollwatch.settings.datadog import TAG_TEXT, DatadogSettings
-from rollwatch.sources.base import PING_SECONDS, Ask, Proposal, Query
+from rollwatch.sources.base import PING_SECONDS, Ask, KindOf, Proposal, Query
 from rollwatch.sources.checking import recent_values
 from rollwatch.sources.datadog import formulas
 from rollwatch.sources.datadog.api import Api, Found
@@ -238,7 +238,7 @@ class DatadogSource(HostedSource[DatadogSettings]):
         hits = [self._render(HITS, name, None, self._span_of(name, slots, step_seconds))]
         return self._by_tag(hits, self.settings.version_tag, slots, step_seconds)[0]
 
-    def proposals(self, start: int, end: int) -> list[Proposal]:
+    def proposals(self, start: int, end: int, kind_of: KindOf) -> list[Proposal]:
         if not (spans := self._entry_spans(start, end)):
             raise InputError(
                 f"{self._api.name} has no APM traces under {', '.join(self._candidates)}. Set "

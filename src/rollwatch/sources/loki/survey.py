@@ -7,6 +7,7 @@ from string import Template
 
 from rollwatch.core.slices import dimension_of
 from rollwatch.core.time import DAY
+from rollwatch.core.wording import some_of
 from rollwatch.errors import InputError
 from rollwatch.sources.base import NO_SCOPE, Proposal
 from rollwatch.sources.loki.logs import Logs
@@ -25,10 +26,7 @@ CONTAINER_LABELS = ("container", "k8s_container_name", "container_name")
 # Their errors are not the release's.
 SIDECARS = {"istio-proxy", "istio-init", "linkerd-proxy", "linkerd-init"}
 CHECKED_SERVICES, CHECKED_STEPS = 20, 10
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:10]) + f" and {len(names) - 10} more" * (len(names) > 10)
+NAMED = 10
 
 
 def proposals(logs: Logs, services: Sequence[str], start: int, end: int) -> list[Proposal]:
@@ -56,7 +54,7 @@ def proposals(logs: Logs, services: Sequence[str], start: int, end: int) -> list
         ]
     best = max(found, key=lambda matcher: len(found[matcher]), default="")
     if not found.get(best):
-        names = _listed(labels) or "none"
+        names = some_of(labels, NAMED) or "none"
         return [
             Proposal(f"No label in Loki names a service, so set selector. Its labels: {names}.")
         ]
@@ -69,7 +67,7 @@ def proposals(logs: Logs, services: Sequence[str], start: int, end: int) -> list
         matchers.append(f'{container}!~"{"|".join(sorted(sidecars))}"')
     why = f"Finds the logs of {len(found[best])} of the {len(services)} services."
     if missing := sorted(set(services) - set(found[best])):
-        why += f" There are none for {_listed(missing)}."
+        why += f" There are none for {some_of(missing, NAMED)}."
     said = [Proposal(why, "selector", ", ".join(matchers))]
     if version := first(VERSION_LABELS):
         said.append(Proposal("Tells new pods from stable ones.", "version_label", version))
@@ -95,12 +93,12 @@ def check(logs: Logs, services: Sequence[str], step: int) -> str:
     silent = [name for name in asked if not reader.last_line(streams[name], now - DAY, now)]
     if asked and len(silent) == len(asked):
         raise InputError(
-            f"{logs.api.name} has no line of the last day for {_listed(silent)}. Check "
+            f"{logs.api.name} has no line of the last day for {some_of(silent, NAMED)}. Check "
             f"loki.selector: it asked for {streams[asked[0]]}"
         )
     said = f"{logs.api.name} has logs of {len(asked) - len(silent)} of {len(asked)} services"
     if silent:
-        said += f", and none of {_listed(silent)}"
+        said += f", and none of {some_of(silent, NAMED)}"
     if not {settings.pod_label, settings.version_label} & set(labels):
         said += ". No label tells new pods from stable ones: set loki.pod_label or version_label"
     return said

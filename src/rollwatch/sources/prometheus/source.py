@@ -314,7 +314,7 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         calls = {Dependency(labels["caller"], labels["callee"]) for labels in map(dict, found)}
         return tuple(sorted(calls))
 
-    def surveyed(self, start: int, end: int, kind_of: KindOf) -> list[Proposal]:
+    def proposals(self, start: int, end: int, kind_of: KindOf) -> list[Proposal]:
         return Survey(self._api, self.settings, start, end, kind_of).proposals()
 
     def ping(self) -> None:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
+from rollwatch.core.wording import some_of
 from rollwatch.errors import InputError
 from rollwatch.settings.prometheus import PrometheusSettings
 from rollwatch.sources.base import KindOf, Proposal
@@ -31,8 +32,7 @@ RolesOf = dict[Service, list[Role]]
 
 
 def _named(services: Collection[Service]) -> str:
-    names = sorted(one.name for one in services)
-    return ", ".join(names[:MOST_NAMED]) + " and others" * (len(names) > MOST_NAMED)
+    return some_of(sorted(one.name for one in services), MOST_NAMED)
 
 
 class Survey:
