@@ -236,6 +236,16 @@ def test_a_label_gives_the_level_unless_the_line_has_its_own():
         ('sent "{\\"client_secret\\":\\"%s\\"}"', "open sesame"),
         ("sent {'token': '%s'}", "open sesame"),
         ("header Authorization: Digest %s", "swordfish"),
+        ("ran mysql -h db -u root -p%s shop", "swordfish"),
+        ("ran /usr/bin/mysqldump -p'%s' shop", "open sesame"),
+        ("ran ['mysql', '-uroot', '-p%s', 'shop']", "swordfish"),
+        ("ran docker login -u ann -p %s", "swordfish"),
+        ('ran ["redis-cli","-a","%s","ping"]', "open sesame"),
+        ("ran sqlcmd -S db -P %s", "swordfish"),
+        ("ran curl -s -u ann:%s https://x.example", "swordfish"),
+        ("ran curl --user ann:%s https://x.example", "swordfish"),
+        ("ran ['etl', '--db-password', '%s']", "open sesame"),
+        ("ran etl --pass %s", "interesting"),
         ("header Cookie: a=b; who=%s", "swordfish"),
         ("sent Bearer %s", "abc.DEF-ghi"),
         ("sent Basic %s", "YWxhZGRpbjpvcGVu"),
@@ -268,6 +278,13 @@ def test_a_sample_keeps_what_helps():
     assert (
         masking.sample("NullPointerException at AbstractAutowireCapableBeanFactory").count("[") == 0
     )
+
+
+@pytest.mark.parametrize(
+    "line", ["ran mkdir -p data", "mysql -P 3306 --port 3306", "ssh -p 22 db", "etl --key --dry"]
+)
+def test_an_option_that_takes_no_secret_stays(line):
+    assert masking.sample(line) == line
 
 
 def test_any_text_gives_a_short_printable_name_and_sample():

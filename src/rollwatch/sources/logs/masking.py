@@ -26,6 +26,17 @@ _ORDINARY = (
     r"|[a-z]{2,12}(?:ed|ing|tion)|invalid|mismatch|refresh|reset|error|failure|check|request"
     r"|empty|incorrect|wrong|store|service|endpoint|bucket|limit|manager|lookup|hash|exchange"
 )
+# A command may be logged as one line, or as a list of its words.
+_GAP = r"""(?:\\?["'], ?| )"""
+_ARGUMENT = rf"(?:{_QUOTED}|\S+)"
+# Short options that take a password in these programs, and a port or the like in others.
+_PASSWORD_OPTIONS = {
+    r"mysql\w{0,12}|mariadb[\w-]{0,12}|mongo\w{0,12}|sshpass|login|cqlsh": "p",
+    "redis-cli|valkey-cli": "a",
+    r"ldap\w{1,12}": "w",
+    r"sqlcmd|bcp|ipmitool|mosquitto_[ps]ub|(?:un)?zip": "P",
+    "curl": "[uU]",
+}
 # Each keeps its first group, and masks the rest.
 _SECRETS = [
     re.compile(pattern)
@@ -39,6 +50,12 @@ _SECRETS = [
         rf"(?:b?(?:{_QUOTED})|\[[^\]]*+\]?|\{{[^}}]*+\}}?|[^\s&]+)",
         r"(?i)((?<![a-z])(?:pass(?:word|wd|phrase)|secret|token|api.?key) (?:is |was )?+)"
         rf"(?!(?:{_ORDINARY})(?![^\s.,:;]))(?:{_QUOTED}|\S+)",
+        *(
+            rf"""(\b(?:{programs})\b.{{0,300}}?[\s"']-{option}(?:{_GAP}|=)?+)(?!-){_ARGUMENT}"""
+            for programs, option in _PASSWORD_OPTIONS.items()
+        ),
+        rf"(?i)(--[\w-]{{0,30}}?(?:{_SECRET_KEY}){_GAP})(?![-=:]){_ARGUMENT}",
+        r"""(--(?:proxy-)?user[\s=,"'\\]{1,6}[^\s:]{1,80}:)\S+""",
         r"()\beyJ[\w-]{6,}+(?:\.[\w-]*+){0,4}",
         r"()\b(?:[srp]k[_-]|gh[pousr]_|github_pat_|glpat-|xox[a-z]-|hf_|AKIA|ASIA|AIza)[\w-]{8,}",
         r"()(?<![^\s\"'<(\[=,;/])[^\s\"'<(\[=,;/@]++(?<!\])@[\w.-]+",
