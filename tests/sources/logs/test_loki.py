@@ -194,6 +194,30 @@ def test_steps_that_were_not_read_are_never_zero(loki):
         loki.down, loki.authorization = False, None
 
 
+@pytest.mark.parametrize(("every", "silent_steps"), [(20, 1), (20, 3), (150, 3)])
+def test_a_shipper_that_has_stopped_is_no_sign_that_there_are_no_errors(loki, every, silent_steps):
+    stopped = START + 60 * (5 - silent_steps)
+    write(loki, STABLE, [(at, "INFO served") for at in range(stopped - 1, START - 3600, -every)])
+    write(loki, NEW, [(START + 1, "INFO up"), (stopped - 1, "INFO served")])
+    expected = [0] * (5 - silent_steps) + [np.nan] * silent_steps
+    np.testing.assert_array_equal(live(loki)["all"], expected)
+    with opened(loki) as source:
+        whole = series(source.whole_service(SERVICE, FIRST, END, 60))
+    np.testing.assert_array_equal(whole["all"], expected)
+    write(loki, NEW, [(START + 290, "INFO served")])
+    assert live(loki)["all"] == [0] * 5
+
+
+def test_new_pods_whose_lines_never_arrive_are_unread(loki):
+    write(loki, STABLE, each_minute("INFO served", START - 600, 15))
+    assert np.isnan(live(loki)["all"]).all()
+
+
+def test_a_service_that_writes_only_as_it_starts_has_no_errors(loki):
+    write(loki, NEW, [(START + at, "INFO starting") for at in range(30)])
+    assert live(loki)["all"] == [0] * 5
+
+
 def test_a_loki_that_hangs_is_left_alone_for_a_while(loki, monkeypatch):
     now = int(time.time()) // 60
     write(loki, STABLE, [(now * 60 - 200, "INFO up")])

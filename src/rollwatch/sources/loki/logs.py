@@ -89,7 +89,8 @@ class Logs:
             began = reader.first_line(streams, ask.first * step - DAY, ask.end * step)
             first = ask.end if began is None else max(ask.first, began.nanos // NANO // step)
             pages = min(max(HISTORY_PAGES // max(days, 1), 1), MOST_PAGES_A_DAY)
-            for end in range(ask.end, first, -day):
+            slots = range(first, ask.end)
+            for end in range(reader.delivered(streams, streams, slots, step).stop, first, -day):
                 reader.read(streams, range(max(end - day, first), end), pages, reading)
         except RollwatchError as error:
             self._lapse(ask, error)

@@ -8,6 +8,7 @@ import numpy as np
 
 from rollwatch.core.records import ServiceFrame
 from rollwatch.core.slices import LOGGED_ERRORS, REST
+from rollwatch.core.time import DAY, HOUR
 from rollwatch.settings.promql import literal_pattern
 from rollwatch.sources.base import Ask
 from rollwatch.sources.logs import levels
@@ -25,6 +26,8 @@ from rollwatch.sources.loki.api import PAGE, Api, Page, quoted
 
 # Of a step that has more lines than a page, so many are looked at to find what floods it.
 FLOOD_SAMPLE, FLOOD_SHARE = 200, 0.05
+# A service that wrote in each of so many spans in a row is not just quiet when it misses one.
+REGULAR_SPANS = 3
 _ERROR_LEVEL = quoted(f"(?i){levels.ERRORS}")
 _LABELLED = " or ".join(f"{label}=~{_ERROR_LEVEL}" for label in levels.LEVEL_LABELS)
 
@@ -113,6 +116,27 @@ class Reader:
     def first_line(self, streams: str, start: int, end: int) -> Entry | None:
         page = self.api.lines(streams, nanos(start, end), 1, self.deadline, "forward")
         return next(iter(page.entries), None)
+
+    def _was_regular(self, streams: str, until: int, span: int) -> bool:
+        # The span just before a line may hold only the rest of the same burst.
+        ends = (until - span * back for back in range(1, REGULAR_SPANS + 1))
+        return all(self.last_line(streams, end - span, end) for end in ends)
+
+    def delivered(self, streams: str, service: str, slots: range, step: int) -> range:
+        """Less the last slots, if they are silent and the `service`'s streams seldom are.
+
+        Loki answers alike for a shipper that is down and for pods with nothing to say.
+        """
+        if not slots:
+            return slots
+        end = slots.stop * step
+        last = self.last_line(streams, end - DAY, end)
+        heard = last.nanos // NANO if last else slots.start * step - 1
+        silence = end - (heard // step + 1) * step
+        spans = dict.fromkeys((step, min(silence, HOUR))) if silence else ()
+        if any(self._was_regular(service, heard, span) for span in spans):
+            return range(slots.start, heard // step + 1)
+        return slots
 
     def _candidates(self, streams: str, span: range) -> tuple[list[Entry], int | None]:
         """The newest lines that may be errors. If there are more, from when on they are whole."""

@@ -101,10 +101,10 @@ class Rollout:
         """It reads so many pages of each part, and searches for as many groups."""
         self._find_pods(reader, ask.end * ask.step_seconds)
         live, control, split = Reading(ask.step_seconds), Reading(ask.step_seconds), self._split
-        slots = range(ask.first, ask.end)
+        slots, step = range(ask.first, ask.end), ask.step_seconds
         if self._has_logs:
             new = split.only(self.streams, split.new) if split else self.streams
-            reader.read(new, slots, pages, live)
+            reader.read(new, reader.delivered(new, self.streams, slots, step), pages, live)
         if self._stable:
             reader.read(self._stable, slots, pages, control)
         self._learn(control.groups)
