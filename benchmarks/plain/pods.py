@@ -2,10 +2,10 @@
 
 import asyncio
 import json
+import socket
 import subprocess
 import sys
-from contextlib import suppress
-from functools import partial
+from contextlib import closing, suppress
 from pathlib import Path
 
 from tests.support.servers import free_port
@@ -44,29 +44,30 @@ class Pod:
         with suppress(asyncio.CancelledError):
             await self._life
 
-    def _spawn(self, log: Path) -> subprocess.Popen:
-        with log.open("ab") as file:
+    def _spawn(self, log: Path, output: socket.socket) -> subprocess.Popen:
+        with output, log.open("ab") as file:
             return subprocess.Popen(
                 (sys.executable, "-m", "benchmarks.plain.app"),
                 bufsize=0,
                 stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
+                stdout=output,
                 stderr=file,
                 cwd=ROOT,
                 env={"KNOBS": json.dumps(self.knobs)},
             )
 
     async def _live(self, log: Path) -> None:
+        # Not a pipe: uvloop closes one twice, and by then its number may be another thread's file.
+        ours, theirs = socket.socketpair()
         # On a busy machine a start can block for a second, which must not hold up the load.
-        self._process = process = await asyncio.to_thread(self._spawn, log)
-        output, loop = asyncio.StreamReader(), asyncio.get_running_loop()
+        self._process = process = await asyncio.to_thread(self._spawn, log, theirs)
         try:
             # What it was told while it started.
             self.tell(**self.knobs)
-            reading = partial(asyncio.StreamReaderProtocol, output)
-            await loop.connect_read_pipe(reading, process.stdout)
-            async for _ in output:
-                self.ready.set()
+            output, writer = await asyncio.open_connection(sock=ours)
+            with closing(writer):
+                async for _ in output:
+                    self.ready.set()
         finally:
             self._process = None
             self.ready.clear()

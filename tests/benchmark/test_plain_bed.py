@@ -1,11 +1,15 @@
 """The second test bed: its plan, its pods as real processes, and how verdicts are counted."""
 
 import asyncio
+import io
 import json
 from collections import Counter
+from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
 import pytest
+import uvloop
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.plain.changes import CHANGES, Release, plan
@@ -97,6 +101,30 @@ def test_a_stalled_queue_keeps_its_backlog_while_the_others_are_worked_off(tmp_p
     samples = after_work(tmp_path, SERVICE["ledger"], release, all_else_is_done)
     assert total(samples, "worker_tasks_total", queue="exports") == 0
     assert total(samples, "worker_queue_oldest_task_age_seconds", queue="exports") > 0
+
+
+def test_a_pod_that_ends_closes_no_descriptor_twice(tmp_path, monkeypatch):
+    """The second time, it would close whatever another thread has just opened."""
+    were_open = []
+
+    class Pipe(io.FileIO):
+        def close(self):
+            if not self.closed:
+                were_open.append(Path(f"/proc/self/fd/{self.fileno()}").is_symlink())
+            super().close()
+
+    async def run():
+        cluster = Cluster(tmp_path)
+        pod = cluster.start(first_version(SERVICE["search"], 0) | {"labels": {"pod": "one"}})
+        await scraped(pod, lambda _: pod.serves)
+        pod.kill()
+        while pod.serves:
+            await asyncio.sleep(0.05)
+        await cluster.stop()
+
+    monkeypatch.setattr("subprocess.io", SimpleNamespace(open=lambda fd, mode, _: Pipe(fd, mode)))
+    uvloop.run(run())
+    assert set(were_open) == {True}
 
 
 def test_the_records_do_not_give_the_truth_away():
