@@ -7,12 +7,13 @@ import pytest
 
 from rollwatch.core.records import Dependency, ServiceFrame
 from rollwatch.core.time import DAY, HOUR
-from rollwatch.errors import InputError, UnavailableError
+from rollwatch.errors import InputError, QueryError, UnavailableError
 from rollwatch.settings import Settings
 from rollwatch.settings.sources import AddedSource
 from rollwatch.sources import readings
 from rollwatch.sources.backfill import TRIAL_STEPS, Backfill
 from rollwatch.sources.base import MetricsSource
+from rollwatch.sources.mixed import MixedSource
 
 NOW = 20_000 * DAY + 7 * HOUR
 RELEASED = (NOW - 2 * DAY) // 60
@@ -122,3 +123,42 @@ def test_a_mistyped_service_is_refused_before_anything_is_read():
     with pytest.raises(InputError, match="Did you mean 'stock'"):
         Backfill(source := Clock(), NOW - DAY, NOW, NOW, ["web", "stok"])
     assert not source.asked
+
+
+class Fine(MetricsSource):
+    """On a step of 5 s, with values between two times."""
+
+    def __init__(self, held, has_coarse=True):
+        super().__init__(AddedSource(services=SERVICES, step_seconds=5))
+        self.held, self.has_coarse, self.asks = held, has_coarse, 0
+
+    def whole_service(self, service, first, end, step_seconds, scope=None):
+        if step_seconds != 5 and not self.has_coarse:
+            raise QueryError("only steps of 5 s")
+        self.asks += service == "web"
+        ends = (np.arange(first, end) + 1) * step_seconds
+        since = self.held.start + HOUR * (service != "web")
+        values = np.where((ends > since) & (ends <= self.held.stop), 1.0, np.nan)
+        return ServiceFrame(service, ("up",), first, step_seconds, values[None])
+
+
+def test_days_with_no_data_are_not_read_on_a_fine_step():
+    source = Fine(range(NOW - 9 * DAY - 55, NOW - 9 * DAY + 3 * HOUR + 55))
+    frame = Backfill(source, NOW - 30 * DAY, NOW, NOW).dataset.frame("web")
+    assert frame.reported.sum() == len(source.held) // 5
+    # Step by step, the 30 days are 360 pieces.
+    assert source.asks <= 15
+
+
+@pytest.mark.parametrize("source", [Fine(range(NOW)), Fine(range(NOW - HOUR, NOW), False)])
+def test_a_range_that_is_full_or_cannot_be_looked_over_is_read_whole(source):
+    assert Backfill(source, NOW - DAY, NOW - 60, NOW).dataset.frame("web").values.shape == (
+        1,
+        17_268,
+    )
+
+
+def test_a_lapse_of_any_source_in_a_mix_counts():
+    mixed = MixedSource({"one": Clock(), "other": (other := Clock())})
+    other.lapses += 1
+    assert mixed.lapses == 1

@@ -15,8 +15,7 @@ from rollwatch.evaluation.backtest import stored
 from rollwatch.meaning.coverage import Coverage, coverage_in
 from rollwatch.settings import Settings
 from rollwatch.settings.decision import DecisionSettings
-from rollwatch.sources.backfill import SERVICES_AT_ONCE
-from rollwatch.sources.base import Ask, MetricsSource
+from rollwatch.sources.base import SERVICES_AT_ONCE, Ask, MetricsSource, frames_in
 from rollwatch.store import deployments
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import SAMPLE, Record
@@ -35,11 +34,8 @@ def in_source(
     services = only or source.services(first * step, end * step)
     for at in range(0, len(services), SERVICES_AT_ONCE):
         asks = [Ask("live", one, first, end, step) for one in services[at:][:SERVICES_AT_ONCE]]
-        for ask, frame in zip(asks, source.read(asks), strict=True):
-            if isinstance(frame, RollwatchError):
-                raise frame
-            own = [frame] if frame else []
-            found[ask.service] = coverage_in(None, own, decision, source.definitions)
+        for frame in frames_in(source.read(asks)):
+            found[frame.service] = coverage_in(None, [frame], decision, source.definitions)
     return found
 
 

@@ -224,30 +224,35 @@ def _meanings(settings: Settings) -> str:
     return said or Note("none yet")
 
 
-def _coverage(settings: Settings) -> dict[str, Coverage]:
+def _coverage(settings: Settings) -> tuple[dict[str, Coverage], list[str]]:
+    """Also what the source would not give."""
     with suppress(RollwatchError):
         settings = answers.applied(settings)
     if settings.source_name:
         with open_source(settings) as source:
-            return coverage.in_source(source, settings.decision, time.time())
+            found = coverage.in_source(source, settings.decision, time.time())
+            return found, [
+                f"{name} is read without {part}" for name in found for part in source.left_out(name)
+            ]
     if revisions.lake_step(settings):
-        return coverage.in_dataset(revisions.open_lake(settings), settings.decision)
+        return coverage.in_dataset(revisions.open_lake(settings), settings.decision), []
     if _not_created(settings.database_address):
-        return {}
+        return {}, []
     with open_database(settings) as database:
-        return coverage.as_last_judged(settings, database, None)
+        return coverage.as_last_judged(settings, database, None), []
 
 
 def _covered(settings: Settings, is_sound: bool) -> Iterator[Finding]:
     """A finding for all the services of which the same can be said."""
     try:
-        found = _coverage(settings) if is_sound else {}
+        found, left_out = _coverage(settings) if is_sound else ({}, [])
     except (RollwatchError, OSError) as error:
         yield Finding("coverage", "note", f"not known: {error}")
         return
     if not found:
         why = "no service has values yet" if is_sound else "the source cannot be read"
         yield Finding("coverage", "note", f"not known: {why}")
+    yield from (Finding("slices", "note", text) for text in left_out)
     for one in dict.fromkeys(found.values()):
         alike = {name: one for name in found if found[name] == one}
         listed = dict.fromkeys(alike, one.as_json())

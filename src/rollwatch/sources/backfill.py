@@ -17,16 +17,14 @@ from rollwatch.core.records import Dependency, Deployment, ServiceFrame
 from rollwatch.core.spelling import closest, unknown_service
 from rollwatch.core.time import DAY, first_slot, iso
 from rollwatch.core.wording import number
-from rollwatch.errors import InputError, RollwatchError
+from rollwatch.errors import InputError
 from rollwatch.lake.object_store import ObjectStore
-from rollwatch.sources.base import Answer, Ask, MetricsSource
+from rollwatch.sources.base import SERVICES_AT_ONCE, Answer, Ask, MetricsSource, frames_in
+from rollwatch.sources.extent import TRIAL_STEPS, with_data
 from rollwatch.sources.readings import Readings
 from rollwatch.sources.rollouts import find_rollouts
 from rollwatch.sources.tally import SENT
 
-# More would make an answer of a hundred megabytes, where services have many routes.
-SERVICES_AT_ONCE = 10
-TRIAL_STEPS = 5
 Batch = list[Ask]
 
 
@@ -107,6 +105,8 @@ class Backfill:
         graph = CallGraph() if calls is None else CallGraph(dependencies, calls)
         near = {*graph.dependencies(self.services), *graph.callers(self.services)}
         services = tuple(sorted({*self.services, *near.intersection(known)}))
+        slots = with_data(source, services, range(self._first, self._end))
+        self._first, self._end = slots.start, slots.stop
         self._cost = Cost(len(self.services), (self._end - self._first) * self._step / DAY)
         history = self._announce_history(services)
         deployments = sorted(self._find_rollouts(services), key=lambda one: (one.start, one.id))
@@ -140,10 +140,7 @@ class Backfill:
         return [Ask("whole_service", one, first, self._end, self._step) for one in services]
 
     def _try(self, services: Iterable[str]) -> list[ServiceFrame]:
-        answers = self._source.read(self._newest_steps(services))
-        if error := next((one for one in answers if isinstance(one, RollwatchError)), None):
-            raise error
-        return [one for one in answers if isinstance(one, ServiceFrame)]
+        return frames_in(self._source.read(self._newest_steps(services)))
 
     def _chosen(self, only: Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
         """A source may answer to a name that it does not list, such as one with no namespace."""

@@ -20,6 +20,8 @@ Scope = Mapping[str, str]
 and `controller`, as far as they are known. For `live`, `start` is when it began, in seconds."""
 NO_SCOPE: Scope = MappingProxyType({})
 PING_SECONDS = 3
+# More would make an answer of a hundred megabytes, where services have many routes.
+SERVICES_AT_ONCE = 10
 # How long late samples are looked for. Prometheus itself takes none that are over an hour old.
 LATE_SECONDS = 3600
 # How the name of a revision begins if it is the stable copy that Flagger keeps.
@@ -40,6 +42,14 @@ class Ask(NamedTuple):
 Answer = ServiceFrame | RollwatchError | None
 KindOf = Callable[[str], str]
 """Gives the kind of a metric, such as `backlog`, by the catalogue and by its name."""
+
+
+def frames_in(answers: Sequence[Answer]) -> list[ServiceFrame]:
+    """Raises the first error among them."""
+    for answer in answers:
+        if isinstance(answer, RollwatchError):
+            raise answer
+    return [one for one in answers if isinstance(one, ServiceFrame)]
 
 
 class Query(NamedTuple):
@@ -127,6 +137,10 @@ class MetricsSource(Closing, ABC, Generic[Options]):
     def log_sample(self, service: str, metric: str) -> str | None:
         """A masked line of a group of logged errors that `live` has given. It asks no server."""
         return None
+
+    def left_out(self, service: str) -> list[str]:
+        """The slices that a service is read without just now, and why. It asks no server."""
+        return []
 
     def find_services(self, start: int, end: int) -> tuple[str, ...]:
         """The services that report between two times, in seconds."""

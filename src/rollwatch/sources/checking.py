@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from rollwatch.core.slices import whole_of
-from rollwatch.errors import InputError, RollwatchError
-from rollwatch.sources.base import Ask, MetricsSource
+from rollwatch.errors import InputError
+from rollwatch.sources.base import Ask, MetricsSource, frames_in
 
 SERVICES, STEPS = 3, 10
 MOST_SERVICES = 30
@@ -16,12 +16,9 @@ MOST_SERVICES = 30
 
 def _metrics_with_values(source: MetricsSource[Any], asks: Sequence[Ask]) -> set[str]:
     found: set[str] = set()
-    for frame in source.read(asks):
-        if isinstance(frame, RollwatchError):
-            raise frame
-        if frame:
-            rows = np.flatnonzero(np.isfinite(frame.values).any(axis=1))
-            found |= {whole_of(frame.metrics[row]) for row in rows}
+    for frame in frames_in(source.read(asks)):
+        rows = np.flatnonzero(np.isfinite(frame.values).any(axis=1))
+        found |= {whole_of(frame.metrics[row]) for row in rows}
     return found
 
 

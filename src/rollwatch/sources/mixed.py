@@ -45,6 +45,10 @@ class MixedSource(MetricsSource[SourceSettings]):
     def identity(self) -> list[object]:
         return [one.identity for one in self._sources.values()]
 
+    @property
+    def lapses(self) -> int:
+        return sum(one.lapses for one in self._sources.values())
+
     def _joined(self, answers: Sequence[Answer]) -> Answer:
         """With one source down there is no frame, or its series would seem to have vanished."""
         if error := next((one for one in answers if isinstance(one, RollwatchError)), None):
@@ -92,6 +96,9 @@ class MixedSource(MetricsSource[SourceSettings]):
     def log_sample(self, service: str, metric: str) -> str | None:
         found = (one.log_sample(service, metric) for one in self._sources.values())
         return next(filter(None, found), None)
+
+    def left_out(self, service: str) -> list[str]:
+        return [part for one in self._sources.values() for part in one.left_out(service)]
 
     def find_services(self, start: int, end: int) -> tuple[str, ...]:
         return self._leader.find_services(start, end)

@@ -60,7 +60,7 @@ class SourceWithLogs(MixedSource):
 
     @property
     def lapses(self) -> int:
-        return self._logs.lapses
+        return super().lapses + self._logs.lapses
 
     def read(self, asks: Sequence[Ask]) -> list[Answer]:
         now, threads = time.monotonic(), ThreadPoolExecutor(READS_AT_ONCE, "logs")

@@ -5,6 +5,7 @@ import time
 
 import pytest
 
+from rollwatch.sources.prometheus.api import Api, TooLargeError
 from tests.support.long_past import long_past, queries_answered
 
 SERVICES, RELEASES, MINUTES = 3, 10, 1500
@@ -54,3 +55,19 @@ def test_doctor_says_what_is_covered(url, rollwatch):
         ["empty answers", "new errors in logs"]
     ] * SERVICES
     assert "It cannot see: empty answers, new errors in logs." in rollwatch("doctor").out
+
+
+def test_doctor_names_the_slices_that_are_too_many(url, rollwatch, monkeypatch):
+    rollwatch("init", "--prometheus", url)
+    result = Api.result
+
+    def refusing(self, path, form):
+        if re.search(r"by \([^)]*route", form["query"]):
+            raise TooLargeError("too many samples")
+        return result(self, path, form)
+
+    monkeypatch.setattr(Api, "result", refusing)
+    checks = rollwatch("doctor", "--json").json["checks"]
+    said = [one["message"] for one in checks if one["check"] == "slices"]
+    assert len(said) == SERVICES
+    assert all(re.search("is read without .* by route.*: too many samples", one) for one in said)

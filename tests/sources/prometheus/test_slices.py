@@ -207,6 +207,9 @@ def test_slices_that_are_too_many_cost_only_their_own_service_its_slices(
         many, _, few, _ = source.read(polls("many", "few"))
         sent.clear()
         assert source.read(polls("many", "few"))[0].metrics == many.metrics and len(sent) <= 3
+        (why,) = source.left_out("many")
+        assert "request_rate by route" in why and "gives more than" in why
+        assert source.left_out("few") == []
     assert last(many)["request_rate"] == pytest.approx(1830 * (1 + (setup == "own")))
     assert not any(name.startswith("request_rate{route") for name in many.metrics)
     assert 'request_rate{route="/a"}' in few.metrics

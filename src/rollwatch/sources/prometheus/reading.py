@@ -72,7 +72,7 @@ class Reader:
         self._sampled_every = sampled_every
         self.unions = Unions(api)
         self.scrapes = Scrapes(self.unions)
-        self._slices = SliceReader(api, settings.selector)
+        self.slices = SliceReader(api, settings.selector)
         self._reported: dict[str, frozenset[str]] = {}
         """The classes of each service when it last had any. Knowing them saves a request."""
 
@@ -270,7 +270,7 @@ class Reader:
                 sound[place] = order.plan
         self._remember([orders[place] for place in sound])
         pieces_of = partial(self._slice_pieces, orders)
-        for place, slices in self._slices.read(sound, pieces_of, slots, step).items():
+        for place, slices in self.slices.read(sound, pieces_of, slots, step).items():
             try:
                 if isinstance(slices, RollwatchError):
                     raise slices

@@ -40,6 +40,7 @@ class SliceReader:
     def __init__(self, api: Api, selector: str) -> None:
         self._unions = Unions(api, sparing=True)
         self._paused: dict[tuple[object, ...], float] = {}
+        self._reasons: dict[tuple[str, bool], tuple[float, str]] = {}
         placed = over_window("last_over_time", "kube_pod_info", 'pod=~"$pods",node!=""', selector)
         self._placement = f"max by (pod, node) ({placed})"
 
@@ -53,6 +54,11 @@ class SliceReader:
         self._paused |= {_subject(ask, piece): until for piece in failed}
         names = ", ".join(sorted({f"{one.metric} by {one.dimension}" for one in failed}))
         log.warning("%s is read without %s for %s s: %s", ask.service, names, PAUSE_SECONDS, error)
+        self._reasons[ask.service, ask.part == "whole_service"] = until, f"{names}: {error}"
+
+    def left_out(self, service: str) -> list[str]:
+        own = filter(None, (self._reasons.get((service, whole)) for whole in (False, True)))
+        return list(dict.fromkeys(text for until, text in own if until > time.monotonic()))
 
     def _asked(
         self, plans: Sequence[Plan], each: Sequence[list[Piece]], slots: range, step: int

@@ -248,6 +248,9 @@ class PrometheusSource(MetricsSource[PrometheusSettings]):
         }
         return Query("prometheus", text, str(self.settings.url), f"/graph?{urlencode(form)}")
 
+    def left_out(self, service: str) -> list[str]:
+        return self._reader.slices.left_out(service)
+
     def _service_queries(self) -> dict[str, tuple[str, ...]]:
         """Each with the only services that it may find, if it has any such."""
         found = {} if self.settings.services_query else self._classes.services()
