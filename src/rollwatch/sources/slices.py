@@ -16,7 +16,7 @@ Table = dict[str, dict[str, int]]
 """Rows by metric, and then by the slice's value."""
 
 
-def _pooled(values: Floats, weights: Floats | None) -> Floats:
+def pooled(values: Floats, weights: Floats | None = None) -> Floats:
     """The sum, or with weights the mean."""
     known = np.isfinite(values)
     if weights is None:
@@ -63,7 +63,7 @@ def bounded(frame: ServiceFrame, counts: Collection[str]) -> ServiceFrame:
                 weights = None if metric in counts else np.array([volumes[one] for one in rest])
                 for row in rest.values():
                     del series[frame.metrics[row]]
-                pool = _pooled(frame.values[list(rest.values())], weights)
+                pool = pooled(frame.values[list(rest.values())], weights)
                 series[sliced(metric, {dimension: REST})] = pool
     if series.keys() == set(frame.metrics):
         return frame

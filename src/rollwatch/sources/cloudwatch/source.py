@@ -26,6 +26,7 @@ from rollwatch.sources.cloudwatch.presets import BY_ZONE, PRESETS, Formula, Func
 from rollwatch.sources.cloudwatch.slices import Slicer
 from rollwatch.sources.hosted import HostedSource, dimension_among, share, slice_labels
 from rollwatch.sources.presets import OF_A_PRESET, in_force
+from rollwatch.sources.slices import pooled
 
 EXTREMES = {"Maximum": np.fmax, "Minimum": np.fmin}
 
@@ -53,10 +54,6 @@ def _plan(namespace: str, one: Formula, total: str | None, parts: Sequence[Dimen
     )
 
 
-def _sum(rows: Floats) -> Floats:
-    return np.where(np.isnan(rows).all(axis=0), np.nan, np.nansum(rows, axis=0))
-
-
 def _combined(
     formula: Formula, plan: _Plan, found: Mapping[Statistic, Floats], steps: int
 ) -> Floats:
@@ -69,14 +66,16 @@ def _combined(
         totals = (totals - np.nansum(stacked(plan.less.totals), axis=0)).clip(0)
     if formula.per:
         unanswered = np.sum([one.per_step(found) for one in plan.unanswered], axis=0)
-        return np.asarray(share(_sum(values), _sum(totals)) + unanswered / _sum(totals).clip(1))
+        return np.asarray(
+            share(pooled(values), pooled(totals)) + unanswered / pooled(totals).clip(1)
+        )
     if formula.stat in ("Sum", "SampleCount") or len(values) < 2:
-        return _sum(values)
+        return pooled(values)
     if extreme := EXTREMES.get(formula.stat):
         return np.asarray(extreme.reduce(values, axis=0))
     # Exact for means with their totals. Quantiles cannot be merged, and this comes near.
     weights = totals if len(totals) else np.ones_like(values)
-    return share(_sum(values * weights), _sum(np.where(np.isnan(values), np.nan, weights)))
+    return share(pooled(values * weights), pooled(np.where(np.isnan(values), np.nan, weights)))
 
 
 def _definition(own: CloudWatchMetric) -> str:
@@ -214,7 +213,7 @@ class CloudWatchSource(HostedSource[CloudWatchSettings]):
         asked = [one for parts in counts.values() for one in parts]
         found = self._api.series(asked, range(first, end), step_seconds)
         return {
-            version: _sum(np.array([found[one] for one in parts]))
+            version: pooled(np.array([found[one] for one in parts]))
             for version, parts in counts.items()
         }
 

@@ -14,6 +14,7 @@ from rollwatch.sources.masks import masked
 from rollwatch.sources.prometheus.api import Found, Labels
 from rollwatch.sources.prometheus.groupings import Pooling
 from rollwatch.sources.prometheus.unions import Member
+from rollwatch.sources.slices import pooled
 
 OF_REQUESTS = ("request_rate", "error_rate", "latency_mean_ms")
 OF_JOBS = ("jobs_rate", "job_error_rate", "job_duration_ms")
@@ -87,13 +88,10 @@ def _pooled(rows: Sequence[Floats], weights: Sequence[Floats | None], how: Pooli
     values = np.array(rows)
     if how in ("max", "min"):
         return np.asarray((np.fmax if how == "max" else np.fmin).reduce(values))
-    known = np.isfinite(values)
     if how == "sum":
-        return np.where(known.any(axis=0), np.nansum(values, axis=0), np.nan)
+        return pooled(values)
     volumes = [one for one in weights if one is not None]
-    shares = known * (np.nan_to_num(np.array(volumes)) if len(volumes) == len(rows) else 1.0)
-    with np.errstate(invalid="ignore"):
-        return np.asarray(np.nansum(values * shares, axis=0) / shares.sum(axis=0))
+    return pooled(values, np.array(volumes) if len(volumes) == len(rows) else np.ones_like(values))
 
 
 @lru_cache(maxsize=32_768)
