@@ -1,5 +1,6 @@
 """What is usual for each series: a small summary of up to a week of its history."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from rollwatch.core.records import Floats
 from rollwatch.core.time import DAY
-from rollwatch.numerics.kernels import kernel
+from rollwatch.numerics.kernels import lean_kernel
 
 # Columns of `Baseline.table`. First the number of points, and the quantiles of `QUANTILES`.
 COUNT, LOWEST, RARE_LOW, LOW, MEDIAN, HIGH, RARE_HIGH, HIGHEST = range(8)
@@ -29,167 +30,165 @@ QUANTILES = (0.0, 0.001, 0.01, 0.5, 0.99, 0.999, 1.0)
 LEVEL_POINTS = 30
 RECENT_POINTS = 120
 BIN_SECONDS = 600
-# So that a week of them, sorted and not, stays in the processor's cache.
-ROWS_AT_ONCE = 5
+# So that they stay in the processor's cache, sorted and not.
+VALUES_AT_ONCE = 50_000
 # An earlier outage or a glitch counts as lying at most this many usual ranges outside that range.
 OUTLIER_RANGES = 10.0
 
 
-@kernel
-def _quantile(ordered: Floats, share: float) -> float:
-    place = share * (len(ordered) - 1)
-    below = int(place)
-    above = min(below + 1, len(ordered) - 1)
-    return ordered[below] + (place - below) * (ordered[above] - ordered[below])
-
-
-@kernel
-def _median_of_few(values: Floats) -> float:
-    """Sorts in place, by insertion."""
-    for index in range(1, len(values)):
+@lean_kernel
+def _median_of_few(values: Floats, count: int) -> float:
+    """Of the first so many, which it sorts in place, by insertion."""
+    for index in range(1, count):
         value = values[index]
         while index and values[index - 1] > value:
             values[index] = values[index - 1]
             index -= 1
         values[index] = value
-    return _quantile(values, 0.5)
+    low, high = values[(count - 1) // 2], values[count // 2]
+    return low + 0.5 * (high - low)  # type: ignore[no-any-return]
 
 
-@kernel
-def _distribution(ordered: Floats, out: Floats) -> None:
-    for offset, share in enumerate(QUANTILES):
-        out[LOWEST + offset] = _quantile(ordered, share)
-    reach = OUTLIER_RANGES * (out[HIGH] - out[LOW])
-    if reach > 1e-9 * abs(out[MEDIAN]):
-        for column in range(LOWEST, HIGHEST + 1):
-            out[column] = min(max(out[column], out[LOW] - reach), out[HIGH] + reach)
-    lowest, median, highest = out[LOWEST], out[MEDIAN], out[HIGHEST]
-    total = squares = 0.0
-    for value in ordered:
-        offset_value = min(max(value, lowest), highest) - median
-        total += offset_value
-        squares += offset_value * offset_value
-    mean = total / len(ordered)
-    out[MEAN] = median + mean
-    out[DEVIATION] = np.sqrt(max(squares / len(ordered) - mean * mean, 0.0))
-
-
-@kernel
-def _recent(values: Floats, out: Floats) -> None:
-    latest = np.empty(RECENT_POINTS)
-    seen = gap = longest = 0
-    for index in range(len(values) - 1, -1, -1):
-        if np.isnan(values[index]):
-            gap += 1
+@lean_kernel
+def _distribution(ordered: Floats, shares: Floats, table: Floats) -> None:
+    for row in range(len(table)):
+        values, out, count = ordered[row], table[row], ordered.shape[1]
+        while count and math.isnan(values[count - 1]):
+            count -= 1
+        out[COUNT] = count
+        if not count:
             continue
-        if seen == 0:
-            out[LAST], out[LAST_GAP] = values[index], gap
-        elif seen < LEVEL_POINTS:
-            longest = max(longest, gap)
-        latest[seen] = values[index]
-        seen, gap = seen + 1, 0
-        if seen == RECENT_POINTS:
-            break
-    out[LONGEST_GAP], out[RECENT_JUMP] = longest, 0.0
-    out[RECENT_LOW] = out[RECENT_HIGH] = latest[0]
-    for index in range(1, seen):
-        out[RECENT_JUMP] = max(out[RECENT_JUMP], abs(latest[index] - latest[index - 1]))
-        out[RECENT_LOW] = min(out[RECENT_LOW], latest[index])
-        out[RECENT_HIGH] = max(out[RECENT_HIGH], latest[index])
-    bends = np.abs(np.diff(latest[:seen], 2))
-    out[LAST_CHANGE] = latest[0] - latest[1] if seen > 1 else 0.0
-    out[RECENT_BEND] = bends.mean() if len(bends) else 0.0
-    out[LEVEL] = _median_of_few(latest[: min(seen, LEVEL_POINTS)])
+        for offset in range(len(shares)):
+            place = shares[offset] * (count - 1)
+            below = int(place)
+            rise = values[below + (below + 1 < count)] - values[below]
+            out[LOWEST + offset] = values[below] + (place - below) * rise
+        reach = OUTLIER_RANGES * (out[HIGH] - out[LOW])
+        if reach > 1e-9 * abs(out[MEDIAN]):
+            for column in range(LOWEST, HIGHEST + 1):
+                out[column] = np.fmin(np.fmax(out[column], out[LOW] - reach), out[HIGH] + reach)
+        lowest, median, highest = out[LOWEST], out[MEDIAN], out[HIGHEST]
+        total = squares = 0.0
+        for index in range(count):
+            value = values[index]
+            value = (lowest if value < lowest else highest if value > highest else value) - median
+            total, squares = total + value, squares + value * value
+        mean = total / count
+        out[MEAN] = median + mean
+        out[DEVIATION] = math.sqrt(np.fmax(squares / count - mean * mean, 0.0))
 
 
-@kernel
-def _daily_cycle(values: Floats, day_steps: int, bin_steps: int, daily: Floats) -> None:
-    """Each part of the day, counted from the rollout's start, as the earlier days had it."""
-    days = -(-len(values) // day_steps)
-    means, lows, highs = np.empty(days), np.empty(days), np.empty(days)
-    for part in range(daily.shape[1]):
-        seen = 0
-        for day in range(1, days + 1):
-            start = len(values) - day * day_steps + part * bin_steps
-            total, count, low, high = 0.0, 0, np.inf, -np.inf
-            for index in range(max(start, 0), min(start + bin_steps, len(values))):
-                value = values[index]
-                if not np.isnan(value):
-                    total, count = total + value, count + 1
-                    low, high = min(low, value), max(high, value)
-            if count:
-                means[seen], lows[seen], highs[seen] = total / count, low, high
-                seen += 1
-        # One day alone would be its own yardstick, and look perfectly regular.
-        if seen >= 2:
-            daily[TYPICAL, part] = _median_of_few(means[:seen])
-            _median_of_few(lows[:seen])
-            _median_of_few(highs[:seen])
-            # One odd day, such as an earlier incident, must not widen the range.
-            odd = 1 if seen >= 3 else 0
-            daily[FLOOR, part], daily[CEILING, part] = lows[odd], highs[seen - 1 - odd]
+@lean_kernel
+def _recent(history: Floats, latest: Floats, table: Floats) -> None:
+    for row in range(len(table)):
+        values, out = history[row], table[row]
+        seen = gap = longest = 0
+        jump = bends = change = 0.0
+        for index in range(len(values) - 1, -1, -1):
+            value = values[index]
+            if math.isnan(value):
+                gap += 1
+                continue
+            if seen == 0:
+                out[LAST], out[LAST_GAP] = value, gap
+            else:
+                longest = gap if (seen < LEVEL_POINTS) & (gap > longest) else longest
+                earlier = value - latest[seen - 1]
+                bends += abs(earlier - change) if seen > 1 else 0.0
+                jump, change = np.fmax(jump, abs(earlier)), earlier
+            out[RECENT_LOW] = np.fmin(out[RECENT_LOW], value)
+            out[RECENT_HIGH] = np.fmax(out[RECENT_HIGH], value)
+            latest[seen], seen, gap = value, seen + 1, 0
+            if seen == RECENT_POINTS:
+                break
+        if seen:
+            out[LONGEST_GAP], out[RECENT_JUMP] = longest, jump
+            out[LAST_CHANGE] = latest[0] - latest[1] if seen > 1 else 0.0
+            out[RECENT_BEND] = bends / (seen - 2) if seen > 2 else 0.0
+            out[LEVEL] = _median_of_few(latest, seen if seen < LEVEL_POINTS else LEVEL_POINTS)
 
 
-@kernel
-def _changes(values: Floats, typical: Floats, day_steps: int, bin_steps: int, out: Floats) -> None:
-    largest_jumps = np.zeros(int(out[COUNT]) // 1000 + 1)
-    level = previous = offset = np.nan
-    shifts = daily_shifts = 0.0
-    daily_count = 0
-    phase = -len(values) % day_steps
-    part, inside = divmod(phase, bin_steps)
-    for value in values:
-        expected = typical[part]
-        phase, inside = phase + 1, inside + 1
-        if phase == day_steps:
-            phase = part = inside = 0
-        elif inside == bin_steps:
-            part, inside = part + 1, 0
-        if np.isnan(value):
-            continue
-        if np.isnan(level):
-            level = previous = value
-        jump, place = abs(value - previous), 0
-        if jump > largest_jumps[0]:
-            while place + 1 < len(largest_jumps) and largest_jumps[place + 1] < jump:
-                largest_jumps[place] = largest_jumps[place + 1]
-                place += 1
-            largest_jumps[place] = jump
-        previous, shift = value, value - level
-        shifts += shift * shift
-        level += shift * (1 / LEVEL_POINTS)
-        if not np.isnan(expected):
-            if daily_count == 0:
-                offset = value - expected
-            shift = value - expected - offset
-            daily_shifts, daily_count = daily_shifts + shift * shift, daily_count + 1
-            offset += shift * (1 / LEVEL_POINTS)
-    out[JUMP], out[SHIFT] = largest_jumps[0], np.sqrt(shifts / out[COUNT])
-    out[DAILY_SHIFT] = np.sqrt(daily_shifts / daily_count)
-    offsets, seen = np.empty(LEVEL_POINTS), 0
-    for back in range(1, min(LEVEL_POINTS, len(values)) + 1):
-        offsets[seen] = values[-back] - typical[-back % day_steps // bin_steps]
-        seen += not np.isnan(offsets[seen])
-    out[DAILY_OFFSET] = _median_of_few(offsets[:seen]) if seen else np.nan
-
-
-@kernel
-def _summarise(
-    history: Floats, ordered: Floats, day_steps: int, bin_steps: int, table: Floats, daily: Floats
+@lean_kernel
+def _daily_cycle(
+    history: Floats, day_steps: int, bin_steps: int, days: Floats, daily: Floats
 ) -> None:
-    values = np.empty(history.shape[1])
-    for row in range(len(history)):
-        out = table[row]
-        out[COUNT] = count = np.searchsorted(ordered[row], np.inf)
-        if count:
-            _distribution(ordered[row, :count], out)
-            lowest, highest = out[LOWEST], out[HIGHEST]
-            for index in range(len(values)):
-                value = history[row, index]
-                values[index] = lowest if value < lowest else highest if value > highest else value
-            _recent(values, out)
-            _daily_cycle(values, day_steps, bin_steps, daily[row])
-            _changes(values, daily[row, TYPICAL], day_steps, bin_steps, out)
+    """Each part of the day, counted from the rollout's start, as the earlier days had it."""
+    means, lows, highs, steps = days[0], days[1], days[2], history.shape[1]
+    for row in range(len(daily)):
+        for part in range(daily.shape[2]):
+            seen = 0
+            for day in range(len(means)):
+                start = steps - (day + 1) * day_steps + part * bin_steps
+                end = start + bin_steps if start + bin_steps < steps else steps
+                total, count, low, high = 0.0, 0, np.inf, -np.inf
+                for index in range(start if start > 0 else 0, end):
+                    value = history[row, index]
+                    if not math.isnan(value):
+                        total, count = total + value, count + 1
+                        low, high = value if value < low else low, value if value > high else high
+                if count:
+                    means[seen], lows[seen], highs[seen] = total / count, low, high
+                    seen += 1
+            # One day alone would be its own yardstick, and look perfectly regular.
+            if seen >= 2:
+                daily[row, TYPICAL, part] = _median_of_few(means, seen)
+                _median_of_few(lows, seen)
+                _median_of_few(highs, seen)
+                # One odd day, such as an earlier incident, must not widen the range.
+                odd = 1 if seen >= 3 else 0
+                daily[row, FLOOR, part] = lows[odd]
+                daily[row, CEILING, part] = highs[seen - 1 - odd]
+
+
+@lean_kernel
+def _changes(
+    history: Floats, daily: Floats, day_steps: int, bin_steps: int, spare: Floats, table: Floats
+) -> None:
+    steps = history.shape[1]
+    for row in range(len(table)):
+        values, typical, out = history[row], daily[row, TYPICAL], table[row]
+        if not out[COUNT]:
+            continue
+        # `spare` holds the largest jumps, in rising order.
+        jumps = int(out[COUNT]) // 1000 + 1
+        for place in range(jumps):
+            spare[place] = 0.0
+        level = previous = offset = np.nan
+        shifts = daily_shifts = 0.0
+        daily_count, phase = 0, -steps % day_steps
+        part, inside = phase // bin_steps, phase % bin_steps
+        for index in range(steps):
+            value, expected = values[index], typical[part]
+            phase, inside = phase + 1, inside + 1
+            if phase == day_steps:
+                phase = part = inside = 0
+            elif inside == bin_steps:
+                part, inside = part + 1, 0
+            if math.isnan(value):
+                continue
+            if math.isnan(previous):
+                level = previous = value
+            jump, place = abs(value - previous), 0
+            if jump > spare[0]:
+                while place + 1 < jumps and spare[place + 1] < jump:
+                    spare[place] = spare[place + 1]
+                    place += 1
+                spare[place] = jump
+            previous, shift = value, value - level
+            shifts += shift * shift
+            level += shift * (1 / LEVEL_POINTS)
+            if not math.isnan(expected):
+                if daily_count == 0:
+                    offset = value - expected
+                shift = value - expected - offset
+                daily_shifts, daily_count = daily_shifts + shift * shift, daily_count + 1
+                offset += shift * (1 / LEVEL_POINTS)
+        out[JUMP], out[SHIFT] = spare[0], math.sqrt(shifts / out[COUNT])
+        out[DAILY_SHIFT], seen = math.sqrt(daily_shifts / daily_count), 0
+        for back in range(1, (steps if steps < LEVEL_POINTS else LEVEL_POINTS) + 1):
+            spare[seen] = values[-back] - typical[-back % day_steps // bin_steps]
+            seen += not math.isnan(spare[seen])
+        out[DAILY_OFFSET] = _median_of_few(spare, seen) if seen else np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,8 +206,16 @@ class Baseline:
         bin_steps = max(BIN_SECONDS // step_seconds, 1)
         table = np.full((len(history), COLUMNS), np.nan)
         daily = np.full((len(history), 3, -(-day_steps // bin_steps)), np.nan)
-        for first in range(0, len(history), ROWS_AT_ONCE):
-            rows = slice(first, first + ROWS_AT_ONCE)
-            ordered = np.sort(history[rows], axis=1)
-            _summarise(history[rows], ordered, day_steps, bin_steps, table[rows], daily[rows])
+        steps, shares = history.shape[1], np.array(QUANTILES)
+        spare, days = np.empty(RECENT_POINTS + steps // 1000), np.empty((3, -(-steps // day_steps)))
+        for first in range(0, len(history), at_once := VALUES_AT_ONCE // (steps + 1) + 1):
+            sent, out, cycle = (one[first : first + at_once] for one in (history, table, daily))
+            values = np.array(sent, order="C")
+            values.sort()
+            _distribution(values, shares, out)
+            np.maximum(sent, out[:, LOWEST, None], out=values)
+            np.minimum(values, out[:, HIGHEST, None], out=values)
+            _recent(values, spare, out)
+            _daily_cycle(values, day_steps, bin_steps, days, cycle)
+            _changes(values, cycle, day_steps, bin_steps, spare, out)
         return cls(table, daily, day_steps, bin_steps)

@@ -4,8 +4,10 @@ Counters become increases, what the control shows too is taken out, and the nois
 traffic is shrunk or set aside.
 """
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +16,7 @@ from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.features.baseline import COUNT, HIGH, LAST, LEVEL, LOW, Baseline
 from rollwatch.meaning.roles import Roles
 from rollwatch.numerics.counters import increases
-from rollwatch.numerics.kernels import kernel
+from rollwatch.numerics.kernels import lean_kernel
 
 # Squares of larger values overflow, and no metric means anything by them.
 LARGEST = 1e100
@@ -31,6 +33,10 @@ class State(IntEnum):
     WARMING_UP = 1
     TOO_THIN = 2
     JUDGED = 3
+
+
+# For the kernels, which compile much faster with plain numbers.
+WARMING_UP, TOO_THIN, JUDGED = State.WARMING_UP.value, State.TOO_THIN.value, State.JUDGED.value
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,94 +56,101 @@ def measure(values: Floats, roles: Roles) -> Floats:
 
     A counter's first point has no increase, since new pods start a count of their own.
     """
-    measured = np.minimum(values, LARGEST, dtype=np.float64, order="C")
-    np.maximum(measured, -LARGEST, out=measured)
-    measured[np.isinf(values)] = np.nan
+    measured = np.array(values, np.float64, order="C")
+    if np.count_nonzero(measured > LARGEST) or np.count_nonzero(measured < -LARGEST):
+        np.clip(measured, -LARGEST, LARGEST, out=measured)
+        measured[np.isinf(values)] = np.nan
     sparse = roles.absent_means_zero & ~roles.counter
-    for owner in np.unique(roles.service[sparse]):
+    for owner in set(roles.service[sparse].tolist()):
         # Absence is a zero only while the service is heard from: silence is never health.
         own = roles.service == owner
         for alike in (own & ~roles.from_logs, own & roles.from_logs):
             heard = np.isfinite(values[alike]).any(axis=0)
             measured[(alike & sparse)[:, None] & heard & np.isnan(measured)] = 0
-    for row in np.flatnonzero(roles.counter):
+    for row in roles.counter.nonzero()[0]:
         measured[row] = increases(measured[row])
-    for row in np.flatnonzero(roles.families.divisor >= 0):
+    for row in (roles.families.divisor >= 0).nonzero()[0]:
         count = measured[roles.families.divisor[row]]
         measured[row] /= np.where(count > 0, count, np.nan)
     return measured
 
 
-@kernel
+@lean_kernel
 def _discount_control(values: Floats, control: Floats, table: Floats) -> None:
     for row in range(len(values)):
         level = table[row, LEVEL]
         for step in range(values.shape[1]):
-            change = values[row, step] - level
-            explained = 0.0
-            for stable in control[row, max(step + 1 - CONTROL_STEPS, 0) : step + 1]:
+            change, explained = values[row, step] - level, 0.0
+            for earlier in range(step + 1 - CONTROL_STEPS, step + 1):
+                stable = control[row, earlier] if earlier >= 0 else np.nan
                 if (stable - level) * change > 0:
-                    unusual = stable < table[row, LOW] or stable > table[row, HIGH]
-                    explained = max(
-                        explained, abs(stable - level) * (CONTROL_SLACK if unusual else 1)
-                    )
+                    unusual = (stable < table[row, LOW]) | (stable > table[row, HIGH])
+                    size = abs(stable - level) * (CONTROL_SLACK if unusual else 1.0)
+                    explained = size if size > explained else explained
             if explained > 0:
-                values[row, step] = level + np.sign(change) * max(abs(change) - explained, 0.0)
+                left = abs(change) - explained if abs(change) > explained else 0.0
+                values[row, step] = level + (left if change > 0 else -left)
 
 
-@kernel
-def _is_whole(requests: float) -> bool:
-    return abs(requests - np.rint(requests)) <= 1e-6 * requests
+class Traffic(NamedTuple):
+    """For each service."""
+
+    row: Integers
+    """The series that counts its requests, or -1."""
+    requests_per_unit: Floats
+    declared: Flags
+    thin_below: Floats
+    warmup_steps: Integers
 
 
-@kernel
-def _too_thin(requests: float, before: float, usual: float, floor: float, declared: bool) -> bool:
-    """A name alone does not prove the unit, and a wrong unit must not stop all judging."""
-    counted = requests == 0 or (_is_whole(requests) and _is_whole(before))
-    collapsed = usual >= floor and requests < usual / 2
-    return requests < floor and (declared or counted or collapsed)
+@lean_kernel
+def _find_thin(
+    measured: Floats, table: Floats, traffic: Traffic, states: NDArray[np.int8], noise: Floats
+) -> None:
+    for owner in range(len(states)):
+        source = traffic.row[owner]
+        if source >= 0:
+            unit, floor = traffic.requests_per_unit[owner], traffic.thin_below[owner]
+            before, usual = table[source, LAST] * unit, table[source, LEVEL] * unit
+            for step in range(states.shape[1]):
+                requests = measured[source, step] * unit
+                # A name alone does not prove the unit, and a wrong unit must not stop all judging.
+                counted = abs(requests - np.rint(requests)) <= 1e-6 * requests
+                counted &= (requests == 0) | (abs(before - np.rint(before)) <= 1e-6 * before)
+                collapsed = (usual >= floor) & (requests < usual / 2)
+                if (requests < floor) & (traffic.declared[owner] | counted | collapsed):
+                    states[owner, step] = TOO_THIN
+                if (requests > 0) & (requests < FULL_TRAFFIC * usual):
+                    noise[owner, step] = math.sqrt(FULL_TRAFFIC * usual / requests)
+                before = before if math.isnan(requests) else requests
+        for step in range(states.shape[1]):
+            if step < traffic.warmup_steps[owner]:
+                states[owner, step] = WARMING_UP
 
 
-@kernel
-def _weigh_traffic(
+@lean_kernel
+def _weigh(
     values: Floats,
-    measured: Floats,
     table: Floats,
     service: Integers,
     on_requests: Flags,
-    traffic: Integers,
-    requests_per_unit: Floats,
-    declared: Flags,
-    floors: Floats,
-    warmups: Integers,
-) -> NDArray[np.int8]:
-    states = np.zeros((len(traffic), values.shape[1]), np.int8)
-    noise = np.ones(states.shape)
+    traffic_rows: Integers,
+    states: NDArray[np.int8],
+    noise: Floats,
+) -> None:
     for row in range(len(values)):
-        if table[row, COUNT] > 0 and row != traffic[service[row]]:
-            for step in range(values.shape[1]):
-                if not np.isnan(values[row, step]):
-                    states[service[row], step] = State.JUDGED.value
-    for owner, source in enumerate(traffic):
-        if source >= 0:
-            unit = requests_per_unit[source]
-            before, usual = table[source, LAST] * unit, table[source, LEVEL] * unit
-            for step, requests in enumerate(measured[source] * unit):
-                if _too_thin(requests, before, usual, floors[owner], declared[source]):
-                    states[owner, step] = State.TOO_THIN.value
-                if 0 < requests < FULL_TRAFFIC * usual:
-                    noise[owner, step] = np.sqrt(FULL_TRAFFIC * usual / requests)
-                before = before if np.isnan(requests) else requests
-        states[owner, : warmups[owner]] = State.WARMING_UP.value
-    for row, owner in enumerate(service):
-        level = table[row, LEVEL]
+        owner, level = service[row], table[row, LEVEL]
+        can_show_harm = (table[row, COUNT] > 0) & (row != traffic_rows[owner])
         for step in range(values.shape[1]):
+            value, state = values[row, step], states[owner, step]
             # Another service may be judged at this step, and this one must not sway that.
-            if State.EMPTY.value < states[owner, step] < State.JUDGED.value:
+            if (state == WARMING_UP) | (state == TOO_THIN):
                 values[row, step] = level
-            elif on_requests[row] and noise[owner, step] > 1:
-                values[row, step] = level + (values[row, step] - level) / noise[owner, step]
-    return states
+                continue
+            if can_show_harm and not math.isnan(value):
+                states[owner, step] = JUDGED
+            if on_requests[row] & (noise[owner, step] > 1):
+                values[row, step] = level + (value - level) / noise[owner, step]
 
 
 class Conditioner:
@@ -145,10 +158,14 @@ class Conditioner:
 
     def __init__(self, roles: Roles, baseline: Baseline, step_seconds: int) -> None:
         self._roles, self._table = roles, baseline.table
-        self._requests_per_unit = roles.per_step(step_seconds)
-        self._warmups = roles.per_service("warmup_steps", np.int64)
-        self._floors = roles.thin_below()
-        self.traffic = roles.volume_row[: len(roles.services)]
+        self.traffic = rows = roles.volume_row[: len(roles.services)]
+        self._traffic = Traffic(
+            rows,
+            roles.per_step(step_seconds)[rows],
+            roles.declared[rows],
+            roles.thin_below(),
+            roles.per_service("warmup_steps", np.int64),
+        )
 
     def apply(self, live: Floats, control: Floats | None) -> Conditioned:
         roles = self._roles
@@ -156,16 +173,7 @@ class Conditioner:
         values = measured.copy()
         if control is not None:
             _discount_control(values, measure(control, roles), self._table)
-        states = _weigh_traffic(
-            values,
-            measured,
-            self._table,
-            roles.service,
-            roles.on_requests,
-            self.traffic,
-            self._requests_per_unit,
-            roles.declared,
-            self._floors,
-            self._warmups,
-        )
+        states = np.zeros((len(self.traffic), values.shape[1]), np.int8)
+        _find_thin(measured, self._table, self._traffic, states, noise := np.ones(states.shape))
+        _weigh(values, self._table, roles.service, roles.on_requests, self.traffic, states, noise)
         return Conditioned(measured, values, states)

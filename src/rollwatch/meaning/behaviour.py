@@ -71,7 +71,7 @@ def is_in_percent(ratio: Floats, requests: Floats) -> bool:
 
 
 def is_constant(seen: Floats) -> bool:
-    return len(seen) >= FEWEST_STEPS and np.ptp(seen) == 0
+    return len(seen) >= FEWEST_STEPS and seen[0] == seen[-1] and np.ptp(seen) == 0
 
 
 def follows_traffic(values: Floats, requests: Floats, presumed: bool) -> bool:

@@ -95,6 +95,8 @@ class _Service:
 
     def volume_of(self, row: int) -> Rows:
         name, meaning = self._names[row], self._meanings[row]
+        if not meaning.per and len(self._ranked) <= 1 and len(self.main) <= 1:
+            return self.main
         if meaning.per:
             per = parse(meaning.per)
             found = (

@@ -1,7 +1,7 @@
 """What one series means."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from rollwatch.settings.decision import Direction, Form, Kind, MetricRule, Unit
 
@@ -54,6 +54,12 @@ class Meaning:
     """Whether it is the size of responses, which is also bad when it falls to nearly nothing."""
     of_a_part: bool = False
     """Whether its query picks one route or queue, so that the service's volume is not its own."""
+
+    def changed(self, **changes: Any) -> "Meaning":
+        """`dataclasses.replace` at a tenth of its cost, which an opening pays for each series."""
+        copy = object.__new__(Meaning)
+        vars(copy).update(vars(self), **changes)
+        return copy
 
     @property
     def declared(self) -> bool:

@@ -145,11 +145,10 @@ def _by_name(
     return meaning, form
 
 
-def _form(name: Name, named: Meaning, stated: Form | None, history: Floats) -> Form:
+def _form(name: Name, named: Meaning, stated: Form | None, history: Floats, seen: Floats) -> Form:
     """A catalogue says that something counts events. Whether it is their running total varies."""
     if stated and (stated != "count" or named.declared or named.rule.form):
         return stated
-    seen = history[np.isfinite(history)]
     is_total = name.suffix == "total" or bool(named.is_total and len(seen) and np.ptp(seen))
     unseen = name.suffix == "total" and not len(seen)
     if named.rule.counter is None and (
@@ -159,10 +158,12 @@ def _form(name: Name, named: Meaning, stated: Form | None, history: Floats) -> F
     return stated or behaviour.form_of(name, named.kind, named.unit, seen)
 
 
-def _with_values(name: Name, named: Meaning, stated: Form | None, history: Floats) -> Meaning:
+def _with_values(
+    name: Name, named: Meaning, stated: Form | None, history: Floats, seen: Floats, top: float
+) -> Meaning:
+    """`seen` is the history without its gaps, and `top` its highest value."""
     kind, unit, bad, ceiling = named.kind, named.unit, named.bad, named.ceiling
-    form, absent = _form(name, named, stated, history), named.rule.absent_means_zero
-    top, seen = np.fmax.reduce(history, initial=np.nan), history[np.isfinite(history)]
+    form, absent = _form(name, named, stated, history, seen), named.rule.absent_means_zero
     if form == "ratio" and unit is None and not np.isnan(top):
         unit = "percent" if top > 1.5 else "share"
     elif form == "count" and unit is None and has_word("rate", name.words):
@@ -183,8 +184,7 @@ def _with_values(name: Name, named: Meaning, stated: Form | None, history: Float
         absent = lowest == np.inf or name.status == "bad" or (0 < lowest <= SPARSE_COUNT and gaps)
     if kind in RESOURCES and form == "ratio" and ceiling is None:
         ceiling = 100 if unit == "percent" else 1
-    return replace(
-        named,
+    return named.changed(
         kind=kind,
         bad=bad,
         form=form,
@@ -201,6 +201,7 @@ def _with_volumes(
     meanings: list[Meaning],
     history: Floats,
     definitions: Mapping[str, str],
+    slicing: Slicing,
 ) -> list[Meaning]:
     """What a series' values say beside those of its volume."""
 
@@ -211,7 +212,7 @@ def _with_volumes(
             else history[row]
         )
 
-    families, found = families_of(series, meanings, history, slicing_of(series)), list(meanings)
+    families, found = families_of(series, meanings, history, slicing), list(meanings)
     for row, one in enumerate(meanings):
         if not (members := families.volumes[families.volume_of[row]]):
             continue
@@ -232,6 +233,10 @@ def _with_volumes(
     return found
 
 
+def _policies(series: Sequence[SeriesKey], decision: DecisionSettings) -> dict[str, Policy]:
+    return {service: decision.policy_for(service) for service in {key.service for key in series}}
+
+
 @np.errstate(invalid="ignore", over="ignore")
 def _each_by_itself(
     series: Sequence[SeriesKey],
@@ -239,22 +244,26 @@ def _each_by_itself(
     decision: DecisionSettings,
     definitions: Mapping[str, str],
     kept: Mapping[str, MetricRule],
+    slicing: Slicing,
 ) -> list[Meaning]:
-    policies = {service: decision.policy_for(service) for service, _ in series}
+    policies = _policies(series, decision)
     names, meanings = [parse(metric) for _, metric in series], []
     own = catalogue.own(tuple(decision.catalogue.items()))
     members = {
         (key.service, one.family, one.suffix) for key, one in zip(series, names, strict=True)
     }
-    for (service, metric), name, past in zip(series, names, history, strict=True):
+    known, tops = np.isfinite(history), np.fmax.reduce(history, axis=1, initial=np.nan).tolist()
+    is_whole = known.all(axis=1).tolist()
+    for row, ((service, metric), name, past) in enumerate(zip(series, names, history, strict=True)):
+        seen = past if is_whole[row] else past[known[row]]
         defined = metric if metric in definitions else whole_of(metric)
         preset = preset_meaning(defined, definitions[defined]) if defined in definitions else None
         preset = LOG_LINES if whole_of(metric) == LOGGED_ERRORS else preset
         rule = policies[service].rule_for(metric) or NOTHING
-        paired = all((service, name.family, suffix) in members for suffix in ("sum", "count"))
+        paired = {(service, name.family, "sum"), (service, name.family, "count")} <= members
         queried = _by_query(definitions.get(defined, ""), own)
         sources = rule, preset or NOTHING, kept.get(metric, NOTHING), queried, own
-        found = _with_values(name, *_by_name(metric, *sources, paired), past)
+        found = _with_values(name, *_by_name(metric, *sources, paired), past, seen, tops[row])
         # Prometheus's clients publish, beside each counter, when it was made.
         stem = name.words.removesuffix(" created")
         if stem != name.words and {(service, stem, "total"), (service, stem, "count")} & members:
@@ -266,7 +275,7 @@ def _each_by_itself(
         if key.service in judged or one.declared or one.rule.bad
         else replace(one, kind="unknown", bad="both", last_resort=True)
         for key, one in zip(
-            series, _with_volumes(series, meanings, history, definitions), strict=True
+            series, _with_volumes(series, meanings, history, definitions, slicing), strict=True
         )
     ]
 
@@ -309,11 +318,12 @@ def resolve(
 ) -> list[Meaning]:
     """One meaning for each series. `kept` is what a model's features learned them as."""
     slicing = slicing_of(series)
+    if not any(slicing.slices):
+        return _each_by_itself(series, history, decision, definitions, kept, slicing)
     own, models = np.unique(_models(history, slicing), return_inverse=True)
-    past = history if len(own) == len(series) else history[own]
-    found = _each_by_itself([series[row] for row in own], past, decision, definitions, kept)
-    policies = {service: decision.policy_for(service) for service, _ in series}
-    meanings = []
+    wholes = [series[row] for row in own]
+    found = _each_by_itself(wholes, history[own], decision, definitions, kept, slicing_of(wholes))
+    policies, meanings = _policies(series, decision), []
     for key, model, part, whole in zip(series, models, slicing.slices, slicing.whole, strict=True):
         one, policy = found[model], policies[key.service]
         meanings.append(_as_slice(one, key.metric, part, policy) if part and whole >= 0 else one)

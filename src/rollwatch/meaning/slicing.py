@@ -42,8 +42,10 @@ def _numbered(keys: Sequence[object]) -> Integers:
 
 
 def slicing_of(series: Sequence[SeriesKey]) -> Slicing:
-    rows = {key: row for row, key in enumerate(series)}
     named = [slice_of(metric) if "{" in metric else None for _, metric in series]
+    if not any(named):
+        return Slicing(named, *np.full((3, len(series)), -1))
+    rows = {key: row for row, key in enumerate(series)}
     families = [one and (key.service, *one[:2]) for key, one in zip(series, named, strict=True)]
     sizes = Counter(families)
     whole = [rows.get(SeriesKey(*one[:2]), -1) if one else -1 for one in families]

@@ -1,35 +1,39 @@
 """How often each series reports, and which of its values are new samples."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.decision.harm import FEWEST_SAMPLES, LAUNCH_SECONDS
-from rollwatch.numerics.kernels import kernel
+from rollwatch.numerics.kernels import lean_kernel
 
 # Prometheus's default interval, for a rollout whose history shows none.
 ASSUMED_SCRAPE_SECONDS = 60
 RECENT_SAMPLES, LONGER_SAMPLES = 30, 360
 
 
-@kernel
+@lean_kernel
+def _between_changes(history: Floats, out: Floats) -> None:
+    for row in range(len(out)):
+        values, count, later, changed = history[row], 0, np.nan, -1
+        for step in range(len(values) - 1, -1, -1):
+            if count == RECENT_SAMPLES:
+                break
+            if not math.isnan(values[step]) and values[step] != later:
+                if changed >= 0:
+                    out[row, count], count = changed - step, count + 1
+                later, changed = values[step], -1 if math.isnan(later) else step
+
+
 def _refresh(history: Floats) -> Floats:
     """The steps from one change of a series to the next, of late. NaN if it hardly changes."""
-    out, gaps = np.full(len(history), np.nan), np.empty(RECENT_SAMPLES)
-    for row, values in enumerate(history):
-        count, later, changed = 0, np.nan, -1
-        for step in range(len(values) - 1, -1, -1):
-            if count == len(gaps):
-                break
-            if not np.isnan(values[step]) and values[step] != later:
-                if changed >= 0:
-                    gaps[count], count = changed - step, count + 1
-                later, changed = values[step], step if not np.isnan(later) else -1
-        if count > FEWEST_SAMPLES:
-            # A low quantile, since a new sample may equal the last.
-            out[row] = np.sort(gaps[:count])[count // 4]
-    return out
+    _between_changes(history, gaps := np.full((len(history), RECENT_SAMPLES), np.nan))
+    count = np.count_nonzero(gaps > 0, axis=1)
+    # A low quantile, since a new sample may equal the last.
+    low = np.sort(gaps)[np.arange(len(gaps)), count // 4]
+    return np.where(count > FEWEST_SAMPLES, low, np.nan)
 
 
 class Cadence(NamedTuple):
@@ -53,51 +57,66 @@ def cadence_of(history: Floats, services: Integers, step_seconds: int) -> Cadenc
     return Cadence(*np.ceil([shortest, steps]).astype(np.int64))
 
 
-@kernel
+@lean_kernel
+def _mark_samples(
+    values: Floats, volumes: Floats, owners: Integers, cadence: Cadence, out: Flags
+) -> None:
+    for row in range(len(out)):
+        owner, shortest, repeat = owners[row], cadence.shortest[row], cadence.repeat[row]
+        last, held, held_volume = -1, np.nan, np.nan
+        for step in range(out.shape[1]):
+            value, volume = values[row, step], volumes[owner, step] if owner >= 0 else np.nan
+            wait = shortest if (value != held) | (abs(volume - held_volume) > 0) else repeat
+            if not math.isnan(value) and (last < 0 or step - last >= wait):
+                out[row, step], last, held, held_volume = True, step, value, volume
+
+
 def new_samples(values: Floats, volumes: Floats, owners: Integers, cadence: Cadence) -> Flags:
     """Series by steps. A series that has an owner is also new whenever that volume changes."""
-    out = np.zeros(values.shape, np.bool_)
-    for row, owner in enumerate(owners):
-        last = -1
-        for step, value in enumerate(values[row]):
-            served = owner >= 0 and abs(volumes[owner, step] - volumes[owner, last]) > 0
-            wait = cadence.shortest if served or value != values[row, last] else cadence.repeat
-            if not np.isnan(value) and (last < 0 or step - last >= wait[row]):
-                out[row, step], last = True, step
-    return out
+    _mark_samples(values, volumes, owners, cadence, found := np.zeros(values.shape, bool))
+    return found
 
 
-@kernel
-def newest(values: Floats, chosen: Flags, count: int) -> Floats:
-    """Each row's last values of those chosen, with gaps closed up and NaN before the first."""
-    out = np.full((len(values), max(min(count, values.shape[1]), 1)), np.nan)
-    for row in range(len(values)):
-        place = out.shape[1]
-        for step in range(values.shape[1] - 1, -1, -1):
-            if chosen[row, step]:
+@lean_kernel
+def _close_up(values: Floats, chosen: Flags, out: Floats) -> None:
+    first = values.shape[1] - chosen.shape[1]
+    for row in range(len(out)):
+        own, flags, kept, place = values[row, first:], chosen[row], out[row], out.shape[1]
+        for step in range(len(flags) - 1, -1, -1):
+            if flags[step] and place:
                 place -= 1
-                out[row, place] = values[row, step]
-                if place == 0:
-                    break
-    return out
+                kept[place] = own[step]
 
 
-@kernel
-def patience(history: Floats, on_requests: Flags) -> Integers:
-    """The silent steps that would be unlike each series of late, or 0 if it was silent already."""
-    out = np.zeros(len(history), np.int64)
-    for row, values in enumerate(history):
-        seen, gap, gaps = 0, 0, np.zeros(RECENT_SAMPLES)
-        for value in values[::-1]:
-            if np.isnan(value):
+def newest(values: Floats, chosen: Flags, count: int) -> Floats:
+    """Each row's last values of those chosen, with gaps closed up and NaN before the first.
+
+    `chosen` may cover only the last steps.
+    """
+    found = np.full((len(values), max(min(count, chosen.shape[1]), 1)), np.nan)
+    _close_up(values, chosen, found)
+    return found
+
+
+@lean_kernel
+def _silences(history: Floats, out: Integers) -> None:
+    """The silent steps that followed each of the last values, newest first."""
+    for row in range(len(out)):
+        seen = gap = 0
+        for step in range(history.shape[1] - 1, -1, -1):
+            if math.isnan(history[row, step]):
                 gap += 1
-            elif seen < len(gaps):
-                gaps[seen], seen, gap = gap, seen + 1, 0
+            elif seen < RECENT_SAMPLES:
+                out[row, seen], seen, gap = gap, seen + 1, 0
             else:
                 break
-        # One or two long gaps were outages, and not the series' habit.
-        usual = max(2 * np.sort(gaps[1:])[-FEWEST_SAMPLES] + 1, FEWEST_SAMPLES)
-        # A ratio or a latency is missed for long, even if it stopped before the release began.
-        if seen and gaps[0] < (LONGER_SAMPLES if on_requests[row] else usual):
-            out[row] = usual
-    return out
+
+
+def patience(history: Floats, on_requests: Flags) -> Integers:
+    """The silent steps that would be unlike each series of late, or 0 if it was silent already."""
+    _silences(history, gaps := np.full((len(history), RECENT_SAMPLES), -1))
+    # One or two long gaps were outages, and not the series' habit.
+    usual = np.maximum(2 * np.sort(gaps[:, 1:])[:, -FEWEST_SAMPLES] + 1, FEWEST_SAMPLES)
+    # A ratio or a latency is missed for long, even if it stopped before the release began.
+    reports = (gaps[:, 0] >= 0) & (gaps[:, 0] < np.where(on_requests, LONGER_SAMPLES, usual))
+    return np.asarray(usual * reports)

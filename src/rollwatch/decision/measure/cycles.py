@@ -1,28 +1,31 @@
 """What a service does at this time of every hour, day and week, on each metric's scale."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rollwatch.core.records import Floats
+from rollwatch.core.records import Flags, Floats
 from rollwatch.core.time import DAY, HOUR, MINUTE, WEEK
 from rollwatch.decision.harm import FEWEST_SAMPLES
 from rollwatch.decision.measure.cadence import RECENT_SAMPLES
-from rollwatch.numerics.kernels import kernel
-from rollwatch.numerics.quantiles import quantile
+from rollwatch.decision.measure.samples import Samples
+from rollwatch.numerics.kernels import lean_kernel
 
+Singles = NDArray[np.float32]
 # In a period with fewer, a step early or late would be most of it.
 FEWEST_STEPS = 10
 HALF_PRECISION = float(np.finfo(np.float16).eps)
 
 
 class Cycles(NamedTuple):
-    """Metrics by the steps of a day from the rollout's start, or NaN where nothing is known."""
+    """Metrics by the steps of a day from the rollout's start, or NaN where nothing stands out."""
 
-    recurring: Floats
-    expected: Floats
+    recurring: Singles
+    expected: Singles
     """It also trusts a single earlier day: the only one, or the same day a week ago."""
-    highest: Floats
+    highest: Singles
     """The worst of the earlier days."""
 
 
@@ -34,15 +37,20 @@ class Timetable:
     """
 
     def __init__(
-        self, expected: Floats, highest: Floats, origin: Floats, step_seconds: int
+        self, expected: Singles, highest: Singles, origin: Floats, step_seconds: int
     ) -> None:
-        self._rows = np.flatnonzero(np.isfinite(np.fmax(expected, highest)).any(axis=1))
         self._origin, self._steps = origin, max(MINUTE // step_seconds, 1)
-        heights = np.array([(one - origin)[self._rows] for one in (expected, highest)], np.float32)
+        heights = np.empty((2, *expected.shape), np.float32)
+        for one, out in zip((expected, highest), heights, strict=True):
+            np.subtract(one, origin, out=out)
         if self._steps > 1:
             heights = np.fmax.reduceat(heights, np.arange(0, heights.shape[2], self._steps), 2)
-        self._peak = np.fmax.reduce(heights, axis=2, keepdims=True)
-        self._shares = (heights / self._peak * (1 + HALF_PRECISION)).astype(np.float16)
+        peak = np.fmax.reduce(heights, axis=2, keepdims=True)
+        self._rows = np.flatnonzero(np.isfinite(peak).any(axis=0))
+        self._peak, shares = peak[:, self._rows], heights.take(self._rows, axis=1)
+        shares /= self._peak
+        shares *= 1 + HALF_PRECISION
+        self._shares = shares.astype(np.float16)
 
     def between(self, first: int, end: int) -> Floats:
         """The expected and then the highest values, as metrics by these live steps."""
@@ -52,44 +60,112 @@ class Timetable:
         return heights + self._origin
 
 
-@kernel
-def _earlier(past: Floats, level: Floats, period: int, most: int) -> Floats:
-    """Periods, newest first, by metrics by steps from the rollout's start.
+@lean_kernel
+def _peaks(values: Floats, flip: float, out: Floats) -> None:
+    """A scheduled job may start a step early or late. `out` ends where the values do."""
+    peaks = out[len(out) - len(values) :]
+    for step in range(len(values)):
+        peaks[step] = flip * values[step]
+    earlier, later = values[:-1], values[1:]
+    after, before = peaks[1:], peaks[:-1]
+    for step in range(len(earlier)):
+        after[step] = np.fmax(after[step], flip * earlier[step])
+    for step in range(len(later)):
+        before[step] = np.fmax(before[step], flip * later[step])
 
-    Each is moved so that it sets out from today's level. So an old outage is no cycle.
+
+@lean_kernel
+def _usual_hour(peaks: Floats, moves: Floats, ordered: Singles, out: Singles) -> None:
+    """The median of the earlier hours, at each step of a day."""
+    hour, gap = ordered.shape[1], np.float32(np.inf)
+    # All steps are sorted at once, by insertion, since comparing without a branch is far faster.
+    for age in range(len(moves)):
+        earlier, carried = peaks[len(peaks) - (age + 1) * hour :], ordered[age]
+        for step in range(hour):
+            carried[step] = gap if math.isnan(earlier[step]) else earlier[step] + moves[age]
+        for rank in range(age):
+            held = ordered[rank]
+            for step in range(hour):
+                one, other = held[step], carried[step]
+                held[step] = one if one < other else other
+                carried[step] = other if one < other else one
+    for step in range(hour):
+        count = len(moves)
+        while count and ordered[count - 1, step] == gap:
+            count -= 1
+        median = np.float32(np.nan)
+        if count >= FEWEST_SAMPLES:
+            low, high = ordered[(count - 1) // 2, step], ordered[count // 2, step]
+            median = low + (high - low) * np.float32(0.5)
+        for place in range(step, len(out), hour):
+            out[place] = median
+
+
+@lean_kernel
+def _with_days(peaks: Floats, moves: Floats, clear: float, out: Singles) -> None:
+    """`out` has one metric's cycles, of which the first holds its usual hour and the rest NaN."""
+    recurring, second, highest = out[0], out[1], out[2]
+    day, nothing = len(recurring), np.float32(np.nan)
+    for age in range(len(moves)):
+        earlier = peaks[len(peaks) - (age + 1) * day :]
+        for step in range(day):
+            one = np.float32(earlier[step] + moves[age])
+            second[step] = np.fmax(second[step], np.minimum(highest[step], one))
+            highest[step] = np.fmax(highest[step], one)
+    oldest, moved = peaks[len(peaks) - len(moves) * day :], np.nan
+    if len(moves) == WEEK // DAY:
+        moved = moves[-1]
+    for step in range(day if len(moves) else 0):
+        twice = second[step]
+        recurring[step] = np.fmax(recurring[step], twice)
+        second[step] = highest[step] if math.isnan(twice) else np.float32(oldest[step] + moved)
+    for step in range(day):
+        usual, once, worst = recurring[step], np.fmax(recurring[step], second[step]), highest[step]
+        recurring[step] = usual if usual > clear else nothing
+        second[step] = once if once > clear else nothing
+        highest[step] = worst if worst > clear else nothing
+
+
+@lean_kernel
+def _fill(
+    samples: Samples, moves: Floats, clear: Floats, peaks: Floats, ordered: Singles, out: Singles
+) -> None:
+    """`moves` has those of as many hours as `ordered` has rows, and then those of days."""
+    for index in range(len(out)):
+        _peaks(samples.week[samples.row[index]], samples.flip[index], peaks)
+        _usual_hour(peaks, moves[index, : len(ordered)], ordered, out[index, 0])
+        _with_days(peaks, moves[index, len(ordered) :], clear[index], out[index])
+
+
+def _anchors(steps: int, period: int, most: int) -> list[int]:
+    """Where each earlier period set out, newest first."""
+    starts = range(steps - period, -period, -period)[:most]
+    # The oldest has nothing before it, and its own end is at the same time of day.
+    return [start if start > 0 else start + period for start in starts]
+
+
+def cycles_of(
+    samples: Samples, level: Floats, clear: Floats, warms_up: Flags, step_seconds: int
+) -> Cycles:
+    """What lies above `clear`, with each period moved so that it sets out from today's level.
+
+    So an old outage is no cycle.
     """
-    out = np.full((min(-(-past.shape[1] // period), most), len(past), period), np.nan, np.float32)
-    for age in range(len(out)):
-        start = past.shape[1] - (age + 1) * period
-        # The oldest has nothing before it, and its own end is at the same time of day.
-        anchor = start if start > 0 else start + period
-        for index, values in enumerate(past):
-            moved = level[index] - np.nanmedian(values[max(anchor - RECENT_SAMPLES, 0) : anchor])
-            moved = 0.0 if np.isnan(moved) else moved
-            for step in range(max(start, 0), start + period):
-                # A scheduled job may start a step early or late.
-                near = np.fmax(values[max(step - 1, 0)], values[min(step + 1, len(values) - 1)])
-                out[age, index, step - start] = np.fmax(values[step], near) + moved
-    return out
-
-
-def cycles_of(past: Floats, level: Floats, step_seconds: int) -> Cycles:
     day, hour = max(DAY // step_seconds, 1), HOUR // step_seconds
-    if past.shape[1] < FEWEST_SAMPLES * hour or day < FEWEST_STEPS:
-        return Cycles(*np.full((3, len(past), 1), np.nan))
-    recurring = expected = highest = second = np.full((len(past), day), np.nan, np.float32)
-    if hour >= FEWEST_STEPS and HOUR % step_seconds == 0:
-        hours = quantile(_earlier(past, level, hour, DAY // HOUR), 0.5, at_least=FEWEST_SAMPLES)
-        recurring = np.tile(hours, day // hour)
-    if past.shape[1] > day / 2:
-        days = _earlier(past, level, day, WEEK // DAY)
-        for one in days:
-            highest, second = np.fmax(highest, one), np.fmax(second, np.minimum(highest, one))
-        a_week_ago = days[-1] if len(days) == WEEK // DAY else np.nan
-        recurring, expected = (
-            np.fmax(recurring, second),
-            np.where(np.isnan(second), highest, a_week_ago),
-        )
-    return Cycles._make(
-        one.astype(float) for one in (recurring, np.fmax(recurring, expected), highest)
-    )
+    if (steps := samples.week.shape[1]) < FEWEST_SAMPLES * hour or day < FEWEST_STEPS:
+        return Cycles(*np.full((3, len(level), 1), np.nan, np.float32))
+    is_hourly = hour >= FEWEST_STEPS and HOUR % step_seconds == 0
+    hours = _anchors(steps, hour, DAY // HOUR) if is_hourly else []
+    days = _anchors(steps, day, WEEK // DAY) if steps > day / 2 else []
+    columns = np.array(hours + days, np.int64)[:, None] + np.arange(-RECENT_SAMPLES, 0)
+    before = samples.week.take(columns, axis=1, mode="clip")
+    before[:, columns < 0] = np.nan
+    moves = level[:, None] - samples.median(before)
+    moves[np.isnan(moves)] = 0
+    ordered = np.empty((len(hours), hour * is_hourly), np.float32)
+    found = np.full((len(level), 3, day), np.nan, np.float32)
+    # The oldest period may begin before the history does.
+    _fill(samples, moves, clear, np.full(day + steps, np.nan), ordered, found)
+    # Failures on one earlier day were an incident.
+    found[~warms_up, 1], found[~warms_up, 2] = found[~warms_up, 0], np.nan
+    return Cycles(*found.swapaxes(0, 1))

@@ -4,15 +4,17 @@ Levels are logarithms, so a difference is a ratio. Shares of requests are linear
 a number of points. A series that is judged both ways is two metrics, and any other is one.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.decision.harm import BY_HALF, DOUBLING, PER_SHARE, TOLERANCE
 from rollwatch.meaning.records import Meaning
 from rollwatch.meaning.roles import Roles
-from rollwatch.numerics.kernels import kernel
+from rollwatch.numerics.kernels import lean_kernel
 from rollwatch.numerics.quantiles import quantile
 
 # By definition: half a point more failures is within the tolerance.
@@ -34,6 +36,12 @@ COARSE, TAIL = (np.log(2), np.log(2.7)), 0.9
 EMPTIED, EMPTY_BYTES = (np.log(4), np.log(5)), 100
 # Chosen: together, a service's slices may err this many times less often than one series.
 RARER = 3
+SCALE = np.dtype(
+    [(name, np.int64) for name in ("row", "volume")]
+    + [(name, np.float64) for name in ("sign", "zero", "factor", "per_step")]
+    + [(name, bool) for name in ("linear", "is_share", "per_request", "maybe_percent", "mirrors")],
+    align=True,
+)
 
 
 class Metrics(NamedTuple):
@@ -85,6 +93,8 @@ class Metrics(NamedTuple):
     """For a slice, the same metric of the whole service, or -1."""
     doubt: Floats
     """The nats of further evidence that a slice needs, for being one of many."""
+    scale: NDArray[np.void]
+    """The columns of `SCALE`, as one argument. One that `mirrors` is minus the one before it."""
 
 
 def _typical(history: Floats) -> Floats:
@@ -198,7 +208,7 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
     coarse = (roles.slicing.of("pod")[row] | (quantiles >= TAIL)) & (wholes >= 0) & ~is_share
     tolerance[coarse] = np.fmax(tolerance[coarse], COARSE[0])
     threshold[coarse] = np.fmax(threshold[coarse], np.fmax(tolerance[coarse], COARSE[1]))
-    return Metrics(
+    metrics = Metrics(
         row=row,
         service=service,
         volume=volume,
@@ -245,39 +255,54 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
         is_slice=roles.slicing.part[row] >= 0,
         whole=wholes,
         doubt=_doubts(roles)[row],
+        scale=np.zeros(len(row), SCALE),
     )
+    plain = ~(metrics.is_share | metrics.per_request)
+    metrics.scale["mirrors"][1:] = (row[1:] == row[:-1]) & plain[1:] & plain[:-1]
+    for name in (SCALE.names or ())[:-1]:
+        metrics.scale[name] = getattr(metrics, name)
+    return metrics
 
 
-@kernel
+@lean_kernel
+def _scale(scales: NDArray[np.void], values: Floats, volumes: Floats, out: Floats) -> None:
+    for index in range(len(out)):
+        scale = scales[index]
+        sign, zero, per_step = scale["sign"], scale["zero"], scale["per_step"]
+        if scale["mirrors"]:
+            for step in range(out.shape[1]):
+                out[index, step] = -out[index - 1, step]
+            continue
+        least = FEWEST_EVENTS / per_step if sign < 0 else 0.0
+        for step in range(out.shape[1]):
+            value = values[scale["row"], step]
+            if scale["per_request"]:
+                requests = volumes[scale["volume"], step]
+                if scale["is_share"]:
+                    # More errors than requests means that the two do not count the same things.
+                    value /= value * per_step if value * per_step > requests else requests
+                else:
+                    value = (least if value < least else value) / requests
+                    value = value if requests > 0 else np.nan
+            if scale["maybe_percent"] and value > 1.5:
+                value /= 100
+            if scale["linear"]:
+                value = (value - zero) * scale["factor"]
+                value = -LARGEST if value < -LARGEST else LARGEST if value > LARGEST else value
+            else:
+                value = math.log(zero if value < zero else value)
+            out[index, step] = sign * value
+
+
+def scaled_by(scales: NDArray[np.void], values: Floats, volumes: Floats) -> Floats:
+    found = np.empty((len(scales), values.shape[1]))
+    _scale(scales, np.ascontiguousarray(values), np.ascontiguousarray(volumes), found)
+    return found
+
+
 def to_scale(values: Floats, volumes: Floats, metrics: Metrics) -> Floats:
     """Metrics by steps, from series by steps and each service's requests in those steps."""
-    out = np.empty((len(metrics.row), values.shape[1]))
-    for index, row in enumerate(metrics.row):
-        zero, requests = metrics.zero[index], volumes[metrics.volume[index]]
-        if (
-            index
-            and row == metrics.row[index - 1]
-            and not (metrics.is_share | metrics.per_request)[index - 1 : index + 1].any()
-        ):
-            out[index] = -out[index - 1]
-            continue
-        for step, value in enumerate(values[row]):
-            if metrics.per_request[index] and not metrics.is_share[index]:
-                least = FEWEST_EVENTS / metrics.per_step[index] * (metrics.sign[index] < 0)
-                value = np.maximum(value, least) / requests[step] if requests[step] > 0 else np.nan
-            elif metrics.per_request[index]:
-                # More errors than requests means that the two do not count the same things.
-                value /= np.maximum(requests[step], value * metrics.per_step[index])
-            if metrics.maybe_percent[index] and value > 1.5:
-                value /= 100
-            if metrics.linear[index]:
-                value = np.minimum(
-                    np.maximum((value - zero) * metrics.factor[index], -LARGEST), LARGEST
-                )
-            else:
-                value = np.log(np.maximum(value, zero))
-            out[index, step] = metrics.sign[index] * value
-    return out
+    return scaled_by(metrics.scale, values, volumes)
 
 
 def in_own_unit(scaled: Floats, volumes: Floats, metrics: Metrics) -> Floats:
