@@ -1,8 +1,8 @@
 """What is remembered of a service's earlier releases, and which of them count for a new one."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,7 @@ RELEASES = 30
 # A false rollback that was called normal outlasts newer releases for this long.
 LABEL_SECONDS = 90 * DAY
 
+Release = TypeVar("Release")
 Standing = Literal["label", "outcome", "unopposed"]
 """Why a release is taken for good: people called it normal, it succeeded, or nothing is known."""
 
@@ -75,9 +76,23 @@ class Trace:
         return self.standing == "label" and any(one.stopped for one in self.metrics)
 
 
+def latest(
+    ended: Sequence[Release], start: int, forgiving_end: Callable[[Release], int | None]
+) -> list[Release]:
+    """Of a service's good releases before `start`, oldest first, those that count then.
+
+    `forgiving_end` is the end of one that forgives a pattern, and None for any other.
+    """
+    older = [
+        one
+        for one in ended[:-RELEASES]
+        if (end := forgiving_end(one)) is not None and start - end <= LABEL_SECONDS
+    ]
+    return [*older[-RELEASES:], *ended[-RELEASES:]]
+
+
 def recalled(good: Iterable[Trace], start: int) -> tuple[Trace, ...]:
     """Those of one service's good releases that count for one that begins now, oldest first."""
     ended = [one for one in good if one.end <= start]
     ended.sort(key=lambda one: (one.start, one.end, one.deployment_id))
-    older = [one for one in ended[:-RELEASES] if one.forgives and start - one.end <= LABEL_SECONDS]
-    return (*older[-RELEASES:], *ended[-RELEASES:])
+    return tuple(latest(ended, start, lambda one: one.end if one.forgives else None))

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
 
+from rollwatch.core.derived import once_for
 from rollwatch.core.records import Floats
 from rollwatch.core.time import DAY
 from rollwatch.numerics.kernels import lean_kernel
@@ -202,6 +204,11 @@ class Baseline:
 
     @classmethod
     def of(cls, history: Floats, step_seconds: int) -> Self:
+        """Rollouts with one history share it."""
+        return once_for((__name__, step_seconds, history), partial(cls._of, history, step_seconds))
+
+    @classmethod
+    def _of(cls, history: Floats, step_seconds: int) -> Self:
         day_steps = max(DAY // step_seconds, 1)
         bin_steps = max(BIN_SECONDS // step_seconds, 1)
         table = np.full((len(history), COLUMNS), np.nan)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from rollwatch.core.dataset import Dataset
-from rollwatch.core.memory import LABEL_SECONDS, RELEASES, Standing, Trace
+from rollwatch.core.memory import Standing, Trace, latest
 from rollwatch.core.records import Deployment
 from rollwatch.labels.bot import Bot
 from rollwatch.labels.standing import standing
@@ -16,6 +16,7 @@ from rollwatch.store import feedback, late_faults, memory, strikes, traces
 from rollwatch.store.database import Database
 from rollwatch.store.memory import Release
 from rollwatch.store.strikes import Strike
+from rollwatch.store.traces import Stored
 
 
 class Entry(NamedTuple):
@@ -90,15 +91,10 @@ def counting(held: Iterable[Entry], start: int) -> list[Entry]:
         if one.release.end <= start
         or (one.forgives and one.release.served and one.release.start < start)
     )
-    older = [
-        one
-        for one in ended[:-RELEASES]
-        if one.forgives and start - one.release.end <= LABEL_SECONDS
-    ]
-    return older[-RELEASES:] + ended[-RELEASES:]
+    return latest(ended, start, lambda one: one.release.end if one.forgives else None)
 
 
-def traces_of(db: Database, held: Sequence[Entry]) -> list[Trace]:
+def traces_of(db: Database, held: Sequence[Entry]) -> list[Stored]:
     loaded = traces.load(db, [one.release.digest for one in held if one.release.digest])
     return [
         replace(trace, standing=one.standing or trace.standing)
@@ -107,7 +103,7 @@ def traces_of(db: Database, held: Sequence[Entry]) -> list[Trace]:
     ]
 
 
-def recall(db: Database, settings: Settings, services: Iterable[str], start: int) -> list[Trace]:
+def recall(db: Database, settings: Settings, services: Iterable[str], start: int) -> list[Stored]:
     """The memory for a rollout that begins at `start`."""
     chosen = (counting(entries(db, settings, service), start) for service in services)
     return traces_of(db, [one for each in chosen for one in each])

@@ -37,7 +37,9 @@ class Telemetry:
         self.webhooks = counter("webhook_attempts", "Attempts to notify", "result")
         self.failures = counter("background_failures", "Rounds of a job that failed", "job")
         self.open = gauge("open_deployments", "Open deployments, over all replicas")
-        self.cache_bytes = gauge("cache_bytes", "Memory held for open deployments")
+        self.cache_bytes = gauge(
+            "cache_bytes", "Memory held for open deployments and known histories"
+        )
         self.serving = gauge("serving", "The version that this replica serves", "kind", "version")
         self.problems = gauge("unusable_champions", "Champions that this replica cannot load")
         self.bad_settings = gauge("settings_unusable", "1 while the settings file is refused")

@@ -12,6 +12,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import TypeVar
 
+import numpy as np
+
 Result = TypeVar("Result")
 # One step of up to some 400 series; a day of history for 30; a week of it for 60.
 STEP, LIGHT, ORDINARY = 10_000, 50_000, 600_000
@@ -21,6 +23,7 @@ _TURNS: dict[float, AbstractContextManager[object]] = {
     ORDINARY: threading.Semaphore(2),
     math.inf: threading.Lock(),
 }
+KEPT_BYTES = 12_000_000
 _room: ContextVar[float] = ContextVar("room", default=math.inf)
 
 
@@ -29,6 +32,14 @@ class TooHeavyError(Exception):
 
     def __init__(self, points: float) -> None:
         self.points = points
+
+
+def keep_freed_memory() -> None:
+    """glibc keeps up to twice the largest block that was ever freed, and hands back the rest.
+
+    Without this, each opening would have the system map and clear its arrays anew.
+    """
+    np.empty(KEPT_BYTES, np.uint8)
 
 
 def claim(points: float) -> None:

@@ -3,10 +3,11 @@
 import hashlib
 import logging
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import sqlalchemy as sa
 
+from rollwatch.core.derived import DERIVED
 from rollwatch.core.memory import Trace
 from rollwatch.errors import FormatError
 from rollwatch.store import tables
@@ -20,6 +21,7 @@ LOCK = "memory"
 _traces, _uses = tables.traces, tables.trace_uses
 _CONTENTS = sa.select(_traces.c.digest, _traces.c.deployment_id, _traces.c.content)
 _WANTED = _traces.c.digest.in_(sa.bindparam("digests", expanding=True))
+_HELD = sa.select(_traces.c.digest).where(_WANTED)
 _USED = (
     _CONTENTS.add_columns(_uses.c.standing)
     .join_from(_uses, _traces, _traces.c.digest == _uses.c.digest)
@@ -31,11 +33,20 @@ _UNUSED = _traces.delete().where(
 )
 
 
+# The Python objects of a metric's name, scale and level.
+BYTES_PER_METRIC = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Stored(Trace):
+    digest: str = ""
+
+
 def put(db: Database, connection: sa.Connection, traces: Sequence[Trace]) -> list[str]:
     """Stores those that are new, and returns each one's digest. The caller holds `LOCK`."""
     contents = [pack_trace(one) for one in traces]
     digests = [hashlib.sha256(one).hexdigest() for one in contents]
-    held = set(connection.scalars(sa.select(_traces.c.digest).where(_WANTED), {"digests": digests}))
+    held = set(connection.scalars(_HELD, {"digests": digests}))
     for trace, digest, content in zip(traces, digests, contents, strict=True):
         if digest not in held:
             about = {"deployment_id": trace.deployment_id, **trace.span._asdict()}
@@ -52,27 +63,46 @@ def _readable(content: bytes, owner: str) -> Trace | None:
         return None
 
 
-def load(db: Database, digests: Collection[str]) -> dict[str, Trace]:
+def load(db: Database, digests: Collection[str]) -> dict[str, Stored]:
+    """Each is unpacked once, since a service's next release meets nearly the same ones."""
     if not digests:
         return {}
     with db.read() as connection:
-        rows = connection.execute(_CONTENTS.where(_WANTED), {"digests": list(digests)}).all()
-    return {digest: one for digest, id, content in rows if (one := _readable(content, id))}
+        # What has been forgotten may still be cached.
+        held = connection.scalars(_HELD, {"digests": list(digests)}).all()
+        found = {digest: one for digest in held if (one := DERIVED.get(f"trace {digest}"))}
+        unread = {"digests": [digest for digest in held if digest not in found]}
+        rows = (
+            connection.execute(_CONTENTS.where(_WANTED), unread).all() if unread["digests"] else ()
+        )
+    for digest, id, content in rows:
+        if trace := _readable(content, id):
+            found[digest] = Stored(**vars(trace), digest=digest)
+            nbytes = trace.excess.nbytes + BYTES_PER_METRIC * len(trace.metrics)
+            DERIVED.put(f"trace {digest}", found[digest], nbytes)
+    return found
 
 
-def use(db: Database, connection: sa.Connection, id: str, memory: Sequence[Trace]) -> None:
+def use(db: Database, connection: sa.Connection, id: str, memory: Sequence[Stored]) -> None:
     """Fixes a deployment's memory, so that no later label or strike changes its verdict."""
     if memory:
         db.lock(connection, LOCK)
+        held = set(connection.scalars(_HELD, {"digests": [one.digest for one in memory]}))
+        digests = {one: one.digest for one in memory}
         # A trace may have been replaced since it was read.
-        pairs = zip(put(db, connection, memory), memory, strict=True)
-        rows = [{"deployment_id": id, "digest": at, "standing": one.standing} for at, one in pairs]
+        if gone := [one for one in memory if one.digest not in held]:
+            digests.update(zip(gone, put(db, connection, gone), strict=True))
+        rows = [
+            {"deployment_id": id, "digest": digest, "standing": one.standing}
+            for one, digest in digests.items()
+        ]
         connection.execute(_uses.insert(), rows)
 
 
 def as_memory(record: Record, traces: Iterable[Trace]) -> tuple[Trace, ...]:
     """In the judge's order. A false rollback that was still open counts as having ended."""
-    ended = (replace(one, end=min(one.end, max(record.start, record.begins))) for one in traces)
+    start = max(record.start, record.begins)
+    ended = (replace(one, end=start) if one.end > start else one for one in traces)
     return tuple(sorted(ended, key=lambda one: (*one.span, one.deployment_id)))
 
 

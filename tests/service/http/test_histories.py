@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from rollwatch.errors import InputError
-from rollwatch.service.http.histories import MSGPACK, parse_with_history
+from rollwatch.service.http.histories import MSGPACK, has_few_parts, parse_with_history
 from rollwatch.service.http.payloads import OpeningBody
 
 PACKED = {"content-type": MSGPACK}
@@ -59,3 +59,11 @@ def test_a_damaged_body_is_read_or_refused_and_never_crashes():
         except InputError:
             refused += 1
     assert 1500 < refused < 3000
+
+
+def test_only_a_body_that_is_large_for_its_packed_values_has_few_parts():
+    assert has_few_parts(msgpack.packb(holding(*[np.ones(2880).tobytes()] * 47)))
+    for body in (holding([1.0] * 2880), [[{}] * 100] * 100, {"start": "1" * 100_000}):
+        assert not has_few_parts(msgpack.packb(body))
+    for content in (json.dumps(holding([1.0])).encode(), b"\x91" * 5000, b"\xdd\xff\xff\xff\xff"):
+        assert not has_few_parts(content)

@@ -1,9 +1,11 @@
 """What is usual for each metric, and how much it wanders. It is taken from the history, once."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from rollwatch.core.derived import once_for
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.decision.harm import CERTAIN_SIGMAS, LASTING_SAMPLES, PER_SHARE
 from rollwatch.decision.measure.cadence import LONGER_SAMPLES, RECENT_SAMPLES
@@ -13,6 +15,7 @@ from rollwatch.decision.measure.history import NOISE_SAMPLES, History
 from rollwatch.decision.measure.metrics import Metrics
 from rollwatch.decision.measure.residuals import residuals_of
 from rollwatch.decision.measure.samples import Samples
+from rollwatch.numerics.medians import median
 from rollwatch.numerics.quantiles import MAD_TO_SIGMA, mean, quantile
 
 # The quantile that stands for memory's plateau, and for the traffic that a service has carried.
@@ -98,16 +101,15 @@ def _leaders(samples: Samples, metrics: Metrics, followers: Flags, cpu: Flags) -
     return leaders
 
 
-def baseline_of(
+def _worked_out(
     history: History, metrics: Metrics, unknown: Flags, cpu: Flags
 ) -> tuple[Baseline, Timetable]:
-    """`unknown` and `cpu` mark the metrics of those kinds."""
     samples = Samples.of(history, metrics)
     values, row = samples.values, samples.row
     past = samples.week[:, -history.measured.shape[1] :]
     count = np.minimum(np.count_nonzero(samples.fresh, axis=1), values.shape[1])[row]
-    median, changes = samples.median(values), np.diff(values)
-    noise = np.nan_to_num(MAD_TO_SIGMA * quantile(np.abs(changes), 0.5, 1) / np.sqrt(2))[row]
+    typical, changes = samples.median(values), np.diff(values)
+    noise = np.nan_to_num(MAD_TO_SIGMA * median(np.abs(changes)) / np.sqrt(2))[row]
     lately, level = _levels(samples, metrics.tolerance)
     # Memory climbs to a plateau, or in a sawtooth, and is judged against their top.
     leaks, sawtooth = metrics.leaks, metrics.leaks.copy()
@@ -116,8 +118,8 @@ def baseline_of(
         own = changes[row[leaks]]
         sawtooth[leaks] = (own > 0).sum(axis=1) > 2 * (own <= 0).sum(axis=1)
     # Answers that were empty for a while were a fault, and not the size to grow from.
-    np.fmax(level, median, out=level, where=metrics.answers & (metrics.sign > 0))
-    clear = np.fmin(median, level) + CERTAIN_SIGMAS * noise
+    np.fmax(level, typical, out=level, where=metrics.answers & (metrics.sign > 0))
+    clear = np.fmin(typical, level) + CERTAIN_SIGMAS * noise
     cycles = cycles_of(samples, lately, clear, metrics.warms_up, history.step_seconds)
     residuals = residuals_of(samples, count, cycles.recurring, level, metrics.tolerance, sawtooth)
     places = np.rint(np.maximum(count - 1, 0)[:, None] * (1 - np.array(TAILS))).astype(np.intp)
@@ -170,3 +172,13 @@ def baseline_of(
     return baseline, Timetable(
         cycles.expected, cycles.highest, clear[:, None], history.step_seconds
     )
+
+
+def baseline_of(
+    history: History, metrics: Metrics, unknown: Flags, cpu: Flags
+) -> tuple[Baseline, Timetable]:
+    """`unknown` and `cpu` mark the metrics of those kinds. Rollouts with one history share it."""
+    # `measured` and `volumes` are the ends of the week, and as long as `fresh`.
+    past = history.week, history.week_volumes, history.fresh, history.usual_requests
+    inputs = __name__, history.step_seconds, *past, history.launches, *metrics, unknown, cpu
+    return once_for(inputs, partial(_worked_out, history, metrics, unknown, cpu))

@@ -15,7 +15,7 @@ from rollwatch.decision.harm import BY_HALF, DOUBLING, PER_SHARE, TOLERANCE
 from rollwatch.meaning.records import Meaning
 from rollwatch.meaning.roles import Roles
 from rollwatch.numerics.kernels import lean_kernel
-from rollwatch.numerics.quantiles import quantile
+from rollwatch.numerics.medians import median
 
 # By definition: half a point more failures is within the tolerance.
 TOLERATED_SHARE = 0.005
@@ -99,7 +99,7 @@ class Metrics(NamedTuple):
 
 def _typical(history: Floats) -> Floats:
     """Each series' usual size. One that is mostly zero goes by the values that are not."""
-    sizes = np.nan_to_num(quantile(np.abs(history), 0.5, 1))
+    sizes = np.nan_to_num(median(np.abs(history)))
     for row in np.flatnonzero(sizes == 0):
         if (unusual := np.abs(history[row, np.abs(history[row]) > ROUNDING])).size:
             sizes[row] = np.median(unusual) / LEAST_SHARE_OF_LEVEL / 2
@@ -183,7 +183,7 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
     linear = is_share | throttled | (np.fmin.reduce(history, axis=1, initial=0) < -ROUNDING)[row]
     typical = np.maximum(_typical(history), ROUNDING)[row]
     follows &= has_volume & judged & ~linear
-    typical[follows] /= np.fmax(quantile(volumes, 0.5, 1), 1)[volume[follows]]
+    typical[follows] /= np.fmax(median(volumes), 1)[volume[follows]]
     bounded = (form == "ratio") | (np.fmax.reduce(history, axis=1, initial=0) <= 1)[row]
     bounded &= (form == "ratio") | (kind != "work")
     bounded |= np.array([one.is_average for one in meanings], bool)

@@ -11,7 +11,8 @@ from rollwatch.decision.measure.cadence import RECENT_SAMPLES
 from rollwatch.decision.measure.cycles import Singles
 from rollwatch.decision.measure.samples import Samples
 from rollwatch.numerics.kernels import lean_kernel
-from rollwatch.numerics.quantiles import MAD_TO_SIGMA, quantile
+from rollwatch.numerics.medians import median
+from rollwatch.numerics.quantiles import MAD_TO_SIGMA
 
 
 class Residuals(NamedTuple):
@@ -34,7 +35,7 @@ def _block_levels(samples: Samples, tolerance: Floats) -> Floats:
     padded[:, -width:] = samples.values
     own = samples.median(padded.reshape(rows, padded.shape[1] // RECENT_SAMPLES, RECENT_SAMPLES))
     before = np.column_stack([own[:, :1], own[:, :-1]])
-    before, typical = np.where(np.isnan(before), own, before), quantile(own, 0.5, 1)[:, None]
+    before, typical = np.where(np.isnan(before), own, before), median(own)[:, None]
     # After a block that was an incident, the usual level is the better guess.
     before = np.where(own < before, np.maximum(own, np.minimum(before, typical)), before)
     return np.array([np.clip(typical, before, before + tolerance[:, None]), before])
@@ -114,7 +115,7 @@ def residuals_of(
     residuals.sort()
     ends = residuals[:, 0], residuals[np.arange(len(level)), np.maximum(counts - 1, 0)]
     # A series that has got better for good stays under what is expected, and that is no noise.
-    spread = MAD_TO_SIGMA * np.fmin(*quantile(means, 0.5, 2))
+    spread = MAD_TO_SIGMA * np.fmin(*median(means))
     # A steady climb leaves every sample a little high, but none of them far.
     spread = np.fmin(spread, np.fmax(*np.abs(ends)) / 2)
     if sawtooth.any():

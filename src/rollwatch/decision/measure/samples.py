@@ -8,7 +8,7 @@ from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.decision.measure.cadence import newest
 from rollwatch.decision.measure.history import NOISE_SAMPLES, History
 from rollwatch.decision.measure.metrics import Metrics, scaled_by
-from rollwatch.numerics.quantiles import quantile
+from rollwatch.numerics.medians import median
 
 
 class Samples(NamedTuple):
@@ -36,4 +36,4 @@ class Samples(NamedTuple):
 
     def median(self, rows: Floats) -> Floats:
         """For each metric, along the last axis."""
-        return self.by_metric(quantile(rows, 0.5, -1))
+        return self.by_metric(median(rows))

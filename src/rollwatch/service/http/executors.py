@@ -20,6 +20,7 @@ from rollwatch.service.deployments.engine import Engine, Sent
 from rollwatch.service.deployments.verdicts import Verdict
 from rollwatch.service.http.batches import Batches
 from rollwatch.service.http.bodies import LARGE_BYTES, SMALL_BYTES
+from rollwatch.service.http.histories import has_few_parts
 from rollwatch.service.http.parser import Parser
 from rollwatch.service.workload import TooHeavyError
 from rollwatch.store.points import Points
@@ -56,6 +57,7 @@ class Lane:
 class Executors:
     def __init__(self, engine: Engine) -> None:
         limits = engine.settings.service.limits
+        workload.keep_freed_memory()
         self._engine, self._room = engine, limits.queued_openings
         # SQLite has one writer, so steps share a commit. On a server commits overlap instead,
         # and a transaction of many rows could deadlock with a change of mode.
@@ -85,6 +87,12 @@ class Executors:
         with workload.at_most(workload.STEP):
             return self._engine.observe_cached(steps)
 
+    def _parse_heavy(self, parse: Callable[[bytes], Parsed], content: bytes) -> Parsed:
+        """To send packed values to the parser and back would cost more than to read them here."""
+        if has_few_parts(content):
+            return parse(content)
+        return self._heavy_parser.parse(parse, content)
+
     async def _run(
         self,
         first: Lane,
@@ -96,7 +104,7 @@ class Executors:
         if len(content) <= SMALL_BYTES:
             lanes, read = [first, self._heavy], partial(parse, content)
         elif len(content) <= LARGE_BYTES:
-            lanes, read = [self._heavy], partial(self._heavy_parser.parse, parse, content)
+            lanes, read = [self._heavy], partial(self._parse_heavy, parse, content)
         else:
             lanes, read = [], partial(self._huge_parser.parse, parse, content)
         parsed, needed = cache(read), 0.0

@@ -1,6 +1,6 @@
 """Bodies that carry a history, whose numbers are nearly all of their size."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Annotated, Any, NotRequired, TypeVar
 
 import msgpack
@@ -16,6 +16,8 @@ from rollwatch.store.points import Strip
 
 MSGPACK = "application/msgpack"
 PACKED = "In MessagePack, it may be bytes: little-endian doubles, with NaN for a gap"
+# A body with no more than so many is parsed in a few thousandths of a second.
+FEW_PARTS, FEW_ENTRIES, FEW_CHARACTERS = 4000, 400, 10_000
 
 
 @with_config(STRICT)
@@ -33,6 +35,27 @@ class SeriesHistory(MetricHistory):
 
 
 WithHistory = TypeVar("WithHistory", bound=Body)
+
+
+def has_few_parts(content: bytes) -> bool:
+    """Whether it is MessagePack that is only large for its packed values. It gives up early."""
+    room = FEW_PARTS
+
+    def count(container: Sized) -> None:
+        nonlocal room
+        if (room := room - len(container) - 1) < 0:
+            raise ValueError
+
+    sizes = {
+        "max_array_len": FEW_ENTRIES,
+        "max_map_len": FEW_ENTRIES,
+        "max_str_len": FEW_CHARACTERS,
+    }
+    try:
+        msgpack.unpackb(content, list_hook=count, object_pairs_hook=count, **sizes)
+    except ValueError:
+        return False
+    return True
 
 
 def _unpacked(content: bytes) -> tuple[Any, dict[int, Floats]]:
@@ -61,7 +84,9 @@ def parse_with_history(
     fields, packed = _unpacked(content) if is_packed else (None, {})
     body = model.of(fields) if is_packed else model.parse(content)
     history = enumerate(dict(body)["history"] or ())
-    return body, [np.array(packed.get(place, one["values"]), np.float64) for place, one in history]
+    return body, [
+        np.asarray(packed.get(place, one["values"]), np.float64) for place, one in history
+    ]
 
 
 def strip_of(service: str, series: MetricHistory, values: Floats, zone: str) -> Strip:

@@ -8,6 +8,7 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client import generate_latest
 
+from rollwatch.core.derived import DERIVED
 from rollwatch.errors import RollwatchError, UnavailableError
 from rollwatch.registry.kinds import KINDS
 from rollwatch.service.deployments.engine import Engine
@@ -64,7 +65,7 @@ def _measure(engine: Engine) -> Response:
             telemetry.open.set(deployments.count_open(connection))
         with suppress(RollwatchError):
             _measure_ages(engine)
-    telemetry.cache_bytes.set(engine.sessions.cache.nbytes)
+    telemetry.cache_bytes.set(engine.sessions.cache.nbytes + DERIVED.nbytes)
     telemetry.problems.set(len(engine.models.problems))
     telemetry.bad_settings.set(engine.settings_state.problem is not None)
     telemetry.restart.set(len(engine.settings_state.needs_restart))
