@@ -48,7 +48,7 @@ def _median_of_few(values: Floats, count: int) -> float:
             index -= 1
         values[index] = value
     low, high = values[(count - 1) // 2], values[count // 2]
-    return low + 0.5 * (high - low)  # type: ignore[no-any-return]
+    return low + 0.5 * (high - low)
 
 
 @lean_kernel

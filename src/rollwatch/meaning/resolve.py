@@ -253,7 +253,7 @@ def _each_by_itself(
         (key.service, one.family, one.suffix) for key, one in zip(series, names, strict=True)
     }
     known, tops = np.isfinite(history), np.fmax.reduce(history, axis=1, initial=np.nan).tolist()
-    is_whole = known.all(axis=1).tolist()
+    is_whole = np.asarray(known.all(axis=1))
     for row, ((service, metric), name, past) in enumerate(zip(series, names, history, strict=True)):
         seen = past if is_whole[row] else past[known[row]]
         defined = metric if metric in definitions else whole_of(metric)
