@@ -7,6 +7,7 @@ own code has trained. The time is that of the service's processes, with their ba
 import argparse
 import json
 import subprocess
+import sys
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -60,7 +61,7 @@ def service(source: Path, trained: Path, data: Path) -> Iterator[Service]:
     settings = importing(source) | {"ROLLWATCH_DETECTOR__ENABLED": "false"}
     if not trained.exists():
         command = [*ROLLWATCH, "run", "--home", trained, "--data", data]
-        subprocess.run(command, env=settings, check=True, stdout=subprocess.DEVNULL)
+        subprocess.run(command, env=settings, check=True, stdout=sys.stderr)
     url = f"http://127.0.0.1:{(port := free_port())}"
     with tempfile.TemporaryDirectory() as folder, httpx.Client(base_url=url, timeout=600) as http:
         home = copytree(trained, Path(folder) / "home")
@@ -71,11 +72,13 @@ def service(source: Path, trained: Path, data: Path) -> Iterator[Service]:
 
 
 def opening(id: str, rollout: Rollout, service: str = "shop") -> Request:
-    body = service_traffic.opening(rollout) | {"services": [service]}
-    for series, values in zip(body["history"], rollout.history[:, -HISTORY:], strict=True):
-        packed = values.astype("<f8").tobytes()
-        series.update(service=service, start=rollout.time_of(-HISTORY), values=packed)
-    return "PUT", f"/v1/deployments/{id}", msgpack.packb(body)
+    shared = {"service": service, "start": rollout.time_of(-HISTORY)}
+    history = [
+        shared | {"metric": key.metric, "values": values[-HISTORY:].astype("<f8").tobytes()}
+        for key, values in zip(rollout.series, rollout.history, strict=True)
+    ]
+    body = {"services": [service], "start": rollout.time_of(0), "step_seconds": 60}
+    return "PUT", f"/v1/deployments/{id}", msgpack.packb(body | {"history": history})
 
 
 def step(id: str, rollout: Rollout, at: int) -> Request:
@@ -112,8 +115,9 @@ def side_by_side(today: Service, earlier: Service, rollouts: list[Rollout], time
 
 
 def with_age(today: Service, rollout: Rollout) -> None:
-    """Rollouts that stay as their history was, and one whose values triple."""
-    day = rollout.history[:, -1440:]
+    """Rollouts that go on as usual, and one in which three series triple."""
+    # The median leaves out the history's faults.
+    day = np.median(np.split(rollout.history[:, -5 * 1440 :], 5, axis=1), axis=0)
     live = np.tile(day, OLD // 1440 + 1)[:, : OLD + TIMED]
     faulty = live * np.where(np.arange(len(live)) < 3, 3, 1)[:, None]
     cases = {"young": (live, YOUNG), "old": (live, OLD), "rolled_back": (faulty, YOUNG)}
