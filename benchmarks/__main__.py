@@ -26,6 +26,7 @@ NAMES = (
     "unchanged_canaries",
     "sliced_canaries",
     "sliced_step",
+    "neighbours",
     "long_rollout",
     "limits",
     "argo_load",

@@ -10,6 +10,7 @@ from benchmarks.releases.blame import verdicts as recorded
 from benchmarks.releases.report import RECORDINGS
 from rollwatch.core.records import Dependency
 from rollwatch.decision.blame.past import JointReplay
+from rollwatch.decision.blame.troubles import troubles_of
 from rollwatch.decision.judge import Judge
 from rollwatch.lake import revisions, snapshots
 from rollwatch.settings import Settings
@@ -139,6 +140,20 @@ def test_others_that_get_worse_are_a_warning_or_a_hold(services, named):
 
 def test_a_callers_own_guilty_canary_is_no_warning():
     assert rulings(cart=FAILING | {"weight": 0.2}, stock={})["stock"].notices == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_troubles_that_are_kept_up_step_by_step_are_those_found_at_once(seed):
+    rng, judge = np.random.default_rng(seed), Judge(None, Settings().decision)
+    changes = {"error_rate": between(3, 12, 0.2, 0), "latency_p99_ms": lambda step: 1 + step / 4}
+    made = rollouts(cart=changes)["cart"]
+    session = judge.open(replace(made, live=made.live[:, :0]))
+    for steps in range(1, 25, 2):
+        # Points that were missing arrive late, and others are taken back.
+        live = np.where(rng.random(steps) < 0.1, np.nan, made.live[:, :steps])
+        session.update(live)
+        assert troubles_of(session) == troubles_of(judge.open(replace(made, live=live)))
+    assert {one.metric for one in troubles_of(session)} >= set(changes)
 
 
 def test_the_model_is_not_shown_what_was_excused(trained_home):

@@ -148,3 +148,35 @@ def test_the_poller_reads_a_dependency_that_nobody_releases(
 
     said = wait_for(decided, "the verdict")
     assert (said["suspect"] or {}).get("service") == expected
+
+
+MANY = [f"part-{number:02}" for number in range(12)]
+
+
+@pytest.mark.parametrize(
+    ("deepest", "verdict", "suspect"),
+    [(FAILING, "waiting", "disk-00"), (SLOW, "waiting", "part-00"), (None, "rollback", None)],
+)
+def test_among_many_troubled_dependencies_it_blames_as_a_replay(replica, deepest, verdict, suspect):
+    """The deepest are asked first. Where they do not explain it, the others still may."""
+    disks = [name.replace("part", "disk") for name in MANY]
+    calls = {"web": MANY} | {part: [disk] for part, disk in zip(MANY, disks, strict=True)}
+    made = rollouts(
+        **dict.fromkeys(disks, deepest or SLOW),
+        **dict.fromkeys(MANY, FAILING if deepest else SLOW),
+        web=FAILING,
+    )
+    client, dataset = replica(dependencies=calls), dataset_of(made, calls)
+    begin_all(client, made)
+    *_, said = (send(client, name, made) for name in made)
+    (replayed,) = score_deployments(None, dataset, dataset.deployments[-1:], Settings())
+    assert said["verdict"] == replayed.verdict == verdict
+    assert (said["suspect"] or {}).get("service") == suspect
+
+
+def test_a_warning_names_the_first_ten_callers_that_got_worse(replica):
+    client = replica(dependencies={name: ["stock"] for name in MANY})
+    made = rollouts(**dict.fromkeys(MANY[1:], FAILING), stock={})
+    begin_all(client, made)
+    *_, said = (send(client, name, made) for name in made)
+    assert [one["service"] for one in said["warnings"]] == MANY[1:11]

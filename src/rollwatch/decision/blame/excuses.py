@@ -2,19 +2,15 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from rollwatch.core.calls import CallGraph
-from rollwatch.core.records import Flags, Floats
-from rollwatch.decision.blame.troubles import (
-    LINGER_STEPS,
-    Neighbour,
-    Trouble,
-    sizes_of,
-)
+from rollwatch.core.records import Flags
+from rollwatch.decision.blame.reach import Reach, reach_of
+from rollwatch.decision.blame.troubles import LINGER_STEPS, Neighbour, Trouble, sizes_of
 from rollwatch.decision.harm import FADING, LASTING_SAMPLES
 from rollwatch.decision.session import Session
 
@@ -37,14 +33,34 @@ FELT: dict[str, Felt] = {
 }
 
 
-class Excuse(NamedTuple):
-    """A dependency's trouble, and the steps of one series that it explains."""
+class Look(NamedTuple):
+    """What is known of some of a rollout's dependencies."""
+
+    neighbours: Sequence[Neighbour]
+    through: Collection[str]
+    """The services that were looked for. Trouble is traced through no other."""
+
+
+class SeenTrouble(NamedTuple):
+    """A dependency's trouble."""
 
     neighbour: Neighbour
     trouble: Trouble
     depth: int
-    row: int
+
+    @property
+    def rank(self) -> tuple[int, bool, int]:
+        """The highest is the likeliest culprit."""
+        return self.depth, self.neighbour.deployment_id is not None, self.trouble.end
+
+
+class Excuses(NamedTuple):
+    """The steps that each cause explains, of a service's series with one symptom."""
+
+    causes: Sequence[SeenTrouble]
+    rows: list[int]
     steps: Flags
+    """Causes by rows by steps."""
 
 
 def felt_symptom(session: Session, row: int) -> Felt | None:
@@ -52,73 +68,83 @@ def felt_symptom(session: Session, row: int) -> Felt | None:
     return FELT.get(session.roles.meanings[row].kind)
 
 
-def without_control(session: Session) -> Flags:
-    """Series by steps. A canary that differs from its own stable pods has no excuse."""
-    return np.asarray(~np.logical_or.accumulate(np.isfinite(session.evidence.stable), axis=1))
+def without_control(session: Session, row: int) -> Flags:
+    """By step. A canary that differs from its own stable pods has no excuse."""
+    return np.asarray(~np.logical_or.accumulate(np.isfinite(session.evidence.stable[row])))
 
 
-def _explains(trouble: Trouble, symptom: Felt, sizes: Floats) -> Flags | bool:
+def _most_explained(trouble: Trouble, symptom: Felt) -> float | None:
+    """The largest size of a symptom that a trouble explains. None if it explains none."""
     if symptom == "anything" or trouble.symptom == "down":
-        return True
+        return math.inf
     size = math.inf if trouble.size is None else trouble.size
     match trouble.symptom, symptom:
         case "errors", "errors":
-            return ~(sizes > MOST_ERRORS_TIMES * size)
+            return MOST_ERRORS_TIMES * size
         case "latency", "latency":
-            return ~(sizes > size + MOST_SLOWER)
-        case "latency", "errors":
-            return size >= TIMING_OUT
-        case "crashes", _:
+            return size + MOST_SLOWER
+        case "latency", "errors" if size >= TIMING_OUT:
+            return math.inf
+        case "crashes", "errors" | "latency":
             # Calls to it fail at once, and pile nothing up.
-            return symptom != "memory"
-        case "latency", "memory":
-            return size >= PILING_UP
+            return math.inf
+        case "latency", "memory" if size >= PILING_UP:
+            return math.inf
         case "errors", "latency":
             # Retries.
-            return ~(sizes > MOST_SLOWER)
-    return False
+            return MOST_SLOWER
+    return None
 
 
-def _during(session: Session, start: int, end: int) -> Flags:
+def _during(session: Session, spans: Sequence[tuple[int, int]]) -> Flags:
+    """Spans by steps."""
     times = (session.first_slot + np.arange(session.evidence.steps)) * session.step_seconds
-    return np.asarray((times + session.step_seconds > start) & (times < end))
+    starts, ends = np.array(spans, np.int64).reshape(-1, 2, 1).transpose(1, 0, 2)
+    return np.asarray((times + session.step_seconds > starts) & (times < ends))
 
 
-def _active(session: Session, trouble: Trouble) -> Flags:
-    return _during(session, trouble.start, trouble.end + LINGER_STEPS * session.step_seconds)
+def _active(session: Session, troubles: Sequence[Trouble]) -> Flags:
+    linger = LINGER_STEPS * session.step_seconds
+    return _during(session, [(one.start, one.end + linger) for one in troubles])
 
 
-def _paths(
-    session: Session, service: str, graph: CallGraph, around: Sequence[Neighbour]
-) -> dict[str, Flags]:
+def _paths(session: Session, reach: Reach, look: Look, names: set[str]) -> dict[str, Flags]:
     """The steps at which each dependency's trouble can arrive: a sound service passes none on."""
-    nothing = np.zeros(session.evidence.steps, bool)
-    arrives, passes = {}, {service: ~nothing}
-    for name in graph.dependencies([service]):
-        callers = [passes[caller] for caller in graph.callers([name]) if caller in passes]
-        arrives[name], seen, troubled = np.logical_or.reduce(callers), nothing, nothing
-        for one in (one for one in around if name in one.services):
-            seen = seen | _during(session, one.start, one.until)
-            for trouble in (each for each in one.troubles if each.service == name):
-                troubled = troubled | _active(session, trouble)
-        passes[name] = arrives[name] & (troubled | ~seen)
+    callers: dict[str, list[str]] = {}
+    while names := names.difference(callers):
+        for name in names:
+            callers[name] = [x for x in reach.nearer_callers.get(name, ()) if x in look.through]
+        names = {one for name in names for one in callers[name]}
+    seen_by: dict[str, list[Neighbour]] = {one: [] for own in callers.values() for one in own}
+    for one in look.neighbours if seen_by else ():
+        for name in seen_by.keys() & one.services:
+            seen_by[name].append(one)
+    always, arrives, passes = np.ones(session.evidence.steps, bool), {}, dict[str, Flags]()
+    for name in sorted(callers, key=reach.place.__getitem__):
+        ways = [~always, *(passes[one] for one in callers[name])] if reach.depths[name] > 1 else ()
+        arrives[name] = np.logical_or.reduce(ways) if ways else always
+        if name in seen_by:
+            own = [each for one in seen_by[name] for each in one.troubles if each.service == name]
+            seen = _during(session, [(one.start, one.until) for one in seen_by[name]]).any(axis=0)
+            passes[name] = arrives[name] & (_active(session, own).any(axis=0) | ~seen)
     return arrives
 
 
-def _suspects(
-    session: Session, service: str, graph: CallGraph, around: Sequence[Neighbour], since: float
-) -> Iterator[tuple[Neighbour, Trouble, int, Flags]]:
+def _causes(reach: Reach, around: Sequence[Neighbour], since: float) -> list[SeenTrouble]:
     """`since` is when the service's own trouble began."""
-    depths, arrives = graph.dependencies([service]), _paths(session, service, graph, around)
+    found = []
     for one in around:
-        for name in sorted({each.service for each in one.troubles} & set(depths)):
+        for name in sorted(reach.depths.keys() & {each.service for each in one.troubles}):
             troubles = [each for each in one.troubles if each.service == name]
             # Of two services that call each other, only the first to fail excuses the other.
-            if service in graph.dependencies([name]) and min(t.start for t in troubles) >= since:
+            if name in reach.calling_back and min(each.start for each in troubles) >= since:
                 continue
-            for trouble in troubles:
-                if one.deployment_id is not None or not trouble.overloaded:
-                    yield one, trouble, depths[name], _active(session, trouble) & arrives[name]
+            found += [
+                SeenTrouble(one, each, reach.depths[name])
+                for each in troubles
+                if one.deployment_id is not None or not each.overloaded
+            ]
+    return found
 
 
 def _worse(session: Session, row: int) -> Flags:
@@ -144,30 +170,33 @@ def _as_before(session: Session, row: int, first: int) -> Flags | bool:
 
 
 def excuses_for(
-    session: Session, own: Sequence[Trouble], graph: CallGraph, around: Sequence[Neighbour]
-) -> list[Excuse]:
+    session: Session, own: Sequence[Trouble], graph: CallGraph, look: Look
+) -> list[Excuses]:
     """The session must have nothing excused. `own` are its troubles."""
-    found, alone = [], without_control(session)
+    found = []
     for owner, service in enumerate(session.roles.services):
         since = min((one.start for one in own if one.service == service), default=math.inf)
-        suspects = list(_suspects(session, service, graph, around, since))
+        if not (causes := _causes(reach := reach_of(graph, [service]), look.neighbours, since)):
+            continue
+        troubles = [one.trouble for one in causes]
+        arrives = _paths(session, reach, look, {one.service for one in troubles})
+        active = _active(session, troubles) & np.array([arrives[x.service] for x in troubles])
+        first = int(active.any(axis=0).argmax())
         rows: dict[Felt, list[int]] = defaultdict(list)
-        for row in np.flatnonzero(session.roles.service == owner).tolist() if suspects else ():
+        for row in np.flatnonzero(session.roles.service == owner).tolist():
             if symptom := felt_symptom(session, row):
                 rows[symptom].append(row)
         for symptom, alike in rows.items():
+            worse = np.array([_worse(session, row) for row in alike])
+            for place in np.flatnonzero(worse.any(axis=1)):
+                worse[place] &= without_control(session, alike[place])
+                worse[place] &= np.logical_not(_as_before(session, alike[place], first))
+            if not worse.any():
+                continue
             # Where one quantile is beyond any excuse, the others are no better.
             sizes = np.fmax.reduce([sizes_of(session, row) for row in alike])
-            worse = {row: _worse(session, row) & alone[row] for row in alike}
-            first = int(np.logical_or.reduce([active for *_, active in suspects]).argmax())
-            worse = {
-                row: worse[row] & np.logical_not(_as_before(session, row, first)) for row in alike
-            }
-            for neighbour, trouble, depth, active in suspects:
-                explained = active & _explains(trouble, symptom, sizes)
-                found += [
-                    Excuse(neighbour, trouble, depth, row, steps)
-                    for row in alike
-                    if (steps := worse[row] & explained).any()
-                ]
+            most = np.array([_most_explained(one, symptom) for one in troubles], float)[:, None]
+            explained = active & ~(sizes > most) & ~np.isnan(most)
+            if (steps := explained[:, None] & worse).any():
+                found.append(Excuses(causes, alike, steps))
     return found

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from rollwatch.core.calls import MOST_NEIGHBOURS, CallGraph, listed
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, Rollout, SeriesKey, ServiceFrame
+from rollwatch.decision.blame.excuses import Look
+from rollwatch.decision.blame.reach import reach_of
 from rollwatch.decision.blame.ruling import Ruling, rule_on
-from rollwatch.decision.blame.troubles import Neighbour, troubles_of
+from rollwatch.decision.blame.troubles import Neighbour, Trouble, by_service, troubles_of
 from rollwatch.decision.judge import Judge
 from rollwatch.decision.memory import PastMemory
 from rollwatch.decision.session import Session
@@ -91,10 +93,11 @@ class _Around:
             if name in dataset.services
         ]
 
-    def dependencies(self) -> list[Neighbour]:
-        services = self.deployment.services
-        return self._look(list(self.graph.dependencies(services)), self.graph.callees(services))
+    def dependencies(self) -> list[Look]:
+        reach = reach_of(self.graph, self.deployment.services)
+        return [Look(self._look(list(reach.depths), reach.callees), reach.depths)]
 
-    def callers(self) -> list[Neighbour]:
-        callers = self.graph.callers(self.deployment.services)
-        return self._look(callers, callers) if self.with_callers else []
+    def callers(self, lately: int) -> list[list[Trouble]]:
+        callers = reach_of(self.graph, self.deployment.services).callers
+        seen = self._look(callers, callers) if self.with_callers else []
+        return by_service((each for one in seen for each in one.troubles), callers)

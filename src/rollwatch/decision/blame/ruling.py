@@ -4,16 +4,25 @@ Trouble that a failing dependency explains is set aside, and holds the verdict a
 fresh steps have been judged. Everything else is judged as ever. Nothing is passed on that ground.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Protocol
 
 import numpy as np
 from typing_extensions import TypedDict
 
-from rollwatch.core.calls import CallGraph
+from rollwatch.core.calls import MOST_NEIGHBOURS, CallGraph
+from rollwatch.core.records import Flags
 from rollwatch.decision.assessment import Assessment
-from rollwatch.decision.blame.excuses import Excuse, excuses_for, felt_symptom, without_control
+from rollwatch.decision.blame.excuses import (
+    Excuses,
+    Look,
+    excuses_for,
+    felt_symptom,
+    without_control,
+)
+from rollwatch.decision.blame.reach import reach_of
 from rollwatch.decision.blame.troubles import LINGER_STEPS, Neighbour, Trouble, troubles_of
 from rollwatch.decision.checks import Check, Notice
 from rollwatch.decision.decide import Hold
@@ -45,9 +54,11 @@ class Surroundings(Protocol):
 
     graph: CallGraph
 
-    def dependencies(self) -> Sequence[Neighbour]: ...
+    def dependencies(self) -> Iterable[Look]:
+        """Ever wider looks. The next is only taken if one leaves the verdict open."""
 
-    def callers(self) -> Sequence[Neighbour]: ...
+    def callers(self, lately: int) -> Iterable[Sequence[Trouble]]:
+        """By caller, in order. One with no trouble after `lately` may be left out."""
 
 
 @dataclass(frozen=True)
@@ -80,23 +91,32 @@ def _assessed(session: Session, services: Sequence[str]) -> Assessment:
     return session.assess(Hold("readiness", reason))
 
 
-def _still_held(session: Session, excuses: Sequence[Excuse], off: np.ndarray) -> list[Excuse]:
-    """Those whose series has had too few fresh steps since. The session has them excused."""
-    evidence, held = session.evidence, []
-    for one in excuses:
-        if len(steps := np.flatnonzero(one.steps & off[one.row])):
-            cells = evidence.deviations.excess[steps[-1] + 1 :, evidence.metrics.row == one.row]
-            policy = session.roles.policies[session.roles.service[one.row]]
-            if np.isfinite(cells).any(axis=1).sum() < max(policy.min_steps, policy.steps_in_a_row):
-                held.append(one)
-    return held
+def _unconfirmed(session: Session, row: int) -> Flags:
+    """The steps after which a series has had too few fresh ones to be judged again."""
+    evidence, policy = session.evidence, session.roles.policies[session.roles.service[row]]
+    fresh = np.isfinite(evidence.deviations.excess[:, evidence.metrics.row == row]).any(axis=1)
+    return np.asarray(fresh.sum() - fresh.cumsum() < max(policy.min_steps, policy.steps_in_a_row))
 
 
-def _hold(session: Session, ruling: Ruling, held: Sequence[Excuse]) -> Ruling:
-    newest = max(int(np.flatnonzero(one.steps)[-1]) for one in held)
-    neighbour, trouble, _, row, _ = max(
-        (one for one in held if one.steps[max(newest - LINGER_STEPS, 0) :].any()),
-        key=lambda one: (one.depth, one.neighbour.deployment_id is not None, one.trouble.end),
+def _still_held(excuses: Sequence[Excuses], recent: Flags) -> list[Excuses]:
+    """With only the causes and rows that explain one of these values."""
+    kept = (
+        one._replace(steps=one.steps & (one.steps & recent[one.rows]).any(axis=2, keepdims=True))
+        for one in excuses
+    )
+    return [one for one in kept if one.steps.any()]
+
+
+def _hold(session: Session, ruling: Ruling, held: Sequence[Excuses]) -> Ruling:
+    newest = max(int(np.flatnonzero(one.steps.any(axis=(0, 1)))[-1]) for one in held)
+    lately = max(newest - LINGER_STEPS, 0)
+    (neighbour, trouble, _), row = max(
+        (
+            (one.causes[cause], one.rows[place])
+            for one in held
+            for cause, place in np.argwhere(one.steps[:, :, lately:].any(axis=2)).tolist()
+        ),
+        key=lambda pair: pair[0].rank,
     )
     key, rollout = session.series[row], neighbour.deployment_id
     cleared = trouble.end + LINGER_STEPS * session.step_seconds < session.time_of(
@@ -113,7 +133,9 @@ def _hold(session: Session, ruling: Ruling, held: Sequence[Excuse]) -> Ruling:
         ruling,
         assessment=session.assess(Hold("blame", reason)),
         suspect={"service": trouble.service, "metric": trouble.metric, "deployment_id": rollout},
-        held=frozenset(one.row for one in held),
+        held=frozenset(
+            one.rows[place] for one in held for place in np.flatnonzero(one.steps.any(axis=(0, 2)))
+        ),
     )
 
 
@@ -122,10 +144,11 @@ def _wait_for_data(session: Session, ruling: Ruling) -> Ruling:
     said, step = ruling.assessment, ruling.assessment.decided_step
     if step is None or said.cause not in FELT_CAUSES:
         return ruling
-    blamed, alone = session.blamed_by_model, without_control(session)[:, step]
+    blamed = session.blamed_by_model
     rows = [one.series for one in said.findings] if blamed is None else [blamed]
     certain = any(one.kind not in FELT_CAUSES for one in said.findings if blamed is None)
-    if certain or not all(alone[row] and felt_symptom(session, row) for row in rows):
+    felt = (felt_symptom(session, row) and without_control(session, row)[step] for row in rows)
+    if certain or not all(felt):
         return ruling
     time, oldest = session.time_of(step), session.time_of(-MOST_LAG_STEPS)
     for one in ruling.around:
@@ -140,58 +163,73 @@ def _wait_for_data(session: Session, ruling: Ruling) -> Ruling:
     return ruling
 
 
-def _blame(session: Session, services: Sequence[str], near: Surroundings, alone: Ruling) -> Ruling:
-    if alone.assessment.verdict == "healthy":
-        return alone
-    grading = session.grading
-    off = (grading.by_series(grading.grades.grade) >= Grade.DOUBTFUL).T
+def _off(session: Session) -> Flags:
+    """Series by steps."""
+    off = (session.grading.by_series(session.grading.grades.grade) >= Grade.DOUBTFUL).T
     if session.assessment.cause == "model":
         off[session.learned] = off[session.blamed_by_model] = True
-    if not (off.any() and near.graph.callees(services)):
+    return off
+
+
+def _excused(
+    session: Session, services: Sequence[str], ruling: Ruling, excuses: Sequence[Excuses]
+) -> tuple[Ruling, bool]:
+    """The ruling with these values set aside, and whether more excuses would leave it so."""
+    off = _off(session)
+    excused = np.zeros(off.shape, bool)
+    for one in excuses:
+        excused[one.rows] |= one.steps.any(axis=0)
+    session.excuse(excused)
+    ruling = replace(ruling, assessment=_assessed(session, services))
+    if ruling.assessment.verdict == "rollback":
+        return ruling, False
+    for row in np.flatnonzero(off.any(axis=1)).tolist():
+        off[row] &= _unconfirmed(session, row)
+    if held := _still_held(excuses, off):
+        return _hold(session, ruling, held), True
+    return ruling, ruling.assessment.verdict == "healthy" and not off.any()
+
+
+def _blame(session: Session, services: Sequence[str], near: Surroundings, alone: Ruling) -> Ruling:
+    by_model, grades = session.assessment.cause == "model", session.grading.grades
+    if not (by_model or grades.grade.max(initial=0) >= Grade.DOUBTFUL):
         return alone
-    ruling = replace(alone, around=near.dependencies())
-    if excuses := excuses_for(session, ruling.troubles, near.graph, ruling.around):
-        excused = np.zeros(off.shape, bool)
-        for one in excuses:
-            excused[one.row] |= one.steps
-        session.excuse(excused)
-        ruling = replace(ruling, assessment=_assessed(session, services))
-        held = _still_held(session, excuses, off)
-        if held and ruling.assessment.verdict != "rollback":
-            return _hold(session, ruling, held)
+    ruling = alone
+    for look in near.dependencies():
+        if session.evidence.excused is not None:
+            session.excuse(None)
+        ruling = replace(alone, around=look.neighbours)
+        if excuses := excuses_for(session, alone.troubles, near.graph, look):
+            ruling, is_settled = _excused(session, services, ruling, excuses)
+            if is_settled:
+                return ruling
     return _wait_for_data(session, ruling)
 
 
-def _callers_worse(session: Session, services: Sequence[str], near: Surroundings) -> list[Notice]:
-    """Trouble that began with the rollout, and goes on."""
-    callers, began = set(near.graph.callers(services)), session.time_of(0)
-    now = session.time_of(session.evidence.steps)
+def _callers_worse(session: Session, near: Surroundings) -> Iterator[list[Notice]]:
+    """For each caller, trouble that began with the rollout, and goes on."""
+    began, now = session.time_of(0), session.time_of(session.evidence.steps)
     lately = now - (LINGER_STEPS + 2) * session.step_seconds
-    troubles = [
-        trouble
-        for one in (near.callers() if callers else ())
-        for trouble in one.troubles
-        if trouble.service in callers and trouble.start < now
-    ]
-    earlier = {
-        (one.service, one.metric) for one in troubles if one.lasting and one.start < began < one.end
-    }
-    going_on = [one for one in troubles if one.end > lately]
-    guilty = {one.service for one in going_on if one.of_canary}
-    worse = {(one.service, one.metric) for one in going_on if one.lasting}
-    return [
-        {
-            "service": service,
-            "metric": metric,
-            "text": f"its caller {service} got worse in {metric} as this rollout went out",
-        }
-        for service, metric in sorted(worse - earlier)
-        if service not in guilty
-    ]
+    for own in near.callers(lately):
+        service, troubles = own[0].service, [one for one in own if one.start < now]
+        going_on = [one for one in troubles if one.end > lately]
+        earlier = {one.metric for one in troubles if one.lasting and one.start < began < one.end}
+        worse = {one.metric for one in going_on if one.lasting} - earlier
+        if worse and not any(one.of_canary for one in going_on):
+            yield [
+                {
+                    "service": service,
+                    "metric": metric,
+                    "text": f"its caller {service} got worse in {metric} as this rollout went out",
+                }
+                for metric in sorted(worse)
+            ]
 
 
 def _stable_worse(session: Session) -> list[Notice]:
-    newest = session.grading.by_series(session.grading.grades.stable_trouble[-1:]).any(axis=0)
+    if not np.count_nonzero(troubled := session.grading.grades.stable_trouble[-1:]):
+        return []
+    newest = session.grading.by_series(troubled[0])
     return [
         {
             "service": key.service,
@@ -206,10 +244,14 @@ def rule_on(session: Session, services: Sequence[str], near: Surroundings) -> Ru
     """It leaves the session with what it set aside excused, so that explanations agree."""
     if session.evidence.excused is not None:
         session.excuse(None)
-    ruling, notices = Ruling(_assessed(session, services)), _stable_worse(session)
-    if near.graph.knows(services):
-        ruling = _blame(session, services, near, replace(ruling, troubles=troubles_of(session)))
-        notices = _callers_worse(session, services, near) + notices
+    said, notices = _assessed(session, services), _stable_worse(session)
+    reach = reach_of(near.graph, services) if near.graph.knows(services) else None
+    ruling = Ruling(said, troubles_of(session) if reach else ())
+    if reach and reach.callees and said.verdict != "healthy":
+        ruling = _blame(session, services, near, ruling)
+    if reach and reach.callers:
+        named = islice(_callers_worse(session, near), MOST_NEIGHBOURS)
+        notices = [one for own in named for one in own] + notices
     if not (notices or session.notices):
         return ruling
     said, holds = ruling.assessment, any(p.others_worse == "hold" for p in session.roles.policies)
