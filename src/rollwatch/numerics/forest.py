@@ -3,22 +3,25 @@
 Loading and predicting need no LightGBM, and one row costs microseconds.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from rollwatch.core.openmp import load_lightgbm
 from rollwatch.core.records import Floats
 from rollwatch.errors import FormatError
+from rollwatch.numerics.kernels import lean_kernel
 
 # The bits of LightGBM's `decision_type`.
 CATEGORICAL, DEFAULT_LEFT, ZERO_IS_MISSING, NAN_IS_MISSING = 1, 2, 4, 8
 ZERO = float(np.float32(1e-35))
+# Below this, the exponential overflows.
+LOWEST_LOG_ODDS = -700
 
 NODE = np.dtype(
     [("value", "f8"), ("column", "i4"), ("left", "i4"), ("right", "i4"), ("kind", "i4")]
@@ -77,26 +80,19 @@ def _parse(text: str) -> _Member:
     return _Member(columns, steepness, "average_output" in header, trees)
 
 
-@njit(cache=True, nogil=True)
-def _margins(nodes: NDArray, roots: NDArray, owners: NDArray, rows: NDArray) -> Floats:
-    margins = np.zeros((len(rows), owners[-1] + 1))
+@lean_kernel
+def _margins(nodes: NDArray, roots: NDArray, owners: NDArray, rows: NDArray, out: Floats) -> None:
     for i in range(len(rows)):
         for tree in range(len(roots)):
             at = roots[tree]
             while nodes[at].column >= 0:
                 node = nodes[at]
                 value: float = np.float64(rows[i, node.column])
-                if abs(value) <= ZERO or (np.isnan(value) and not node.kind & NAN_IS_MISSING):
+                if abs(value) <= ZERO or (math.isnan(value) and not node.kind & NAN_IS_MISSING):
                     value = np.nan if node.kind & ZERO_IS_MISSING else 0.0
-                left = node.kind & DEFAULT_LEFT != 0 if np.isnan(value) else value <= node.value
+                left = node.kind & DEFAULT_LEFT != 0 if math.isnan(value) else value <= node.value
                 at += node.left if left else node.right
-            margins[i, owners[tree]] += nodes[at].value
-    return margins
-
-
-@njit(cache=True, nogil=True)
-def _logistic(margins: Floats, steepness: Floats) -> Floats:
-    return 1 / (1 + np.exp(-margins * steepness))
+            out[i, owners[tree]] += nodes[at].value
 
 
 class Forest:
@@ -123,11 +119,14 @@ class Forest:
 
     def margins(self, rows: NDArray) -> Floats:
         """The sum of each member's leaves, as (rows, members)."""
-        return _margins(self._nodes, self._roots, self._owners, self._checked(rows))
+        out = np.zeros((len(rows), len(self.texts)))
+        _margins(self._nodes, self._roots, self._owners, self._checked(rows), out)
+        return out
 
     def probabilities(self, rows: NDArray) -> Floats:
         """Each member's probability of a fault, as (rows, members)."""
-        return _logistic(self.margins(rows), self._steepness)
+        odds = np.maximum(self.margins(rows) * self._steepness, LOWEST_LOG_ODDS)
+        return 1 / (1 + np.exp(-odds))
 
     def predict(self, rows: NDArray) -> Floats:
         """The members' mean probability of a fault."""

@@ -7,10 +7,10 @@ AD4 that it raises exactly one alarm. Ranges are half-open, sorted and do not ov
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
 
 from rollwatch.core.records import Integers
+from rollwatch.numerics.kernels import lean_kernel
 from rollwatch.numerics.precision_recall import (
     Curve,
     Flags,
@@ -55,35 +55,31 @@ def _weights(real: Integers, types: Sequence[str | None] | None) -> Floats:
     return 1 / (sizes[group] * len(sizes))
 
 
-@njit(cache=True, nogil=True)
-def _early_share(start: int, end: int, length: int) -> float:
-    """What the piece from `start` to `end` of a real range adds to its recall at AD3."""
-    if end <= start:
-        return 0.0
-    if length == 1:
-        return 1.0
+def _early_share(start: Integers, end: Integers, length: Integers) -> Floats:
+    """What each piece from `start` to `end` of a real range adds to its recall at AD3."""
     size = end - start
-    return size / length * (2 * length - 1 - start - end) / (2 * length - 1 - size)
+    share = size / length * (2 * length - 1 - start - end) / np.maximum(2 * length - 1 - size, 1)
+    return np.where(length == 1, size, share)
 
 
-@njit(cache=True, nogil=True)
 def _tally(real: Integers, predicted: Integers) -> tuple[Floats, Floats]:
     """Precision of each predicted range and recall of each real one, with a column per level."""
-    precision, recall = np.zeros((len(predicted), 4)), np.zeros((len(real), 4))
-    for p in range(len(predicted)):
-        start, end = predicted[p]
-        first, last = np.searchsorted(real[:, 1], start + 1), np.searchsorted(real[:, 0], end)
-        for r in range(first, last):
-            offset, length = real[r, 0], real[r, 1] - real[r, 0]
-            low, high = max(start - offset, 0), min(end - offset, length)
-            precision[p] += (high - low) / (end - start)
-            recall[r, 1] += (high - low) / length
-            recall[r, 2] += _early_share(low, high, length)
-            recall[r, 3] = 0.0 if recall[r, 0] else recall[r, 2]
-            recall[r, 0] = 1.0
-        if last - first > 1:
-            precision[p, 3] = 0.0
-    return precision, recall
+    first = np.searchsorted(real[:, 1], predicted[:, 0] + 1)
+    met = np.searchsorted(real[:, 0], predicted[:, 1]) - first
+    # Each pair of a predicted and a real range that overlap.
+    p = np.repeat(np.arange(len(predicted)), met)
+    r = np.arange(len(p)) + (first - np.cumsum(met) + met)[p]
+    (start, end), offset, length = predicted[p].T, real[r, 0], real[r, 1] - real[r, 0]
+    low, high = np.maximum(start - offset, 0), np.minimum(end - offset, length)
+    share = np.bincount(p, (high - low) / (end - start), len(predicted))
+    pieces, covered, early = (
+        np.bincount(r, one, len(real))
+        for one in (None, (high - low) / length, _early_share(low, high, length))
+    )
+    return (
+        np.column_stack([share, share, share, share * (met <= 1)]),
+        np.column_stack([pieces > 0, covered, early, early * (pieces == 1)]),
+    )
 
 
 def range_quality(
@@ -105,54 +101,51 @@ def recall_by_type(
     return {name: float(recalls[names == name].mean()) for name in sorted(set(types))}
 
 
-@njit(cache=True, nogil=True)
+@lean_kernel
+def _join(order: Integers, far_ends: Integers, runs: Integers) -> None:
+    """The run that each point of `order` is part of, once it and those before it are flagged.
+
+    `far_ends` has, for each edge, the start of the run that ends there and the end of the one that
+    starts there.
+    """
+    for rank in range(len(order)):
+        point = order[rank]
+        start, end = far_ends[0, point], far_ends[1, point + 1]
+        far_ends[0, end], far_ends[1, start] = start, end
+        runs[0, rank], runs[1, rank] = start, end
+
+
 def _sweep(real: Integers, weights: Floats, order: Integers) -> tuple[Floats, Floats]:
     """Precision and recall after each point of `order` is flagged.
 
-    A new point only joins the runs on its two sides, so each update takes constant time.
+    A new point only joins the runs on its two sides, so each is a small change to the totals.
     """
-    length = len(order)
-    owner = np.full(length, -1)
-    starts_before, ends_by = np.zeros(length + 1, np.int64), np.zeros(length + 1, np.int64)
-    for r in range(len(real)):
-        owner[real[r, 0] : real[r, 1]] = r
-        starts_before[real[r, 0] + 1] = ends_by[real[r, 1]] = 1
-    starts_before, ends_by = np.cumsum(starts_before), np.cumsum(ends_by)
-    real_before = np.zeros(length + 1, np.int64)
-    real_before[1:] = np.cumsum(owner >= 0)
+    edges, inside = np.arange(len(order) + 1), flags_of(real, len(order))
+    start, end = runs = np.empty((2, len(order)), np.int64)
+    _join(order, np.array([edges, edges]), runs)
+    real_before = np.append(0, np.cumsum(inside))
+    starts_before, ends_by = real[:, 0].searchsorted(edges), real[:, 1].searchsorted(edges, "right")
+    count, shares, lone_shares = np.zeros((3, len(order)))
+    for low, high, sign in ((start, order, -1), (order + 1, end, -1), (start, end, 1)):
+        share = sign * (real_before[high] - real_before[low]) / np.maximum(high - low, 1)
+        count += sign * (low < high)
+        shares += share
+        lone_shares += share * (starts_before[high] - ends_by[low] <= 1)
+    precision = np.cumsum([shares, shares, shares, lone_shares], axis=1) / np.cumsum(count)
 
-    start_of_run_ending, end_of_run_starting = np.arange(length + 1), np.arange(length + 1)
-    pieces, early = np.zeros(len(real), np.int64), np.zeros(len(real))
-    runs, shares, lone_shares, found = 0, 0.0, 0.0, np.zeros(4)
-    precision, recall = np.empty((length, 4)), np.empty((length, 4))
-    for rank in range(length):
-        point = order[rank]
-        start, end = start_of_run_ending[point], end_of_run_starting[point + 1]
-        start_of_run_ending[end], end_of_run_starting[start] = start, end
-        for low, high, sign in ((start, point, -1), (point + 1, end, -1), (start, end, 1)):
-            if low < high:
-                share = sign * (real_before[high] - real_before[low]) / (high - low)
-                runs += sign
-                shares += share
-                if starts_before[high] - ends_by[low] <= 1:
-                    lone_shares += share
-        r = owner[point]
-        if r >= 0:
-            offset, size = real[r, 0], real[r, 1] - real[r, 0]
-            low, at, high = max(start - offset, 0), point - offset, min(end - offset, size)
-            gain = _early_share(low, high, size)
-            gain -= _early_share(low, at, size) + _early_share(at + 1, high, size)
-            found[0] += weights[r] * (pieces[r] == 0)
-            found[1] += weights[r] / size
-            found[2] += weights[r] * gain
-            found[3] -= weights[r] * early[r] * (pieces[r] == 1)
-            pieces[r] += 1 - (low < at) - (at + 1 < high)
-            early[r] += gain
-            found[3] += weights[r] * early[r] * (pieces[r] == 1)
-        for level in range(4):
-            precision[rank, level] = (lone_shares if level == 3 else shares) / runs
-            recall[rank, level] = found[level]
-    return precision, recall
+    gains = np.zeros((len(LEVELS), len(order)))
+    ranks = np.empty_like(order)
+    ranks[order] = edges[:-1]
+    for (offset, stop), weight in zip(real, weights, strict=True):
+        own, size = np.sort(ranks[offset:stop]), stop - offset
+        low, high = np.maximum(start[own] - offset, 0), np.minimum(end[own] - offset, size)
+        at = order[own] - offset
+        gain = _early_share(low, high, size)
+        gain -= _early_share(low, at, size) + _early_share(at + 1, high, size)
+        pieces = np.cumsum(1 - (low < at) - (at + 1 < high))
+        gains[0, own[0]], gains[1, own], gains[2, own] = weight, weight / size, weight * gain
+        gains[3, own] = weight * np.diff(np.cumsum(gain) * (pieces == 1), prepend=0)
+    return precision.T, np.cumsum(gains, axis=1).T
 
 
 def range_curves(
