@@ -14,6 +14,7 @@ from rollwatch.core.files import read_json, write_json
 
 NAMES = (
     "start_up",
+    "first_verdict",
     "features",
     "whole_step",
     "vus_pr",
