@@ -48,6 +48,8 @@ def measure() -> dict:
     spec = FeatureSpec(step_seconds=60, families=("melody",))
     extractor = Extractor(spec, Rollout(series, 0, 60, history, live[:, :0]), Settings().decision)
     neighbour = NearestNeighbour(history, history.mean(axis=1), history.std(axis=1), WINDOW)
+    neighbour.start()
+    columns = [live[:, [step]].copy() for step in range(STEPS)]
     streams = [stumpy.stumpi(row, WINDOW, egress=False, normalize=False) for row in history]
     sums, past = np.zeros((2, history.size), np.float32)
 
@@ -65,7 +67,7 @@ def measure() -> dict:
         "numpy_twin": lambda step: melody_step(history, so_far[step]),
         "stumpy_mass": with_mass,
         "stumpy_stumpi": with_stumpi,
-        "neighbour_step": lambda step: neighbour.advance(so_far[step], step),
+        "neighbour_step": lambda step: neighbour.take(columns[step]),
         "memory_traffic_alone": lambda step: least_traffic(sums, past),
     }
     rounds = [[median_ms(step, turn) for step in rivals.values()] for turn in range(ROUNDS)]

@@ -123,7 +123,7 @@ def _halves(
     for name in ("LightGBM", "SemiDOC too"):
         with ExitStack() as stack:
             if name == "LightGBM":
-                silent = lambda _, sets, member: np.zeros(len(sets))  # noqa: E731
+                silent = lambda _, sets: np.zeros((len(sets), 1))  # noqa: E731
                 stack.enter_context(patch.object(Networks, "log_distances", silent))
             found[name + suffix] = _counts(_fit(dataset, settings, left_out), dataset, harmful)
     return found

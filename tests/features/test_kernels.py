@@ -1,14 +1,17 @@
 """Each compiled kernel against its slow twin."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from rollwatch.core.records import SeriesKey
+from rollwatch.core.records import Rollout, SeriesKey
 from rollwatch.features import baseline, relative
 from rollwatch.features.baseline import Baseline
 from rollwatch.features.extractor import Extractor
 from rollwatch.features.melody import MelodyFeaturizer
 from rollwatch.features.pooling import Pooled, pool
+from rollwatch.features.recurrent import CHECKPOINT_STEPS
 from rollwatch.features.signals import Signals
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.models.top_means import TOPS, TopMeans
@@ -72,6 +75,34 @@ def test_melodys_featurizers_give_the_same_in_steps_and_after_going_back():
         np.testing.assert_array_equal(found[0], whole[step])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_old_rollout_in_steps_and_with_late_points_equals_its_replay(seed):
+    rng, steps = np.random.default_rng(seed), 3 * CHECKPOINT_STEPS + 20
+    values = rng.normal(100, 5, (2, 4, 300 + steps))
+    values[:, 0] = np.cumsum(rng.poisson(32, values[:, 0].shape), axis=1)
+    values[:, 1] = np.cumsum(rng.poisson(3, values[:, 0].shape), axis=1)
+    for side, row, start in rng.integers([2, 4, steps], size=(30, 3)):
+        values[side, row, 300 + start :][: rng.integers(1, 40)] = np.nan
+    live, control = values[:, :, 300:]
+    names = ("requests_total", "errors_total", "latency", "other")
+    whole = Rollout(
+        tuple(SeriesKey("shop", name) for name in names), 0, 60, values[0, :, :300], live, control
+    )
+    spec = FeatureSpec(step_seconds=60, families=("melody", "relative", "unitless melody"))
+    decision = Settings().changed(decision={"warmup_steps": 4 * seed}).decision
+    extractor = Extractor(spec, replace(whole, live=live[:, :0], control=None), decision)
+    for end in range(1, steps + 1):
+        changed = end - 1
+        if end % 50 == 0:
+            changed = max(end - rng.choice([1, 5, 2 * CHECKPOINT_STEPS + 1]), 0)
+            wrong = live[:, :end] + 50 * (np.arange(end) >= changed)
+            extractor.update(wrong, control[:, :end], changed)
+        extractor.update(live[:, :end], control[:, :end], changed)
+    expected = Extractor(spec, whole, decision).signals
+    np.testing.assert_array_equal(extractor.signals.steps, expected.steps)
+    np.testing.assert_array_equal(extractor.signals.values, expected.values)
+
+
 def test_a_fixed_threshold_comes_from_the_settings():
     settings = Settings().changed(features={"thresholds": {"cpu": 3}})
     spec = FeatureSpec.of(settings, 60, ["melody"])
@@ -113,17 +144,17 @@ def test_the_relative_channels_match_their_twin(length, name, up, down, version)
             np.testing.assert_allclose(found, expected[channel], atol=0.003, err_msg=channel)
 
 
-def test_pooling_matches_its_twin():
+@pytest.mark.parametrize("window", [1, 4, 60])
+def test_pooling_matches_its_twin(window):
     rng = np.random.default_rng(0)
     values = rng.normal(size=(9, 4, 2)).astype(np.float32)
     values[rng.random(values.shape) < 0.4] = np.nan
-    signals = Signals((), ("a", "b"), values, np.arange(9))
-    expected = [
-        np.hstack([np.nanmax(values[:end], 0), np.nanmean(values[:end], 0), values[end - 1]])
-        for end in range(1, 10)
-    ]
+    signals = Signals((), ("a", "b"), values, np.arange(9), window=window)
+    newest = (values[:end][-window:] for end in range(1, 10))
+    expected = [np.hstack([np.nanmax(one, 0), np.nanmean(one, 0), one[-1]]) for one in newest]
     np.testing.assert_allclose(pool(signals).values, expected, atol=1e-6)
-    np.testing.assert_array_equal(pool(signals, 6).values, pool(signals).values[6:])
+    for since in (2, 6, 9):
+        np.testing.assert_array_equal(pool(signals, since).values, pool(signals).values[since:])
 
 
 @pytest.mark.parametrize("series", [1, 3, 30])

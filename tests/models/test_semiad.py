@@ -36,8 +36,7 @@ def test_the_kernel_equals_pytorch():
     rows, own = RNG.random((9, sets.SERIES, 5), np.float32), network.Network(5, 16)
     served = sets.Networks({name: one.numpy() for name, one in own.state_dict().items()})
     expected = own.embed(torch.from_numpy(rows).expand(FOLDS, -1, -1, -1)).detach()
-    for member in range(FOLDS):
-        np.testing.assert_allclose(served.embed(rows, member), expected[member], rtol=1e-4)
+    np.testing.assert_allclose(served.embed(rows).swapaxes(0, 1), expected, rtol=1e-4)
 
 
 def some_rows():
@@ -53,8 +52,7 @@ def test_faults_end_up_far_from_the_centre(half_precision, monkeypatch):
         monkeypatch.setattr(training, "half_precision", lambda _: torch.autocast("cpu"))
     settings = Settings().changed(model={"semiad": {"steps": 150, "batch_size": 32}})
     served, new = network.trained_networks(some_rows(), settings), some_rows()
-    for member in range(FOLDS):
-        distances = served.log_distances(new.sets, member)
+    for distances in served.log_distances(new.sets).T:
         assert distances[new.faulty].min() > distances[~new.faulty].max()
 
 

@@ -2,25 +2,28 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rollwatch.core.expected import expected_in
 from rollwatch.core.records import Flags, Floats, Integers, Rollout
 from rollwatch.core.time import WEEK
 from rollwatch.features.baseline import LEVEL, Baseline
-from rollwatch.features.conditioning import Conditioner, State, measure
+from rollwatch.features.conditioning import Conditioner, measure
 from rollwatch.features.melody import MelodyFeaturizer, UnitlessMelody
+from rollwatch.features.newest import NewestSteps
 from rollwatch.features.relative import RelativeFeaturizer
 from rollwatch.features.signals import Featurizer, Signals
 from rollwatch.features.spec import FeatureSpec
 from rollwatch.meaning import first
 from rollwatch.meaning.resolve import resolve
 from rollwatch.meaning.roles import Roles
-from rollwatch.numerics.kernels import kernel
 from rollwatch.settings.decision import DecisionSettings, MetricRule
 
 RECENT_STEPS = 60
+SPARE_STEPS = 8
 
 # Makes a featurizer of a higher layer, from a rollout whose history has counters as increases and
 # the series that it is to read.
@@ -68,24 +71,27 @@ def _as_learned(
     return roles_of(rollout, decision, spec.meanings)
 
 
-@kernel
 def _first_change(old: Floats, old_steps: Integers, new: Floats, new_steps: Integers) -> int:
-    same = 0
-    while same < min(len(old_steps), len(new_steps)) and old_steps[same] == new_steps[same]:
-        same += 1
-    for row in range(len(new)):
-        for column in range(same):
-            before, after = old[row, column], new[row, column]
-            if before != after and not (np.isnan(before) and np.isnan(after)):
-                same = column
-                break
-    return same
+    same = min(len(old_steps), len(new_steps))
+    # By their bits, a gap equals a gap.
+    differs = (old[:same].view(np.int64) != new[:same].view(np.int64)).any(axis=1)
+    differs |= old_steps[:same] != new_steps[:same]
+    return int(differs.argmax()) if differs.any() else same
+
+
+def _with_room(buffer: NDArray[Any], kept: int, rows: int) -> NDArray[Any]:
+    # A replay comes whole, and needs none to spare.
+    spare = rows // 4 + SPARE_STEPS if len(buffer) else 0
+    larger = np.empty((rows + spare, *buffer.shape[1:]), buffer.dtype)
+    larger[:kept] = buffer[:kept]
+    return larger
 
 
 class Extractor:
     """Keeps what the featurizers need of one rollout's history, and none of the rest.
 
-    It starts with the live values that the rollout already has.
+    It starts with the live values that the rollout already has. An update writes over the rows
+    of `signals` that it changes, so whoever keeps the old ones must copy them.
     """
 
     def __init__(
@@ -121,18 +127,20 @@ class Extractor:
         if "unitless melody" in spec.families:
             self._featurizers.append(UnitlessMelody(spec, series, history))
         self._featurizers += evidence
-        self._values = np.empty((len(series), 0))
         if extra is not None:
-            past = Rollout(series, rollout.first_slot, rollout.step_seconds, history, self._values)
+            past = Rollout(
+                series, rollout.first_slot, rollout.step_seconds, history, history[:, :0]
+            )
             # It reads no meanings, and would hold a faster answer against a release.
             unknown = np.array([one.kind == "unknown" for one in self.roles.meanings], np.bool_)
             self._featurizers.append(extra(past, unknown[shown] | (spec.version < 4)))
         channels = tuple(name for one in self._featurizers for name in one.channels)
-        nothing = np.empty((0, len(series), len(channels)), np.float32)
-        self.signals = Signals(
-            series, channels, nothing, np.empty(0, np.int64), rollout.metadata, window
-        )
-        self.update(rollout.live, rollout.control, aside=aside)
+        # For each judged step, with room for more: its place, its values and its channels.
+        self._steps, self._values = np.empty(0, np.int64), np.empty((0, len(series)))
+        self._rows = np.empty((0, len(series), len(channels)), np.float32)
+        self.signals = Signals(series, channels, self._rows, self._steps, rollout.metadata, window)
+        self._newest = NewestSteps(self.conditioner, self.roles)
+        self.update(rollout.live, rollout.control, 0, aside)
 
     def update(
         self,
@@ -143,23 +151,37 @@ class Extractor:
     ) -> int:
         """Takes all live values so far. Returns the first row of `signals` that is new.
 
-        From the step `changed` on, the evidence differs, even where the values do not. The values
-        that `aside` marks are taken to be at their usual level.
+        `changed` is the first step at which the values or the evidence differ from the last call's.
+        Without it, all values are compared. The values that `aside` marks are taken to be at their
+        usual level. It ends at the newest step, and need not begin before `changed`.
         """
-        self.conditioned = conditioned = self.conditioner.apply(live, control)
+        old, first = self.signals, changed or 0
+        if not old.channels:
+            return 0
+        values, judged = self._newest.conditioned(live, control, first)
         if aside is not None:
-            np.copyto(conditioned.values, self.baseline.table[:, [LEVEL]], where=aside)
-        scored = (conditioned.states == State.JUDGED.value).any(axis=0)
-        steps = np.flatnonzero(scored)
-        values, old = conditioned.values[self.shown].take(steps, axis=1), self.signals
-        since = _first_change(self._values, old.steps, values, steps)
-        if changed is not None:
-            since = min(since, int(steps.searchsorted(changed)))
-        if old.channels and since < max(len(steps), len(old.steps)):
+            marked = aside[:, aside.shape[1] - len(judged) :]
+            np.copyto(values, self.baseline.table[:, LEVEL, None], where=marked)
+        (columns,) = judged.nonzero()
+        steps, values = columns + first, values.take(self.shown, axis=0).T.take(columns, axis=0)
+        if changed is None:
+            since = _first_change(self._values, old.steps, values, steps)
+            steps, values = steps[since:], values[since:]
+        else:
+            since = int(old.steps.searchsorted(changed))
+        end = since + len(steps)
+        if since < max(end, len(old.steps)):
+            if end > len(self._steps):
+                self._steps, self._values, self._rows = (
+                    _with_room(one, since, end) for one in (self._steps, self._values, self._rows)
+                )
+            self._steps[since:end], self._values[since:end] = steps, values
+            steps, values = self._steps[:end], self._values[:end].T
             parts = [one.advance(values, steps, since) for one in self._featurizers]
-            rows = np.concatenate([old.values[:since], np.concatenate(parts, axis=2)])
-            self.signals = replace(old, values=rows, steps=steps)
-            self._values = values
+            np.concatenate(parts, axis=2, out=self._rows[since:end])
+            self.signals = Signals(
+                old.series, old.channels, self._rows[:end], steps, old.metadata, old.window
+            )
         return since
 
     def finish(self) -> None:

@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from rollwatch.core.records import Floats, Integers, Metadata
-from rollwatch.features.pooling import Pooled
+from rollwatch.features.pooling import Pooled, places_of
 from rollwatch.features.signals import Singles
-from rollwatch.numerics.kernels import kernel
+from rollwatch.numerics.kernels import lean_kernel
 
 MOST_METRICS = 256
 MOST_CATEGORIES = 12
@@ -50,24 +50,23 @@ def _field_value(metadata: Metadata, key: str, text: str | None) -> float:
     return float(str(metadata[key]) == text or _number(metadata[key]) == _number(text))
 
 
-@kernel
+@lean_kernel
 def _aggregate(
-    values: Singles, places: Integers, columns: Integers, extra: Singles, means: Singles
-) -> Singles:
-    out = np.full((len(values), len(means)), np.nan, np.float32)
+    values: Singles, places: Integers, columns: Integers, means: Singles, out: Singles
+) -> None:
+    """`out` comes with NaN wherever it has no metadata."""
     for step in range(len(values)):
-        for row, place in enumerate(places):
-            if place >= 0:
-                for offset, column in enumerate(columns):
-                    value, index = values[step, row, column], place * len(columns) + offset
-                    if np.isnan(out[step, index]) or value > out[step, index]:
-                        out[step, index] = value
-        for offset, value in enumerate(extra):
-            out[step, len(means) - len(extra) + offset] = value
+        own = out[step]
+        for row in range(len(places)):
+            if places[row] >= 0:
+                for offset in range(len(columns)):
+                    value = values[step, row, columns[offset]]
+                    index = places[row] * len(columns) + offset
+                    if math.isnan(own[index]) or value > own[index]:
+                        own[index] = value
         for index in range(len(means)):
-            if np.isnan(out[step, index]):
-                out[step, index] = means[index]
-    return out
+            if math.isnan(own[index]):
+                own[index] = means[index]
 
 
 class Layout:
@@ -107,23 +106,24 @@ class Layout:
         names = [f"{metric}:{column}" for metric in self.metrics for column in self.columns]
         return names + [key if text is None else f"{key}={text}" for key, text in self.fields]
 
-    def _indices(self, pooled: Pooled) -> tuple[Integers, Integers]:
-        places = [self._place.get(key.metric, -1) for key in pooled.series]
-        columns = [pooled.columns.index(column) for column in self.columns]
-        return np.array(places, np.int64), np.array(columns, np.int64)
+    def _places(self, pooled: Pooled) -> Integers:
+        return np.array([self._place.get(key.metric, -1) for key in pooled.series], np.int64)
 
     def matrix(self, pooled: Pooled) -> Singles:
-        extra = [_field_value(pooled.metadata, *field) for field in self.fields]
-        return _aggregate(
+        out = np.full((len(pooled.values), len(self.means)), np.nan, np.float32)
+        if self.fields:
+            extra = [_field_value(pooled.metadata, *field) for field in self.fields]
+            out[:, -len(extra) :] = extra
+        values, columns = (
             np.ascontiguousarray(pooled.values),
-            *self._indices(pooled),
-            np.array(extra, np.float32),
-            self.means,
+            places_of(self.columns, pooled.columns),
         )
+        _aggregate(values, self._places(pooled), columns, self.means, out)
+        return out
 
     def shares(self, pooled: Pooled, step: int, contributions: Floats) -> Floats:
         """Hands each feature's upward contribution to the series that supplied its value."""
-        places, columns = self._indices(pooled)
+        places, columns = self._places(pooled), places_of(self.columns, pooled.columns)
         shares = np.zeros(len(places))
         for place in np.unique(places[places >= 0]):
             rows = np.flatnonzero(places == place)

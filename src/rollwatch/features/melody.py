@@ -1,15 +1,17 @@
 """MELODY's featurizers as published: three kinds of rule, nearest neighbour and median forecast."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from rollwatch.core.records import Floats, Integers, SeriesKey
 from rollwatch.features.neighbour import NearestNeighbour
+from rollwatch.features.recurrent import Recurrent
 from rollwatch.features.relative import GRID, NEVER_SEEN
 from rollwatch.features.signals import Singles
 from rollwatch.features.spec import FeatureSpec
-from rollwatch.numerics.kernels import kernel
+from rollwatch.numerics.kernels import lean_kernel
 
 ALGORITHMS = ("neighbour", "forecast")
 ALGORITHM_COLUMNS = tuple(f"{name}_{pool}" for name in ALGORITHMS for pool in ("max", "mean"))
@@ -35,42 +37,37 @@ LARGEST, FARTHEST = 1e30, 1e3
 UNITLESS = ("over_sigmas", "over_highest", "absent", "unlike_history", "off_forecast")
 
 
-@kernel
-def _summarise(history: Floats, window: int) -> tuple[Floats, Floats, Floats, Floats, Integers]:
-    """Each series' mean, deviation and maximum, and its last values with the gaps closed up."""
-    mean, deviation, highest = np.full((3, len(history)), np.nan)
-    tail = np.zeros((len(history), window))
-    lengths = np.zeros(len(history), np.int64)
+@lean_kernel
+def _summarise(history: Floats, summary: Floats, tail: Floats, lengths: Integers) -> None:
+    """Each series' mean, deviation and maximum, and its last values, newest first."""
     for row in range(len(history)):
-        values = history[row][~np.isnan(history[row])]
-        if len(values):
-            offsets = values - values[-1]
-            mean[row], deviation[row] = values[-1] + offsets.mean(), offsets.std()
-            highest[row] = values.max()
-            lengths[row] = min(window, len(values))
-            tail[row, : lengths[row]] = values[-window:]
-    return mean, deviation, highest, tail, lengths
+        values, count = history[row], 0
+        for index in range(len(values) - 1, -1, -1):
+            if not math.isnan(values[index]):
+                tail[row, count] = values[index]
+                count += 1
+                if count == tail.shape[1]:
+                    break
+        lengths[row], last = count, tail[row, 0]
+        total, squares, highest, count = 0.0, 0.0, last, 0
+        for value in values:
+            if not math.isnan(value):
+                total, highest, count = total + (value - last), max(highest, value), count + 1
+        mean = total / count
+        for value in values:
+            if not math.isnan(value):
+                gap = value - last - mean
+                squares += gap * gap
+        summary[0, row], summary[1, row] = last + mean, math.sqrt(squares / count)
+        summary[2, row] = highest
 
 
-@kernel
-def _rules(
-    values: Floats, since: int, lines: Floats, windows: Integers, known: Integers, out: Singles
-) -> None:
-    """A rule holds once each step of its window is above its line or, with no line, missing."""
-    for row in np.flatnonzero(known):
-        for rule, window in enumerate(windows):
-            line, run = lines[rule, row], 0
-            for step in range(max(since - window + 1, 0), values.shape[1]):
-                value = values[row, step]
-                run = run + 1 if (np.isnan(value) if np.isnan(line) else value > line) else 0
-                if step >= since:
-                    out[step - since, row, rule] = run >= window
-
-
-@kernel
+@lean_kernel
 def _replace(ordered: Floats, old: float, new: float) -> None:
     """Swaps one value of a sorted array for another, keeping it sorted."""
-    place = np.searchsorted(ordered, old)
+    place = 0
+    for index in range(len(ordered)):
+        place += ordered[index] < old
     while place + 1 < len(ordered) and ordered[place + 1] < new:
         ordered[place] = ordered[place + 1]
         place += 1
@@ -80,42 +77,66 @@ def _replace(ordered: Floats, old: float, new: float) -> None:
     ordered[place] = new
 
 
-@kernel
+@lean_kernel
 def _middle(ordered: Floats) -> float:
-    return (
-        (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2 if len(ordered) else 0
-    )
+    count = len(ordered)
+    return (ordered[(count - 1) // 2] + ordered[count // 2]) / 2 if count else 0.0
 
 
-@kernel
-def _forecast(tail: Floats, lengths: Integers, state: Floats, values: Floats, since: int) -> Floats:
-    """`state` holds, for each series, its window, the window sorted, and its changes sorted."""
-    result = np.full((values.shape[1] - since, len(values)), np.nan)
+@lean_kernel
+def _advance(
+    lines: Floats,
+    windows: Integers,
+    lengths: Integers,
+    runs: Integers,
+    forecasts: Floats,
+    values: Floats,
+    distances: Floats,
+    out: Singles,
+) -> None:
+    """A rule holds once each step of its window is above its line or, with no line, missing.
+
+    `forecasts` holds each series' window, newest first, the window sorted, and its changes sorted.
+    """
     for row in range(len(values)):
         width = lengths[row]
         if width == 0:
             continue
-        window, levels = state[row, 0, :width], state[row, 1, :width]
-        changes = state[row, 2, : width - 1]
-        if since == 0:
-            window[:] = tail[row, :width]
-            levels[:] = np.sort(window)
-            changes[:] = np.sort(window[1:] - window[:-1])
-        for step in range(since, values.shape[1]):
-            value = values[row, step]
-            if np.isnan(value):
+        window, levels = forecasts[0, row], forecasts[1, row, :width]
+        changes = forecasts[2, row, : width - 1]
+        for step in range(values.shape[1]):
+            value, now = values[row, step], out[step, row]
+            for rule in range(len(windows)):
+                line = lines[rule, row]
+                holds = math.isnan(value) if math.isnan(line) else value > line
+                runs[rule, row] = run = runs[rule, row] + 1 if holds else 0
+                now[rule] = run >= windows[rule]
+            if math.isnan(value):
                 continue
-            result[step - since, row] = abs(value - _middle(levels) - width / 2 * _middle(changes))
-            _replace(levels, window[0], value)
+            distance = distances[step, row]
+            error = abs(value - _middle(levels) - width / 2 * _middle(changes))
+            now[-2], now[-1] = LARGEST if distance > LARGEST else distance, min(error, LARGEST)
+            oldest = window[width - 1]
+            _replace(levels, oldest, value)
             if width > 1:
-                _replace(changes, window[1] - window[0], value - window[-1])
-            for index in range(width - 1):
-                window[index] = window[index + 1]
-            window[-1] = value
-    return result
+                _replace(changes, window[width - 2] - oldest, value - window[0])
+            for index in range(width - 1, 0, -1):
+                window[index] = window[index - 1]
+            window[0] = value
 
 
-class MelodyFeaturizer:
+@lean_kernel
+def _without_units(units: Floats, out: Singles) -> None:
+    for step in range(len(out)):
+        for row in range(len(units)):
+            for channel in range(out.shape[2] - len(ALGORITHMS), out.shape[2]):
+                distance, unit = out[step, row, channel], units[row]
+                if distance > 0:
+                    ratio = min(distance / unit, FARTHEST) if unit > 0 else NEVER_SEEN
+                    out[step, row, channel] = np.rint(math.log1p(ratio) * GRID) / GRID
+
+
+class MelodyFeaturizer(Recurrent):
     """Distances are in each series' own units, so a model on them learns the services it saw."""
 
     def __init__(self, spec: FeatureSpec, series: Sequence[SeriesKey], history: Floats) -> None:
@@ -124,7 +145,10 @@ class MelodyFeaturizer:
         self.channels = (*rules, *ALGORITHMS)
         steps = max(int(settings.history_hours * 3600) // spec.step_seconds, 1)
         history = np.ascontiguousarray(history[:, -steps:])
-        mean, deviation, highest, self._tail, self._lengths = _summarise(history, settings.window)
+        mean, deviation, highest = summary = np.empty((3, len(history)))
+        self._tail = np.full((len(history), settings.window), np.nan)
+        self._lengths = np.empty(len(history), np.int64)
+        _summarise(history, summary, self._tail, self._lengths)
         fixed = [
             settings.thresholds.get(key.metric, top)
             for key, top in zip(series, highest, strict=True)
@@ -137,36 +161,33 @@ class MelodyFeaturizer:
             windows.append(max(int(window * usual), 1))
         self._lines, self._windows = np.array(lines), np.array(windows)
         # The last value is a centre that no old spike can drag away from the usual values.
-        centre = self._tail[np.arange(len(history)), self._lengths - 1]
+        centre = np.nan_to_num(self._tail[:, 0])
         unit = np.where(deviation > 0, deviation, np.where(centre != 0, np.abs(centre), 1.0))
-        self.unit = unit * ((deviation > 0) | (centre != 0))
+        self._units = unit * ((deviation > 0) | (centre != 0))
         self._neighbour = NearestNeighbour(history, centre, unit, settings.window)
-        self._forecasts = np.empty((len(history), 3, settings.window))
-        self._position = 0
+        self._runs = np.empty(self._lines.shape, np.int64)
+        self._forecasts = np.empty((3, *self._tail.shape))
+        super().__init__(self._runs, self._forecasts, *self._neighbour.state)
 
-    def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
-        out = np.full((len(steps) - since, len(values), len(self.channels)), np.nan, np.float32)
-        _rules(values, since, self._lines, self._windows, self._lengths, out)
-        out[:, :, -2] = np.minimum(self._neighbour.advance(values, since), LARGEST)
-        start = since if since == self._position else 0
-        self._position = len(steps)
-        errors = _forecast(self._tail, self._lengths, self._forecasts, values, start)
-        out[:, :, -1] = np.minimum(errors[since - start :], LARGEST)
-        return out
+    def _start(self) -> None:
+        self._neighbour.start()
+        self._runs[:] = 0
+        tail, (windows, levels, changes) = self._tail, self._forecasts
+        windows[:], levels[:] = tail, np.sort(tail)
+        changes[:, :-1] = np.sort(tail[:, :-1] - tail[:, 1:])
+
+    def _run(self, values: Floats, steps: Integers, out: Singles) -> None:
+        fixed, distances = (self._lines, self._windows, self._lengths), self._neighbour.take(values)
+        _advance(*fixed, self._runs, self._forecasts, values, distances, out)
 
 
-class UnitlessMelody:
+class UnitlessMelody(MelodyFeaturizer):
     """The paper's three kinds of rule, and its distances against each series' own deviation."""
 
-    channels: tuple[str, ...] = UNITLESS
-
     def __init__(self, spec: FeatureSpec, series: Sequence[SeriesKey], history: Floats) -> None:
-        self._inner = MelodyFeaturizer(spec.model_copy(update={"version": 1}), series, history)
+        super().__init__(spec.model_copy(update={"version": 1}), series, history)
+        self.channels = UNITLESS
 
-    def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
-        out = self._inner.advance(values, steps, since)
-        own, unit = out[:, :, -len(ALGORITHMS) :], self._inner.unit[:, None]
-        distances = np.where(unit > 0, own / np.where(unit > 0, unit, 1), NEVER_SEEN * np.sign(own))
-        distances = np.minimum(distances, FARTHEST)
-        out[:, :, -len(ALGORITHMS) :] = np.rint(np.log1p(distances) * GRID) / GRID
-        return out
+    def _run(self, values: Floats, steps: Integers, out: Singles) -> None:
+        super()._run(values, steps, out)
+        _without_units(self._units, out)

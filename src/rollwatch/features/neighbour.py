@@ -6,12 +6,14 @@ speed. Such a sum loses its digits when it shrinks, so any that falls through a 
 added up afresh: the error stays bounded however long the rollout and however large its spikes.
 """
 
-import numba
+import math
+from functools import partial
+
 import numpy as np
 
 from rollwatch.core.records import Floats, Integers
 from rollwatch.features.signals import Singles
-from rollwatch.numerics.kernels import kernel, lean_kernel
+from rollwatch.numerics.kernels import lean_kernel
 
 # Shifting a float32's bits by this much leaves its exponent in base 256.
 MAGNITUDE_SHIFT = 26
@@ -21,24 +23,18 @@ BLOCK = 128
 INFINITY_BITS = 0x7F800000
 
 
-@kernel
+@lean_kernel
 def _fill(history: Floats, past: Singles, centre: Floats, unit: Floats, first: Integers) -> None:
     """Centres and scales each history, and carries the last value through its gaps."""
     for row in range(len(history)):
-        values = history[row]
-        start = 0
-        while start < len(values) and np.isnan(values[start]):
-            start += 1
-        first[row] = start
-        if start == len(values):
-            continue
-        last = values[start]
-        for index in range(start, len(values)):
-            last = last if np.isnan(values[index]) else values[index]
-            past[row, index] = min(max((last - centre[row]) / unit[row], -LARGEST), LARGEST)
+        middle, scale, last = centre[row], unit[row], 0.0
+        for index in range(first[row], history.shape[1]):
+            value = history[row, index]
+            last = last if math.isnan(value) else value
+            past[row, index] = min(max((last - middle) / scale, -LARGEST), LARGEST)
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc"})
+@partial(lean_kernel, fastmath={"reassoc"})
 def _squared_distance(one: Singles, other: Singles) -> np.float32:
     total = np.float32(0)
     for index in range(len(one)):
@@ -47,10 +43,19 @@ def _squared_distance(one: Singles, other: Singles) -> np.float32:
     return total
 
 
-@kernel
+@lean_kernel
 def _seed(sums: Singles, past: Singles, query: Singles) -> None:
-    sums[:] = 0
-    for offset in range(len(query)):
+    """Adds to sums of 0. Four terms at a time halve the traffic to memory."""
+    whole = len(query) - len(query) % 4
+    for offset in range(0, whole, 4):
+        shifted = past[offset:]
+        one, two = query[offset], query[offset + 1]
+        three, four = query[offset + 2], query[offset + 3]
+        for index in range(len(sums)):
+            a, b = shifted[index] - one, shifted[index + 1] - two
+            c, d = shifted[index + 2] - three, shifted[index + 3] - four
+            sums[index] = sums[index] + a * a + b * b + c * c + d * d
+    for offset in range(whole, len(query)):
         value, shifted = query[offset], past[offset:]
         for index in range(len(sums)):
             gap = shifted[index] - value
@@ -102,7 +107,7 @@ def _advance(
     sums: Singles,
     queries: Singles,
     values: Floats,
-    since: int,
+    taken: int,
     result: Floats,
 ) -> None:
     for row in range(len(values)):
@@ -111,15 +116,15 @@ def _advance(
             continue
         count = len(history) - width + 1
         ring, query = sums[row, :count], queries[row, :width]
-        if since == 0:
+        if taken == 0:
             for index in range(width):
                 query[index] = history[count - 1 + index]
             _seed(ring, history, query)
-        for step in range(since, values.shape[1]):
-            left, value = query[0], values[row, step]
+        for column in range(values.shape[1]):
+            step, left, value = taken + column, query[0], values[row, column]
             for index in range(width - 1):
                 query[index] = query[index + 1]
-            if not np.isnan(value):
+            if not math.isnan(value):
                 query[-1] = min(max((value - centre[row]) / unit[row], -LARGEST), LARGEST)
             # A diagonal keeps its place in the ring, so the first window's place moves back.
             head = count - 1 - step % count
@@ -127,47 +132,42 @@ def _advance(
             # Windows that overlap the query would match it for that reason alone.
             usable = min(count, count - width + step + 1)
             early, late = min(usable, split), max(usable - split, 0)
-            bits = min(
-                _slide(ring[head + 1 : head + early], history, query, left),
-                _slide(ring[:late], history[split - 1 :], query, left),
-            )
-            _slide(ring[head + early :], history[early - 1 :], query, left)
-            _slide(ring[late:head], history[split - 1 + late :], query, left)
-            ring[head] = _squared_distance(query, history[:width])
-            bits = min(bits, np.float32(ring[head]).view(np.int32))
-            if not np.isnan(value):
-                result[step - since, row] = np.sqrt(np.int32(bits).view(np.float32)) * unit[row]
+            ring[head] = _squared_distance(query, history)
+            bits = np.float32(ring[head]).view(np.int32)
+            for low, high in (
+                (1, early),
+                (early, split),
+                (split, split + late),
+                (split + late, count),
+            ):
+                place = (head + low) % count
+                smallest = _slide(ring[place : place + high - low], history[low - 1 :], query, left)
+                bits = min(bits, smallest) if low < usable else bits
+            if not math.isnan(value):
+                result[column, row] = np.sqrt(np.int32(bits).view(np.float32)) * unit[row]
 
 
 class NearestNeighbour:
     """Euclidean distances in each series' own units. It needs three points of history."""
 
     def __init__(self, history: Floats, centre: Floats, unit: Floats, window: int) -> None:
-        self._past = np.zeros(history.shape, np.float32)
-        self._centre, self._unit = centre, unit
-        self._first = np.zeros(len(history), np.int64)
-        _fill(history, self._past, centre, unit, self._first)
-        self._widths = np.minimum((history.shape[1] - self._first) // 3, window)
-        self._sums = np.empty_like(self._past)
+        past, first = np.zeros(history.shape, np.float32), np.zeros(len(history), np.int64)
+        for row in np.flatnonzero(np.isnan(history[:, 0])):
+            first[row] = np.append(np.isnan(history[row]), False).argmin()
+        _fill(history, past, centre, unit, first)
+        widths = np.minimum((history.shape[1] - first) // 3, window)
+        self._fixed = past, first, widths, centre, unit
+        self._sums, self._taken = np.empty_like(past), np.zeros(1, np.int64)
         self._queries = np.empty((len(history), window), np.float32)
-        self._position = 0
+        self.state = self._sums, self._queries, self._taken
 
-    def advance(self, values: Floats, since: int) -> Floats:
-        """Steps by series, for columns `since` onwards."""
-        # Going back means starting again, so that the result never depends on the way here.
-        start = since if since == self._position else 0
-        self._position = values.shape[1]
-        distances = np.full((values.shape[1] - start, len(values)), np.nan)
-        _advance(
-            self._past,
-            self._first,
-            self._widths,
-            self._centre,
-            self._unit,
-            self._sums,
-            self._queries,
-            values,
-            start,
-            distances,
-        )
-        return distances[since - start :]
+    def start(self) -> None:
+        self._sums[:] = 0
+        self._taken[:] = 0
+
+    def take(self, values: Floats) -> Floats:
+        """Steps by series, for the next values."""
+        distances = np.full(values.shape[::-1], np.nan)
+        _advance(*self._fixed, self._sums, self._queries, values, self._taken.item(), distances)
+        self._taken += len(distances)
+        return distances

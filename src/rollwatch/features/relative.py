@@ -3,15 +3,18 @@
 Every channel is log(1 + distance / usual distance), and 0 for a change in the good direction.
 """
 
+import math
+
 import numpy as np
 
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.features import baseline as usual
 from rollwatch.features.baseline import Baseline
+from rollwatch.features.recurrent import Recurrent
 from rollwatch.features.signals import Singles
 from rollwatch.features.spec import FEATURE_VERSION
 from rollwatch.meaning.roles import Roles
-from rollwatch.numerics.kernels import kernel
+from rollwatch.numerics.kernels import lean_kernel
 
 CHANNELS = (
     "sigma",  # from the history's mean
@@ -40,135 +43,125 @@ LARGEST = 1000.0
 # Rounding hides the last digits, which would otherwise change with a metric's unit.
 GRID = 256
 REPORTING_STEPS = 3
+# What is carried from step to step for each series.
+LOWEST, HIGHEST, PREVIOUS, CHANGE, LAST_OFF, LARGEST_OFF, GAP = CARRIED = range(7)
 
 
-@kernel
+@lean_kernel
 def _measure(distance: float, scale: float) -> float:
     if not distance > 0:
         return 0.0
     ratio = min(distance / scale, LARGEST) if scale > 0 else NEVER_SEEN
-    return np.rint(np.log1p(ratio) * GRID) / GRID
+    return np.rint(math.log1p(ratio) * GRID) / GRID
 
 
-@kernel
+@lean_kernel
 def _envelope(base: Floats, daily: Floats, part: int) -> tuple[float, float]:
     low, high = base[usual.RECENT_LOW], base[usual.RECENT_HIGH]
-    if np.isnan(daily[usual.TYPICAL, part]):
+    if math.isnan(daily[usual.TYPICAL, part]):
         return min(low, base[usual.LOW]), max(high, base[usual.HIGH])
     for near in (part - 1, part, (part + 1) % daily.shape[1]):
-        if not np.isnan(daily[usual.TYPICAL, near]):
+        if not math.isnan(daily[usual.TYPICAL, near]):
             low, high = min(low, daily[usual.FLOOR, near]), max(high, daily[usual.CEILING, near])
     return low, high
 
 
-@kernel
-def _expectation(base: Floats, daily: Floats, part: int) -> tuple[float, float]:
-    """The value to expect at a time of day, and how far off that usually is at most."""
-    expected = daily[usual.TYPICAL, part] + base[usual.DAILY_OFFSET]
-    if np.isnan(expected):
-        return base[usual.LEVEL], 3 * base[usual.SHIFT]
-    return expected, 3 * base[usual.DAILY_SHIFT]
-
-
-@kernel
+@lean_kernel
 def _advance(
     table: Floats,
     daily: Floats,
-    parts: Integers,
+    day_steps: int,
+    bin_steps: int,
     bad_up: Flags,
     bad_down: Flags,
     forgiven: Flags,
+    carried: Floats,
     values: Floats,
-    since: int,
-) -> Singles:
-    out = np.full((len(parts) - since, len(values), len(CHANNELS)), np.nan, np.float32)
+    steps: Integers,
+    out: Singles,
+) -> None:
     for row in range(len(values)):
-        base = table[row]
+        base, own = table[row], carried[row]
         if base[usual.COUNT] == 0 or not (bad_up[row] or bad_down[row]):
             continue
         up, down = 1.0 * bad_up[row], 1.0 * bad_down[row]
-        level, mean = base[usual.LEVEL], base[usual.MEAN]
-        floor = SHARE_OF_LEVEL * abs(base[usual.MEDIAN]) + SHARE_OF_SPREAD * base[usual.DEVIATION]
+        level, mean, deviation = base[usual.LEVEL], base[usual.MEAN], base[usual.DEVIATION]
+        usual_low, usual_high, jump = base[usual.LOW], base[usual.HIGH], base[usual.JUMP]
+        least = SHARE_OF_LEVEL * abs(base[usual.MEDIAN])
         # A smooth series may have a wide daily cycle, which says nothing of its sudden changes.
-        fine = SHARE_OF_LEVEL * abs(base[usual.MEDIAN]) + SHARE_OF_CHANGE * base[usual.JUMP]
-        change = base[usual.LAST_CHANGE]
+        floor, fine = least + SHARE_OF_SPREAD * deviation, least + SHARE_OF_CHANGE * jump
         recent_scale = base[usual.RECENT_HIGH] - base[usual.RECENT_LOW] + floor
-        lowest = highest = level
-        previous, last_off, largest_off, gap = base[usual.LAST], 0.0, 0.0, 0
-        for column, part in enumerate(parts):
-            value = values[row, column]
-            gap = gap + 1 if np.isnan(value) else 0
-            if column >= since:
-                reporting = base[usual.LAST_GAP] < REPORTING_STEPS
-                silence = _measure(gap * reporting, base[usual.LONGEST_GAP] + 2)
-                out[column - since, row, SILENCE] = silence
+        reporting, room = base[usual.LAST_GAP] < REPORTING_STEPS, level - base[usual.LOWEST]
+        for column in range(len(steps)):
+            value, now = values[row, column], out[column, row]
+            own[GAP] = gap = own[GAP] + 1 if math.isnan(value) else 0.0
+            now[SILENCE] = _measure(gap * reporting, base[usual.LONGEST_GAP] + 2)
             if gap:
                 continue
             if forgiven[row]:
                 # A value counts only as far as an earlier one went, so one spike never does.
-                capped = min(max(value, lowest), highest)
-                lowest, highest, value = min(lowest, value), max(highest, value), capped
-            expected, reach = _expectation(base, daily[row], part)
+                lowest, highest = own[LOWEST], own[HIGHEST]
+                own[LOWEST], own[HIGHEST] = min(lowest, value), max(highest, value)
+                value = min(max(value, lowest), highest)
+            # The value to expect at this time of day, and how far off that usually is at most.
+            part = steps[column] % day_steps // bin_steps
+            expected = daily[row, usual.TYPICAL, part] + base[usual.DAILY_OFFSET]
+            reach = 3 * base[usual.DAILY_SHIFT]
+            if math.isnan(expected):
+                expected, reach = level, 3 * base[usual.SHIFT]
             reach += min(floor, fine)
-            off = max(up * (value - expected), down * (expected - value), 0.0)
+            rise, fall = up * (value - expected), down * (expected - value)
+            off = max(max(rise, fall), 0.0)
             off = off / reach if reach > 0 else NEVER_SEEN * (off > 0)
-            if column >= since:
-                now = out[column - since, row]
-                low, high = _envelope(base, daily[row], part)
-                jump_up = up * (value - max(previous, level))
-                jump_down = down * (min(previous, level) - value)
-                now[SIGMA] = _measure(
-                    max(up * (value - mean), down * (mean - value)),
-                    3 * base[usual.DEVIATION] + floor,
-                )
-                now[BAND] = _measure(
-                    max(up * (value - base[usual.HIGH]), down * (base[usual.LOW] - value)),
-                    base[usual.HIGH] - base[usual.LOW] + floor,
-                )
-                now[RECENT] = _measure(
-                    max(up * (value - level), down * (level - value)), recent_scale
-                )
-                now[RISE] = _measure(up * (value - expected), reach)
-                now[FALL] = _measure(down * (expected - value), reach)
-                now[ENVELOPE] = _measure(
-                    max(up * (value - max(high, expected)), down * (min(low, expected) - value)),
-                    reach,
-                )
-                now[JUMP_UP] = _measure(jump_up, base[usual.JUMP] + fine)
-                now[JUMP_DOWN] = _measure(jump_down, base[usual.JUMP] + fine)
-                now[FRESH_JUMP] = _measure(max(jump_up, jump_down), base[usual.RECENT_JUMP] + fine)
-                bend_up = up * (value - previous - max(change, 0.0))
-                bend_down = down * (previous - value + min(change, 0.0))
-                now[BEND] = _measure(max(bend_up, bend_down), 2 * base[usual.RECENT_BEND] + fine)
-                room = level - base[usual.LOWEST]
-                now[COLLAPSE] = _measure(down * min(level - value, room), room + floor)
-                now[HELD] = _measure(min(off, last_off), 1.0)
-                now[AGAIN] = _measure(min(off, largest_off), 1.0)
-            change = value - previous
-            previous, last_off, largest_off = value, off, max(largest_off, off)
-    return out
+            low, high = _envelope(base, daily[row], part)
+            previous, change, largest_off = own[PREVIOUS], own[CHANGE], own[LARGEST_OFF]
+            jump_up = up * (value - max(previous, level))
+            jump_down = down * (min(previous, level) - value)
+            now[SIGMA] = _measure(
+                max(up * (value - mean), down * (mean - value)), 3 * deviation + floor
+            )
+            now[BAND] = _measure(
+                max(up * (value - usual_high), down * (usual_low - value)),
+                usual_high - usual_low + floor,
+            )
+            now[RECENT] = _measure(max(up * (value - level), down * (level - value)), recent_scale)
+            now[RISE], now[FALL] = _measure(rise, reach), _measure(fall, reach)
+            now[ENVELOPE] = _measure(
+                max(up * (value - max(high, expected)), down * (min(low, expected) - value)), reach
+            )
+            now[JUMP_UP] = _measure(jump_up, jump + fine)
+            now[JUMP_DOWN] = _measure(jump_down, jump + fine)
+            now[FRESH_JUMP] = _measure(max(jump_up, jump_down), base[usual.RECENT_JUMP] + fine)
+            bend_up = up * (value - previous - max(change, 0.0))
+            bend_down = down * (previous - value + min(change, 0.0))
+            now[BEND] = _measure(max(bend_up, bend_down), 2 * base[usual.RECENT_BEND] + fine)
+            now[COLLAPSE] = _measure(down * min(level - value, room), room + floor)
+            now[HELD] = _measure(min(off, own[LAST_OFF]), 1.0)
+            now[AGAIN] = _measure(min(off, largest_off), 1.0)
+            own[PREVIOUS], own[CHANGE] = value, value - previous
+            own[LAST_OFF], own[LARGEST_OFF] = off, max(largest_off, off)
 
 
-class RelativeFeaturizer:
+class RelativeFeaturizer(Recurrent):
     """Multiplying a series by a positive constant changes none of its channels."""
 
     channels: tuple[str, ...] = CHANNELS
 
     def __init__(self, baseline: Baseline, roles: Roles, version: int = FEATURE_VERSION) -> None:
-        self._baseline, self._roles = baseline, roles
+        self._baseline = baseline
         # Models of earlier versions were never shown the first spike of a series of known kind.
-        self._forgiven = ~roles.of_kind("unknown") & (version < 4)
+        forgiven = ~roles.of_kind("unknown") & (version < 4)
+        self._directions = roles.bad_up, roles.bad_down, forgiven
+        self._carried = np.empty((len(baseline.table), len(CARRIED)))
+        super().__init__(self._carried)
 
-    def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
-        base, roles = self._baseline, self._roles
-        parts = steps % base.day_steps // base.bin_steps
-        return _advance(
-            base.table,
-            base.daily,
-            parts,
-            roles.bad_up,
-            roles.bad_down,
-            self._forgiven,
-            values,
-            since,
-        )
+    def _start(self) -> None:
+        table, carried = self._baseline.table, self._carried
+        carried[:] = 0
+        carried[:, LOWEST] = carried[:, HIGHEST] = table[:, usual.LEVEL]
+        carried[:, PREVIOUS], carried[:, CHANGE] = table[:, usual.LAST], table[:, usual.LAST_CHANGE]
+
+    def _run(self, values: Floats, steps: Integers, out: Singles) -> None:
+        base = self._baseline
+        summary = base.table, base.daily, base.day_steps, base.bin_steps
+        _advance(*summary, *self._directions, self._carried, values, steps, out)

@@ -1,7 +1,7 @@
 """What the featurizers say about each series at each step, before any pooling."""
 
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,9 +56,12 @@ class Signals:
     window: int = 60
     """How many of the newest rows are pooled into what a model sees."""
 
+    def copy(self) -> Self:
+        return replace(self, values=self.values.copy(), steps=self.steps.copy())
+
 
 class Featurizer(Protocol):
-    """Locks the values of one rollout into channels. It is made from that rollout's history."""
+    """Turns the values of one rollout into channels. It is made from that rollout's history."""
 
     channels: tuple[str, ...]
 

@@ -5,31 +5,40 @@ from collections.abc import Sequence
 import numpy as np
 
 from rollwatch.core.records import Floats, Integers
-from rollwatch.features.pooling import Pooled
+from rollwatch.features.pooling import Pooled, places_of
 from rollwatch.features.signals import Singles
-from rollwatch.numerics.kernels import kernel
+from rollwatch.numerics.kernels import lean_kernel
 
 # Each column is summed up by the means of its largest one, two, four and so on.
 TOPS = (1, 2, 4, 10)
 
 
-@kernel
-def _top_means(values: Singles, columns: Integers) -> Singles:
-    out = np.empty((len(values), len(columns) * len(TOPS)), np.float32)
-    largest = np.empty(TOPS[-1])
+@lean_kernel
+def _top_means(values: Singles, columns: Integers, largest: Singles, out: Singles) -> None:
+    """Each series sinks through the ranks of all columns at once, which takes no branches.
+
+    The last row of `largest` holds what is sinking.
+    """
+    sinking = largest[-1]
     for step in range(len(values)):
-        for index, column in enumerate(columns):
-            largest[:] = 0
-            for row in range(values.shape[1]):
-                value, place = values[step, row, column], len(largest) - 1
-                if value > largest[place]:
-                    while place and largest[place - 1] < value:
-                        largest[place] = largest[place - 1]
-                        place -= 1
-                    largest[place] = value
-            for offset, top in enumerate(TOPS):
-                out[step, index * len(TOPS) + offset] = largest[:top].sum() / top
-    return out
+        for rank in range(TOPS[-1]):
+            for index in range(len(columns)):
+                largest[rank, index] = 0
+        for row in range(values.shape[1]):
+            for index in range(len(columns)):
+                sinking[index] = values[step, row, columns[index]]
+            for rank in range(TOPS[-1]):
+                for index in range(len(columns)):
+                    held, value = largest[rank, index], sinking[index]
+                    largest[rank, index] = value if value > held else held
+                    sinking[index] = held if value > held else value
+        for index in range(len(columns)):
+            total, offset = 0.0, 0
+            for rank in range(TOPS[-1]):
+                total += largest[rank, index]
+                if rank + 1 == TOPS[offset]:
+                    out[step, index * len(TOPS) + offset] = total / (rank + 1)
+                    offset += 1
 
 
 class TopMeans:
@@ -38,7 +47,6 @@ class TopMeans:
     def __init__(self, columns: Sequence[str]) -> None:
         self.columns = tuple(columns)
         self.width = len(self.columns) * len(TOPS)
-        self._sources: dict[tuple[str, ...], Integers] = {}
 
     @property
     def now(self) -> Integers:
@@ -51,13 +59,13 @@ class TopMeans:
         return np.array([start + TOPS.index(top) for start in starts for top in tops], np.int64)
 
     def indices(self, pooled: Pooled) -> Integers:
-        if pooled.columns not in self._sources:
-            places = [pooled.columns.index(column) for column in self.columns]
-            self._sources[pooled.columns] = np.array(places, np.int64)
-        return self._sources[pooled.columns]
+        return places_of(self.columns, pooled.columns)
 
     def matrix(self, pooled: Pooled) -> Singles:
-        return _top_means(np.ascontiguousarray(pooled.values), self.indices(pooled))
+        out = np.empty((len(pooled.values), self.width), np.float32)
+        largest = np.empty((TOPS[-1] + 1, len(self.columns)), np.float32)
+        _top_means(np.ascontiguousarray(pooled.values), self.indices(pooled), largest, out)
+        return out
 
     def shares(self, pooled: Pooled, step: int, contributions: Floats) -> Floats:
         """Splits each feature's upward contribution among its series, by their values."""

@@ -24,7 +24,7 @@ def featurize_one(
     rollout = (memory or PastMemory(dataset, settings)).rollout(dataset, deployment)
     stages = Stages(spec, rollout, settings.decision, extra)
     extractor = stages.extractor
-    real, faults, launches = extractor.signals, [], []
+    real, faults, launches = extractor.signals.copy(), [], []
     rng = generator_for(deployment, settings.seed)
     for changes in (FAULTS, FAULTS, LAUNCHES) if with_changes else ():
         if change := inject(rollout, rng, extractor, changes):
@@ -32,7 +32,7 @@ def featurize_one(
             if not (extractor.signals.steps >= change.onset).any():
                 continue
             if changes is FAULTS:
-                faults.append(Injected(extractor.signals, change.onset, change.kind))
+                faults.append(Injected(extractor.signals.copy(), change.onset, change.kind))
             else:
-                launches.append(extractor.signals)
+                launches.append(extractor.signals.copy())
     return Featurized(real, tuple(faults), tuple(launches))

@@ -9,7 +9,7 @@ import numpy as np
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.features.layout import Layout
 from rollwatch.features.melody import UNITLESS
-from rollwatch.features.pooling import Pooled
+from rollwatch.features.pooling import Pooled, places_of
 from rollwatch.features.relative import CHANNELS
 from rollwatch.features.signals import EVIDENCE, KIND_GROUPS, Singles
 from rollwatch.models.top_means import TopMeans
@@ -36,7 +36,14 @@ def column(pooled: Pooled, name: str) -> Singles:
 
 def groups_of(pooled: Pooled) -> Integers:
     """Each series' place in `KIND_GROUPS`, where the unknown are first. -1 is not for a model."""
-    return column(pooled, "kind_now")[0].astype(np.int64)
+    return pooled.values[0, :, pooled.columns.index("kind_now")].astype(np.int64)
+
+
+def only(pooled: Pooled, rows: Flags) -> Pooled:
+    """With the other series at 0."""
+    if np.count_nonzero(rows) == len(rows):
+        return pooled
+    return Pooled(pooled.series, pooled.columns, pooled.values * rows[:, None], pooled.metadata)
 
 
 def without_memory(pooled: Pooled) -> Pooled:
@@ -48,9 +55,8 @@ def without_memory(pooled: Pooled) -> Pooled:
 class KindLayout(Layout):
     """Each group of kinds has its place, so it holds on a service with other names."""
 
-    def _indices(self, pooled: Pooled) -> tuple[Integers, Integers]:
-        columns = [pooled.columns.index(name) for name in self.columns]
-        return groups_of(pooled), np.array(columns, np.int64)
+    def _places(self, pooled: Pooled) -> Integers:
+        return groups_of(pooled)
 
 
 class Columns:
@@ -82,14 +88,12 @@ class Columns:
         return self._is_read[groups_of(pooled)]
 
     def shown(self, pooled: Pooled) -> Pooled:
-        if (read := self.reads(pooled)).all():
-            return pooled
-        return replace(pooled, values=pooled.values * read[:, None])
+        return only(pooled, self.reads(pooled))
 
     def matrix(self, shown: Pooled) -> Singles:
-        parts = (one.matrix(shown) for one in (self.nameless, self._kinds, self.named))
-        context = (column(shown, name).max(axis=1, keepdims=True) for name in CONTEXT)
-        return np.concatenate([*parts, *context], axis=1)
+        parts = [one.matrix(shown) for one in (self.nameless, self._kinds, self.named)]
+        context = shown.values.take(places_of(CONTEXT, shown.columns), axis=2)
+        return np.concatenate([*parts, np.maximum.reduce(context, axis=1)], axis=1)
 
     def without_names(self, rows: Singles) -> Singles:
         """As they would be for a service whose metrics training never met."""

@@ -34,8 +34,12 @@ TREES: dict[str, Any] = {
 
 
 def linear_margins(table: Singles, slopes: Floats) -> Floats:
-    """The last slope is the intercept. Unlike BLAS, this sums alike for one row and many."""
-    return np.asarray((table[:, : len(slopes) - 1] * slopes[:-1]).sum(axis=1) + slopes[-1])
+    """Rows by members. Unlike BLAS, this sums alike for one row and many.
+
+    Each member's last slope is its intercept.
+    """
+    terms = table[:, None, : slopes.shape[1] - 1] * slopes[:, :-1]
+    return np.asarray(np.add.reduce(terms, axis=2) + slopes[:, -1])
 
 
 def _slopes(rows: Rows, width: int) -> Floats:
@@ -67,6 +71,6 @@ def fit_correction(rows: Rows, columns: Columns, seed: int) -> tuple[Floats, For
         own = Rows._make(one[others | (len(set(rows.faulty[others])) < 2)] for one in rows)
         slopes.append(_slopes(own, columns.nameless.width))
         options: dict[str, Any] = TREES | {"monotone_constraints": monotone, "weights": own.weights}
-        start = own.prior + linear_margins(own.table, slopes[-1])
+        start = own.prior + linear_margins(own.table, slopes[-1][None])[:, 0]
         texts += grow(own.table, own.faulty, seed=seed + member, start=start, **options).texts
     return np.array(slopes), Forest(texts)

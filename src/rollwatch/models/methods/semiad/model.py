@@ -5,7 +5,6 @@ are few, injected ones. Each of three members leaves out one fold, on which its 
 the two halves are weighed and the threshold is set.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self, cast
@@ -26,7 +25,7 @@ from rollwatch.models.methods.semiad.blend import (
     choose_threshold,
     fit_blend,
 )
-from rollwatch.models.methods.semiad.columns import Columns, column
+from rollwatch.models.methods.semiad.columns import Columns, column, only
 from rollwatch.models.methods.semiad.correction import fit_correction, linear_margins
 from rollwatch.models.methods.semiad.earlier.forests import Forests
 from rollwatch.models.methods.semiad.earlier.hybrid import FirstHybrid
@@ -49,18 +48,20 @@ class Learners:
     """Each member's usual log-distance of a normal rollout."""
 
     def sets(self, shown: Pooled) -> Singles:
-        return strangest(np.ascontiguousarray(shown.values), self.columns.nameless.indices(shown))
+        return strangest(shown.values, self.columns.nameless.indices(shown))
 
-    def replay(self, pooled: Pooled, members: Sequence[int], trust: float) -> Replay:
-        """As in MELODY-M, the members are averaged."""
-        shown = self.columns.shown(pooled)
+    def weigh(self, pooled: Pooled, trust: float) -> tuple[Floats, Floats, Floats]:
+        """For each step: the prior, each member's two halves, and the floor."""
+        shown = only(pooled, read := self.columns.reads(pooled))
         table, sets = self.columns.matrix(shown), self.sets(shown)
-        trees, total = self.trees.margins(table), np.zeros((len(table), 2))
-        for member in members:
-            total[:, 0] += linear_margins(table, self.slopes[member]) + trees[:, member]
-            total[:, 1] += self.networks.log_distances(sets, member) - self.normal_distances[member]
-        floor = prior.floor(pooled, self.columns.reads(pooled), trust)
-        return Replay(prior.prior_odds(shown), total / len(members), floor, prior.firm_odds(pooled))
+        halves = np.empty((len(table), len(self.slopes), 2))
+        np.add(linear_margins(table, self.slopes), self.trees.margins(table), halves[:, :, 0])
+        np.subtract(self.networks.log_distances(sets), self.normal_distances, halves[:, :, 1])
+        return prior.prior_odds(shown), halves, prior.floor(pooled, read, trust)
+
+    def replay(self, pooled: Pooled, member: int, trust: float) -> Replay:
+        odds, halves, floor = self.weigh(pooled, trust)
+        return Replay(odds, halves[:, member], floor, prior.firm_odds(pooled))
 
 
 def _learners(examples: Examples, settings: Settings) -> Learners:
@@ -70,10 +71,8 @@ def _learners(examples: Examples, settings: Settings) -> Learners:
     columns = Columns.fit(real, examples.groups, by_name=examples.has_faults)
     rows = examples.rows(columns, settings.seed)
     networks, normal = trained_networks(rows, settings), rows.sets[~rows.faulty]
-    usual = [np.median(networks.log_distances(normal, member)) for member in range(FOLDS)]
-    return Learners(
-        columns, *fit_correction(rows, columns, settings.seed), networks, np.array(usual)
-    )
+    usual = np.median(networks.log_distances(normal), axis=0)
+    return Learners(columns, *fit_correction(rows, columns, settings.seed), networks, usual)
 
 
 @dataclass(eq=False)
@@ -108,7 +107,7 @@ class SemiAd(Correction):
         used = np.flatnonzero(weights)
         faulty, folds = examples.faulty[used], examples.folds[used].tolist()
         pooled = (pool(examples.all[index].signals) for index in used)
-        replays = [learners.replay(one, [at], trust) for one, at in zip(pooled, folds, strict=True)]
+        replays = [learners.replay(one, at, trust) for one, at in zip(pooled, folds, strict=True)]
         blend = fit_blend(replays, faulty, weights[used], examples.has_faults)
         line, basis = choose_threshold(replays, blend, examples, used, settings)
         return cls(learners, tuple(blend.tolist()), trust, line, basis, provisional)
@@ -124,9 +123,11 @@ class SemiAd(Correction):
     def score(self, pooled: Pooled) -> Floats:
         if not self.learners:
             return _probability(prior.firm_odds(pooled))
-        seen = self.learners.replay(pooled, range(FOLDS), self.trust)
-        odds = seen.prior + (seen.halves * self.blend[:2]).sum(axis=1) + self.blend[2]
-        return _probability(np.maximum(odds, self.line + seen.floor))
+        odds, halves, floor = self.learners.weigh(pooled, self.trust)
+        # As in MELODY-M, the members are averaged.
+        correction, distance = np.add.reduce(halves, axis=1).T / FOLDS
+        odds = odds + (correction * self.blend[0] + distance * self.blend[1]) + self.blend[2]
+        return _probability(np.maximum(odds, self.line + floor))
 
     def shares(self, pooled: Pooled, step: int) -> Floats:
         """By the prior, the linear part and the trees, whose contributions are exact."""
@@ -144,7 +145,7 @@ class SemiAd(Correction):
         if not self.learners:
             names = ("odds_max", "size_max", "sigma_max", "departure_max")
             return np.array([np.nan_to_num(column(last, one)).max() for one in names], float)
-        return self.learners.networks.embed(self.learners.sets(last), 0)[0]
+        return self.learners.networks.embed(self.learners.sets(last))[0, 0]
 
     def save(self, folder: Path) -> None:
         content: dict[str, Any] = vars(replace(self, learners=None))
@@ -182,4 +183,6 @@ class SemiAdWithGeneralist(SemiAd):
 
 def _probability(odds: Floats) -> Floats:
     # The surest scores must still differ, and stay below a guard's 1.
-    return np.asarray(1 / (1 + np.exp(-np.where(odds > 0, SUREST * np.tanh(odds / SUREST), odds))))
+    if np.count_nonzero(odds > 0):
+        odds = np.where(odds > 0, SUREST * np.tanh(odds / SUREST), odds)
+    return np.asarray(1 / (1 + np.exp(-odds)))

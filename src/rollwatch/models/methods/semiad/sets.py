@@ -1,13 +1,15 @@
 """SemiAD's trained networks, served by compiled kernels with no PyTorch."""
 
+import math
 from collections.abc import Mapping
+from functools import cache
 
 import numpy as np
 
 from rollwatch.core.records import Floats, Integers
 from rollwatch.errors import FormatError
 from rollwatch.features.signals import Singles
-from rollwatch.numerics.kernels import kernel
+from rollwatch.numerics.kernels import lean_kernel
 
 SERIES = 8
 """How many of a rollout's series the networks read: the strangest."""
@@ -15,55 +17,74 @@ SLOPE = 0.1
 LAYERS = ("first", "second", "joint")
 
 
-@kernel
+@cache
+def _uneven_weights(count: int) -> Floats:
+    """They leave no tie for the order of the series to break."""
+    return 1 + np.sqrt(np.arange(count) + 2) / 100
+
+
+@lean_kernel
+def _strangest(
+    values: Singles, columns: Integers, weights: Floats, sums: Floats, out: Singles
+) -> None:
+    for step in range(len(values)):
+        for row in range(len(sums)):
+            total = 0.0
+            for index in range(len(columns)):
+                value = values[step, row, columns[index]]
+                total += value * weights[index] if value > 0 else 0.0
+            sums[row] = total
+        for place in range(min(SERIES, len(sums))):
+            chosen = 0
+            for row in range(len(sums)):
+                chosen = row if sums[row] > sums[chosen] else chosen
+            sums[chosen] = -1
+            for index in range(len(columns)):
+                value = values[step, chosen, columns[index]]
+                out[step, place, index] = value if value > 0 else 0
+
+
 def strangest(values: Singles, columns: Integers) -> Singles:
     """For each row of pooled values, the columns of its `SERIES` strangest series."""
     out = np.zeros((len(values), SERIES, len(columns)), np.float32)
-    sums = np.empty(values.shape[1])
-    for step in range(len(values)):
-        sums[:] = 0
-        for row in range(values.shape[1]):
-            for index, column in enumerate(columns):
-                if values[step, row, column] > 0:
-                    # Uneven weights leave no tie for the order of the series to break.
-                    sums[row] -= values[step, row, column] * (1 + np.sqrt(index + 2) / 100)
-        for place, row in enumerate(np.argsort(sums)[:SERIES]):
-            for index, column in enumerate(columns):
-                if values[step, row, column] > 0:
-                    out[step, place, index] = values[step, row, column]
+    weights, sums = _uneven_weights(len(columns)), np.empty(values.shape[1])
+    _strangest(np.ascontiguousarray(values), columns, weights, sums, out)
     return out
 
 
-@kernel
+@lean_kernel
 def _linear(inputs: Singles, layer: Singles, out: Singles) -> None:
     """The last row of `layer` is its bias. Unlike BLAS, this sums alike for one row and many."""
-    out[:] = layer[-1]
-    for j in range(len(inputs)):
-        value, weights = inputs[j], layer[j]
+    for k in range(len(out)):
+        out[k] = layer[-1, k]
+    for j in range(len(layer) - 1):
+        value = inputs[j]
         for k in range(len(out)):
-            out[k] += value * weights[k]
+            out[k] += value * layer[j, k]
 
 
-@kernel
-def _embed(sets: Singles, first: Singles, second: Singles, joint: Singles) -> Floats:
-    width = first.shape[1]
-    out, pooled = np.empty((len(sets), width)), np.empty(2 * width, np.float32)
-    hidden, each = np.empty(width, np.float32), np.empty(width, np.float32)
-    for row in range(len(sets)):
-        pooled[:width], pooled[width:] = -np.inf, 0
-        for series in sets[row]:
-            _linear(series, first, hidden)
+@lean_kernel
+def _embed(
+    sets: Singles, first: Singles, second: Singles, joint: Singles, scratch: Singles, out: Floats
+) -> None:
+    width = out.shape[2]
+    hidden, each, pooled = scratch[:width], scratch[width : 2 * width], scratch[2 * width :]
+    for member in range(len(first)):
+        for row in range(len(sets)):
             for k in range(width):
-                hidden[k] = max(hidden[k], SLOPE * hidden[k])
-            _linear(hidden, second, each)
+                pooled[k], pooled[width + k] = -math.inf, 0
+            for place in range(SERIES):
+                _linear(sets[row, place], first[member], hidden)
+                for k in range(width):
+                    hidden[k] = max(hidden[k], SLOPE * hidden[k])
+                _linear(hidden, second[member], each)
+                for k in range(width):
+                    value = max(each[k], SLOPE * each[k])
+                    pooled[k] = max(pooled[k], value)
+                    pooled[width + k] += value / SERIES
+            _linear(pooled, joint[member], each)
             for k in range(width):
-                value = max(each[k], SLOPE * each[k])
-                pooled[k] = max(pooled[k], value)
-                pooled[width + k] += value / SERIES
-        _linear(pooled, joint, each)
-        for k in range(width):
-            out[row, k] = 1 / (1 + np.exp(-np.float64(each[k])))
-    return out
+                out[row, member, k] = 1 / (1 + math.exp(-np.float64(each[k])))
 
 
 class Networks:
@@ -75,11 +96,17 @@ class Networks:
         shapes = self.arrays["second"].shape, self.arrays["joint"].shape
         if shapes != ((members, width + 1, width), (members, 2 * width + 1, width)):
             raise FormatError("the layers of a stored network do not fit together")
+        self._members, self._width = members, width
 
-    def embed(self, sets: Singles, member: int) -> Floats:
-        if sets.shape[2] + 1 != self._inputs:
+    def embed(self, sets: Singles) -> Floats:
+        """Rows by members by dimensions."""
+        if sets.shape[1:] != (SERIES, self._inputs - 1):
             raise FormatError("a stored network does not fit the columns that its model names")
-        return _embed(sets, *(self.arrays[name][member] for name in LAYERS))
+        out = np.empty((len(sets), self._members, self._width))
+        first, second, joint = self.arrays.values()
+        _embed(sets, first, second, joint, np.empty(4 * self._width, np.float32), out)
+        return out
 
-    def log_distances(self, sets: Singles, member: int) -> Floats:
-        return np.log(self.embed(sets, member).sum(axis=1) + 1e-12)
+    def log_distances(self, sets: Singles) -> Floats:
+        """Rows by members."""
+        return np.asarray(np.log(np.add.reduce(self.embed(sets), axis=2) + 1e-12))

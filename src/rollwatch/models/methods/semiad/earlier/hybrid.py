@@ -1,6 +1,5 @@
 """What `semiad` meant: SemiDOC networks and LightGBM that scored apart from the prior."""
 
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
@@ -20,13 +19,13 @@ from rollwatch.models.top_means import TopMeans
 from rollwatch.numerics.forest import Forest
 
 NETWORKS, DETAILS = "networks.safetensors", "model.json"
-MEMBERS, NETWORK_WEIGHT = 3, 0.5
+NETWORK_WEIGHT = 0.5
 RULE = ("rise_max", "recent_max", "fall_now", "bend_now", "silence_now")
 RULE_TOPS, RULE_WEIGHT = (4, 10), 0.43
 
 
 def _sets(nameless: TopMeans, pooled: Pooled) -> Singles:
-    return strangest(np.ascontiguousarray(pooled.values), nameless.indices(pooled))
+    return strangest(pooled.values, nameless.indices(pooled))
 
 
 @dataclass(eq=False)
@@ -43,16 +42,11 @@ class FirstHybrid(EarlierModel):
         weights[self.nameless.places(RULE, RULE_TOPS)] = RULE_WEIGHT
         return weights
 
-    def _margins(self, pooled: Pooled, members: Sequence[int]) -> Floats:
+    def score(self, pooled: Pooled) -> Floats:
         """As in MELODY-M, the members are averaged. The fixed rule steadies them on few faults."""
         sets, rows = _sets(self.nameless, pooled), self.nameless.matrix(pooled)
-        trees, total = self.trees.margins(rows), np.zeros(len(sets))
-        for member in members:
-            total += NETWORK_WEIGHT * self.networks.log_distances(sets, member) + trees[:, member]
-        return (total / len(members) + (rows * self._rule).sum(axis=1)) / 2
-
-    def score(self, pooled: Pooled) -> Floats:
-        return self.calibration(self._margins(pooled, range(MEMBERS)))
+        members = NETWORK_WEIGHT * self.networks.log_distances(sets) + self.trees.margins(rows)
+        return self.calibration((members.mean(axis=1) + (rows * self._rule).sum(axis=1)) / 2)
 
     def shares(self, pooled: Pooled, step: int) -> Floats:
         """By the trees and the rule, whose contributions are exact."""
@@ -62,7 +56,7 @@ class FirstHybrid(EarlierModel):
         return self.nameless.shares(pooled, 0, parts)
 
     def embed(self, pooled: Pooled) -> Floats:
-        return self.networks.embed(_sets(self.nameless, pooled.rows([-1])), 0)[0]
+        return self.networks.embed(_sets(self.nameless, pooled.rows([-1])))[0, 0]
 
     def save(self, folder: Path) -> None:
         save_file(self.networks.arrays, folder / NETWORKS)
