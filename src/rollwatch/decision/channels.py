@@ -1,5 +1,7 @@
 """The judge's evidence and its own odds, as channels that a model reads."""
 
+import math
+
 import numpy as np
 
 from rollwatch.core.records import Flags, Floats, Integers
@@ -7,126 +9,234 @@ from rollwatch.decision.grades import Grade
 from rollwatch.decision.grading import Grading
 from rollwatch.decision.harm import LAUNCH_SAMPLES, LAUNCH_SECONDS, NOTICEABLE
 from rollwatch.decision.measure.habits import RELEASES_FOR_SPREAD
+from rollwatch.decision.measure.tables import Records, Table
 from rollwatch.decision.prior import COLLAPSE
 from rollwatch.features.relative import GRID, LARGEST
 from rollwatch.features.signals import CALM, EVIDENCE, KIND_GROUPS, PRIOR, Singles
+from rollwatch.meaning.slicing import Slicing
+from rollwatch.numerics.kernels import lean_kernel
 
 # Fixed by the features of stored bundles: the size of an unknown series is against a tripling.
 TRIPLING = np.log(3)
 # Log-odds: of a change on the line of harm, and how they grow with the logarithm of its size.
 ON_THE_LINE, PER_SIZE = 2.0, 3.0
 GROUPS = {kind: place for place, kinds in enumerate(KIND_GROUPS) for kind in kinds}
+ODDS, KIND, AGE = (PRIOR.index(name) for name in ("odds", "kind", "age"))
 
 
-def set_aside(grading: Grading, since: int = 0) -> Flags:
-    """Steps by series: what a person has allowed, or something other than the release explains."""
-    evidence = grading.evidence
-    metrics, deviations = evidence.metrics, evidence.deviations
-    # A sum over a canary's few pods is smaller, and that is no news.
-    small = evidence.traffic.share[since:, metrics.volume] < 0.5
-    fell = metrics.sign * (deviations.new - deviations.usual)[since:] < 0
-    small &= ~metrics.on_requests & (fell | metrics.per_request)
-    harmless = (metrics.user_sized | small) & ~np.isnan(deviations.excess[since:])
-    exceeds = grading.by_series(deviations.exceeds_tolerance[since:])
-    aside = grading.by_series(harmless) & ~exceeds
-    forgiven = evidence.forgiven(since) & (evidence.habits.releases > 0)
-    unforgiven = grading.by_series(deviations.exceeds_tolerance[since:] & ~forgiven)
-    aside |= grading.by_series(forgiven) & ~unforgiven
-    aside |= evidence.roles.dry
-    return np.asarray(aside if evidence.excused is None else aside | evidence.excused.T[since:])
+class Unseen(Table):
+    """Steps by series."""
+
+    aside: Flags
+    """What a person has allowed, or something other than the release explains."""
+    hidden: Flags
+    """What a model is not shown: that, and maybe starts."""
 
 
-def hidden(grading: Grading, with_starts: bool) -> Flags:
-    """Steps by series: what a model is not shown.
+@lean_kernel
+def _set_aside(
+    deviations: Records,
+    traffic: Records,
+    grades: Records,
+    metrics: Records,
+    forgiven: Flags,
+    releases: Integers,
+    hides_start: Flags,
+    since: int,
+    out: Records,
+) -> None:
+    """Adds to what `out` has. `forgiven` begins at `since`."""
+    for step in range(since, len(out)):
+        index = 0
+        for row in range(out.shape[1]):
+            harmless = exceeds = usual = unusual = starting = False
+            while index < len(metrics) and metrics[index].row == row:
+                metric, now = metrics[index], deviations[step, index]
+                # A sum over a canary's few pods is smaller, and that is no news.
+                small = (traffic[step, metric.volume].share < 0.5) & (not metric.on_requests)
+                small &= (metric.sign * (now.new - now.usual) < 0) | metric.per_request
+                harmless |= (metric.user_sized | small) & (not math.isnan(now.excess))
+                habit = forgiven[step - since, index] & (releases[index] > 0)
+                exceeds, usual = exceeds | now.exceeds_tolerance, usual | habit
+                unusual |= now.exceeds_tolerance & (not habit)
+                starting |= grades[step, index].starting & hides_start[index]
+                index += 1
+            cell = out[step, row]
+            cell.aside |= (harmless & (not exceeds)) | (usual & (not unusual))
+            cell.hidden = cell.aside | starting
+
+
+class Screen:
+    """What is kept from a model.
 
     A start of a known kind is harmless until it lasts, or a memory shows it to be unusual.
     """
-    aside, evidence = set_aside(grading), grading.evidence
-    if not with_starts:
-        return aside
-    starts = grading.grades.starting & (evidence.habits.releases < RELEASES_FOR_SPREAD)
-    return np.asarray(aside | grading.by_series(starts) & ~evidence.roles.of_kind("unknown"))
+
+    def __init__(self, grading: Grading, hides_starts: bool) -> None:
+        evidence, self._grading = grading.evidence, grading
+        known = ~evidence.roles.of_kind("unknown")[evidence.metrics.row]
+        self._hides_start = known & (evidence.habits.releases < RELEASES_FOR_SPREAD) & hides_starts
+        self.unseen = Unseen(len(evidence.roles.series))
+        self.update(0)
+
+    def update(self, since: int) -> None:
+        """The grading must have been updated first."""
+        evidence, grades = self._grading.evidence, self._grading.grades.cells
+        out = self.unseen.renew(since, evidence.steps)
+        excused = False if evidence.excused is None else evidence.excused.T[since:]
+        self.unseen.aside[since:] = evidence.roles.dry | excused
+        seen = evidence.deviations.cells, evidence.traffic.cells, grades, evidence.constants.metrics
+        forgiven, releases = evidence.forgiven(slice(since, None)), evidence.habits.releases
+        _set_aside(*seen, forgiven, releases, self._hides_start, since, out)
+
+
+def _places(slicing: Slicing) -> Integers:
+    """For each series: the place of itself, or of its whole, among those that a model reads."""
+    rows = np.arange(len(slicing.whole))
+    while (covered := slicing.covered[rows]).any():
+        rows[covered] = slicing.whole[rows[covered]]
+    return np.asarray((np.cumsum(~slicing.covered) - 1)[rows], np.int64)
+
+
+def _on_grid(channels: Floats) -> Singles:
+    return np.asarray(np.rint(channels * GRID) / GRID, np.float32)
+
+
+@lean_kernel
+def _evidence_channels(
+    deviations: Records,
+    grades: Records,
+    unseen: Records,
+    metrics: Records,
+    learned: Flags,
+    places: Integers,
+    steps: Integers,
+    out: Floats,
+) -> None:
+    """`out` starts as NaN. `places` are by series, and -1 for what a model does not read."""
+    for at in range(len(steps)):
+        for index in range(len(metrics)):
+            metric, step, place = metrics[index], steps[at], places[metrics[index].row]
+            if place < 0:
+                continue
+            shown = not unseen[step, metric.row].hidden
+            excess = deviations[step, index].excess if metric.judged else np.nan
+            weight = grades[step, index].strength * (not learned[index])
+            if not math.isnan(excess):
+                size = excess / max(metric.harm_threshold, TRIPLING * learned[index])
+                out[at, place, 0] = np.fmax(out[at, place, 0], min(max(size, 0.0), LARGEST) * shown)
+            if (weight > 0) | (not math.isnan(excess)):
+                out[at, place, 1] = np.fmax(out[at, place, 1], np.fmin(weight, LARGEST) * shown)
 
 
 class EvidenceChannels:
-    """A featurizer that reads a grading, which must have been updated first."""
+    """A featurizer that reads a grading and a screen, which must have been updated first."""
 
     channels: tuple[str, ...] = EVIDENCE
 
-    def __init__(self, grading: Grading, learned: Flags, hides_starts: bool) -> None:
-        self._grading, self._learned = grading, learned[grading.evidence.metrics.row]
-        self._hides_starts = hides_starts
+    def __init__(self, grading: Grading, screen: Screen, learned: Flags) -> None:
+        self._grading, self._unseen = grading, screen.unseen
+        self._learned, slicing = (
+            learned[grading.evidence.metrics.row],
+            grading.evidence.roles.slicing,
+        )
+        self._places = np.where(slicing.covered, -1, _places(slicing))
+        self._width = np.count_nonzero(~slicing.covered)
 
     def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
-        grading, own = self._grading, steps[since:]
-        evidence, shown = grading.evidence, ~hidden(grading, self._hides_starts)[own]
-        line = np.fmax(evidence.metrics.harm_threshold, TRIPLING * self._learned)
-        excess = np.where(evidence.metrics.judged, evidence.deviations.excess[own], np.nan)
-        size = grading.by_series(np.clip(excess / line, 0, LARGEST))
-        weight = grading.by_series(
-            np.clip(grading.grades.strength[own] * ~self._learned, 0, LARGEST)
-        )
-        weight[np.isnan(size) & (weight == 0)] = np.nan
-        both = np.log1p(np.stack([size * shown, weight * shown], axis=2))
-        both = both[:, ~evidence.roles.slicing.covered]
-        return np.asarray(np.rint(both * GRID) / GRID, np.float32)
+        evidence, own = self._grading.evidence, steps[since:]
+        found = np.full((len(own), self._width, len(EVIDENCE)), np.nan)
+        seen = evidence.deviations.cells, self._grading.grades.cells, self._unseen.cells
+        metrics = evidence.constants.metrics
+        _evidence_channels(*seen, metrics, self._learned, self._places, own, found)
+        return _on_grid(np.log1p(found))
 
 
-def soft_odds(grading: Grading, steps: Integers) -> Floats:
-    """Steps by metrics: the built-in scorer's verdicts, as log-odds that data can still move."""
-    grade, strength = grading.grades.grade[steps], grading.grades.strength[steps].astype(float)
-    harm = ON_THE_LINE + PER_SIZE * np.log(np.clip(strength, 1, LARGEST))
-    short = CALM + PER_SIZE * np.minimum(strength, 1) + (grade == Grade.DOUBTFUL)
-    return np.where(grade >= Grade.HARM, harm, short)
+@lean_kernel
+def _prior_channels(
+    deviations: Records,
+    shapes: Records,
+    departures: Records,
+    grades: Records,
+    unseen: Records,
+    metrics: Records,
+    baseline: Records,
+    releases: Integers,
+    places: Integers,
+    step_seconds: int,
+    steps: Integers,
+    out: Floats,
+) -> None:
+    """Raises each series' channels to those of its metrics, and of its slices' metrics."""
+    for at in range(len(steps)):
+        for index in range(len(metrics)):
+            metric, step = metrics[index], steps[at]
+            graded, place = grades[step, index], places[metric.row]
+            # Among many slices one is always a little off, so only those in real trouble count.
+            if (metric.whole >= 0) & (graded.grade < Grade.DOUBTFUL.value):
+                continue
+            now, shape, past = deviations[step, index], shapes[step, index], baseline[index]
+            shown = metric.judged & (not unseen[step, metric.row].hidden)
+            # The built-in scorer's verdicts, as log-odds that data can still move.
+            strength = np.float64(graded.strength)
+            odds = (PER_SIZE * min(strength, 1.0) + (graded.grade == Grade.DOUBTFUL.value)) * shown
+            if graded.grade >= Grade.HARM.value:
+                odds = ON_THE_LINE - CALM + PER_SIZE * math.log(min(max(strength, 1.0), LARGEST))
+            seen = now.samples_seen * (past.points > 0)
+            age = min(max(seen / LAUNCH_SAMPLES, seen * step_seconds / LAUNCH_SECONDS), 2.0)
+            out[at, place, ODDS] = max(out[at, place, ODDS], odds)
+            out[at, place, AGE] = max(out[at, place, AGE], age)
+            departure, effect = departures[step, index], shape.effect / metric.harm_threshold
+            fallen = np.fmin(now.stable, now.usual) - now.new
+            sizes = (
+                effect,
+                min(np.float64(np.fmin(shape.certainty, shape.duration)), 2.0),
+                effect * (not graded.starting),
+                np.float64(departure.spreads),
+                departure.long_excess / metric.harm_threshold,
+                np.float64(departure.long_spreads),
+                now.excess / np.fmax(past.tails[-1], NOTICEABLE),
+                (fallen - COLLAPSE) * (metric.on_requests & metric.warms_up),
+                np.float64(releases[index]),
+            )
+            for channel in range(len(sizes) * shown):
+                size, most = sizes[channel], out[at, place, ODDS + 1 + channel]
+                out[at, place, ODDS + 1 + channel] = size if size > most else most
 
 
 class PriorChannels:
-    """A featurizer that reads a grading, which must have been updated first."""
+    """A featurizer that reads a grading and a screen, which must have been updated first."""
 
     channels: tuple[str, ...] = PRIOR
 
-    def __init__(self, grading: Grading, learned: Flags) -> None:
-        self._grading = grading
+    def __init__(self, grading: Grading, screen: Screen, learned: Flags) -> None:
+        self._grading, self._unseen, roles = grading, screen.unseen, grading.evidence.roles
         # Harm in calls to others is theirs, and of an unknown kind a model may know nothing.
-        self._groups = np.array(
-            [
-                -1
-                if one.of_neighbour or (one.kind == "unknown" and not known)
-                else GROUPS[one.kind]
-                for one, known in zip(grading.evidence.roles.meanings, learned, strict=True)
-            ]
-        )
+        groups = [
+            -1 if one.of_neighbour or (one.kind == "unknown" and not known) else GROUPS[one.kind]
+            for one, known in zip(roles.meanings, learned, strict=True)
+        ]
+        self._groups = np.array(groups, float)[~roles.slicing.covered]
+        self._places = _places(roles.slicing)
 
     def advance(self, values: Floats, steps: Integers, since: int) -> Singles:
-        grading, own = self._grading, steps[since:]
-        evidence, first = grading.evidence, int(own.min(initial=grading.evidence.steps))
-        shapes, line = evidence.shapes, evidence.metrics.harm_threshold
-        departure, steady, above = (one[own - first] for one in evidence.departures(first))
-        effect = shapes.effect[own] / line
-        deviations = evidence.deviations
-        fallen = np.fmin(deviations.stable[own], deviations.usual[own]) - deviations.new[own]
-        sizes = (
-            effect,
-            np.clip(np.minimum(shapes.certainty[own], shapes.duration[own]), 0, 2),
-            effect * ~grading.grades.starting[own],
-            departure,
-            above / line,
-            steady,
-            deviations.excess[own] / np.fmax(evidence.baseline.tails[:, -1], NOTICEABLE),
-            (fallen - COLLAPSE) * (evidence.metrics.on_requests & evidence.metrics.warms_up),
-            np.broadcast_to(evidence.habits.releases, effect.shape),
+        evidence, own = self._grading.evidence, steps[since:]
+        found = np.zeros((len(own), len(self._groups), len(PRIOR)))
+        _prior_channels(
+            evidence.deviations.cells,
+            evidence.shapes.cells,
+            evidence.departures.cells,
+            self._grading.grades.cells,
+            self._unseen.cells,
+            evidence.constants.metrics,
+            evidence.constants.baseline,
+            evidence.habits.releases,
+            self._places,
+            evidence.step_seconds,
+            own,
+            found,
         )
-        shown = evidence.metrics.judged & ~hidden(grading, True)[own][:, evidence.metrics.row]
-        scaled = np.log1p(np.clip(np.nan_to_num(sizes) * shown, 0, LARGEST))
-        seen = deviations.samples_seen[own] * (evidence.baseline.points > 0)
-        age = np.maximum(seen / LAUNCH_SAMPLES, seen * evidence.step_seconds / LAUNCH_SECONDS)
-        odds = (soft_odds(grading, own) - CALM) * (
-            shown | (grading.grades.grade[own] >= Grade.HARM)
-        )
-        # Among many slices one is always a little off, so only those in real trouble count.
-        quiet = (evidence.metrics.whole >= 0) & (grading.grades.grade[own] < Grade.DOUBTFUL)
-        channels = np.array([odds, *scaled, np.minimum(age, 2)]) * ~quiet
-        *most, age = grading.by_whole(grading.by_series(channels))
-        groups = self._groups[~evidence.roles.slicing.covered]
-        found = np.stack([*most, np.broadcast_to(groups, age.shape), age], axis=2)
-        return np.asarray(np.rint(found * GRID) / GRID, np.float32)
+        channels = np.log1p(np.minimum(found, LARGEST))
+        channels[..., ODDS], channels[..., AGE] = found[..., ODDS], found[..., AGE]
+        channels[..., KIND] = self._groups
+        return _on_grid(channels)

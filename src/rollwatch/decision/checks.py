@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Literal, NotRequired
 
 import numpy as np
@@ -12,18 +13,20 @@ from rollwatch.core.expected import FORM, Expected
 from rollwatch.core.records import Flags
 from rollwatch.core.slices import LOGGED_ERRORS, Slice, whole_of
 from rollwatch.decision.assessment import Assessment
-from rollwatch.decision.findings import NAMED, OF_A_PART, STABLE_OFF, contrast, describe, subject
-from rollwatch.decision.grades import Grade, Pattern
+from rollwatch.decision.findings import NAMED, STABLE_OFF, contrast, describe, subject
+from rollwatch.decision.grades import Grade
 from rollwatch.decision.grading import Grading
 from rollwatch.decision.harm import FEWEST_SAMPLES, TOLERANCE
 from rollwatch.decision.measure.evidence import Evidence
 from rollwatch.decision.measure.metrics import in_own_unit
-from rollwatch.decision.readiness import has_reference
+from rollwatch.decision.measure.tables import Settled
+from rollwatch.decision.suspicions import Suspicions
 from rollwatch.errors import shown
 from rollwatch.meaning.roles import Roles
 
 MIXED = "but other requests or a sick node explain it"
 Result = Literal["pass", "warning", "waiting", "fail", "not_judged"]
+Graded = tuple[Result, str]
 
 
 class Part(TypedDict):
@@ -78,9 +81,11 @@ class Notice(TypedDict):
 
 
 def _newest(values: np.ndarray, step: int) -> list[float | None]:
-    newest = np.full(len(values), np.nan)
-    for column in values.T[max(step + 1 - FEWEST_SAMPLES, 0) : step + 1]:
-        np.copyto(newest, column, where=np.isfinite(column))
+    newest = values[:, step] if step >= 0 else np.full(len(values), np.nan)
+    for earlier in range(step - 1, max(step - FEWEST_SAMPLES, -1), -1):
+        if not np.count_nonzero(gaps := np.isnan(newest)):
+            break
+        newest = np.where(gaps, values[:, earlier], newest)
     return [one if math.isfinite(one) else None for one in newest.tolist()]
 
 
@@ -104,34 +109,7 @@ def culprits_in(roles: Roles, said: Assessment) -> list[Culprit]:
     return list(found.values())
 
 
-def _add_slices(checks: list[Check], grading: Grading, step: int) -> None:
-    evidence, roles = grading.evidence, grading.evidence.roles
-    if not len(rows := np.flatnonzero(roles.slicing.part >= 0)):
-        return
-    requests = sizes = np.zeros(len(checks))
-    peers: list[float | None] = [None] * len(checks)
-    if step >= 0:
-        volumes = roles.families.volume_of
-        own = roles.slicing.part[roles.volume_row[volumes]] == roles.slicing.part
-        requests = np.rint(evidence.traffic.so_far[step, volumes]) * own
-        sizes = grading.by_series(grading.grades.strength[step]).astype(float).round(2)
-        if evidence.parts.is_pod.any():
-            peers = _rounded(
-                evidence.references(step)[
-                    1, evidence.metrics.row.searchsorted(np.arange(len(checks)))
-                ]
-            )
-    for row, count, size in zip(
-        rows.tolist(), requests[rows].tolist(), sizes[rows].tolist(), strict=True
-    ):
-        if one := roles.slicing.slices[row]:
-            check = checks[row]
-            check["slice"], check["requests"], check["size"] = _part(one), count, size
-            if one.dimension == "pod" and check["stable"] is None:
-                check["stable"] = peers[row]
-
-
-def tolerances_of(evidence: Evidence, learned: Flags) -> list[float | None]:
+def _tolerances(evidence: Evidence, learned: Flags) -> list[float | None]:
     roles, metrics = evidence.roles, evidence.metrics
     by_size = np.isin(np.arange(len(learned)), metrics.row[metrics.judged & ~metrics.is_share])
     by_size &= ~learned & ~roles.of_kind("errors", "crashes", "throttling")
@@ -143,120 +121,163 @@ def tolerances_of(evidence: Evidence, learned: Flags) -> list[float | None]:
     return found
 
 
-def _graded(grading: Grading, step: int, said: Assessment) -> dict[int, tuple[Result, str]]:
-    """By series: what it shows at this step, or else what was once suspected of it."""
-    evidence, grades, found = grading.evidence, grading.grades, dict[int, tuple[Result, str]]()
-    suspected = np.maximum(grades.grade[:step], grades.dry_grade[:step]) >= Grade.UNSETTLED
-    if suspected.any():
-        suspected &= ~np.isin(
-            grades.pattern[:step], (Pattern.VANISHED, Pattern.USUAL_START, *OF_A_PART)
-        )
-    roles, rows = evidence.roles, evidence.metrics.row
-    # A single odd step is nothing to remember.
-    for index in np.flatnonzero(suspected.sum(axis=0) > 1).tolist():
-        worst = int(
-            (np.nan_to_num(evidence.deviations.excess[:step, index]) * suspected[:, index]).argmax()
-        )
-        then = contrast(evidence, index, worst).replace("is", "was", 1)
-        found[evidence.metrics.row[index]] = (
-            "warning",
-            f"{subject(roles, rows[index])} {then}, at step {worst + 1}, and that has faded",
-        )
-    forgiven = evidence.forgiven(step)[0] & (grades.grade[step] == 0) & (evidence.metrics.whole < 0)
-    for index in np.flatnonzero(forgiven).tolist():
-        text = f"{subject(roles, rows[index])} {describe(grading, index, step)}"
-        found.setdefault(rows[index], ("pass", text))
-    mix, tolerance = evidence.deviations.mix[step], evidence.metrics.tolerance
-    mixed = (mix > tolerance) & (evidence.deviations.whole[step] + mix > tolerance)
-    for index in np.flatnonzero(mixed & ~evidence.metrics.is_slice).tolist():
-        text = f"{subject(roles, rows[index])} {contrast(evidence, index, step)}, {MIXED}"
-        found.setdefault(rows[index], ("warning", text))
-    named, now = {one.series for one in said.findings}, grades.grade[step]
-    for index in sorted(np.flatnonzero(now).tolist(), key=now.__getitem__):
-        row = rows[index]
-        text = (
-            f"{subject(roles, row, grades.pattern[step, index])} {describe(grading, index, step)}"
-        )
-        if row in named and said.verdict == "rollback":
-            found[row] = "fail", text
-        elif now[index] >= Grade.HARM and said.verdict == "healthy":
-            found[row] = "warning", f"{text}, but its score stays under the threshold"
-        else:
-            waits = now[index] >= Grade.UNSETTLED and said.verdict != "healthy"
-            found[row] = "waiting" if waits else "warning", text
-    return found
-
-
-def checks_at(
-    grading: Grading,
-    step: int,
-    tolerances: Sequence[float | None],
-    said: Assessment,
-    blamed: int | None,
-) -> list[Check]:
-    """`step` is -1 before the first. `blamed` is the series that a model's rollback rests on."""
-    evidence, roles = grading.evidence, grading.evidence.roles
-    scaled, requests, graded = evidence.baseline.level, evidence.volumes.usual_requests, {}
-    if step >= 0:
-        scaled, requests = (
-            evidence.deviations.usual[step].astype(float),
-            evidence.traffic.requests[step],
-        )
-        graded = _graded(grading, step, said)
-    if blamed is not None:
-        graded[blamed] = "fail", f"{subject(roles, blamed)} is what the model's score rests on most"
-    firsts = evidence.metrics.row.searchsorted(np.arange(len(roles.series)))
-    usual = _rounded(in_own_unit(scaled, requests, evidence.metrics)[firsts])
-    is_slice = (roles.slicing.part >= 0).tolist()
-    values = _newest(evidence.new, step), _newest(evidence.stable, step), usual
-    checks: list[Check] = []
-    known = has_reference(evidence)[firsts].tolist()
-    for row, (key, meaning, new, stable, level, tolerance) in enumerate(
-        zip(roles.series, roles.meanings, *values, tolerances, strict=True)
-    ):
-        result: Result
-        if row in graded:
-            result, text = graded[row]
-        elif key.metric == LOGGED_ERRORS and new is None and step >= FEWEST_SAMPLES:
-            result, text = "warning", f"the logs of {key.service} have not been read of late"
-        elif meaning.bad == "never" or roles.ignored[row] or (new is None and is_slice[row]):
-            result, text = "not_judged", ""
-        elif new is None:
-            when = "value yet" if step < FEWEST_SAMPLES else "recent value"
-            result, text = "not_judged", f"{subject(roles, row)} has no {when}"
-        elif not known[row] and (part := roles.slicing.slices[row]):
-            result = "warning"
-            text = f"{key.service} {part} is new, and has nothing to be compared with"
-        elif not known[row]:
-            result = "waiting" if roles.on_requests[row] and not roles.dry[row] else "warning"
-            text = f"{subject(roles, row)} is new, and has nothing to be compared with"
-        else:
-            result, text = "pass", ""
-        checks.append(
-            {
-                "service": key.service,
-                "metric": key.metric,
-                "result": result,
-                "new": new,
-                "stable": stable,
-                "usual": level,
-                "tolerance": tolerance,
-                "kind": meaning.kind,
-                "origin": meaning.basis,
-                "bad": meaning.bad,
-                "text": text,
-            }
-        )
-        if (
-            row in graded
-            and result == "waiting"
-            and grading.grades.asks[step, evidence.metrics.row == row].any()
-        ):
-            checks[-1]["asks"] = True
-    for row in np.flatnonzero(roles.dry).tolist():
-        checks[row]["dry"] = True
-    _add_slices(checks, grading, step)
+def _blank_checks(evidence: Evidence, learned: Flags) -> list[Check]:
+    """What no step changes."""
+    roles, checks = evidence.roles, list[Check]()
+    series = roles.series, roles.meanings, roles.slicing.slices, _tolerances(evidence, learned)
+    for row, (key, meaning, part, tolerance) in enumerate(zip(*series, strict=True)):
+        check: Check = {
+            "service": key.service,
+            "metric": key.metric,
+            "result": "not_judged" if meaning.bad == "never" or roles.ignored[row] else "pass",
+            "new": None,
+            "stable": None,
+            "usual": None,
+            "tolerance": tolerance,
+            "kind": meaning.kind,
+            "origin": meaning.basis,
+            "bad": meaning.bad,
+            "text": "",
+        }
+        if roles.dry[row]:
+            check["dry"] = True
+        if part:
+            check["slice"] = _part(part)
+        checks.append(check)
     return checks
+
+
+def _without_value(roles: Roles, row: int, step: int, check: Check) -> Graded:
+    if check["metric"] == LOGGED_ERRORS and step >= FEWEST_SAMPLES:
+        return "warning", f"the logs of {check['service']} have not been read of late"
+    if check["result"] == "not_judged" or "slice" in check:
+        return "not_judged", ""
+    when = "value yet" if step < FEWEST_SAMPLES else "recent value"
+    return "not_judged", f"{subject(roles, row)} has no {when}"
+
+
+def _without_reference(roles: Roles, row: int) -> Graded:
+    why = "is new, and has nothing to be compared with"
+    if part := roles.slicing.slices[row]:
+        return "warning", f"{roles.series[row].service} {part} {why}"
+    waits = roles.on_requests[row] and not roles.dry[row]
+    return "waiting" if waits else "warning", f"{subject(roles, row)} {why}"
+
+
+class Checks:
+    """Those of one rollout. Nothing is worked out until they are read."""
+
+    def __init__(self, grading: Grading, learned: Flags) -> None:
+        self._grading, self._learned = grading, learned
+        self._suspicions, self._at_rollback = Suspicions(grading), Settled[dict[int, Graded]]()
+
+    def forget(self, since: int) -> None:
+        """The steps from this one on have changed."""
+        self._suspicions.forget(since)
+        self._at_rollback.forget(since)
+
+    @cached_property
+    def _blank(self) -> list[Check]:
+        return _blank_checks(self._grading.evidence, self._learned)
+
+    def _graded(self, step: int, said: Assessment) -> dict[int, Graded]:
+        """By series: what it shows at this step, or else what was once suspected of it."""
+        grading, evidence = self._grading, self._grading.evidence
+        roles, metrics, now = evidence.roles, evidence.metrics, grading.grades.grade[step]
+        found: dict[int, Graded] = {
+            row: ("warning", text) for row, text in self._suspicions.faded(step).items()
+        }
+        forgiven = evidence.forgiven(step) & (now == 0) & (metrics.whole < 0)
+        for index in forgiven.nonzero()[0].tolist():
+            row = metrics.row[index]
+            if row not in found:
+                found[row] = "pass", f"{subject(roles, row)} {describe(grading, index, step)}"
+        mix = evidence.deviations.mix[step]
+        for index in (mix > metrics.tolerance).nonzero()[0].tolist():
+            row, whole = metrics.row[index], evidence.deviations.whole[step, index] + mix[index]
+            if whole > metrics.tolerance[index] and not metrics.is_slice[index]:
+                text = f"{subject(roles, row)} {contrast(evidence, index, step)}, {MIXED}"
+                found.setdefault(row, ("warning", text))
+        named = {one.series for one in said.findings}
+        for index in sorted(now.nonzero()[0].tolist(), key=now.__getitem__):
+            row, pattern = metrics.row[index], grading.grades.pattern[step, index]
+            text = f"{subject(roles, row, pattern)} {describe(grading, index, step)}"
+            if row in named and said.verdict == "rollback":
+                found[row] = "fail", text
+            elif now[index] >= Grade.HARM and said.verdict == "healthy":
+                found[row] = "warning", f"{text}, but its score stays under the threshold"
+            else:
+                waits = now[index] >= Grade.UNSETTLED and said.verdict != "healthy"
+                found[row] = "waiting" if waits else "warning", text
+        return found
+
+    def _measured(self, step: int) -> list[Check]:
+        """With their values, and as if none were graded."""
+        evidence = self._grading.evidence
+        roles, firsts, checks = evidence.roles, evidence.firsts, [x.copy() for x in self._blank]
+        if step >= 0:
+            usual = evidence.references(step)[0]
+        else:
+            requests = evidence.volumes.usual_requests
+            usual = in_own_unit(evidence.baseline.level, requests, evidence.metrics)
+        values = _newest(evidence.new, step), _rounded(usual[firsts])
+        known = evidence.has_reference()[firsts].tolist()
+        for row, (check, new, level) in enumerate(zip(checks, *values, strict=True)):
+            check["new"], check["usual"] = new, level
+            if new is None:
+                check["result"], check["text"] = _without_value(roles, row, step, check)
+            elif not known[row] and check["result"] == "pass":
+                check["result"], check["text"] = _without_reference(roles, row)
+        if evidence.readings.has_control:
+            for check, stable in zip(checks, _newest(evidence.stable, step), strict=True):
+                check["stable"] = stable
+        return checks
+
+    def _add_slices(self, checks: list[Check], step: int) -> None:
+        grading, evidence, roles = (
+            self._grading,
+            self._grading.evidence,
+            self._grading.evidence.roles,
+        )
+        if not len(rows := (roles.slicing.part >= 0).nonzero()[0]):
+            return
+        requests = sizes = np.zeros(len(checks))
+        peers = np.full(len(checks), np.nan)
+        if step >= 0:
+            volumes = roles.families.volume_of
+            own = roles.slicing.part[roles.volume_row[volumes]] == roles.slicing.part
+            requests = np.rint(evidence.traffic.so_far[step, volumes]) * own
+            sizes = grading.by_series(grading.grades.strength[step]).astype(float).round(2)
+            peers = evidence.references(step)[1, evidence.firsts]
+        for row, count, size in zip(
+            rows.tolist(), requests[rows].tolist(), sizes[rows].tolist(), strict=True
+        ):
+            check = checks[row]
+            check["requests"], check["size"] = count, size
+            if check["stable"] is None and check["slice"]["dimension"] == "pod":
+                (check["stable"],) = _rounded(peers[row : row + 1])
+
+    def of(self, said: Assessment, blamed: int | None) -> list[Check]:
+        """At the step of a rollback, or else at the newest.
+
+        `blamed` is the series that a model's rollback rests on.
+        """
+        grades, evidence = self._grading.grades, self._grading.evidence
+        if (step := said.decided_step) is not None:
+            graded = self._at_rollback.at(step, lambda at: self._graded(at, said))
+        else:
+            step = evidence.steps - 1
+            graded = self._graded(step, said) if step >= 0 else {}
+        if blamed is not None:
+            text = f"{subject(evidence.roles, blamed)} is what the model's score rests on most"
+            graded = graded | {blamed: ("fail", text)}
+        checks = self._measured(step)
+        for row, (result, text) in graded.items():
+            checks[row]["result"], checks[row]["text"] = result, text
+            if result == "waiting" and grades.asks[step, evidence.metrics.row == row].any():
+                checks[row]["asks"] = True
+        self._add_slices(checks, step)
+        return checks
 
 
 def unmet(expected: Expected, roles: Roles) -> list[Notice]:

@@ -154,7 +154,7 @@ def describe(grading: Grading, index: int, step: int) -> str:
     if pattern in OF_A_PART:
         return _seen(evidence, pattern, index, step) + ENDINGS.get((pattern, grade), "") + dry
     starts = pattern == Pattern.USUAL_START
-    if starts or (grade <= Grade.TOLERATED and evidence.forgiven(step)[0, index]):
+    if starts or (grade <= Grade.TOLERATED and evidence.forgiven(step)[index]):
         like = "as in this service's good releases at this age"
         if not evidence.habits.releases[index]:
             like = "as at its earlier starts"
@@ -185,13 +185,17 @@ def describe(grading: Grading, index: int, step: int) -> str:
     return _seen(evidence, pattern, index, step) + ending + dry
 
 
-def findings_at(grading: Grading, step: int, chosen: np.ndarray) -> list[Finding]:
+def findings_at(
+    grading: Grading, step: int, chosen: np.ndarray, culprits: list[int] | None = None
+) -> list[Finding]:
     """One for each series among the chosen metrics: by grade, by pattern, then strongest first.
 
     But a slice that is to blame comes before its whole, and one that only shares its trouble after.
+    `culprits` are those of the chosen metrics, where the caller has them.
     """
     grades, evidence = grading.grades, grading.evidence
-    roles, culprits = evidence.roles, culprits_at(grading, step, chosen)
+    roles = evidence.roles
+    culprits = culprits_at(grading, step, chosen) if culprits is None else culprits
     rank = len(culprits) + (evidence.metrics.whole >= 0)
     rank[culprits] = np.arange(len(culprits))
     order = np.lexsort((-grades.strength[step], grades.pattern[step], -grades.grade[step], rank))

@@ -1,11 +1,11 @@
 """What guards and the built-in scorer say of each metric at each step."""
 
 from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 
 from rollwatch.core.records import Flags, Floats, Integers
+from rollwatch.decision.measure.tables import Table
 
 # A strength that no model can take back.
 BEYOND_DOUBT = 2.5
@@ -45,7 +45,7 @@ class Pattern(IntEnum):
     BAD_NODE = 15
 
 
-class Grades(NamedTuple):
+class Grades(Table):
     """Steps by metrics."""
 
     grade: Integers
@@ -62,7 +62,9 @@ class Grades(NamedTuple):
 
     def note(self, pattern: Pattern, grade: Grade | Integers, where: Flags) -> None:
         """Raises the grade where something was seen."""
-        if where.any():
-            grades = np.broadcast_to(int(grade) if isinstance(grade, Grade) else grade, where.shape)
+        if np.count_nonzero(where):
+            # numpy is slow to take a member of an enumeration.
+            grades = grade.value if isinstance(grade, Grade) else grade
             raised = where & (grades > self.grade)
-            self.grade[raised], self.pattern[raised] = grades[raised], pattern.value
+            np.copyto(self.grade, grades, where=raised)
+            self.pattern[raised] = pattern.value

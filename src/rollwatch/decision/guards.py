@@ -15,6 +15,7 @@ from rollwatch.decision.harm import (
     NOTICEABLE,
     SLOW_STARTER,
     TRICKLE,
+    launch_steps,
 )
 from rollwatch.decision.measure.evidence import Evidence
 from rollwatch.decision.measure.traffic import Traffic, Volumes, lately
@@ -34,7 +35,7 @@ class Guards:
             one[: len(roles.services)] for one in evidence.volumes
         )
         self._evidence, step = evidence, evidence.step_seconds
-        self._launch_steps = int(np.clip(LAUNCH_SECONDS // step, FEWEST_SAMPLES, LAUNCH_SAMPLES))
+        self._launch_steps = launch_steps(step, FEWEST_SAMPLES)
         self._fewest_steps = int(np.clip(STALL_SECONDS // step, FEWEST_SAMPLES, LAUNCH_SAMPLES))
         # What is said of a whole service goes to its volume, or else to its first metric.
         firsts = np.unique(roles.service, return_index=True)[1][services.service]
@@ -42,10 +43,12 @@ class Guards:
         self._speakers = metrics.row.searchsorted(
             np.where(self._has_volume, services.volume_row, firsts)
         )
-        self._no_traffic = roles.per_service("no_traffic", object)[services.service]
+        no_traffic = roles.per_service("no_traffic", object)[services.service]
+        self._needs_traffic = no_traffic != "judge"
+        self._stops_thin = no_traffic == "rollback"
         # Workers take their own work, unless it comes in partitions, of which there may be too few.
         self._pulls = self._has_volume & roles.of_kind("work")[services.volume_row]
-        self._pulls &= ~np.isin(services.service, roles.service[roles.slicing.of("topic")])
+        self._pulls &= ~services.partitioned
         policy = roles.per_service("vanished", object)[metrics.service]
         self._missed = (metrics.judged | roles.of_kind("traffic")[metrics.row]) & (
             policy != "judge"
@@ -67,11 +70,14 @@ class Guards:
         self._own = np.array([not roles.meanings[row].of_neighbour for row in metrics.row], bool)
         # A slice's failures go to the scorer, so that a label or a habit can forgive them.
         self._own &= (metrics.whole < 0) & ~metrics.narrow
+        self._in_a_row = evidence.volumes.steps_in_a_row[metrics.service]
+        patience = np.maximum(evidence.bounds.patience, FEWEST_SAMPLES)
+        self._patience = np.where(metrics.whole < 0, patience, np.inf)
 
     @property
     def _traffic(self) -> Traffic:
         """Steps by services."""
-        return Traffic._make(one[:, : len(self._speakers)] for one in self._evidence.traffic)
+        return self._evidence.traffic[:, : len(self._speakers)]
 
     def _failing(self, since: int) -> Flags:
         """A tenth of the requests fail and go on failing, or all of them fail."""
@@ -107,7 +113,7 @@ class Guards:
         certain = np.where(
             self._has_volume, busy >= CERTAIN_REQUESTS / np.maximum(idle, 1), busy > 0
         )
-        steady = (idle > 2 * services.longest_idle) & (self._no_traffic != "judge")
+        steady = (idle > 2 * services.longest_idle) & self._needs_traffic
         return np.asarray((idle >= needed) & certain & (traffic.stable_heard[since:] | steady))
 
     def _never_started(self, since: int) -> Flags:
@@ -119,10 +125,12 @@ class Guards:
             self._services.usual_requests,
         )
         idle = traffic.idle_steps[since:] * (traffic.busy_requests[since:] == 0)
-        idle *= (traffic.requests[since:] == 0) & (self._no_traffic != "judge")
+        idle *= (traffic.requests[since:] == 0) & self._needs_traffic
         if not (idle >= self._launch_steps).any():
             return np.zeros(idle.shape, bool)
-        served = lately(np.nan_to_num(traffic.stable_requests), self._launch_steps, since)
+        first = max(since - self._launch_steps, 0)
+        theirs = np.nan_to_num(traffic.stable_requests[first:])
+        served = lately(theirs, self._launch_steps, since - first)
         # They may have no weight yet, unless the stable pods serve less than the service did.
         noise = np.hypot(baseline.noise / np.sqrt(self._launch_steps), baseline.drift)[
             self._speakers
@@ -155,50 +163,51 @@ class Guards:
         ) & evidence.deviations.exceeds_tolerance[first:]
         nothing = (lately(nothing, needed, since - first) >= needed) & evidence.metrics.is_sum
         stalled = (silent @ self._latency) & (nothing @ self._of_pods) & ~self._has_volume
-        return np.asarray(
-            stalled & ~self._traffic.stable_heard[since:] & (self._no_traffic != "judge")
-        )
+        return np.asarray(stalled & ~self._traffic.stable_heard[since:] & self._needs_traffic)
 
     def _too_thin(self, since: int) -> Flags:
-        traffic = self._traffic
+        first = max(since - FEWEST_SAMPLES, 0)
+        traffic = self._traffic[first:]
         thin = (traffic.requests < self._services.thin_below) & ~traffic.skipped
-        return np.asarray(lately(thin, FEWEST_SAMPLES, since) >= FEWEST_SAMPLES) & (
-            self._no_traffic == "rollback"
-        )
+        return (lately(thin, FEWEST_SAMPLES, since - first) >= FEWEST_SAMPLES) & self._stops_thin
 
     def _of_metrics(self, by_service: Flags) -> Flags:
         found = np.zeros((len(by_service), len(self._missed)), bool)
         found[:, self._speakers] = by_service
         return found
 
-    def grade(self, since: int, out: Grades) -> None:
-        """Notes in `out`, which holds the steps from `since` on, what fires and what soon may."""
-        evidence = self._evidence
-        events, metrics = evidence.events, evidence.metrics
-        in_a_row = evidence.volumes.steps_in_a_row[metrics.service]
-        out.note(Pattern.LIMIT, Grade.GUARDED, events.breaches[since:] >= in_a_row)
-        if evidence.unforgiven.failures.failing_samples[since:].any():
-            out.note(Pattern.ERRORS, Grade.GUARDED, self._failing(since))
-        if (restarts := events.restarts[since:]).any():
-            recent = (
-                lately(evidence.traffic.restarted, LASTING_SAMPLES, since)[:, metrics.service] > 0
-            )
-            loop = (restarts >= LOOP_RESTARTS) & (events.restart_steps[since:] > 1)
-            out.note(Pattern.CRASHES, Grade.GUARDED, loop)
-            out.note(Pattern.CRASHES, Grade.UNSETTLED, (restarts >= LOOP_RESTARTS - 1) & recent)
-            out.note(Pattern.CRASHES, Grade.TOLERATED, restarts > 0)
-        if evidence.traffic.idle_steps[since:, : len(self._speakers)].any():
-            outage = self._stopped(since) | self._never_started(since)
-            out.note(Pattern.HANG, Grade.GUARDED, self._of_metrics(outage))
-        if (self._no_traffic == "rollback").any():
-            out.note(Pattern.NO_TRAFFIC, Grade.GUARDED, self._of_metrics(self._too_thin(since)))
-        silent = events.silent_steps[since:] >= np.maximum(evidence.bounds.patience, FEWEST_SAMPLES)
-        silent &= metrics.whole < 0
+    def _crashes(self, since: int, out: Grades) -> None:
+        evidence, restarts = self._evidence, self._evidence.events.restarts[since:]
+        recent = lately(evidence.traffic.restarted, LASTING_SAMPLES, since) > 0
+        loop = (restarts >= LOOP_RESTARTS) & (evidence.events.restart_steps[since:] > 1)
+        nearly = (restarts >= LOOP_RESTARTS - 1) & recent[:, evidence.metrics.service]
+        out.note(Pattern.CRASHES, Grade.GUARDED, loop)
+        out.note(Pattern.CRASHES, Grade.UNSETTLED, nearly)
+        out.note(Pattern.CRASHES, Grade.TOLERATED, restarts > 0)
+
+    def _silences(self, since: int, silent: Flags, out: Grades) -> None:
+        evidence, first = self._evidence, max(since + 1 - FEWEST_SAMPLES, 0)
         for members in self._families:
             # Routes and pods come and go. A metric is lost when none of them has it.
-            first = max(since + 1 - FEWEST_SAMPLES, 0)
-            heard = np.isfinite(evidence.new[metrics.row[members], first:]).sum(axis=0)
+            heard = np.isfinite(evidence.new[evidence.metrics.row[members], first:]).sum(axis=0)
             silent[:, members] &= lately(heard, FEWEST_SAMPLES, since - first)[:, None] == 0
         if silent.any():
             out.note(Pattern.HANG, Grade.GUARDED, silent & (self._stalled(since) @ self._latency.T))
             out.note(Pattern.VANISHED, self._vanished, silent & self._missed)
+
+    def grade(self, since: int, out: Grades) -> None:
+        """Notes in `out`, which holds the steps from `since` on, what fires and what soon may."""
+        evidence, events = self._evidence, self._evidence.events[since:]
+        if np.count_nonzero(events.breaches):
+            out.note(Pattern.LIMIT, Grade.GUARDED, events.breaches >= self._in_a_row)
+        if np.count_nonzero(evidence.unforgiven.failures.failing_samples[since:]):
+            out.note(Pattern.ERRORS, Grade.GUARDED, self._failing(since))
+        if np.count_nonzero(events.restarts):
+            self._crashes(since, out)
+        if np.count_nonzero(evidence.traffic.idle_steps[since:, : len(self._speakers)]):
+            outage = self._stopped(since) | self._never_started(since)
+            out.note(Pattern.HANG, Grade.GUARDED, self._of_metrics(outage))
+        if np.count_nonzero(self._stops_thin):
+            out.note(Pattern.NO_TRAFFIC, Grade.GUARDED, self._of_metrics(self._too_thin(since)))
+        if np.count_nonzero(silent := events.silent_steps >= self._patience):
+            self._silences(since, silent, out)

@@ -34,3 +34,8 @@ NOTICEABLE = 0.08
 CERTAIN_REQUESTS = 15
 # Less than any change of a canary's weight would leave of its requests.
 TRICKLE = 0.02
+
+
+def launch_steps(step_seconds: int, fewest: int) -> int:
+    """The time that a start may take."""
+    return min(max(LAUNCH_SECONDS // step_seconds, fewest), LAUNCH_SAMPLES)

@@ -9,11 +9,12 @@ from rollwatch.decision.harm import (
     FEWEST_SAMPLES,
     LASTING_SAMPLES,
     LAUNCH_SAMPLES,
-    LAUNCH_SECONDS,
     SLOW_STARTER,
+    launch_steps,
 )
 from rollwatch.decision.measure.evidence import Evidence
 from rollwatch.decision.measure.silences import Silences
+from rollwatch.decision.measure.tables import FirstSteps
 from rollwatch.decision.measure.traffic import lately
 
 # Chosen: how far a route's share of the requests wanders by itself, and the nats that then tell
@@ -32,12 +33,14 @@ def _misfit(seen: Floats, expected: Floats) -> Floats:
 class Inside:
     def __init__(self, evidence: Evidence) -> None:
         self._evidence = evidence
-        steps = LAUNCH_SECONDS // evidence.step_seconds
-        self._launch_steps = int(np.clip(steps, LASTING_SAMPLES, LAUNCH_SAMPLES))
+        self._launch_steps = launch_steps(evidence.step_seconds, LASTING_SAMPLES)
+        self._has_unknown_lines = not evidence.messages.known.all()
+        self._first_line = FirstSteps(len(evidence.messages.row))
+        self._first_stable_line = FirstSteps(len(evidence.messages.row))
 
     def _note(self, out: Grades, pattern: Pattern, rows: Integers, grades: Integers) -> None:
         """`grades` is steps by rows."""
-        if grades.any():
+        if np.count_nonzero(grades):
             spread = np.zeros(out.grade.shape, np.int64)
             spread[:, self._evidence.metrics.row.searchsorted(rows)] = grades
             out.note(pattern, spread, spread > 0)
@@ -81,19 +84,19 @@ class Inside:
 
     def _silences(self, since: int, out: Grades) -> None:
         evidence, parts = self._evidence, self._evidence.parts
-        silent = Silences._make(one[since:] for one in evidence.silences)
-        if (silent.missed >= CERTAIN_REQUESTS).any():
+        silent = evidence.silences[since:]
+        if np.count_nonzero(silent.missed >= CERTAIN_REQUESTS):
             grades = np.where(
                 parts.is_pod, self._silent_pods(silent, since), self._silent_work(silent)
             )
             self._note(out, Pattern.SILENT, parts.row, grades)
         by_node = silent.node_steps >= FEWEST_SAMPLES
-        self._note(out, Pattern.BAD_NODE, parts.row, by_node * Grade.TOLERATED)
+        self._note(out, Pattern.BAD_NODE, parts.row, by_node * Grade.TOLERATED.value)
 
     def _sick_nodes(self, since: int, out: Grades) -> None:
         evidence = self._evidence
         metrics, deviations = evidence.metrics, evidence.deviations
-        if len(evidence.nodes.level):
+        if len(evidence.nodes):
             overall = np.fmax(deviations.usual[since:], deviations.stable[since:, metrics.whole])
             worse = np.minimum(evidence.nodes.level[since:], deviations.new[since:]) - overall
             sick = (worse > metrics.harm_threshold[metrics.whole]) & (metrics.whole >= 0)
@@ -103,12 +106,13 @@ class Inside:
     def _reworded(self, lines: Floats, is_new: Flags, since: int) -> Flags:
         """Steps by groups: a known line has stopped, and this one comes about as often."""
         evidence, messages = self._evidence, self._evidence.messages
-        service, traffic = evidence.roles.service[messages.row], evidence.traffic
+        first = max(since - LAUNCH_SAMPLES, 0)
+        service, traffic = evidence.roles.service[messages.row], evidence.traffic[first:]
         share = np.fmin(np.nan_to_num(traffic.share[:, service], nan=1), 1)
         with np.errstate(divide="ignore", invalid="ignore"):
             scale = np.nan_to_num(traffic.requests / traffic.stable_requests, nan=1, posinf=1)
-        theirs = np.nan_to_num(evidence.stable[messages.row].T) * scale[:, service]
-        due = lately(np.fmax(messages.usual * share, theirs), LAUNCH_SAMPLES, since)
+        theirs = np.nan_to_num(evidence.stable[messages.row, first:].T) * scale[:, service]
+        due = lately(np.fmax(messages.usual * share, theirs), LAUNCH_SAMPLES, since - first)
         gone = due * (~is_new & (lines == 0) & (due >= FEWEST_SAMPLES))
         # A line that a source has moved to or from its pool has not stopped.
         gone = np.where(messages.is_pool, -np.fmax(lines - due, 0), gone)
@@ -116,30 +120,31 @@ class Inside:
 
     def _new_errors(self, since: int, out: Grades) -> None:
         evidence, messages = self._evidence, self._evidence.messages
-        if messages.known.all():
-            return
-        written = np.nan_to_num(evidence.new[messages.row].T)
-        written *= ~evidence.traffic.skipped[:, evidence.roles.service[messages.row]]
+        steps, first = evidence.steps, max(since - LAUNCH_SAMPLES, 0)
+        written = np.nan_to_num(evidence.new[messages.row, first:].T)
+        written *= ~evidence.traffic.skipped[first:, evidence.roles.service[messages.row]]
+        self._first_line.update(written[since - first :].T > 0, since)
+        self._first_stable_line.update(evidence.stable[messages.row, since:] > 0, since)
         whole = evidence.roles.slicing.whole[messages.row]
-        theirs, read = (
-            np.logical_or.accumulate(one.T)[since:]
-            for one in (evidence.stable[messages.row] > 0, np.isfinite(evidence.stable[whole]))
-        )
-        is_new = ~messages.known & ~theirs & (messages.has_history | read)
-        lines, steps = (lately(one, LAUNCH_SAMPLES, since) for one in (written, written > 0))
+        read = evidence.readings.first_stable.by_then(since, steps)[:, whole]
+        is_new = ~messages.known & ~self._first_stable_line.by_then(since, steps)
+        is_new &= messages.has_history | read
+        if not np.count_nonzero(found := is_new & self._first_line.by_then(since, steps)):
+            return
+        lines, busy = (lately(one, LAUNCH_SAMPLES, since - first) for one in (written, written > 0))
         # What a pod writes as it starts, such as a refused connection, dies away.
-        going_on = lately(written, 2, since) * LAUNCH_SAMPLES >= lines / 2
+        going_on = lately(written, 2, since - first) * LAUNCH_SAMPLES >= lines / 2
         needed = np.where(messages.seen_at_launches, self._launch_steps * 3 // 4, LASTING_SAMPLES)
-        suspect = going_on & (lines >= FEWEST_SAMPLES) & (steps > 1)
+        suspect = going_on & (lines >= FEWEST_SAMPLES) & (busy > 1)
         suspect &= ~self._reworded(lines, is_new, since)
-        harm = suspect & (lines >= MANY_LINES) & (steps >= np.maximum(needed, LASTING_SAMPLES))
+        harm = suspect & (lines >= MANY_LINES) & (busy >= np.maximum(needed, LASTING_SAMPLES))
         grades = np.select([harm, suspect], [Grade.HARM, Grade.UNSETTLED], Grade.TOLERATED)
-        ever = np.logical_or.accumulate(written > 0)[since:]
-        self._note(out, Pattern.NEW_ERROR, messages.row, grades * (is_new & ever))
+        self._note(out, Pattern.NEW_ERROR, messages.row, grades * found)
 
     def grade(self, since: int, out: Grades) -> None:
         """Notes in `out`, which holds the steps from `since` on, what it finds."""
         if len(self._evidence.parts.row):
             self._silences(since, out)
             self._sick_nodes(since, out)
-        self._new_errors(since, out)
+        if self._has_unknown_lines:
+            self._new_errors(since, out)

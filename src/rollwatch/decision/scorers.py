@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from rollwatch.core.records import Flags, Floats
-from rollwatch.decision.channels import set_aside
+from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.decision.grades import Grade
 from rollwatch.decision.measure.shapes import LEAST_NOISE
 from rollwatch.decision.stages import Stages
@@ -18,10 +17,11 @@ EVEN_ODDS = 0.5
 NEARLY = 2.0
 # Rows that a model scores at once, which bounds the memory of a long replay.
 ROWS_AT_ONCE = 256
+TINY, NEARLY_ONE = float(np.finfo(float).eps), float(np.nextafter(1, 0))
 
 
 def log_odds(probability: Floats | float) -> Floats:
-    clipped = np.clip(probability, np.finfo(float).eps, 1 - np.finfo(float).eps)
+    clipped = np.minimum(np.maximum(probability, TINY), 1 - TINY)
     return np.asarray(np.log(clipped) - np.log1p(-clipped))
 
 
@@ -33,19 +33,24 @@ class BuiltInScorer:
         """Steps by metrics: log-odds that are 0 or more exactly where a metric shows harm."""
         grades = self._stages.grading.grades
         grade = grades.grade[since:]
-        odds = SURE * np.log(np.clip(grades.strength[since:].astype(float), 1 / np.e, np.e))
-        short = np.minimum(odds, -1e-3) - SURE * (grade != Grade.DOUBTFUL)
-        return np.where(grade >= Grade.HARM, np.maximum(odds, 0), short)
+        strength = np.maximum(grades.strength[since:], 1 / np.e, dtype=float)
+        odds = SURE * np.log(np.minimum(strength, np.e))
+        short = np.minimum(odds, -1e-3) - SURE * (grade != Grade.DOUBTFUL.value)
+        return np.where(grade >= Grade.HARM.value, np.maximum(odds, 0), short)
+
+    def _highest(self, since: int) -> Floats:
+        return np.asarray(self._prior(since).max(axis=1, initial=-2 * SURE))
 
     def _scored(self, step: int, row: int) -> Floats:
         """The log-odds from `step` on."""
-        return np.asarray(self._prior(step).max(axis=1, initial=-2 * SURE))
+        return self._highest(step)
 
     def scores(self, step: int, row: int) -> Floats:
-        """One for each step. Those from `step`, and from that `row` of features, are new."""
-        self._log_odds = np.concatenate([self._log_odds[:step], self._scored(step, row)])
+        """Of the newest steps: at least those from `step`, and from that `row` of features."""
+        new = self._scored(step, row)
+        self._log_odds = np.concatenate([self._log_odds[:step], new])
         # Only a guard scores 1.
-        return np.asarray(np.minimum(1 / (1 + np.exp(-self._log_odds)), np.nextafter(1, 0)))
+        return np.asarray(np.minimum(1 / (1 + np.exp(-new)), NEARLY_ONE))
 
     def would_call(self, step: int) -> Flags:
         """For each metric, whether it is worth waiting for what is unsettled."""
@@ -68,24 +73,32 @@ class ModelScorer(BuiltInScorer):
         super().__init__(stages)
         self._model, self._neutral, self._in_a_row = model, float(log_odds(threshold)), in_a_row
         self._learned = stages.learned[stages.grading.evidence.metrics.row]
+        self._known = ~self._learned
         self._by_row, self._corrections = np.empty(0), np.empty(0)
 
-    def _correct(self, row: int) -> None:
+    def _correct(self, step: int, row: int) -> Integers:
+        """Asks the model about the new rows. Returns their places among the steps from `step`."""
         signals = self._stages.extractor.signals
-        count = len(signals.steps)
+        count, lags = len(signals.steps), self._in_a_row - 1
         new = [
             log_odds(self._model.score(pool(signals, first, first + ROWS_AT_ONCE)))
             for first in range(row, count, ROWS_AT_ONCE)
         ]
-        self._by_row = sustained = np.concatenate([self._by_row[:row], *new])
-        for lag in range(1, min(self._in_a_row, count + 1)):
-            earlier = np.pad(self._by_row[:-lag], (lag, 0), constant_values=log_odds(0))
-            sustained = np.minimum(sustained, earlier)
-        # Its threshold was chosen on one window's worth of chances to be wrong.
-        windows = np.maximum(np.arange(1, count + 1) / signals.window, 1)
+        self._by_row = np.concatenate([self._by_row[:row], *new])
+        sustained = self._by_row[row:]
+        for lag in range(1, lags + 1):
+            earlier = np.arange(row, count) - lag
+            before = np.where(earlier < 0, log_odds(0), self._by_row[np.maximum(earlier, 0)])
+            sustained = np.minimum(sustained, before)
+        if count > signals.window:
+            # Its threshold was chosen on one window's worth of chances to be wrong.
+            windows = np.maximum(np.arange(row + 1, count + 1) / signals.window, 1)
+            sustained = sustained - np.log(windows) * (sustained > self._neutral)
         # Where it has no row, the prior decides alone.
-        self._corrections = np.full(self._stages.grading.evidence.steps, self._neutral)
-        self._corrections[signals.steps] = sustained - np.log(windows) * (sustained > self._neutral)
+        corrections = np.full(self._stages.grading.evidence.steps - step, self._neutral)
+        corrections[scored := signals.steps[row:] - step] = sustained
+        self._corrections = np.concatenate([self._corrections[:step], corrections])
+        return scored
 
     def _movement(self, since: int) -> Floats:
         """Steps by metrics: the largest deviation in the model's window, in sigmas squared."""
@@ -94,7 +107,8 @@ class ModelScorer(BuiltInScorer):
         noise = np.fmax(np.hypot(evidence.baseline.noise, evidence.baseline.drift), LEAST_NOISE)
         shown = evidence.metrics.judged & (evidence.baseline.points > 0)
         shown &= evidence.metrics.whole < 0
-        shown = shown & ~set_aside(grading, first)[:, evidence.metrics.row]
+        assert self._stages.screen, "every model reads a family of features"
+        shown = shown & ~self._stages.screen.unseen.aside[first:, evidence.metrics.row]
         moved = (
             np.square(
                 np.fmax(evidence.deviations.excess[first:] / noise, 0, dtype=float) + LEAST_NOISE
@@ -110,32 +124,28 @@ class ModelScorer(BuiltInScorer):
         )
 
     def _scored(self, step: int, row: int) -> Floats:
-        self._correct(row)
-        prior, moved = self._prior(step), self._movement(step)
-        harm = np.where(prior >= 0, prior + SURE * ~self._learned, -np.inf).max(
+        scored, prior, moved = self._correct(step, row), self._prior(step), self._movement(step)
+        harm = np.where(prior >= 0, prior + SURE * self._known, -np.inf).max(
             axis=1, initial=-np.inf
         )
         # Between a tolerance and its line, the model decides.
-        soft = np.where(prior > -SURE, prior / SURE, prior) * ~self._learned
+        soft = np.where(prior > -SURE, prior / SURE, prior) * self._known
         with np.errstate(invalid="ignore"):
             # Rounded, so that the order of the series changes nothing.
             calm = ((moved * soft).sum(axis=1) / moved.sum(axis=1)).round(4)
-        is_scored = np.isin(
-            np.arange(step, step + len(prior)), self._stages.extractor.signals.steps
-        )
+        joined = prior.max(axis=1, initial=-2 * SURE)
         # With everything set aside, there is nothing for a model to call.
-        joined = np.where(harm >= 0, harm, np.nan_to_num(calm, nan=-np.inf))
-        joined = np.where(is_scored, joined, prior.max(axis=1, initial=-2 * SURE))
+        joined[scored] = np.where(harm >= 0, harm, np.nan_to_num(calm, nan=-np.inf))[scored]
         return np.asarray(joined + self._corrections[step:])
 
     def scores(self, step: int, row: int) -> Floats:
         steps = self._stages.extractor.signals.steps
-        return super().scores(int(steps[row:].min(initial=step)), row)
+        return super().scores(min(step, int(steps[row])) if row < len(steps) else step, row)
 
     def would_call(self, step: int) -> Flags:
         strength = np.clip(self._stages.grading.grades.strength[step], 1, np.e)
         return np.asarray(
-            ~self._learned | (SURE * np.log(strength) + self._corrections[step] >= self._neutral)
+            self._known | (SURE * np.log(strength) + self._corrections[step] >= self._neutral)
         )
 
     def shares(self, step: int) -> Floats:
@@ -153,20 +163,18 @@ class CorrectedScorer(ModelScorer):
     """For a model that has the prior among its inputs, so that its score is the one served."""
 
     def _scored(self, step: int, row: int) -> Floats:
-        self._correct(row)
-        by_metric = self._prior(step)
-        prior = by_metric.max(axis=1, initial=-2 * SURE)
-        steps = np.arange(step, step + len(prior))
-        is_scored = np.isin(steps, self._stages.extractor.signals.steps)
+        scored, grades = self._correct(step, row), self._stages.grading.grades
+        found = self._corrections[step:].copy()
+        if len(scored) < len(found):
+            alone = np.setdiff1d(np.arange(len(found)), scored, assume_unique=True)
+            found[alone] = self._highest(step)[alone] + self._neutral + 1e-9
         # Neither a patient setting nor a long rollout takes back harm that both have seen.
-        own = np.full(self._stages.grading.evidence.steps, -np.inf)
-        own[self._stages.extractor.signals.steps] = self._by_row
-        firm = (by_metric >= 0) @ ~self._learned
-        agreed = np.where(firm, own[step:], self._corrections[step:])
-        return np.where(is_scored, agreed, prior + self._neutral + 1e-9)
+        firm = ((grades.grade[step:] >= Grade.HARM.value) @ self._known)[scored]
+        found[scored[firm]] = self._by_row[row:][firm]
+        return found
 
     def would_call(self, step: int) -> Flags:
-        return np.asarray(~self._learned | (self._log_odds[step] >= self._neutral - NEARLY))
+        return np.asarray(self._known | (self._log_odds[step] >= self._neutral - NEARLY))
 
 
 def scorer_for(

@@ -9,12 +9,13 @@ from rollwatch.core.memory import Trace
 from rollwatch.core.records import Flags, Floats
 from rollwatch.core.sizes import array_bytes
 from rollwatch.decision.assessment import Assessment, Cause, Finding
-from rollwatch.decision.checks import Check, checks_at, creeping, tolerances_of, unmet
+from rollwatch.decision.checks import Check, Checks, creeping, unmet
 from rollwatch.decision.culprits import culprits_at
 from rollwatch.decision.decide import Decision, Hold, decide
 from rollwatch.decision.findings import ASKS, NAMED, findings_at
 from rollwatch.decision.grades import Grade
-from rollwatch.decision.readiness import what_is_missing
+from rollwatch.decision.measure.tables import Settled
+from rollwatch.decision.readiness import Readiness
 from rollwatch.decision.scorers import scorer_for
 from rollwatch.decision.stages import Stages
 from rollwatch.decision.traces import traces_of
@@ -43,66 +44,105 @@ class Session:
         self._scorer = scorer_for(stages, model, self._threshold, in_a_row)
         self.notices = unmet(expected_in(self.extractor.signals.metadata), self.roles)
         self.notices += creeping(self.evidence)
-        self._tolerances = tolerances_of(self.evidence, stages.learned)
-        self._blamed: dict[int, int] = {}
+        self._readiness = [Readiness(self.evidence, at) for at in range(len(self.roles.services))]
+        self._checks = Checks(self.grading, stages.learned)
+        self._findings, self._culprits = Settled[list[Finding]](), Settled[list[int]]()
+        self._model_shares = Settled[Floats]()
+        self._guarded, self._scores = np.empty(0, bool), np.empty(0)
         self._score(0, 0)
 
-    def update(self, live: Floats, control: Floats | None = None) -> Assessment:
-        """Takes all live values so far, as series by steps, and judges only what is new."""
+    def update(self, live: Floats, control: Floats | None = None, unchanged: int = 0) -> Assessment:
+        """Takes all live values so far, as series by steps, and judges only what is new.
+
+        A caller that knows how many of the first steps are `unchanged` spares it comparing those.
+        """
         if len(live) != len(self.series) or (control is not None and control.shape != live.shape):
             raise ValueError("live and control need one row for each of the session's series")
-        return self._score(*self._stages.update(live, control))
+        return self._score(*self._stages.update(live, control, None, unchanged))
 
     def excuse(self, excused: Flags | None) -> Assessment:
         """Judges again without the values that are marked. The next update takes them back."""
-        return self._score(*self._stages.update(self.evidence.sent, self.evidence.control, excused))
+        evidence = self.evidence
+        return self._score(
+            *self._stages.update(evidence.sent, evidence.control, excused, evidence.steps)
+        )
 
     def _score(self, step: int, row: int) -> Assessment:
-        self._blamed = {at: blamed for at, blamed in self._blamed.items() if at < step}
-        self._guarded = (self.grading.grades.grade == Grade.GUARDED).any(axis=1)
-        self._scores = np.where(self._guarded, 1, self._scorer.scores(step, row))
+        scores = self._scorer.scores(step, row)
+        since = self.evidence.steps - len(scores)
+        for kept in (self._findings, self._culprits, self._model_shares):
+            kept.forget(since)
+        self._checks.forget(since)
+        for part in self._readiness:
+            part.forget(since)
+        guarded = (self.grading.grades.grade[since:] == Grade.GUARDED.value).any(axis=1)
+        scores[guarded] = 1
+        # New arrays, since earlier assessments hold the old ones.
+        self._guarded = np.concatenate([self._guarded[:since], guarded])
+        self._scores = np.concatenate([self._scores[:since], scores])
         self.assessment = self.assess()
         return self.assessment
 
     def assess(self, *holds: Hold) -> Assessment:
         """The verdict, given also these reasons to wait, which come from outside its values."""
-        last, unsettled = self.evidence.steps - 1, list[Finding]()
+        last, unsettled, more = self.evidence.steps - 1, list[Finding](), None
         decision = decide(self._guarded, self._scores, self._threshold, holds)
-        if decision.step == last and self._cause(last) == "model" and self._blames_a_fall(last):
+        if decision.step == last and not self._called(last) and self._blames_a_fall(last):
             reason = "Too early to tell: the newest step fell, and may be incomplete."
-            holds += (Hold("readiness", reason, delays_rollback=True),)
+            more = Hold("readiness", reason, delays_rollback=True)
         elif decision.step is None:
-            if last >= 0:
-                waits = self.grading.grades.grade[last] == Grade.UNSETTLED
-                unsettled = findings_at(self.grading, last, waits & self._scorer.would_call(last))
-            holds += self._unready(unsettled)
-        return self._in_words(
-            decide(self._guarded, self._scores, self._threshold, holds), unsettled
-        )
+            unsettled = self._unsettled(last) if last >= 0 else []
+            more = self._unready(unsettled)
+        if more:
+            decision = decide(self._guarded, self._scores, self._threshold, (*holds, more))
+        return self._in_words(decision, unsettled)
 
-    def _unready(self, unsettled: list[Finding]) -> tuple[Hold, ...]:
+    def _unsettled(self, step: int) -> list[Finding]:
+        if not np.count_nonzero(waits := self.grading.grades.grade[step] == Grade.UNSETTLED.value):
+            return []
+        return findings_at(self.grading, step, waits & self._scorer.would_call(step))
+
+    def _missing(self) -> str | None:
+        if not self.series:
+            return "there are no series, and no history"
+        return next(filter(None, map(Readiness.missing, self._readiness)), None)
+
+    def _unready(self, unsettled: list[Finding]) -> Hold | None:
         # With no requests, that is the news, and not the series that went with them.
         lost = "; ".join([one.text for one in unsettled if one.kind == "vanished"][:NAMED])
-        if missing := what_is_missing(self.evidence) or lost:
-            return (Hold("readiness", f"Too little to judge: {missing}."),)
+        if missing := self._missing() or lost:
+            return Hold("readiness", f"Too little to judge: {missing}.")
+        if not unsettled:
+            return None
         early = "; ".join(one.text for one in unsettled[:NAMED])
-        if unsettled and all(one.text.endswith(ASKS) for one in unsettled):
-            return (Hold("readiness", f"It needs an answer: {early}. {HOW_TO_ANSWER}"),)
-        return (Hold("readiness", f"Too early to tell: {early}."),) if early else ()
+        if all(one.text.endswith(ASKS) for one in unsettled):
+            return Hold("readiness", f"It needs an answer: {early}. {HOW_TO_ANSWER}")
+        return Hold("readiness", f"Too early to tell: {early}.")
 
-    def _called(self, step: int) -> list[Finding]:
-        """What the evidence shows at a rollback's step. Nothing, if only a model says so."""
+    def _guilty(self, step: int) -> list[int]:
+        """The metrics of the slices in which the harm at a step lies."""
+        grading = self.grading
+        return self._culprits.at(
+            step, lambda at: culprits_at(grading, at, grading.grades.grade[at] >= Grade.HARM.value)
+        )
+
+    def _find(self, step: int) -> list[Finding]:
         grade = self.grading.grades.grade[step]
-        if (grade >= Grade.HARM).any() or self._model:
-            return findings_at(self.grading, step, grade >= Grade.HARM)
+        if (harm := grade >= Grade.HARM.value).any() or self._model:
+            return findings_at(self.grading, step, harm, self._guilty(step))
         # The user has lowered the threshold.
         return findings_at(self.grading, step, grade >= min(grade.max(), Grade.DOUBTFUL))
 
-    def _cause(self, step: int) -> Cause:
-        return cast(Cause, next((one.kind for one in self._called(step)), "model"))
+    def _called(self, step: int) -> list[Finding]:
+        """What the evidence shows at a rollback's step. Nothing, if only a model says so."""
+        return self._findings.at(step, self._find)
+
+    def _raised_by(self, step: int) -> Floats:
+        """How much each series raised a model's score."""
+        return self._model_shares.at(step, self._scorer.shares)
 
     def _blames_a_fall(self, step: int) -> bool:
-        row = int(self._scorer.shares(step).argmax())
+        row = int(self._raised_by(step).argmax())
         return bool(self.live[row, step] < self.extractor.baseline.table[row, LEVEL])
 
     def _in_words(self, decision: Decision, findings: list[Finding]) -> Assessment:
@@ -122,7 +162,7 @@ class Session:
             verdict=decision.verdict,
             score=score,
             threshold=self._threshold,
-            steps=int(np.flatnonzero(self.evidence.traffic.heard.any(axis=1)).max(initial=-1)) + 1,
+            steps=max(self.evidence.traffic.heard_until[-1:].ravel().tolist(), default=0),
             reason=reason + ("" if self._model else BY_RULE),
             decided_step=step,
             scores=self._scores,
@@ -130,21 +170,15 @@ class Session:
             judged_by="model" if self._model else "rule",
             cause=None if step is None else cast(Cause, findings[0].kind if findings else "model"),
             basis=decision.basis,
-            culprits=() if step is None else self._culprits(step),
+            culprits=() if step is None else self._guilty_rows(step),
         )
 
-    def _culprits(self, step: int) -> tuple[int, ...]:
-        chosen = self.grading.grades.grade[step] >= Grade.HARM
-        rows = self.evidence.metrics.row[culprits_at(self.grading, step, chosen)]
-        return tuple(dict.fromkeys(rows.tolist()))
+    def _guilty_rows(self, step: int) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(self.evidence.metrics.row[self._guilty(step)].tolist()))
 
     def checks(self) -> list[Check]:
         """A line for each series: at the step of a rollback, or else at the newest."""
-        called = self.assessment.decided_step
-        step = self.evidence.steps - 1 if called is None else called
-        return checks_at(
-            self.grading, step, self._tolerances, self.assessment, self.blamed_by_model
-        )
+        return self._checks.of(self.assessment, self.blamed_by_model)
 
     @property
     def blamed_by_model(self) -> int | None:
@@ -152,15 +186,13 @@ class Session:
         step = self.assessment.decided_step
         if step is None or self.assessment.cause != "model":
             return None
-        if step not in self._blamed:
-            self._blamed[step] = int(self._scorer.shares(step).argmax())
-        return self._blamed[step]
+        return int(self._raised_by(step).argmax())
 
     def traces(self, deployment_id: str) -> list[Trace]:
         """What the memory keeps of this rollout: one for each service that was measured."""
         blamed, step = np.zeros(len(self.series), bool), self.assessment.decided_step
         if step is not None and self.assessment.cause == "model":
-            shares = self._scorer.shares(step)
+            shares = self._raised_by(step)
             blamed = shares >= shares.max() / NAMED
         return traces_of(self.grading, deployment_id, self.first_slot, blamed)
 
@@ -171,7 +203,7 @@ class Session:
 
     @property
     def steps_with_values(self) -> int:
-        return int(self.evidence.traffic.heard.any(axis=1).sum())
+        return max(self.evidence.traffic.steps_with_values[-1:, :1].ravel().tolist(), default=0)
 
     def time_of(self, step: int) -> int:
         return (self.first_slot + step) * self.step_seconds
@@ -206,10 +238,10 @@ class Session:
                 harm, 1 + shares + (grade > Grade.HARM), shares / 2 * (grade >= Grade.DOUBTFUL)
             )
             # Slices that only share their whole's trouble would crowd out all else.
-            guilty = np.isin(np.arange(len(shares)), self._culprits(step))
+            guilty = np.isin(np.arange(len(shares)), self._guilty_rows(step))
             shares = np.where(guilty, 2 + shares, shares / (1 + 2 * self.roles.slicing.covered))
         elif self._model:
-            shares = self._scorer.shares(step)
+            shares = self._raised_by(step)
         return np.asarray(shares / (shares.sum() or 1))
 
     def embedding(self) -> Floats | None:

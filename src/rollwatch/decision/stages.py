@@ -1,7 +1,7 @@
 """What is worked out for a rollout before any model is asked, in training as in the service."""
 
 from rollwatch.core.records import Flags, Floats, Rollout
-from rollwatch.decision.channels import EvidenceChannels, PriorChannels, hidden
+from rollwatch.decision.channels import EvidenceChannels, PriorChannels, Screen
 from rollwatch.decision.grading import Grading
 from rollwatch.features.extractor import Extractor, ExtraFeaturizer, roles_of
 from rollwatch.features.signals import Featurizer
@@ -29,23 +29,23 @@ class Stages:
         roles = roles_of(rollout, decision)
         self.learned = learned_series(spec, roles)
         self.grading = Grading(rollout, roles, self.learned)
-        self._hides_starts = "prior" in spec.families
+        self.screen = screen = (
+            Screen(self.grading, "prior" in spec.families) if spec.families else None
+        )
         channels: list[Featurizer] = []
-        if "evidence" in spec.families:
-            channels.append(EvidenceChannels(self.grading, self.learned, self._hides_starts))
-        if "prior" in spec.families:
-            channels.append(PriorChannels(self.grading, self.learned))
-        self._has_features = bool(spec.families)
-        aside = hidden(self.grading, self._hides_starts).T if spec.families else None
+        if screen and "evidence" in spec.families:
+            channels.append(EvidenceChannels(self.grading, screen, self.learned))
+        if screen and "prior" in spec.families:
+            channels.append(PriorChannels(self.grading, screen, self.learned))
+        aside = screen.unseen.hidden.T if screen else None
         self.extractor = Extractor(spec, rollout, decision, extra, roles, channels, aside)
 
     def update(
-        self, live: Floats, control: Floats | None, excused: Flags | None = None
+        self, live: Floats, control: Floats | None, excused: Flags | None = None, unchanged: int = 0
     ) -> tuple[int, int]:
         """Takes all values so far. Returns the first step, and row of features, that is new."""
-        step = self.grading.update(live, control, excused)
-        if not self._has_features:
+        step = self.grading.update(live, control, excused, unchanged)
+        if self.screen is None:
             return step, 0
-        return step, self.extractor.update(
-            live, control, step, hidden(self.grading, self._hides_starts).T
-        )
+        self.screen.update(step)
+        return step, self.extractor.update(live, control, step, self.screen.unseen.hidden.T)

@@ -1,21 +1,19 @@
 """The new pods beside the stable pods and beside what is usual, step by step."""
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.decision.harm import DOUBLING, LASTING_SAMPLES
-from rollwatch.decision.measure.baseline import Baseline
-from rollwatch.decision.measure.metrics import Metrics
-from rollwatch.decision.measure.traffic import Traffic
-from rollwatch.numerics.kernels import kernel
+from rollwatch.decision.measure.tables import Records, Table
+from rollwatch.numerics.kernels import lean_kernel
 
 # By definition: this share of a ceiling is full.
 FULL = 0.95
 
 
-class Deviations(NamedTuple):
+class Deviations(Table):
     """Steps by metrics, on each metric's scale."""
 
     new: Floats
@@ -46,101 +44,84 @@ class Deviations(NamedTuple):
     """Since then. Those that a dependency explains count too."""
 
 
-@kernel
-def _stable_level(stable: Floats, noise: float) -> float:
-    """The stable pods' mean of late, or the newest value where that is plainly worse."""
-    total = count = 0.0
-    for value in stable[-LASTING_SAMPLES:]:
-        if not np.isnan(value):
-            total, count = total + value, count + 1
-    return stable[-1] if stable[-1] > total / count + 2 * noise else total / count
-
-
-@kernel
+@lean_kernel
 def measure_deviations(
     scaled: Floats,
     cycles: Floats,
     values: Floats,
-    fresh: Flags,
-    metrics: Metrics,
-    baseline: Baseline,
+    arrivals: Records,
+    metrics: Records,
+    baseline: Records,
     allowance: Floats,
-    traffic: Traffic,
+    traffic: Records,
     since: int,
-    out: Deviations,
+    out: Records,
 ) -> None:
     """`scaled` has the new and then the stable pods' metrics, and `cycles` the timetable's.
 
     Both begin at `since`. `allowance` is ages by metrics.
     """
-    for index, row in enumerate(metrics.row):
-        owner, sign, level = metrics.volume[index], metrics.sign[index], baseline.level[index]
-        leader = baseline.leader[index]
-        for step in range(since, values.shape[1]):
-            requests, share = traffic.requests[step, owner], traffic.share[step, owner]
-            thin = traffic.thin[step, owner] and metrics.on_requests[index]
-            skipped = thin or traffic.skipped[step, owner]
+    for step in range(since, len(out)):
+        for index in range(len(metrics)):
+            metric, past, cell = metrics[index], baseline[index], out[step, index]
+            served, value = traffic[step, metric.volume], values[0, metric.row, step]
+            sign, level, share = metric.sign, past.level, served.share
+            skipped = (served.thin & metric.on_requests) | served.skipped
             new = np.nan if skipped else scaled[0, index, step - since]
-            out.new[step, index], out.stable[step, index] = new, scaled[1, index, step - since]
-            sample = out.sample[step - 1, index] if step else -1
-            started = out.started[step - 1, index] if step else -1
-            seen = out.samples_seen[step - 1, index] if step else 0
-            if traffic.restarted[step, owner] and metrics.warms_up[index]:
+            cell.new, cell.stable = new, scaled[1, index, step - since]
+            sample, started, seen, inherited = -1, -1, 0, True
+            if step:
+                before = out[step - 1, index]
+                sample, started, seen = before.sample, before.started, before.samples_seen
+                inherited = before.inherited
+            if served.restarted & metric.warms_up:
                 started, seen = -1, 0
-            if not (skipped or np.isnan(values[row, step])) and (fresh[row, step] or started < 0):
+            is_fresh = arrivals[step, metric.row].sampled_until > step
+            if (is_fresh | (started < 0)) and not (skipped | math.isnan(value)):
                 started, seen = step if started < 0 else started, seen + 1
-                sample = sample if np.isnan(new) else step
-            out.sample[step, index], out.started[step, index] = sample, started
-            out.samples_seen[step, index] = seen
-            stable = _stable_level(out.stable[: step + 1, index], baseline.noise[index])
-            usual, highest = level, cycles[1, index, step - since]
-            if metrics.load_power[index] and requests > baseline.peak_traffic[index] > 0:
-                usual += metrics.load_power[index] * np.log(requests / baseline.peak_traffic[index])
-            if leader >= 0:
-                usual += np.fmax(
-                    sign * (scaled[0, leader, step - since] - baseline.level[leader]), 0.0
-                )
+                sample = sample if math.isnan(new) else step
+            cell.sample, cell.started, cell.samples_seen = sample, started, seen
+            # The stable pods' mean of late, or the newest value where that is plainly worse.
+            total = count = 0.0
+            for at in range(max(step + 1 - LASTING_SAMPLES, 0), step + 1):
+                theirs = out[at, index].stable
+                if not math.isnan(theirs):
+                    total, count = total + theirs, count + 1
+            stable = cell.stable if cell.stable > total / count + 2 * past.noise else total / count
+            usual, alone = level, count == 0
+            if metric.load_power and served.requests > past.peak_traffic > 0:
+                usual += metric.load_power * math.log(served.requests / past.peak_traffic)
+            if past.leader >= 0:
+                led = scaled[0, past.leader, step - since] - baseline[past.leader].level
+                usual += np.fmax(sign * led, 0.0)
             usual = np.fmax(usual, cycles[0, index, step - since])
             # Stable pods would show a shift that began earlier, and no longer than it lasts.
-            inherited = np.isnan(stable) and (step == 0 or out.inherited[step - 1, index])
-            inherited &= baseline.inherited[index] > level
-            inherited &= not new < (level + baseline.inherited[index]) / 2
-            usual = np.fmax(usual, baseline.inherited[index]) if inherited else usual
-            if metrics.per_request[index] and not metrics.linear[index] and sign < 0 and share > 1:
+            inherited &= alone & (past.inherited > level) & (not new < (level + past.inherited) / 2)
+            usual = np.fmax(usual, past.inherited) if inherited else usual
+            if metric.per_request & (not metric.linear) & (sign < 0) & (share > 1):
                 # Extra requests, such as a crawler's, need bring no outcomes.
-                usual += np.log(share)
+                usual += math.log(share)
             reference = np.fmax(usual, stable)
-            if metrics.is_sum[index] and share < 1:
-                reference -= np.log(max(share, 1e-3))
-            excess, allowed = new - reference, metrics.tolerance[index]
-            change = abs(np.exp(sign * new) - np.exp(sign * reference))
-            change *= requests if metrics.per_request[index] else 1
-            if metrics.linear[index]:
-                allowed = max(allowed, metrics.relative_tolerance[index] * reference)
-                change = (
-                    excess / metrics.factor[index] * (requests if metrics.per_request[index] else 1)
-                )
-            limit = metrics.limit_row[index]
-            ceiling = values[limit, step] if limit >= 0 else metrics.ceiling[index]
-            pinned = (
-                values[row, step] >= FULL * ceiling > 0
-                and np.exp(reference) < (2 * FULL - 1) * ceiling
-            )
-            out.pinned[step, index] = pinned = (
-                pinned and sign > 0 and not (metrics.linear[index] or metrics.user_sized[index])
-            )
-            excess = np.maximum(excess, DOUBLING) if pinned else excess
-            out.usual[step, index], out.whole[step, index] = usual, excess
+            if metric.is_sum & (share < 1):
+                reference -= math.log(np.fmax(share, 1e-3))
+            excess = rise = new - reference
+            allowed = metric.tolerance
+            if metric.linear:
+                allowed = np.fmax(allowed, metric.relative_tolerance * reference)
+            ceiling = values[0, metric.limit_row, step] if metric.limit_row >= 0 else metric.ceiling
+            if value >= FULL * ceiling > 0 and math.exp(reference) < (2 * FULL - 1) * ceiling:
+                cell.pinned = (sign > 0) & (not (metric.linear | metric.user_sized))
+            excess = DOUBLING if cell.pinned & (excess < DOUBLING) else excess
+            cell.usual, cell.whole = usual, excess
             # That nothing at all is done is never a habit.
-            if excess > 0 and not (metrics.is_sum[index] and values[row, step] == 0):
-                excess = max(excess - allowance[min(step - started, len(allowance) - 1), index], 0)
-            out.excess[step, index], out.mix[step, index] = excess, 0
-            out.beside_stable[step, index], out.inherited[step, index] = (
-                not np.isnan(stable),
-                inherited,
-            )
-            out.seen_once[step, index] = np.isnan(stable) and new <= highest + allowed
-            out.exceeds_tolerance[step, index] = excess > allowed and not (
-                change < metrics.floor[index]
-                or sign * (values[row, step] - metrics.objective[index]) <= 0
-            )
+            if (excess > 0) & (not (metric.is_sum & (value == 0))):
+                age = min(step - started, len(allowance) - 1)
+                excess = max(excess - allowance[age, index], 0.0)
+            cell.excess, cell.beside_stable, cell.inherited = excess, not alone, inherited
+            cell.seen_once = alone & (new <= cycles[1, index, step - since] + allowed)
+            if excess > allowed:
+                change = abs(math.exp(sign * new) - math.exp(sign * reference))
+                change = rise / metric.factor if metric.linear else change
+                change *= served.requests if metric.per_request else 1.0
+                fine = (change < metric.floor) | (sign * (value - metric.objective) <= 0)
+                cell.exceeds_tolerance = not fine

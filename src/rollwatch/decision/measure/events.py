@@ -1,19 +1,18 @@
 """What is counted and not compared: restarts, silent steps, and steps past a user's limit."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.decision.harm import FEWEST_SAMPLES
-from rollwatch.decision.measure.baseline import Baseline
 from rollwatch.decision.measure.cadence import patience
-from rollwatch.decision.measure.deviations import Deviations
 from rollwatch.decision.measure.history import History
 from rollwatch.decision.measure.metrics import Metrics
-from rollwatch.decision.measure.traffic import Traffic
+from rollwatch.decision.measure.tables import Records, Table
 from rollwatch.meaning.roles import Roles
-from rollwatch.numerics.kernels import kernel
+from rollwatch.numerics.kernels import lean_kernel
 
 # By definition: restarts within half an hour belong to one loop.
 LOOP_SECONDS = 1800
@@ -31,7 +30,7 @@ class Bounds(NamedTuple):
     """Whether its limit is meant for the values as they are sent, and not for their increases."""
 
 
-class Events(NamedTuple):
+class Events(Table):
     """Steps by metrics."""
 
     restarts: Floats
@@ -62,68 +61,52 @@ def bounds_of(history: History, metrics: Metrics, roles: Roles) -> Bounds:
     return Bounds._make(one[metrics.row] for one in by_series)
 
 
-@kernel
-def _restarts(
-    new: Floats, stable: Floats, usual: float, floor: float, times: float
-) -> tuple[float, int]:
-    """The most in any stretch up to the newest step, which is first."""
-    most = own = others = 0.0
-    count = steps = 0
-    for age, value in enumerate(new):
-        others += np.fmax(stable[age], 0.0)
-        if value > 0:
-            own, count, expected = own + value, count + 1, max(usual * (age + 1), others)
-            more = own - max(times * expected + 4 * np.sqrt(expected), floor * count)
-            most, steps = (more, count) if more > most else (most, steps)
-    return most, steps
-
-
-@kernel
+@lean_kernel
 def measure_events(
     sent: Floats,
     values: Floats,
-    deviations: Deviations,
-    traffic: Traffic,
-    metrics: Metrics,
-    baseline: Baseline,
-    bounds: Bounds,
+    deviations: Records,
+    traffic: Records,
+    metrics: Records,
+    baseline: Records,
+    bounds: Records,
     step_seconds: int,
     since: int,
-    out: Events,
+    out: Records,
 ) -> None:
-    """`values` are those of the new pods, and then of the stable pods."""
-    for index, row in enumerate(metrics.row):
-        owner, per_step = metrics.volume[index], metrics.per_step[index]
-        for step in range(since, values.shape[2]):
-            silent = out.silent_steps[step - 1, index] if step else 0.0
-            breaches = out.breaches[step - 1, index] if step else 0.0
-            value, requests = values[0, row, step], traffic.requests[step, owner]
-            skipped = traffic.skipped[step, owner]
-            if np.isnan(value):
+    """`sent` and `values` are those of the new pods, and then of the stable pods."""
+    loop_steps = max(LOOP_SECONDS // step_seconds, 2 * FEWEST_SAMPLES)
+    for step in range(since, len(out)):
+        for index in range(len(metrics)):
+            # At the first step, `before` is the cell itself, which is still zeros.
+            metric, cell, before = metrics[index], out[step, index], out[max(step - 1, 0), index]
+            row, served, bound = metric.row, traffic[step, metric.volume], bounds[index]
+            value = values[0, row, step]
+            if math.isnan(value):
                 # With no requests there is no latency, and that is not a lost series.
-                excused = skipped or (metrics.on_requests[index] and requests == 0)
-                expected = bounds.patience[index] > 0 or not np.isnan(values[1, row, step])
-                silent += expected and not excused and traffic.heard[step].any()
-            else:
-                silent = 0.0
-            value = sent[row, step] if bounds.as_sent[index] else value
-            if np.isfinite(value) and not (skipped or requests < bounds.least_requests[index]):
-                breaches = (
-                    0.0 if bounds.lowest[index] <= value <= bounds.highest[index] else breaches + 1
-                )
-            out.silent_steps[step, index], out.breaches[step, index] = silent, breaches
-            if metrics.crashes[index]:
-                lately = np.arange(
-                    step, max(step - max(LOOP_SECONDS // step_seconds, 2 * FEWEST_SAMPLES), -1), -1
-                )
+                excused = served.skipped | (metric.on_requests & (served.requests == 0))
+                expected = (bound.patience > 0) | (not math.isnan(values[1, row, step]))
+                silent = expected & (not excused) & served.any_heard
+                cell.silent_steps = before.silent_steps + silent
+            value, cell.breaches = sent[0, row, step] if bound.as_sent else value, before.breaches
+            excused = served.skipped | (served.requests < bound.least_requests)
+            if math.isfinite(value) & (not excused):
+                breaks = (value < bound.lowest) | (value > bound.highest)
+                cell.breaches = (cell.breaches + 1) * breaks
+            if not metric.crashes:
+                continue
+            # The most restarts in any stretch up to this step.
+            most = own = others = count = 0.0
+            usual = np.fmax(math.exp(baseline[index].level) * metric.per_step, 0.0)
+            times = max(2.0, math.exp(metric.tolerance))
+            for age in range(min(loop_steps, step + 1)):
+                value, then = values[0, row, step - age], deviations[step - age, index]
+                others += np.fmax(values[1, row, step - age] * metric.per_step, 0.0)
                 # A rate adds up over every step, but a repeated count is the same restarts again.
-                counts = (deviations.sample[lately, index] == lately) | metrics.is_rate[index]
-                counts &= ~np.isnan(deviations.new[lately, index])
-                counts &= ~(values[0, row][lately] <= metrics.objective[index])
-                out.restarts[step, index], out.restart_steps[step, index] = _restarts(
-                    values[0, row][lately] * per_step * counts,
-                    values[1, row][lately] * per_step,
-                    np.fmax(np.exp(baseline.level[index]) * per_step, 0.0),
-                    metrics.floor[index] * per_step,
-                    max(2.0, np.exp(metrics.tolerance[index])),
-                )
+                counts = ((then.sample == step - age) | metric.is_rate) & (not math.isnan(then.new))
+                if counts & (value > 0) & (not value <= metric.objective):
+                    own, count = own + value * metric.per_step, count + 1
+                    due, floor = max(usual * (age + 1), others), metric.floor * metric.per_step
+                    more = own - max(times * due + 4 * math.sqrt(due), floor * count)
+                    if more > most:
+                        cell.restarts, cell.restart_steps, most = more, count, more

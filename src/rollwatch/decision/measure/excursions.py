@@ -7,7 +7,6 @@ import numpy as np
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.decision.harm import FEWEST_SAMPLES, LAUNCH_SAMPLES
 from rollwatch.decision.measure.metrics import Metrics
-from rollwatch.numerics.kernels import kernel
 
 # By definition: a level at which a tenth of the history lay was often reached.
 OFTEN = 0.1
@@ -23,25 +22,32 @@ class Excursions(NamedTuple):
     """Of those that look like launches, though no release is known to have begun then."""
 
 
-@kernel
-def _runs(excess: Floats, threshold: float) -> Floats:
-    """Each one's first sample, length and median. One lower sample does not end a run."""
-    found, count, first, last = np.empty((len(excess), 3)), 0, -1, -1
-    for place, value in enumerate(excess):
-        if value > threshold:
-            first, last = place if first < 0 else first, place
-        elif first >= 0 and place > last + 1:
-            found[count] = float(first), last + 1.0 - first, np.median(excess[first : last + 1])
-            count, first = count + 1, -1
-    return found[:count]
+def _runs(above: Flags) -> tuple[Integers, Integers]:
+    """The first sample and the length of each that has ended. One lower sample does not end it."""
+    places = np.flatnonzero(above)
+    ends = np.flatnonzero(np.diff(places, append=len(above)) > 2)
+    first = places[np.append(0, ends + 1)[:-1]]
+    return first, places[ends] + 1 - first
+
+
+def _medians(values: Floats, first: Integers, length: Integers) -> Floats:
+    run, start = np.repeat(np.arange(len(first)), length), np.cumsum(length) - length
+    own = values[np.arange(len(run)) + (first - start)[run]]
+    ordered = own[np.lexsort((own, run))]
+    return (ordered[start + (length - 1) // 2] + ordered[start + length // 2]) / 2
 
 
 def excursions_of(excess: Floats, fresh: Flags, metrics: Metrics, launches: Integers) -> Excursions:
     """`excess` holds the samples that `fresh` marks. `launches` are columns of `fresh`."""
     found = Excursions(*np.zeros((4, len(excess))))
-    for index in np.flatnonzero(metrics.judged & ~metrics.counted & ~metrics.crashes):
-        runs = _runs(excess[index], metrics.harm_threshold[index])
-        first, length, height = runs[np.argsort(-runs[:, 2])].T
+    above = excess > metrics.harm_threshold[:, None]
+    shifts = metrics.judged & ~metrics.counted & ~metrics.crashes
+    for index in np.flatnonzero(shifts & (above.sum(axis=1) >= FEWEST_SAMPLES)):
+        first, length = _runs(above[index])
+        if len(first) < FEWEST_SAMPLES:
+            continue
+        height = _medians(excess[index], first, length)
+        first, length, height = np.array([first, length, height])[:, np.argsort(-height)]
         starts = np.unique(excess.shape[1] - np.cumsum(fresh[index, ::-1])[::-1][launches])
         ages = first[:, None] - starts
         # One or two excursions may have been incidents, and so may those that came with releases.

@@ -9,7 +9,6 @@ from rollwatch.core.memory import RELEASES, Trace
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.core.slices import slice_of
 from rollwatch.decision.harm import (
-    BY_HALF,
     CERTAIN_SIGMAS,
     FEWEST_SAMPLES,
     LASTING_SAMPLES,
@@ -259,25 +258,3 @@ def start_steps(habits: Habits, metrics: Metrics) -> Integers:
     first = raised.argmax(axis=0)
     over = ~raised & (np.arange(len(raised))[:, None] > first)
     return np.asarray(over.argmax(axis=0) * (raised.any(axis=0) & (first < FEWEST_SAMPLES)))
-
-
-class Departures(NamedTuple):
-    """Steps by metrics: how far a release lies above its service's good ones."""
-
-    spreads: Floats
-    """Over the last five steps."""
-    long_spreads: Floats
-    long_excess: Floats
-    """Over the last twelve, once there are most of those, and while it is still above."""
-
-
-def departures(excess: Floats, ages: Integers, habits: Habits) -> Departures:
-    rows, own = np.clip(ages, 0, len(habits.centre) - 1), excess.astype(float)
-    bands = habits.centre, habits.spread, habits.long_centre, habits.long_spread
-    centre, spread, long_centre, long_spread = (np.take_along_axis(one, rows, 0) for one in bands)
-    spreads = (_lately(own) - centre) / spread
-    counts = (ages >= LAUNCH_SAMPLES - LASTING_SAMPLES) & (spreads > 1)
-    # One spike is no departure.
-    own = np.minimum(own, centre + np.fmax(CERTAIN_SIGMAS * spread, BY_HALF))
-    above = (_weighted(own - centre, spread) - long_centre) * counts
-    return Departures(spreads, above / long_spread, above)

@@ -7,10 +7,11 @@ import numpy as np
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.decision.harm import LASTING_SAMPLES
 from rollwatch.decision.measure.metrics import Metrics
+from rollwatch.decision.measure.tables import Table
 from rollwatch.meaning.roles import Roles
 
 
-class Nodes(NamedTuple):
+class Nodes(Table):
     """Steps by metrics."""
 
     level: Floats

@@ -1,10 +1,11 @@
 """What the newest samples of a metric show together: a shift, a fade, spikes or growth."""
 
-from typing import NamedTuple
+import math
+from typing import Any
 
 import numpy as np
 
-from rollwatch.core.records import Flags, Floats, Integers
+from rollwatch.core.records import Floats, Integers
 from rollwatch.decision.harm import (
     CERTAIN_NATS,
     CERTAIN_SIGMAS,
@@ -17,11 +18,9 @@ from rollwatch.decision.harm import (
     NOTICEABLE,
     SHORTEST_SECONDS,
 )
-from rollwatch.decision.measure.baseline import HIGH, TAILS, Baseline
-from rollwatch.decision.measure.deviations import Deviations
-from rollwatch.decision.measure.metrics import Metrics
-from rollwatch.decision.measure.traffic import Traffic
-from rollwatch.numerics.kernels import kernel
+from rollwatch.decision.measure.baseline import HIGH, TAILS
+from rollwatch.decision.measure.tables import Record, Records, Table, inner_kernel
+from rollwatch.numerics.kernels import lean_kernel
 from rollwatch.numerics.quantiles import MAD_TO_SIGMA
 
 MOST_SAMPLES = 4 * LAUNCH_SAMPLES
@@ -42,9 +41,13 @@ SLICE_HOP = 0.35
 NARROW_SAMPLES = 7
 # Chosen: the requests that show a slice to be twice as slow, and how many times its tail counts.
 SLICE_REQUESTS, TAIL_REQUESTS = 30, 10
+MIDDLE_TAIL = len(TAILS) // 2 - 1
+# numba compiles a kernel once more for each literal that it is called with.
+ZERO: Any = np.int64(0)
+NO: Any = np.False_
 
 
-class Shapes(NamedTuple):
+class Shapes(Table):
     """Steps by metrics. A step with no new sample repeats the row before it."""
 
     effect: Floats
@@ -71,272 +74,291 @@ class Shapes(NamedTuple):
     """By how much in those, as a share of the reference."""
 
 
-class Sizes(NamedTuple):
-    tolerance: float
-    harm_threshold: float
-    lasting_samples: int
-    in_a_row: int
-    tails: Floats
-    history_samples: int
-    doubt: float
+# One metric's newest samples since the pods started, newest first, and what they are held against.
+SAMPLES: np.dtype[Any] = np.dtype(
+    [
+        ("count", np.int64),
+        *((name, np.float64, MOST_SAMPLES) for name in ("excess", "new", "stable")),
+        ("over", np.int8, MOST_SAMPLES),
+        # How long ago each began.
+        ("seconds", np.float64, MOST_SAMPLES),
+        # Behind each, for a slice. Otherwise infinite.
+        ("requests", np.float64, MOST_SAMPLES),
+        # Each one's number, and a 0. A dependency has explained those that are skipped.
+        ("seen", np.int64, MOST_SAMPLES + 1),
+        *((name, np.float64) for name in ("noise", "drift", "hop", "in_a_row")),
+        # Room to work in.
+        *((name, np.float64, MOST_SAMPLES) for name in ("ordered", "levels")),
+    ],
+    align=True,
+)
 
 
-class Samples(NamedTuple):
-    """One metric's, newest first. `seconds` is how long ago each began."""
-
-    excess: Floats
-    over: Flags
-    seconds: Floats
-    noise: float
-    drift: float
-    hop: float
-    requests: Floats
-    """Behind each, for a slice. Otherwise infinite."""
-    seen: Integers
-    """Each one's number. A dependency has explained those that are skipped."""
+@inner_kernel
+def _median_with(value: float, ordered: Floats, count: int) -> float:
+    """Adds a value to so many that are in order. It has no branch, which would be mispredicted."""
+    above = np.inf
+    for place in range(count, 0, -1):
+        below = ordered[place - 1]
+        lower = value if value < above else above
+        ordered[place], above = below if below > lower else lower, below
+    ordered[0] = value if value < above else above
+    return float(ordered[count >> 1] + ordered[(count + 1) >> 1]) / 2
 
 
-@kernel
-def _hop_chance(quantile: float, requests: float) -> float:
-    """How often a high quantile of so few requests lands in a tail that is no heavier."""
-    mean = NEAR_EDGE * (1 - quantile) * requests
-    if not 0 < mean < 100:
-        return 0.0
-    term = below = np.exp(-mean)
-    for count in range(1, int((1 - quantile) * requests) + 1):
-        term *= mean / count
-        below += term
-    return float(1 - below)
+@inner_kernel
+def _mean(values: Floats, first: int, end: int) -> float:
+    total = 0.0
+    for place in range(first, end):
+        total += values[place]
+    return total / (end - first)
 
 
-@kernel
-def _surprise(count: int, samples: int, chance: float) -> float:
-    """How unlikely it is, in nats, that so many of the samples did what one does by this chance."""
-    seen = count / samples
-    if seen <= chance:
-        return 0.0
-    rest = (1 - seen) * np.log((1 - seen) / (1 - chance)) if seen < 1 else 0.0
-    return float(samples * (seen * np.log(seen / chance) + rest))
+@inner_kernel
+def _noise(values: Floats, count: int, trend: float, ordered: Floats) -> float:
+    """From the median change between samples, less the `trend` by which each has risen."""
+    known, median = ZERO, 0.0
+    for place in range(1, count):
+        change = values[place - 1] - values[place] - trend
+        if not math.isnan(change):
+            known, median = known + 1, _median_with(abs(change), ordered, known)
+    return MAD_TO_SIGMA / math.sqrt(2.0) * median
 
 
-@kernel
-def _chance(tails: Floats, samples: int, level: float) -> float:
-    """The share of the history that lay this far above what was expected."""
-    chance = TAILS[0]
-    for place, tail in enumerate(TAILS):
-        chance = chance if tails[place] >= level else tail
-    return max(chance, 1 / (samples + 1)) if samples else TAILS[2]
+@inner_kernel
+def _closest_to_harm(samples: Record, metric: Record, past: Record, out: Record) -> int:
+    """Notes the shift of some of the newest samples, and returns how many those are.
 
-
-@kernel
-def _noise(values: Floats) -> float:
-    changes = np.diff(values)
-    changes = changes[~np.isnan(changes)]
-    return MAD_TO_SIGMA / np.sqrt(2) * float(np.median(np.abs(changes))) if len(changes) else 0.0
-
-
-@kernel
-def _shift(samples: Samples, size: int, sizes: Sizes) -> tuple[float, float, float, float]:
-    """The effect, error, certainty and duration of the newest `size` samples."""
-    excess, noise, middle = samples.excess[:size], samples.noise, np.median(samples.excess[:size])
-    effect = np.clip(excess, middle - 2 * noise, middle + 2 * noise).mean()
-    # What has come down since counts only as far as it is still there.
-    effect = min(effect, excess[: -(-size // 3)].mean() + noise)
-    error = np.sqrt(samples.drift**2 + noise**2 / size)
-    mark = max(sizes.tolerance, MOST_OF * middle)
-    high = ((excess > mark) & samples.over[:size]).sum()
-    if not samples.over[0] or 2 * high <= size:
-        return effect, error, 0.0, 0.0
-    chance = max(_chance(sizes.tails, sizes.history_samples, mark), samples.hop)
-    sigmas = min(effect / REAL_SIGMAS, (effect - sizes.tolerance) / CERTAIN_SIGMAS) / error
-    seconds = samples.seconds[size - 1]
-    plain = seconds >= 2 * (SHORTEST_SECONDS if effect >= GROSS else LAUNCH_SECONDS)
-    needed = max(FEWEST_SAMPLES if plain else sizes.lasting_samples, sizes.in_a_row)
-    span = samples.seen[0] - (samples.seen[size] if size < len(samples.seen) else 0)
-    duration = min(high / needed, max(seconds / SHORTEST_SECONDS, span / LAUNCH_SAMPLES))
-    sigmas /= np.sqrt(1 + 2 * sizes.doubt / REAL_SIGMAS**2)
-    surprise = _surprise(high, size, chance) / (CERTAIN_NATS + sizes.doubt)
-    # A handful of requests may all be slow ones by chance, the less so the slower they are.
-    ample = samples.requests[:size].sum() * (effect / DOUBLING) ** 2 / SLICE_REQUESTS
-    return effect, error, min(sigmas, surprise, ample), duration
-
-
-@kernel
-def _closest_to_harm(samples: Samples, sizes: Sizes) -> int:
-    """How many of the newest samples. Within the tolerance, the surest change that has lasted."""
-    size, chosen, best = 0, 0, -np.inf
-    while size < len(samples.excess):
-        size = min(size + size // 2 + (size < 2), len(samples.excess))
-        effect, error, certainty, duration = _shift(samples, size, sizes)
-        closeness = min(certainty, duration, effect / sizes.harm_threshold)
+    Within the tolerance, it is the surest change that has lasted.
+    """
+    excess, over, noise, tolerance = samples.excess, samples.over, samples.noise, metric.tolerance
+    chosen, wanted, best = 0, 1, -np.inf
+    for last in range(samples.count):
+        size, middle = last + 1, _median_with(excess[last], samples.ordered, last)
+        if (size < wanted) & (size < samples.count):
+            continue
+        wanted, third = size + (size >> 1) + (size < 2), (size + 2) // 3
+        lowest, highest, total, newest = middle - 2 * noise, middle + 2 * noise, 0.0, 0.0
+        for place in range(size):
+            value = excess[place] if excess[place] > lowest else lowest
+            total += value if value < highest else highest
+            newest += excess[place] if place < third else 0.0
+        # What has come down since counts only as far as it is still there.
+        effect = min(total / size, newest / third + noise)
+        error = math.sqrt(samples.drift * samples.drift + noise * noise / size)
+        mark, high = max(tolerance, MOST_OF * middle), 0
+        certainty = duration = requests = 0.0
+        for place in range(size * over[0]):
+            high += (excess[place] > mark) & over[place]
+            requests += samples.requests[place]
+        if 2 * high > size:
+            # The share of the history that lay this far above what was expected.
+            chance = TAILS[0]
+            for place in range(len(TAILS)):
+                chance = chance if past.tails[place] >= mark else TAILS[place]
+            chance = max(chance, 1 / (past.samples + 1)) if past.samples else TAILS[2]
+            chance, seen = max(chance, samples.hop), high / size
+            # How unlikely it is that so many of the samples did what one does by that chance.
+            rest = (1 - seen) * math.log((1 - seen) / (1 - chance)) if seen < 1 else 0.0
+            nats = size * (seen * math.log(seen / chance) + rest) if seen > chance else 0.0
+            sigmas = min(effect / REAL_SIGMAS, (effect - tolerance) / CERTAIN_SIGMAS) / error
+            sigmas /= math.sqrt(1 + 2 * metric.doubt / (REAL_SIGMAS * REAL_SIGMAS))
+            # A handful of requests may all be slow ones by chance, the less so the slower they are.
+            ample = requests * (effect / DOUBLING) * (effect / DOUBLING) / SLICE_REQUESTS
+            certainty = min(min(sigmas, nats / (CERTAIN_NATS + metric.doubt)), ample)
+            seconds, span = samples.seconds[last], samples.seen[0] - samples.seen[size]
+            plain = seconds >= 2 * (SHORTEST_SECONDS if effect >= GROSS else LAUNCH_SECONDS)
+            needed = LASTING_SAMPLES if metric.warms_up & (not plain) else FEWEST_SAMPLES
+            duration = max(seconds / SHORTEST_SECONDS, span / LAUNCH_SAMPLES)
+            duration = min(high / max(1.0 * needed, samples.in_a_row), duration)
+        closeness = min(min(certainty, duration), effect / metric.harm_threshold)
         if closeness <= 0:
             closeness = -1 / max(effect / error * (size >= LASTING_SAMPLES), 1e-9)
         if closeness >= best:
             chosen, best = size, closeness
+            out.effect, out.error, out.certainty, out.duration = effect, error, certainty, duration
     return chosen
 
 
-@kernel
-def _pace(excess: Floats, seconds: Floats, is_young: bool, noise: float) -> float:
+@inner_kernel
+def _pace(excess: Floats, seconds: Floats, count: int, is_young: bool, noise: float) -> float:
     """The oldest third is left out, since a start may still be building up."""
-    third, peak = max(len(excess) // 3, 1), excess.argmax() if len(excess) else 0
-    if len(excess) < 2 * third:
+    third, peak, falls = max(count // 3, 1), 0, True
+    if count < 2 * third:
         return 0.0
-    late, early = excess[:third].mean(), excess[third : 2 * third].mean()
-    apart = seconds[third : 2 * third].mean() - seconds[:third].mean()
+    late = early = apart = 0.0
+    for place in range(third):
+        late, early = late + excess[place], early + excess[third + place]
+        apart += seconds[third + place] - seconds[place]
+    late, early = late / third, early / third
     # Over a few seconds, any flicker would be a fast pace.
-    flicker = max(NOTICEABLE / 2, 2 * noise / np.sqrt(third))
-    fall = (early - late) * (abs(early - late) > flicker) / min(apart, LAUNCH_SECONDS)
-    if is_young and peak:
+    flicker = max(NOTICEABLE / 2, 2 * noise / math.sqrt(third))
+    fall = (early - late) * (abs(early - late) > flicker) / min(apart / third, 1.0 * LAUNCH_SECONDS)
+    for place in range(1, count):
+        peak = place if excess[place] > excess[peak] else peak
+        falls &= excess[place - 1] < excess[place]
+    if is_young & (peak > 0):
         # A start comes down in steps, with pauses between them.
         fall = max(fall, (excess[peak] - late) / (seconds[peak] - seconds[0]) / 2)
-    if is_young and len(excess) >= FEWEST_SAMPLES:
+    if is_young & (count >= FEWEST_SAMPLES):
         # A steady drain or climb, from a level that is high already, is slow on a log scale.
-        steady = late * np.expm1(excess[2] - excess[0]) / (seconds[2] - seconds[0])
-        if (excess[:-1] < excess[1:]).all():
+        steady = late * math.expm1(excess[2] - excess[0]) / (seconds[2] - seconds[0])
+        if falls:
             fall = max(fall, steady / 2)
-        elif (np.diff(excess[:3]) < -NOTICEABLE).all():
+        elif min(excess[0] - excess[1], excess[1] - excess[2]) > NOTICEABLE:
             # Noise seldom rises this much twice in a row.
             fall = min(fall, steady)
     return float(fall / late * LAUNCH_SECONDS)
 
 
-@kernel
-def _count_spikes(samples: Samples, far: float) -> int:
+@inner_kernel
+def _count_spikes(samples: Record, far: float) -> int:
     """Whatever came before the first sound sample was the launch, and one run is a shift."""
     count = runs = 0
     in_run = settled = False
-    for place in range(len(samples.over) - 1, -1, -1):
-        over = samples.over[place]
-        is_far = settled and over and samples.excess[place] > far and place < SPIKE_SAMPLES
-        count, runs = count + is_far, runs + (is_far and not in_run)
-        in_run, settled = is_far or (in_run and over), settled or not over
+    for place in range(samples.count - 1, -1, -1):
+        over = samples.over[place] > 0
+        is_far = settled & over & (samples.excess[place] > far) & (place < SPIKE_SAMPLES)
+        count, runs = count + is_far, runs + (is_far & (not in_run))
+        in_run, settled = is_far | (in_run & over), settled | (not over)
     return count if runs >= FEWEST_SAMPLES else 0
 
 
-@kernel
-def _growth(excess: Floats, least_noise: float, drift: float, usual: float) -> tuple[int, float]:
-    """The most samples in which it has really grown without slowing, and by how much."""
-    found, size = (0, 0.0), LAUNCH_SAMPLES // 2
-    while size <= len(excess):
-        levels, third, half = np.exp(excess[:size][::-1]), size // 3, size // 6
-        early, late = levels[:third].mean(), levels[-third:].mean()
-        first, slope = levels[third:-third].mean() - early, (late - early) / (2 * third)
-        noise = max(least_noise, _noise(levels - slope * np.arange(size)))
-        last = (levels[-half:].mean() - levels[-2 * half : -half].mean()) / half
-        steady = MOST_OF * first <= late - early - first < 3 * first
-        real = late - early > REAL_SIGMAS * np.sqrt(drift**2 + 2 * noise**2 / third)
-        if steady and real and last > slope / 3 - noise / half and slope > 2 * usual * levels[-1]:
-            found = size, slope * size
+@inner_kernel
+def _growth(samples: Record, past: Record, beside_stable: bool, out: Record) -> None:
+    """Notes the most samples in which it has really grown without slowing, and by how much."""
+    levels, new, rise = samples.levels, samples.new, max(past.rise, 0.0)
+    total = squares = known = 0.0
+    for place in range(samples.count):
+        levels[place], theirs = math.exp(samples.excess[place]), samples.stable[place]
+        if not math.isnan(theirs):
+            total, squares, known = total + theirs, squares + theirs * theirs, known + 1
+    # Stable pods show how far memory moves by itself, and cancel what all pods share.
+    spread = math.sqrt(abs(squares * known - total * total)) / known
+    drift = min(max(past.drift, spread), 2 * LEAST_NOISE) if beside_stable else past.drift
+    drift, size = max(drift, LEAST_NOISE / 2), ZERO + LAUNCH_SAMPLES // 2
+    while size <= samples.count:
+        third, half = size // 3, size // 6
+        late, early = _mean(levels, ZERO, third), _mean(levels, size - third, size)
+        first, slope = _mean(levels, third, size - third) - early, (late - early) / (2 * third)
+        last = (_mean(levels, ZERO, half) - _mean(levels, half, 2 * half)) / half
+        if MOST_OF * first <= late - early - first < 3 * first and slope > 2 * rise * levels[0]:
+            noise = max(past.noise - rise, _noise(levels, size, slope, samples.ordered))
+            real = late - early > REAL_SIGMAS * math.sqrt(drift * drift + 2 * noise * noise / third)
+            if real & (last > slope / 3 - noise / half):
+                # An excess also grows when its reference falls, as it does with the traffic.
+                risen = (new[0] + new[1] - new[size - 2] - new[size - 1]) / 2
+                own = risen > math.log1p(slope * size) / 4
+                out.growth_samples, out.growth = size * own, slope * size * own
         size *= 2
-    return found
 
 
-@kernel
-def _newest_samples(deviations: Deviations, index: int, step: int) -> Integers:
-    """Their steps since the pods started, newest first."""
-    steps, count, at = np.empty(MOST_SAMPLES, np.int64), 0, step
-    while at >= deviations.started[step, index] and count < MOST_SAMPLES:
-        steps[count], count = at, count + (not np.isnan(deviations.excess[at, index]))
-        at = deviations.sample[at - 1, index] if at else -1
-    return steps[:count]
+@inner_kernel
+def _hop_chance(quantile: float, requests: float) -> float:
+    """How often a high quantile of so few requests lands in a tail that is no heavier."""
+    mean, count = NEAR_EDGE * (1 - quantile) * requests, 1.0
+    if not 0 < mean < 100:
+        return 0.0
+    term = below = math.exp(-mean)
+    while count <= (1 - quantile) * requests:
+        term *= mean / count
+        below, count = below + term, count + 1
+    return 1 - below
 
 
-@kernel
+@inner_kernel
+def _take_shape(samples: Record, metric: Record, past: Record, age: int, out: Record) -> None:
+    """Notes the shift and its pace. `age` is in seconds."""
+    excess, over, count = samples.excess, samples.over, samples.count
+    size, run, sound = _closest_to_harm(samples, metric, past, out), 0, 0
+    while run < count and over[run] | ((run > 0) & over[min(run + 1, count - 1)]):
+        run += 1
+    for place in range(run, count):
+        sound += abs(excess[place]) < metric.tolerance
+    # Pods that have been at their usual level have started.
+    launch = max(age / LAUNCH_SECONDS, samples.seen[0] / LAUNCH_SAMPLES)
+    launch = np.inf if sound >= FEWEST_SAMPLES else launch
+    out.samples, out.run_samples, out.launch = count, run, launch
+    size = max(run, size * (out.certainty > 0))
+    # A slice's few requests wander, and half of that looks like a fade.
+    pace = _pace(excess, samples.seconds, size, launch <= 1, samples.noise * metric.is_slice)
+    if metric.drains & (not metric.linear):
+        # A backlog may take an hour to drain, and does so by the message.
+        for place in range(size):
+            samples.levels[place] = math.expm1(excess[place])
+        pace = max(pace, 5 * _pace(samples.levels, samples.seconds, size, NO, 0.0))
+    out.pace = pace
+
+
+@lean_kernel
 def measure_shapes(
-    deviations: Deviations,
-    traffic: Traffic,
-    metrics: Metrics,
-    baseline: Baseline,
-    in_a_row: Integers,
+    deviations: Records,
+    traffic: Records,
+    metrics: Records,
+    baseline: Records,
+    volumes: Records,
+    chosen: Integers,
     step_seconds: int,
     since: int,
-    out: Shapes,
+    room: Records,
+    out: Records,
 ) -> None:
-    for index in np.flatnonzero(metrics.judged & ~metrics.counted & ~metrics.crashes):
-        owner, tails, drift = metrics.volume[index], baseline.tails[index], baseline.drift[index]
-        covered = metrics.whole[index] >= 0
-        lasting = LASTING_SAMPLES if metrics.warms_up[index] else FEWEST_SAMPLES
-        tolerance, threshold = metrics.tolerance[index], metrics.harm_threshold[index]
-        sizes = Sizes(
-            tolerance,
-            threshold,
-            lasting,
-            max(in_a_row[owner], NARROW_SAMPLES * metrics.narrow[index]),
-            tails,
-            baseline.samples[index],
-            metrics.doubt[index],
-        )
-        for step in range(since, len(out.effect)):
-            is_sample, at = deviations.sample[step, index] == step, (step, index)
-            for column in out:
-                column[at] = column[step - 1, index] if step and not is_sample else 0
-            if not is_sample or np.isnan(deviations.excess[at]):
+    """Of the `chosen` metrics. `room` has one record of `SAMPLES`."""
+    samples = room[0]
+    for place in range(len(chosen)):
+        index = chosen[place]
+        metric, past = metrics[index], baseline[index]
+        if (not metric.judged) | metric.counted | metric.crashes:
+            continue
+        in_a_row = max(volumes[metric.volume].steps_in_a_row, NARROW_SAMPLES * metric.narrow)
+        is_tail, samples.in_a_row = metric.quantile >= HIGH, in_a_row
+        for step in range(since, len(out)):
+            now, served = deviations[step, index], traffic[step, metric.volume]
+            if now.sample != step:
+                out[step, index] = out[max(step - 1, 0), index]
                 continue
-            if (
-                covered
-                and not deviations.exceeds_tolerance[max(step - 1, 0) : step + 1, index].any()
-            ):
-                # Most slices are fine most of the time, and a small change is the whole's to find.
+            # Most slices are fine most of the time, and a small change is the whole's to find.
+            raised = now.exceeds_tolerance | deviations[max(step - 1, 0), index].exceeds_tolerance
+            if math.isnan(now.excess) | ((metric.whole >= 0) & (not raised)):
                 continue
-            own = _newest_samples(deviations, int(index), step)
-            excess, over = deviations.excess[own, index], deviations.exceeds_tolerance[own, index]
-            stable, beside = deviations.stable[own, index], deviations.beside_stable[at]
-            hop, noise, share = 0.0, baseline.noise[index], traffic.share[step, owner]
-            if (metrics.on_requests[index] or metrics.per_request[index]) and 0 < share < 1:
-                noise /= np.sqrt(share)
-                if metrics.quantile[index] >= HIGH and share < 0.5:
-                    hop = _hop_chance(metrics.quantile[index], traffic.requests[step, owner])
-            if metrics.is_slice[index] and metrics.quantile[index] >= HIGH:
-                hop = max(hop, SLICE_HOP)
-            calm = max(np.hypot(noise, drift), tails[len(TAILS) // 2 - 1] / 2, LEAST_NOISE)
-            if len(own) > LASTING_SAMPLES + 1:
-                noise = noise if metrics.is_slice[index] else baseline.noise[index]
-                noise = max(noise, _noise(excess[: MOST_SAMPLES // 2]))
-            seconds, noise = (step + 1.0 - own) * step_seconds, max(noise, LEAST_NOISE)
-            seen = deviations.samples_seen[own, index]
-            own_drift = 0.0 if beside else drift
-            requests = np.full(len(own), np.inf)
-            if (
-                metrics.is_slice[index]
-                and metrics.on_requests[index]
-                and traffic.requests[step, owner] >= 0
-            ):
-                # Only the slowest few requests decide a high quantile.
-                decisive = min(TAIL_REQUESTS * (1 - metrics.quantile[index]), 1.0)
-                requests[:] = decisive * np.fmax(traffic.requests[own, owner], 0)
-            samples = Samples(excess, over, seconds, noise, own_drift, hop, requests, seen)
-            size, run = _closest_to_harm(samples, sizes), 0
-            out.effect[at], out.error[at], sure, out.duration[at] = _shift(samples, size, sizes)
-            while run < len(own) and (over[run] or (run and over[min(run + 1, len(own) - 1)])):
-                run += 1
-            age = (step + 1 - deviations.started[at]) * step_seconds
-            # Pods that have been at their usual level have started.
-            sound = (np.abs(excess[run:]) < sizes.tolerance).sum() >= FEWEST_SAMPLES
-            launch = np.inf if sound else max(age / LAUNCH_SECONDS, seen[0] / LAUNCH_SAMPLES)
-            out.certainty[at], out.samples[at], out.run_samples[at] = sure, len(own), run
-            size, out.launch[at] = max(run, size * (sure > 0)), launch
-            # A slice's few requests wander, and half of that looks like a fade.
-            out.pace[at] = _pace(
-                excess[:size], seconds[:size], launch <= 1, noise * metrics.is_slice[index]
+            by_requests = metric.is_slice & metric.on_requests & (served.requests >= 0)
+            # Only the slowest few requests decide a high quantile.
+            decisive = min(TAIL_REQUESTS * (1 - metric.quantile), 1.0)
+            at, count, over = step, ZERO, 0
+            while (at >= now.started) & (count < MOST_SAMPLES):
+                then = deviations[at, index]
+                samples.excess[count], samples.over[count] = then.excess, then.exceeds_tolerance
+                samples.new[count], samples.stable[count] = then.new, then.stable
+                samples.seconds[count] = (step + 1 - at) * step_seconds
+                samples.seen[count], samples.requests[count] = then.samples_seen, np.inf
+                if by_requests:
+                    requests = traffic[at, metric.volume].requests
+                    samples.requests[count] = decisive * requests if requests > 0 else 0.0
+                count, over = count + (not math.isnan(then.excess)), over + then.exceeds_tolerance
+                at = deviations[at - 1, index].sample if at else -1
+            samples.count, samples.seen[count] = count, 0
+            hop, noise, share = 0.0, past.noise, np.float64(served.share)
+            if (metric.on_requests | metric.per_request) & (share > 0) & (share < 1):
+                noise /= math.sqrt(share)
+                if is_tail & (share < 0.5):
+                    hop = _hop_chance(metric.quantile, served.requests)
+            hop = max(hop, SLICE_HOP * (metric.is_slice & is_tail))
+            calm = max(
+                math.sqrt(noise * noise + past.drift * past.drift), past.tails[MIDDLE_TAIL] / 2
             )
-            if metrics.drains[index] and not metrics.linear[index]:
-                # A backlog may take an hour to drain, and does so by the message.
-                out.pace[at] = max(
-                    out.pace[at], 5 * _pace(np.expm1(excess[:size]), seconds[:size], False, 0.0)
-                )
-            if hop == 0 and not metrics.is_slice[index] and over.sum() >= sizes.in_a_row:
-                far = max(DOUBLING, 2 * CERTAIN_SIGMAS * calm, tails[-FEWEST_SAMPLES])
-                out.spikes[at] = _count_spikes(samples, far)
-                if len(own) >= SPIKE_SAMPLES and noise > 2 * NOTICEABLE:
-                    calm = max(calm, _noise(stable) / np.sqrt(np.fmin(share, 1.0)))
-                    out.swing[at] = _noise(deviations.new[own, index]) / calm
-            if metrics.leaks[index]:
-                # Stable pods show how far memory moves by itself, and cancel what all pods share.
-                wander = min(max(drift, np.nanstd(stable)), 2 * LEAST_NOISE) if beside else drift
-                rise, wander = max(baseline.rise[index], 0.0), max(wander, LEAST_NOISE / 2)
-                grown = _growth(excess, baseline.noise[index] - rise, wander, rise)
-                # An excess also grows when its reference falls, as it does with the traffic.
-                new = deviations.new[own[: grown[0]], index]
-                if len(new) and new[:2].mean() - new[-2:].mean() > np.log1p(grown[1]) / 4:
-                    out.growth_samples[at], out.growth[at] = grown
+            calm, ordered, cell = max(calm, LEAST_NOISE), samples.ordered, out[step, index]
+            if count > LASTING_SAMPLES + 1:
+                own = _noise(samples.excess, min(count, MOST_SAMPLES // 2), 0.0, ordered)
+                noise = max(noise if metric.is_slice else past.noise, own)
+            samples.noise, samples.hop = max(noise, LEAST_NOISE), hop
+            samples.drift = 0.0 if now.beside_stable else past.drift
+            _take_shape(samples, metric, past, (step + 1 - now.started) * step_seconds, cell)
+            if (hop == 0) & (not metric.is_slice) & (over >= in_a_row):
+                far = max(max(DOUBLING, 2 * CERTAIN_SIGMAS * calm), past.tails[-FEWEST_SAMPLES])
+                cell.spikes = _count_spikes(samples, far)
+                if (count >= SPIKE_SAMPLES) & (noise > 2 * NOTICEABLE):
+                    theirs = _noise(samples.stable, count, 0.0, ordered)
+                    calm = max(calm, theirs / math.sqrt(np.fmin(share, 1.0)))
+                    cell.swing = _noise(samples.new, count, 0.0, ordered) / calm
+            if metric.leaks:
+                _growth(samples, past, now.beside_stable, cell)

@@ -3,6 +3,8 @@
 A request is counted when it ends, so one that hangs shows in no latency and in no errors.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,16 +13,18 @@ from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.core.slices import KINDS_OF_WORK, REST
 from rollwatch.decision.harm import CERTAIN_REQUESTS
 from rollwatch.decision.measure.history import History
-from rollwatch.decision.measure.peers import on_one_node
+from rollwatch.decision.measure.readings import Readings
+from rollwatch.decision.measure.tables import Records, Table, packed
 from rollwatch.decision.measure.traffic import Traffic, Volumes
 from rollwatch.meaning.roles import Roles
+from rollwatch.numerics.kernels import lean_kernel
 
 UP = "up"
 # Chosen: with more of the other pods idle than this, the work is not spread evenly.
 MOST_IDLE = 0.4
 
 
-class Silences(NamedTuple):
+class Silences(Table):
     """Steps by parts. Each is added up since the part last did any work."""
 
     steps: Floats
@@ -49,122 +53,173 @@ class Parts(NamedTuple):
     """Its own, or -1."""
     is_pod: Flags
     is_queue: Flags
-    pulls: Flags
-    """Whether it is a pod that takes its own work, so that no canary weight explains idleness."""
     may_idle: Flags
     """Whether it is a consumer, of which there may be more than partitions."""
 
 
+class Places(NamedTuple):
+    """An entry for each part."""
+
+    volume: Integers
+    group: Integers
+    """Shared by a service's parts of one dimension: its siblings."""
+    node: Integers
+    """Shared by the pods that are known to be on one node. Otherwise -1."""
+    is_pod: Flags
+    is_pool: Flags
+    pulls: Flags
+    """Whether it is a pod that takes its own work, so that no canary weight explains idleness."""
+    by_volume: Flags
+    """Whether it or a sibling has a volume, which then tells who is busy."""
+    leaving: Flags
+    usual_share: Floats
+
+
+# What a part did at one step, or the sum of that over several parts.
+ACTIVITY = np.dtype(
+    [
+        *((name, np.float64) for name in ("work", "busy", "idle", "unheard_of", "pooled")),
+        *((name, np.float64) for name in ("their_work", "their_busy", "their_idle")),
+        *((name, np.bool_) for name in ("scraped", "up", "their_scraped", "their_up", "restarted")),
+    ],
+    align=True,
+)
+
+
+@lean_kernel
+def _survey(
+    sent: Floats,
+    values: Floats,
+    traffic: Records,
+    places: Records,
+    signs: Integers,
+    step: int,
+    out: Records,
+) -> None:
+    """`out` has a row of parts, of groups and of nodes. `signs` are as `Idleness` has them."""
+    for at in range(len(signs)):
+        part, row = out[0, signs[at, 0]], signs[at, 1]
+        if signs[at, 2]:
+            part.restarted |= values[0, row, step] > 0
+        else:
+            part.scraped |= math.isfinite(sent[0, row, step])
+            part.their_scraped |= math.isfinite(sent[1, row, step])
+            part.up |= sent[0, row, step] > 0
+            part.their_up |= sent[1, row, step] > 0
+    for at in range(len(places)):
+        place, part, new, stable = places[at], out[0, at], np.nan, np.nan
+        if place.volume >= 0:
+            served = traffic[step, place.volume]
+            new, stable = served.requests, served.stable_requests
+        part.work = 0.0 if math.isnan(new) else new
+        part.their_work = 0.0 if math.isnan(stable) else stable
+        part.busy = new > 0 if place.by_volume else part.up
+        part.their_busy = stable > 0 if place.by_volume else part.their_up
+        part.idle = (part.busy == 0) & (part.scraped | (new == 0))
+        part.their_idle = (part.their_busy == 0) & (part.their_scraped | (stable == 0))
+        group = out[1, place.group]
+        group.work, group.their_work = group.work + part.work, group.their_work + part.their_work
+        group.busy, group.their_busy = group.busy + part.busy, group.their_busy + part.their_busy
+        group.idle, group.their_idle = group.idle + part.idle, group.their_idle + part.their_idle
+        group.unheard_of += part.work * ((place.usual_share == 0) & (part.their_work == 0))
+        group.pooled += place.is_pool & math.isfinite(new)
+        if place.node >= 0:
+            out[2, place.node].their_busy += part.their_busy
+            out[2, place.node].their_idle += part.their_idle
+
+
+@lean_kernel
+def _add_step(
+    activity: Records, traffic: Records, places: Records, step: int, out: Records
+) -> None:
+    for at in range(len(places)):
+        place, part, served = places[at], activity[0, at], traffic[step, places[at].volume]
+        group, has_volume = activity[1, place.group], place.volume >= 0
+        # After a restart, a pod has as long as a new one.
+        ended = (part.idle == 0) | part.restarted if place.is_pod else part.work > 0
+        if ended | (served.skipped & has_volume):
+            continue
+        out[step, at] = out[max(step - 1, 0), at]
+        cell = out[step, at]
+        if place.is_pod:
+            # It is idle itself, and the sums of its group and its node have it too.
+            busy, their_busy = group.busy, group.their_busy - part.their_busy
+            idle, their_idle = group.idle - 1, group.their_idle - part.their_idle
+            work = group.work - part.work + place.pulls * (group.their_work - part.their_work)
+            idle_share = idle / max(busy + idle, 1.0)
+            if their_busy + their_idle > 1:
+                idle_share = their_idle / (their_busy + their_idle)
+            expected = work / max(busy + place.pulls * their_busy, 1.0) * (idle_share <= MOST_IDLE)
+            # New pods that are all down may all be starting.
+            was_up = has_volume & (served.so_far > 0)
+            if part.scraped & (not part.up) & ((busy > 0) | (was_up & (their_busy > 0))):
+                expected = max(expected, 1.0 * CERTAIN_REQUESTS)
+            node = activity[2, place.node]
+            by_node = (node.their_idle > part.their_idle) & (node.their_busy == part.their_busy)
+            by_node &= place.node >= 0
+            expected *= not (by_node | place.leaving)
+            cell.steps, cell.node_steps = cell.steps + 1, cell.node_steps + by_node
+            cell.wanted_steps += expected > 0
+        else:
+            total, theirs, usual = group.work, group.their_work, place.usual_share
+            expected = total * (part.their_work / max(theirs, 1e-9) if theirs > 0 else usual)
+            # Beside a pool, a slice with no value may be in it.
+            unheard = (not has_volume) | math.isnan(served.requests)
+            expected *= not (place.is_pool | (unheard & (group.pooled > 0)))
+            cell.wanted_steps += expected >= (1e-9 if theirs > 0 else 1.0)
+            cell.replaced += group.unheard_of
+            if total > 0:
+                cell.steps, cell.stable = cell.steps + 1, cell.stable + part.their_work
+                cell.stable_if_lost += usual * theirs
+                cell.stable_if_moved += usual * (theirs + total) * (theirs > 0)
+        cell.missed += expected
+
+
+def _numbered(keys: Sequence[object]) -> Integers:
+    """Equal keys get the place of the first of them, and None gets -1."""
+    places: dict[object, int] = {None: -1}
+    return np.array([places.setdefault(key, at) for at, key in enumerate(keys)], np.int64)
+
+
 class Idleness:
     def __init__(self, roles: Roles, history: History, volumes: Volumes) -> None:
-        slicing, self._volumes = roles.slicing, volumes
+        slicing = roles.slicing
         chosen = slicing.of("pod", *KINDS_OF_WORK)
         ids = np.unique(slicing.part[chosen])
-        self._rows = ids[:, None] == slicing.part
-        """Parts by series."""
+        rows = ids[:, None] == slicing.part
         counts = np.isin(np.arange(len(chosen)), roles.volume_row)
         is_up = np.array([bool(one and one.whole == UP) for one in slicing.slices], bool)
-        row = (self._rows * (1 + is_up + 2 * counts)).argmax(axis=1) if len(ids) else ids
+        row = (rows * (1 + is_up + 2 * counts)).argmax(axis=1) if len(ids) else ids
         volume = np.where(counts[row], roles.families.volume_of[row], -1)
         named = [one for one in (slicing.slices[at] for at in row) if one]
         dimension, service = np.array([one.dimension for one in named], str), roles.service[row]
-        is_pod = dimension == "pod"
-        self._siblings = (dimension[:, None] == dimension) & (service[:, None] == service)
-        self._others = self._siblings & ~np.eye(len(ids), dtype=bool)
-        self._same_node = self._others & on_one_node(roles, row)
-        self._is_pool = np.array([one.value == REST for one in named], bool)
-        self._up = self._rows & is_up
-        self._restarts = self._rows & roles.of_kind("crashes")
-        # Where new pods have come, those with a past are on their way out.
-        had_past = self._rows @ history.has_own
-        self._leaving = is_pod & had_past & (self._others @ ~had_past)
+        group = _numbered(list(zip(service, dimension, strict=True)))
+        is_pod, siblings = dimension == "pod", group[:, None] == group
+        pulls = is_pod & (siblings @ roles.of_kind("work")[row])
+        self.parts = Parts(row, volume, is_pod, dimension == "queue", volumes.partitioned[service])
+        self._signs = np.argwhere(np.stack([rows & is_up, rows & roles.of_kind("crashes")], 2))
+        """A part, one of its series, and whether that has its restarts and not its `up`."""
+        self._signs = np.ascontiguousarray(self._signs)
+        had_past = rows @ history.has_own
         usual = np.nan_to_num(volumes.mean_requests[volume]) * (volume >= 0)
-        self._usual_share = usual / np.fmax(self._siblings @ usual, 1e-9)
-        self.parts = Parts(
-            row,
-            volume,
-            is_pod,
-            dimension == "queue",
-            is_pod & (self._siblings @ roles.of_kind("work")[row]),
-            np.isin(service, service[dimension == "topic"]),
+        nodes = [(at, one.node) if one.node else None for at, one in zip(group, named, strict=True)]
+        places = Places(
+            volume=volume,
+            group=group,
+            node=_numbered(nodes),
+            is_pod=is_pod,
+            is_pool=np.array([one.value == REST for one in named], bool),
+            pulls=pulls,
+            by_volume=siblings @ (volume >= 0),
+            # Where new pods have come, those with a past are on their way out.
+            leaving=is_pod & had_past & (siblings @ ~had_past),
+            usual_share=usual / np.fmax(siblings @ usual, 1e-9),
         )
+        self._places = packed(places)
 
-    def _of_work(self, new: Floats, stable: Floats) -> tuple[Flags, Silences]:
-        """What ends a silence, and what each step adds to one."""
-        own, theirs = np.nan_to_num(new), np.nan_to_num(stable)
-        total, their_total = own @ self._siblings, theirs @ self._siblings
-        beside = their_total > 0
-        expected = total * np.where(beside, theirs / np.fmax(their_total, 1e-9), self._usual_share)
-        # Beside a pool, a slice with no value may be in it.
-        pooled = np.isnan(new) & ((np.isfinite(new) & self._is_pool) @ self._siblings)
-        expected *= ~(pooled | self._is_pool)
-        unheard_of = (self._usual_share == 0) & (theirs == 0)
-        return own > 0, Silences(
-            steps=(total > 0) * 1.0,
-            wanted_steps=(expected >= np.where(beside, 1e-9, 1)) * 1.0,
-            missed=expected,
-            replaced=(own * unheard_of) @ self._siblings,
-            stable=theirs * (total > 0),
-            stable_if_lost=self._usual_share * their_total * (total > 0),
-            stable_if_moved=self._usual_share * (their_total + total) * beside * (total > 0),
-            node_steps=np.zeros(own.shape),
-        )
-
-    def _states(self, sent: Floats, requests: Floats) -> tuple[Flags, Flags, Flags]:
-        """Steps by parts: which pods are busy, which idle, and which of those cannot be scraped."""
-        scraped, up = (one.T @ self._up.T for one in (np.isfinite(sent), sent > 0))
-        has_volumes = self._siblings @ (self.parts.volume >= 0)
-        busy = np.where(has_volumes, requests > 0, up)
-        return busy, ~busy & (scraped | (requests == 0)), scraped & ~up & ~busy
-
-    def _of_pods(
-        self, sent: Floats, restarts: Floats, new: Floats, stable: Floats, was_up: Flags
-    ) -> tuple[Flags, Silences]:
-        busy, idle, down = self._states(sent[0], new)
-        their_busy, their_idle, _ = self._states(sent[1], stable)
-
-        def count(flags: Flags, among: Flags = self._others) -> Floats:
-            return np.asarray(flags.astype(float) @ among)
-
-        witnesses = count(busy) + self.parts.pulls * count(their_busy)
-        work = count(np.nan_to_num(new)) + self.parts.pulls * count(np.nan_to_num(stable))
-        theirs = count(their_busy) + count(their_idle)
-        idle_share = np.where(
-            theirs > 1,
-            count(their_idle) / np.fmax(theirs, 1),
-            count(idle) / np.fmax(count(busy) + count(idle), 1),
-        )
-        expected = work / np.fmax(witnesses, 1) * (idle_share <= MOST_IDLE)
-        # New pods that are all down may all be starting.
-        seen_down = down & ((count(busy) > 0) | (was_up & (count(their_busy) > 0)))
-        expected = np.where(seen_down, np.fmax(expected, CERTAIN_REQUESTS), expected)
-        by_node = (count(their_idle, self._same_node) > 0) & ~(
-            count(their_busy, self._same_node) > 0
-        )
-        expected *= ~by_node & ~self._leaving
-        nothing = np.zeros(expected.shape)
-        added = Silences._make([nothing + 1, expected > 0, expected, *[nothing] * 4, by_node])
-        # After a restart, a pod has as long as a new one.
-        return ~idle | ((restarts > 0).T @ self._restarts.T), added
-
-    def measure(
-        self, sent: Floats, measured: Floats, traffic: Traffic, since: int, out: Silences
-    ) -> None:
-        """`sent` has the values of the new pods, and then of the stable pods."""
-        volume, is_pod = self.parts.volume, self.parts.is_pod
-        new, stable = (
-            np.where(volume >= 0, one[since:, volume], np.nan)
-            for one in (traffic.requests, traffic.stable_requests)
-        )
-        ended, added = self._of_work(new, stable)
-        steps = np.array(added)
-        if is_pod.any():
-            was_up = (traffic.so_far[since:, volume] > 0) & (volume >= 0)
-            over, more = self._of_pods(sent[:, :, since:], measured[:, since:], new, stable, was_up)
-            ended, steps = np.where(is_pod, over, ended), np.where(is_pod, more, steps)
-        ended |= traffic.skipped[since:, volume] & (volume >= 0)
-        totals = np.array([one[since - 1] for one in out]) if since else 0
-        for place in range(steps.shape[1]):
-            steps[:, place] = totals = (totals + steps[:, place]) * ~ended[place]
-        for column, values in zip(out, steps, strict=True):
-            column[since:] = values
+    def measure(self, readings: Readings, traffic: Traffic, since: int, out: Silences) -> None:
+        places, served = self._places, traffic.cells
+        for step in range(since, readings.steps):
+            activity = np.zeros((3, len(places)), ACTIVITY)
+            _survey(readings.sent, readings.values, served, places, self._signs, step, activity)
+            _add_step(activity, served, places, step, out.cells)

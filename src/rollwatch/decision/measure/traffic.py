@@ -1,5 +1,6 @@
 """What each service's new and stable pods served at each step."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,9 @@ from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.decision.harm import CERTAIN_REQUESTS, CERTAIN_SIGMAS, LASTING_SAMPLES, TRICKLE
 from rollwatch.decision.measure.cadence import LONGER_SAMPLES, RECENT_SAMPLES
 from rollwatch.decision.measure.history import History
+from rollwatch.decision.measure.tables import Records, Table
 from rollwatch.meaning.roles import Roles
-from rollwatch.numerics.kernels import kernel
+from rollwatch.numerics.kernels import lean_kernel
 from rollwatch.numerics.ranges import ranges_of
 
 # With stable pods beside them and no volume to go by, the new pods may have as little as this.
@@ -30,12 +32,20 @@ class Volumes(NamedTuple):
     skips_thin: Flags
     warmup_steps: Integers
     steps_in_a_row: Integers
+    partitioned: Flags
+    """Whether its service's work comes in partitions, of which there may be fewer than pods."""
 
 
-class Traffic(NamedTuple):
+class Traffic(Table):
     """Steps by volumes."""
 
     heard: Flags
+    any_heard: Flags
+    """Whether this service or another of the rollout was."""
+    heard_until: Integers
+    """The steps up to the last in which this one was."""
+    steps_with_values: Integers
+    """How many so far had `any_heard`."""
     stable_heard: Flags
     restarted: Flags
     skipped: Flags
@@ -97,68 +107,61 @@ def volumes_of(history: History, roles: Roles) -> Volumes:
         skips_thin=np.array([one.min_requests is not None for one in roles.policies], bool)[owners],
         warmup_steps=roles.per_service("warmup_steps", np.int64)[owners],
         steps_in_a_row=roles.per_service("steps_in_a_row", np.int64)[owners],
+        partitioned=np.isin(owners, roles.service[roles.slicing.of("topic")]),
     )
 
 
-@kernel
-def _follow_idleness(out: Traffic, step: int, owner: int, has_volume: bool) -> None:
-    busy = out.busy_requests[step - 1, owner] if step else 0.0
-    stable_busy = out.busy_stable_requests[step - 1, owner] if step else 0.0
-    before = out.idle_steps[step - 1, owner] if step else 0.0
-    own, stable = out.requests[step, owner], out.stable_requests[step, owner]
-    if not has_volume:
-        own = 1.0 if out.heard[step, owner] else np.nan
-        stable = 1.0 if out.stable_heard[step, owner] else np.nan
-    idle = 0.0
-    if own > TRICKLE * busy:
-        weight = 2 / LASTING_SAMPLES if busy else 1
-        busy += weight * (own - busy)
-        stable_busy += weight * (np.fmax(stable, 0.0) - stable_busy)
-    elif out.stable_heard[step, owner]:
-        # If the stable pods have lost their work too, then none is arriving.
-        idle = (before + 1) * (stable > stable_busy / 2)
-    else:
-        # No value at all may be the source's fault, and is neither work nor the lack of it.
-        idle = before + (own >= 0)
-    out.idle_steps[step, owner] = 0 if out.skipped[step, owner] else idle
-    out.busy_requests[step, owner], out.busy_stable_requests[step, owner] = busy, stable_busy
-
-
-@kernel
+@lean_kernel
 def measure_traffic(
     values: Floats,
     served: Floats,
     owners: Integers,
     crashes: Flags,
-    volumes: Volumes,
+    volumes: Records,
     since: int,
-    out: Traffic,
+    out: Records,
 ) -> None:
     """`values` and `served` are those of the new pods, and then of the stable pods."""
-    for step in range(since, values.shape[2]):
-        out.heard[step] = out.stable_heard[step] = out.restarted[step] = False
-        for row, owner in enumerate(owners):
-            if owner < 0:
-                continue
-            out.heard[step, owner] |= not np.isnan(values[0, row, step])
-            out.stable_heard[step, owner] |= not np.isnan(values[1, row, step])
-            out.restarted[step, owner] |= crashes[row] and values[0, row, step] > 0
-        for owner, usual in enumerate(volumes.usual_requests):
-            for column in (out.heard, out.stable_heard, out.restarted):
-                column[step, owner] = column[step, volumes.service[owner]]
+    for step in range(since, len(out)):
+        any_heard = False
+        for row in range(len(owners)):
+            if owners[row] >= 0:
+                main, value = out[step, owners[row]], values[0, row, step]
+                main.heard |= not math.isnan(value)
+                main.stable_heard |= not math.isnan(values[1, row, step])
+                main.restarted |= crashes[row] & (value > 0)
+                any_heard |= main.heard
+        for owner in range(len(volumes)):
+            # At the first step, `before` is the cell itself, which is still zeros.
+            volume, cell, before = volumes[owner], out[step, owner], out[max(step - 1, 0), owner]
+            main, usual = out[step, volume.service], volume.usual_requests
+            cell.heard, cell.stable_heard = main.heard, main.stable_heard
+            cell.restarted, cell.any_heard = main.restarted, any_heard
+            cell.heard_until = step + 1 if cell.heard else before.heard_until
+            cell.steps_with_values = before.steps_with_values + any_heard
             own, stable = served[0, owner, step], served[1, owner, step]
-            out.requests[step, owner], out.stable_requests[step, owner] = own, stable
-            out.skipped[step, owner] = step < volumes.warmup_steps[owner]
-            out.thin[step, owner] = volumes.skips_thin[owner] and own < volumes.thin_below[owner]
+            cell.requests, cell.stable_requests = own, stable
+            cell.skipped = step < volume.warmup_steps
+            cell.thin = volume.skips_thin & (own < volume.thin_below)
             # Stable pods that send no volume have the rest of the usual one, or as much again.
-            out.stable_volume[step, owner] = (
-                np.fmax(usual - own, own) if np.isnan(stable) else stable
-            )
-            share = own / usual
-            if out.stable_heard[step, owner] and not share >= 0:
-                share = own / (own + stable) if own + stable > 0 else SMALLEST_CANARY
-            out.share[step, owner] = share
-            out.so_far[step, owner] = (out.so_far[step - 1, owner] if step else 0) + np.fmax(
-                own, 0.0
-            )
-            _follow_idleness(out, step, owner, volumes.volume_row[owner] >= 0)
+            cell.stable_volume = np.fmax(usual - own, own) if math.isnan(stable) else stable
+            cell.share, cell.so_far = own / usual, before.so_far + np.fmax(own, 0.0)
+            if cell.stable_heard and not own / usual >= 0:
+                cell.share = own / (own + stable) if own + stable > 0 else SMALLEST_CANARY
+            work, their_work = 1.0 * cell.requests, 1.0 * cell.stable_requests
+            if volume.volume_row < 0:
+                work = 1.0 if cell.heard else np.nan
+                their_work = 1.0 if cell.stable_heard else np.nan
+            busy, their_busy, idle = before.busy_requests, before.busy_stable_requests, 0.0
+            if work > TRICKLE * busy:
+                weight = 2 / LASTING_SAMPLES if busy else 1.0
+                busy += weight * (work - busy)
+                their_busy += weight * (np.fmax(their_work, 0.0) - their_busy)
+            elif cell.stable_heard:
+                # If the stable pods have lost their work too, then none is arriving.
+                idle = (before.idle_steps + 1) * (their_work > their_busy / 2)
+            else:
+                # No value at all may be the source's fault, and is neither work nor the lack of it.
+                idle = before.idle_steps + (work >= 0)
+            cell.idle_steps = 0.0 if cell.skipped else idle
+            cell.busy_requests, cell.busy_stable_requests = busy, their_busy
