@@ -77,7 +77,10 @@ class Table:
 
 def _arrays(group: Any) -> Iterator[tuple[str, NDArray[Any], object]]:
     for (name, kind), values in zip(group.__annotations__.items(), group, strict=True):
-        yield from _arrays(values) if isinstance(values, tuple) else [(name, values, kind)]
+        if isinstance(values, tuple):
+            yield from _arrays(values)
+        elif kind in DTYPES:
+            yield name, values, kind
 
 
 @cache
