@@ -1,7 +1,6 @@
 """Runs the application on a port until it is told to stop."""
 
 import asyncio
-import gc
 import logging
 import os
 import signal
@@ -14,6 +13,7 @@ import uvicorn
 
 from rollwatch.errors import InputError, UnavailableError
 from rollwatch.service.app import create_app
+from rollwatch.service.collector import shorten_pauses
 from rollwatch.service.http.middleware import is_loopback
 from rollwatch.service.telemetry import JsonLines
 from rollwatch.settings import Settings
@@ -27,11 +27,6 @@ SHUTDOWN_SECONDS, THREAD_SECONDS = 20, 5
 SWITCH_SECONDS = 0.0005
 # Longer than the idle time of most clients and balancers, which then close first, without a race.
 KEEP_ALIVE_SECONDS = 120
-# A full collection stops every request for up to 0.3 s, and finds next to nothing.
-# At Python's own 10, a busy replica makes one every ten seconds.
-MIDDLE_COLLECTIONS_PER_FULL = 200
-# By then the console and the explanations have loaded their libraries in the background.
-WARM_UP_SECONDS = 30
 
 
 def _log_as_json() -> None:
@@ -74,12 +69,6 @@ def _end_process() -> None:
     os._exit(1)
 
 
-def _freeze_what_is_loaded() -> None:
-    """It stays, so the collector need never pause to look through it."""
-    gc.collect()
-    gc.freeze()
-
-
 class _Server(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         deadline = threading.Timer(SHUTDOWN_SECONDS + THREAD_SECONDS, _end_process)
@@ -91,8 +80,7 @@ class _Server(uvicorn.Server):
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
-        _freeze_what_is_loaded()
-        asyncio.get_running_loop().call_later(WARM_UP_SECONDS, _freeze_what_is_loaded)
+        shorten_pauses(asyncio.get_running_loop())
         for listener in (sockets or []) if self.started else []:
             host, port = listener.getsockname()[:2]
             log.info("Ready on http://%s:%s", f"[{host}]" if ":" in host else host, port)
@@ -104,7 +92,6 @@ def serve(settings: Settings, host: str, port: int, file: SettingsFile | None = 
     with _listener(host, port) as listener:
         app = create_app(settings, loopback_names, file)
         _log_as_json()
-        gc.set_threshold(*gc.get_threshold()[:2], MIDDLE_COLLECTIONS_PER_FULL)
         sys.setswitchinterval(SWITCH_SECONDS)
         config = uvicorn.Config(
             app,

@@ -1,0 +1,38 @@
+"""Keeps the garbage collector's pauses short, however many deployments are open.
+
+A full collection stops every request while it looks through all objects: 0.3 s at the limits.
+So objects that have lasted are frozen, and it skips them. They are still freed once nothing
+refers to them, unless they are part of a cycle. A sweep finds those few.
+"""
+
+import asyncio
+import gc
+from contextlib import suppress
+from functools import partial
+
+from rollwatch.core.time import HOUR
+
+# Together, they leave a full collection some 25,000 objects, which take it about 10 ms.
+MIDDLE_COLLECTIONS_PER_FULL, MOST_SURVIVORS = 1, 10_000
+SWEEP_SECONDS = HOUR
+
+
+def _freeze_survivors(loop: asyncio.AbstractEventLoop, phase: str, about: dict[str, int]) -> None:
+    if (phase, about["generation"]) == ("stop", 2) and len(gc.get_objects()) > MOST_SURVIVORS:
+        gc.freeze()
+        # It holds back until it has a quarter as many new objects as it last looked at.
+        with suppress(RuntimeError):  # The loop is closed.
+            loop.call_soon_threadsafe(gc.collect)
+
+
+def _sweep(loop: asyncio.AbstractEventLoop) -> None:
+    gc.unfreeze()
+    gc.collect()
+    loop.call_later(SWEEP_SECONDS, _sweep, loop)
+
+
+def shorten_pauses(loop: asyncio.AbstractEventLoop) -> None:
+    """For the rest of the process."""
+    gc.set_threshold(*gc.get_threshold()[:2], MIDDLE_COLLECTIONS_PER_FULL)
+    gc.callbacks.append(partial(_freeze_survivors, loop))
+    _sweep(loop)
