@@ -20,7 +20,7 @@ import sqlalchemy as sa
 
 from benchmarks.installation import openmetrics, question, replica
 from rollwatch.settings import load_settings
-from rollwatch.store import tables
+from rollwatch.store import deployments, tables
 from rollwatch.store.database import Database, open_database
 from tests.support.prometheus_fixtures import prometheus_server
 from tests.support.servers_fixtures import postgres_server
@@ -61,7 +61,8 @@ def requests_to(prometheus: str) -> int:
 
 def delays(database: Database, settles: int, count: int, found: list[float]) -> None:
     """How long after a step had settled each verdict on it could be read."""
-    query = sa.select(sa.func.count()).where(tables.deployments.c.end >= settles - SETTLE)
+    query = sa.select(sa.func.count()).select_from(tables.deployments)
+    query = query.where(deployments.CURRENT["end"] >= settles - SETTLE)
     time.sleep(max(settles - time.time(), 0))
     ready = 0
     while ready < count and time.time() < settles + STEP - 5:

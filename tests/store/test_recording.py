@@ -62,6 +62,29 @@ def test_a_later_value_corrects_but_a_gap_does_not_erase():
     assert recording.live(False)[0].tolist() == [[2.0]]
 
 
+@given(st.randoms(use_true_random=False))
+def test_steps_in_turn_land_as_they_do_all_at_once_and_change_no_earlier_recording(random):
+    def step(at):
+        def some():
+            names = random.sample("abc", random.randint(0, 3))
+            return [("s", name, START + 60 * at, random.random()) for name in names]
+
+        return Points.of(some() or [("s", "a", START + 60 * at, None)], some())
+
+    empty = Recording.of(START, 60, 60, ())
+    made = [(empty, [])]
+    for _ in range(30):
+        # Going on from an earlier one is what follows a write that failed.
+        recording, sent = random.choice(made[-2:])
+        sent = [*sent, step(len(sent) + random.choice([0] * 6 + [-2, 1, 40]))]
+        made.append((recording.with_points(sent[-1])[0], sent))
+    for recording, sent in made[1:]:
+        whole = empty.with_points(Points.joined(sent))[0]
+        assert (recording.series, recording.strays) == (whole.series, whole.strays)
+        assert_array_equal(recording.matrix, whole.matrix)
+        assert_array_equal(np.sort(recording.values), np.sort(whole.values))
+
+
 def test_a_step_of_finer_points_waits_until_it_is_complete():
     batch = [("s", "a", START + 15 * at, float(at)) for at in range(6)]
     recording = recorded([batch], input_step=15)

@@ -19,8 +19,9 @@ def _services(settings: Settings, db: Database, least_steps: int) -> set[str]:
 
     own, rollout = tables.deployed_services.c, tables.deployments.c
     deployed = sa.select(own.service).where(own.deployment_id == rollout.id)
+    steps = deployments.CURRENT["steps"]
     with db.read() as connection:
-        names = set(connection.scalars(deployed.where(rollout.steps >= least_steps).distinct()))
+        names = set(connection.scalars(deployed.where(steps >= least_steps).distinct()))
     # A mode must be quick to change, also while the lake is down.
     with suppress(RollwatchError, OSError):
         names |= revisions.services(settings)

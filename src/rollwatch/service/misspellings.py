@@ -17,13 +17,16 @@ KEPT_SECONDS, KEPT_SECONDS_WITH_NO_SOURCE = 300, 5
 VALUES = ("new", "stable", "usual")
 
 
-def _without_values(record: Record) -> list[str]:
+def without_values(record: Record) -> list[str]:
     unread = record.source != "push" and not record.has_history
     if record.verdict != "waiting" or record.state != "open" or record.outage or unread:
         return []
     checks = record.explanation.get("checks", ())
-    heard = {one["service"] for one in checks if any(one[key] is not None for key in VALUES)}
-    return [name for name in record.services if name not in heard]
+    return [
+        name
+        for name in record.services
+        if all(one[key] is None for one in checks if one["service"] == name for key in VALUES)
+    ]
 
 
 class Misspellings:
@@ -36,7 +39,7 @@ class Misspellings:
 
     def notice(self, record: Record) -> list[str]:
         """The services of which the rollout has no value at all."""
-        self._is_wanted |= bool(silent := _without_values(record))
+        self._is_wanted |= bool(silent := without_values(record))
         return silent
 
     def hint(self, record: Record) -> str:

@@ -38,8 +38,8 @@ class DatabaseDownError(UnavailableError):
     """Whatever else needs the database now would only wait, and fail too."""
 
 
-def _as_json(value: object) -> str:
-    """Each step stores a check for every series, and the standard encoder is far slower."""
+def as_json(value: object) -> str:
+    """Steps store names and checks for every series, and the standard encoder is far slower."""
     try:
         return to_json(value).decode()
     except PydanticSerializationError:
@@ -75,7 +75,7 @@ def _sqlite_engine(url: sa.URL) -> sa.Engine:
         isolation_level="AUTOCOMMIT",
         connect_args={"timeout": BUSY_SECONDS},
         hide_parameters=True,
-        json_serializer=_as_json,
+        json_serializer=as_json,
         pool_size=16,
         max_overflow=-1,
         pool_use_lifo=True,
@@ -94,7 +94,7 @@ def _postgresql_engine(url: sa.URL) -> sa.Engine:
         isolation_level="AUTOCOMMIT",
         connect_args={"connect_timeout": url.query.get("connect_timeout", CONNECT_SECONDS)},
         hide_parameters=True,
-        json_serializer=_as_json,
+        json_serializer=as_json,
         pool_pre_ping=True,
         pool_size=CONNECTIONS,
         max_overflow=0,

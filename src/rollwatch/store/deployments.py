@@ -1,7 +1,10 @@
 """Deployments that the service has seen: one row each, beside the blobs of their points.
 
-Every change to what is judged raises the row's revision, and only from the revision that the
-writer read. That is all that replicas need to agree.
+Every change to what is judged raises the revision, and only from the revision that the writer
+read. That is all that replicas need to agree.
+
+A usual step leaves the row alone. It appends its points together with the `MOVING` fields, and the
+newest batch outranks an older row. So a query takes those columns from `CURRENT`.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -31,6 +34,9 @@ SAMPLE = "sample"
 """The origin of a made-up deployment, which nobody is told of and no model learns from."""
 
 MOST_LAUNCHES = 50
+MOVING = frozenset(
+    ("end", "steps", "score", "reason", "last_point_at", "polled_at", "touched_at", "unchecked")
+)
 
 
 @dataclass(frozen=True)
@@ -101,6 +107,8 @@ class Record:
     """Its controller's last answer. As in the timeline, but a step need read nothing for it."""
     stance: Stance | None = None
     """What comes of a rollback verdict or a pause. People get a message when this changes."""
+    unchecked: bool | None = None
+    """Whether the checks in `explanation` are of an earlier step. They name the same series."""
 
     def changed(self, changes: Mapping[str, Any]) -> "Record":
         """`dataclasses.replace` at a tenth of its cost, which every step pays."""
@@ -131,17 +139,39 @@ class Record:
 
 _table, _batches = tables.deployments, tables.batches
 _column = _table.c
-RECORDS = sa.select(*(_column[each.name] for each in fields(Record)))
+
+
+def _later(time: sa.ColumnElement[Any]) -> sa.ColumnElement[Any]:
+    """Readers touch the row and raise no revision, so its `touched_at` may be the later one."""
+    return sa.case((time > _column.touched_at, time), else_=_column.touched_at)
+
+
+def _current(name: str) -> sa.ColumnElement[Any]:
+    batch = _batches.c
+    newer = (batch.deployment_id == _column.id) & (batch.revision > _column.revision)
+    newest = sa.select(batch[name]).where(newer).order_by(batch.revision.desc()).limit(1)
+    value = newest.correlate(_table).scalar_subquery()
+    return _later(value) if name == "touched_at" else sa.func.coalesce(value, _column[name])
+
+
+CURRENT = {name: _current(name) for name in (*sorted(MOVING), "revision")}
+RECORDS = sa.select(*(CURRENT.get(one.name, _column[one.name]) for one in fields(Record)))
 IS_OPEN = _column.state == "open"
 # Not "other than open", which could not use the index.
 IS_CLOSED = _column.state.in_(("finished", "expired"))
 _FIND = RECORDS.where(_column.id == sa.bindparam("key"))
-_ADVANCE = _table.update().where(
-    _column.id == sa.bindparam("key"),
-    _column.revision == sa.bindparam("seen"),
-    # An id can be used again after pruning.
-    _column.opened_at == sa.bindparam("opened"),
+_ADVANCE = (
+    _table.update()
+    .where(_column.id == sa.bindparam("key"))
+    .values(touched_at=_later(sa.bindparam("touched", type_=sa.Double)))
 )
+_NAMED = _column.id.in_(sa.bindparam("ids", expanding=True))
+_FIND_ALL = RECORDS.where(_NAMED)
+# An id can be used again after pruning.
+_REVISIONS = sa.select(_column.id, _column.opened_at, CURRENT["revision"]).where(_NAMED)
+# Rows are locked in one order everywhere, so that no two transactions deadlock.
+_LOCK = sa.select(_column.id).order_by(_column.opened_at).with_for_update()
+_LOCK_NAMED = _LOCK.where(_NAMED)
 OF_SERVICES = tables.deployed_services.c.service.in_(sa.bindparam("services", expanding=True))
 _LAUNCHES = (
     sa.select(_column.begins)
@@ -164,11 +194,12 @@ def records(db: Database, query: sa.Select[*tuple[Any, ...]]) -> list[Record]:
 def find(db: Database, id: str) -> Record | None:
     with db.read() as connection:
         row = connection.execute(_FIND, {"key": id}).first()
-    return None if row is None else Record(**row._mapping)
+    return None if row is None else Record(*row)
 
 
 def find_all(db: Database, ids: Sequence[str]) -> dict[str, Record]:
-    return {one.id: one for one in records(db, RECORDS.where(_column.id.in_(ids)))}
+    with db.read() as connection:
+        return {row.id: Record(*row) for row in connection.execute(_FIND_ALL, {"ids": ids})}
 
 
 def existing(db: Database, ids: Sequence[str]) -> set[str]:
@@ -231,11 +262,15 @@ def count_open(connection: sa.Connection) -> int:
     return int(connection.execute(_COUNT_OPEN).scalar_one())
 
 
+def invalidate(connection: sa.Connection, chosen: sa.ColumnElement[bool]) -> None:
+    """Raises their revisions, so that no replica goes on from what it has cached."""
+    connection.execute(_LOCK.where(chosen)).close()
+    raised = CURRENT | {"revision": CURRENT["revision"] + 1}
+    connection.execute(_table.update().where(chosen).values(raised))
+
+
 def invalidate_open(connection: sa.Connection) -> None:
-    # Rows are locked in the order in which a batch of steps writes them, or both would wait.
-    in_order = sa.select(_column.id).where(IS_OPEN).order_by(_column.opened_at).with_for_update()
-    connection.execute(in_order).close()
-    connection.execute(_table.update().where(IS_OPEN).values(revision=_column.revision + 1))
+    invalidate(connection, IS_OPEN)
 
 
 def reconsider_open(db: Database) -> None:
@@ -260,21 +295,33 @@ def insert(db: Database, connection: sa.Connection, record: Record) -> bool:
     return True
 
 
-def advance(
-    connection: sa.Connection,
-    record: Record,
-    changes: Mapping[str, Any],
-    batch: bytes | None = None,
-) -> Record | None:
-    """Writes the next revision, or nothing and returns None if someone else has written it."""
-    changes = {**changes, "revision": record.revision + 1}
-    seen = {"key": record.id, "seen": record.revision, "opened": record.opened_at}
-    if not connection.execute(_ADVANCE, changes | seen).rowcount:
-        return None
-    owner = {"deployment_id": record.id}
-    if batch is not None:
-        connection.execute(_ADD_BATCH, owner | {"revision": changes["revision"], "content": batch})
-    return record.changed(changes)
+def hold(db: Database, connection: sa.Connection, read: Sequence[Record]) -> list[bool]:
+    """Whether each record is still the stored one. If so, it stays so until the commit."""
+    named = {"ids": [one.id for one in read]}
+    if not db.is_sqlite:
+        # Apart, since a statement that waits for a row does not see what is appended meanwhile.
+        connection.execute(_LOCK_NAMED, named).close()
+    stored = set(map(tuple, connection.execute(_REVISIONS, named).all()))
+    return [(one.id, one.opened_at, one.revision) in stored for one in read]
+
+
+def advance(connection: sa.Connection, record: Record, changes: Mapping[str, Any]) -> Record:
+    """Writes the next revision into the row, which the caller holds or has just inserted."""
+    values = {name: getattr(record, name) for name in MOVING}
+    values.update(changes, revision=record.revision + 1)
+    written, touched = record.changed(values), values.pop("touched_at")
+    connection.execute(_ADVANCE, values | {"key": record.id, "touched": touched})
+    return written
+
+
+def append(connection: sa.Connection, batches: Sequence[tuple[Record, bytes]]) -> None:
+    """Adds packed points, each with the record that they lead to. The caller holds the rows."""
+    rows = [
+        {name: getattr(one, name) for name in CURRENT} | {"deployment_id": one.id, "content": blob}
+        for one, blob in batches
+    ]
+    if rows:
+        connection.execute(_ADD_BATCH, rows)
 
 
 def touch(db: Database, id: str, now: float) -> None:
@@ -319,9 +366,9 @@ def unsettled(db: Database, since: float) -> list[Record]:
 
     They have one, or may have been `waiting` since a time.
     """
-    heard = sa.func.coalesce(_column.waiting_since, _column.last_point_at, _column.opened_at)
+    heard = sa.func.coalesce(_column.waiting_since, CURRENT["last_point_at"], _column.opened_at)
     return records(db, RECORDS.where(IS_OPEN, _column.stance.is_not(None) | (heard < since)))
 
 
 def abandoned(db: Database, before: float, limit: int) -> list[Record]:
-    return records(db, RECORDS.where(IS_OPEN, _column.touched_at < before).limit(limit))
+    return records(db, RECORDS.where(IS_OPEN, CURRENT["touched_at"] < before).limit(limit))

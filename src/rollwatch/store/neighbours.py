@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from rollwatch.core.records import Dependency
 from rollwatch.store import tables
 from rollwatch.store.database import Database
-from rollwatch.store.deployments import IS_OPEN, Record
+from rollwatch.store.deployments import CURRENT, IS_OPEN, Record
 
 Query = sa.Select[*tuple[Any, ...]]
 _calls, _troubles = tables.dependencies, tables.troubles
@@ -49,8 +49,8 @@ class Troubled(NamedTuple):
 
 _BESIDE = (
     sa.select(
-        *(_column[name] for name in Beside._fields[:-1]),
-        sa.func.coalesce(_column.last_point_at, _column.opened_at),
+        *(CURRENT.get(name, _column[name]) for name in Beside._fields[:-1]),
+        sa.func.coalesce(CURRENT["last_point_at"], _column.opened_at),
     )
     .where(_column.id != sa.bindparam("own"), _column.begins < sa.bindparam("until"))
     .where((_column.end > _SINCE) | IS_OPEN)

@@ -108,8 +108,8 @@ def _hand_on(connection: sa.Connection, record: Record, now: float) -> Record:
     """Gives an attempt a copy of the override that covers it, so that a verdict reads no other."""
     override = in_force(connection, record, now)
     copy = override and vars(override)
-    changed = tables.deployments.update().where(_column.id == record.id)
-    connection.execute(changed.values(override=copy, revision=_column.revision + 1))
+    deployments.invalidate(connection, row := _column.id == record.id)
+    connection.execute(tables.deployments.update().where(row).values(override=copy))
     if override:
         said = {"reason": override.reason, "until": override.expires_at}
         entry = Entry(now, "override", override.by, said | {"on": override.deployment_id})

@@ -5,6 +5,7 @@ import struct
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from rollwatch.core.expected import old_name
 from rollwatch.core.memory import Trace, TracedMetric
 from rollwatch.core.records import Floats, ServiceFrame
 from rollwatch.errors import FormatError
+from rollwatch.store.database import as_json
 
 FORMAT = 1
 _PREFIX = struct.Struct("<III")  # format, checksum of the rest, length of the JSON header
@@ -44,6 +46,12 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.table)
+
+    @cached_property
+    def span(self) -> tuple[int, int]:
+        """The first time and the last, of points that are not empty."""
+        times = self.table["time"]
+        return int(times[times.argmin()]), int(times[times.argmax()])
 
     @classmethod
     def of(
@@ -108,7 +116,10 @@ class Points:
 
 
 def _pack(header: Any, arrays: Sequence[NDArray[Any]]) -> bytes:
-    text = json.dumps(header, separators=(",", ":")).encode()
+    return _sealed(json.dumps(header, separators=(",", ":")).encode(), arrays)
+
+
+def _sealed(text: bytes, arrays: Sequence[NDArray[Any]]) -> bytes:
     parts, checksum = [np.ascontiguousarray(array).data for array in arrays], zlib.crc32(text)
     for part in parts:
         checksum = zlib.crc32(part, checksum)
@@ -140,7 +151,9 @@ def unpack_strips(blob: bytes, owner: str) -> list[Strip]:
 
 
 def pack_points(points: Points) -> bytes:
-    return _pack(points.series, [points.table])
+    return _sealed(
+        as_json(points.series).encode(), [np.ascontiguousarray(points.table).view(np.uint8)]
+    )
 
 
 def unpack_points(blob: bytes, owner: str) -> Points:

@@ -1,8 +1,9 @@
 """A deployment's points on the grid, whatever order they came in and however often."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from itertools import count
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +23,7 @@ STRAY_STEPS = 30
 LIVE_WEIGHT = 5
 # What a step costs for each series, and for each point that it only copies, in points of history.
 SERIES_WEIGHT, COPY_WEIGHT = 20, 0.1
+SPARE_STEPS = 8
 
 
 def _rising(keys: NDArray[np.int64]) -> bool:
@@ -51,6 +53,19 @@ def _lay(
         matrix[lanes[own[0]], means.first_slot : means.end_slot] = means.values[0]
 
 
+def _longer(array: NDArray[Any], length: int, spare: int, in_place: bool) -> NDArray[Any]:
+    """With more columns, which are not yet set. It leaves room, so that most steps copy nothing."""
+    room = array.base if in_place else None
+    if room is None or room.shape[-1] < length:
+        room = np.empty((*array.shape[:-1], length + max(length // 8, spare)), array.dtype)
+        room[..., : array.shape[-1]] = array
+    return room[..., :length]
+
+
+def _bytes_behind(array: NDArray[Any]) -> int:
+    return int((array if array.base is None else array.base).nbytes)
+
+
 class Size(NamedTuple):
     series: int
     steps: int
@@ -59,7 +74,7 @@ class Size(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """Never changed in place, so a write that fails leaves no trace in memory.
+    """What it shows never changes, so a write that fails leaves no trace in memory.
 
     Points come at `input_step` and are laid on `step_seconds`, which may be longer.
     """
@@ -71,18 +86,22 @@ class Recording:
     """The time of the earliest point, the history's included."""
     rows: dict[tuple[str, str], int] = field(default_factory=dict)
     """Each series' row, in order of arrival."""
-    order: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
-    """The rows in order of name."""
+    places: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    """Each lane's row in the matrix."""
     keys: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     values: Floats = field(default_factory=lambda: np.empty(0))
     matrix: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    """Executors by steps."""
+    """By step: the live series in order of name, and then those of the control."""
     newest: int | None = None
     """The time of the latest point that is not of the control."""
     has_control: bool = False
     has_slices: bool = False
+    strays: int = 0
+    """The points that lie too far ahead to be judged yet."""
     amendments: int = 0
     """How often points have added a series or changed the history."""
+    heirs: Iterator[int] = field(default_factory=count)
+    """Only the first recording that is made from this one may fill the room behind its arrays."""
 
     @classmethod
     def of(cls, begins: int, input_step: int, step_seconds: int, history: Sequence[Strip]) -> Self:
@@ -101,7 +120,7 @@ class Recording:
 
     @property
     def nbytes(self) -> int:
-        return self.keys.nbytes + self.values.nbytes + self.matrix.nbytes
+        return sum(map(_bytes_behind, (self.keys, self.values, self.matrix)))
 
     def _unknown(self, series: Sequence[tuple[str, str]]) -> int:
         return len(series) - sum(map(self.rows.__contains__, series))
@@ -112,14 +131,60 @@ class Recording:
         rows = dict(self.rows)
         for key in series:
             rows.setdefault(key, len(rows))
-        blank = np.full((2 * (len(rows) - len(self.rows)), self.matrix.shape[1]), np.nan)
+        ranks = np.argsort([rows[key] for key in sorted(rows)])
+        places = np.column_stack([ranks, ranks + len(rows)]).ravel()
+        matrix = np.full((len(places), self.matrix.shape[1]), np.nan)
+        matrix[places[: len(self.places)]] = self.matrix[self.places]
         return replace(
             self,
             rows=rows,
             has_slices=self.has_slices or any(slice_of(metric) for _, metric in series),
-            order=np.array([rows[key] for key in sorted(rows)]),
-            matrix=np.vstack([self.matrix, blank]),
+            places=places,
+            matrix=matrix,
             amendments=self.amendments + 1,
+        )
+
+    def _changed(self, **changes: object) -> Self:
+        """`dataclasses.replace` at a fraction of its cost, with arrays that have no heir yet."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), heirs=count(), **changes)
+        return copy
+
+    def _appended(
+        self, keys: NDArray[np.int64], values: Floats, in_place: bool
+    ) -> tuple[NDArray[np.int64], Floats]:
+        had, spare = len(self.keys), SPARE_STEPS * len(self.rows)
+        all_keys = _longer(self.keys, had + len(keys), spare, in_place)
+        all_values = _longer(self.values, had + len(keys), spare, in_place)
+        all_keys[had:], all_values[had:] = keys, values
+        return all_keys, all_values
+
+    def _with_next_step(self, points: Points) -> Self | None:
+        """The usual step, in short: one time, in the next column, and no series new or twice."""
+        (time, last), width = points.span, self.matrix.shape[1]
+        if time != last or slot_of(time, self.step_seconds) - self.first_slot != width:
+            return None
+        if self.strays or None in (rows := list(map(self.rows.get, points.series))):
+            return None
+        control = points.table["control"]
+        lanes = 2 * np.array(rows, np.int64)[points.table["row"]] + control
+        order = lanes.argsort()
+        lanes, values = lanes[order], points.table["value"][order]
+        if np.count_nonzero(lanes[1:] == lanes[:-1]):
+            return None
+        in_place, of_control = next(self.heirs) == 0, np.count_nonzero(control)
+        keys, all_values = self._appended(lanes + (time << LANE_BITS), values, in_place)
+        matrix = _longer(self.matrix, width + 1, SPARE_STEPS, in_place)
+        column = matrix[:, width]
+        column.fill(np.nan)
+        column[self.places[lanes]] = values
+        return self._changed(
+            keys=keys,
+            values=all_values,
+            matrix=matrix,
+            oldest=min(self.oldest, time),
+            newest=self.newest if of_control == len(lanes) else time,
+            has_control=self.has_control or bool(of_control),
         )
 
     def with_points(self, points: Points) -> tuple[Self, Points]:
@@ -129,27 +194,31 @@ class Recording:
         """
         if not len(points):
             return self, points
-        named = self._with_series(points.series)
-        table = points.table
+        if stepped := self._with_next_step(points):
+            return stepped, points
+        named, table = self._with_series(points.series), points.table
         rows = np.array([named.rows[key] for key in points.series])
         keys = table["time"] << LANE_BITS | 2 * rows[table["row"]] + table["control"]
         chosen = _last_of_each(keys, table["value"])
         keys, values = keys[chosen], table["value"][chosen]
-        if not len(self.keys) or keys[0] > self.keys[-1]:
-            all_keys = np.concatenate([self.keys, keys])
-            all_values = np.concatenate([self.values, values])
-        else:
-            places = np.searchsorted(self.keys, keys)
+        places, unseen = np.searchsorted(self.keys, keys), np.ones(len(keys), bool)
+        if len(self.keys):
             nearest = np.minimum(places, len(self.keys) - 1)
             unseen = self.keys[nearest] != keys
-            corrected = ~unseen & ~np.isnan(values) & (values != self.values[nearest])
+            is_news = unseen | ~np.isnan(values) & (values != self.values[nearest])
+            chosen, keys, values = chosen[is_news], keys[is_news], values[is_news]
+            places, unseen = places[is_news], unseen[is_news]
+        if not len(news := points.where(chosen)):
+            return named, news
+        in_place = next(self.heirs) == 0
+        if places[0] == len(self.keys):
+            all_keys, all_values = self._appended(keys, values, in_place)
+        else:
             all_values = self.values.copy()
-            all_values[places[corrected]] = values[corrected]
+            all_values[places[~unseen]] = values[~unseen]
             all_values = np.insert(all_values, places[unseen], values[unseen])
             all_keys = np.insert(self.keys, places[unseen], keys[unseen])
-            chosen = chosen[unseen | corrected]
-        news = points.where(chosen)
-        return (named._regridded(all_keys, all_values, news) if len(news) else named), news
+        return named._regridded(all_keys, all_values, news, in_place), news
 
     def _place_of(self, keys: NDArray[np.int64], column: int) -> int:
         """Where the keys of a step begin."""
@@ -173,39 +242,38 @@ class Recording:
         kept = columns[near | (2 * counts[columns] >= len(self.rows))]
         return keys[: places[kept.max(initial=-1) + 1]]
 
-    def _regridded(self, keys: NDArray[np.int64], values: Floats, news: Points) -> Self:
+    def _regridded(
+        self, keys: NDArray[np.int64], values: Floats, news: Points, in_place: bool
+    ) -> Self:
         times, laid = news.table["time"], self._less_strays(keys)
         changed = slot_of(int(times[0]), self.step_seconds) - self.first_slot
         width = max(self._column_of(laid[-1]) + 1, 0) if len(laid) else 0
         kept = min(max(changed, 0), self.matrix.shape[1], width)
-        matrix = np.empty((len(self.matrix), width))
-        matrix[:, :kept], matrix[:, kept:] = self.matrix[:, :kept], np.nan
+        in_place &= kept == self.matrix.shape[1]
+        matrix = _longer(self.matrix[:, :kept], width, SPARE_STEPS, in_place)
+        matrix[:, kept:] = np.nan
         tail = slice(self._place_of(laid, kept), len(laid))
         columns = slot_of(keys[tail] >> LANE_BITS, self.step_seconds) - self.first_slot
-        _lay(matrix, keys[tail] & LANES, columns, values[tail])
+        _lay(matrix, self.places[keys[tail] & LANES], columns, values[tail])
         live_times = (keys[tail][keys[tail] & 1 == 0][-1:] >> LANE_BITS).tolist()
-        return replace(
-            self,
+        return self._changed(
             keys=keys,
             values=values,
             matrix=matrix,
             oldest=min(self.oldest, int(times[0])),
             newest=max(live_times + ([] if self.newest is None else [self.newest]), default=None),
             has_control=self.has_control or bool(news.table["control"].any()),
+            strays=len(keys) - len(laid),
             amendments=self.amendments + (changed < 0),
         )
 
-    @property
-    def strays(self) -> int:
-        """The points that lie too far ahead to be judged yet."""
-        return len(self.keys) - self._place_of(self.keys, self.matrix.shape[1])
-
     def shows_life(self, points: Points) -> bool:
         """Whether any is a value of the new pods, in a step that is judged."""
-        table = points.table
-        columns = slot_of(table["time"], self.step_seconds) - self.first_slot
-        within = (columns >= 0) & (columns < self.matrix.shape[1])
-        return bool((within & ~table["control"] & ~np.isnan(table["value"])).any())
+        slots = self.first_slot, self.first_slot + self.matrix.shape[1]
+        start, end = (first_time(slot, self.step_seconds) for slot in slots)
+        if len(points) and not start <= points.span[0] <= points.span[1] < end:
+            points = points.where((points.table["time"] >= start) & (points.table["time"] < end))
+        return points.live_values > 0
 
     def steps(self, closed: bool) -> int:
         """The steps to judge. While finer points may still come, only the complete ones."""
@@ -224,9 +292,10 @@ class Recording:
         return max(end - self.first_slot, 0)
 
     def live(self, closed: bool) -> tuple[Floats, Floats | None]:
-        """The live and control values, with series in order of name."""
-        steps = self.matrix[:, : self.steps(closed)]
-        return steps[2 * self.order], steps[2 * self.order + 1] if self.has_control else None
+        """The live and control values, with series in order of name. Do not write to them."""
+        steps, series = self.steps(closed), len(self.rows)
+        control = self.matrix[series:, :steps] if self.has_control else None
+        return self.matrix[:series, :steps], control
 
     def _early_points(self) -> tuple[NDArray[np.int64], NDArray[np.int64], Floats]:
         """The rows, times and values of points that belong before the first step."""
@@ -255,20 +324,19 @@ class Recording:
 
     def size_with(self, points: Points) -> Size:
         """How large it would be with these points, reckoned before anything is allocated."""
-        times = points.table["time"]
+        first, last = points.span if len(points) else (self.oldest, self.oldest)
         series = len(self.rows) + self._unknown(points.series)
-        last = slot_of(int(times.max(initial=self.oldest)), self.step_seconds)
-        steps = max(last + 1 - self.first_slot, self.matrix.shape[1])
-        past = len(self._history_span(int(times.min(initial=self.oldest)), series))
+        end = slot_of(max(last, self.oldest), self.step_seconds) + 1
+        steps = max(end - self.first_slot, self.matrix.shape[1])
+        past = len(self._history_span(min(first, self.oldest), series))
         live = max(LIVE_WEIGHT * series * steps, len(self.keys) + len(points))
         return Size(series, steps, series * past + live)
 
-    def work_for(self, points: Points) -> float:
-        """What it takes to judge these points after the others, in the points of a `Size`."""
-        size = self.size_with(points)
+    def work_for(self, points: Points, size: Size) -> float:
+        """What it takes to judge these points after the others, given the size with them."""
         first = self.matrix.shape[1]
         if len(points):
-            oldest = slot_of(int(points.table["time"].min()), self.step_seconds)
+            oldest = slot_of(points.span[0], self.step_seconds)
             first = min(first, oldest - self.first_slot)
         if first < 0 or size.series > len(self.rows):
             return size.points + SERIES_WEIGHT * size.series
@@ -278,7 +346,7 @@ class Recording:
     def _past(self, history: Sequence[Strip]) -> tuple[Floats, int]:
         """The history at the input's step, and how many early points it had no place for."""
         span = self._history_span(self.oldest)
-        places = np.argsort(self.order)
+        places = self.places[::2]
         past = np.full((len(self.rows), len(span)), np.nan)
         for service, metric, start, values in history:
             offset = slot_of(start, self.input_step) - span.start

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from rollwatch.store import tables
 from rollwatch.store.database import Database
-from rollwatch.store.deployments import IS_CLOSED, IS_OPEN, RECORDS, Record, records
+from rollwatch.store.deployments import CURRENT, IS_CLOSED, IS_OPEN, RECORDS, Record, records
 
 OPEN_RESCORE_SECONDS = 120
 _shadow, _deployment = tables.shadows.c, tables.deployments.c
@@ -40,13 +40,13 @@ def awaiting(db: Database, version: str, limit: int) -> list[Record]:
     done = sa.exists().where(
         _shadow.deployment_id == _deployment.id,
         _shadow.version == version,
-        (_shadow.revision == _deployment.revision) | recent,
+        (_shadow.revision == CURRENT["revision"]) | recent,
     )
     # What has been ingested is the review's to replay, and may be what the challenger learned from.
     query = RECORDS.where(
         IS_OPEN | IS_CLOSED,
         _deployment.ingested_at.is_(None),
-        _deployment.steps > 0,
+        CURRENT["steps"] > 0,
         _deployment.model_version.is_distinct_from(version),
         ~done,
     )

@@ -84,7 +84,7 @@ def test_each_event_is_stored_once_with_who_on_any_replica_and_goes_with_it(repl
         assert set(connection.scalars(sa.select(tables.timeline.c.deployment_id))) == {"retry"}
 
 
-def test_a_step_that_changes_nothing_costs_two_writes_and_no_read(replica):
+def test_a_step_that_changes_nothing_appends_and_leaves_the_row_alone(replica):
     client, statements = replica(service={"refresh_seconds": 3600}), []
     engine = client.app.state.engine
     enforce(client)
@@ -97,7 +97,8 @@ def test_a_step_that_changes_nothing_costs_two_writes_and_no_read(replica):
             statements.append(" ".join(statement.split()[:3]))
 
     send(client, "d", points(GOOD, [8]))
-    assert statements == ["UPDATE live_deployments SET", "INSERT INTO live_batches"]
+    assert [one.split()[0] for one in statements] == ["SELECT", "INSERT"]
+    assert statements[1] == "INSERT INTO live_batches"
     read(client, "d")
     assert all(one.startswith("SELECT") for one in statements[2:])
 

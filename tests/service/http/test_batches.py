@@ -104,15 +104,14 @@ def test_an_unusual_step_has_its_own_result_and_spoils_no_other(replica):
 
 def test_a_failed_commit_stores_none_of_its_steps(replica, monkeypatch):
     client, engine = opened(replica, "first", "second")
-    advance = deployments.advance
+    append = deployments.append
 
-    def failing(connection, record, *rest):
-        if record.id == "second":
-            raise UnavailableError("the disk is full")
-        return advance(connection, record, *rest)
+    def failing(*arguments):
+        append(*arguments)
+        raise UnavailableError("the disk is full")
 
     with monkeypatch.context() as patch, pytest.raises(UnavailableError):
-        patch.setattr(deployments, "advance", failing)
+        patch.setattr(deployments, "append", failing)
         engine.observe_many([sent("first", BAD), sent("second")])
     assert read(client, "first")["steps"] == 0
     assert outcome_of(send(client, "first", points(GOOD))) == outcome_of(play(client, "d", GOOD))

@@ -1,5 +1,6 @@
 """Deployments from opening to closing. Whatever it returns is already in the database."""
 
+import logging
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
@@ -7,9 +8,9 @@ from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 from rollwatch.core import expected
-from rollwatch.errors import InputError
+from rollwatch.errors import InputError, RollwatchError
 from rollwatch.service.callers import ANYONE, Caller
-from rollwatch.service.deployments import chronicle, events, life, lines, verdicts
+from rollwatch.service.deployments import chronicle, events, life, lines
 from rollwatch.service.deployments.account import story_of
 from rollwatch.service.deployments.admission import admit
 from rollwatch.service.deployments.clock import Clock
@@ -21,14 +22,15 @@ from rollwatch.service.deployments.sessions import NO_POINTS
 from rollwatch.service.deployments.situation import Story
 from rollwatch.service.deployments.verdicts import Brief, Standing, Verdict
 from rollwatch.service.deployments.writer import Revision, Writer
-from rollwatch.service.locks import Locks, attempts
+from rollwatch.service.locks import attempts
 from rollwatch.settings import Settings
-from rollwatch.store import deployments, feedback, modes
+from rollwatch.store import deployments, feedback, memory, modes
 from rollwatch.store.database import Database, DatabaseDownError
 from rollwatch.store.deployments import Record
 from rollwatch.store.modes import Mode
 from rollwatch.store.points import Points
 
+log = logging.getLogger(__name__)
 Said = TypeVar("Said", Brief, Verdict)
 
 
@@ -63,7 +65,6 @@ class Engine(Replica):
 
     def __init__(self, settings: Settings, database: Database) -> None:
         super().__init__(settings, database)
-        self._locks = Locks()
         self._writer = Writer(database, self.sessions, self.telemetry, settings)
 
     def open(self, opening: Opening, exist_ok: bool = False, asked: Asked | None = None) -> Verdict:
@@ -84,7 +85,8 @@ class Engine(Replica):
                 poll_due_at=now,
                 waiting_since=max(now, opening.start),
             )
-        with self._locks.at(record.id):
+        self.remember(services=record.services)
+        with self.locks.at(record.id):
             is_new = deployments.find(self.database, record.id) is None
             answered = None if poller else asked
             opened = admit(self, record, opening.history, answered) if is_new else None
@@ -115,7 +117,7 @@ class Engine(Replica):
             except Exception as error:
                 results[id] = error
                 continue
-            if revision.changes:
+            if revision.changes or revision.traces is not None:
                 revisions.append(revision)
             else:
                 results[id] = turn
@@ -154,12 +156,12 @@ class Engine(Replica):
 
     def apply_all(self, happened: Mapping[str, Event]) -> dict[str, Record | Exception]:
         """Commits events together, each to the stored record of its deployment."""
-        with self._locks.at_all(happened):
+        with self.locks.at_all(happened):
             results = self._apply(happened)
         return {id: one.record if isinstance(one, Turn) else one for id, one in results.items()}
 
     def apply(self, id: str, event: Event) -> Record:
-        with self._locks.at(id):
+        with self.locks.at(id):
             return _or_raise(self._apply({id: event})[id]).record
 
     def _observe(
@@ -172,7 +174,7 @@ class Engine(Replica):
                 left[place] = events.Pushed(read(), by)
             except InputError as error:
                 results[place] = error
-        with self._locks.at_all(steps[place].id for place in left):
+        with self.locks.at_all(steps[place].id for place in left):
             while left:
                 # A deployment that is named again waits for the next commit.
                 firsts = {steps[place].id: place for place in reversed(left)}
@@ -200,14 +202,14 @@ class Engine(Replica):
         with ExitStack() as locks:
             free = []
             for place, step in enumerate(steps):
-                if (lock := self._locks.at(step.id)).try_now():
+                if (lock := self.locks.at(step.id)).try_now():
                     locks.push(lock)
                     free.append(place)
             said = self._observe([steps[place] for place in free], self._answer)
         return list(map(dict(zip(free, said, strict=True)).get, range(len(steps))))
 
     def _push(self, id: str, event: events.Pushed) -> Verdict:
-        with self._locks.at(id):
+        with self.locks.at(id):
             return self._answer(_or_raise(self._apply({id: event})[id]), Asked("api", event.by))
 
     def observe(self, id: str, points: Points, by: Caller = ANYONE) -> Verdict:
@@ -225,7 +227,9 @@ class Engine(Replica):
             record = self.apply(id, events.Reconsidered())
         return self._answer(Turn(record, None), asked)
 
-    def _on_record(self, turn: Turn, asked: Asked | None) -> tuple[Record, Standing, Clock]:
+    def _on_record(
+        self, turn: Turn, asked: Asked | None, checked: bool
+    ) -> tuple[Record, Standing, Clock]:
         """No answer goes out before it is on record, and time may change it meanwhile."""
         (record, mode), now = turn, time.time()
         # Often enough to keep it from expiring, and seldom enough to keep reads from writing.
@@ -233,21 +237,20 @@ class Engine(Replica):
         if record.state == "open" and record.touched_at < lately:
             deployments.touch(self.database, record.id, now)
         for _ in attempts():
-            if (decided := self.meet_deadline(record)) is not record:
-                record, mode = decided, None
-            mode, clock = mode or modes.mode_of(self.database, record), self.clock()
-            said = verdicts.standing(record, mode, clock)
+            seen, record = record.revision, self.meet_deadline(record)
+            record, clock = self.checked(record) if checked else record, self.clock()
+            said = self.standing(record, mode if record.revision == seen else None, clock)
             if asked is None or chronicle.is_on_record(asked, record, said):
                 break
             record, mode = self.apply(record.id, asked), None
         return record, said, clock
 
     def _answer(self, turn: Turn, asked: Asked | None) -> Verdict:
-        record, said, clock = self._on_record(turn, asked)
-        return self.present(record, said.mode, clock)
+        record, said, clock = self._on_record(turn, asked, asked is None or asked.reads_checks)
+        return self._present(record, said.mode, clock)
 
     def _answer_briefly(self, turn: Turn, asked: Asked) -> Brief:
-        record, said, _ = self._on_record(turn, asked)
+        record, said, _ = self._on_record(turn, asked, checked=False)
         return self.brief(record, said)
 
     def meet_deadline(self, record: Record) -> Record:
@@ -261,7 +264,23 @@ class Engine(Replica):
         """Closes a deployment. An outcome may still be added later, but not changed."""
         return self.present(self.apply(id, events.Finished(outcome, by)))
 
+    def remember(self, id: str | None = None, services: Sequence[str] = ()) -> None:
+        """Brings the traces of open rollbacks up to their newest steps, as those do not.
+
+        That is of one deployment, or else of those with a label, which may forgive them.
+        """
+        found = memory.outrun(self.database, id)
+        ids = [id for id, own in found.items() if not services or set(own) & set(services)]
+        for id, result in self.apply_all(dict.fromkeys(ids, events.Reconsidered())).items():
+            if isinstance(result, RollwatchError):
+                log.warning("Deployment %r keeps its earlier trace: %s", id, result)
+            elif isinstance(result, Exception):
+                raise result
+
     def story(self, record: Record) -> Story:
+        if (record.state, record.verdict) == ("open", "rollback"):
+            self.remember(record.id)
+        record = self.checked(record)
         return story_of(self.database, self.settings, record, self.present(record))
 
     def label(self, id: str, labeler: str, score: int, by: str) -> None:
@@ -269,3 +288,4 @@ class Engine(Replica):
         if deployments.find(self.database, id) is None and not _in_lake(id, self.settings):
             raise unknown(id)
         feedback.put_label(self.database, id, labeler, score, by)
+        self.remember(id)

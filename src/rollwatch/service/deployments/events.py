@@ -46,7 +46,7 @@ class NeighboursRead:
 
 @dataclass(frozen=True)
 class Reconsidered:
-    """There is no new point, but a version was reverted or a dependency has moved on."""
+    """No point is new, but a version was reverted, a dependency moved on or a trace is due."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,11 @@ class Asked:
     def origin(self) -> str:
         """That of the deployments which it controls."""
         return "api" if self.controller == "watch" else self.controller
+
+    @property
+    def reads_checks(self) -> bool:
+        """The answers to Argo and Flagger have none, so those need no session."""
+        return self.controller not in ("argo", "flagger")
 
 
 @dataclass(frozen=True)

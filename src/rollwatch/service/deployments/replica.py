@@ -5,24 +5,26 @@ from typing import Any, Protocol
 
 from rollwatch.decision.blame.ruling import Ruling, rule_on
 from rollwatch.decision.session import Session
-from rollwatch.errors import NotFoundError
+from rollwatch.errors import FormatError, NotFoundError, UnavailableError
 from rollwatch.registry.registry import Registry
 from rollwatch.service.champions import Champions
 from rollwatch.service.deployments import verdicts
 from rollwatch.service.deployments.after_release import after_release
 from rollwatch.service.deployments.clock import Clock
 from rollwatch.service.deployments.links import links_of
+from rollwatch.service.deployments.rulings import with_checks
 from rollwatch.service.deployments.sessions import Sessions
 from rollwatch.service.deployments.surroundings import LiveSurroundings
 from rollwatch.service.deployments.verdicts import Brief, SettingsState, Standing, Verdict
 from rollwatch.service.fleet import Fleet
+from rollwatch.service.locks import Locks
 from rollwatch.service.misspellings import Misspellings
 from rollwatch.service.pulse import Pulse
 from rollwatch.service.telemetry import Telemetry
 from rollwatch.settings import Settings
 from rollwatch.sources.base import MetricsSource
 from rollwatch.store import deployments, modes
-from rollwatch.store.database import Database
+from rollwatch.store.database import Database, DatabaseDownError
 from rollwatch.store.deployments import Record
 from rollwatch.store.modes import Mode
 
@@ -46,6 +48,7 @@ class Replica:
         self.models = Champions(self.registry, settings.decision)
         self.telemetry = Telemetry()
         self.sessions = Sessions(database, self.models, settings.service)
+        self.locks = Locks()
         self.up_since = time.time()
         """When this replica last began to answer. No deadline counts the time before."""
         self.pulse = Pulse(settings, database)
@@ -69,9 +72,31 @@ class Replica:
             raise unknown(id)
         return record
 
+    def checked(self, record: Record) -> Record:
+        """With the checks of its newest step. If a step has come since it was read, with that."""
+        if not record.unchecked:
+            return record
+        with self.locks.at(record.id):
+            held = self.sessions.cache.get(record.id)
+            if held and held.record.revision > record.revision:
+                record = deployments.find(self.database, record.id) or record
+            if not record.unchecked:
+                return record
+            try:
+                return record.changed(with_checks(record.explanation, self.sessions.checks(record)))
+            except DatabaseDownError:
+                raise
+            except (FormatError, UnavailableError) as error:
+                notice = {"service": "", "metric": "", "text": f"it has no checks: {error}"}
+                notices = [*record.explanation.get("notices", ()), notice]
+                return record.changed(with_checks({**record.explanation, "notices": notices}, []))
+
     def present(
         self, record: Record, mode: Mode | None = None, clock: Clock | None = None
     ) -> Verdict:
+        return self._present(self.checked(record), mode, clock)
+
+    def _present(self, record: Record, mode: Mode | None, clock: Clock | None) -> Verdict:
         mode, clock = mode or modes.mode_of(self.database, record), clock or self.clock()
         said = verdicts.present(record, mode, clock)
         said.after_release = after_release(self.database, record, clock)
@@ -79,6 +104,9 @@ class Replica:
         said.links = links_of(record, said, source, self.settings)
         said.reason = self._reason(record, said)
         return said
+
+    def standing(self, record: Record, mode: Mode | None, clock: Clock) -> Standing:
+        return verdicts.standing(record, mode or modes.mode_of(self.database, record), clock)
 
     def brief(self, record: Record, said: Standing) -> Brief:
         reason = self._reason(record, said)

@@ -1,11 +1,12 @@
 """What a ruling changes in a deployment's record."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from rollwatch.decision.blame.ruling import Ruling
-from rollwatch.decision.checks import Notice, culprits_in
+from rollwatch.decision.checks import Check, Notice, culprits_in
 from rollwatch.decision.decide import Hold
 from rollwatch.decision.session import BY_RULE, Session
 from rollwatch.explain.rollout import explain
@@ -46,10 +47,10 @@ def _misplaced(tracked: Judged) -> list[Notice]:
     return [{"service": "", "metric": "", "text": text} for text in texts]
 
 
-def verdict_fields(
+def unchecked_fields(
     record: Record, tracked: Judged, ruling: Ruling, now: float, sent: Points = NO_POINTS
 ) -> dict[str, Any]:
-    """A ruling, as fields of a record. After a rollback, only those that still change."""
+    """A ruling as a record's fields, less the checks. After a rollback, those that still move."""
     session, assignment = tracked.session, tracked.assignment
     assessment = ruling.assessment
     changes: dict[str, Any] = {
@@ -81,7 +82,6 @@ def verdict_fields(
         "decided_at": None if decided is None else session.time_of(decided),
     }
     changes["explanation"] = (explain(session).to_json() if explained else {}) | {
-        "checks": ruling.checks(session),
         "cause": assessment.cause,
         "basis": assessment.basis,
     }
@@ -98,3 +98,13 @@ def verdict_fields(
     about["off"] = bool(ruling.around)
     changes["explanation"] |= {key: value for key, value in about.items() if value}
     return changes
+
+
+def with_checks(explanation: Mapping[str, Any], checks: list[Check]) -> dict[str, Any]:
+    return {"explanation": {**explanation, "checks": checks}, "unchecked": False}
+
+
+def verdict_fields(record: Record, tracked: Judged, ruling: Ruling, now: float) -> dict[str, Any]:
+    """The first ruling, with its checks."""
+    said = unchecked_fields(record, tracked, ruling, now)
+    return said | with_checks(said["explanation"], ruling.checks(tracked.session))

@@ -1,9 +1,10 @@
 """The sample lines that a verdict shows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from rollwatch.core.slices import LOGGED_ERRORS, REST, slice_of
+from rollwatch.decision.checks import Check
 from rollwatch.store.deployments import Record
 from rollwatch.store.logs import SAMPLES
 
@@ -17,12 +18,13 @@ def _is_a_group(metric: str) -> bool:
 
 
 def with_samples(
-    said: dict[str, Any], record: Record, find: Callable[[str, str], str | None]
+    said: dict[str, Any],
+    checks: Sequence[Check],
+    record: Record,
+    find: Callable[[str, str], str | None],
 ) -> dict[str, Any]:
     """Adds them to a ruling's fields. A line that is shown stays the same one."""
-    explanation: Mapping[str, Any] = said.get("explanation", {})
-    checks = [one for one in explanation.get("checks", ()) if one["result"] in SHOWN]
-    groups = [one for one in checks if _is_a_group(one["metric"])]
+    groups = [one for one in checks if one["result"] in SHOWN and _is_a_group(one["metric"])]
     groups.sort(key=lambda one: (SHOWN.index(one["result"]), -(one["new"] or 0)))
     had = {
         (one["service"], one["metric"]): one["line"] for one in record.explanation.get(SAMPLES, ())
@@ -32,4 +34,4 @@ def with_samples(
         for key in ((one["service"], one["metric"]) for one in groups[:MOST_SAMPLES])
         if (line := had.get(key) or find(*key))
     ]
-    return said | {"explanation": {**explanation, SAMPLES: samples}} if samples else said
+    return said | {"explanation": {**said["explanation"], SAMPLES: samples}} if samples else said

@@ -10,6 +10,7 @@ from rollwatch.core.memory import Trace
 from rollwatch.core.records import Rollout
 from rollwatch.core.time import WEEK
 from rollwatch.decision.blame.troubles import Trouble
+from rollwatch.decision.checks import Check
 from rollwatch.decision.judge import Judge
 from rollwatch.decision.session import Session
 from rollwatch.errors import InputError
@@ -23,12 +24,21 @@ from rollwatch.store.deployments import Record
 from rollwatch.store.export import in_context
 from rollwatch.store.modes import Mode
 from rollwatch.store.points import Points, Strip
-from rollwatch.store.recording import LIVE_WEIGHT, Recording
+from rollwatch.store.recording import LIVE_WEIGHT, Recording, Size
 
 NO_POINTS = Points.of(())
 # Python objects around the arrays: names, meanings, checks and the arrays' own headers.
 OVERHEAD_BYTES, OVERHEAD_BYTES_PER_SERIES = 36_000, 3_800
 _IDENTITY = attrgetter("opened_at", "has_history", "history_read_at", "model_version", "answered")
+
+
+@dataclass
+class Given:
+    """What a session was last given. A write that fails leaves that ahead of the cache."""
+
+    recording: Recording
+    checks: list[Check] | None = None
+    """Of those points, once someone has read them."""
 
 
 @dataclass(frozen=True)
@@ -38,12 +48,18 @@ class Judged:
     assignment: Assignment
     recording: Recording
     session: Session
+    given: Given
     session_bytes: int
     weighed_at_steps: int
     troubles: tuple[Trouble, ...] | None = None
     """As last stored, if that is known."""
     left_out: int = 0
     """Points from before the start that the history had no place for."""
+
+    @property
+    def is_as_judged(self) -> bool:
+        """Whether the session has these very points, with none set aside since."""
+        return self.given.recording is self.recording and self.session.evidence.excused is None
 
 
 class Held(NamedTuple):
@@ -58,6 +74,7 @@ class Held(NamedTuple):
 def _updated(tracked: Judged, recording: Recording, closed: bool) -> Judged:
     session, nbytes, weighed = tracked.session, tracked.session_bytes, tracked.weighed_at_steps
     live, control = recording.live(closed)
+    tracked.given.recording, tracked.given.checks = recording, None
     session.update(live, control)
     # Weighing takes longer than a step does, so it is done only as the rollout grows.
     if live.shape[1] > 1.25 * weighed + 20:
@@ -92,11 +109,10 @@ class Sessions:
             return None
         return held if same and not self._models.was_reverted(record) else None
 
-    def _admit(self, record: Record, recording: Recording, points: Points) -> None:
+    def _admit(self, record: Record, recording: Recording, points: Points, size: Size) -> None:
         check_services(record.services, {service for service, _ in points.series}, "points")
-        if len(points) and points.table["time"].min() < record.begins - WEEK:
+        if len(points) and points.span[0] < record.begins - WEEK:
             raise InputError("points: a timestamp lies more than a week before the start")
-        size = recording.size_with(points)
         if record.source != "push" and recording.has_slices:
             # Nobody chose how many slices the source has, and no more than fit are added.
             size = size._replace(series=min(size.series, self._limits.series))
@@ -131,21 +147,22 @@ class Sessions:
         else:
             assignment = self._models.assigned(record)
             if record.revision or history is None:
-                size = histories.stored_points(self._database, record)
-                workload.claim(size + deployments.stored_points(self._database, record))
+                past = histories.stored_points(self._database, record)
+                workload.claim(past + deployments.stored_points(self._database, record))
             if history is None:
                 history = histories.of(self._database, record)
             step = assignment.step_seconds
             recording = Recording.of(record.begins, record.step_seconds, step, history)
         if (seen := held.record.revision if held else 0) < record.revision:
             for stored in deployments.points(self._database, record, seen):
-                workload.claim(recording.work_for(stored))
+                workload.claim(recording.work_for(stored, recording.size_with(stored)))
                 recording, _ = recording.with_points(stored)
         if record.source != "push":
             points = recording.room_for(points, self._limits.series)
+        size = recording.size_with(points)
         if len(points) or is_new:
-            self._admit(record, recording, points)
-        workload.claim(recording.work_for(points))
+            self._admit(record, recording, points, size)
+        workload.claim(recording.work_for(points, size))
         recording, news = recording.with_points(points)
         if held is not None and held.tracked.recording.amendments == recording.amendments:
             try:
@@ -161,7 +178,19 @@ class Sessions:
         rollout = recording.rollout(history, record.metadata, closed)
         session = assignment.judge.open(in_context(self._database, record, rollout, memory))
         steps, left_out = recording.steps(closed), recording.left_out(history)
-        return Judged(assignment, recording, session, session.nbytes, steps, None, left_out), news
+        given, nbytes = Given(recording), session.nbytes
+        return Judged(assignment, recording, session, given, nbytes, steps, None, left_out), news
+
+    def checks(self, record: Record) -> list[Check]:
+        """Of an open deployment's newest step. Only a session that is not at hand is replayed."""
+        held = self._held(record)
+        if held and held.record.revision == record.revision and held.tracked.is_as_judged:
+            tracked = held.tracked
+        else:
+            self.keep(record, tracked := self.judge(record, NO_POINTS, closed=False)[0])
+        if tracked.given.checks is None:
+            tracked.given.checks = tracked.session.checks()
+        return tracked.given.checks
 
     def keep(self, record: Record, tracked: Judged, mode: Mode | None = None) -> None:
         """Caches what was judged, once the database holds it as this record."""

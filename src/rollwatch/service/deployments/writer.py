@@ -3,7 +3,8 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -32,8 +33,7 @@ from rollwatch.store.points import Points, pack_points
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Revision:
+class Revision(NamedTuple):
     """What is to follow `record`. `tracked` and `mode` are for the cache."""
 
     record: Record
@@ -63,40 +63,46 @@ class Writer:
         """One transaction. Gives the records as stored, less those that another wrote first."""
         if not revisions:
             return []
-        with self.database.write() as connection:
-            # Rows are locked in one order everywhere, so that no two transactions deadlock.
-            in_order = sorted(revisions, key=lambda each: each.record.opened_at)
-            stored = {each.record.id: self._store(connection, each) for each in in_order}
-            for revision in revisions:
-                if revision.traces is not None and (written := stored[revision.record.id]):
-                    memory.keep(self.database, connection, written, revision.traces)
-            for revision in revisions:
-                if "state" in revision.changes and (written := stored[revision.record.id]):
-                    release_watches.follow(self.database, connection, written, self.settings)
-        for revision in revisions:
-            if written := stored[revision.record.id]:
-                self._note(revision, written)
-        return [one for one in stored.values() if one]
+        db = self.database
+        blobs = {one.record.id: pack_points(one.news) for one in revisions if len(one.news)}
+        with db.write() as connection:
+            held = deployments.hold(db, connection, [one.record for one in revisions])
+            stored = [(one, self._store(connection, one)) for one in compress(revisions, held)]
+            batches = [(one, blobs[one.id]) for _, one in stored if one.id in blobs]
+            deployments.append(connection, batches)
+            for revision, written in stored:
+                if revision.traces is not None:
+                    memory.keep(db, connection, written, revision.traces)
+            for revision, written in stored:
+                if "state" in revision.changes:
+                    release_watches.follow(db, connection, written, self.settings)
+        self.telemetry.points.inc(sum(len(revision.news) for revision, _ in stored))
+        for revision, written in stored:
+            self._note(revision, written)
+        return [written for _, written in stored]
 
-    def _store(self, connection: sa.Connection, revision: Revision) -> Record | None:
-        record, batch = revision.record, pack_points(revision.news) if len(revision.news) else None
-        written = deployments.advance(connection, record, revision.changes, batch)
-        if written and revision.history is not None:
+    def _store(self, connection: sa.Connection, revision: Revision) -> Record:
+        """All but its points."""
+        record, changes = revision.record, revision.changes
+        if len(revision.news) and changes.keys() <= deployments.MOVING:
+            written = record.changed(changes | {"revision": record.revision + 1})
+        else:
+            written = deployments.advance(connection, record, changes)
+        if revision.history is not None:
             histories.use(connection, record.id, revision.history)
-        if written and revision.troubles is not None:
+        if revision.troubles is not None:
             neighbours.put_troubles(connection, record.id, revision.troubles)
-        if written and revision.logbooks:
+        if revision.logbooks:
             logs.put(self.database, connection, record.id, revision.logbooks)
-        if written and revision.entries:
+        if revision.entries:
             timeline.add(connection, ((record.id, one) for one in revision.entries))
-        if written and revision.said and written.stance != record.stance:
+        if revision.said and written.stance != record.stance:
             news.announce(self.database, connection, self.settings, record, written, revision.said)
         return written
 
     def _note(self, revision: Revision, written: Record) -> None:
         if revision.tracked is not None:
             self.sessions.keep(written, revision.tracked, revision.mode)
-        self.telemetry.points.inc(len(revision.news))
         about = {"deployment_id": written.id}
         rollback = revision.said
         if rollback and written.verdict == "rollback" != revision.record.verdict:

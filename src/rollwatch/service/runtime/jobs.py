@@ -68,7 +68,10 @@ def _follow_waiting(engine: Engine) -> None:
         return
     since = time.time() - settings.service.waiting_deadline_seconds
     for record in deployments.unsettled(database, since):
-        if chronicle.stance_of(record, engine.present(record)) != record.stance:
+        if (
+            chronicle.stance_of(record, engine.standing(record, None, engine.clock()))
+            != record.stance
+        ):
             engine.apply(record.id, events.TimePassed())
 
 
@@ -104,6 +107,7 @@ def background_work(engine: Engine, watcher: Watcher, file: SettingsFile | None)
         "shadow": (lambda: score_in_shadow(engine), pause),
         "webhook": (lambda: _deliver(engine), pause),
         "waiting": (lambda: _follow_waiting(engine), pause),
+        "memory": (engine.remember, TIDY_ROUNDS * pause),
         "releases": (watcher.follow_releases, pause),
         "lake": (engine.fleet.follow_lake, TIDY_ROUNDS * pause),
         "retention": (lambda: _apply_retention(engine), RETENTION_SECONDS),
