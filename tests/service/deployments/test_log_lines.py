@@ -59,7 +59,7 @@ def stored(client, id):
 
 def everything(client):
     with client.app.state.engine.database.read() as connection:
-        return repr(connection.execute(tables.deployments.select()).all())
+        return repr([tuple(row) for row in connection.execute(tables.deployments.select())])
 
 
 def test_a_new_error_that_keeps_coming_is_rolled_back_with_a_masked_sample(replica, inbox):
