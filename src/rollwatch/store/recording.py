@@ -332,16 +332,21 @@ class Recording:
         live = max(LIVE_WEIGHT * series * steps, len(self.keys) + len(points))
         return Size(series, steps, series * past + live)
 
+    def first_step(self, points: Points) -> int:
+        """The first step that these points may change. It is negative for the history."""
+        width = self.matrix.shape[1]
+        if not len(points):
+            return width
+        return min(width, slot_of(points.span[0], self.step_seconds) - self.first_slot)
+
     def work_for(self, points: Points, size: Size) -> float:
         """What it takes to judge these points after the others, given the size with them."""
-        first = self.matrix.shape[1]
-        if len(points):
-            oldest = slot_of(points.span[0], self.step_seconds)
-            first = min(first, oldest - self.first_slot)
+        first = self.first_step(points)
         if first < 0 or size.series > len(self.rows):
             return size.points + SERIES_WEIGHT * size.series
         anew = size.series * (SERIES_WEIGHT + LIVE_WEIGHT * (size.steps - first))
-        return anew + len(points) + COPY_WEIGHT * max(self.matrix.size, len(self.keys))
+        copied = max(self.matrix.size, len(self.keys)) if first < self.matrix.shape[1] else 0
+        return anew + len(points) + COPY_WEIGHT * copied
 
     def _past(self, history: Sequence[Strip]) -> tuple[Floats, int]:
         """The history at the input's step, and how many early points it had no place for."""

@@ -71,15 +71,18 @@ class Held(NamedTuple):
     """Its mode at that revision. Known only while no other replica seems to be writing to it."""
 
 
-def _updated(tracked: Judged, recording: Recording, closed: bool) -> Judged:
-    session, nbytes, weighed = tracked.session, tracked.session_bytes, tracked.weighed_at_steps
+def _updated(tracked: Judged, recording: Recording, closed: bool, unchanged: int) -> Judged:
+    """`unchanged` is how many steps the two recordings have in common."""
+    session, weighed = tracked.session, tracked.weighed_at_steps
     live, control = recording.live(closed)
-    tracked.given.recording, tracked.given.checks = recording, None
-    session.update(live, control)
+    given = tracked.given
+    unchanged = unchanged if given.recording is tracked.recording else 0
+    given.recording, given.checks = recording, None
+    session.update(live, control, unchanged)
     # Weighing takes longer than a step does, so it is done only as the rollout grows.
     if live.shape[1] > 1.25 * weighed + 20:
-        nbytes, weighed = session.nbytes, live.shape[1]
-    return replace(tracked, recording=recording, session_bytes=nbytes, weighed_at_steps=weighed)
+        tracked = replace(tracked, session_bytes=session.nbytes, weighed_at_steps=live.shape[1])
+    return replace(tracked, recording=recording)
 
 
 def replay(judge: Judge, rollout: Rollout) -> Session:
@@ -153,10 +156,12 @@ class Sessions:
                 history = histories.of(self._database, record)
             step = assignment.step_seconds
             recording = Recording.of(record.begins, record.step_seconds, step, history)
+        unchanged = recording.matrix.shape[1]
         if (seen := held.record.revision if held else 0) < record.revision:
             for stored in deployments.points(self._database, record, seen):
                 workload.claim(recording.work_for(stored, recording.size_with(stored)))
                 recording, _ = recording.with_points(stored)
+                unchanged = min(unchanged, recording.first_step(stored))
         if record.source != "push":
             points = recording.room_for(points, self._limits.series)
         size = recording.size_with(points)
@@ -166,7 +171,8 @@ class Sessions:
         recording, news = recording.with_points(points)
         if held is not None and held.tracked.recording.amendments == recording.amendments:
             try:
-                updated = _updated(held.tracked, recording, closed)
+                unchanged = max(min(unchanged, recording.first_step(news)), 0)
+                updated = _updated(held.tracked, recording, closed, unchanged)
                 in_step = held.record.revision == record.revision
                 return updated if in_step else replace(updated, troubles=None), news
             except Exception:
