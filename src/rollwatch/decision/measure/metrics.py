@@ -5,6 +5,7 @@ a number of points. A series that is judged both ways is two metrics, and any ot
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -106,8 +107,9 @@ def _typical(history: Floats) -> Floats:
     return sizes
 
 
+@lru_cache(maxsize=1024)
 def _sizes(
-    meaning: Meaning, declared: float | None, sign: float, linear: bool, is_share: bool
+    declared: float | None, kind: str, expected: float, sign: int, linear: bool, is_share: bool
 ) -> tuple[float, float, float]:
     """The tolerance, the threshold of harm and the relative tolerance. Looser is never stricter."""
 
@@ -118,8 +120,7 @@ def _sizes(
 
     usual = PER_SHARE * TOLERATED_SHARE if is_share else scaled(TOLERANCE)
     # A rollback is called from half way between what is harmless and what is harm for certain.
-    threshold = (usual + (BY_HALF if meaning.kind in ("latency", "outcome") else DOUBLING)) / 2
-    expected = max((meaning.expected or 0) * sign, 0)
+    threshold = (usual + (BY_HALF if kind in ("latency", "outcome") else DOUBLING)) / 2
     if is_share:
         return usual, threshold, max(declared or 0, expected)
     tolerance = max(usual if declared is None else scaled(declared), scaled(expected), ROUNDING)
@@ -133,6 +134,8 @@ def _can_empty(meaning: Meaning) -> bool:
 def _doubts(roles: Roles) -> Floats:
     """For each series: the nats that make up for the number of its service's slices."""
     slicing = roles.slicing
+    if not any(slicing.slices):
+        return np.zeros(len(slicing.slices))
     counted = (slicing.part >= 0) & (roles.bad_up | roles.bad_down) & ~slicing.of("message")
     parts = np.bincount(
         roles.service[counted][np.unique(slicing.part[counted], return_index=True)[1]],
@@ -152,8 +155,8 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
         )
     ]
     row, sign = np.array(directed, np.int64).reshape(-1, 2).T.copy()
-    meanings, service = [roles.meanings[at] for at in row], roles.service[row]
-    volume = roles.families.volume_of[row]
+    meanings, service = [roles.meanings[at] for at, _ in directed], roles.service[row]
+    volume, volumes_rows = roles.families.volume_of[row], roles.families.volumes
     kind, form, unit = (
         np.array([str(getattr(one, key)) for one in meanings], str)
         for key in ("kind", "form", "unit")
@@ -168,7 +171,11 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
         counts
         & (kind == "work")
         & np.array(
-            [at not in roles.families.volumes[of] for at, of in zip(row, volume, strict=True)], bool
+            [
+                at not in volumes_rows[of]
+                for at, of in zip(row.tolist(), volume.tolist(), strict=True)
+            ],
+            bool,
         )
     )
     counts &= sign > 0
@@ -187,8 +194,10 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
     bounded = (form == "ratio") | (np.fmax.reduce(history, axis=1, initial=0) <= 1)[row]
     bounded &= (form == "ratio") | (kind != "work")
     bounded |= np.array([one.is_average for one in meanings], bool)
-    declared = [roles.tolerance_of(at) for at in row]
-    sizes = map(_sizes, meanings, declared, sign, linear, is_share)
+    declared = [roles.tolerance_of(at) for at, _ in directed]
+    expected = np.maximum(np.array([one.expected or 0.0 for one in meanings]) * sign, 0)
+    columns = (one.tolist() for one in (kind, expected, sign, linear, is_share))
+    sizes = map(_sizes, declared, *columns)
     tolerance, threshold, relative = np.array(list(sizes), float).reshape(-1, 3).T.copy()
     floor, objective = (roles.declared_number(key, np.nan)[row] for key in ("floor", "objective"))
     least = np.where(
@@ -196,14 +205,13 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
         FEWEST_EVENTS / per_step,
         [one.least_change for one in meanings],
     )
-    expected = np.array([one.expected or 0 for one in meanings]) * sign > 0
-    user_sized = ~np.isnan(np.fmax(np.fmax(floor, objective), np.array(declared, float))) | expected
+    user_sized = ~np.isnan(np.fmax(np.fmax(floor, objective), np.array(declared, float)))
+    user_sized |= expected > 0
     empties = np.array([_can_empty(one) for one in meanings], bool) & (sign < 0)
     tolerance[empties], threshold[empties], objective[empties] = *EMPTIED, EMPTY_BYTES
     places = {key: place for place, key in enumerate(directed)}
-    wholes = np.array(
-        [places.get((roles.slicing.whole[at], way), -1) for at, way in directed], np.int64
-    )
+    whole_rows = roles.slicing.whole.tolist()
+    wholes = np.array([places.get((whole_rows[at], way), -1) for at, way in directed], np.int64)
     quantiles = np.array([one.quantile or 0 for one in meanings], float)
     coarse = (roles.slicing.of("pod")[row] | (quantiles >= TAIL)) & (wholes >= 0) & ~is_share
     tolerance[coarse] = np.fmax(tolerance[coarse], COARSE[0])
@@ -226,18 +234,18 @@ def metrics_of(roles: Roles, history: Floats, volumes: Floats, step: int) -> Met
             1 / typical,
         ),
         per_step=per_step,
-        is_rate=np.isin(unit, ("per_second", "per_minute")),
+        is_rate=(unit == "per_second") | (unit == "per_minute"),
         is_share=is_share,
         per_request=per_request | follows,
         maybe_percent=is_share & ~per_request & (unit == "None"),
         is_sum=(sign < 0) & ~bounded & (kind != "latency") & ~follows,
         counted=(is_share & has_volume) | (counts & (kind == "errors")),
         crashes=counts & (kind == "crashes"),
-        leaks=np.isin(kind, ("memory", "usage")) & (sign > 0) & ~linear,
-        drains=np.isin(kind, ("backlog", "age")) & (sign > 0),
-        warms_up=~np.isin(kind, ("errors", "success", "crashes")) & ~empties,
+        leaks=roles.of_kind("memory", "usage")[row] & (sign > 0) & ~linear,
+        drains=roles.of_kind("backlog", "age")[row] & (sign > 0),
+        warms_up=~roles.of_kind("errors", "success", "crashes")[row] & ~empties,
         on_requests=roles.on_requests[row],
-        load_power=np.array([LOAD_POWERS.get(one, 0.0) for one in kind])
+        load_power=np.array([LOAD_POWERS.get(one, 0.0) for one in kind.tolist()])
         * (sign > 0)
         * ~follows
         * ~sizes_answers,
