@@ -39,13 +39,13 @@ def _set_aside(
     traffic: Records,
     grades: Records,
     metrics: Records,
-    forgiven: Flags,
+    departures: Records,
     releases: Integers,
     hides_start: Flags,
     since: int,
     out: Records,
 ) -> None:
-    """Adds to what `out` has. `forgiven` begins at `since`."""
+    """Adds to what `out` has."""
     for step in range(since, len(out)):
         index = 0
         for row in range(out.shape[1]):
@@ -56,7 +56,7 @@ def _set_aside(
                 small = (traffic[step, metric.volume].share < 0.5) & (not metric.on_requests)
                 small &= (metric.sign * (now.new - now.usual) < 0) | metric.per_request
                 harmless |= (metric.user_sized | small) & (not math.isnan(now.excess))
-                habit = forgiven[step - since, index] & (releases[index] > 0)
+                habit = departures[step, index].forgiven & (releases[index] > 0)
                 exceeds, usual = exceeds | now.exceeds_tolerance, usual | habit
                 unusual |= now.exceeds_tolerance & (not habit)
                 starting |= grades[step, index].starting & hides_start[index]
@@ -86,8 +86,8 @@ class Screen:
         excused = False if evidence.excused is None else evidence.excused.T[since:]
         self.unseen.aside[since:] = evidence.roles.dry | excused
         seen = evidence.deviations.cells, evidence.traffic.cells, grades, evidence.constants.metrics
-        forgiven, releases = evidence.forgiven(slice(since, None)), evidence.habits.releases
-        _set_aside(*seen, forgiven, releases, self._hides_start, since, out)
+        departures, releases = evidence.departures.cells, evidence.habits.releases
+        _set_aside(*seen, departures, releases, self._hides_start, since, out)
 
 
 def _places(slicing: Slicing) -> Integers:
@@ -98,8 +98,21 @@ def _places(slicing: Slicing) -> Integers:
     return np.asarray((np.cumsum(~slicing.covered) - 1)[rows], np.int64)
 
 
-def _on_grid(channels: Floats) -> Singles:
-    return np.asarray(np.rint(channels * GRID) / GRID, np.float32)
+@lean_kernel
+def _round(channels: Floats, first: int, end: int, out: Singles) -> None:
+    for at in range(len(out)):
+        for place in range(out.shape[1]):
+            for channel in range(out.shape[2]):
+                value = channels[at, place, channel]
+                if (value > 0) & (channel >= first) & (channel < end):
+                    value = math.log1p(min(value, LARGEST))
+                out[at, place, channel] = np.rint(value * GRID) / GRID
+
+
+def _on_grid(channels: Floats, first: int, end: int) -> Singles:
+    """Those from `first` to `end` are sizes, and go on a logarithmic scale."""
+    _round(channels, first, end, found := np.empty(channels.shape, np.float32))
+    return found
 
 
 @lean_kernel
@@ -124,9 +137,9 @@ def _evidence_channels(
             weight = grades[step, index].strength * (not learned[index])
             if not math.isnan(excess):
                 size = excess / max(metric.harm_threshold, TRIPLING * learned[index])
-                out[at, place, 0] = np.fmax(out[at, place, 0], min(max(size, 0.0), LARGEST) * shown)
+                out[at, place, 0] = np.fmax(out[at, place, 0], max(size, 0.0) * shown)
             if (weight > 0) | (not math.isnan(excess)):
-                out[at, place, 1] = np.fmax(out[at, place, 1], np.fmin(weight, LARGEST) * shown)
+                out[at, place, 1] = np.fmax(out[at, place, 1], weight if shown else 0.0)
 
 
 class EvidenceChannels:
@@ -149,7 +162,7 @@ class EvidenceChannels:
         seen = evidence.deviations.cells, self._grading.grades.cells, self._unseen.cells
         metrics = evidence.constants.metrics
         _evidence_channels(*seen, metrics, self._learned, self._places, own, found)
-        return _on_grid(np.log1p(found))
+        return _on_grid(found, 0, len(EVIDENCE))
 
 
 @lean_kernel
@@ -236,7 +249,5 @@ class PriorChannels:
             own,
             found,
         )
-        channels = np.log1p(np.minimum(found, LARGEST))
-        channels[..., ODDS], channels[..., AGE] = found[..., ODDS], found[..., AGE]
-        channels[..., KIND] = self._groups
-        return _on_grid(channels)
+        found[..., KIND] = self._groups
+        return _on_grid(found, ODDS + 1, KIND)

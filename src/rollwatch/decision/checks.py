@@ -187,10 +187,9 @@ class Checks:
         found: dict[int, Graded] = {
             row: ("warning", text) for row, text in self._suspicions.faded(step).items()
         }
-        forgiven = evidence.forgiven(step) & (now == 0) & (metrics.whole < 0)
-        for index in forgiven.nonzero()[0].tolist():
+        for index in evidence.departures.forgiven[step].nonzero()[0].tolist():
             row = metrics.row[index]
-            if row not in found:
+            if row not in found and not now[index] and metrics.whole[index] < 0:
                 found[row] = "pass", f"{subject(roles, row)} {describe(grading, index, step)}"
         mix = evidence.deviations.mix[step]
         for index in (mix > metrics.tolerance).nonzero()[0].tolist():

@@ -154,7 +154,7 @@ def describe(grading: Grading, index: int, step: int) -> str:
     if pattern in OF_A_PART:
         return _seen(evidence, pattern, index, step) + ENDINGS.get((pattern, grade), "") + dry
     starts = pattern == Pattern.USUAL_START
-    if starts or (grade <= Grade.TOLERATED and evidence.forgiven(step)[index]):
+    if starts or (grade <= Grade.TOLERATED and evidence.departures.forgiven[step, index]):
         like = "as in this service's good releases at this age"
         if not evidence.habits.releases[index]:
             like = "as at its earlier starts"

@@ -46,6 +46,7 @@ class Guards:
         no_traffic = roles.per_service("no_traffic", object)[services.service]
         self._needs_traffic = no_traffic != "judge"
         self._stops_thin = no_traffic == "rollback"
+        self._minds_thin = bool(self._stops_thin.any())
         # Workers take their own work, unless it comes in partitions, of which there may be too few.
         self._pulls = self._has_volume & roles.of_kind("work")[services.volume_row]
         self._pulls &= ~services.partitioned
@@ -191,23 +192,24 @@ class Guards:
             # Routes and pods come and go. A metric is lost when none of them has it.
             heard = np.isfinite(evidence.new[evidence.metrics.row[members], first:]).sum(axis=0)
             silent[:, members] &= lately(heard, FEWEST_SAMPLES, since - first)[:, None] == 0
-        if silent.any():
+        if not self._has_volume.all():
             out.note(Pattern.HANG, Grade.GUARDED, silent & (self._stalled(since) @ self._latency.T))
-            out.note(Pattern.VANISHED, self._vanished, silent & self._missed)
+        out.note(Pattern.VANISHED, self._vanished, silent & self._missed)
 
     def grade(self, since: int, out: Grades) -> None:
         """Notes in `out`, which holds the steps from `since` on, what fires and what soon may."""
         evidence, events = self._evidence, self._evidence.events[since:]
-        if np.count_nonzero(events.breaches):
+        any_event = np.count_nonzero(events.cells.view(np.uint8))
+        if any_event and np.count_nonzero(events.breaches):
             out.note(Pattern.LIMIT, Grade.GUARDED, events.breaches >= self._in_a_row)
         if np.count_nonzero(evidence.unforgiven.failures.failing_samples[since:]):
             out.note(Pattern.ERRORS, Grade.GUARDED, self._failing(since))
-        if np.count_nonzero(events.restarts):
+        if any_event and np.count_nonzero(events.restarts):
             self._crashes(since, out)
         if np.count_nonzero(evidence.traffic.idle_steps[since:, : len(self._speakers)]):
             outage = self._stopped(since) | self._never_started(since)
             out.note(Pattern.HANG, Grade.GUARDED, self._of_metrics(outage))
-        if np.count_nonzero(self._stops_thin):
+        if self._minds_thin:
             out.note(Pattern.NO_TRAFFIC, Grade.GUARDED, self._of_metrics(self._too_thin(since)))
-        if np.count_nonzero(silent := events.silent_steps >= self._patience):
+        if any_event and np.count_nonzero(silent := events.silent_steps >= self._patience):
             self._silences(since, silent, out)

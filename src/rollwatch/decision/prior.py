@@ -258,7 +258,7 @@ class Prior:
         _grade_shifts(*seen, departures, metrics, constants.baseline, traits, since, out.cells)
         _grade_the_rest(*seen, metrics, traits, since, out.cells)
         if evidence.called_normal:
-            forgiven = evidence.forgiven(slice(since, None))
+            forgiven = evidence.departures.forgiven[since:]
             out.note(Pattern.SHIFT, Grade.TOLERATED, evidence.labelled & forgiven)
         if self._asks is not None and np.count_nonzero(
             changed := (out.grade == Grade.HARM.value) & self._asks

@@ -1,13 +1,17 @@
 """The probability of harm at each step: the built-in scorer's, or a model's correction of it."""
 
+import math
+
 import numpy as np
 
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.decision.grades import Grade
 from rollwatch.decision.measure.shapes import LEAST_NOISE
+from rollwatch.decision.measure.tables import Records
 from rollwatch.decision.stages import Stages
 from rollwatch.features.pooling import pool
 from rollwatch.models.base import Correction, Model
+from rollwatch.numerics.kernels import lean_kernel
 
 # Chosen: the log-odds of a change that is e times the line of harm. They level off there.
 SURE = 8.0
@@ -25,25 +29,38 @@ def log_odds(probability: Floats | float) -> Floats:
     return np.asarray(np.log(clipped) - np.log1p(-clipped))
 
 
+@lean_kernel
+def _prior_odds(grades: Records, since: int, out: Floats) -> None:
+    """`out` has a column for each metric, and a last one for the highest."""
+    for at in range(len(out)):
+        highest = -2 * SURE
+        for index in range(grades.shape[1]):
+            grade, strength = grades[since + at, index].grade, grades[since + at, index].strength
+            odds = SURE * math.log(min(1.0 * strength, math.e)) if strength > 1 / math.e else -SURE
+            if grade >= Grade.HARM.value:
+                odds = max(odds, 0.0)
+            else:
+                odds = min(odds, -1e-3) - SURE * (grade != Grade.DOUBTFUL.value)
+            out[at, index], highest = odds, max(highest, odds)
+        out[at, -1] = highest
+
+
 class BuiltInScorer:
     def __init__(self, stages: Stages) -> None:
         self._stages, self._log_odds = stages, np.empty(0)
 
-    def _prior(self, since: int) -> Floats:
-        """Steps by metrics: log-odds that are 0 or more exactly where a metric shows harm."""
-        grades = self._stages.grading.grades
-        grade = grades.grade[since:]
-        strength = np.maximum(grades.strength[since:], 1 / np.e, dtype=float)
-        odds = SURE * np.log(np.minimum(strength, np.e))
-        short = np.minimum(odds, -1e-3) - SURE * (grade != Grade.DOUBTFUL.value)
-        return np.where(grade >= Grade.HARM.value, np.maximum(odds, 0), short)
+    def _prior(self, since: int) -> tuple[Floats, Floats]:
+        """Steps by metrics: log-odds that are 0 or more exactly where a metric shows harm.
 
-    def _highest(self, since: int) -> Floats:
-        return np.asarray(self._prior(since).max(axis=1, initial=-2 * SURE))
+        And each step's highest.
+        """
+        grades = self._stages.grading.grades.cells
+        _prior_odds(grades, since, odds := np.empty((len(grades) - since, grades.shape[1] + 1)))
+        return odds[:, :-1], odds[:, -1]
 
     def _scored(self, step: int, row: int) -> Floats:
         """The log-odds from `step` on."""
-        return self._highest(step)
+        return self._prior(step)[1]
 
     def scores(self, step: int, row: int) -> Floats:
         """Of the newest steps: at least those from `step`, and from that `row` of features."""
@@ -124,7 +141,8 @@ class ModelScorer(BuiltInScorer):
         )
 
     def _scored(self, step: int, row: int) -> Floats:
-        scored, prior, moved = self._correct(step, row), self._prior(step), self._movement(step)
+        scored, moved = self._correct(step, row), self._movement(step)
+        prior, joined = self._prior(step)
         harm = np.where(prior >= 0, prior + SURE * self._known, -np.inf).max(
             axis=1, initial=-np.inf
         )
@@ -133,7 +151,6 @@ class ModelScorer(BuiltInScorer):
         with np.errstate(invalid="ignore"):
             # Rounded, so that the order of the series changes nothing.
             calm = ((moved * soft).sum(axis=1) / moved.sum(axis=1)).round(4)
-        joined = prior.max(axis=1, initial=-2 * SURE)
         # With everything set aside, there is nothing for a model to call.
         joined[scored] = np.where(harm >= 0, harm, np.nan_to_num(calm, nan=-np.inf))[scored]
         return np.asarray(joined + self._corrections[step:])
@@ -167,10 +184,11 @@ class CorrectedScorer(ModelScorer):
         found = self._corrections[step:].copy()
         if len(scored) < len(found):
             alone = np.setdiff1d(np.arange(len(found)), scored, assume_unique=True)
-            found[alone] = self._highest(step)[alone] + self._neutral + 1e-9
+            found[alone] = self._prior(step)[1][alone] + self._neutral + 1e-9
         # Neither a patient setting nor a long rollout takes back harm that both have seen.
-        firm = ((grades.grade[step:] >= Grade.HARM.value) @ self._known)[scored]
-        found[scored[firm]] = self._by_row[row:][firm]
+        if np.count_nonzero(harm := grades.grade[step:] >= Grade.HARM.value):
+            firm = (harm @ self._known)[scored]
+            found[scored[firm]] = self._by_row[row:][firm]
         return found
 
     def would_call(self, step: int) -> Flags:

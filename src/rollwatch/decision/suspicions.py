@@ -37,7 +37,7 @@ class Suspicions:
         since, self._counted = self._counted, end
         grades, cells = self._grading.grades[since:end], self._tally.renew(since, end)
         if since:
-            cells[since:] = cells[since - 1]
+            cells.view(np.uint8)[since:] = cells.view(np.uint8)[since - 1]
         suspected = np.maximum(grades.grade, grades.dry_grade) >= Grade.UNSETTLED.value
         if not np.count_nonzero(suspected):
             return

@@ -4,15 +4,17 @@ import math
 
 import numpy as np
 
-from rollwatch.core.records import Floats
+from rollwatch.core.records import Flags, Floats
 from rollwatch.decision.harm import BY_HALF, CERTAIN_SIGMAS, LASTING_SAMPLES, LAUNCH_SAMPLES
 from rollwatch.decision.measure.tables import Records, Table
 from rollwatch.numerics.kernels import lean_kernel
 
 
 class Departures(Table):
-    """Steps by metrics. NaN where too few releases are remembered."""
+    """Steps by metrics. The sizes are NaN where too few releases are remembered."""
 
+    forgiven: Flags
+    """Whether it is only short of harm since good releases do the same."""
     spreads: Floats
     """Over the last five steps."""
     long_spreads: Floats
@@ -26,6 +28,8 @@ class Departures(Table):
 @lean_kernel
 def measure_departures(
     deviations: Records,
+    tolerance: Floats,
+    forgiven_up_to: Floats,
     centre: Floats,
     spread: Floats,
     long_centre: Floats,
@@ -37,6 +41,8 @@ def measure_departures(
     for step in range(since, len(out)):
         for index in range(out.shape[1]):
             now, cell = deviations[step, index], out[step, index]
+            raised = (now.whole > now.excess) & (now.whole > tolerance[index])
+            cell.forgiven = raised & (now.excess <= forgiven_up_to[index])
             age = min(step - now.started, len(centre) - 1)
             usual, width = centre[age, index], spread[age, index]
             cell.spreads = cell.long_spreads = cell.long_excess = np.nan

@@ -48,6 +48,7 @@ class Deviations(Table):
 def measure_deviations(
     scaled: Floats,
     cycles: Floats,
+    first: int,
     values: Floats,
     arrivals: Records,
     metrics: Records,
@@ -57,9 +58,9 @@ def measure_deviations(
     since: int,
     out: Records,
 ) -> None:
-    """`scaled` has the new and then the stable pods' metrics, and `cycles` the timetable's.
+    """`scaled` has the new and then the stable pods' metrics, from `since` on.
 
-    Both begin at `since`. `allowance` is ages by metrics.
+    `cycles` has the timetable's, from `first` on. `allowance` is ages by metrics.
     """
     for step in range(since, len(out)):
         for index in range(len(metrics)):
@@ -94,7 +95,7 @@ def measure_deviations(
             if past.leader >= 0:
                 led = scaled[0, past.leader, step - since] - baseline[past.leader].level
                 usual += np.fmax(sign * led, 0.0)
-            usual = np.fmax(usual, cycles[0, index, step - since])
+            usual = np.fmax(usual, cycles[0, index, step - first])
             # Stable pods would show a shift that began earlier, and no longer than it lasts.
             inherited &= alone & (past.inherited > level) & (not new < (level + past.inherited) / 2)
             usual = np.fmax(usual, past.inherited) if inherited else usual
@@ -118,7 +119,7 @@ def measure_deviations(
                 age = min(step - started, len(allowance) - 1)
                 excess = max(excess - allowance[age, index], 0.0)
             cell.excess, cell.beside_stable, cell.inherited = excess, not alone, inherited
-            cell.seen_once = alone & (new <= cycles[1, index, step - since] + allowed)
+            cell.seen_once = alone & (new <= cycles[1, index, step - first] + allowed)
             if excess > allowed:
                 change = abs(math.exp(sign * new) - math.exp(sign * reference))
                 change = rise / metric.factor if metric.linear else change

@@ -30,6 +30,9 @@ from rollwatch.decision.measure.tables import Records, packed
 from rollwatch.decision.measure.traffic import Traffic, measure_traffic, volumes_of
 from rollwatch.meaning.roles import Roles
 
+# To read so many steps of a timetable costs little more than to read one.
+STEPS_AHEAD = 16
+
 
 class Constants(NamedTuple):
     """The evidence's groups of the same names, as kernels take them."""
@@ -103,14 +106,8 @@ class Evidence:
         self.new, self.stable = self.readings.values
         self.excused: Flags | None = None
         self.steps = 0
+        self._ahead: tuple[Floats, int] = np.empty((2, len(metrics.row), 0)), 0
         self._references: dict[int, Floats] = {}
-
-    def forgiven(self, steps: int | slice) -> Flags:
-        """What is only short of harm since good releases do the same."""
-        whole, excess = self.deviations.whole[steps], self.deviations.excess[steps]
-        return np.asarray(
-            (whole > np.fmax(excess, self.metrics.tolerance)) & (excess <= self._forgiven_up_to)
-        )
 
     def references(self, step: int) -> Floats:
         """Each metric's usual value, and then that of its stable pods or peers, in its own unit."""
@@ -190,21 +187,32 @@ class Evidence:
             self.metrics,
         )
         scaled = both.reshape(len(both), 2, new.shape[1]).swapaxes(0, 1).copy()
-        self._peers.compare(scaled, served, since, self.nodes)
+        self._peers.compare(scaled, self.readings.served, since, self.nodes)
         return scaled
+
+    def _cycles(self, since: int) -> tuple[Floats, int]:
+        """The timetable's values up to the newest step at least, and the step of the first."""
+        cycles, first = self._ahead
+        if first <= since and self.steps <= first + cycles.shape[2]:
+            return self._ahead
+        found = self._timetable.between(since, max(self.steps, since + STEPS_AHEAD)), since
+        if self.steps - since <= STEPS_AHEAD:
+            self._ahead = found
+        return found
 
     def _compare(self, since: int) -> None:
         metrics, baseline, volumes, tests, bounds = self.constants
         readings, traffic, steps = self.readings, self.traffic.cells, self.steps
         values, seconds = readings.values, self.step_seconds
-        given = self._scaled(since), self._timetable.between(since, steps), values
+        given = self._scaled(since), *self._cycles(since), values
         for one, shaped in self._shaped:
             deviations = one.deviations.renew(since, steps)
             references = metrics, baseline, one.allowance
             measure_deviations(
                 *given, readings.arrivals.cells, *references, traffic, since, deviations
             )
-            self._mix.discount(one.deviations, self.traffic, self.nodes, since)
+            if self._mix.splits:
+                self._mix.discount(one.deviations, self.traffic, self.nodes, since)
             common, room = (deviations, traffic, metrics, baseline), np.empty(1, SAMPLES)
             shapes = one.shapes.renew(since, steps)
             measure_shapes(*common, volumes, shaped, seconds, since, room, shapes)
@@ -214,6 +222,10 @@ class Evidence:
                 sum_up_failures(terms, deviations, metrics, tests, since, failures)
         habits, deviations = self.habits, self.deviations.cells
         bands = habits.centre, habits.spread, habits.long_centre, habits.long_spread
-        measure_departures(deviations, *bands, since, self.departures.renew(since, steps))
+        sizes, out = (
+            (self.metrics.tolerance, self._forgiven_up_to),
+            self.departures.renew(since, steps),
+        )
+        measure_departures(deviations, *sizes, *bands, since, out)
         common, events = (deviations, traffic, metrics, baseline), self.events.renew(since, steps)
         measure_events(readings.sent, values, *common, bounds, seconds, since, events)

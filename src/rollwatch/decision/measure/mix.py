@@ -26,6 +26,7 @@ MOVED_SIGMAS = 2.0
 UNEVEN = 1.5
 # A new route may be in the pool, but a large pool is too much to leave unseen.
 SMALL_POOL = 0.1
+LARGEST_SINGLE = np.finfo(np.float32).max
 
 
 class Split(NamedTuple):
@@ -76,6 +77,10 @@ class Shown(NamedTuple):
     """On the stable pods, or in the history."""
 
 
+def _or_zero(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, 0)
+
+
 def _reference(deviations: Deviations, steps: slice, metrics: Integers | list[int]) -> Floats:
     return np.asarray(np.fmax(deviations.usual[steps, metrics], deviations.stable[steps, metrics]))
 
@@ -83,7 +88,7 @@ def _reference(deviations: Deviations, steps: slice, metrics: Integers | list[in
 class Mix:
     def __init__(self, roles: Roles, metrics: Metrics, volumes: Volumes) -> None:
         self._metrics, self._volumes = metrics, volumes
-        self._splits = list(_splits(roles, metrics))
+        self.splits = list(_splits(roles, metrics))
 
     def _of_pods(
         self, split: Split, deviations: Deviations, traffic: Traffic, nodes: Nodes, steps: slice
@@ -97,7 +102,10 @@ class Mix:
         shares = requests[:, metrics.volume[members]] / requests[:, [metrics.volume[twin]]]
         levels = np.where(sick, np.minimum(new, most), overall)
         return Shown(
-            np.nan_to_num(shares), levels, np.zeros(1), np.broadcast_to(overall, new.shape)
+            _or_zero(np.minimum(shares, LARGEST_SINGLE)),
+            levels,
+            np.zeros(1),
+            np.broadcast_to(overall, new.shape),
         )
 
     def _of_work(
@@ -115,7 +123,7 @@ class Mix:
             )
         )
         beside = np.isfinite(stable).any(axis=1, keepdims=True)
-        shares, earlier = np.nan_to_num([shares, np.where(beside, stable, usual)], posinf=0)
+        shares, earlier = _or_zero(np.array([shares, np.where(beside, stable, usual)]))
         before, as_it_is = _reference(deviations, steps, members), split.ignored
         if not metrics.is_share[twin]:
             served = traffic.so_far[steps]
@@ -142,7 +150,7 @@ class Mix:
             )
         slow = reach >= deviations.new[steps, [whole]] - line
         slow &= (twin == whole) | (shown.levels > overall)
-        requests = np.nan_to_num(traffic.requests[steps, [metrics.volume[whole]]])
+        requests = _or_zero(traffic.requests[steps, [metrics.volume[whole]]])
         seen, due = (
             (lately(one * requests, LASTING_SAMPLES, 0) * slow).sum(axis=1)
             for one in (shown.shares, shown.shares_before)
@@ -184,13 +192,13 @@ class Mix:
         # Failures are added up over all steps, so the lucky ones must count as well.
         most = np.where(self._metrics.is_share, np.inf, excess)
         raised = most > self._metrics.tolerance / 4
-        for split in self._splits:
-            if raised[:, split.whole].any() and (len(nodes.level) or not split.of_pods):
+        for split in self.splits:
+            if np.count_nonzero(raised[:, split.whole]) and (len(nodes) or not split.of_pods):
                 explained = self._explained(split, deviations, traffic, nodes, since)
                 explained = np.minimum(explained, most[:, split.whole]) * raised[:, split.whole]
                 own = [split.whole, *split.across]
                 mix[:, own] = np.fmax(mix[:, own], np.minimum(explained[:, None], most[:, own]))
-        if self._splits and mix.any():
+        if np.count_nonzero(mix):
             deviations.whole[since:] -= mix
             excess -= mix
             deviations.exceeds_tolerance[since:] &= (excess > self._metrics.tolerance) | (mix == 0)

@@ -1,14 +1,24 @@
 """What one pod is compared with: the other new pods, the stable pods, and those on its node."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from rollwatch.core.records import Flags, Floats, Integers
+from rollwatch.core.records import Floats, Integers
 from rollwatch.decision.harm import LASTING_SAMPLES
 from rollwatch.decision.measure.metrics import Metrics
-from rollwatch.decision.measure.tables import Table
+from rollwatch.decision.measure.tables import (
+    NO,
+    YES,
+    Records,
+    Table,
+    inner_kernel,
+    numbered,
+    packed,
+)
 from rollwatch.meaning.roles import Roles
+from rollwatch.numerics.kernels import lean_kernel
 
 
 class Nodes(Table):
@@ -18,67 +28,93 @@ class Nodes(Table):
     """That of the stable pods on a pod's node, of late. It is kept once they have been replaced."""
 
 
-class _Family(NamedTuple):
-    """One metric of all of a service's pods."""
+class Pods(NamedTuple):
+    """An entry for each metric of a pod. Each family, one metric of all pods, lies together."""
 
-    members: Integers
-    whole: int
+    metric: Integers
+    volume: Integers
+    whole: Integers
     """The same metric of the whole service, or -1."""
-    same_node: Flags
-    """Members by members."""
+    first: Integers
+    end: Integers
+    """The places of its family."""
+    node: Integers
+    """Shared by the pods that are known to be on one node. Otherwise -1."""
 
 
-def on_one_node(roles: Roles, rows: Integers) -> Flags:
-    """Rows by rows: two different pods that are known to share a node."""
-    nodes = np.array([(one and one.node) or "" for one in (roles.slicing.slices[x] for x in rows)])
-    return np.asarray((nodes[:, None] == nodes) & (nodes != "") & ~np.eye(len(rows), dtype=bool))
+@inner_kernel
+def _mean(values: Floats, requests: Floats, pods: Records, place: int, nearby: bool) -> float:
+    """By request, of the family's other pods, or only of those on its node."""
+    total = weights = 0.0
+    for at in range(pods[place].first, pods[place].end):
+        other, value = pods[at], values[pods[at].metric]
+        if (at != place) & ((other.node == pods[place].node) | (not nearby)) & math.isfinite(value):
+            weight = 1.0 if math.isnan(requests[other.volume]) else requests[other.volume]
+            total, weights = total + value * weight, weights + weight
+    return total / weights if weights else np.nan
 
 
-def _mean(values: Floats, requests: Floats, among: Flags) -> Floats:
-    """Pods by steps: the mean of the pods that each one's row of `among` marks, by request."""
-    weights = np.where(np.isfinite(values), np.nan_to_num(requests, nan=1), 0)
-    totals = among @ weights
-    return np.asarray(among @ (np.nan_to_num(values) * weights) / np.where(totals, totals, np.nan))
+@lean_kernel
+def _find_peers(
+    scaled: Floats, served: Floats, pods: Records, since: int, nodes: Records, out: Floats
+) -> None:
+    """`out` is pods by the steps from `since`. `nodes` has no steps where no pods share one."""
+    for at in range(out.shape[1]):
+        new, stable, step = scaled[0, :, at], scaled[1, :, at], since + at
+        own, theirs = served[0, :, step], served[1, :, step]
+        for place in range(len(pods)):
+            pod = pods[place]
+            if pod.whole >= 0:
+                # Were there no whole to show it, new pods that all fail would excuse each other.
+                peers = np.fmax(_mean(new, own, pods, place, NO), stable[pod.whole])
+            else:
+                peers = _mean(stable, theirs, pods, place, NO)
+            if (len(nodes) > 0) & (pod.node >= 0):
+                now, cell = _mean(stable, theirs, pods, place, YES), nodes[step, pod.metric]
+                before = nodes[step - 1, pod.metric].level if step else now
+                moved = before + 2 / LASTING_SAMPLES * (now - before)
+                cell.level = np.fmax(before, now) if math.isnan(moved) else moved
+                peers = np.fmax(peers, cell.level)
+            is_new = math.isnan(stable[pod.metric]) & (not math.isnan(new[pod.metric]))
+            out[place, at] = peers if is_new else stable[pod.metric]
 
 
 class Peers:
     def __init__(self, roles: Roles, metrics: Metrics) -> None:
-        self._metrics, family = metrics, roles.slicing.family[metrics.row]
+        family = 2 * roles.slicing.family[metrics.row] + (metrics.sign > 0)
         pods = roles.slicing.of("pod")[metrics.row] & metrics.judged
-        self._families = []
-        for key, sign in sorted(set(zip(family[pods], metrics.sign[pods], strict=True))):
-            members = np.flatnonzero((family == key) & (metrics.sign == sign))
-            nodes = on_one_node(roles, metrics.row[members])
-            self._families.append(_Family(members, int(metrics.whole[members[0]]), nodes))
-        self.knows_nodes = any(one.same_node.any() for one in self._families)
+        members = np.flatnonzero(np.isin(family, family[pods]))
+        members = members[np.argsort(family[members], kind="stable")]
+        family, rows = family[members], metrics.row[members]
+        first, end = family.searchsorted(family), family.searchsorted(family, "right")
+        parts = (roles.slicing.slices[row] for row in rows)
+        node = numbered([(one and one.node) or None for one in parts])
+        own = metrics.volume[members], metrics.whole[members[first]]
+        self._members, self._pods = members, packed(Pods(members, *own, first, end, node))
+        placed = [pair for pair in zip(family.tolist(), node.tolist(), strict=True) if pair[1] >= 0]
+        self.knows_nodes = len(set(placed)) < len(placed)
+        crashes = np.flatnonzero(metrics.crashes[members[first]] & (node >= 0))
+        self._restarts = rows[crashes]
+        self._same_node = 1.0 * (
+            (family[crashes, None] == family[crashes])
+            & (node[crashes, None] == node[crashes])
+            & (crashes[:, None] != crashes)
+        )
 
     def share_restarts(self, stable: Floats) -> None:
         """Gives each new pod the restarts of the stable pods on its node, as its own control."""
-        for members, _, same_node in self._families if self.knows_nodes else ():
-            if self._metrics.crashes[members[0]]:
-                rows = self._metrics.row[members]
-                beside = _mean(stable[rows], np.ones(1), same_node)
-                stable[rows] = np.where(np.isnan(stable[rows]), beside, stable[rows])
+        own = stable[self._restarts]
+        gaps = np.isnan(own)
+        totals, counts = self._same_node @ np.where(gaps, 0, own), self._same_node @ ~gaps
+        stable[self._restarts] = np.divide(totals, counts, out=own, where=gaps & (counts > 0))
 
     def compare(self, scaled: Floats, served: Floats, since: int, out: Nodes) -> None:
         """Puts each new pod's peers in the place of its stable pods.
 
-        `scaled` and `served` are those of the new pods and then of the stable pods, from `since`.
+        `scaled`, which begins at `since`, and `served` are those of the new pods and then of the
+        stable pods.
         """
-        for members, whole, same_node in self._families:
-            (new, stable), requests = scaled[:, members], served[:, self._metrics.volume[members]]
-            others = ~np.eye(len(members), dtype=bool)
-            if whole >= 0:
-                # Were there no whole to show it, new pods that all fail would excuse each other.
-                peers = np.fmax(_mean(new, requests[0], others), scaled[1, whole])
-            else:
-                peers = _mean(stable, requests[1], others)
-            if self.knows_nodes:
-                for step, now in enumerate(_mean(stable, requests[1], same_node).T, since):
-                    before = out.level[step - 1, members] if step else now
-                    moved = before + 2 / LASTING_SAMPLES * (now - before)
-                    out.level[step, members] = np.where(
-                        np.isnan(moved), np.fmax(before, now), moved
-                    )
-                peers = np.fmax(peers, out.level[since:, members].T)
-            scaled[1, members] = np.where(np.isnan(stable) & ~np.isnan(new), peers, stable)
+        if len(self._members):
+            found = np.empty((len(self._members), scaled.shape[2]))
+            _find_peers(scaled, served, self._pods, since, out.cells, found)
+            scaled[1, self._members] = found

@@ -57,6 +57,7 @@ class Readings:
         self._roles, self._cadence, self._step_seconds = roles, cadence, step_seconds
         self._owners = np.where(roles.on_requests, roles.families.volume_of, -1)
         self._counters = np.flatnonzero(roles.counter)
+        self._has_volumes = any(map(len, roles.families.volumes))
         self.sent, self.values = np.empty((2, 2, len(roles.series), 0))
         self.served = np.empty((2, len(roles.volume_row), 0))
         self.steps, self.has_control = 0, False
@@ -103,7 +104,8 @@ class Readings:
         for side, given in enumerate((live, control)[: 1 + self.has_control]):
             self.sent[side, :, own] = np.nan if given is None else given[:, own]
             self.values[side, :, own] = measured = self._measured(self.sent[side], since)
-            self.served[side, :, own] = self._roles.volumes_in(measured, self._step_seconds)
+            if self._has_volumes:
+                self.served[side, :, own] = self._roles.volumes_in(measured, self._step_seconds)
         shortest, repeat = self._cadence.shortest, self._cadence.repeat
         out = self.arrivals.renew(since, steps)
         _follow_samples(self.values, self.served, self._owners, shortest, repeat, since, out)

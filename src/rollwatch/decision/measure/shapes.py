@@ -19,7 +19,7 @@ from rollwatch.decision.harm import (
     SHORTEST_SECONDS,
 )
 from rollwatch.decision.measure.baseline import HIGH, TAILS
-from rollwatch.decision.measure.tables import Record, Records, Table, inner_kernel
+from rollwatch.decision.measure.tables import NO, ZERO, Record, Records, Table, inner_kernel
 from rollwatch.numerics.kernels import lean_kernel
 from rollwatch.numerics.quantiles import MAD_TO_SIGMA
 
@@ -42,9 +42,6 @@ NARROW_SAMPLES = 7
 # Chosen: the requests that show a slice to be twice as slow, and how many times its tail counts.
 SLICE_REQUESTS, TAIL_REQUESTS = 30, 10
 MIDDLE_TAIL = len(TAILS) // 2 - 1
-# numba compiles a kernel once more for each literal that it is called with.
-ZERO: Any = np.int64(0)
-NO: Any = np.False_
 
 
 class Shapes(Table):
@@ -132,7 +129,8 @@ def _closest_to_harm(samples: Record, metric: Record, past: Record, out: Record)
     Within the tolerance, it is the surest change that has lasted.
     """
     excess, over, noise, tolerance = samples.excess, samples.over, samples.noise, metric.tolerance
-    chosen, wanted, best = 0, 1, -np.inf
+    # Within the tolerance, fewer samples than a lasting change has can never be chosen.
+    chosen, wanted, best = 0, 1 if over[0] else LASTING_SAMPLES + 1, -np.inf
     for last in range(samples.count):
         size, middle = last + 1, _median_with(excess[last], samples.ordered, last)
         if (size < wanted) & (size < samples.count):
@@ -267,10 +265,10 @@ def _hop_chance(quantile: float, requests: float) -> float:
 
 
 @inner_kernel
-def _take_shape(samples: Record, metric: Record, past: Record, age: int, out: Record) -> None:
-    """Notes the shift and its pace. `age` is in seconds."""
+def _follow_run(samples: Record, metric: Record, size: int, age: int, out: Record) -> None:
+    """Notes the run and the pace of a shift of so many samples. `age` is in seconds."""
     excess, over, count = samples.excess, samples.over, samples.count
-    size, run, sound = _closest_to_harm(samples, metric, past, out), 0, 0
+    run = sound = 0
     while run < count and over[run] | ((run > 0) & over[min(run + 1, count - 1)]):
         run += 1
     for place in range(run, count):
@@ -352,7 +350,8 @@ def measure_shapes(
                 noise = max(noise if metric.is_slice else past.noise, own)
             samples.noise, samples.hop = max(noise, LEAST_NOISE), hop
             samples.drift = 0.0 if now.beside_stable else past.drift
-            _take_shape(samples, metric, past, (step + 1 - now.started) * step_seconds, cell)
+            size = _closest_to_harm(samples, metric, past, cell)
+            _follow_run(samples, metric, size, (step + 1 - now.started) * step_seconds, cell)
             if (hop == 0) & (not metric.is_slice) & (over >= in_a_row):
                 far = max(max(DOUBLING, 2 * CERTAIN_SIGMAS * calm), past.tails[-FEWEST_SAMPLES])
                 cell.spikes = _count_spikes(samples, far)

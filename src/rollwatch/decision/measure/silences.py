@@ -4,7 +4,6 @@ A request is counted when it ends, so one that hangs shows in no latency and in 
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from rollwatch.core.slices import KINDS_OF_WORK, REST
 from rollwatch.decision.harm import CERTAIN_REQUESTS
 from rollwatch.decision.measure.history import History
 from rollwatch.decision.measure.readings import Readings
-from rollwatch.decision.measure.tables import Records, Table, packed
+from rollwatch.decision.measure.tables import Records, Table, numbered, packed
 from rollwatch.decision.measure.traffic import Traffic, Volumes
 from rollwatch.meaning.roles import Roles
 from rollwatch.numerics.kernels import lean_kernel
@@ -175,12 +174,6 @@ def _add_step(
         cell.missed += expected
 
 
-def _numbered(keys: Sequence[object]) -> Integers:
-    """Equal keys get the place of the first of them, and None gets -1."""
-    places: dict[object, int] = {None: -1}
-    return np.array([places.setdefault(key, at) for at, key in enumerate(keys)], np.int64)
-
-
 class Idleness:
     def __init__(self, roles: Roles, history: History, volumes: Volumes) -> None:
         slicing = roles.slicing
@@ -193,20 +186,20 @@ class Idleness:
         volume = np.where(counts[row], roles.families.volume_of[row], -1)
         named = [one for one in (slicing.slices[at] for at in row) if one]
         dimension, service = np.array([one.dimension for one in named], str), roles.service[row]
-        group = _numbered(list(zip(service, dimension, strict=True)))
+        group = numbered(list(zip(service, dimension, strict=True)))
         is_pod, siblings = dimension == "pod", group[:, None] == group
         pulls = is_pod & (siblings @ roles.of_kind("work")[row])
         self.parts = Parts(row, volume, is_pod, dimension == "queue", volumes.partitioned[service])
-        self._signs = np.argwhere(np.stack([rows & is_up, rows & roles.of_kind("crashes")], 2))
+        signs = np.stack([rows & is_up, rows & roles.of_kind("crashes")], axis=2)
+        self._signs = np.argwhere(signs).copy()
         """A part, one of its series, and whether that has its restarts and not its `up`."""
-        self._signs = np.ascontiguousarray(self._signs)
         had_past = rows @ history.has_own
         usual = np.nan_to_num(volumes.mean_requests[volume]) * (volume >= 0)
         nodes = [(at, one.node) if one.node else None for at, one in zip(group, named, strict=True)]
         places = Places(
             volume=volume,
             group=group,
-            node=_numbered(nodes),
+            node=numbered(nodes),
             is_pod=is_pod,
             is_pool=np.array([one.value == REST for one in named], bool),
             pulls=pulls,

@@ -4,7 +4,7 @@ numba's time to compile a kernel, and to call it, grows with the number of array
 """
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -22,6 +22,10 @@ Value = TypeVar("Value")
 # Half the bytes, since a long rollout has many rows.
 DTYPES: dict[object, type] = {Floats: np.float32, Integers: np.int32, Flags: np.bool_}
 NEVER = np.iinfo(np.int64).max
+# numba compiles an inner kernel once more for each literal that it is called with.
+ZERO: Any = np.int64(0)
+NO: Any = np.False_
+YES: Any = np.True_
 
 
 def inner_kernel(function: Function) -> Function:
@@ -96,6 +100,12 @@ def packed(group: tuple[Any, ...]) -> Records:
     for name, values, _ in arrays:
         records[name] = values
     return records
+
+
+def numbered(keys: Sequence[object]) -> Integers:
+    """Equal keys get the place of the first of them, and None gets -1."""
+    places: dict[object, int] = {None: -1}
+    return np.array([places.setdefault(key, at) for at, key in enumerate(keys)], np.int64)
 
 
 class FirstSteps:
