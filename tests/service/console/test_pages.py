@@ -5,18 +5,24 @@ import threading
 import time
 
 import pytest
+from fastapi.testclient import TestClient
 
+from rollwatch.core import wording
 from rollwatch.core.records import Incident, Label
 from rollwatch.errors import ConflictError, UnavailableError
 from rollwatch.lake import revisions
 from rollwatch.models.ranking import Candidate, rank
 from rollwatch.registry.records import VERDICTS
 from rollwatch.registry.registry import Registry
+from rollwatch.service.app import create_app
+from rollwatch.settings import load_settings
+from rollwatch.settings.following import SettingsFile
 from rollwatch.steps.inputs import from_service
 from rollwatch.store import deployments, export, feedback, pruning, watches
 from tests.support import service_traffic as traffic
 from tests.support.console_pages import agreed, get, listed, proof_in, seen_in, text_of
 from tests.support.homes import promote_one_with_trees
+from tests.support.servers import wait_for
 
 
 @pytest.fixture
@@ -53,6 +59,22 @@ def test_an_empty_home_says_what_to_do(replica):
     }.items():
         assert words in get(client, page)
     assert client.get("/").url.path == client.get("/console").url.path == "/console/"
+
+
+def test_a_services_charts_follow_new_settings(tmp_path):
+    def scales():
+        asked = {"name": "shop", "series": 0, "from": 0, "to": 2 * traffic.START}
+        return client.get("/console/service/series", params=asked).json()[0]["scales"]
+
+    config, home = tmp_path / "rollwatch.toml", tmp_path / "home"
+    config.write_text(quick := "[service]\nrefresh_seconds = 0.02\n")
+    app = create_app(load_settings(config, home), file=SettingsFile(config, home))
+    with TestClient(app) as client:
+        traffic.play(client, "d1", traffic.made_up())
+        before = scales()
+        config.write_text(f'{quick}[decision.catalogue.cpu_cores]\nkind = "latency"\nunit = "ms"\n')
+        wait_for(lambda: client.get("/readyz").json()["settings"]["reloads"], "the settings", 30)
+        assert before != scales() == [list(one) for one in wording.scales("ms")]
 
 
 def test_a_message_shows_its_command_as_code_and_all_else_as_text(replica, monkeypatch):

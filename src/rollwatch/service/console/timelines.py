@@ -122,7 +122,8 @@ class Timelines:
         watch = watches.find(engine.database, service)
         edition, record = (None, None) if in_lake or watch else self._newest_rollout(service)
         watched = watch and (watch.epoch, watch.revision)
-        key = repr((service, lake.revision, watched, edition, engine.models.version("detector")))
+        judged_by = engine.models.version("detector"), engine.settings_state.reloads
+        key = repr((service, lake.revision, watched, edition, judged_by))
         if (timeline := self._cache.get(key)) is not None:
             return timeline
         frames = [lake.dataset.frame(service)] if in_lake else []
