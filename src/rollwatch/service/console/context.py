@@ -38,17 +38,18 @@ Signature = Annotated[str, Form(max_length=100, pattern=PRINTABLE)]
 Comment = Annotated[str, Form(max_length=2000, pattern=PRINTABLE)]
 
 
-def paged(count: int, size: int, wanted: int) -> tuple[int, int]:
-    """The page to show, which is the last if `wanted` lies beyond it, and how many there are."""
+def paged(count: int, size: int, wanted: int) -> tuple[slice, int, int]:
+    """The rows to show, their page, and how many pages there are. Past the end comes the last."""
     pages = max(-(-count // size), 1)
-    return min(wanted, pages), pages
+    page = min(wanted, pages)
+    return slice((page - 1) * size, page * size), page, pages
 
 
 class Stores:
     """The console's views of one engine."""
 
-    def __init__(self, engine: Engine, tokens: Tokens) -> None:
-        self.engine, self.tokens = engine, tokens
+    def __init__(self, engine: Engine, tokens: Tokens, label_scoring: Job) -> None:
+        self.engine, self.tokens, self.label_scoring = engine, tokens, label_scoring
         self.catalog = Catalog(engine)
         self.replays = Replays(engine)
         self.timelines = Timelines(engine)

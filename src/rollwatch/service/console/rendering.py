@@ -17,8 +17,13 @@ ACRONYMS = {"auprc", "cpu", "f1", "vus", "pr", "ad1", "ad2", "ad3", "ad4"}
 
 def when(timestamp: float, seconds: bool = False) -> str:
     """A time in UTC, with its seconds if they are asked for and it has any."""
-    moment = datetime.fromtimestamp(timestamp, UTC)
-    return moment.strftime("%Y-%m-%d %H:%M:%S" if seconds and moment.second else "%Y-%m-%d %H:%M")
+    at = datetime.fromtimestamp(timestamp, UTC)
+    return at.strftime("%Y-%m-%d %H:%M:%S" if seconds and at.second else "%Y-%m-%d %H:%M")
+
+
+def moment(iso: str) -> str:
+    """The same, for a time that is held as the API gives it."""
+    return iso[:16].replace("T", " ")
 
 
 def number(value: float | None) -> str:
@@ -84,6 +89,7 @@ def templates() -> Environment:
             each.__name__: each
             for each in (
                 when,
+                moment,
                 wording.duration,
                 number,
                 amount,

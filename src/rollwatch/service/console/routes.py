@@ -120,9 +120,8 @@ def _forms_of(router: APIRouter) -> dict[str, str]:
 def mount(app: FastAPI) -> None:
     """Serves the console under /console, and sends / there."""
     console = FastAPI(openapi_url=None)
-    console.state.stores = stores = Stores(app.state.engine, app.state.tokens)
-    console.state.label_scoring = app.state.label_scoring
-    console.state.forms = {}
+    stores = Stores(app.state.engine, app.state.tokens, app.state.label_scoring)
+    console.state.stores, console.state.forms = stores, {}
     pages = (lists, overview, deployment, controls, sample, labelling, service, models, pipeline)
     for page in (*pages, data, decisions, label_quality, marks, meanings, memory, login):
         console.include_router(page.router)

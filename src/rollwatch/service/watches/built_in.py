@@ -9,7 +9,6 @@ from rollwatch.settings import Settings
 if TYPE_CHECKING:
     from rollwatch.detectors.bundle import DetectorBundle
 
-BUILT_IN = "built-in"
 # Scores are against the 99th percentile of the service's own past. It may be this low, since
 # only harm raises an alarm.
 THRESHOLD = 1.0

@@ -13,10 +13,10 @@ from rollwatch.core.records import ServiceFrame
 from rollwatch.core.time import WEEK
 from rollwatch.detectors.scores import Scores, alarm_ranges
 from rollwatch.notifications import messages
+from rollwatch.registry.records import BUILT_IN_NAME
 from rollwatch.service import workload
 from rollwatch.service.deployments.after_release import sentence_of
 from rollwatch.service.deployments.engine import Engine
-from rollwatch.service.watches.built_in import BUILT_IN
 from rollwatch.service.watches.harm import HarmCheck
 from rollwatch.store import (
     answers,
@@ -100,7 +100,7 @@ def review(
             release, load(), record, *known, _rollouts_before(database, release), engine.settings
         )
     judged = np.flatnonzero(check.judged(scores))
-    flags = check.alarms(scores, is_trained=watch.detector_version != BUILT_IN)
+    flags = check.alarms(scores, is_trained=watch.detector_version != BUILT_IN_NAME)
     faults, alarms, new = [], [], []
     for found in alarm_ranges(replace(scores, alarms=flags)):
         earlier = late_faults.find(database, service=watch.service, deployment_id=record.id)[-1:]

@@ -137,7 +137,7 @@ class WatchScorer:
         # Late and repeated points are gone by now, so they cannot keep a silent service fresh.
         if points.live_values > pending.live_values:
             changes["last_point_at"] = time.time()
-        return self._score(watch, following, values, following.stream.threshold, changes, step)
+        return self._score(watch, following, values, changes, step)
 
     def _adapt(
         self,
@@ -199,11 +199,12 @@ class WatchScorer:
         watch: Watch,
         following: _Following,
         values: Floats,
-        threshold: float,
         changes: dict[str, Any],
         step: int,
     ) -> Watch | None:
         stream, block, raised, late = following.stream, None, [], None
+        # A push may adapt the stream, and so move it.
+        threshold = stream.threshold
         if values.shape[1]:
             block = ServiceFrame(watch.service, stream.metrics, stream.next_slot, step, values)
             scores = stream.push(values)

@@ -12,6 +12,7 @@ from rollwatch.core.records import ServiceFrame
 from rollwatch.core.slices import covered
 from rollwatch.core.time import first_slot, slot_of
 from rollwatch.errors import ConflictError, NotFoundError, RollwatchError, TooManyError
+from rollwatch.registry.records import BUILT_IN_NAME
 from rollwatch.service import workload
 from rollwatch.service.callers import ANYONE, Caller
 from rollwatch.service.deployments.engine import Engine
@@ -19,7 +20,7 @@ from rollwatch.service.deployments.opening import check_size
 from rollwatch.service.deployments.sessions import NO_POINTS
 from rollwatch.service.locks import Locks, until_written
 from rollwatch.service.watches import releases
-from rollwatch.service.watches.built_in import BUILT_IN, built_in_detector
+from rollwatch.service.watches.built_in import built_in_detector
 from rollwatch.service.watches.scoring import WatchScorer, steps_to_keep
 from rollwatch.settings.service import Limits
 from rollwatch.store import release_watches, watches
@@ -59,7 +60,7 @@ class Watcher:
     def detector_for(self, watch: Watch) -> tuple[str, "DetectorBundle"]:
         serving, basis = self._engine.models.detector(), (watch.step_seconds, watch.definitions)
         if watch.deployment_id and (serving is None or serving[1].mismatches(*basis)):
-            return BUILT_IN, built_in_detector(*basis, self._engine.settings)
+            return BUILT_IN_NAME, built_in_detector(*basis, self._engine.settings)
         if serving is None:
             raise ConflictError("no detector is in service. Train one with `rollwatch run`")
         version, bundle = serving

@@ -75,9 +75,7 @@ def set_mode(
         else f"{service} follows the fleet."
     )
     warning = wanted and doubt_about(engine.settings, engine.database, scope, service)
-    if wanted == "enforce" and (
-        coverage := visit.coverages([service] * bool(service)).get(service)
-    ):
+    if wanted == "enforce" and service and (coverage := visit.coverages([service]).get(service)):
         note = f"{note} {coverage.gaps}".strip()
     return visit.done(next, note, name, warning or "")
 

@@ -25,10 +25,10 @@ def show_data(visit: Viewer, version: Hash = None, page: Page = 1) -> Response:
     shared = {"latest": snapshots.latest(settings), "trained": trained}
     if version is None:
         made = list(data_versions.made(settings).items())
-        page, pages = paged(len(made), ROWS, page)
+        part, page, pages = paged(len(made), ROWS, page)
         listed = [
             (name, at, record)
-            for name, at in made[(page - 1) * ROWS : page * ROWS]
+            for name, at in made[part]
             for record in data_versions.records(settings, name)[:1]
         ]
         return visit.page("data_versions.html", listed=listed, page=page, pages=pages, **shared)
@@ -45,7 +45,7 @@ def show_findings(visit: Viewer, id: Key, version: Hash = None, page: Page = 1) 
     records = data_versions.records(settings, version) if version else []
     record = next((one for one in records if findings.key_in(one.get("data_docs")) == id), None)
     found = data_versions.findings_of(settings, record) if record else findings.find(settings, id)
-    page, pages = paged(len(found.set_aside) if found else 0, NAMES_SHOWN, page)
+    part, page, pages = paged(len(found.set_aside) if found else 0, NAMES_SHOWN, page)
     return visit.page(
         "findings.html",
         id=id,
@@ -54,7 +54,7 @@ def show_findings(visit: Viewer, id: Key, version: Hash = None, page: Page = 1) 
         count=record and record["validation"]["set_aside"],
         attempts=findings.of_run(settings, found.run_id) if found else [],
         has_docs=findings.docs_store(settings, id).exists("index.html"),
-        shown=range((page - 1) * NAMES_SHOWN, page * NAMES_SHOWN),
+        shown=part,
         page=page,
         pages=pages,
     )

@@ -15,10 +15,8 @@ from rollwatch.service.console.context import (
     Signature,
     Subject,
     Viewer,
-    Visit,
     paged,
 )
-from rollwatch.service.processes import Job
 
 router = APIRouter()
 PAGE = links.path("label-quality")
@@ -26,20 +24,15 @@ ROWS = 50
 WHEN = "The memory of releases follows at once, and training with the next data version."
 
 
-def _scoring(visit: Visit) -> Job:
-    job: Job = visit.request.app.state.label_scoring
-    return job
-
-
 @router.get("/label-quality")
 def show_quality(visit: Viewer, page: Page = 1) -> Response:
-    running, problem = _scoring(visit).state()
+    running, problem = visit.stores.label_scoring.state()
     report = labels.report(visit.engine.database, visit.engine.settings)
-    page, pages = paged(len(report.queue), ROWS, page)
+    part, page, pages = paged(len(report.queue), ROWS, page)
     return visit.page(
         "label_quality.html",
         report=report,
-        doubts=report.queue[(page - 1) * ROWS : page * ROWS],
+        doubts=report.queue[part],
         page=page,
         pages=pages,
         running=running,
@@ -49,7 +42,7 @@ def show_quality(visit: Viewer, page: Page = 1) -> Response:
 
 @router.post("/label-scores")
 def score_labels(visit: Labeler) -> Response:
-    _scoring(visit).start()
+    visit.stores.label_scoring.start()
     return visit.done(PAGE, "")
 
 

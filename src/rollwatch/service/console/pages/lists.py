@@ -28,8 +28,8 @@ def list_deployments(
     lake, filters = catalog.lake(), Filters(q, service, verdict, label, source, since)
     scores, services = catalog.scores(lake), catalog.services(lake)
     listing = Listing(catalog, lake, scores, filters)
-    page, pages = paged(listing.count(verdict), ROWS, page)
-    shown = listing.first(page * ROWS)[(page - 1) * ROWS :]
+    part, page, pages = paged(listing.count(verdict), ROWS, page)
+    shown = listing.first(part.stop)[part]
     return visit.page(
         "deployments.html",
         rows=[(one, label_of(one.id, scores)) for one in shown],

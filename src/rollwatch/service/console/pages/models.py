@@ -34,12 +34,12 @@ def list_versions(visit: Viewer, page: Page = 1) -> Response:
     registry = visit.engine.registry
     versions = {kind: registry.versions(kind)[::-1] for kind in KINDS}
     events = registry.events()[::-1]
-    page, pages = paged(len(events), EVENTS_SHOWN, page)
+    part, page, pages = paged(len(events), EVENTS_SHOWN, page)
     return visit.page(
         "models.html",
         versions=versions,
         built_in={kind: KINDS[kind].built_in for kind in KINDS},
-        events=events[(page - 1) * EVENTS_SHOWN : page * EVENTS_SHOWN],
+        events=events[part],
         page=page,
         pages=pages,
         switches=modes.changes(visit.engine.database, EVENTS_SHOWN),
@@ -136,7 +136,7 @@ def list_trial(
     if shown.trial is None:
         raise NotFoundError(f"Model version {version} has had no trial.")
     listed = trial.among(trial.rollouts(visit.engine.registry, shown), judge == "own", count)
-    page, pages = paged(len(listed), ROWS, page)
+    part, page, pages = paged(len(listed), ROWS, page)
     return visit.page(
         "trial.html",
         version=shown,
@@ -144,7 +144,7 @@ def list_trial(
         count=count,
         counts=trial.COUNTS,
         total=len(listed),
-        listed=listed[(page - 1) * ROWS : page * ROWS],
+        listed=listed[part],
         page=page,
         pages=pages,
     )

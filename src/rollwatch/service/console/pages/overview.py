@@ -95,14 +95,14 @@ def list_releases(
         and (said in OTHER if label == "other" else label in ("", said))
         and one.start >= (since or 0)
     ]
-    page, pages = paged(len(rows), ROWS, page)
+    part, page, pages = paged(len(rows), ROWS, page)
     asked = {"service": service, "verdict": verdict, "label": label, "since": since}
     return visit.page(
         "backtest.html",
         **asked,
         link=partial(links.path, "backtest", **asked),
         backtest=backtest,
-        rows=rows[(page - 1) * ROWS : page * ROWS],
+        rows=rows[part],
         total=len(rows),
         page=page,
         pages=pages,

@@ -42,8 +42,8 @@ def list_runs(
     visit: Viewer, page: Page = 1, only: Literal["", "ingests", "models", "detectors"] = ""
 ) -> Response:
     database = visit.engine.database
-    page, pages = paged(runs.newest(database, 0, 0, FILTERS[only])[1], ROWS, page)
-    ids, _ = runs.newest(database, (page - 1) * ROWS, ROWS, FILTERS[only])
+    part, page, pages = paged(runs.newest(database, 0, 0, FILTERS[only])[1], ROWS, page)
+    ids, _ = runs.newest(database, part.start, ROWS, FILTERS[only])
     listed = [Run(*found) for found in runs.steps_of(database, ids).items()]
     return visit.page("runs.html", runs=listed, page=page, pages=pages, only=only, filters=FILTERS)
 

@@ -147,9 +147,9 @@ def show_table(
     slots = range(
         max(first_slot(start, step), frame.first_slot), min(first_slot(to, step), frame.end_slot)
     )
-    page, pages = paged(len(slots), TABLE_ROWS, page)
+    part, page, pages = paged(len(slots), TABLE_ROWS, page)
     rows = []
-    for slot in slots[(page - 1) * TABLE_ROWS : page * TABLE_ROWS]:
+    for slot in slots[part]:
         values, score = timeline.values[:, slot - frame.first_slot], None
         if scores is not None:
             place = slot * step // scores.step_seconds - scores.first_slot
