@@ -15,9 +15,10 @@ QUICK := tests/core tests/settings tests/labels tests/store/test_recording.py te
 demo: $(PLAIN)
 	$(BIN)/rollwatch demo $(ARGS)
 
-# Tests that share a server are in one file, so each file goes to one worker.
+# Tests that share a server are in one file, so each file goes to one worker. Many wait for a
+# server or a clock, so it takes three workers to keep two cores busy.
 test: $(FULL)
-	$(PY) -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(PY) -m pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 quick: $(FULL)
 	$(BIN)/ruff check .
