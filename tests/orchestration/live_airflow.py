@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import sys
 from contextlib import contextmanager
 from pathlib import Path
@@ -129,6 +130,8 @@ class Airflow:
 @contextmanager
 def live_airflow(folder, rollwatch_home, config, database, service_port):
     home, port = folder / "airflow", free_port()
+    (home / "plugins").mkdir(parents=True)
+    shutil.copy(Path(__file__).with_name("preload.py"), home / "plugins")
     command = [sys.executable, "-m", "infra.local_airflow", "--port", port, "--airflow-home", home]
     command += ["--home", rollwatch_home, "--config", config, "--service-port", service_port]
     variables = {
