@@ -16,7 +16,7 @@ os.environ.update(
     AWS_DEFAULT_REGION="us-east-1",
     AWS_EC2_METADATA_DISABLED="true",
     MLFLOW_DISABLE_TELEMETRY="true",
-    # Each worker has one core, and threads that spin for a busy one slow both.
+    # The workers fill the cores, and threads that spin for a busy one slow them all.
     OMP_NUM_THREADS="1",
     OPENBLAS_NUM_THREADS="1",
 )
@@ -74,15 +74,21 @@ def pytest_collection_finish():
 
 
 def pytest_collection_modifyitems(items):
-    """No worker stands idle: the longest files go first, but for one that needs no trained home."""
+    """No worker stands idle: the longest files go first, but for two that need no trained home."""
     first = (
         "test_airflow.py",
         "test_detector_contract.py",
+        "test_kubernetes.py",
         "test_beyond_one_machine.py",
         "test_dvc.py",
         "test_run.py",
         "test_faults.py",
         "test_tutorial.py",
+        "test_real_rollouts.py",
+        "test_reproduce.py",
+        "test_slate.py",
+        "test_graph.py",
+        "test_release.py",
     )
     places = {name: place for place, name in enumerate(first)}
     items.sort(key=lambda item: places.get(item.path.name, len(first)))

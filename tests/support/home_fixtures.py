@@ -7,7 +7,7 @@ import pytest
 
 
 @pytest.fixture(scope="session")
-def trained_home(tmp_path_factory):
+def trained_home(workers_folder, _console_loads_its_judge_once):
     """Read-only, with model 1 and detector 1 as champions.
 
     Set TEST_TRAINED_HOME to a folder to keep it between test runs.
@@ -16,9 +16,7 @@ def trained_home(tmp_path_factory):
 
     from tests.support.homes import train_home
 
-    base = tmp_path_factory.getbasetemp()
-    shared_by_workers = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    folder = Path(os.environ.get("TEST_TRAINED_HOME") or shared_by_workers / "trained").resolve()
+    folder = Path(os.environ.get("TEST_TRAINED_HOME") or workers_folder / "trained").resolve()
     folder.mkdir(parents=True, exist_ok=True)
     with FileLock(folder / "lock"):
         return train_home(folder)

@@ -3,11 +3,51 @@
 Processes that tests start build it all themselves.
 """
 
+import os
 import shutil
 import time
 from functools import cache
 
 import pytest
+
+from tests.support import workers
+
+
+@pytest.fixture(scope="session", autouse=True)
+def workers_folder(tmp_path_factory):
+    """The one folder that all workers of this run see."""
+    base = tmp_path_factory.getbasetemp()
+    folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(workers.FOLDER, str(folder))
+        yield folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _baselines_kept():
+    """The product keeps them by their content. This is room for all of the trained home's."""
+    from rollwatch.core import derived
+    from rollwatch.core.cache import Cache
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(derived, "DERIVED", Cache(5e8))
+        yield
+
+
+@pytest.fixture(scope="session")
+def _console_loads_its_judge_once():
+    """It does so by a replay, which each service with a lake would wait for as it stops."""
+    from rollwatch.service.console import preload
+
+    load, loaded = preload._load_judge, []
+
+    def load_once(stores, lake):
+        if not loaded:
+            loaded.append(load(stores, lake))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(preload, "_load_judge", load_once)
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -10,6 +10,7 @@ from rollwatch.models.training import plan
 from rollwatch.settings import Settings
 from rollwatch.training.featurizing import featurize_one
 from rollwatch.training.stacking import train_model
+from tests.support.workers import built_once
 
 DAY = 1440
 FIRST_SLOT = 20_000 * DAY
@@ -70,4 +71,4 @@ def trained_on(dataset, truths, settings):
 
 @cache
 def default_bundle():
-    return trained_on(*fleet(), Settings())
+    return built_once("default-bundle", lambda: trained_on(*fleet(), Settings()))

@@ -63,7 +63,8 @@ def replica(tmp_path):
 
         def start(settings=None, **changes):
             settings = settings or Settings(home=tmp_path / "home")
-            settings = settings.changed(service={"refresh_seconds": 0.05}).changed(**changes)
+            # Eight jobs run at this pace, so a faster one slows the test more than its waits do.
+            settings = settings.changed(service={"refresh_seconds": 0.15}).changed(**changes)
             return stack.enter_context(TestClient(create_app(settings)))
 
         yield start

@@ -6,10 +6,17 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from rollwatch.errors import RollwatchError
+from rollwatch.service.console.catalog import Lake
 from rollwatch.service.console.context import Stores
 from rollwatch.service.console.rendering import templates
 
 log = logging.getLogger(__name__)
+
+
+def _load_judge(stores: Stores, lake: Lake) -> None:
+    """Replays the newest deployment, which is also the likeliest to be opened."""
+    newest = max(lake.deployments.values(), key=lambda one: one.start)
+    stores.replays.of(newest.id, None, lake, None)
 
 
 def warm_up(stores: Stores) -> None:
@@ -21,8 +28,7 @@ def warm_up(stores: Stores) -> None:
         stores.catalog.entries(lake)
         for name in templates().list_templates():
             templates().get_template(name)
-        newest = max(lake.deployments.values(), key=lambda one: one.start)
-        stores.replays.of(newest.id, None, lake, None)
+        _load_judge(stores, lake)
     except (RollwatchError, OSError) as error:
         log.warning("The console could not be prepared: %s", error)
 
