@@ -1,6 +1,7 @@
 """`rollwatch serve`: the scoring service and the web console."""
 
 import argparse
+import gc
 
 from rollwatch.settings import Settings
 from rollwatch.settings.following import SettingsFile
@@ -16,7 +17,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, settings: Settings) -> int:
     # Before the slow import, so that it holds what the settings were read from.
     file = SettingsFile(args.config, args.home)
-    from rollwatch.service.server import serve
+    # What is imported stays, and looking through it for garbage takes a sixth of the time.
+    gc.disable()
+    try:
+        from rollwatch.service.server import serve
+    finally:
+        gc.freeze()
+        gc.enable()
 
     serve(settings, args.host, args.port, file)
     return 0

@@ -10,12 +10,7 @@ Array = NDArray[Any]
 MAD_TO_SIGMA = 1.4826
 
 
-def quantile(values: Array, share: float, axis: int = 0, at_least: int = 1) -> Array:
-    """A quantile of the values that are there, or NaN with fewer than `at_least` of them.
-
-    It equals `numpy.nanquantile`, which takes a Python loop for each slice.
-    """
-    ordered = np.sort(np.moveaxis(values, axis, -1), axis=-1)
+def _of_sorted(ordered: Array, share: float, at_least: int = 1) -> Array:
     if ordered.shape[-1] == 0:
         return np.full(ordered.shape[:-1], np.nan, ordered.dtype)
     if np.isnan(ordered[..., -1]).any():
@@ -33,6 +28,14 @@ def quantile(values: Array, share: float, axis: int = 0, at_least: int = 1) -> A
     return np.where(count >= at_least, between, np.nan)
 
 
+def quantile(values: Array, share: float, axis: int = 0, at_least: int = 1) -> Array:
+    """A quantile of the values that are there, or NaN with fewer than `at_least` of them.
+
+    It equals `numpy.nanquantile`, which takes a Python loop for each slice.
+    """
+    return _of_sorted(np.sort(np.moveaxis(values, axis, -1), axis=-1), share, at_least)
+
+
 def mean(values: Array, axis: int = 0) -> Array:
     """The mean of the values that are there, or NaN with none."""
     missing = np.isnan(values)
@@ -45,7 +48,8 @@ def mean(values: Array, axis: int = 0) -> Array:
 
 def quantiles(rows: Array, shares: tuple[float, ...]) -> Array:
     """Each row's quantiles, as (shares, rows)."""
-    return np.array([quantile(rows, share, axis=1) for share in shares])
+    ordered = np.sort(rows)
+    return np.array([_of_sorted(ordered, share) for share in shares])
 
 
 def sorted_quantiles(rows: Array, shares: Array) -> Array:
