@@ -125,6 +125,19 @@ def test_the_baseline_matches_its_twin(length):
         np.testing.assert_allclose(found.daily[row], daily, rtol=1e-12)
 
 
+def test_the_usual_range_and_the_baseline_are_the_same_with_no_features():
+    history, live = data(500, 1)
+    history[0] = np.nan
+    rollout = rollout_of(**dict(zip(KINDS, zip(history, live, strict=True), strict=True)))
+    bare, full = (
+        Extractor(FeatureSpec(step_seconds=60, families=families), rollout, Settings().decision)
+        for families in ((), ("relative",))
+    )
+    usual = np.s_[:, [baseline.LOW, baseline.HIGH]]
+    np.testing.assert_array_equal(bare.baseline.table[usual], full.baseline.table[usual])
+    np.testing.assert_array_equal(bare.baseline_for(rollout).table, full.baseline.table)
+
+
 @pytest.mark.parametrize("length", [15, 2880, 6000])
 @pytest.mark.parametrize("name, up, down", [("m", 1, 1), ("cpu", 1, 0), ("success", 0, 1)])
 @pytest.mark.parametrize("version", [3, 4])

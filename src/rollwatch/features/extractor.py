@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rollwatch.core.expected import expected_in
 from rollwatch.core.records import Flags, Floats, Integers, Rollout
 from rollwatch.core.time import WEEK
-from rollwatch.features.baseline import LEVEL, Baseline
+from rollwatch.features.baseline import COLUMNS, HIGH, LEVEL, LOW, LOWEST, QUANTILES, Baseline
 from rollwatch.features.conditioning import Conditioner, measure
 from rollwatch.features.melody import MelodyFeaturizer, UnitlessMelody
 from rollwatch.features.newest import NewestSteps
@@ -20,6 +20,7 @@ from rollwatch.features.spec import FeatureSpec
 from rollwatch.meaning import first
 from rollwatch.meaning.resolve import resolve
 from rollwatch.meaning.roles import Roles
+from rollwatch.numerics.quantiles import quantiles
 from rollwatch.settings.decision import DecisionSettings, MetricRule
 
 RECENT_STEPS = 60
@@ -71,6 +72,14 @@ def _as_learned(
     return roles_of(rollout, decision, spec.meanings)
 
 
+def _usual_range(history: Floats) -> Baseline:
+    """All that the built-in judge reads, so that it need not wait for more kernels to compile."""
+    table = np.full((len(history), COLUMNS), np.nan)
+    shares = QUANTILES[LOW - LOWEST], QUANTILES[HIGH - LOWEST]
+    table[:, [LOW, HIGH]] = quantiles(history, shares).T
+    return Baseline(table, np.empty((len(history), 3, 0)), 1, 1)
+
+
 def _first_change(old: Floats, old_steps: Integers, new: Floats, new_steps: Integers) -> int:
     same = min(len(old_steps), len(new_steps))
     # By their bits, a gap equals a gap.
@@ -109,16 +118,25 @@ class Extractor:
         self.roles = _as_learned(spec, rollout, decision, roles)
         history = measure(history, self.roles)
         self.recent = history[:, -RECENT_STEPS:].copy()
-        self.baseline = Baseline.of(history, rollout.step_seconds)
-        self.conditioner = Conditioner(self.roles, self.baseline, rollout.step_seconds)
         window = int(self.roles.per_service("horizon_steps", int).max(initial=1))
         # A slice reaches a model through its whole, so that no feature grows with their number.
         self.shown = shown = np.flatnonzero(~self.roles.slicing.covered)
-        series, baseline = tuple(rollout.series[row] for row in shown), self.baseline
+        series = tuple(rollout.series[row] for row in shown)
+        # For each judged step, with room for more: its place, its values and its channels.
+        self._steps, self._values = np.empty(0, np.int64), np.empty((0, len(series)))
+        self._rows = np.empty((0, len(series), 0), np.float32)
+        self.signals = Signals(series, (), self._rows, self._steps, rollout.metadata, window)
+        self._featurizers: list[Featurizer] = []
+        self._is_bare = not (spec.families or evidence or extra)
+        if self._is_bare:
+            self.baseline = _usual_range(history)
+            return
+        self.baseline = baseline = Baseline.of(history, rollout.step_seconds)
+        conditioner = Conditioner(self.roles, baseline, rollout.step_seconds)
+        self._newest = NewestSteps(conditioner, self.roles)
         if len(shown) < len(history):
             history = history[shown]
             baseline = replace(baseline, table=baseline.table[shown], daily=baseline.daily[shown])
-        self._featurizers: list[Featurizer] = []
         if "melody" in spec.families:
             self._featurizers.append(MelodyFeaturizer(spec, series, history))
         if "relative" in spec.families:
@@ -135,12 +153,16 @@ class Extractor:
             unknown = np.array([one.kind == "unknown" for one in self.roles.meanings], np.bool_)
             self._featurizers.append(extra(past, unknown[shown] | (spec.version < 4)))
         channels = tuple(name for one in self._featurizers for name in one.channels)
-        # For each judged step, with room for more: its place, its values and its channels.
-        self._steps, self._values = np.empty(0, np.int64), np.empty((0, len(series)))
         self._rows = np.empty((0, len(series), len(channels)), np.float32)
-        self.signals = Signals(series, channels, self._rows, self._steps, rollout.metadata, window)
-        self._newest = NewestSteps(self.conditioner, self.roles)
+        self.signals = replace(self.signals, channels=channels, values=self._rows)
         self.update(rollout.live, rollout.control, 0, aside)
+
+    def baseline_for(self, rollout: Rollout) -> Baseline:
+        """The whole of it, whatever the judge reads. It was opened on this rollout."""
+        if self._is_bare:
+            history = measure(history_of(rollout), self.roles)
+            self.baseline, self._is_bare = Baseline.of(history, self.step_seconds), False
+        return self.baseline
 
     def update(
         self,

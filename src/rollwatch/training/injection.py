@@ -41,13 +41,14 @@ class FaultInjector:
         service: str | None = None,
     ) -> None:
         self.rollout, self.rng, self.roles = rollout, rng, extractor.roles
-        self.table, self.live = extractor.baseline.table, np.array(rollout.live, np.float64)
+        self.table = extractor.baseline_for(rollout).table
+        self.live = np.array(rollout.live, np.float64)
         self.measured = measure(rollout.live, self.roles)
         self.steps, self.ages = (
             min(self.live.shape[1], extractor.signals.window),
             np.arange(self.live.shape[1]),
         )
-        self.traffic = extractor.conditioner.traffic[self.roles.service]
+        self.traffic = self.roles.volume_row[self.roles.service]
         self._usable = np.isfinite(self.measured[:, : self.steps]).sum(axis=1) > 1
         self._usable &= (self.table[:, usual.COUNT] > 0) & (self.roles.bad_up | self.roles.bad_down)
         self._usable &= ~self.roles.slicing.covered & ~self.roles.dry
