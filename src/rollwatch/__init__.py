@@ -15,6 +15,8 @@ os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 # Or PyTorch compiles some GPU kernels as it runs, with a C compiler that the image lacks.
 os.environ.setdefault("TORCH_DISABLE_NATIVE_JIT", "1")
+# The compiler raises and catches thousands of errors, and would set up the terminal for each.
+os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
 if sys.platform == "darwin":
     # PyTorch and LightGBM each load an OpenMP there, and crash if both start threads.
     os.environ.setdefault("OMP_NUM_THREADS", "1")

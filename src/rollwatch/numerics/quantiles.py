@@ -50,9 +50,3 @@ def quantiles(rows: Array, shares: tuple[float, ...]) -> Array:
     """Each row's quantiles, as (shares, rows)."""
     ordered = np.sort(rows)
     return np.array([_of_sorted(ordered, share) for share in shares])
-
-
-def sorted_quantiles(rows: Array, shares: Array) -> Array:
-    """Each row's nearest value to each share, as (rows, shares), from a single sort."""
-    last = np.maximum(np.count_nonzero(~np.isnan(rows), axis=1) - 1, 0)
-    return np.take_along_axis(np.sort(rows), np.rint(last[:, None] * shares).astype(np.intp), 1)
