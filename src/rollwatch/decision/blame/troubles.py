@@ -169,13 +169,23 @@ class _Tracker:
         self._first_off: dict[int, int] = {}
         self._first_unsettled: dict[int, int] = {}
         self._pieces: dict[int, list[Trouble]] = {}
-        self._values = np.empty((2, len(session.series), 0))
+        self._values, self._steps = np.empty((2, len(session.series), 0), np.int64), 0
 
     def _first_change(self, session: Session) -> int:
-        old, self._values = self._values, np.array([session.evidence.new, session.evidence.stable])
-        same = min(old.shape[2], self._values.shape[2])
-        differs = old[..., :same].view(np.int64) != self._values[..., :same].view(np.int64)
-        return int(differs.any(axis=(0, 1)).argmax()) if np.count_nonzero(differs) else same
+        """By the bits of the values, so that a missing one equals itself."""
+        evidence, held = session.evidence, self._values
+        steps, since = evidence.steps, min(evidence.steps, self._steps)
+        if steps > held.shape[2]:
+            self._values = np.empty((*held.shape[:2], steps + steps // 4 + 16), np.int64)
+            self._values[..., :since] = held[..., :since]
+        now = evidence.new.view(np.int64), evidence.stable.view(np.int64)
+        for old, new in zip(held, now, strict=True):
+            if np.count_nonzero(differs := old[:, :since] != new[:, :since]):
+                since = int(differs.any(axis=0).argmax())
+        for old, new in zip(self._values, now, strict=True):
+            old[:, since:steps] = new[:, since:]
+        self._steps = steps
+        return since
 
     def _habitual(self, session: Session, since: int) -> Flags:
         """Steps by metrics. That a service always starts badly is no comfort to its callers."""
