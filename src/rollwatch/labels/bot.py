@@ -102,12 +102,19 @@ class Bot:
         memo, dataset = self._memo, self._dataset
         return memo.of_deployment(dataset, deployment, look) if memo else look(dataset)
 
+    def met_trouble(self, deployment: Deployment) -> bool:
+        """Whether an incident or a late fault speaks against it."""
+        if self._late_faults and self.failed_late(deployment):
+            return True
+        if not (self._rules.avoid_incidents and self._dataset.incidents):
+            return False
+        return self._meets_incident(deployment) or self._incident_followed(deployment)
+
     def passes(self, deployment: Deployment) -> bool:
-        """Whether neither its outcome nor an incident nor a late fault speaks against it."""
+        """Whether neither its outcome nor any trouble speaks against it."""
         if deployment.outcome is not None and deployment.outcome.lower() not in self._good:
             return False
-        met = self._meets_incident(deployment) or self._incident_followed(deployment)
-        return not ((self._rules.avoid_incidents and met) or self.failed_late(deployment))
+        return not self.met_trouble(deployment)
 
     def calls_normal(self, deployment: Deployment) -> bool:
         rules = self._rules

@@ -86,6 +86,8 @@ class _Filter:
     def own_series(self, one: Deployment) -> OwnSeries:
         old_id = self.old_ids.get(one.id)
         own = self.dataset.own_series(replace(one, id=old_id) if old_id else one)
+        if not (own.live or own.control):
+            return own
         live, control = (
             {
                 service: self._less(frame, until)
@@ -104,12 +106,13 @@ def admitted(
     ids = _lake_ids(dataset, old, source)
     sieve = _Filter(dataset, manifest, source, {new: id for id, new in ids.items()})
     named = [replace(one, id=ids[one.id]) if one.id in ids else one for one in dataset.deployments]
-    gone = {one.id for one in named if sieve.is_gone(one)}
+    has_forgotten = manifest.forgotten_deployments or manifest.forgotten_services
+    gone = {one.id for one in named if sieve.is_gone(one)} if has_forgotten else set()
     # A rollout that was played again from a folder has nothing to add to it.
     from_files = {id for id, (_, origin) in old.items() if origin.startswith(FILES)}
     left_out = gone if source.restates else gone | from_files
     labels = (
-        replace(one, deployment_id=ids.get(one.deployment_id, one.deployment_id))
+        replace(one, deployment_id=ids[one.deployment_id]) if one.deployment_id in ids else one
         for one in dataset.labels
     )
     gone_services = {name for name in manifest.forgotten_services if source.restates}

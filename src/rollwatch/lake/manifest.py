@@ -32,7 +32,7 @@ def stem_of(key: str) -> str:
 
 
 def week_in(key: str) -> int:
-    return int(stem_of(key).partition("@")[0])
+    return int(key) if key.isdigit() else int(stem_of(key).partition("@")[0])
 
 
 def canonical(content: Any) -> bytes:

@@ -142,9 +142,9 @@ class Merge:
             # Pods that were measured at another time would seem never to have reported.
             if earlier.start > deployment.end or earlier.end < deployment.start:
                 names.pop(deployment.id, None)
-            own = own_on_step(dataset.own_series(deployment), dataset.step_seconds)
-            if own.live or own.control:
-                names[deployment.id] = self._store(encode_own(own), dataset.step_seconds)
+            if (own := dataset.own_series(deployment)).live or own.control:
+                content = encode_own(own_on_step(own, dataset.step_seconds))
+                names[deployment.id] = self._store(content, dataset.step_seconds)
         return names
 
     def _table(self, kind: type[Record], rows: list[tuple[Record, str]]) -> dict[str, str]:

@@ -9,7 +9,6 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.core.memory import LABEL_SECONDS, RELEASES, Span, Trace
 from rollwatch.core.records import CONSOLE, Deployment, Label, is_window
 from rollwatch.core.time import DAY
-from rollwatch.decision.judge import Judge
 from rollwatch.decision.memory import PastMemory
 from rollwatch.labels.bot import Bot
 from rollwatch.labels.current import moderation_of_lake
@@ -58,11 +57,12 @@ def _accounts(
     for label in dataset.labels:
         scores[label.deployment_id][label.labeler] = label.score
     bot = Bot(dataset, settings.changed(labels={"bot": {"avoid_incidents": True}}))
-    told, past = defaultdict(list), PastMemory(whole, settings)
+    past = PastMemory(whole, settings) if whole.dependencies or settings.dependencies else None
+    told = defaultdict(list)
     for one in sorted(dataset.deployments, key=lambda one: (one.start, one.end, one.id)):
-        incident = not bot.passes(replace(one, outcome=None))
+        incident = bot.met_trouble(one)
         said = Account(origin=origin, outcome=one.outcome, scores=scores[one.id], incident=incident)
-        if past.is_beside_a_fault(whole, one):
+        if past and past.is_beside_a_fault(whole, one):
             said["beside_a_fault"] = True
         for service in () if is_window(one.id) or one.end <= one.start else set(one.services):
             if not (lake and _was_forgotten(lake, one, service)):
@@ -81,21 +81,28 @@ def _merged(
             for id, said in release.accounts.items()
             if not (withdrawn and said["origin"] == "lake" and withdrawn(release, id))
         }
-        found += [replace(release, accounts=left)] * bool(left or release.served)
+        if left or release.served:
+            found.append(release if left == release.accounts else replace(release, accounts=left))
     for one, said in told[-MOST_READ:]:
         span = Span(service, one.start, one.end)
-        new = Release(service, one.id, one.start, one.end, sorted(set(one.services)))
-        near = [x for x in found if x.start <= one.end and one.start <= x.end]
-        same = [x for x in near if x.key == new.key or x.span.is_same(span)]
+        near = [at for at, x in enumerate(found) if x.start <= one.end and one.start <= x.end]
+        same = [
+            x for x in near if found[x].key == (one.id, one.start) or found[x].span.is_same(span)
+        ]
+        old = None
         if same:
             # Of several attempts in its time, it tells of the last.
-            found.remove(old := max(same, key=lambda x: (one.id in x.ids, x.start)))
-            moved = not old.served and old.deployment_id == one.id and old.span != span
-            new = replace(new, accounts=old.accounts) if moved else old
+            old = found.pop(max(same, key=lambda at: (one.id in found[at].ids, found[at].start)))
+        accounts = old.accounts if old else {}
         # The metrics source knows no labels, and only guesses at outcomes.
-        before = new.accounts.get(one.id, said)
+        before = accounts.get(one.id, said)
         kept = before if said["origin"] == "source" != before["origin"] else said
-        found.append(replace(new, accounts={**new.accounts, one.id: kept}))
+        accounts = {**accounts, one.id: kept}
+        if old is None or (not old.served and old.deployment_id == one.id and old.span != span):
+            services = sorted(set(one.services))
+            found.append(Release(service, one.id, one.start, one.end, services, accounts=accounts))
+        else:
+            found.append(old if accounts == old.accounts else replace(old, accounts=accounts))
     return sorted(found, key=lambda one: (one.start, one.end, one.deployment_id))
 
 
@@ -110,10 +117,6 @@ def _needed(entries: Sequence[Entry]) -> list[Release]:
         if one.release.start >= since
         or (one.standing == "label" and newest - one.release.end <= LABEL_SECONDS)
     ]
-
-
-def _measure(judge: Judge, dataset: Dataset, deployment: Deployment) -> list[Trace]:
-    return judge.open(dataset.rollout(deployment)).traces(deployment.id)
 
 
 def _unmeasured(
@@ -137,6 +140,13 @@ def _unmeasured(
     return wanted if wanted or held != [one for one in kept if one.key in known] else None
 
 
+def _measured(dataset: Dataset, chosen: list[Deployment], settings: Settings) -> list[list[Trace]]:
+    near = cuts.around(dataset, chosen)
+    # A release is measured with no memory, so no other needs to be looked at.
+    work = PastMemory(replace(near, deployments=()), settings).traces
+    return map_deployments(work, near, chosen, settings, "remembering")
+
+
 def remember(
     dataset: Dataset,
     settings: Settings,
@@ -156,9 +166,7 @@ def remember(
         asked = {name: _unmeasured(db, settings, name, told[name], withdrawn) for name in services}
         wanted = {name: each for name, each in asked.items() if each is not None}
         chosen = list({one.id: one for each in wanted.values() for one in each.values()}.values())
-        work = partial(_measure, Judge(None, settings.decision))
-        near = cuts.around(dataset, chosen)
-        measured = map_deployments(work, near, chosen, settings, "remembering") if chosen else []
+        measured = _measured(dataset, chosen, settings) if chosen else []
         left = {(one.service, one.deployment_id): one for each in measured for one in each}
         for service in wanted:
             fresh = {key: left.get((service, one.id)) for key, one in wanted[service].items()}
@@ -194,7 +202,6 @@ def _store(
 def remember_lake(dataset: Dataset, settings: Settings) -> int:
     """`dataset` is the lake, or its beginning. Labels from the console stay where they are."""
     rows = revisions.rows(settings, revisions.revision(settings) or 0, Label)
-    given_here = {one for one, source in rows if source == CONSOLE}
     lake, days = revisions.deployments(settings), settings.retention.series_days
     # What retention takes out of the lake stays in the memory.
     since = 0 if days is None else max((one.end for one in lake.values()), default=0) - days * DAY
@@ -205,5 +212,7 @@ def remember_lake(dataset: Dataset, settings: Settings) -> int:
         same = release.span.is_same(Span(release.service, one.start, one.end))
         return not (same and release.service in one.services)
 
-    labels = tuple(one for one in dataset.labels if one not in given_here)
-    return remember(replace(dataset, labels=labels), settings, "lake", withdrawn, dataset)
+    # The memory serves today's rollouts, so it keeps the labels that `--until` leaves out.
+    whole = replace(dataset, labels=tuple(one for one, _ in rows))
+    labels = tuple(one for one, source in rows if source != CONSOLE)
+    return remember(replace(dataset, labels=labels), settings, "lake", withdrawn, whole)

@@ -3,6 +3,7 @@
 import difflib
 import os
 import re
+from operator import attrgetter
 from pathlib import Path
 
 from rollwatch.errors import InputError
@@ -18,24 +19,29 @@ NOT_DATA = re.compile(
 WORKBOOK = re.compile(r"\.(xls|ods|zip)$", re.IGNORECASE)
 
 
-def _raise(error: OSError) -> None:
-    raise error
+def _files_under(folder: str, real: str, seen: set[str]) -> list[str]:
+    """Every data file, in order. Links to folders are followed, each `real` folder once.
 
-
-def _files_under(folder: Path) -> list[str]:
-    """Every data file, in order. Links to folders are followed, each folder once."""
-    files, seen = list[str](), set()
-    for root, folders, names in os.walk(folder, followlinks=True, onerror=_raise):
-        if (real := os.path.realpath(root)) in seen:
-            folders.clear()
+    A listing says what each entry is, so only a link costs another call to the system.
+    """
+    if real in seen:
+        return []
+    seen.add(real)
+    with os.scandir(folder) as listing:
+        entries = sorted(listing, key=attrgetter("name"))
+    files = []
+    for one in entries:
+        if NOT_DATA.fullmatch(one.name):
             continue
-        seen.add(real)
-        folders[:] = sorted(name for name in folders if not NOT_DATA.fullmatch(name))
-        files += [f"{root}{os.sep}{name}" for name in names if not NOT_DATA.fullmatch(name)]
-    for path in files:
-        if not os.path.isfile(path):  # noqa: PTH113
-            raise InputError(f"{path}: not a regular file, or a link to one that is gone")
-    return sorted(files, key=lambda path: path.split(os.sep))  # noqa: PTH206
+        link = Path(one.path) if one.is_symlink() else None
+        if (link or one).is_file():
+            files.append(one.path)
+        elif (link or one).is_dir():
+            inner = str(link.resolve()) if link else f"{real}{os.sep}{one.name}"
+            files += _files_under(one.path, inner, seen)
+        else:
+            raise InputError(f"{one.path}: not a regular file, or a link to one that is gone")
+    return files
 
 
 def named(folder: Path, name: str) -> list[str]:
@@ -44,7 +50,10 @@ def named(folder: Path, name: str) -> list[str]:
     They are strings, since making thousands of `Path`s costs more than listing them.
     """
     paths = sorted(path for path in folder.iterdir() if name_of_file(path).lower() == name)
-    return [file for one in paths for file in (_files_under(one) if one.is_dir() else [str(one)])]
+    files = []
+    for one in paths:
+        files += _files_under(str(one), str(one.resolve()), set()) if one.is_dir() else [str(one)]
+    return files
 
 
 def table_files(folder: Path, name: str) -> list[Path]:
