@@ -71,6 +71,18 @@ def test_appended_rows_and_deployments_cost_only_the_new_deployments(settings):
     assert_as_without_a_cache(fleet(650), settings)
 
 
+def test_a_release_that_is_listed_late_redoes_those_whose_history_it_lies_in(settings):
+    dataset = fleet()
+    computed(dataset, settings)
+    last = dataset.deployments[-1]
+    failed = replace(
+        last, id="late", start=last.start - 900, end=last.start - 600, outcome="failed"
+    )
+    dataset = replace(dataset, deployments=(*dataset.deployments, failed))
+    assert computed(dataset, settings) == 2
+    assert_as_without_a_cache(dataset, settings)
+
+
 @pytest.mark.parametrize("value", [100.0, np.nan])
 def test_a_revised_point_redoes_just_the_deployments_that_read_or_remember_it(settings, value):
     def revise(values):

@@ -9,6 +9,7 @@ import hashlib
 import json
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -92,7 +93,10 @@ class Fingerprints:
         first = first_slot(deployment.start, step) - WEEK // step
         end = first_slot(deployment.end, step)
         own = self.dataset.own_series(deployment)
+        # The week's releases, good or not, tell which rises in the history are launches.
+        week = replace(deployment, start=(first - 1) * step, end=deployment.start + 1)
         content = [
+            sorted(one.start for one in self.dataset.beside(week, deployment.services)),
             int(deployment.start),
             int(deployment.end),
             dict(deployment.metadata),
