@@ -123,7 +123,7 @@ class Merge:
         series, ends = dict(base.series), dict(base.ends)
         for service in track(dataset.services, "services stored", len(dataset.services)):
             frame, weeks = resampled(dataset.frame(service), step), base.weeks(service)
-            parts = {int(week): part for week, part in weeks_of(frame)}
+            parts = dict(weeks_of(frame))
             for part in parts.values():
                 ends[service] = max(ends.get(service, 0), int(part.end_slot) * step)
                 self.metric_counts[service] = len(part.metrics)

@@ -89,12 +89,12 @@ def _frame(facts: Mapping[str, Any], values: np.ndarray) -> ServiceFrame:
     return ServiceFrame(**{**facts, "metrics": tuple(facts["metrics"])}, values=values)
 
 
-def weeks_of(frame: ServiceFrame) -> Iterator[tuple[str, ServiceFrame]]:
+def weeks_of(frame: ServiceFrame) -> Iterator[tuple[int, ServiceFrame]]:
     """The parts of a frame that have values, by week."""
     slots = WEEK // frame.step_seconds
     for week in range(frame.first_slot // slots, -(-frame.end_slot // slots)):
         if part := trimmed(clipped(frame, week * slots, (week + 1) * slots)):
-            yield str(week), part
+            yield week, part
 
 
 def encode_frame(frame: ServiceFrame) -> bytes:
@@ -159,7 +159,7 @@ def encode_records(kind: type[Record], records: Iterable[tuple[Record, str]]) ->
         for row in rows:
             row["metadata"] = canonical(dict(row["metadata"])).decode()
     columns = COLUMNS[kind] | {"source": TEXT}
-    # So labels without times keep the bytes, and the data version, that they have always had.
+    # A column of nothing would give the same labels another data version.
     if kind is Label and all(row["at"] is None for row in rows):
         del columns["at"]
     return _parquet(pa.Table.from_pylist(rows, pa.schema(columns)))

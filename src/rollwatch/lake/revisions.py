@@ -38,7 +38,6 @@ class Ingested:
     """What one ingest did. Revision 0 is the empty lake."""
 
     revision: int
-    content_hash: str
     changed: bool
     points_added: int
     points_revised: int
@@ -144,14 +143,14 @@ def commit(
         if vet:
             vet(lake.stored(merged), taken)
         if merged == base:
-            return Ingested(revision, merged.checksum, False, **vars(merge.changes))
+            return Ingested(revision, False, **vars(merge.changes))
         if lake.publish(revision + 1, merged):
             for metric in sorted(base.definitions.items() - merged.definitions.items()):
                 log.warning("  %r has a new definition; its older points keep the old", metric[0])
             if base.measured and base.step_seconds != merged.step_seconds:
                 log.warning("  Training now reads the lake at a step of %s s", merged.step_seconds)
             lake.prune(time.time())
-            return Ingested(revision + 1, merged.checksum, True, **vars(merge.changes))
+            return Ingested(revision + 1, True, **vars(merge.changes))
     raise ConflictError(f"{lake.store.address}: other runs kept changing the lake. Try again")
 
 

@@ -5,9 +5,9 @@ from statistics import median_low
 from rollwatch.core.records import Deployment, Label
 from rollwatch.lake.manifest import Manifest
 from rollwatch.lake.parquet import Stored
+from rollwatch.lake.splits import ENOUGH_LABELLED
 
 USUAL_STEP = 60
-ENOUGH_LABELLED = 10
 
 
 def _usual_step(stored: Stored, present: set[int]) -> int:

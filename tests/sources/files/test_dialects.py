@@ -79,8 +79,8 @@ def test_random_dialects_give_the_same_lake(tmp_path, seed, monkeypatch):
     for name, write in (("clean", dialects.write_clean), ("mixed", dialects.write_in_dialects)):
         settings = Settings(home=tmp_path / f"{name}-home", data={"timezone": dialects.ZONE})
         dataset = read_dataset(write(tmp_path / name, seed), settings)
-        ingested = revisions.ingest(dataset, settings, source="test")
-        hashes.append((content(revisions.open_lake(settings)), ingested.content_hash))
+        revisions.ingest(dataset, settings, source="test")
+        hashes.append((content(lake := revisions.open_lake(settings)), lake.version))
     assert hashes[0] == hashes[1]
     assert sum(map(len, hashes[0][0]["points"].values())) == len(dialects.tables(seed)["metrics"])
 
