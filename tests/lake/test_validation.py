@@ -68,6 +68,17 @@ def test_until_hides_all_that_came_later():
         splits.before(dataset, T0)
 
 
+def test_until_leaves_out_later_labels_unless_there_are_no_others():
+    until = T0 + 22 * 60
+    early, undated, late = (
+        Label("0", name, 0, at) for name, at in (("ana", until), ("bo", None), ("cy", until + 1))
+    )
+    past = splits.before(fleet(labels=[early, undated, late]), until)
+    assert past.labels == (early, undated)
+    assert past.notes[0].endswith("are left out: 1")
+    assert splits.before(fleet(labels=[late]), until).labels == (late,)
+
+
 def test_scoring_reads_no_labels_yet_cuts_splits_as_training_does(tmp_path):
     files = {
         "metrics/api.csv": wide(range(50)),

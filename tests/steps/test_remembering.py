@@ -10,14 +10,14 @@ from rollwatch.admin.memory import of_service
 from rollwatch.core.memory import Span
 from rollwatch.core.records import Dependency, Incident, Label
 from rollwatch.core.subject import Subject
-from rollwatch.evaluation.examples import examples
+from rollwatch.evaluation.examples import examples, hindsight_in
 from rollwatch.labels.memory import recall
 from rollwatch.lake import revisions, snapshots
 from rollwatch.settings import Settings
 from rollwatch.sources.files.writer import write_dataset
 from rollwatch.steps import inputs, remembering
 from rollwatch.steps.remembering import remember, remember_lake
-from rollwatch.store import feedback, strikes
+from rollwatch.store import feedback, late_faults, strikes
 from rollwatch.store.database import open_database
 from tests.support.habit_fleet import habit_fleet
 from tests.support.service_traffic import begin, finish, ok, points, send
@@ -64,6 +64,22 @@ def scored(rollwatch, dataset, folder, home):
     return {
         row["deployment_id"]: row["verdict"] for row in csv.DictReader(out.read_text().split("\n"))
     }
+
+
+def test_a_run_up_to_a_time_knows_no_later_late_fault(settings):
+    fault = late_faults.LateFault("jvm", "d", 660, 720, 600, 0, 300, "after", "", {})
+    with open_database(settings) as db, db.write() as connection:
+        late_faults.put(db, connection, fault)
+    known = [hindsight_in(settings, until).late_faults for until in (660, 661, None)]
+    assert known == [(), (fault.release,), (fault.release,)]
+
+
+def test_a_run_up_to_a_time_takes_no_later_label_from_the_memory(settings):
+    until, (normal, faulty) = JVM[-1].end, only(JVM).labels
+    labels = (replace(normal, at=until + 1), replace(faulty, at=until))
+    revisions.ingest(replace(only(JVM), labels=labels), settings, source="test")
+    remember_lake(past := revisions.open_lake(settings, until), settings)
+    assert (past.labels, good(settings)) == ((faulty,), GOOD)
 
 
 def test_the_service_and_score_give_the_same_verdicts(replica, rollwatch, tmp_path):

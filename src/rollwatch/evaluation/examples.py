@@ -6,15 +6,16 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.core.memory import Hindsight
 from rollwatch.core.records import Truth
 from rollwatch.labels import truth
+from rollwatch.labels.current import late_faults_in
 from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.models.windows import with_windows
 from rollwatch.settings import Settings
-from rollwatch.store import late_faults, strikes
+from rollwatch.store import strikes
 
 
-def hindsight_in(settings: Settings) -> Hindsight:
+def hindsight_in(settings: Settings, until: int | None = None) -> Hindsight:
     """Not the home's traces, so that the same snapshot trains the same model anywhere."""
-    return Hindsight(strikes.struck(settings), late_faults.spans_in(settings))
+    return Hindsight(strikes.struck(settings), late_faults_in(settings, until))
 
 
 def examples(

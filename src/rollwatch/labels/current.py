@@ -1,13 +1,14 @@
-"""People's labels as they stand now, without waiting for the next ingest."""
+"""Labels and late faults as they stand now, without waiting for the next ingest."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from rollwatch.core.dataset import Dataset
+from rollwatch.core.memory import Span
 from rollwatch.core.moderation import Moderation
 from rollwatch.core.records import CONSOLE, Deployment, Label, same_rollout
 from rollwatch.settings import Settings
-from rollwatch.store import export, feedback, moderation
+from rollwatch.store import export, feedback, late_faults, moderation
 from rollwatch.store.database import Database, database_exists, open_database
 
 
@@ -26,6 +27,15 @@ def moderation_in(settings: Settings) -> Moderation:
 def moderated(dataset: Dataset, settings: Settings) -> Dataset:
     """With only the labels that count."""
     return replace(dataset, labels=moderation_in(settings).counted(dataset.labels))
+
+
+def late_faults_in(settings: Settings, until: int | None) -> tuple[Span, ...]:
+    """The releases that a late fault counts against, if its alarm began before `until`."""
+    if until is None or not database_exists(settings):
+        return late_faults.spans_in(settings)
+    with open_database(settings) as db:
+        found = late_faults.find(db)
+    return tuple(sorted({one.release for one in found if one.counts and one.start < until}))
 
 
 def for_lake(

@@ -50,6 +50,18 @@ def _frame_before(load: Callable[[str], ServiceFrame], until: int, service: str)
     return trimmed(part) or part
 
 
+def _labelled_by(dataset: Dataset, until: int) -> Dataset:
+    """A past that was only labelled afterwards keeps its labels, or nothing could be learned."""
+    given = tuple(one for one in dataset.labels if one.at is None or one.at <= until)
+    if not (later := len(dataset.labels) - len(given)):
+        return dataset
+    when = f"given after {iso(until)}"
+    note = (
+        f"labels {when} are left out: {later:,}" if given else f"all labels were {when}, and count"
+    )
+    return replace(dataset, labels=given or dataset.labels, notes=(*dataset.notes, note))
+
+
 def before(dataset: Dataset, until: int) -> Dataset:
     """The dataset as it stood at a time. Deployments that had not ended by then are left out.
 
@@ -68,21 +80,20 @@ def before(dataset: Dataset, until: int) -> Dataset:
     if tested and not any(deployment.id in tested for deployment in kept):
         kept = [replace(deployment, fixed_split=False) for deployment in kept]
     later = {deployment.id for deployment in dataset.deployments if deployment.end > until}
-    return assign(
-        replace(
-            dataset,
-            services=services,
-            frame=frame,
-            deployments=tuple(kept),
-            labels=tuple(label for label in dataset.labels if label.deployment_id not in later),
-            incidents=tuple(
-                replace(incident, end=min(incident.end, until))
-                for incident in dataset.incidents
-                if incident.start < until
-            ),
-            false_alarms=tuple(one for one in dataset.false_alarms if one.end <= until),
-        )
+    cut = replace(
+        dataset,
+        services=services,
+        frame=frame,
+        deployments=tuple(kept),
+        labels=tuple(label for label in dataset.labels if label.deployment_id not in later),
+        incidents=tuple(
+            replace(incident, end=min(incident.end, until))
+            for incident in dataset.incidents
+            if incident.start < until
+        ),
+        false_alarms=tuple(one for one in dataset.false_alarms if one.end <= until),
     )
+    return assign(_labelled_by(cut, until))
 
 
 def recent(dataset: Dataset, days: float, now: float) -> Dataset:
@@ -103,4 +114,4 @@ def recent(dataset: Dataset, days: float, now: float) -> Dataset:
         )
     deployments = tuple(one for one in dataset.deployments if one.id in kept)
     thin = backed_by(dataset, replace(stored, manifest=manifest))
-    return assign(replace(thin, deployments=deployments, notes=tuple(notes)))
+    return assign(replace(thin, deployments=deployments, notes=(*dataset.notes, *notes)))

@@ -29,7 +29,6 @@ from rollwatch.sources.files.ingest import ingest_folder
 from rollwatch.steps import data_versions, findings, inputs, journal, news, remembering
 from rollwatch.steps.context import LATEST, Context, Outcome
 from rollwatch.steps.findings import Findings
-from rollwatch.store import late_faults
 
 REASONS_SHOWN = 3
 ADDITIONS = {
@@ -216,7 +215,8 @@ def validate(context: Context) -> Outcome:
 
 def label(context: Context) -> Outcome:
     settings = context.settings
-    dataset = replace(_validated(context), late_faults=late_faults.spans_in(settings))
+    late = current.late_faults_in(settings, context.options.until)
+    dataset = replace(_validated(context), late_faults=late)
     rules = settings.model_dump(mode="json", include={"labels", "decision"}, exclude_unset=True)
     with Memo(_stored(dataset), settings, "bot", [rules, dataset.definitions]) as memo:
         truths = truth.assign(dataset, settings, memo)

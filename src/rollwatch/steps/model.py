@@ -84,7 +84,7 @@ def _summary(evaluation: Evaluation) -> str:
 def evaluate(context: Context) -> Outcome:
     settings, version = context.settings, context.given["data_version"]
     earlier = context.repeats and (context.repeats.evaluation or context.repeats.training)
-    hindsight = earlier.hindsight if earlier else hindsight_in(settings)
+    hindsight = earlier.hindsight if earlier else hindsight_in(settings, context.options.until)
     dataset, truths = examples(version, settings, hindsight=hindsight)
     bundle = with_threshold(load_bundle(context.input / BUNDLE), dataset, truths, settings)
     if fits := load_fits(context.input / ORIGINS):

@@ -200,4 +200,6 @@ def read_dataset(
     frames = Frames(folder, points, reading, settings.decision, step_seconds, None)
     dataset = with_tables(frames.dataset, folder, frames.outline, reading, labels, true_splits)
     dataset = splits.assign(dataset) if until is None else splits.before(dataset, until)
-    return replace(dataset, labels=dataset.labels if labels else (), notes=reading.notes())
+    return replace(
+        dataset, labels=dataset.labels if labels else (), notes=(*reading.notes(), *dataset.notes)
+    )

@@ -23,4 +23,4 @@ def names(step: str, place: Place, request: Request, settings: Settings) -> list
 def train(step: str, name: str, request: Request, settings: Settings) -> Candidate:
     settings = request.applied_to(settings)
     job = Job(_kind(step), name, resolved(request.data_version, settings), settings)
-    return train_in_own_task(job, request.run_id)
+    return train_in_own_task(job, request.run_id, request.options.until)

@@ -60,14 +60,14 @@ def _begin(jobs: list[Job]) -> TrainingRecord:
     )
 
 
-def _hindsight(kind: Kind, settings: Settings) -> Hindsight:
-    return hindsight_in(settings) if KINDS[kind].judges_rollouts else Hindsight()
+def _hindsight(kind: Kind, settings: Settings, until: int | None) -> Hindsight:
+    return hindsight_in(settings, until) if KINDS[kind].judges_rollouts else Hindsight()
 
 
-def train_in_own_task(job: Job, run_id: str) -> Candidate:
+def train_in_own_task(job: Job, run_id: str, until: int | None) -> Candidate:
     """Leaves the candidate in the artifact store, where the training step looks for it."""
     settings = answers.applied(job.run_settings)
-    job = replace(job, run_settings=settings, hindsight=_hindsight(job.kind, settings))
+    job = replace(job, run_settings=settings, hindsight=_hindsight(job.kind, settings, until))
     with published(_location(job, run_id), settings) as folder:
         record = _begin([job])
         done = train_candidate(job, folder, record.threads)
@@ -106,8 +106,8 @@ def _side_by_side(jobs: list[Job], scratch: Path, threads: str) -> Trained:
 
 def _jobs(kind: Kind, data_version: str, context: Context) -> list[Job]:
     """A repeat leaves out what failed the first time, and takes over what tuning chose."""
-    settings, earlier = context.settings, context.repeats
-    hindsight = earlier.training.hindsight if earlier else _hindsight(kind, settings)
+    settings, earlier, until = context.settings, context.repeats, context.options.until
+    hindsight = earlier.training.hindsight if earlier else _hindsight(kind, settings, until)
     names = candidates_for(kind, settings)
     jobs = [Job(kind, name, data_version, settings, hindsight) for name in names]
     if earlier is None:
