@@ -81,7 +81,7 @@ class History(NamedTuple):
             per_step,
             volumes,
             quantile(newest(volumes, np.isfinite(volumes), RECENT_SAMPLES), 0.5, 1),
-            launches[(launches >= 0) & (launches < measured.shape[1])],
+            np.unique(launches[(launches >= 0) & (launches < measured.shape[1])]),
             week,
             roles.volumes_in(week, step),
             has_own,
