@@ -120,6 +120,9 @@ def _terse_history(values: int, *outcome) -> Case:
 def _junk(size: int) -> Iterator[Sending]:
     path, count = "/v1/deployments/junk", size - 100
     yield Sending("PUT", path, b"\xdd" + count.to_bytes(4, "big") + b"\x80" * count, PACKED)
+    # No map is long and none ends, so the service reads far before it leaves it to the parser.
+    nested = b"\xde\x00\x20" + b"\xa2ab\xa2cd" * 31 + b"\xa2ab"
+    yield Sending("PUT", path, b"\x81\xa5scope" + nested * (count // len(nested)), PACKED)
     yield Sending("PUT", path, b'{"history":[' + b"[]," * (count // 3) + b"[]]}")
     keys = b"{" + b"".join(b'"%x":0,' % at for at in range(count // 11)) + b'"z":0}'
     yield Sending("POST", f"{path}/observations", keys)

@@ -63,7 +63,7 @@ def test_a_damaged_body_is_read_or_refused_and_never_crashes():
 
 def test_only_a_body_that_is_large_for_its_packed_values_has_few_parts():
     assert has_few_parts(msgpack.packb(holding(*[np.ones(2880).tobytes()] * 47)))
-    for body in (holding([1.0] * 2880), [[{}] * 100] * 100, {"start": "1" * 100_000}):
+    for body in (holding([1.0] * 2880), {"history": [[{}] * 30] * 200}, {"start": "1" * 100_000}):
         assert not has_few_parts(msgpack.packb(body))
     for content in (json.dumps(holding([1.0])).encode(), b"\x91" * 5000, b"\xdd\xff\xff\xff\xff"):
         assert not has_few_parts(content)

@@ -17,7 +17,9 @@ from rollwatch.store.points import Strip
 MSGPACK = "application/msgpack"
 PACKED = "In MessagePack, it may be bytes: little-endian doubles, with NaN for a gap"
 # A body with no more than so many is parsed in a few thousandths of a second.
-FEW_PARTS, FEW_ENTRIES, FEW_CHARACTERS = 4000, 400, 10_000
+FEW_PARTS = 4000
+# A part is only counted once it ends, and a thousand can be nested.
+SMALL_PARTS = {"max_array_len": 32, "max_map_len": 32, "max_str_len": 10_000}
 
 
 @with_config(STRICT)
@@ -46,14 +48,17 @@ def has_few_parts(content: bytes) -> bool:
         if (room := room - len(container) - 1) < 0:
             raise ValueError
 
-    sizes = {
-        "max_array_len": FEW_ENTRIES,
-        "max_map_len": FEW_ENTRIES,
-        "max_str_len": FEW_CHARACTERS,
-    }
+    reader = msgpack.Unpacker(list_hook=count, object_pairs_hook=count, **SMALL_PARTS)
+    reader.feed(content)
     try:
-        msgpack.unpackb(content, list_hook=count, object_pairs_hook=count, **sizes)
-    except ValueError:
+        count(fields := range(reader.read_map_header()))
+        for _ in fields:
+            count(
+                entries := range(reader.read_array_header() if reader.unpack() == "history" else 1)
+            )
+            for _ in entries:
+                reader.unpack()
+    except (ValueError, msgpack.UnpackException):
         return False
     return True
 
