@@ -70,7 +70,7 @@ class Neighbours:
         ]
         with database.write() as connection:
             for one in self._records:
-                deployments.insert(database, connection, one, None)
+                deployments.insert(database, connection, one)
 
     def reach(self, steps: int) -> None:
         self._session.update(self._rollout.live[:, :steps])

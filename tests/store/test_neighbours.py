@@ -22,7 +22,7 @@ def test_it_finds_the_troubled_rollouts_of_a_cluster(request, tmp_path, kind):
     with open_database(Settings(home=tmp_path).changed(stores=stores)) as db:
         with db.write() as connection:
             for id, (cluster, end) in others.items():
-                deployments.insert(db, connection, record(id, cluster), None)
+                deployments.insert(db, connection, record(id, cluster))
                 trouble = Trouble(id, "error_rate", "errors", 0, end, 0.2, True, False)
                 neighbours.put_troubles(connection, id, [trouble])
         own, names = record("own", "eu"), list(others)
