@@ -4,10 +4,10 @@ The data is synthetic. Each step is committed to SQLite, as the service does it.
 """
 
 import json
-import statistics
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,14 @@ from rollwatch.settings import Settings
 from rollwatch.store.database import open_database
 from rollwatch.store.points import Points, strips_of
 
-FIRST, TIMED, LATE = 30_000_000, 40, 10_000
+FIRST, SERIES, EARLY, LATE, TIMED = 30_000_000, 47, 20, 10_000, 40
 NAMES = ("latency_ms", "cpu_cores", "memory_bytes", "queue_lag")
+
+
+class Case(NamedTuple):
+    id: str
+    series: int
+    steps: int
 
 
 def frame(series: int, first: int, steps: int) -> ServiceFrame:
@@ -28,19 +34,22 @@ def frame(series: int, first: int, steps: int) -> ServiceFrame:
     return ServiceFrame("shop", metrics, FIRST + first, 60, values)
 
 
-def step_ms(engine: Engine, series: int, before: int, stray: bool = False) -> float:
+def opened(engine: Engine, series: int, before: int, stray: bool = False) -> Case:
     id, history = f"{series}-{before}-{stray}", strips_of(frame(series, -500, 500))
     engine.open(Opening(id, ["shop"], FIRST * 60, 60, history=history))
     engine.observe(id, Points.of_frames([frame(series, 0, before)]))
     if stray:
         engine.observe(id, Points.of_frames([frame(1, LATE, 1)]))
-    seconds = []
-    for step in range(before, before + TIMED):
-        points, began = Points.of_frames([frame(series, step, 1)]), time.process_time()
-        (said,) = engine.observe_many([Sent(id, lambda points=points: points)])
-        seconds.append(time.process_time() - began)
-        assert said.steps == step + 1
-    return 1000 * statistics.median(seconds)
+    return Case(id, series, before)
+
+
+def step_seconds(engine: Engine, case: Case, count: int) -> float:
+    step = case.steps + count
+    points, began = Points.of_frames([frame(case.series, step, 1)]), time.process_time()
+    (said,) = engine.observe_many([Sent(case.id, lambda: points)])
+    seconds = time.process_time() - began
+    assert said.steps == step + 1
+    return seconds
 
 
 def measure() -> dict:
@@ -49,9 +58,12 @@ def measure() -> dict:
         with open_database(settings) as database:
             engine = Engine(settings, database)
             engine.fleet.follow_lake()
-            early, late = (step_ms(engine, 8, before) for before in (20, LATE))
-            plain, stray = (step_ms(engine, 1000, 20, stray) for stray in (False, True))
-    return {"early_ms": early, "late_ratio": late / early, "stray_ratio": stray / plain}
+            cases = [opened(engine, SERIES, EARLY), opened(engine, SERIES, LATE)]
+            cases.append(opened(engine, SERIES, EARLY, stray=True))
+            # In turn, so that all meet the same machine.
+            seconds = [[step_seconds(engine, one, at) for one in cases] for at in range(TIMED)]
+    early, late, stray = (1000 * np.median(seconds, axis=0)).tolist()
+    return {"early_ms": early, "late_ratio": late / early, "stray_ratio": stray / early}
 
 
 if __name__ == "__main__":
