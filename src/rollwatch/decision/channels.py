@@ -42,6 +42,7 @@ def _set_aside(
     departures: Records,
     releases: Integers,
     hides_start: Flags,
+    dry: Flags,
     since: int,
     out: Records,
 ) -> None:
@@ -62,7 +63,7 @@ def _set_aside(
                 starting |= grades[step, index].starting & hides_start[index]
                 index += 1
             cell = out[step, row]
-            cell.aside |= (harmless & (not exceeds)) | (usual & (not unusual))
+            cell.aside |= dry[row] | (harmless & (not exceeds)) | (usual & (not unusual))
             cell.hidden = cell.aside | starting
 
 
@@ -83,11 +84,11 @@ class Screen:
         """The grading must have been updated first."""
         evidence, grades = self._grading.evidence, self._grading.grades.cells
         out = self.unseen.renew(since, evidence.steps)
-        excused = False if evidence.excused is None else evidence.excused.T[since:]
-        self.unseen.aside[since:] = evidence.roles.dry | excused
+        if evidence.excused is not None:
+            self.unseen.aside[since:] = evidence.excused.T[since:]
         seen = evidence.deviations.cells, evidence.traffic.cells, grades, evidence.constants.metrics
         departures, releases = evidence.departures.cells, evidence.habits.releases
-        _set_aside(*seen, departures, releases, self._hides_start, since, out)
+        _set_aside(*seen, departures, releases, self._hides_start, evidence.roles.dry, since, out)
 
 
 def _places(slicing: Slicing) -> Integers:

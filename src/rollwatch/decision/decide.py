@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from rollwatch.core.records import Flags, Floats
+import numpy as np
+
+from rollwatch.core.records import Floats
 
 Verdict = Literal["waiting", "healthy", "rollback"]
 Basis = Literal["guard", "score", "readiness", "blame"]
@@ -25,13 +27,14 @@ class Decision(NamedTuple):
     hold: Hold | None = None
 
 
-def decide(guarded: Flags, scores: Floats, threshold: float, holds: Sequence[Hold]) -> Decision:
-    """`guarded` and `scores` have an entry for each step. Of the holds, the first is named."""
-    called = guarded | (scores >= threshold)
-    binding = [one for one in holds if one.delays_rollback or not called.any()]
+def decide(scores: Floats, threshold: float, holds: Sequence[Hold]) -> Decision:
+    """A step's score is 1 only where a guard fires. Of the holds, the first is named."""
+    called = scores >= min(threshold, 1)
+    is_called = np.count_nonzero(called) > 0
+    binding = [one for one in holds if one.delays_rollback or not is_called]
     if binding:
         return Decision("waiting", binding[0].basis, hold=binding[0])
-    if not called.any():
+    if not is_called:
         return Decision("healthy", "score")
     step = int(called.argmax())
-    return Decision("rollback", "guard" if guarded[step] else "score", step)
+    return Decision("rollback", "guard" if scores[step] == 1 else "score", step)

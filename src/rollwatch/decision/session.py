@@ -48,7 +48,7 @@ class Session:
         self._checks = Checks(self.grading, stages.learned)
         self._findings, self._culprits = Settled[list[Finding]](), Settled[list[int]]()
         self._model_shares = Settled[Floats]()
-        self._guarded, self._scores = np.empty(0, bool), np.empty(0)
+        self._scores = np.empty(0)
         self._score(0, 0)
 
     def update(self, live: Floats, control: Floats | None = None, unchanged: int = 0) -> Assessment:
@@ -75,10 +75,9 @@ class Session:
         self._checks.forget(since)
         for part in self._readiness:
             part.forget(since)
-        guarded = (self.grading.grades.grade[since:] == Grade.GUARDED.value).any(axis=1)
-        scores[guarded] = 1
-        # New arrays, since earlier assessments hold the old ones.
-        self._guarded = np.concatenate([self._guarded[:since], guarded])
+        if np.count_nonzero(guarded := self.grading.grades.grade[since:] == Grade.GUARDED.value):
+            scores[guarded.any(axis=1)] = 1
+        # A new array, since earlier assessments hold the old one.
         self._scores = np.concatenate([self._scores[:since], scores])
         self.assessment = self.assess()
         return self.assessment
@@ -86,7 +85,7 @@ class Session:
     def assess(self, *holds: Hold) -> Assessment:
         """The verdict, given also these reasons to wait, which come from outside its values."""
         last, unsettled, more = self.evidence.steps - 1, list[Finding](), None
-        decision = decide(self._guarded, self._scores, self._threshold, holds)
+        decision = decide(self._scores, self._threshold, holds)
         if decision.step == last and not self._called(last) and self._blames_a_fall(last):
             reason = "Too early to tell: the newest step fell, and may be incomplete."
             more = Hold("readiness", reason, delays_rollback=True)
@@ -94,7 +93,7 @@ class Session:
             unsettled = self._unsettled(last) if last >= 0 else []
             more = self._unready(unsettled)
         if more:
-            decision = decide(self._guarded, self._scores, self._threshold, (*holds, more))
+            decision = decide(self._scores, self._threshold, (*holds, more))
         return self._in_words(decision, unsettled)
 
     def _unsettled(self, step: int) -> list[Finding]:
@@ -199,7 +198,7 @@ class Session:
     def scored_steps(self) -> Flags:
         """The live steps whose score means something: not a warm-up or a gap."""
         compared = np.isfinite(self.evidence.deviations.excess) @ self.evidence.metrics.judged
-        return np.asarray(compared | self._guarded)
+        return np.asarray(compared | (self._scores == 1))
 
     @property
     def steps_with_values(self) -> int:

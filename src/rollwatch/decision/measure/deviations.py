@@ -58,7 +58,7 @@ def measure_deviations(
     since: int,
     out: Records,
 ) -> None:
-    """`scaled` has the new and then the stable pods' metrics, from `since` on.
+    """`scaled` has each metric of the new and then the stable pods, from `since` on.
 
     `cycles` has the timetable's, from `first` on. `allowance` is ages by metrics.
     """
@@ -68,8 +68,8 @@ def measure_deviations(
             served, value = traffic[step, metric.volume], values[0, metric.row, step]
             sign, level, share = metric.sign, past.level, served.share
             skipped = (served.thin & metric.on_requests) | served.skipped
-            new = np.nan if skipped else scaled[0, index, step - since]
-            cell.new, cell.stable = new, scaled[1, index, step - since]
+            new = np.nan if skipped else scaled[index, 0, step - since]
+            cell.new, cell.stable = new, scaled[index, 1, step - since]
             sample, started, seen, inherited = -1, -1, 0, True
             if step:
                 before = out[step - 1, index]
@@ -93,7 +93,7 @@ def measure_deviations(
             if metric.load_power and served.requests > past.peak_traffic > 0:
                 usual += metric.load_power * math.log(served.requests / past.peak_traffic)
             if past.leader >= 0:
-                led = scaled[0, past.leader, step - since] - baseline[past.leader].level
+                led = scaled[past.leader, 0, step - since] - baseline[past.leader].level
                 usual += np.fmax(sign * led, 0.0)
             usual = np.fmax(usual, cycles[0, index, step - first])
             # Stable pods would show a shift that began earlier, and no longer than it lasts.

@@ -175,18 +175,17 @@ class Evidence:
             readings.first_stable.update(np.isfinite(self.stable[:, since:]), since)
 
     def _scaled(self, since: int) -> Floats:
-        """The new pods' metrics, and then those of their stable pods or peers."""
-        new, served = self.new[:, since:], self.readings.served[:, :, since : self.steps]
+        """Metrics by two by steps: the new pods', and then those of their stable pods or peers."""
+        new, served = self.new[:, since:], self.readings.served[0, :, since : self.steps]
         if self.excused is not None:
             new = np.where(self.excused[:, since:], np.nan, new)
         # A count is divided by the usual volume while its own is missing.
-        own = np.where(np.isnan(served[0]), self.volumes.usual_requests[:, None], served[0])
-        both = to_scale(
+        own = np.where(np.isnan(served), self.volumes.usual_requests[:, None], served)
+        scaled = to_scale(
             np.concatenate((new, self.stable[:, since:]), axis=1),
             np.concatenate((own, self.traffic.stable_volume[since:].T), axis=1),
             self.metrics,
-        )
-        scaled = both.reshape(len(both), 2, new.shape[1]).swapaxes(0, 1).copy()
+        ).reshape(len(self.metrics.row), 2, new.shape[1])
         self._peers.compare(scaled, self.readings.served, since, self.nodes)
         return scaled
 

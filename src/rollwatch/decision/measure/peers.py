@@ -60,7 +60,7 @@ def _find_peers(
 ) -> None:
     """`out` is pods by the steps from `since`. `nodes` has no steps where no pods share one."""
     for at in range(out.shape[1]):
-        new, stable, step = scaled[0, :, at], scaled[1, :, at], since + at
+        new, stable, step = scaled[:, 0, at], scaled[:, 1, at], since + at
         own, theirs = served[0, :, step], served[1, :, step]
         for place in range(len(pods)):
             pod = pods[place]
@@ -111,10 +111,9 @@ class Peers:
     def compare(self, scaled: Floats, served: Floats, since: int, out: Nodes) -> None:
         """Puts each new pod's peers in the place of its stable pods.
 
-        `scaled`, which begins at `since`, and `served` are those of the new pods and then of the
-        stable pods.
+        `scaled` is as `measure_deviations` takes it, and `served` as `Readings` has it.
         """
         if len(self._members):
             found = np.empty((len(self._members), scaled.shape[2]))
             _find_peers(scaled, served, self._pods, since, out.cells, found)
-            scaled[1, self._members] = found
+            scaled[self._members, 1] = found
