@@ -29,6 +29,7 @@ from rollwatch.store.recording import LIVE_WEIGHT, Recording, Size
 NO_POINTS = Points.of(())
 # Python objects around the arrays: names, meanings, checks and the arrays' own headers.
 OVERHEAD_BYTES, OVERHEAD_BYTES_PER_SERIES = 36_000, 3_800
+_STORED = attrgetter("opened_at", "revision")
 _IDENTITY = attrgetter("opened_at", "has_history", "history_read_at", "model_version", "answered")
 
 
@@ -207,3 +208,11 @@ class Sessions:
         nbytes = tracked.session_bytes + tracked.recording.nbytes + overhead
         nbytes += text_length(record.metadata, record.scope, record.definitions)
         self.cache.put(record.id, Held(record, tracked, mode), nbytes)
+
+    def carry(self, record: Record, written: Record) -> None:
+        """Follows a write that judged nothing, or the next step would be judged twice."""
+        held = self.cache.get(record.id)
+        if written.state != "open":
+            self.cache.drop(record.id)
+        elif held and _STORED(held.record) == _STORED(record):
+            self.keep(written, held.tracked, held.mode)

@@ -103,6 +103,8 @@ class Writer:
     def _note(self, revision: Revision, written: Record) -> None:
         if revision.tracked is not None:
             self.sessions.keep(written, revision.tracked, revision.mode)
+        else:
+            self.sessions.carry(revision.record, written)
         about = {"deployment_id": written.id}
         rollback = revision.said
         if rollback and written.verdict == "rollback" != revision.record.verdict:
@@ -111,6 +113,5 @@ class Writer:
                 "Rollback", extra=about | {"mode": rollback.mode, "reason": rollback.reason}
             )
         if written.state != revision.record.state:
-            self.sessions.cache.drop(written.id)
             self.telemetry.closed.labels(written.state, written.verdict).inc()
             log.info(written.state.title(), extra=about)
