@@ -159,19 +159,22 @@ RECORDS = sa.select(*(CURRENT.get(one.name, _column[one.name]) for one in fields
 IS_OPEN = _column.state == "open"
 # Not "other than open", which could not use the index.
 IS_CLOSED = _column.state.in_(("finished", "expired"))
-_FIND = RECORDS.where(_column.id == sa.bindparam("key"))
+_KEYED = _column.id == sa.bindparam("key")
+_FIND = RECORDS.where(_KEYED)
 _ADVANCE = (
     _table.update()
-    .where(_column.id == sa.bindparam("key"))
+    .where(_KEYED)
     .values(touched_at=_later(sa.bindparam("touched", type_=sa.Double)))
 )
 _NAMED = _column.id.in_(sa.bindparam("ids", expanding=True))
 _FIND_ALL = RECORDS.where(_NAMED)
 # An id can be used again after pruning.
-_REVISIONS = sa.select(_column.id, _column.opened_at, CURRENT["revision"]).where(_NAMED)
+_REVISIONS = sa.select(_column.id, _column.opened_at, CURRENT["revision"])
 # Rows are locked in one order everywhere, so that no two transactions deadlock.
 _LOCK = sa.select(_column.id).order_by(_column.opened_at).with_for_update()
-_LOCK_NAMED = _LOCK.where(_NAMED)
+_HOLD_ALL = _LOCK.where(_NAMED), _REVISIONS.where(_NAMED)
+# A list in a statement has it put together anew each time.
+_HOLD_ONE = _LOCK.where(_KEYED), _REVISIONS.where(_KEYED)
 OF_SERVICES = tables.deployed_services.c.service.in_(sa.bindparam("services", expanding=True))
 _LAUNCHES = (
     sa.select(_column.begins)
@@ -297,11 +300,12 @@ def insert(db: Database, connection: sa.Connection, record: Record) -> bool:
 
 def hold(db: Database, connection: sa.Connection, read: Sequence[Record]) -> list[bool]:
     """Whether each record is still the stored one. If so, it stays so until the commit."""
-    named = {"ids": [one.id for one in read]}
+    lock, revisions = _HOLD_ALL if read[1:] else _HOLD_ONE
+    named = {"ids": [one.id for one in read], "key": read[0].id}
     if not db.is_sqlite:
         # Apart, since a statement that waits for a row does not see what is appended meanwhile.
-        connection.execute(_LOCK_NAMED, named).close()
-    stored = set(map(tuple, connection.execute(_REVISIONS, named).all()))
+        connection.execute(lock, named).close()
+    stored = set(map(tuple, connection.execute(revisions, named).all()))
     return [(one.id, one.opened_at, one.revision) in stored for one in read]
 
 

@@ -89,6 +89,8 @@ def links_of(
     record: Record, said: Verdict, source: MetricsSource[Any] | None, settings: Settings
 ) -> list[Link]:
     """Asks the source nothing, so a verdict has its links during an outage too."""
+    if source is None and not (settings.links.logs or settings.links.commit):
+        return []
     faults = [one for one in _at_fault(said) if one[0] in record.services]
     warned = [one for one in _warned_of(said) if one[0] in record.services and one[1]]
     found: list[Link] = []

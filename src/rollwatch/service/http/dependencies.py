@@ -1,8 +1,10 @@
 """What routes ask FastAPI for."""
 
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
 from fastapi import Depends, Path, Request
+from fastapi.routing import APIRoute
 
 from rollwatch.service.deployments.engine import Engine
 from rollwatch.service.deployments.opening import LONGEST_NAME
@@ -10,6 +12,13 @@ from rollwatch.service.http.executors import Executors
 from rollwatch.service.http.payloads import Payloads
 from rollwatch.service.http.schemas import PRINTABLE
 from rollwatch.service.watches.watcher import Watcher
+
+
+class BareRoute(APIRoute):
+    """For a busy endpoint that takes the request and gives the response, with no dependency."""
+
+    def get_route_handler(self) -> Callable[[Request], Any]:
+        return self.endpoint
 
 
 async def _engine(request: Request) -> Engine:

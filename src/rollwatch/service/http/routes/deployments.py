@@ -17,6 +17,7 @@ from rollwatch.service.deployments.verdicts import Answer, Verdict
 from rollwatch.service.http.auth import SCHEME, Known, Labeler, Scorer, caller_of
 from rollwatch.service.http.bodies import series_body
 from rollwatch.service.http.dependencies import (
+    BareRoute,
     Content,
     EngineDep,
     PathName,
@@ -71,16 +72,6 @@ def _question(request: Request, caller: Caller) -> Asked | None:
     return Asked("api", caller) if caller.may("score") else None
 
 
-# Solving dependencies is a third of the event loop's work, so the busiest route declares none.
-@router.post(
-    "/{id:path}/observations",
-    response_model=Verdict,
-    openapi_extra={
-        "security": [{SCHEME: []}],
-        "parameters": [{"name": "id", "in": "path", "required": True, "schema": _ID.json_schema()}],
-        **ObservationsBody.described(),
-    },
-)
 async def observe(request: Request) -> Response:
     """Stores points, in any order, and answers with the verdict that includes them."""
     caller = caller_of(request, "score")
@@ -91,6 +82,20 @@ async def observe(request: Request) -> Response:
     content = await series_body(request)
     verdict = await executors_of(request).step(id, content, payloads_of(request).points, caller)
     return Response(verdict.model_dump_json(), media_type="application/json")
+
+
+router.add_api_route(
+    "/{id:path}/observations",
+    observe,
+    methods=["POST"],
+    route_class_override=BareRoute,
+    response_model=Verdict,
+    openapi_extra={
+        "security": [{SCHEME: []}],
+        "parameters": [{"name": "id", "in": "path", "required": True, "schema": _ID.json_schema()}],
+        **ObservationsBody.described(),
+    },
+)
 
 
 @router.post("/{id:path}/logs", openapi_extra=LogsBody.described())
