@@ -47,6 +47,10 @@ class Telemetry:
         self.ingest_age = gauge("ingest_age_seconds", "Since the step last succeeded", "step")
         self.champion_age = gauge("champion_age_seconds", "Since it was trained", "kind")
 
+    def meters(self, method: str, route: str, status: int) -> tuple[Counter, Histogram]:
+        """The count and the latency of such requests."""
+        return self.requests.labels(method, route, status), self.latency.labels(method, route)
+
 
 class JsonLines(logging.Formatter):
     """One object a line. Whatever was passed as `extra` becomes a key."""

@@ -20,6 +20,7 @@ from rollwatch.core.closing import Closing
 from rollwatch.core.homes import check_whole
 from rollwatch.errors import FormatError, InputError, UnavailableError
 from rollwatch.settings import Settings
+from rollwatch.store import prepared
 from rollwatch.store.migrations.upgrade import is_current, upgrade
 
 METADATA = sa.MetaData()
@@ -202,7 +203,8 @@ class Database(Closing):
             self._sqlite_writer() if self.is_sqlite else self._server_writer(patient) as connection
         ):
             try:
-                connection.exec_driver_sql(self._beginning(patient))
+                connection.begin()
+                prepared.run(connection, self._beginning(patient))
                 yield connection
                 connection.commit()
             except BaseException:

@@ -19,6 +19,7 @@ from rollwatch.core.time import WEEK
 from rollwatch.store import tables
 from rollwatch.store.database import Database
 from rollwatch.store.points import Points, unpack_points
+from rollwatch.store.prepared import Prepared
 
 State = Literal["open", "finished", "expired"]
 VerdictName = Literal["waiting", "healthy", "rollback"]
@@ -172,9 +173,8 @@ _FIND_ALL = RECORDS.where(_NAMED)
 _REVISIONS = sa.select(_column.id, _column.opened_at, CURRENT["revision"])
 # Rows are locked in one order everywhere, so that no two transactions deadlock.
 _LOCK = sa.select(_column.id).order_by(_column.opened_at).with_for_update()
-_HOLD_ALL = _LOCK.where(_NAMED), _REVISIONS.where(_NAMED)
-# A list in a statement has it put together anew each time.
-_HOLD_ONE = _LOCK.where(_KEYED), _REVISIONS.where(_KEYED)
+_LOCK_ALL, _REVISIONS_OF_ALL = _LOCK.where(_NAMED), _REVISIONS.where(_NAMED)
+_LOCK_ONE, _REVISION_OF_ONE = Prepared(_LOCK.where(_KEYED)), Prepared(_REVISIONS.where(_KEYED))
 OF_SERVICES = tables.deployed_services.c.service.in_(sa.bindparam("services", expanding=True))
 _LAUNCHES = (
     sa.select(_column.begins)
@@ -184,7 +184,7 @@ _LAUNCHES = (
     .order_by(_column.opened_at.desc())
     .limit(MOST_LAUNCHES)
 )
-_ADD_BATCH = _batches.insert()
+_ADD_BATCH = Prepared(_batches.insert())
 _COUNT_OPEN = sa.select(sa.func.count()).where(IS_OPEN)
 
 
@@ -300,12 +300,16 @@ def insert(db: Database, connection: sa.Connection, record: Record) -> bool:
 
 def hold(db: Database, connection: sa.Connection, read: Sequence[Record]) -> list[bool]:
     """Whether each record is still the stored one. If so, it stays so until the commit."""
-    lock, revisions = _HOLD_ALL if read[1:] else _HOLD_ONE
-    named = {"ids": [one.id for one in read], "key": read[0].id}
-    if not db.is_sqlite:
-        # Apart, since a statement that waits for a row does not see what is appended meanwhile.
-        connection.execute(lock, named).close()
-    stored = set(map(tuple, connection.execute(revisions, named).all()))
+    # Locking comes apart: a statement that waits for a row misses what is appended meanwhile.
+    if len(read) == 1:
+        if not db.is_sqlite:
+            _LOCK_ONE(connection, {"key": read[0].id})
+        stored = set(_REVISION_OF_ONE(connection, {"key": read[0].id}))
+    else:
+        named = {"ids": [one.id for one in read]}
+        if not db.is_sqlite:
+            connection.execute(_LOCK_ALL, named).close()
+        stored = set(map(tuple, connection.execute(_REVISIONS_OF_ALL, named).all()))
     return [(one.id, one.opened_at, one.revision) in stored for one in read]
 
 
@@ -325,7 +329,7 @@ def append(connection: sa.Connection, batches: Sequence[tuple[Record, bytes]]) -
         for one, blob in batches
     ]
     if rows:
-        connection.execute(_ADD_BATCH, rows)
+        _ADD_BATCH(connection, *rows)
 
 
 def touch(db: Database, id: str, now: float) -> None:

@@ -79,7 +79,7 @@ class Recording:
     Points come at `input_step` and are laid on `step_seconds`, which may be longer.
     """
 
-    begins: int
+    first_slot: int
     input_step: int
     step_seconds: int
     oldest: int
@@ -107,11 +107,8 @@ class Recording:
     def of(cls, begins: int, input_step: int, step_seconds: int, history: Sequence[Strip]) -> Self:
         series = [(strip.service, strip.metric) for strip in history]
         oldest = min([begins, *(strip.start for strip in history if len(strip.values))])
-        return cls(begins, input_step, step_seconds, oldest)._with_series(series)
-
-    @property
-    def first_slot(self) -> int:
-        return first_slot(self.begins, self.step_seconds)
+        first = first_slot(begins, step_seconds)
+        return cls(first, input_step, step_seconds, oldest)._with_series(series)
 
     @property
     def series(self) -> tuple[SeriesKey, ...]:

@@ -91,11 +91,17 @@ def test_a_step_that_changes_nothing_appends_and_leaves_the_row_alone(replica):
     begin(client, "d", GOOD)
     assert send(client, "d", points(GOOD, range(8)))["verdict"] == "healthy"
 
-    @sa.event.listens_for(engine.database.engine, "before_cursor_execute")
-    def note(connection, cursor, statement, *_):
+    def note(statement):
         if "live_" in statement or "timeline" in statement or "modes" in statement:
             statements.append(" ".join(statement.split()[:3]))
 
+    def trace(connection, *_):
+        connection.set_trace_callback(note)
+
+    # The writer keeps its connection, and readers take theirs from the pool.
+    with engine.database.write() as connection:
+        trace(connection.connection.dbapi_connection)
+    sa.event.listen(engine.database.engine, "checkout", trace)
     send(client, "d", points(GOOD, [8]))
     assert [one.split()[0] for one in statements] == ["SELECT", "INSERT"]
     assert statements[1] == "INSERT INTO live_batches"

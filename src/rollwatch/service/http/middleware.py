@@ -3,10 +3,10 @@
 import ipaddress
 import logging
 import time
-from functools import lru_cache
+from collections.abc import Mapping
+from functools import cache, lru_cache
 from urllib.parse import urlsplit
 
-from starlette.datastructures import Headers
 from starlette.requests import ClientDisconnect
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -37,7 +37,7 @@ def _names_loopback(host_header: str) -> bool:
         return False
 
 
-def _from_another_site(headers: Headers) -> bool:
+def _from_another_site(headers: Mapping[str, str]) -> bool:
     if (site := headers.get("sec-fetch-site")) is not None:
         return site not in ("same-origin", "none")
     origin = headers.get("origin")
@@ -50,11 +50,13 @@ class Guard:
     def __init__(
         self, app: ASGIApp, telemetry: Telemetry, limits: Limits, loopback_names: bool
     ) -> None:
-        self._app, self._telemetry, self._loopback_names = app, telemetry, loopback_names
+        self._app, self._loopback_names, self._meters = app, loopback_names, cache(telemetry.meters)
         self._bodies = Bodies(limits)
 
     def _refusal(self, scope: Scope) -> Response | None:
-        headers = Headers(scope=scope)
+        # Of two with one name the first counts, as it does for the routes.
+        pairs = reversed(scope["headers"])
+        headers = {name.decode("latin-1"): value.decode("latin-1") for name, value in pairs}
         if self._loopback_names and not _names_loopback(headers.get("host", "localhost")):
             return refuse(403, "without service.tokens, only a loopback name or address is served")
         if scope["method"] not in READS and _from_another_site(headers):
@@ -89,9 +91,10 @@ class Guard:
         # The route's pattern and not the address, which may hold a token.
         route = getattr(scope.get("route"), "path_format", "none")
         method = scope["method"] if scope["method"] in METHODS else "other"
-        self._telemetry.requests.labels(method, route, status).inc()
-        self._telemetry.latency.labels(method, route).observe(seconds)
-        token = scope.get("state", {}).get("token")
-        about = {"method": method, "route": route, "status": status, "token": token}
+        requests, latency = self._meters(method, route, status)
+        requests.inc()
+        latency.observe(seconds)
         if status >= 400:
+            token = scope.get("state", {}).get("token")
+            about = {"method": method, "route": route, "status": status, "token": token}
             log.info("Refused", extra=about)
