@@ -1,5 +1,6 @@
 """Trained one-class networks, served by a compiled kernel with no PyTorch."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Self
@@ -11,7 +12,7 @@ from safetensors.numpy import load_file, save_file
 from rollwatch.core.records import Floats
 from rollwatch.errors import FormatError
 from rollwatch.features.signals import Singles
-from rollwatch.numerics.kernels import kernel
+from rollwatch.numerics.kernels import lean_kernel
 
 FILE = "networks.safetensors"
 SLOPE = 0.1
@@ -31,52 +32,51 @@ def fit_scaling(rows: Singles) -> Floats:
     return np.array([units, logs.mean(axis=0), np.where(spreads > SMALLEST, spreads, 1.0)])
 
 
-@kernel
-def scaled(rows: Singles, scaling: Floats) -> Singles:
-    out = np.empty(rows.shape, np.float32)
+@lean_kernel
+def _scale(rows: Singles, scaling: Floats, out: Singles) -> None:
     for i in range(len(rows)):
         for j in range(rows.shape[1]):
             value = rows[i, j]
-            log = np.copysign(np.log1p(abs(value) / scaling[0, j]), value) if value else 0.0
-            out[i, j] = (log - scaling[1, j]) / scaling[2, j]
+            log = math.log1p(abs(value) / scaling[0, j]) if value else 0.0
+            out[i, j] = ((-log if value < 0 else log) - scaling[1, j]) / scaling[2, j]
+
+
+def scaled(rows: Singles, scaling: Floats) -> Singles:
+    _scale(rows, scaling, out := np.empty(rows.shape, np.float32))
     return out
 
 
-@kernel
-def _layer(row: Singles, layer: Singles) -> Singles:
+@lean_kernel
+def _layer(row: Singles, layer: Singles, out: Singles) -> None:
     """Linear, then LayerNorm. The last three rows of `layer` are its bias, gain and offset.
 
     Unlike a BLAS product, this sums in the same order for one row and for many.
     """
-    out = layer[-3].copy()
+    width, total, squares = len(out), np.float32(0), 0.0
+    for k in range(width):
+        out[k] = layer[-3, k]
     for j in range(len(row)):
         value, weights = row[j], layer[j]
-        for k in range(len(out)):
+        for k in range(width):
             out[k] += value * weights[k]
-    mean, spread = out.mean(), np.sqrt(out.var() + NORM_EPSILON)
-    for k in range(len(out)):
+    for k in range(width):
+        total += out[k]
+    mean = np.float32(np.float64(total) / width)
+    for k in range(width):
+        squares += (out[k] - mean) * (out[k] - mean)
+    spread = math.sqrt(squares / width + NORM_EPSILON)
+    for k in range(width):
         out[k] = (out[k] - mean) / spread * layer[-2, k] + layer[-1, k]
-    return out
 
 
-@kernel
-def _embed(row: Singles, first: Singles, second: Singles) -> Floats:
-    hidden = _layer(row, first)
-    for k in range(len(hidden)):
-        hidden[k] = max(hidden[k], SLOPE * hidden[k])
-    return 1 / (1 + np.exp(-_layer(hidden, second).astype(np.float64)))
-
-
-@kernel
-def _distances(
-    rows: Singles, first: Singles, second: Singles, centres: Singles, hamming: bool
-) -> Floats:
-    out = np.empty((len(rows), len(centres)))
-    for member in range(len(centres)):
+@lean_kernel
+def _logits(rows: Singles, first: Singles, second: Singles, hidden: Singles, out: Singles) -> None:
+    for member in range(len(first)):
         for i in range(len(rows)):
-            gaps = np.abs(_embed(rows[i], first[member], second[member]) - centres[member])
-            out[i, member] = gaps.sum() if hamming else np.sqrt((gaps * gaps).sum())
-    return out
+            _layer(rows[i], first[member], hidden)
+            for k in range(len(hidden)):
+                hidden[k] = max(hidden[k], SLOPE * hidden[k])
+            _layer(hidden, second[member], out[i, member])
 
 
 def _packed(weights: Mapping[str, Singles], layer: str) -> Singles:
@@ -123,17 +123,25 @@ class Networks:
             raise ValueError(f"expected {self._scaling.shape[1]} columns, not shape {rows.shape}")
         return scaled(rows, self._scaling)
 
+    def _embeddings(self, rows: Singles) -> Floats:
+        """Rows by members by dimensions."""
+        out = np.empty((len(rows), *self._centres.shape), np.float32)
+        hidden = np.empty(out.shape[2], np.float32)
+        _logits(self.inputs(rows), self._first, self._second, hidden, out)
+        return np.asarray(1 / (1 + np.exp(-out, dtype=float)))
+
     def distances(self, rows: Singles) -> Floats:
         """Each row's distance from each member's centre, in radii, as (rows, members)."""
-        layers = self._first, self._second, self._centres
-        return _distances(self.inputs(rows), *layers, self._hamming) / self._radii
+        gaps = np.abs(self._embeddings(rows) - self._centres)
+        sizes = gaps.sum(axis=2) if self._hamming else np.sqrt((gaps * gaps).sum(axis=2))
+        return np.asarray(sizes / self._radii)
 
     def score(self, rows: Singles) -> Floats:
         """MELODY's one-class score: the members' mean distance, each capped at its radius."""
         return np.minimum(self.distances(rows), 1.0).sum(axis=1) / len(self._radii)
 
     def embed(self, row: Singles) -> Floats:
-        return _embed(self.inputs(row[None])[0], self._first[0], self._second[0])
+        return np.asarray(self._embeddings(row[None])[0, 0])
 
     def save(self, folder: Path) -> None:
         save_file(self._arrays, folder / FILE)
