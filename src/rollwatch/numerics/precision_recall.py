@@ -6,10 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rollwatch.core.records import Integers
-
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
+from rollwatch.core.records import Flags, Floats, Integers
 
 
 class Quality(NamedTuple):

@@ -9,16 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rollwatch.core.records import Integers
+from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.numerics.kernels import lean_kernel
-from rollwatch.numerics.precision_recall import (
-    Curve,
-    Flags,
-    Floats,
-    Quality,
-    checked_scores,
-    ranking,
-)
+from rollwatch.numerics.precision_recall import Curve, Quality, checked_scores, ranking
 
 LEVELS = ("AD1", "AD2", "AD3", "AD4")
 

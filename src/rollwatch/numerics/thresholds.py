@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rollwatch.numerics.precision_recall import Floats, checked_scores, point_curve, point_quality
+from rollwatch.core.records import Floats
+from rollwatch.numerics.precision_recall import checked_scores, point_curve, point_quality
 
 MAD_TO_SIGMA = 1.4826
 FEWEST_PEAKS = 10

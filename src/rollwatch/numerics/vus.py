@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rollwatch.core.records import Flags, Integers
+from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.numerics.kernels import lean_kernel
-from rollwatch.numerics.precision_recall import Floats, checked_scores
+from rollwatch.numerics.precision_recall import checked_scores
 from rollwatch.numerics.ranges import checked_ranges, flags_of
 
 THRESHOLDS = 250
