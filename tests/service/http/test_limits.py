@@ -73,11 +73,11 @@ def test_heavy_steps_take_turns_and_hold_up_no_other_rollout(replica, monkeypatc
     begin(client, "cached", GOOD)
     judging, release, update = [], threading.Event(), Session.update
 
-    def held_up(session, live, control=None):
+    def held_up(session, live, *rest):
         if live.shape[1] > 1000:
             judging.append(session)
             assert release.wait(60)
-        return update(session, live, control)
+        return update(session, live, *rest)
 
     def far_ahead(id):
         return client.post(f"/v1/deployments/{id}/observations", json=step_of(20, 6500))
