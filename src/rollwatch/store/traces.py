@@ -22,6 +22,7 @@ _traces, _uses = tables.traces, tables.trace_uses
 _CONTENTS = sa.select(_traces.c.digest, _traces.c.deployment_id, _traces.c.content)
 _WANTED = _traces.c.digest.in_(sa.bindparam("digests", expanding=True))
 _HELD = sa.select(_traces.c.digest).where(_WANTED)
+_LOAD = _CONTENTS.where(_WANTED)
 _USED = (
     _CONTENTS.add_columns(_uses.c.standing)
     .join_from(_uses, _traces, _traces.c.digest == _uses.c.digest)
@@ -54,33 +55,27 @@ def put(db: Database, connection: sa.Connection, traces: Sequence[Trace]) -> lis
     return digests
 
 
-def _readable(content: bytes, owner: str) -> Trace | None:
-    """One damaged trace must not keep a service from being released."""
+def _readable(digest: str, owner: str, content: bytes) -> Stored | None:
+    """Each is unpacked once, since a service's next release meets nearly the same ones."""
+    known: tuple[bytes, Stored] | None = DERIVED.get(key := f"trace {digest}")
+    if known and known[0] == content:
+        return known[1]
     try:
-        return unpack_trace(content, owner)
+        trace = Stored(**vars(unpack_trace(content, owner)), digest=digest)
     except FormatError as error:
+        # One damaged trace must not keep a service from being released.
         log.warning("The memory goes without one release: %s", error)
         return None
+    DERIVED.put(key, (content, trace), 2 * len(content) + BYTES_PER_METRIC * len(trace.metrics))
+    return trace
 
 
 def load(db: Database, digests: Collection[str]) -> dict[str, Stored]:
-    """Each is unpacked once, since a service's next release meets nearly the same ones."""
     if not digests:
         return {}
     with db.read() as connection:
-        # What has been forgotten may still be cached.
-        held = connection.scalars(_HELD, {"digests": list(digests)}).all()
-        found = {digest: one for digest in held if (one := DERIVED.get(f"trace {digest}"))}
-        unread = {"digests": [digest for digest in held if digest not in found]}
-        rows = (
-            connection.execute(_CONTENTS.where(_WANTED), unread).all() if unread["digests"] else ()
-        )
-    for digest, id, content in rows:
-        if trace := _readable(content, id):
-            found[digest] = Stored(**vars(trace), digest=digest)
-            nbytes = trace.excess.nbytes + BYTES_PER_METRIC * len(trace.metrics)
-            DERIVED.put(f"trace {digest}", found[digest], nbytes)
-    return found
+        rows = connection.execute(_LOAD, {"digests": list(digests)}).all()
+    return {one.digest: one for row in rows if (one := _readable(*row))}
 
 
 def use(db: Database, connection: sa.Connection, id: str, memory: Sequence[Stored]) -> None:
@@ -109,7 +104,7 @@ def as_memory(record: Record, traces: Iterable[Trace]) -> tuple[Trace, ...]:
 def used_by(db: Database, record: Record) -> list[Trace]:
     with db.read() as connection:
         rows = connection.execute(_USED, {"key": record.id}).all()
-    found = ((_readable(content, id), standing) for _, id, content, standing in rows)
+    found = ((_readable(*row), standing) for *row, standing in rows)
     return [replace(trace, standing=standing) for trace, standing in found if trace]
 
 
