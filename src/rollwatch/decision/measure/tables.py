@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rollwatch.core.records import Flags, Floats, Integers
-from rollwatch.numerics.kernels import Function, kernel
+from rollwatch.numerics.kernels import Function, lean_kernel
 
 Records = NDArray[Any]
 Record = Any
@@ -30,7 +30,7 @@ YES: Any = np.True_
 
 def inner_kernel(function: Function) -> Function:
     """A lean kernel that only other kernels may call, so that no way in from Python is compiled."""
-    return kernel(function, _nrt=False, no_cpython_wrapper=True)
+    return lean_kernel(function, no_cpython_wrapper=True)
 
 
 def room_for(steps: int) -> int:
