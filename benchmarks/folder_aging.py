@@ -47,10 +47,16 @@ def _list_releases(folder: Path, start: int, end: int) -> None:
         for number, service in enumerate(SERVICES)
         for at in range(start + WEEK // 2 + (number + 2) * HOUR, end + 1, WEEK // 2)
     ]
-    scores = np.random.default_rng(0).choice([0, 3], len(releases), p=[0.9, 0.1])
-    labels = [(id, "sre", score) for (id, *_), score in zip(releases, scores, strict=True)]
+    # In order of time, so that a new release leaves the labels of the others as they were.
+    releases.sort(key=lambda one: one[2])
+    draws = np.random.default_rng(0).random(len(releases))
+    labels = [
+        (id, "sre", 3 if draw < 0.05 else 0)
+        for (id, *_), draw in zip(releases, draws, strict=True)
+        if draw < 0.5
+    ]
     write_csv(folder / "deployments.csv", ("deployment_id", "services", "start", "end"), releases)
-    write_csv(folder / "labels.csv", ("deployment_id", "labeler", "score"), labels[::2])
+    write_csv(folder / "labels.csv", ("deployment_id", "labeler", "score"), labels)
 
 
 class Case:
