@@ -18,6 +18,7 @@ from rollwatch.core.subject import Subject
 from rollwatch.store import moderation, tables, traces
 from rollwatch.store.database import Database
 from rollwatch.store.deployments import CURRENT, IS_OPEN, SAMPLE, Record
+from rollwatch.store.prepared import Prepared
 
 UNKNOWN, BY_ROLLWATCH = "unknown", "rolled_back_by_rollwatch"
 # For each service, apart, so that a run of failed attempts pushes out nothing that counts.
@@ -96,28 +97,25 @@ _LABELS = sa.select(_label.deployment_id, _label.labeler, _label.score, _BEGINS)
     _label.deployment_id.in_(sa.bindparam("ids", expanding=True))
 )
 _deployed = tables.deployed_services.c
-_ENDS_SOONER = sa.exists().where(
-    _deployed.deployment_id == _served.id,
+_IS_TRACED = sa.exists().where(
     _column.service == _deployed.service,
     _column.deployment_id == _served.id,
-    _column.end < CURRENT["end"],
+    _column.end >= CURRENT["end"],
 )
-_OPEN_ROLLBACKS = sa.select(_served.id, _served.services).where(
-    IS_OPEN, _served.verdict == "rollback"
+_OUTRUN = sa.select(_served.id, _deployed.service).where(
+    _deployed.deployment_id == _served.id, IS_OPEN, _served.verdict == "rollback", ~_IS_TRACED
 )
-_LABELLED = _OPEN_ROLLBACKS.where(
-    sa.exists().where(_label.deployment_id == _served.id), _ENDS_SOONER
-)
+_ONE_OUTRUN = Prepared(_OUTRUN.where(_served.id == sa.bindparam("key")))
+_LABELLED_OUTRUN = Prepared(_OUTRUN.where(sa.exists().where(_label.deployment_id == _served.id)))
 
 
-def outrun(db: Database, id: str | None = None) -> dict[str, list[str]]:
-    """The open rollbacks that have had steps since their traces were made, with their services.
+def outrun(db: Database, id: str | None = None) -> list[tuple[str, str]]:
+    """The id and each service of open rollbacks that have had steps since their traces were made.
 
     It looks at one deployment, or else at all that have a label.
     """
-    query = _LABELLED if id is None else _OPEN_ROLLBACKS.where(_served.id == id, _ENDS_SOONER)
     with db.read() as connection:
-        return {row.id: row.services for row in connection.execute(query)}
+        return (_LABELLED_OUTRUN if id is None else _ONE_OUTRUN)(connection, {"key": id})
 
 
 def releases(connection: sa.Connection, service: str) -> list[Release]:

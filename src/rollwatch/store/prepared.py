@@ -1,4 +1,4 @@
-"""The few statements of every step, given straight to the driver.
+"""The few statements of every step or opening, given straight to the driver.
 
 SQLAlchemy's way there costs several times what the database then does.
 """

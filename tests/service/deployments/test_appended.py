@@ -5,6 +5,7 @@ import time
 import pytest
 
 from rollwatch.service.deployments import events
+from rollwatch.service.deployments.clock import Clock
 from rollwatch.service.deployments.engine import Sent
 from rollwatch.service.http.schemas import points_of
 from rollwatch.store import deployments, memory, neighbours, overrides, pruning, shadow, tables
@@ -103,6 +104,26 @@ def test_appended_steps_keep_it_from_expiring_and_are_replayed_in_shadow(pair):
     assert [each.id for each in shadow.awaiting(database, "7", 5)] == ["whole"]
     feed(one, "d", [11])
     assert [each.id for each in shadow.awaiting(database, "7", 5)] == ["whole", "d"]
+
+
+def test_a_rollback_at_the_deadline_keeps_the_checks_of_the_last_step(replica, monkeypatch):
+    client = replica(service=QUIET | {"on_deadline": "rollback"})
+    for id in ("d", "whole"):
+        begin(client, id, GOOD)
+    feed(client, "d", range(10))
+    wanted = send(client, "whole", points(GOOD, range(10)))["checks"]
+    monkeypatch.setattr(Clock, "is_overdue", lambda _, record: record.verdict != "rollback")
+    record = client.app.state.engine.apply("d", events.TimePassed())
+    assert (record.verdict, record.steps) == ("rollback", 10)
+    assert row_of(client, "d").explanation["checks"] == wanted
+
+
+def test_argo_s_question_to_another_replica_replays_nothing(replica):
+    one, other = replica(service=QUIET), replica(service=QUIET).app.state.engine
+    begin(one, "d", GOOD)
+    feed(one, "d", range(10))
+    assert other.verdict("d", asked=events.Asked("argo")).steps == 10
+    assert other.sessions.cache.names() == []
 
 
 def test_points_that_cannot_be_read_leave_the_verdict_and_say_so(replica):

@@ -14,20 +14,18 @@ from rollwatch.service.deployments import chronicle, events, life, lines
 from rollwatch.service.deployments.account import story_of
 from rollwatch.service.deployments.admission import admit
 from rollwatch.service.deployments.clock import Clock
+from rollwatch.service.deployments.commits import Commits, Turn
 from rollwatch.service.deployments.events import Asked, Event
 from rollwatch.service.deployments.opening import Opening, check_repeats
 from rollwatch.service.deployments.replica import Replica, unknown
-from rollwatch.service.deployments.revising import revise
 from rollwatch.service.deployments.sessions import NO_POINTS
 from rollwatch.service.deployments.situation import Story
 from rollwatch.service.deployments.verdicts import Brief, Standing, Verdict
-from rollwatch.service.deployments.writer import Revision, Writer
 from rollwatch.service.locks import attempts
 from rollwatch.settings import Settings
-from rollwatch.store import deployments, feedback, memory, modes
+from rollwatch.store import deployments, feedback, memory
 from rollwatch.store.database import Database, DatabaseDownError
 from rollwatch.store.deployments import Record
-from rollwatch.store.modes import Mode
 from rollwatch.store.points import Points
 
 log = logging.getLogger(__name__)
@@ -48,12 +46,6 @@ class Sent(NamedTuple):
     by: Caller = ANYONE
 
 
-class Turn(NamedTuple):
-    record: Record
-    mode: Mode | None
-    """Its mode at that revision, if that has been read."""
-
-
 def _or_raise(result: Turn | Exception) -> Turn:
     if isinstance(result, Exception):
         raise result
@@ -65,7 +57,7 @@ class Engine(Replica):
 
     def __init__(self, settings: Settings, database: Database) -> None:
         super().__init__(settings, database)
-        self._writer = Writer(database, self.sessions, self.telemetry, settings)
+        self._commits = Commits(self)
 
     def open(self, opening: Opening, exist_ok: bool = False, asked: Asked | None = None) -> Verdict:
         """Opens a deployment. With `exist_ok`, one that has the id is taken to be the same."""
@@ -100,69 +92,15 @@ class Engine(Replica):
             poller.poll_first(opened.record)
         return self.verdict(record.id, asked=asked)
 
-    def _commit(
-        self, turns: Mapping[str, Turn], happened: Mapping[str, Event]
-    ) -> dict[str, Turn | Exception]:
-        """The only way in which a deployment changes. The caller holds each one's lock.
-
-        One event's fault is its own result. A record that was out of date has none.
-        """
-        results: dict[str, Turn | Exception] = {}
-        revisions: list[Revision] = []
-        for id, turn in turns.items():
-            try:
-                revision = revise(self, turn.record, happened[id], turn.mode)
-            except DatabaseDownError:
-                raise
-            except Exception as error:
-                results[id] = error
-                continue
-            if revision.changes or revision.traces is not None:
-                revisions.append(revision)
-            else:
-                results[id] = turn
-        for record in self._writer.write_all(revisions):
-            results[record.id] = Turn(record, turns[record.id].mode)
-        return results
-
-    def _as_stored(self, record: Record, event: Event) -> Turn:
-        """With its mode, the next step reads nothing. That pays while no other replica writes."""
-        held = self.sessions.cache.get(record.id)
-        alone = held is None or held.record.revision == record.revision
-        wanted = alone and isinstance(event, events.Step)
-        return Turn(record, modes.mode_of(self.database, record) if wanted else None)
-
-    def _apply(self, happened: Mapping[str, Event]) -> dict[str, Turn | Exception]:
-        """The caller holds the locks. A step is first tried on the cached record."""
-        turns: dict[str, Turn] = {}
-        for id, event in happened.items():
-            held = self.sessions.cache.get(id) if isinstance(event, events.Step) else None
-            if held and held.mode:
-                turns[id] = Turn(held.record, held.mode)
-        cached, results = set(turns), dict[str, Turn | Exception]()
-        left = [id for id in happened if id not in cached]
-        for _ in attempts():
-            found = deployments.find_all(self.database, left) if left else {}
-            results |= {id: unknown(id) for id in left if id not in found}
-            turns |= {id: self._as_stored(one, happened[id]) for id, one in found.items()}
-            for id, result in self._commit(turns, happened).items():
-                # Only a write shows that the cache was right.
-                if id not in cached or (isinstance(result, Turn) and result is not turns[id]):
-                    results[id] = result
-            if not (left := [id for id in happened if id not in results]):
-                break
-            turns, cached = {}, set()
-        return results
-
     def apply_all(self, happened: Mapping[str, Event]) -> dict[str, Record | Exception]:
         """Commits events together, each to the stored record of its deployment."""
         with self.locks.at_all(happened):
-            results = self._apply(happened)
+            results = self._commits.apply(happened)
         return {id: one.record if isinstance(one, Turn) else one for id, one in results.items()}
 
     def apply(self, id: str, event: Event) -> Record:
         with self.locks.at(id):
-            return _or_raise(self._apply({id: event})[id]).record
+            return _or_raise(self._commits.apply({id: event})[id]).record
 
     def _observe(
         self, steps: Sequence[Sent], answer: Callable[[Turn, Asked], Said]
@@ -179,7 +117,7 @@ class Engine(Replica):
                 # A deployment that is named again waits for the next commit.
                 firsts = {steps[place].id: place for place in reversed(left)}
                 happened = {id: left.pop(place) for id, place in firsts.items()}
-                for id, result in self._apply(happened).items():
+                for id, result in self._commits.apply(happened).items():
                     try:
                         said = answer(_or_raise(result), Asked("api", happened[id].by))
                     except DatabaseDownError:
@@ -210,7 +148,9 @@ class Engine(Replica):
 
     def _push(self, id: str, event: events.Pushed) -> Verdict:
         with self.locks.at(id):
-            return self._answer(_or_raise(self._apply({id: event})[id]), Asked("api", event.by))
+            return self._answer(
+                _or_raise(self._commits.apply({id: event})[id]), Asked("api", event.by)
+            )
 
     def observe(self, id: str, points: Points, by: Caller = ANYONE) -> Verdict:
         """Stores points, and returns the verdict with them included."""
@@ -265,12 +205,12 @@ class Engine(Replica):
         return self.present(self.apply(id, events.Finished(outcome, by)))
 
     def remember(self, id: str | None = None, services: Sequence[str] = ()) -> None:
-        """Brings the traces of open rollbacks up to their newest steps, as those do not.
+        """Brings open rollbacks' traces up to date, since their steps leave the memory alone.
 
-        That is of one deployment, or else of those with a label, which may forgive them.
+        It takes one deployment, or else those with a label, which may forgive what they did.
         """
         found = memory.outrun(self.database, id)
-        ids = [id for id, own in found.items() if not services or set(own) & set(services)]
+        ids = [id for id, service in found if not services or service in services]
         for id, result in self.apply_all(dict.fromkeys(ids, events.Reconsidered())).items():
             if isinstance(result, RollwatchError):
                 log.warning("Deployment %r keeps its earlier trace: %s", id, result)

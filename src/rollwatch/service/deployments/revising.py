@@ -54,7 +54,8 @@ def _traces(
     if record.verdict == "rollback":
         stopped = isinstance(event, events.Reconsidered) and record.state == "open"
     else:
-        stopped = changes.get("verdict") == "rollback"
+        # One at the deadline must not wait for a judge.
+        stopped = changes.get("verdict") == "rollback" and session is not None
     if not (stopped or "state" in changes):
         return None
     if session is None and record.state == "open":
@@ -150,9 +151,8 @@ def revise(replica: Replica, record: Record, event: Event, mode: Mode | None) ->
     if not chronicle.is_eventful(record, revision.changes, event):
         return revision
     after = record.changed(revision.changes)
-    changes, entries = chronicle.noted(
-        record, after, event, standing := replica.standing(after, mode, clock), clock.now
-    )
+    standing = replica.standing(after, mode, clock)
+    changes, entries = chronicle.noted(record, after, event, standing, clock.now)
     said = None
     if "stance" in changes or revision.changes.get("verdict") == "rollback":
         checked = replica.checked(record).changed(revision.changes) if after.unchecked else after
