@@ -1,34 +1,32 @@
-"""Measures the verdicts on real releases, and writes those tables into docs/methods.md.
+"""Measures the verdicts on real releases, and writes those tables into the docs and the README.
 
-`--boutique DIR` and `--nezha DIR` name what `rollwatch import` wrote. Without one, its table stays.
+`--boutique` and `--nezha` name what `rollwatch import` wrote.
 """
 
 import argparse
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from scipy.stats import binomtest
 
+from benchmarks import contests
+from benchmarks.contests import Calls, Contest
 from benchmarks.releases import blame
-from benchmarks.releases.changes import CHANGES
-from benchmarks.releases.report import RECORDINGS, replayed
-from rollwatch.core.dataset import Dataset
-from rollwatch.core.files import read_json, write_json
-from rollwatch.core.records import Deployment
-from rollwatch.evaluation.scoring import score_deployments
-from rollwatch.models.bundle import Bundle
+from benchmarks.releases.report import RECORDINGS
 from rollwatch.settings import Settings
 from rollwatch.sources.files.reader import read_dataset
-from rollwatch.sources.files.writer import write_dataset
-from rollwatch.steps.past import Contestant
-from rollwatch.steps.runner import run_pipeline
 
-PAGE = Path(__file__).parents[1] / "docs" / "methods.md"
+README = Path(__file__).parents[1] / "README.md"
+PAGE = README.with_name("docs") / "methods.md"
 COLUMNS = ("Harmful releases stopped", "Harmless ones stopped", "Harmless ones left waiting")
-Calls = Sequence[tuple[bool, str]]
-"""For each release, whether it was harmful, and its verdict."""
+HEADLINE = {
+    "mesh": "Our stack with a mesh",
+    "habits": "The same, with launch habits",
+    "plain": "Our stack with no mesh",
+    "boutique": "Public rollouts (`boutique`)",
+}
+TRAINED, REFUSED = "After training", ", whose model does not serve"
 
 
 def share(count: int, total: int) -> str:
@@ -46,42 +44,26 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "".join(f"| {' | '.join(one)} |\n" for one in (header, ["---"] * len(header), *rows))
 
 
-def judged(bundle: Bundle | None, dataset: Dataset, chosen: Sequence[Deployment]) -> Calls:
-    harmful = {label.deployment_id for label in dataset.labels if label.score > 1}
-    scored = score_deployments(bundle, dataset, chosen, Settings())
-    return [(one.deployment_id in harmful, one.verdict) for one in scored]
+def of_judges(calls: dict[str, Calls]) -> str:
+    return table(("Judge", *COLUMNS), [row(*one) for one in calls.items()])
 
 
-def trained(dataset: Dataset, home: Path) -> tuple[str, Bundle | None]:
-    """What serves after `rollwatch run`. A home that has been trained is kept."""
-    settings = Settings(home=home).changed(detector={"enabled": False})
-    if not (home / "gate.json").exists():
-        if not (home / "data").exists():
-            write_dataset(dataset, home / "data", metrics_format="parquet")
-        write_json(
-            home / "gate.json", run_pipeline(settings, home / "data").results["gate"].summary
-        )
-    print(read_json(home / "gate.json"))
-    bundle = Contestant(settings, model=None).load()[1]
-    return "rollwatch, after training" + ("" if bundle else ", whose model does not serve"), bundle
+def all_judges(contest: Contest, home: Path) -> str:
+    bundle, rows = contest.champion(home), list(contest.untrained().items())
+    rows.insert(2, (TRAINED + ("" if bundle else REFUSED), contest.judged(bundle)))
+    return of_judges(dict(rows))
 
 
-def untrained_rows() -> list[list[str]]:
-    names = {"built-in": "rollwatch, on day one", "flagger": "Flagger's usual checks"}
-    return [
-        row(name, [(CHANGES[case["change"]].harmful, call.verdict) for case, call in calls])
-        for judge, name in (names | {"kayenta": "Kayenta's test"}).items()
-        if (calls := replayed(RECORDINGS / "held-out", judge))
-    ]
-
-
-def test_bed(out: Path) -> str:
-    design, held_out = (
-        read_dataset(RECORDINGS / one, Settings()) for one in ("design", "held-out")
+def headline(page: str) -> str:
+    """The README's table, made of the page's."""
+    counts = re.compile(r"\| (.+?) \| (\d+) of (\d+) .*?\| (\d+) of (\d+) ")
+    columns = [counts.findall(between_marks(mark).findall(page)[0]) for mark in HEADLINE]
+    totals = ["*Releases*", *(f"*{own[0][2]}, {own[0][4]}*" for own in columns)]
+    rows = (
+        [cells[0][0].removesuffix(REFUSED), *(f"{one[1]}, {one[3]}" for one in cells)]
+        for cells in zip(*columns, strict=True)
     )
-    (first, *rivals), (name, bundle) = untrained_rows(), trained(design, out / "test-bed")
-    after = row(name, judged(bundle, held_out, held_out.deployments))
-    return table(("Judge", *COLUMNS), [first, after, *rivals])
+    return table(("Stopped: harmful, harmless", *HEADLINE.values()), [totals, *rows])
 
 
 def together() -> str:
@@ -94,45 +76,35 @@ def together() -> str:
     return table(("Releases", "Stopped, each judged alone", "Stopped, with the call graph"), rows)
 
 
-def boutique(folder: Path, out: Path) -> str:
-    whole = read_dataset(folder, Settings())
-    early, late = (
-        [one for one in whole.deployments if one.id.startswith("2023-09-24") == is_late]
-        for is_late in (False, True)
-    )
-    ids = {one.id for one in early}
-    labels = tuple(one for one in whole.labels if one.deployment_id in ids)
-    by_time = tuple(replace(one, fixed_split=False) for one in early)
-    name, bundle = trained(replace(whole, deployments=by_time, labels=labels), out / "boutique")
-    rows = [
-        row("First two days: rollwatch, untrained", judged(None, whole, early)),
-        row("Third day: rollwatch, untrained", judged(None, whole, late)),
-        row(f"Third day: {name}", judged(bundle, whole, late)),
-    ]
-    return table(("Judge", *COLUMNS), rows)
-
-
 def nezha(folder: Path) -> str:
     whole = read_dataset(folder, Settings())
-    calls = judged(None, whole, whole.deployments)
-    return table(("Judge", *COLUMNS), [row("rollwatch, untrained", calls)])
+    calls = Contest(whole, contests.by_labels(whole), whole).judged()
+    return of_judges({"rollwatch, untrained": calls})
 
 
 def between_marks(name: str) -> re.Pattern[str]:
     return re.compile(rf"(?<=<!-- {name} -->\n\n).*?(?=\n<!-- end -->)", re.DOTALL)
 
 
+def write(file: Path, mark: str, text: str) -> None:
+    file.write_text(between_marks(mark).sub(text, file.read_text("utf-8")), "utf-8")
+    print(text)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--boutique", type=Path, metavar="DIR")
-    parser.add_argument("--nezha", type=Path, metavar="DIR")
+    parser.add_argument("--boutique", type=Path, metavar="DIR", help="without it, its tables stay")
+    parser.add_argument("--nezha", type=Path, metavar="DIR", help="likewise")
     parser.add_argument("--out", type=Path, default=Path("build/figures"))
     args = parser.parse_args()
-    tables = {"test-bed": test_bed(args.out.absolute()), "together": together()}
+    out = args.out.absolute()
+    own = {"mesh": contests.mesh(), "habits": contests.habits(), "plain": contests.plain(out)}
     if args.boutique:
-        tables["boutique"] = boutique(args.boutique, args.out.absolute())
+        early, own["boutique"] = contests.boutique(args.boutique)
+        write(PAGE, "boutique-design", of_judges({"With its memory": early.judged()}))
+    for mark, contest in own.items():
+        write(PAGE, mark, all_judges(contest, out / mark))
+    write(PAGE, "together", together())
     if args.nezha:
-        tables["nezha"] = nezha(args.nezha)
-    for mark, text in tables.items():
-        PAGE.write_text(between_marks(mark).sub(text, PAGE.read_text("utf-8")), "utf-8")
-        print(text)
+        write(PAGE, "nezha", nezha(args.nezha))
+    write(README, "headline", headline(PAGE.read_text("utf-8")))

@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks.releases.changes import CHANGES
 from rollwatch.core.records import Rollout
+from rollwatch.core.slices import slice_of
 from rollwatch.decision.judge import Judge
 from rollwatch.decision.memory import PastMemory
 from rollwatch.models.methods.baselines import BASELINES
@@ -21,7 +22,14 @@ from rollwatch.sources.files.reader import read_dataset
 RECORDINGS = Path(__file__).parent / "recordings"
 ERRORS = ("errors", "late-errors", "errors-in-an-outage")
 # The values in Flagger's tutorials. A check that finds no value fails too.
-FLAGGER_ERROR_SHARE, FLAGGER_P99_MS, FLAGGER_FAILED_CHECKS = 0.01, 500, 5
+FLAGGER_RANGES = {
+    "error_rate": (0, 0.01),
+    "success_pct": (99, np.inf),
+    "latency_p99_ms": (0, 500),
+    "latency_s": (0, 0.5),
+}
+FLAGGER_FAILED_CHECKS = 5
+VOLUMES = ("request_rate", "jobs_rate")
 
 
 class Call(NamedTuple):
@@ -40,16 +48,19 @@ def _at_first(stopped: np.ndarray) -> Call:
 
 
 def flagger(rollout: Rollout) -> Call:
-    live = {key.metric: row for key, row in zip(rollout.series, rollout.live, strict=True)}
-    passed = (live["error_rate"] <= FLAGGER_ERROR_SHARE) & (
-        live["latency_p99_ms"] <= FLAGGER_P99_MS
-    )
-    return _at_first(np.cumsum(~passed) >= FLAGGER_FAILED_CHECKS)
+    """A service that lacks a check's metric, as a worker does, is not given that check."""
+    failed = np.zeros(rollout.live.shape[1], bool)
+    for key, values in zip(rollout.series, rollout.live, strict=True):
+        if key.metric in FLAGGER_RANGES:
+            least, most = FLAGGER_RANGES[key.metric]
+            failed |= ~((least <= values) & (values <= most))
+    return _at_first(np.cumsum(failed) >= FLAGGER_FAILED_CHECKS)
 
 
 def kayenta(rollout: Rollout) -> Call:
-    """Once, at the end, and without the volume, in which every canary differs."""
-    rows = [row for row, key in enumerate(rollout.series) if key.metric != "request_rate"]
+    """Once, at the end, on whole series, and without the volume, in which every canary differs."""
+    names = enumerate(key.metric for key in rollout.series)
+    rows = [row for row, name in names if name not in VOLUMES and not slice_of(name)]
     control = rollout.control if rollout.control is None else rollout.control[rows]
     series = tuple(rollout.series[row] for row in rows)
     own = (rollout.history[rows], rollout.live[rows], control)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import figures
+from benchmarks import contests, figures
 from docs.generate_reference import FOLDER, PAGES, settings_of
 from rollwatch.settings import Settings
 from tests.releases.surface import recorded, surface
@@ -55,10 +55,13 @@ def test_the_site_builds_with_no_broken_link(tmp_path):
 
 
 def test_the_readmes_figures_are_those_of_the_methods_page_and_of_this_code():
-    measured = figures.between_marks("test-bed").search(figures.PAGE.read_text())[0]
-    assert re.sub(r" \(\d+ to \d+ %\)", "", measured) in (ROOT / "README.md").read_text()
-    for row in figures.untrained_rows():
-        assert " | ".join(row) in measured, "run `python -m benchmarks.figures`"
+    page = figures.PAGE.read_text()
+    assert figures.headline(page) in figures.README.read_text()
+    measured = figures.between_marks("mesh").search(page)[0]
+    for name, calls in contests.mesh().untrained().items():
+        assert " | ".join(figures.row(name, calls)) in measured, (
+            "run `python -m benchmarks.figures`"
+        )
 
 
 @pytest.mark.parametrize(
