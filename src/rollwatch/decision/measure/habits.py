@@ -1,10 +1,13 @@
 """What a service's good releases do as their pods age, and how closely they agree."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rollwatch.core.derived import once_for
 from rollwatch.core.memory import RELEASES, Trace
 from rollwatch.core.records import Flags, Floats, Integers
 from rollwatch.core.slices import slice_of
@@ -20,6 +23,7 @@ from rollwatch.decision.measure.baseline import Baseline
 from rollwatch.decision.measure.failures import FAILING_SHARE
 from rollwatch.decision.measure.metrics import Metrics
 from rollwatch.meaning.roles import Roles
+from rollwatch.numerics.kernels import lean_kernel
 from rollwatch.numerics.quantiles import MAD_TO_SIGMA, quantile
 
 # With three, one harmful release that was recorded as a success is outvoted.
@@ -78,28 +82,50 @@ def _laid_out(
     found = Releases(excess, np.full(shape, np.nan), np.zeros(shape, bool))
     # A file spells a slice `{uri=/a}`, where a source or a client has `{route="/a"}`.
     parts = {(slice_of(name) or name, *rest): place for (name, *rest), place in places.items()}
-    for number, trace in enumerate(traces):
+
+    @cache
+    def matched(*columns: tuple[Any, ...]) -> Integers:
+        """Most of a service's traces have the same metrics."""
         known = (
-            places.get(one[:3], parts.get((slice_of(one.metric), *one[1:3])))
-            for one in trace.metrics
+            places.get((name, sign, scale), parts.get((slice_of(name), sign, scale)))
+            for name, sign, scale in zip(*columns, strict=True)
         )
         pairs = [(at, place) for at, place in enumerate(known) if place is not None]
-        theirs, own = np.array(pairs, np.int64).reshape(-1, 2).T
+        return np.array(pairs, np.int64).reshape(-1, 2).T
+
+    for number, trace in enumerate(traces):
+        *names, levels, stopped = zip(*trace.metrics, strict=True) if trace.metrics else ((), ())
+        theirs, own = matched(*names)
         rows = np.arange(ages) * step_seconds // trace.step_seconds
         rows = rows[rows < len(trace.excess)]
         excess[number][: len(rows), own] = trace.excess[rows][:, theirs]
-        found.level[number, own] = [trace.metrics[at].level for at in theirs]
-        found.stopped[number, own] = [trace.metrics[at].stopped for at in theirs]
+        found.level[number, own] = np.array(levels)[theirs]
+        found.stopped[number, own] = np.array(stopped)[theirs]
     return found
+
+
+@lean_kernel
+def _running_means(values: Floats, steps: int, sums: Floats, out: Floats) -> None:
+    """`sums` has a total and a count for each metric, before the first age and after each."""
+    for number in range(len(values)):
+        for age in range(values.shape[1]):
+            first = age + 1 - steps if age >= steps else 0
+            for index in range(values.shape[2]):
+                value = values[number, age, index]
+                known = math.isfinite(value)
+                total = sums[0, age, index] + (value if known else 0.0)
+                count = sums[1, age, index] + (1.0 if known else 0.0)
+                sums[0, age + 1, index], sums[1, age + 1, index] = total, count
+                mean = (total - sums[0, first, index]) / (count - sums[1, first, index])
+                out[number, age, index] = mean if known else np.nan
 
 
 def _lately(excess: Floats, steps: int = LASTING_SAMPLES) -> Floats:
     """At each age that has a value, the mean of the last few."""
-    known = np.isfinite(excess)
-    totals, counts = (np.cumsum(one, axis=-2) for one in (np.where(known, excess, 0), known))
-    for running in (totals, counts):
-        running[..., steps:, :] -= running[..., :-steps, :].copy()
-    return np.asarray(totals / np.where(known, counts, np.nan))
+    values = np.ascontiguousarray(excess if excess.ndim == 3 else excess[None])
+    sums, found = np.zeros((2, values.shape[1] + 1, values.shape[2])), np.empty(values.shape)
+    _running_means(values, steps, sums, found)
+    return found.reshape(excess.shape)
 
 
 def _weighted(above: Floats, spread: Floats) -> Floats:
@@ -150,33 +176,53 @@ def _creep(past: Releases, lasting: Floats, level: Floats, tolerance: Floats) ->
     return np.where(creeps, total, 0)
 
 
+class Summary(NamedTuple):
+    """What releases did, whatever the history of the next one."""
+
+    counts: Integers
+    typical: Floats
+    scatter: Floats
+    lasting: Floats
+    seen_twice: Floats
+    band: tuple[Floats, Floats]
+    long_band: tuple[Floats, Floats]
+
+
+def _summary(excess: Floats, vouched: Flags, tolerance: Floats) -> Summary:
+    counts = np.isfinite(excess).any(axis=1).sum(axis=0)
+    # On little word, only what went away by itself is believed.
+    believed = vouched[:, None] & (counts >= FEWEST_RELEASES)
+    if not believed.all():
+        believed |= ~(_carried(_lately(excess, FEWEST_SAMPLES))[:, -1] > tolerance)
+        excess = np.where(believed[:, None], excess, np.minimum(excess, 0))
+    typical, scatter = _agreement(excess, FEWEST_RELEASES)
+    typical = np.where(counts < FEWEST_RELEASES, np.fmin.reduce(excess), _carried(typical))
+    smooth = _lately(excess)
+    centre, spread = band = _band(smooth, counts)
+    seen_twice = -np.sort(-smooth, axis=0)[min(len(smooth) - 1, 1)]
+    long_band = _band(_weighted(excess - centre, spread), counts)
+    lasting = _carried(_lately(typical))[-1]
+    return Summary(counts, typical, scatter, lasting, seen_twice, band, long_band)
+
+
 def _usual(
     past: Releases, vouched: Flags, own: Integers, metrics: Metrics, baseline: Baseline
 ) -> Habits:
     tolerance, threshold = metrics.tolerance[own], metrics.harm_threshold[own]
-    counts = np.isfinite(past.excess).any(axis=1).sum(axis=0)
-    # On little word, only what went away by itself is believed.
-    believed = vouched[:, None] & (counts >= FEWEST_RELEASES)
-    believed |= ~(_carried(_lately(past.excess, FEWEST_SAMPLES))[:, -1] > tolerance)
-    excess = np.where(believed[:, None], past.excess, np.minimum(past.excess, 0))
-    typical, scatter = _agreement(excess, FEWEST_RELEASES)
-    typical = np.where(counts < FEWEST_RELEASES, np.fmin.reduce(excess), _carried(typical))
-    smooth = _lately(excess)
-    centre, spread = _band(smooth, counts)
-    lasting = _carried(_lately(typical))[-1]
+    given = past.excess, vouched, tolerance
+    summary = once_for((__name__, *given), partial(_summary, *given))
+    counts, typical, scatter, lasting, seen_twice, (centre, spread), long = summary
     creep = _creep(past, lasting, baseline.level[own], tolerance)
     kept = np.where(creep > 0, lasting, 0)
     error = CERTAIN_SIGMAS * baseline.noise[own] / np.sqrt(np.maximum(counts, 1))
     habit = np.where(typical - kept > np.fmax(error, NOTICEABLE), typical - kept, 0)
     failures = metrics.counted[own] | metrics.is_share[own]
-    seen_twice = -np.sort(-smooth, axis=0)[min(len(smooth) - 1, 1)]
     uneven = np.minimum(centre + CERTAIN_SIGMAS * spread - threshold, seen_twice)
     uneven = np.fmax(uneven, _when_settled(uneven, centre))
     # These two are harm at less than a tolerance, so what is forgiven needs a margin of its own.
     margin = np.fmax((MORE_FAILURES - 1) * habit * metrics.is_share[own], 2 * scatter)
     habit += np.fmax(margin, 0) * (habit > 0) * (metrics.is_share[own] | metrics.leaks[own])
     allowance = np.fmax(_widened(habit), (uneven - kept) * ~failures)
-    long = _band(_weighted(excess - centre, spread), counts)
     return Habits(allowance, allowance[-1], centre, spread, long[0], long[1], counts, creep)
 
 

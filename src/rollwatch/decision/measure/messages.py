@@ -41,7 +41,8 @@ def messages_of(rollout: Rollout, history: History, roles: Roles) -> Messages:
         first = slot - rollout.first_slot + steps
         launched[max(first, 0) : max(first + HOUR // rollout.step_seconds, 0)] = True
     launched[-LASTING_SAMPLES:] = False
-    good = {(trace.service, one.metric) for trace in rollout.memory for one in trace.metrics}
+    memory = rollout.memory if len(rows) else ()
+    good = {(trace.service, one.metric) for trace in memory for one in trace.metrics}
     parts = [roles.slicing.slices[row] for row in rows]
     is_pool = np.array([bool(one and one.value == REST) for one in parts], bool)
     remembered = np.array([roles.series[row] in good for row in rows.tolist()], bool)
