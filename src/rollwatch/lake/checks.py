@@ -16,6 +16,7 @@ from rollwatch.core.progress import track
 from rollwatch.core.records import FAULTY, LARGEST_VALUE, UNSURE, Deployment, ServiceFrame
 from rollwatch.core.slices import slice_of, whole_of
 from rollwatch.core.time import DAY, WEEK, iso
+from rollwatch.core.wording import some_of
 from rollwatch.errors import shown
 from rollwatch.lake.levels import runs_of
 from rollwatch.lake.manifest import checksum_in
@@ -193,8 +194,7 @@ def _judge_deployments(
 
 
 def some(names: list[str]) -> str:
-    more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
-    return ", ".join(map(shown, names[:3])) + more
+    return some_of([shown(name) for name in names], 3)
 
 
 def _judge_labels(found: Audit, dataset: Dataset, settings: Settings) -> None:

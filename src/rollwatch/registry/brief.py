@@ -4,9 +4,9 @@ Airflow, the console, `rollwatch models show` and notifications all use these wo
 """
 
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from typing import Literal
 
+from rollwatch.core.time import minute
 from rollwatch.core.wording import numbers
 from rollwatch.registry import trial
 from rollwatch.registry.data_changes import DataChanges
@@ -55,10 +55,6 @@ class Brief:
         return " ".join(
             filter(None, [self.added, self.recommendation, self.sentence, *self.remarks])
         )
-
-
-def when(timestamp: float) -> str:
-    return datetime.fromtimestamp(timestamp, UTC).strftime("%Y-%m-%d %H:%M UTC")
 
 
 def _compared(tally: Tally) -> str:
@@ -214,15 +210,15 @@ def _facts(registry: Registry, version: Version, rival: Version | None) -> list[
             most = budget and f"at most {100 * budget:g} % of healthy releases stopped"
             facts.append(("Budget", most or "none set"))
     data = str(version.data_version)[:10]
-    facts.append(("Trained", f"{when(version.created_at)}, on data version {data}"))
+    facts.append(("Trained", f"{minute(version.created_at)}, on data version {data}"))
     if "refitted" in lineage:
         whole = "all of that data. Fits that had not seen the held-out rollouts judged those"
         facts.append(("Learned from", whole if lineage["refitted"] else "none of the test split"))
     if rival:
-        trained = f"{rival.name}, trained {when(rival.created_at)}"
+        trained = f"{rival.name}, trained {minute(rival.created_at)}"
         facts.append(("Compared with", f"version {rival.number} ({trained})"))
     if not version.on_trial and (asked := open_question(registry, version)):
-        facts.append(("Deadline", f"{when(asked.expires_at)}. With no answer it is rejected"))
+        facts.append(("Deadline", f"{minute(asked.expires_at)}. With no answer it is rejected"))
     if version.trial:
         facts.append(("Trial", f"it {'judges' if version.on_trial else 'judged'} {version.trial}"))
     return facts

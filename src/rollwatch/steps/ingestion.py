@@ -14,6 +14,7 @@ from rollwatch.core.dataset import Dataset
 from rollwatch.core.files import write_csv
 from rollwatch.core.progress import log
 from rollwatch.core.records import SERVICE, Deployment
+from rollwatch.core.wording import some_of
 from rollwatch.errors import InputError, UnavailableError
 from rollwatch.labels import current, truth
 from rollwatch.lake import revisions, snapshots, splits, validation
@@ -101,8 +102,7 @@ def _from_folder(
 
 
 def _some(what: str, files: dict[str, str]) -> str:
-    more = f" and {len(files) - REASONS_SHOWN:,} more" if len(files) > REASONS_SHOWN else ""
-    return f" {what}: {', '.join(list(files)[:REASONS_SHOWN])}{more}." if files else ""
+    return f" {what}: {some_of(list(files), REASONS_SHOWN)}." if files else ""
 
 
 def ingest(context: Context) -> Outcome:

@@ -7,9 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from rollwatch.core import links
+from rollwatch.core.time import minute
 from rollwatch.notifications.delivery import tell
 from rollwatch.notifications.messages import Message
-from rollwatch.registry.brief import brief, champion_warning, open_question, refusal, when
+from rollwatch.registry.brief import brief, champion_warning, open_question, refusal
 from rollwatch.registry.records import Version
 from rollwatch.registry.registry import Registry
 from rollwatch.settings import Settings
@@ -36,14 +37,14 @@ def _of_review(registry: Registry, version: Version, key: str, title: str, text:
 
 
 def waiting(registry: Registry, version: Version, deadline: float | None = None) -> None:
-    until = f" until {when(deadline)}" if deadline else ""
+    until = f" until {minute(deadline)}" if deadline else ""
     title = f"{str(version).capitalize()} waits for review{until}"
     _of_review(registry, version, "waiting", title, brief(registry, version).text)
 
 
 def expiring(registry: Registry, version: Version, deadline: float) -> None:
     title = (
-        f"{str(version).capitalize()} will be rejected at {when(deadline)} unless it is reviewed"
+        f"{str(version).capitalize()} will be rejected at {minute(deadline)} unless it is reviewed"
     )
     _of_review(registry, version, f"expiring/{deadline:.0f}", title, brief(registry, version).text)
 

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from rollwatch.core.expected import old_name
 from rollwatch.core.memory import Trace, TracedMetric
@@ -82,6 +82,18 @@ class Points:
                 table["value"] = frame.values
                 tables.append(table.ravel())
         return cls(list(rows), np.concatenate(tables))
+
+    @classmethod
+    def of_rows(
+        cls, series: Sequence[tuple[str, str]], times: Sequence[int], sides: Sequence[ArrayLike]
+    ) -> Self:
+        """From the live values and perhaps the control's, each as times by series."""
+        table = np.empty((len(sides), len(times), len(series)), _POINT)
+        if not table.size:
+            return cls.of(())
+        table["row"], table["time"] = np.arange(len(series)), np.array(times)[:, None]
+        table["control"], table["value"] = np.arange(len(sides))[:, None, None], sides
+        return cls(series, table.ravel())
 
     @classmethod
     def joined(cls, parts: Sequence["Points"]) -> Self:

@@ -6,6 +6,7 @@ import time
 import sqlalchemy as sa
 
 from rollwatch.core import links
+from rollwatch.core.wording import some_of
 from rollwatch.notifications import messages
 from rollwatch.notifications.delivery import ROLLBACK_WEBHOOK
 from rollwatch.notifications.forms import chat_text
@@ -36,9 +37,8 @@ def _elsewhere(verdict: Verdict) -> tuple[dict[str, str], ...]:
 
 def _title(record: Record, verdict: Verdict) -> str:
     parts = [one for one in verdict.slices if one["dimension"] != "message"]
-    named = ", ".join(f"{one['dimension']} {one['value']}" for one in parts[:SLICES_SHOWN])
-    more = f" and {len(parts) - SLICES_SHOWN} more" if parts[SLICES_SHOWN:] else ""
-    where = f" ({named}{more})" if parts else ""
+    named = some_of([f"{one['dimension']} {one['value']}" for one in parts], SLICES_SHOWN)
+    where = f" ({named})" if parts else ""
     return f"{LEADS[record.stance]} {', '.join(record.services)}{where}: {record.id}"
 
 

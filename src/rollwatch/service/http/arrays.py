@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Annotated, NotRequired
 
-import numpy as np
 from pydantic import ConfigDict, Field, with_config
 from typing_extensions import TypedDict
 
@@ -14,7 +13,6 @@ from rollwatch.service.http.schemas import MOST_STRIPS, STRICT, Body, Name, Time
 from rollwatch.store.points import Points
 
 MOST_ENTRIES = 1000
-POINT = Points.of(()).table.dtype
 Rows = Annotated[
     list[Annotated[list[float | None], Field(fail_fast=True)]],
     Field(fail_fast=True, description="A row for each timestamp, with a value for each metric"),
@@ -55,12 +53,8 @@ def _points(sent: Steps, place: str, zone: str) -> Points:
                 f"{place}.{name}: send a row for each of the {len(times)} timestamps, "
                 f"with a value for each of the {len(metrics)} metrics"
             )
-    if not (times and metrics):
-        return Points.of(())
-    table = np.empty((len(sides), len(times), len(metrics)), POINT)
-    table["row"], table["time"] = np.arange(len(metrics)), np.array(times)[:, None]
-    table["control"], table["value"] = np.arange(len(sides))[:, None, None], list(sides.values())
-    return Points([(sent["service"], metric) for metric in metrics], table.ravel())
+    series = [(sent["service"], metric) for metric in metrics]
+    return Points.of_rows(series, times, list(sides.values()))
 
 
 def steps_of(zone: str, content: bytes) -> dict[str, Points]:
