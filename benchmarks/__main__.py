@@ -19,6 +19,7 @@ NAMES = (
     "whole_step",
     "vus_pr",
     "detector_speed",
+    "step_cost",
     "service_load",
     "pipeline_run",
     "retraining",

@@ -1,12 +1,12 @@
 """The CPU time from a new installation, with no kernel compiled, to a first verdict.
 
 Each command gets an empty home and an empty cache of kernels, and the built-in judge stops one
-synthetic rollout. With --against, another installation does the same in turn.
+synthetic rollout. An earlier commit does the same in turn.
 """
 
 import argparse
+import compileall
 import json
-import os
 import resource
 import subprocess
 import sys
@@ -17,6 +17,7 @@ import httpx
 import numpy as np
 import psutil
 
+from benchmarks.earlier import RELEASE, ROOT, importing, source_of
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.records import Deployment, ServiceFrame
 from rollwatch.sources.files.writer import write_dataset
@@ -33,8 +34,6 @@ LEVELS = {
     "restarts": 0,
     "widgets": 30,
 }
-# Another installation must not find this one's code or settings.
-OWN_VARIABLES = ("ROLLWATCH_", "PYTHONPATH")
 
 
 def one_harmful_rollout() -> Dataset:
@@ -48,18 +47,15 @@ def one_harmful_rollout() -> Dataset:
 
 
 class Installation:
-    def __init__(self, python: str, folder: Path) -> None:
-        self.python, self.folder = python, folder
-        self.variables = {
-            name: value
-            for name, value in os.environ.items()
-            if python == sys.executable or not name.startswith(OWN_VARIABLES)
-        }
+    def __init__(self, source: Path, folder: Path) -> None:
+        self.folder, self.variables = folder, importing(source)
+        # As pip does when it installs.
+        compileall.compile_dir(source, quiet=2)
 
     def _fresh(self, *words: object) -> tuple[list[str], dict]:
         """A command line, and the options that give it nothing of an earlier run."""
         own = Path(tempfile.mkdtemp(dir=self.folder))
-        command = [self.python, "-m", "rollwatch", *map(str, words), "--home", str(own / "home")]
+        command = [sys.executable, "-m", "rollwatch", *map(str, words), "--home", str(own / "home")]
         variables = self.variables | {"NUMBA_CACHE_DIR": str(own / "kernels")}
         return command, {"cwd": own, "env": variables}
 
@@ -100,24 +96,20 @@ COMMANDS = {
 }
 
 
-def measure(commands: list[str], against: str | None = None) -> dict:
+def measure(commands: list[str], against: str) -> dict:
     dataset, figures = one_harmful_rollout(), {}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_dataset(dataset, folder / "data")
+        both = [Installation(one, folder) for one in (ROOT / "src", source_of(against, folder))]
         for command in commands:
-            seconds = COMMANDS[command](Installation(sys.executable, folder), dataset)
-            figures[command] = {"cpu_seconds": seconds}
-            if against:
-                theirs = COMMANDS[command](Installation(against, folder), dataset)
-                figures[command] |= {"against_cpu_seconds": theirs, "ratio": seconds / theirs}
+            now, then = (COMMANDS[command](one, dataset) for one in both)
+            figures[command] = {"seconds": now, "earlier_seconds": then, "ratio": now / then}
     return figures
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--commands", nargs="+", choices=COMMANDS, default=list(COMMANDS))
-    parser.add_argument(
-        "--against", metavar="PYTHON", type=os.path.abspath, help="of another installation"
-    )
+    parser.add_argument("--against", default=RELEASE, metavar="COMMIT")
     print(json.dumps(measure(**vars(parser.parse_args())), indent=2))

@@ -2,6 +2,7 @@
 
 Both services get the same synthetic requests in turns, and judge with a default model that their
 own code has trained. The time is that of the service's processes, with their background work.
+It needs Linux.
 """
 
 import argparse
@@ -9,11 +10,13 @@ import json
 import subprocess
 import sys
 import tempfile
-from collections import Counter
-from collections.abc import Iterator, Sequence
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from shutil import copytree
+from statistics import fmean, median
 
 import httpx
 import msgpack
@@ -34,12 +37,12 @@ Request = tuple[str, str, bytes]
 class Service:
     def __init__(self, process: psutil.Process, http: httpx.Client) -> None:
         self._process, self._http = process, http
-        self._seconds: Counter[str] = Counter()
-        self._counts: Counter[str] = Counter()
+        self.milliseconds: dict[str, list[float]] = defaultdict(list)
 
     def _cpu_seconds(self) -> float:
         everyone = [self._process, *self._process.children(recursive=True)]
-        return sum(sum(one.cpu_times()[:4]) for one in everyone)
+        # Linux's CPU clock of another process. psutil counts only hundredths of a second.
+        return sum(time.clock_gettime(~one.pid << 3 | 2) for one in everyone)
 
     def send(self, requests: Sequence[Request], name: str = "", each: int = 1) -> dict:
         """Charges the time to `name`, as so many for `each` request. Gives the last answer."""
@@ -48,12 +51,15 @@ class Service:
             form = "application/msgpack" if method == "PUT" else "application/json"
             answer = self._http.request(method, path, content=body, headers={"Content-Type": form})
             assert answer.is_success and b'"detail"' not in answer.content, answer.text
-        self._seconds[name] += self._cpu_seconds() - before
-        self._counts[name] += each * len(requests)
+        self.milliseconds[name].append(1e3 * (self._cpu_seconds() - before) / each / len(requests))
         return answer.json()
 
-    def milliseconds(self) -> dict[str, float]:
-        return {name: 1e3 * self._seconds[name] / n for name, n in self._counts.items() if name}
+    def summed_up(self, average: Callable[[list[float]], float]) -> dict[str, float]:
+        return {name: average(each) for name, each in self.milliseconds.items() if name}
+
+    def settle(self) -> None:
+        """Waits for the work that follows a start, such as the console's reading of the lake."""
+        wait_for(lambda: self._process.cpu_percent(2) < 10, "the service to be idle", 600)
 
 
 @contextmanager
@@ -129,8 +135,9 @@ def with_age(today: Service, rollout: Rollout) -> None:
         said = today.send([arrays({id: one}, steps) for steps in portions])["deployments"][0]
         assert (said["verdict"] == "rollback") == (id == "rolled_back"), said
         sent[id] = [step(id, one, at) for at in range(age, age + TIMED)]
-    for id, requests in sent.items():
-        today.send(requests, id)
+    for at in range(TIMED):
+        for id, requests in sent.items():
+            today.send([requests[at]], id)
 
 
 def measure(against: str, rounds: int, keep: Path | None) -> dict:
@@ -147,17 +154,21 @@ def measure(against: str, rounds: int, keep: Path | None) -> dict:
         source = source_of(against, folder)
         earlier = stack.enter_context(service(source, source.with_name("home"), data))
         side_by_side(today, earlier, rollouts[:10], timed=False)
+        today.settle()
+        earlier.settle()
         for first in range(10, len(rollouts), AT_ONCE):
             side_by_side(today, earlier, rollouts[first : first + AT_ONCE], timed=True)
         with_age(today, rollouts[0])
-        now, then = today.milliseconds(), earlier.milliseconds()
+    now, then, usual = today.summed_up(fmean), earlier.summed_up(fmean), today.summed_up(median)
     return {
         "milliseconds": now,
         "earlier_milliseconds": then,
         **{f"{name}_ratio": now[name] / then[name] for name in then},
         "array_ratio": now["array"] / then["step"],
-        "age_ratio": now["old"] / now["young"],
-        "rolled_back_ratio": now["rolled_back"] / now["young"],
+        # Arrays grow by a quarter at once, so one late step in thousands is far dearer.
+        "age_ratio": usual["old"] / usual["young"],
+        "dearest_old_step_milliseconds": max(today.milliseconds["old"]),
+        "rolled_back_ratio": usual["rolled_back"] / usual["young"],
     }
 
 
