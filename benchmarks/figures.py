@@ -83,7 +83,7 @@ def nezha(folder: Path) -> str:
 
 
 def between_marks(name: str) -> re.Pattern[str]:
-    return re.compile(rf"(?<=<!-- {name} -->\n\n).*?(?=\n<!-- end -->)", re.DOTALL)
+    return re.compile(rf"(?<=<!-- {name} -->\n\n).+?(?=\n<!-- end -->)", re.DOTALL)
 
 
 def write(file: Path, mark: str, text: str) -> None:

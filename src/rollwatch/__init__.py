@@ -5,7 +5,7 @@ import os
 import sys
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Nothing phones home. These libraries read the switches when they are first imported.
 os.environ["GX_ANALYTICS_ENABLED"] = "false"

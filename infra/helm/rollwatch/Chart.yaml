@@ -1,5 +1,5 @@
 apiVersion: v2
 name: rollwatch
 description: Watches each rollout's metrics, and says when to roll back and why.
-version: 0.2.0
+version: 0.3.0
 kubeVersion: ">=1.27.0-0"
