@@ -12,10 +12,12 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from fastapi.testclient import TestClient
 
 from rollwatch import __version__
 from rollwatch.core.dataset import Dataset
+from rollwatch.core.records import Rollout, SeriesKey, ServiceFrame
 from rollwatch.datasets.demo.fleet import Size
 from rollwatch.datasets.demo.writer import write_demo
 from rollwatch.decision.judge import Judge
@@ -27,6 +29,8 @@ from rollwatch.lake.snapshots import open_snapshot
 from rollwatch.registry.registry import Registry
 from rollwatch.service.app import create_app
 from rollwatch.settings import Settings
+from rollwatch.store import deployments, histories
+from tests.support.service_traffic import finish, ok, play
 
 HOMES = Path(__file__).absolute().with_name("homes")
 FLEET = Size(2, 4, step_seconds=300, deployments=130, fault_share=0.3, reviewed_share=0.9)
@@ -79,7 +83,33 @@ def add_a_step(settings):
     frame = lake.frame(lake.services[0])
     later = replace(frame, first_slot=frame.end_slot, values=frame.values[:, -1:])
     revisions.ingest(Dataset.of([later]), settings, source="test")
-    assert b'"format":2' in stored_of(revisions.open_lake(settings)).manifest.to_bytes()
+    # A series on a step of its own.
+    slow = ServiceFrame("batch", ("jobs",), frame.first_slot // 12, 3600, np.ones((1, 48)))
+    revisions.ingest(Dataset.of([slow]), settings, source="test")
+    assert b'"format":3' in stored_of(revisions.open_lake(settings)).manifest.to_bytes()
+
+
+def served(client):
+    """What the database holds of the finished rollout."""
+    database = client.app.state.engine.database
+    history = histories.of(database, deployments.find(database, "kept-done"))
+    timeline, memory = (ok(client.get(f"/v1/{one}/kept-done")) for one in ("timeline", "memory"))
+    return {
+        "history": {one.metric: [one.start, float(one.values.sum())] for one in history},
+        "events": [one["kind"] for one in timeline["events"]],
+        "memory": [one["remembered"] for one in memory["releases"]],
+    }
+
+
+def leave_a_rollout_finished(home):
+    """Its history is long enough to be stored in blocks, and it enters the memory."""
+    series = tuple(SeriesKey("cart", f"pool_{number}_latency_ms") for number in range(20))
+    values = 50.0 + np.arange(20 * 1112).reshape(20, -1) % 7
+    rollout = Rollout(series, START // 300, 300, values[:, :-12], values[:, -12:])
+    with TestClient(create_app(Settings(home=home))) as client:
+        play(client, "kept-done", rollout)
+        finish(client, "kept-done", outcome="succeeded")
+        return served(client)
 
 
 def leave_a_rollout_open(home):
@@ -104,7 +134,7 @@ if __name__ == "__main__":
         rollwatch("run", "--home", home, "--data", data)
         add_a_step(Settings(home=home))
         rollwatch("run", "--home", home, "--config", melody)
-        expected = {"contents": contents(home)}
+        expected = {"contents": contents(home), "served": leave_a_rollout_finished(home)}
         leave_a_rollout_open(home)
         # Nothing reads these again, and they would be most of the archive.
         shutil.rmtree(home / "runs")

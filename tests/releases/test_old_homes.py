@@ -9,16 +9,17 @@ from rollwatch.cli.main import main
 from rollwatch.service.app import create_app
 from rollwatch.settings import Settings
 from rollwatch.store import feedback
-from tests.releases.keep_home import HOMES, contents, observe
+from tests.releases.keep_home import HOMES, contents, observe, served
 from tests.support.console_pages import counts_on, get, text_of
 from tests.support.servers import wait_for
 from tests.support.service_traffic import made_up, ok, play, read
 
 # These read the evidence of today's judge, and not that of the judge they were trained with.
 ON_EVIDENCE = {("0.2.0", "model 1")}
+BEFORE_THE_TIMELINE = ("0.1.0", "0.2.0")
 
 
-@pytest.mark.parametrize(("release", "serving"), [("0.1.0", "1"), ("0.2.0", None)])
+@pytest.mark.parametrize(("release", "serving"), [("0.1.0", "1"), ("0.2.0", None), ("0.3.0", "1")])
 def test_an_old_home_opens_and_scores_as_it_did(release, serving, tmp_path):
     home, expected = tmp_path / "home", json.loads((HOMES / f"{release}.json").read_text())
     assert main(["restore", str(HOMES / f"{release}.tar.gz"), "--home", str(home)]) == 0
@@ -30,12 +31,14 @@ def test_an_old_home_opens_and_scores_as_it_did(release, serving, tmp_path):
     # However long ago the rollout was opened, it must not expire before it is looked at.
     settings = Settings(home=home).changed(service={"expire_seconds": 10**10})
     with TestClient(app := create_app(settings)) as client:
+        assert "served" not in expected or served(client) == expected["served"]
         verdict = observe(client, 3, 50)
         assert (verdict["steps"], verdict["model_version"]) == (4, serving)
         assert verdict["verdict"] == "healthy" and 0 < verdict["score"] < verdict["threshold"]
         assert [one.score for one in feedback.labels(app.state.engine.database)] == [1]
         page = text_of(get(client, "deployment", id=verdict["deployment_id"]))
-        assert "the rollout goes on" in page and "were not recorded" in page
+        assert "the rollout goes on" in page
+        assert ("were not recorded" in page) == (release in BEFORE_THE_TIMELINE)
         counts = counts_on(client, "overview", "services", "data", "review?version=1")
         findings = client.get(next(link for link in counts if "findings" in link))
         assert "What validation found" in findings.text and "not on record" not in findings.text
