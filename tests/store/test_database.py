@@ -80,6 +80,14 @@ def test_a_transaction_is_all_or_nothing(settings):
             assert modes.modes(other)[0].mode == "enforce"
 
 
+def test_a_write_follows_a_shrink_and_a_scrub(settings):
+    with open_database(settings) as database:
+        for labeler, tidy in {"a": lambda: database.shrink(True), "b": database.scrub}.items():
+            tidy()
+            feedback.put_label(database, "d", labeler, 0, "test")
+        assert len(feedback.labels(database)) == 2
+
+
 def test_a_full_disk_is_reported_and_loses_nothing(tmp_path):
     with open_database(Settings(home=tmp_path)) as db:
         feedback.put_label(db, "d", "ana", 3, "test")

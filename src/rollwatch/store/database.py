@@ -203,7 +203,9 @@ class Database(Closing):
             self._sqlite_writer() if self.is_sqlite else self._server_writer(patient) as connection
         ):
             try:
-                connection.begin()
+                # SQLAlchemy counts one as begun after any statement, as in `shrink` and `scrub`.
+                if not connection.in_transaction():
+                    connection.begin()
                 prepared.run(connection, self._beginning(patient))
                 yield connection
                 connection.commit()
