@@ -60,14 +60,14 @@ WAIT, DELAY = Hold("readiness", "thin"), Hold("blame", "lagging", delays_rollbac
 
 
 @pytest.mark.parametrize(
-    "guarded, scores, holds, expected",
+    "scores, holds, expected",
     [
-        ([0, 0], [0.1, 0.2], [], Decision("healthy", "score")),
-        ([0, 0], [0.1, 0.2], [WAIT, DELAY], Decision("waiting", "readiness", hold=WAIT)),
-        ([0, 0], [0.1, 0.5], [WAIT], Decision("rollback", "score", 1)),
-        ([1, 0], [0.0, 0.9], [WAIT], Decision("rollback", "guard", 0)),
-        ([0, 0], [0.9, 0.1], [WAIT, DELAY], Decision("waiting", "blame", hold=DELAY)),
+        ([0.1, 0.2], [], Decision("healthy", "score")),
+        ([0.1, 0.2], [WAIT, DELAY], Decision("waiting", "readiness", hold=WAIT)),
+        ([0.1, 0.5], [WAIT], Decision("rollback", "score", 1)),
+        ([1.0, 0.9], [WAIT], Decision("rollback", "guard", 0)),
+        ([0.9, 0.1], [WAIT, DELAY], Decision("waiting", "blame", hold=DELAY)),
     ],
 )
-def test_a_decision_says_what_it_rests_on(guarded, scores, holds, expected):
-    assert decide(np.array(guarded, bool), np.array(scores), 0.5, holds) == expected
+def test_a_decision_says_what_it_rests_on(scores, holds, expected):
+    assert decide(np.array(scores), 0.5, holds) == expected
