@@ -171,8 +171,9 @@ def test_only_old_snapshots_that_nothing_needs_are_removed(home):
 
 def test_a_limit_on_what_was_never_ingested_spares_what_is_labelled(replica, settings):
     client, settings = replica(), settings.changed(retention={"served_days": 30})
-    for id in ("plain", "labelled"):
-        play(client, id, made_up(steps=1, history=10_000))
+    # Two equal histories would be stored once.
+    for seed, id in enumerate(("plain", "labelled")):
+        play(client, id, made_up(steps=1, history=10_000, seed=seed))
         finish(client, id)
     client.post("/v1/deployments/labelled/labels", json={"labeler": "a", "score": 0})
 
