@@ -1,5 +1,9 @@
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+from rollwatch.service import collector
 
 # In a process of its own, since it changes the collector for good.
 PROGRAM = """
@@ -29,3 +33,20 @@ asyncio.run(main())
 
 def test_collections_skip_what_has_lasted_and_a_sweep_still_frees_it():
     subprocess.run([sys.executable, "-c", PROGRAM], check=True)
+
+
+def test_counting_objects_spoils_no_tuple_that_another_thread_is_building():
+    def build():
+        while not done.is_set():
+            tuple(number for number in range(100_000))
+
+    done, interval = threading.Event(), sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    with ThreadPoolExecutor(1) as thread:
+        building = thread.submit(build)
+        try:
+            counts = [collector.tracked_objects() for _ in range(20)]
+        finally:
+            done.set()
+            sys.setswitchinterval(interval)
+    assert building.exception() is None and min(counts) > 0

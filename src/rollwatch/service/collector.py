@@ -17,8 +17,16 @@ MIDDLE_COLLECTIONS_PER_FULL, MOST_SURVIVORS = 1, 10_000
 SWEEP_SECONDS = HOUR
 
 
+def tracked_objects() -> int:
+    """Counted with no bytecode in between, at which another thread could run.
+
+    While the list exists it refers to every half-built tuple, and CPython cannot resize those.
+    """
+    return sum(map(len, map(gc.get_objects, [None])))
+
+
 def _freeze_survivors(loop: asyncio.AbstractEventLoop, phase: str, about: dict[str, int]) -> None:
-    if (phase, about["generation"]) == ("stop", 2) and len(gc.get_objects()) > MOST_SURVIVORS:
+    if (phase, about["generation"]) == ("stop", 2) and tracked_objects() > MOST_SURVIVORS:
         gc.freeze()
         # It holds back until it has a quarter as many new objects as it last looked at.
         with suppress(RuntimeError):  # The loop is closed.
