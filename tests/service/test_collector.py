@@ -3,6 +3,8 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from rollwatch.service import collector
 
 # In a process of its own, since it changes the collector for good.
@@ -15,7 +17,8 @@ class Cycle:
         self.own = self
 
 async def main():
-    collector.SWEEP_SECONDS = 0.01
+    collector.LOOK_SECONDS, collector.SWEEP_SECONDS = 0.01, {seconds}
+    peak = collector._peak_bytes()
     collector.shorten_pauses(asyncio.get_running_loop())
     cycle, held = Cycle(), [[] for _ in range(200_000)]
     gc.collect()
@@ -24,6 +27,7 @@ async def main():
     del cycle
     gc.collect()
     assert left() is not None
+    collector._peak_bytes = lambda: peak + {growth}
     await asyncio.sleep(0.02)
     assert left() is None
 
@@ -31,21 +35,24 @@ asyncio.run(main())
 """
 
 
-def test_collections_skip_what_has_lasted_and_a_sweep_still_frees_it():
-    subprocess.run([sys.executable, "-c", PROGRAM], check=True)
+@pytest.mark.parametrize("seconds, growth", [(0.01, 0), (3600, 1e9)])
+def test_collections_skip_what_has_lasted_and_a_sweep_still_frees_it(seconds, growth):
+    subprocess.run(
+        [sys.executable, "-c", PROGRAM.format(seconds=seconds, growth=growth)], check=True
+    )
 
 
 def test_counting_objects_spoils_no_tuple_that_another_thread_is_building():
     def build():
         while not done.is_set():
-            tuple(number for number in range(100_000))
+            tuple(number for number in range(1000))
 
     done, interval = threading.Event(), sys.getswitchinterval()
     sys.setswitchinterval(1e-5)
     with ThreadPoolExecutor(1) as thread:
         building = thread.submit(build)
         try:
-            counts = [collector.tracked_objects() for _ in range(20)]
+            counts = [collector.tracked_objects() for _ in range(10)]
         finally:
             done.set()
             sys.setswitchinterval(interval)

@@ -2,11 +2,15 @@
 
 A full collection stops every request while it looks through all objects: 0.3 s at the limits.
 So objects that have lasted are frozen, and it skips them. They are still freed once nothing
-refers to them, unless they are part of a cycle. A sweep finds those few.
+refers to them, unless they are part of a cycle. A sweep finds those, once an hour and whenever
+the process has grown: under overload, refused requests leave many.
 """
 
 import asyncio
 import gc
+import resource
+import sys
+import time
 from contextlib import suppress
 from functools import partial
 
@@ -14,7 +18,7 @@ from rollwatch.core.time import HOUR
 
 # Together, they leave a full collection some 25,000 objects, which take it about 10 ms.
 MIDDLE_COLLECTIONS_PER_FULL, MOST_SURVIVORS = 1, 10_000
-SWEEP_SECONDS = HOUR
+SWEEP_SECONDS, SWEEP_BYTES, LOOK_SECONDS = HOUR, 256e6, 1
 
 
 def tracked_objects() -> int:
@@ -33,14 +37,21 @@ def _freeze_survivors(loop: asyncio.AbstractEventLoop, phase: str, about: dict[s
             loop.call_soon_threadsafe(gc.collect)
 
 
-def _sweep(loop: asyncio.AbstractEventLoop) -> None:
-    gc.unfreeze()
-    gc.collect()
-    loop.call_later(SWEEP_SECONDS, _sweep, loop)
+def _peak_bytes() -> int:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def _sweep_when_due(loop: asyncio.AbstractEventLoop, at: float, past_bytes: float) -> None:
+    if time.monotonic() >= at or _peak_bytes() > past_bytes:
+        gc.unfreeze()
+        gc.collect()
+        at, past_bytes = time.monotonic() + SWEEP_SECONDS, _peak_bytes() + SWEEP_BYTES
+    loop.call_later(LOOK_SECONDS, _sweep_when_due, loop, at, past_bytes)
 
 
 def shorten_pauses(loop: asyncio.AbstractEventLoop) -> None:
     """For the rest of the process."""
     gc.set_threshold(*gc.get_threshold()[:2], MIDDLE_COLLECTIONS_PER_FULL)
     gc.callbacks.append(partial(_freeze_survivors, loop))
-    _sweep(loop)
+    _sweep_when_due(loop, time.monotonic(), 0)

@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from rollwatch.errors import RollwatchError
 from rollwatch.service.deployments import events
 from rollwatch.service.deployments.events import Event
 from rollwatch.service.deployments.replica import Replica, unknown
 from rollwatch.service.deployments.revising import revise
 from rollwatch.service.deployments.writer import Revision, Writer
 from rollwatch.service.locks import attempts
+from rollwatch.service.workload import TooHeavyError
 from rollwatch.store import deployments, modes
 from rollwatch.store.database import DatabaseDownError
 from rollwatch.store.deployments import Record
@@ -41,6 +43,10 @@ class Commits:
                 revision = revise(self._replica, turn.record, happened[id], turn.mode)
             except DatabaseDownError:
                 raise
+            except (RollwatchError, TooHeavyError) as error:
+                # Its frames would form a cycle with `results`, which keeps every session alive.
+                results[id] = error.with_traceback(None)
+                continue
             except Exception as error:
                 results[id] = error
                 continue
