@@ -31,7 +31,7 @@ SERIES, HISTORY, STEPS = 47, 2880, 16
 STEPS_A_SECOND, OPENINGS_A_SECOND = 200, 12
 MOST_STEPS = 60
 # Room for all that are open. With less, their memory would seem smaller than it is.
-CACHE_MEGABYTES = 2048
+CACHE_MEGABYTES = 4096
 # Among the open rollouts are always those of a hundred services that call each other, in a tree.
 CONNECTED = [f"s{number:03}" for number in range(100)]
 CALLS = {name: CONNECTED[3 * at + 1 : 3 * at + 4] for at, name in enumerate(CONNECTED[:33])}
