@@ -18,7 +18,7 @@ class Cycle:
 
 async def main():
     collector.LOOK_SECONDS, collector.SWEEP_SECONDS = 0.01, {seconds}
-    peak = collector._peak_bytes()
+    peak = collector._peak()
     collector.shorten_pauses(asyncio.get_running_loop())
     cycle, held = Cycle(), [[] for _ in range(200_000)]
     gc.collect()
@@ -27,7 +27,7 @@ async def main():
     del cycle
     gc.collect()
     assert left() is not None
-    collector._peak_bytes = lambda: peak + {growth}
+    collector._peak = lambda: peak * {growth}
     await asyncio.sleep(0.02)
     assert left() is None
 
@@ -35,7 +35,7 @@ asyncio.run(main())
 """
 
 
-@pytest.mark.parametrize("seconds, growth", [(0.01, 0), (3600, 1e9)])
+@pytest.mark.parametrize("seconds, growth", [(0.01, 1), (3600, 2)])
 def test_collections_skip_what_has_lasted_and_a_sweep_still_frees_it(seconds, growth):
     subprocess.run(
         [sys.executable, "-c", PROGRAM.format(seconds=seconds, growth=growth)], check=True

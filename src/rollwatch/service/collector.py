@@ -9,7 +9,6 @@ the process has grown: under overload, refused requests leave many.
 import asyncio
 import gc
 import resource
-import sys
 import time
 from contextlib import suppress
 from functools import partial
@@ -18,7 +17,7 @@ from rollwatch.core.time import HOUR
 
 # Together, they leave a full collection some 25,000 objects, which take it about 10 ms.
 MIDDLE_COLLECTIONS_PER_FULL, MOST_SURVIVORS = 1, 10_000
-SWEEP_SECONDS, SWEEP_BYTES, LOOK_SECONDS = HOUR, 256e6, 1
+SWEEP_SECONDS, SWEEP_GROWTH, LOOK_SECONDS = HOUR, 1.3, 1
 
 
 def tracked_objects() -> int:
@@ -37,17 +36,17 @@ def _freeze_survivors(loop: asyncio.AbstractEventLoop, phase: str, about: dict[s
             loop.call_soon_threadsafe(gc.collect)
 
 
-def _peak_bytes() -> int:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak if sys.platform == "darwin" else 1024 * peak
+def _peak() -> int:
+    """Of the resident memory, in the system's own unit."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _sweep_when_due(loop: asyncio.AbstractEventLoop, at: float, past_bytes: float) -> None:
-    if time.monotonic() >= at or _peak_bytes() > past_bytes:
+def _sweep_when_due(loop: asyncio.AbstractEventLoop, at: float, past_peak: float) -> None:
+    if time.monotonic() >= at or _peak() > past_peak:
         gc.unfreeze()
         gc.collect()
-        at, past_bytes = time.monotonic() + SWEEP_SECONDS, _peak_bytes() + SWEEP_BYTES
-    loop.call_later(LOOK_SECONDS, _sweep_when_due, loop, at, past_bytes)
+        at, past_peak = time.monotonic() + SWEEP_SECONDS, _peak() * SWEEP_GROWTH
+    loop.call_later(LOOK_SECONDS, _sweep_when_due, loop, at, past_peak)
 
 
 def shorten_pauses(loop: asyncio.AbstractEventLoop) -> None:
