@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from rollwatch.core.expected import old_name
 from rollwatch.core.memory import Trace, TracedMetric
@@ -20,6 +20,7 @@ from rollwatch.store.database import as_json
 FORMAT = 1
 _PREFIX = struct.Struct("<III")  # format, checksum of the rest, length of the JSON header
 _POINT = np.dtype([("row", "<i4"), ("control", "?"), ("time", "<i8"), ("value", "<f8")])
+Rows = Sequence[Sequence[float | None]]
 
 
 class Strip(NamedTuple):
@@ -85,7 +86,7 @@ class Points:
 
     @classmethod
     def of_rows(
-        cls, series: Sequence[tuple[str, str]], times: Sequence[int], sides: Sequence[ArrayLike]
+        cls, series: Sequence[tuple[str, str]], times: Sequence[int], sides: Sequence[Rows]
     ) -> Self:
         """From the live values and perhaps the control's, each as times by series."""
         table = np.empty((len(sides), len(times), len(series)), _POINT)
