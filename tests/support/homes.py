@@ -17,6 +17,15 @@ QUICK_EVALUATION = {"max_injected": 10, "max_unlabelled": 30, "bootstrap_rounds"
 NO_KINDS = {"*": {"kind": "unknown"}}
 
 
+def _copy_file(source, target):
+    """Another worker may be reading the home, and SQLite's side files go when it has done."""
+    try:
+        shutil.copy2(source, target)
+    except FileNotFoundError:
+        if not str(source).endswith(("-wal", "-shm")):
+            raise
+
+
 @dataclass(frozen=True)
 class Home:
     """`data` is the dataset that it was trained on, shared by all copies: never change it."""
@@ -34,7 +43,7 @@ class Home:
         return self.settings.changed(decision={"metrics": NO_KINDS})
 
     def copy(self, target):
-        shutil.copytree(self.home, target)
+        shutil.copytree(self.home, target, copy_function=_copy_file)
         relocate(target / "mlflow.db", str(self.home / "artifacts"), str(target / "artifacts"))
         return Home(target, self.data)
 
