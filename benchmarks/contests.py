@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from benchmarks.releases import joined
-from benchmarks.releases.changes import CHANGES
 from benchmarks.releases.report import RECORDINGS, Call, cases, flagger, kayenta
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.files import read_json, write_json
@@ -23,6 +22,10 @@ Calls = Sequence[tuple[bool, str]]
 """For each release, whether it was harmful, and its verdict."""
 
 
+def without_memory(dataset: Dataset) -> Dataset:
+    return replace(dataset, struck=tuple(Span(one, 0, 2**62) for one in dataset.services))
+
+
 @dataclass(frozen=True)
 class Contest:
     """`harmful` has the releases of `dataset` that are judged."""
@@ -33,8 +36,7 @@ class Contest:
     settings: Settings = field(default_factory=Settings)
 
     def judged(self, bundle: Bundle | None = None, memory: bool = True) -> Calls:
-        always = tuple(Span(service, 0, 2**62) for service in self.dataset.services)
-        dataset = self.dataset if memory else replace(self.dataset, struck=always)
+        dataset = self.dataset if memory else without_memory(self.dataset)
         chosen = [one for one in dataset.deployments if one.id in self.harmful]
         scored = score_deployments(bundle, dataset, chosen, self.settings, for_lists=True)
         return [(self.harmful[one.deployment_id], one.verdict) for one in scored]
@@ -78,10 +80,8 @@ def mesh() -> Contest:
 
 def habits() -> Contest:
     both = joined.joined()
-    harmful = {
-        f"{joined.HELD_OUT.name}-{case['deployment_id']}": CHANGES[case["change"]].harmful
-        for case in cases(joined.HELD_OUT)
-    }
+    truth = joined.truth()
+    harmful = {one.id: truth[one.id] for one in both.deployments if one.split == "test"}
     labels = tuple(one for one in both.labels if one.deployment_id not in harmful)
     return Contest(replace(both, labels=labels), harmful, read_dataset(joined.DESIGN, Settings()))
 

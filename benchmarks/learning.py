@@ -18,11 +18,11 @@ from unittest.mock import patch
 
 import numpy as np
 
+from benchmarks.contests import without_memory
 from benchmarks.releases import joined
 from rollwatch.core.agreement import with_agreement
 from rollwatch.core.dataset import Dataset
 from rollwatch.core.files import read_json, write_json
-from rollwatch.core.memory import Span
 from rollwatch.core.records import FAULTY, Deployment
 from rollwatch.evaluation import origins
 from rollwatch.evaluation.scoring import score_deployments
@@ -133,8 +133,7 @@ def measure(job: Job, out: Path, device: str) -> Counts:
     dataset, harmful = _read(job)
     settings = Settings(home=out / "homes" / Path(job.data).name).changed(model={"device": device})
     if job.variant == "untrained":
-        always = tuple(Span(service, 0, 2**62) for service in dataset.services)
-        alone = _counts(None, replace(dataset, struck=always), harmful)
+        alone = _counts(None, without_memory(dataset), harmful)
         return {"prior": alone, "memory": _counts(None, dataset, harmful)}
     if job.variant == "known":
         return _halves(dataset, harmful, settings, frozenset())
